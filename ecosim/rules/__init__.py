@@ -1,0 +1,1 @@
+"""What happens in a generation: the base classes, and the built-in rules."""

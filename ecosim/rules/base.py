@@ -1,0 +1,104 @@
+"""The base classes of rules."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from ecosim.errors import ConfigurationError
+from ecosim.landscapes.base import Landscape
+from ecosim.landscapes.transfers import Transfer
+from ecosim.population import Lag
+from ecosim.rules.component import Component
+
+
+class Rule(Component):
+    """One event of a generation.
+
+    Rules act in list order, each on what the one before left, and on all patches at once: no patch
+    sees another's new density until the whole rule has acted.
+    """
+
+    # The method whose signature says how many populations the rule takes.
+    _formula: ClassVar[str] = "update"
+    _draws: ClassVar[bool] = False
+    _populations: tuple[str | Lag, ...]
+
+    def __init__(self, *populations: str | Lag, name: str | None = None, **values: Any) -> None:
+        for population in populations:
+            if not isinstance(population, str | Lag):
+                raise ConfigurationError(
+                    f"{type(self).__name__}: positional arguments are names of populations, not "
+                    f"{population!r}. Give parameters by keyword."
+                )
+        self._set(_populations=populations)
+        super().__init__(name=name, **values)
+
+    @property
+    def populations(self) -> tuple[str | Lag, ...]:
+        """What the rule reads, in order."""
+        return self._populations
+
+    @property
+    def _written(self) -> tuple[str, ...]:
+        """The populations whose next values the rule returns."""
+        return tuple(each for each in self._populations if isinstance(each, str))
+
+    @property
+    def _title(self) -> str:
+        shown = [f'"{each}"' if isinstance(each, str) else repr(each) for each in self._populations]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _arguments(self) -> list[str]:
+        return [*map(repr, self._populations), *super()._arguments()]
+
+    def _check_populations(self) -> None:
+        """Refuse populations that the formula cannot take. A rule used as a part names none."""
+        formula = getattr(self, self._formula, None)
+        if formula is None:
+            raise ConfigurationError(f"{self._title} must define {self._formula}(self, ...).")
+        if not self._written:
+            raise ConfigurationError(
+                f"{self._title} changes no population. Name one first, "
+                f'as in {type(self).__name__}("host", ...).'
+            )
+        if len(set(self._written)) < len(self._written):
+            raise ConfigurationError(f"{self._title} names a population twice; name each once.")
+        signature = inspect.signature(formula)
+        try:
+            signature.bind(*self._populations)
+        except TypeError:
+            raise ConfigurationError(
+                f"{self._title} names {len(self._populations)} population(s), "
+                f"but its {self._formula} takes ({', '.join(signature.parameters)})."
+            ) from None
+
+    def _transfer(self, landscape: Landscape) -> Transfer | None:
+        """How the rule moves individuals between patches, if it does."""
+        return None
+
+    def _apply(self, context: Any, *densities: Any) -> Any:
+        """The next densities. `context` is the rule's transfer, or its random generator."""
+        return getattr(self, self._formula)(*densities)
+
+
+class PatchRule(Rule):
+    """A difference equation that acts within each patch. Subclass it to write a rule of your own.
+
+    Annotated fields are parameters. Positional arguments name the populations that `update`
+    receives; it returns their next values in that order, as a tuple for several:
+
+        class Hassell(es.PatchRule):
+            growth: float = 5.0
+            crowding: float = 0.01
+
+            def update(self, n):
+                return self.growth * n / (1 + self.crowding * n) ** 2
+
+    `update` must depend on its arguments and the fields alone. It is called on arrays to run, and
+    on symbols to be differentiated, compiled and typeset.
+    """
+
+    if TYPE_CHECKING:
+        update: Callable[..., Any]
