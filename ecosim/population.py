@@ -43,7 +43,7 @@ class Population(Immutable):
                 f"{label}: extinction_threshold", extinction_threshold, Range(0)
             ),
         )
-        if isinstance(past, list | tuple) or getattr(past, "ndim", 0):
+        if isinstance(past, list | tuple) or getattr(past, "shape", None):
             past = tuple(self._densities(f"{label}: past", each) for each in past)
         elif past is not None:
             past = as_number(f"{label}: past", past, self._range)

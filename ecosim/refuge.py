@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -39,11 +40,8 @@ class Refuge(Immutable):
                 f'Refuge("{name}"): parameters must be a dict such as {{"attack": 0.01}}, '
                 f"not {parameters!r}."
             )
-        values = {
-            key: as_parameter(f'Refuge("{name}"): {key}', value)
-            for key, value in (parameters or {}).items()
-        }
-        self._set(name=name, where=copy.deepcopy(where), _parameters=values, _landscape=None)
+        self._set(name=name, where=copy.deepcopy(where), _landscape=None)
+        self._set(_parameters=self._normalize(parameters or {}))
 
     @property
     def parameters(self) -> Mapping[str, Any]:
@@ -57,7 +55,7 @@ class Refuge(Immutable):
     @property
     def area(self) -> int:
         """The number of patches."""
-        return int(np.count_nonzero(self.mask))
+        return len(self._positions)
 
     @property
     def perimeter(self) -> int:
@@ -73,10 +71,26 @@ class Refuge(Immutable):
     def _ground(self) -> Landscape:
         return self._landscape or smallest_lattice(f'Refuge("{self.name}")', self.where)
 
-    def _with(self, **attributes: Any) -> Refuge:
+    @cached_property
+    def _positions(self) -> Array:
+        return np.flatnonzero(self.mask)
+
+    def _on(self, landscape: Landscape) -> Refuge:
+        if landscape is self._landscape:
+            return self
+        placed = Refuge(self.name, self.where, self._parameters)
+        placed._set(_landscape=landscape)
+        return placed
+
+    def _with(self, values: Mapping[str, Any]) -> Refuge:
+        """The same place, with these parameters in place of its own."""
         changed = copy.copy(self)
-        changed._set(**attributes)
+        changed._set(_parameters=self._normalize(values))
         return changed
+
+    def _normalize(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        title = f'Refuge("{self.name}")'
+        return {key: as_parameter(f"{title}: {key}", value) for key, value in values.items()}
 
     def __repr__(self) -> str:
         return f"Refuge({self.name!r}, parameters={self._parameters})"

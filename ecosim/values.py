@@ -76,7 +76,7 @@ def as_numbers(what: str, value: Any) -> Any:
         if isinstance(value, pd.Series):
             return value.astype(float)
         if isinstance(value, np.ma.MaskedArray):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.array(value, dtype=float, order="C")
     except (TypeError, ValueError):
         raise ConfigurationError(
@@ -85,11 +85,20 @@ def as_numbers(what: str, value: Any) -> Any:
     return float(array) if array.ndim == 0 else read_only(array)
 
 
-def as_number(what: str, value: Any, allowed: Range = Range()) -> float:  # noqa: B008
+def as_number(what: str, value: Any, allowed: Range = Range()) -> float:
     if not isinstance(value, numbers.Real):
         raise ConfigurationError(f"{what} must be a number, not {reprlib.repr(value)}.")
     allowed.check(what, float(value))
     return float(value)
+
+
+def as_rng(rng: Any) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise ConfigurationError(
+            f"A seed must be a whole number of at least 0 or a NumPy generator, not {rng!r}."
+        ) from None
 
 
 def read_only(array: Array) -> Array:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,14 @@ class Landscape(Immutable, ABC):
     def _layout(self) -> tuple[int, ...]:
         """The shape of the arrays that rules receive."""
         return self.shape or (1,)
+
+    @cached_property
+    def _known_transfers(self) -> dict[Any, Transfer]:
+        """Transfers by their kernel, so that rules and models on this landscape share them."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_known_transfers"}
 
     @abstractmethod
     def _locate(self, what: str, patch: Any) -> int:

@@ -85,7 +85,9 @@ class Lattice(Landscape):
         rows, columns = self.shape
         found = []
         for offset in np.argwhere(_NEIGHBORHOODS[self.neighborhood]).tolist():
-            row, column = (at + by - 1 for at, by in zip(self._label(position), offset, strict=True))
+            row, column = (
+                at + by - 1 for at, by in zip(self._label(position), offset, strict=True)
+            )
             if self.boundary == "periodic":
                 row, column = row % rows, column % columns
             inside = 0 <= row < rows and 0 <= column < columns
@@ -155,7 +157,9 @@ class Lattice(Landscape):
 
     def _bounded(self, stencil: Stencil) -> Transfer:
         """Account for the leavers that head for no habitat, unless the stencil itself does."""
-        blocked = None if stencil.edge == self.boundary != "absorbing" else stencil.share_beyond_edge()
+        blocked = (
+            None if stencil.edge == self.boundary != "absorbing" else stencil.share_beyond_edge()
+        )
         if self.habitat is not None:
             edge = "periodic" if self.boundary == "periodic" else "absorbing"
             barren = Stencil(self.shape, stencil.weights, edge).reversed()(1.0 - self.habitat)

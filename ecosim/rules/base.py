@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ecosim.errors import ConfigurationError
@@ -22,7 +23,6 @@ class Rule(Component):
 
     # The method whose signature says how many populations the rule takes.
     _formula: ClassVar[str] = "update"
-    _draws: ClassVar[bool] = False
     _populations: tuple[str | Lag, ...]
 
     def __init__(self, *populations: str | Lag, name: str | None = None, **values: Any) -> None:
@@ -44,6 +44,13 @@ class Rule(Component):
     def _written(self) -> tuple[str, ...]:
         """The populations whose next values the rule returns."""
         return tuple(each for each in self._populations if isinstance(each, str))
+
+    @cached_property
+    def _draws(self) -> bool:
+        """Whether the formula asks for the model's random generator."""
+        formula = getattr(self, self._formula, None)
+        asked = formula and inspect.signature(formula).parameters.get("rng")
+        return bool(asked and asked.kind is asked.KEYWORD_ONLY)
 
     @property
     def _title(self) -> str:
@@ -67,7 +74,7 @@ class Rule(Component):
             raise ConfigurationError(f"{self._title} names a population twice; name each once.")
         signature = inspect.signature(formula)
         try:
-            signature.bind(*self._populations)
+            signature.bind(*self._populations, **({"rng": None} if self._draws else {}))
         except TypeError:
             raise ConfigurationError(
                 f"{self._title} names {len(self._populations)} population(s), "
@@ -80,7 +87,8 @@ class Rule(Component):
 
     def _apply(self, context: Any, *densities: Any) -> Any:
         """The next densities. `context` is the rule's transfer, or its random generator."""
-        return getattr(self, self._formula)(*densities)
+        formula = getattr(self, self._formula)
+        return formula(*densities, rng=context) if self._draws else formula(*densities)
 
 
 class PatchRule(Rule):
@@ -97,7 +105,8 @@ class PatchRule(Rule):
                 return self.growth * n / (1 + self.crowding * n) ** 2
 
     `update` must depend on its arguments and the fields alone. It is called on arrays to run, and
-    on symbols to be differentiated, compiled and typeset.
+    on symbols to be differentiated, compiled and typeset. To draw random numbers, declare
+    `update(self, n, *, rng)`, and it receives the model's generator.
     """
 
     if TYPE_CHECKING:

@@ -15,6 +15,8 @@ from ecosim.rules.base import Rule
 from ecosim.rules.fields import Field, parameter
 from ecosim.values import Range, as_number
 
+_TRANSFERS_KEPT = 4
+
 
 def _optional(convert: Callable[[str, Any], Any]) -> Any:
     return Field(None, convert=lambda what, value: None if value is None else convert(what, value))
@@ -29,7 +31,8 @@ class Dispersal(Rule):
 
     Leavers go in equal shares to the neighbors of a lattice, and in proportion to the weights of
     the links of a network. A patch lets in the share `permeability` of those who head for it; the
-    rest stay at home. Nobody is lost, except at an absorbing boundary.
+    rest stay at home. Nobody is lost, except at an absorbing boundary; what lies beyond it counts
+    as like the patch that is being left.
 
     With a `kernel` leavers go to all other patches within `radius`, in proportion to it. It is
     "exponential" or "gaussian" with a `distance` as its scale, or a function of distance.
@@ -60,6 +63,14 @@ class Dispersal(Rule):
             )
 
     def _transfer(self, landscape: Landscape) -> Transfer:
+        known, key = landscape._known_transfers, (self.kernel, self.distance, self.radius)
+        if (transfer := known.get(key)) is None:
+            if len(known) >= _TRANSFERS_KEPT:
+                known.clear()
+            transfer = known[key] = self._new_transfer(landscape)
+        return transfer
+
+    def _new_transfer(self, landscape: Landscape) -> Transfer:
         if self.kernel is None:
             return landscape._transfer()
         kernel = DistanceKernel(self._title, self.kernel, self.distance, self.radius)

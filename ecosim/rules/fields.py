@@ -37,7 +37,9 @@ class Field:
             rows = value.to_numpy() if isinstance(value, pd.DataFrame | pd.Series) else value
             if not isinstance(rows, list | tuple) and not getattr(rows, "ndim", 0):
                 raise ConfigurationError(f"{what} must be a list of values, not {value!r}.")
-            return tuple(self.normalize(f"{what}[{i}]", row, axes - 1) for i, row in enumerate(rows))
+            return tuple(
+                self.normalize(f"{what}[{i}]", row, axes - 1) for i, row in enumerate(rows)
+            )
         value = as_parameter(what, value)
         if isinstance(value, float):
             self.allowed.check(what, value)

@@ -96,7 +96,7 @@ class SterileInsects(Growth):
 
 
 class TrapezoidLogistic(Growth):
-    """N' - N = (f(N') + f(N)) / 2 with f = a N (1 - N) and `rate` a, solved for its positive root."""
+    """N' - N = (f(N') + f(N)) / 2 with f = a N (1 - N) and `rate` a; the positive root."""
 
     rate: float = parameter(positive=True, maximum=2, symbol="a")
 

@@ -1,0 +1,66 @@
+"""What every catalog entry accepts beside its own parameters."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ecosim.ecosystem import Ecosystem
+from ecosim.errors import ConfigurationError, suggestion
+from ecosim.population import Population
+from ecosim.rules.base import Rule
+from ecosim.rules.dispersal import Dispersal
+
+_MODEL_OPTIONS = set(inspect.signature(Ecosystem.__init__).parameters) - {"populations", "rules"}
+
+
+def assemble(
+    start: Mapping[str, Any],
+    rules: Sequence[Rule],
+    *,
+    initial: Any = None,
+    past: Any = None,
+    extinction_threshold: Any = 0,
+    negative: Any = "raise",
+    dispersal: Any = None,
+    **options: Any,
+) -> Ecosystem:
+    """A model of the populations in `start`. Options that no one here takes are addresses."""
+    names = list(start)
+    densities = dict(start) | _by_population("initial", initial, names)
+    settings = {
+        "past": _by_population("past", past, names),
+        "extinction_threshold": _by_population("extinction_threshold", extinction_threshold, names),
+        "negative": _by_population("negative", negative, names),
+    }
+    populations = [
+        Population(name, densities[name], **{k: v[name] for k, v in settings.items() if name in v})
+        for name in names
+    ]
+    fractions = _by_population("dispersal", dispersal, names)
+    moves = [Dispersal(name, fraction=fraction) for name, fraction in fractions.items()]
+    known = {key: options.pop(key) for key in _MODEL_OPTIONS & options.keys()}
+    model = Ecosystem(populations=populations, rules=[*moves, *rules], **known)
+    if not options:
+        return model
+    return model.with_parameters(model._blueprint.addresses.expand(options, "The catalog entry"))
+
+
+def _by_population(what: str, given: Any, names: list[str]) -> dict[str, Any]:
+    """One value for all, a tuple with one for each, or a dict by name."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping) and all(isinstance(key, str) for key in given):
+        for key in given.keys() - set(names):
+            raise ConfigurationError(
+                f'{what}: no such population as "{key}". {suggestion(key, names)}'
+            )
+        return dict(given)
+    if isinstance(given, tuple | list) and len(names) > 1:
+        if len(given) != len(names):
+            raise ConfigurationError(
+                f"{what} has {len(given)} values for {len(names)} populations: {', '.join(names)}."
+            )
+        return dict(zip(names, given, strict=True))
+    return dict.fromkeys(names, given)

@@ -1,0 +1,74 @@
+"""The `ecosim` command. Each subcommand imports its work when called, so `--help` is quick."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecosim.errors import ConfigurationError, SimulationError
+
+app = typer.Typer(
+    help="Simulate, analyze and fit discrete-time population models.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Target = Annotated[
+    str,
+    typer.Argument(
+        metavar="NAME|FILE.py", help="A name from `ecosim list`, or a file that defines build()."
+    ),
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="An argument of the builder, or a parameter's address."
+    ),
+]
+Seed = Annotated[int | None, typer.Option(min=0, help="The seed of all random draws.")]
+Steps = Annotated[int, typer.Option(min=0, help="How many generations to run.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+
+
+@app.command("list")
+def list_models() -> None:
+    """List the models of the catalog."""
+    from ecosim.cli.scenario import catalog_entries
+
+    entries = catalog_entries()
+    for name, builder in entries.items():
+        print(f"{name:{max(map(len, entries))}}  {(builder.__doc__ or '').splitlines()[0]}")
+
+
+@app.command()
+def run(
+    target: Target,
+    settings: Settings = None,
+    steps: Steps = 500,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. [default: results/NAME]")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a model, and write its series and figures."""
+    from ecosim.cli.running import run_scenario
+    from ecosim.cli.scenario import Scenario
+
+    raise typer.Exit(run_scenario(Scenario(target, settings), steps, seed, out, overwrite))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="ecosim")
+    except (ConfigurationError, OSError, SimulationError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, SimulationError) else 2)

@@ -1,0 +1,48 @@
+"""The tables and the record that the command line writes."""
+
+from __future__ import annotations
+
+import json
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ecosim.ecosystem import Ecosystem
+from ecosim.files import replacing
+from ecosim.values import brief
+
+RUN_FORMAT = 1
+_PACKAGES = ("ecosim", "mesa", "numpy", "pandas", "numba", "scipy", "sympy", "matplotlib")
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """CSV in which no name or text can pass for a spreadsheet formula."""
+    table = table.rename(columns=_as_text)
+    for position, kind in enumerate(table.dtypes):
+        if not pd.api.types.is_numeric_dtype(kind):
+            table.isetitem(position, table.iloc[:, position].map(_as_text))
+    with replacing(path) as file:
+        table.to_csv(file, index=False, encoding="utf-8")
+
+
+def write_record(model: Ecosystem, path: Path, /, **facts: Any) -> None:
+    record = {
+        "format_version": RUN_FORMAT,
+        **facts,
+        "steps": model.steps,
+        "engine": model.engine,
+        "landscape": repr(model.landscape),
+        "parameters": dict(model.parameters),
+        "versions": {"python": platform.python_version()}
+        | {package: metadata.version(package) for package in _PACKAGES},
+    }
+    with replacing(path) as file:
+        file.write(json.dumps(record, indent=2, default=brief).encode() + b"\n")
+
+
+def _as_text(value: Any) -> Any:
+    risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if risky else value

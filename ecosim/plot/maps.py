@@ -1,0 +1,118 @@
+"""Densities in space."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+
+from ecosim.ecosystem import Ecosystem
+from ecosim.errors import ConfigurationError, suggestion
+from ecosim.landscapes.lattice import Lattice
+from ecosim.plot import style
+from ecosim.values import Array
+
+_COLORS = colormaps["viridis"].with_extremes(bad="#d9d9d9")
+_DECADES = 8
+
+
+def density(
+    model: Ecosystem,
+    population: str | None = None,
+    *,
+    step: int | None = None,
+    log: bool = True,
+    ax: Axes | None = None,
+) -> Axes:
+    """A map of one population, now or at the `step` of a recorded frame, with refuges outlined.
+
+    The log scale spans at most eight decades; lower densities and zeros take its darkest color.
+    Gray cells are not habitat.
+    """
+    population = population or model.populations[0].name
+    values = model.density(population)
+    if step is not None and step != model.steps:
+        frames = model.frames(population)
+        if step not in frames:
+            raise ConfigurationError(
+                f"No frame was kept at step {step}; run with frames_every=. "
+                f"{suggestion('', frames)}"
+            )
+        values = frames[step]
+    drawing = Map(model, population, scale([values], log), style.axes(ax, (5.4, 4.4)))
+    drawing.show(values, model.steps if step is None else step)
+    return drawing.ax
+
+
+class Map:
+    """A map whose densities can be exchanged, frame after frame."""
+
+    def __init__(self, model: Ecosystem, population: str, norm: Any, ax: Axes) -> None:
+        self.ax, self._norm, self._name = ax, norm, style.text(population)
+        self._landscape = landscape = model.landscape
+        if not landscape.shape:
+            raise ConfigurationError("A single patch has no map. Use es.plot.series.")
+        self._artist = self._lattice(model) if isinstance(landscape, Lattice) else self._dots(model)
+        assert ax.figure is not None
+        ax.figure.colorbar(self._artist, ax=ax, label="density", shrink=0.85)
+
+    def show(self, values: Array, step: int) -> None:
+        values = np.clip(values, self._norm.vmin, self._norm.vmax)
+        if self._landscape.habitat is not None:
+            values = np.ma.masked_array(values, ~self._landscape.habitat)
+        self._artist.set_array(values)
+        self.ax.set_title(f"{self._name}, step {step}")
+
+    def _lattice(self, model: Ecosystem) -> Any:
+        ax, shape = self.ax, model.landscape.shape
+        image = ax.imshow(
+            np.ones(shape), _COLORS, self._norm, origin="upper", interpolation="nearest"
+        )
+        # On a real map a refuge has thousands of small fragments, and bold lines would hide all.
+        strokes = [("black", 2.4), ("white", 1.0)] if max(shape) <= 150 else [("white", 0.15)]
+        for refuge in model.refuges:
+            sides: Any = _outline(refuge.mask)
+            for color, width in strokes:
+                lines = LineCollection(sides, colors=color, linewidths=width, capstyle="projecting")
+                ax.add_collection(lines, autolim=False)
+        ax.set(xlabel="column", ylabel="row")
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+        return image
+
+    def _dots(self, model: Ecosystem) -> Any:
+        network: Any = model.landscape
+        x, y = network._places().T
+        size = float(np.clip(20000 / len(x), 4, 200))
+        for refuge in model.refuges:
+            inside = refuge.mask
+            self.ax.scatter(x[inside], y[inside], 2.5 * size, facecolors="none", edgecolors="black")
+        self.ax.set(xlabel="x", ylabel="y", aspect="equal")
+        self.ax.margins(0.08)
+        return self.ax.scatter(x, y, size, np.ones(len(x)), cmap=_COLORS, norm=self._norm, lw=0)
+
+
+def scale(frames: list[Array], log: bool) -> Normalize:
+    """One color scale for all these frames."""
+    low, high = min(each.min() for each in frames), max(each.max() for each in frames)
+    high = min(high, 1e300)
+    if not log or low < 0 or high < 1e-300:
+        return Normalize(min(low, 0), high if high > max(low, 1e-300) else max(high, 0) + 1)
+    low = min(np.min(each, where=each > 0, initial=high) for each in frames)
+    return LogNorm(min(max(low, high / 10**_DECADES), high / 10), high)
+
+
+def _outline(mask: Array) -> Array:
+    """The cell sides between the mask and the rest, as segments in (column, row)."""
+    padded = np.pad(mask, 1)
+    upright = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])[:, ::-1] - 0.5
+    level = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1])[:, ::-1] - 0.5
+    down, across = np.eye(2)[::-1]
+    return np.concatenate(
+        [np.stack([upright, upright + down], 1), np.stack([level, level + across], 1)]
+    )

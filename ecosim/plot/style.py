@@ -1,0 +1,51 @@
+"""What all figures share: colors that are safe for the color-blind, and names shown as text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# The palette of Okabe and Ito (2008), without its yellow, which is faint on white.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+_DASHES = ("-", "--", ":", "-.")
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=size, layout="constrained")[1]
+
+
+def canvas(panels: int = 1, size: tuple[float, float] = (6.4, 4.2)) -> tuple[Figure, list[Axes]]:
+    """Panels side by side in a figure that pyplot does not know, so no window opens."""
+    figure = Figure(figsize=(size[0] * panels, size[1]), layout="constrained")
+    return figure, list(figure.subplots(1, panels, squeeze=False)[0])
+
+
+def line_style(index: int) -> dict[str, Any]:
+    return {"color": COLORS[index % len(COLORS)], "linestyle": _DASHES[index // len(COLORS) % 4]}
+
+
+def text(name: object) -> str:
+    """A user's name, which Matplotlib must not read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object]) -> None:
+    """A legend above the axes, where it hides no data."""
+    if handles:
+        ax.legend(
+            handles,
+            [text(label) for label in labels],
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=min(len(handles), 3),
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.2,
+        )

@@ -1,0 +1,69 @@
+"""What a run leaves behind: the series in Mesa's DataCollector, and density frames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import mesa
+
+from ecosim import mesa_compat
+from ecosim.engine.blueprint import Blueprint
+from ecosim.engine.checks import census
+from ecosim.errors import ConfigurationError, check_name, check_unique
+from ecosim.machine import require_memory
+
+if TYPE_CHECKING:
+    from ecosim.ecosystem import Ecosystem
+
+
+class Collector(mesa.DataCollector):
+    """A DataCollector with exactly one row per step: collecting again replaces that step's row."""
+
+    def __init__(
+        self,
+        columns: tuple[str, ...],
+        reporters: Mapping[str, Any] | None,
+        agent_reporters: Mapping[type, Mapping[str, Any]] | None,
+    ) -> None:
+        own = {name: partial(_total, index) for index, name in enumerate(columns)}
+        for name, reporter in (reporters or {}).items():
+            check_name("The name of a reporter", name)
+            if not (callable(reporter) or isinstance(reporter, str)):
+                raise ConfigurationError(
+                    f'The reporter "{name}" must be a function of the model or the name of an '
+                    f"attribute, not {reporter!r}."
+                )
+            check_unique("columns", ["step", *own, name], "Rename the reporter.")
+            # Mesa passes the model only to plain functions and partials.
+            own[name] = partial(reporter) if callable(reporter) and _unbound(reporter) else reporter
+        super().__init__(model_reporters=own, agenttype_reporters=agent_reporters)
+        self.totals: list[float] = []
+        self._first_column = self.model_vars[columns[0]]
+        # Mesa's validation would call each reporter twice at the first step.
+        self._validated = True
+
+    def collect(self, model: Ecosystem) -> None:
+        state, step = model._state, model.steps
+        if len(self._first_column) > step:
+            mesa_compat.keep_rows(self, step)
+        self.totals = state.totals or census(model._blueprint, state.now, step)
+        super().collect(model)
+
+
+def _total(index: int, model: Ecosystem) -> float:
+    return model._collector.totals[index]
+
+
+def _unbound(reporter: Any) -> bool:
+    return not isinstance(getattr(reporter, "__self__", None), mesa.Model)
+
+
+def require_room_for_frames(blueprint: Blueprint, steps: int, every: int) -> None:
+    count = steps // every + 2
+    require_memory(
+        count * (8 * len(blueprint.names) * blueprint.landscape._size + 200),
+        f"{count:,} frames of {blueprint.landscape._size:,} patches",
+        "Record fewer frames, with a larger frames_every.",
+    )

@@ -1,0 +1,39 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    max_examples=25,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+os.environ["ECOSIM_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "kernels")
+
+
+@pytest.fixture(params=["numpy"], scope="session")
+def engine(request):
+    return request.param
+
+
+@pytest.fixture
+def data():
+    folder = os.environ.get("ECOSIM_TEST_DATA")
+    if not folder:
+        pytest.skip("ECOSIM_TEST_DATA does not name the folder of real data files")
+    return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    import matplotlib.pyplot as plt
+
+    plt.close("all")

@@ -1,0 +1,81 @@
+import math
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import refused, single
+
+import ecosim as es
+
+
+class Harvest(es.PatchRule):
+    quota: float = es.parameter(1.0, minimum=0)
+
+    def update(self, n):
+        return n - self.quota if n > 2 else math.sqrt(n)
+
+
+class Swap(es.PatchRule):
+    def update(self, first, second):
+        return second, first
+
+
+class Forgetful(es.PatchRule):
+    def update(self, first, second):
+        return first
+
+
+def pair(rule, engine="auto"):
+    return es.Ecosystem(
+        populations=[es.Population("a", 1), es.Population("b", 2)], rules=[rule], engine=engine
+    )
+
+
+def test_a_rule_for_single_numbers_runs_patch_by_patch(engine):
+    rule = Harvest("n", quota=[[1, 2, 3]])
+    model = single(rule, initial=[[5, 0.25, 4]], landscape=es.Lattice((1, 3)), engine=engine)
+    model.step()
+    assert_allclose(model.density("n"), [[4, 0.5, 1]])
+
+
+def test_results_replace_the_arguments_all_at_once(engine):
+    assert pair(Swap("a", "b"), engine).run(1).loc[1].tolist() == [2, 1]
+
+
+def test_a_rule_may_change_its_argument_in_place(engine):
+    class InPlace(es.PatchRule):
+        def update(self, n):
+            n *= 2
+            n[n > 5] = 5
+            return n
+
+    assert single(InPlace("n"), engine=engine).run(4).n.tolist() == [1, 2, 4, 5, 5]
+
+
+def test_the_wrong_number_of_results_is_refused_before_the_run():
+    with refused("Forgetful", "returned 1 value(s) for 2", "a, b"):
+        pair(Forgetful("a", "b"))
+
+
+def test_the_wrong_number_of_populations():
+    with refused("Swap", "names 1 population", "first, second"):
+        pair(Swap("a"))
+
+
+def test_unknown_and_missing_parameters():
+    with refused('no parameter "quotas"', 'Did you mean "quota"?'):
+        Harvest("n", quotas=2)
+    with refused("needs a value for attack="):
+        es.Parasitism("a", "b")
+    with refused("quota is -1", "at least 0"):
+        Harvest("n", quota=-1)
+
+
+def test_descriptions_are_immutable():
+    given = np.ones((2, 2))
+    rule = es.Exponential("n", factor=given)
+    given[:] = 7
+    assert rule.factor.max() == 1
+    for part in (rule, es.Population("n"), es.Lattice((2, 2)), es.Refuge("r", (0, 0))):
+        with pytest.raises(AttributeError, match="immutable"):
+            part.name = "other"
