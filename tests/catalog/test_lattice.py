@@ -14,7 +14,7 @@ def test_the_reference_table(engine, row):
         row.host_dispersal, row.parasitoid_dispersal, row.layout, engine=engine
     )
     series = model.run(500)
-    means = series.loc[301:].mean()
+    means = series.loc[301:].mean().round(1)  # As the table is rounded.
     assert means["host"] == pytest.approx(row.computed_host, rel=0.03)
     assert means["parasitoid"] == pytest.approx(row.computed_parasitoid, rel=0.03)
     if row.layout != "none":
