@@ -1,4 +1,4 @@
-from . import catalog, plot
+from . import analysis, catalog, plot
 from .ecosystem import Ecosystem
 from .errors import ConfigurationError, SimulationError
 from .landscapes.lattice import Lattice
@@ -7,6 +7,7 @@ from .population import Lag, Population
 from .refuge import Refuge
 from .rules.activate import Activate
 from .rules.base import PatchRule
+from .rules.communities import Epidemic, Interaction, Predation
 from .rules.dispersal import Dispersal, Taxis
 from .rules.fields import parameter
 from .rules.growth import (
@@ -20,6 +21,7 @@ from .rules.growth import (
     SterileInsects,
     TrapezoidLogistic,
 )
+from .rules.life_cycles import AnnualPlants, Cicadas, Projection, Recurrence, SeedBank
 from .rules.parasitism import (
     ConstantRefuge,
     Escape,
@@ -29,36 +31,50 @@ from .rules.parasitism import (
     ProportionalRefuge,
     Shelter,
 )
+from .rules.rates import LotkaVolterra, Malthus, RateRule, Verhulst
 
 __all__ = [
     "Activate",
     "Affine",
     "Allee",
+    "AnnualPlants",
     "BevertonHolt",
+    "Cicadas",
     "ConfigurationError",
     "ConstantRefuge",
     "Dispersal",
     "Ecosystem",
+    "Epidemic",
     "Escape",
     "Exponential",
     "Growth",
+    "Interaction",
     "Interference",
     "Lag",
     "Lattice",
     "Logistic",
+    "LotkaVolterra",
+    "Malthus",
     "NegativeBinomial",
     "Parasitism",
     "Patch",
     "PatchRule",
     "Population",
+    "Predation",
+    "Projection",
     "ProportionalRefuge",
+    "RateRule",
+    "Recurrence",
     "Refuge",
     "Ricker",
+    "SeedBank",
     "Shelter",
     "SimulationError",
     "SterileInsects",
     "Taxis",
     "TrapezoidLogistic",
+    "Verhulst",
+    "analysis",
     "catalog",
     "parameter",
     "plot",

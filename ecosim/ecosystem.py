@@ -6,7 +6,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import mesa
 import pandas as pd
@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from ecosim import mesa_compat, schedule, space
 from ecosim.engine.blueprint import Blueprint
+from ecosim.engine.explanation import explain
 from ecosim.engine.planning import choose_engine, plan
 from ecosim.engine.state import State
 from ecosim.errors import ConfigurationError, check_count
@@ -26,6 +27,9 @@ from ecosim.refuge import Refuge
 from ecosim.rules.activate import Activate
 from ecosim.rules.base import Rule
 from ecosim.values import Array, as_numbers, as_rng, read_only
+
+if TYPE_CHECKING:
+    from ecosim.engine.equations import Equations
 
 
 class Ecosystem(mesa_compat.Model):
@@ -115,11 +119,23 @@ class Ecosystem(mesa_compat.Model):
         """
         blueprint = self._blueprint.changed(values)
         twin = self._at_start()
+        if blueprint.variables != twin._blueprint.variables:
+            twin._state, twin._grid = State(blueprint.initial_state()), None
         twin._install(blueprint)
         if rng is not None or self._first_rng is None:
             twin._reseed(as_rng(rng))
             twin._first_rng = None if rng is None else copy.deepcopy(twin.rng)
         return twin
+
+    def equations(self) -> Equations:
+        """The rules as mathematics: text when printed, typeset in a notebook, and SymPy inside."""
+        from ecosim.engine.equations import Equations
+
+        return Equations(self._blueprint)
+
+    def explain(self) -> str:
+        """How each rule runs and is differentiated, and why."""
+        return explain(self._blueprint, self._engine, self._why_engine)
 
     # The present
 
@@ -242,7 +258,7 @@ class Ecosystem(mesa_compat.Model):
         self._blueprint = blueprint
         self.__dict__.pop("_stages", None)
         self._noisy = blueprint.noisy
-        self._engine = choose_engine(blueprint, self._options["engine"])
+        self._engine, self._why_engine = choose_engine(blueprint, self._options["engine"])
         for agent in self._stage_agents:
             agent.remove()
         self._stage_agents = schedule.stage_agents(self)

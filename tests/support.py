@@ -38,3 +38,28 @@ def command(*arguments):
     with mock.patch.object(sys, "argv", argv), pytest.raises(SystemExit) as stop:
         main()
     return stop.value.code
+
+
+def interior(model):
+    """The one equilibrium at which every population is present."""
+    table = es.analysis.equilibria(model)
+    (row,) = table[(table[[each.name for each in model.populations]] > 0).all(axis=1)].itertuples()
+    return row
+
+
+def custom(update, start, base=es.PatchRule, negative="raise", **fields):
+    """A model of one rule that the library has never seen. `start` maps names to densities."""
+    method = "rates" if base is es.RateRule else "update"
+    body = {method: update, "__annotations__": dict.fromkeys(fields, float), **fields}
+    populations = [es.Population(name, value, negative=negative) for name, value in start.items()]
+    return es.Ecosystem(populations=populations, rules=[type("Custom", (base,), body)(*start)])
+
+
+def henon():
+    return custom(
+        lambda self, x, y: (1 - self.a * x**2 + y, self.b * x),
+        {"x": 0.1, "y": 0.1},
+        negative="allow",
+        a=1.4,
+        b=0.3,
+    )

@@ -28,17 +28,17 @@ def assemble(
 ) -> Ecosystem:
     """A model of the populations in `start`. Options that no one here takes are addresses."""
     names = list(start)
-    densities = dict(start) | _by_population("initial", initial, names)
+    densities = dict(start) | by_population("initial", initial, names)
     settings = {
-        "past": _by_population("past", past, names),
-        "extinction_threshold": _by_population("extinction_threshold", extinction_threshold, names),
-        "negative": _by_population("negative", negative, names),
+        "past": by_population("past", past, names),
+        "extinction_threshold": by_population("extinction_threshold", extinction_threshold, names),
+        "negative": by_population("negative", negative, names),
     }
     populations = [
         Population(name, densities[name], **{k: v[name] for k, v in settings.items() if name in v})
         for name in names
     ]
-    fractions = _by_population("dispersal", dispersal, names)
+    fractions = by_population("dispersal", dispersal, names)
     moves = [Dispersal(name, fraction=fraction) for name, fraction in fractions.items()]
     known = {key: options.pop(key) for key in _MODEL_OPTIONS & options.keys()}
     model = Ecosystem(populations=populations, rules=[*moves, *rules], **known)
@@ -47,7 +47,7 @@ def assemble(
     return model.with_parameters(model._blueprint.addresses.expand(options, "The catalog entry"))
 
 
-def _by_population(what: str, given: Any, names: list[str]) -> dict[str, Any]:
+def by_population(what: str, given: Any, names: list[str]) -> dict[str, Any]:
     """One value for all, a tuple with one for each, or a dict by name."""
     if given is None:
         return {}

@@ -63,6 +63,20 @@ def run(
     raise typer.Exit(run_scenario(Scenario(target, settings), steps, seed, out, overwrite))
 
 
+@app.command()
+def analyze(target: Target, settings: Settings = None) -> None:
+    """Show a model's equations, its equilibria, and what it does in the long run."""
+    from ecosim.cli.scenario import Scenario
+    from ecosim.report.findings import Finding, findings
+    from ecosim.values import brief
+
+    model = Scenario(target, settings)()
+    values = [f"{address} = {brief(value)}" for address, value in model.parameters.items()]
+    print(Finding("Equations", [str(model.equations())]), Finding("Parameters", values), sep="\n\n")
+    for finding in findings(model):
+        print(f"\n{finding}")
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

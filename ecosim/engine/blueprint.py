@@ -39,6 +39,8 @@ class Blueprint(Immutable):
     columns: tuple[str, ...]
     addresses: Addresses
     parameters: Parameters
+    #: By rule name, what tracing has found to stand in its way, if anything.
+    obstacles: dict[str, Any]
 
     def __init__(
         self,
@@ -54,6 +56,7 @@ class Blueprint(Immutable):
         ground = landscape or SinglePatch()
         self._set(
             landscape=ground,
+            obstacles={},
             populations=_all_of("populations", populations, Population),
             rules=_all_of("rules", rules, Rule),  # type: ignore[type-abstract]
             refuges=tuple(each._on(ground) for each in _all_of("refuges", refuges, Refuge)),
@@ -109,6 +112,14 @@ class Blueprint(Immutable):
             what = f'Population("{population.name}"): {"past" if age else "initial"}'
             self.landscape._fill(what, state[row], population._at(age), population._range)
         return state
+
+    def populations_at(self, state: Array) -> list[Population]:
+        """The populations, starting from one patch's value of each variable."""
+        started = []
+        for row, population in enumerate(self.populations):
+            rows = self.rows(lag for lag in self.lags if lag.population == population.name)
+            started.append(population._starting_at(state[row], state[rows].tolist() or None))
+        return started
 
     def changed(self, values: Mapping[str, Any], who: str = "with_parameters") -> Blueprint:
         """The same model with new values for the parameters at these addresses."""

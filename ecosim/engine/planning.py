@@ -8,9 +8,9 @@ from ecosim.errors import check_choice
 from ecosim.rules.activate import Activate
 
 
-def choose_engine(blueprint: Blueprint, asked: str) -> str:
+def choose_engine(blueprint: Blueprint, asked: str) -> tuple[str, str]:
     check_choice("engine", asked, ("auto", "numpy"))
-    return "numpy"
+    return "numpy", "the only one"
 
 
 def plan(blueprint: Blueprint, engine: str) -> list[Stage | Activate]:

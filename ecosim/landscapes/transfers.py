@@ -67,6 +67,10 @@ class Links:
 
     matrix: Any
 
+    @property
+    def shape(self) -> tuple[int]:
+        return (self.matrix.shape[0],)
+
     def __call__(self, sent: Array) -> Array:
         return self.matrix @ sent
 
@@ -105,10 +109,12 @@ class Transfer:
     def _along(self, route: Stencil | Links | None, values: Any) -> Any:
         if route is None:
             return values
-        if self.habitat is not None:
-            values = np.where(self._fixed(self.habitat), values, 0.0)
+        values = self._confined(values)
         moved = self._move(route, values)
         return moved if self.stay is None else moved + self._fixed(self.stay) * values
+
+    def _confined(self, values: Any) -> Any:
+        return values if self.habitat is None else np.where(self._fixed(self.habitat), values, 0.0)
 
     def _move(self, route: Stencil | Links, values: Any) -> Any:
         return route(values)

@@ -58,6 +58,15 @@ class Component(Immutable):
     def _check(self) -> None:
         """Refuse fields that do not fit together."""
 
+    def _require_size(self, key: str, size: int) -> None:
+        """Refuse a list field without `size` values, or a matrix field that is not that square."""
+        value, matrix = getattr(self, key), self._fields[key].axes == 2
+        for length in {len(value), *(map(len, value) if matrix else ())} - {size}:
+            wanted = f"be {size} by {size}" if matrix else f"have {size} values"
+            raise ConfigurationError(
+                f"{self._title}: {key} must {wanted} for these populations, not {length}."
+            )
+
     def _family(self) -> Iterator[Component]:
         """This component and, at any depth, its parts."""
         yield self

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -39,7 +40,7 @@ class Dispersal(Rule):
     """
 
     fraction: float = parameter(minimum=0, maximum=1, symbol=r"\mu")
-    permeability: float = parameter(1.0, minimum=0, maximum=1, symbol="p")
+    permeability: float = replace(parameter(1.0, minimum=0, maximum=1, symbol="p"), quiet=True)
     kernel: Any = _optional(lambda what, value: value)
     distance: float | None = _optional(_distance)
     radius: float | None = _optional(_distance)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any
@@ -28,6 +28,8 @@ class Field:
     axes: int = 0
     whole: bool = False
     convert: Callable[[str, Any], Any] | None = None
+    #: Whether printed equations leave it out while it has its default.
+    quiet: bool = False
 
     def normalize(self, what: str, value: Any, axes: int | None = None) -> Any:
         if self.convert:
@@ -91,6 +93,11 @@ def as_parameter(what: str, value: Any) -> Any:
 
 def varies(value: Any) -> bool:
     return callable(value) or isinstance(value, EnvironmentalNoise)
+
+
+def weighted_sum(weights: Sequence[Any], terms: Sequence[Any]) -> Any:
+    """A row of a matrix field, applied to densities."""
+    return sum(weight * term for weight, term in zip(weights, terms, strict=True))
 
 
 def entries(key: str, value: Any, axes: int, place: tuple[int, ...] = ()) -> Iterator[Any]:

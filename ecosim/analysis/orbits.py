@@ -1,0 +1,69 @@
+"""Following a model of one patch for many steps, without touching it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecosim.analysis.system import System
+from ecosim.engine.running import diagnose, runner
+from ecosim.engine.tracing import generation
+from ecosim.errors import SimulationError
+from ecosim.machine import require_memory
+from ecosim.values import Array
+
+_TAIL = 200
+
+
+class Orbit:
+    """A state that moves on. Its `system` must be a map."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.step = system.model.steps
+        self._state = system.state[:, None].copy()
+        program = replace(generation(system.blueprint, ()), counted=system.size)
+        self._runner = runner(program, (1,), system.model._options["engine"])
+        #: The populations that have been present at some time.
+        self._seen = system.state != 0
+
+    def follow(self, steps: int) -> Array:
+        """The present state and the next `steps`, in columns. It raises what the model would."""
+        system = self.system
+        require_memory(8 * steps * system.size, f"An orbit of {steps:,} steps", "Use fewer steps.")
+        states = np.empty((steps + 1, system.size))
+        states[0] = self._state[:, 0]
+        done = self._runner.advance(self._state, system.values, steps, states[1:])
+        self.step += done
+        self._seen |= (states[: done + 1] != 0).any(axis=0)
+        self.last = states[: done + 1].T
+        if done < steps:
+            raise diagnose(system.blueprint, self._state, self.step)
+        return self.last
+
+    def refuse_underflow(self) -> None:
+        """Object if a population has been lost to rounding: it is 0, but would grow when rare."""
+        system, tail = self.system, self.last[:, -min(_TAIL, self.last.shape[1] // 2 + 1) :]
+        lost = self._seen & (tail == 0).all(axis=1)
+        rows = np.flatnonzero(lost)
+        if not rows.size:
+            return
+        blocks = system.jacobian(tail)[:, rows][:, :, rows]
+        direction, total = np.ones(len(rows)), 0.0
+        for block in np.clip(np.nan_to_num(blocks), -1e100, 1e100):
+            direction = block @ direction
+            if not (length := abs(direction).max()):
+                return
+            direction, total = direction / length, total + np.log(length)
+        if total > 1e-3 * len(blocks):
+            name = system.blueprint.owner(int(rows[np.argmax(abs(direction))])).name
+            raise SimulationError(
+                f'"{name}" underflowed or fell to exactly 0, although it grows when '
+                "rare. From there "
+                "on the orbit says nothing about the model. If it should die out at low density, "
+                "give it an extinction_threshold.",
+                kind="underflow",
+                population=name,
+                step=self.step,
+            )

@@ -1,0 +1,85 @@
+"""Small disturbances of a whole landscape, carried along by the exact tangent map."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ecosim.analysis.applicability import require_local_rules
+from ecosim.ecosystem import Ecosystem
+from ecosim.engine.derivatives import differentiate
+from ecosim.engine.running import diagnose, runner
+from ecosim.engine.tracing import Program, generation
+from ecosim.errors import SimulationError
+from ecosim.machine import require_memory
+from ecosim.values import Array
+
+_BETWEEN_RESCALINGS = 5
+
+
+def with_tangents(program: Program, count: int) -> Program:
+    """The program, followed by `count` more sets of rows that hold disturbances of its own."""
+    graph, size = program.graph, len(program.outputs)
+    outputs = list(program.outputs)
+    for first in range(size, size * (count + 1), size):
+        seeds = {
+            graph.input(("now", row)): graph.input(("now", first + row)) for row in range(size)
+        }
+        outputs += differentiate(graph, program.outputs, seeds)
+    return replace(program, outputs=outputs)
+
+
+class Disturbances:
+    """A copy of a model's state, with `count` disturbances that are kept perpendicular."""
+
+    def __init__(self, model: Ecosystem, count: int, who: str) -> None:
+        require_local_rules(model, who)
+        self._blueprint, self._step = model._blueprint, model.steps
+        now, landscape = model._state.now, model.landscape
+        require_memory(3 * (count + 1) * now.nbytes, who, "Use a smaller landscape.")
+        self._all = np.random.default_rng(0).normal(size=(count + 1, *now.shape))
+        if landscape.habitat is not None:
+            self._all *= landscape.habitat
+        self._all[0] = now
+        #: The densities, which move on with each `advance`.
+        self.state = self._all[0]
+        program = with_tangents(generation(self._blueprint), count)
+        self._runner = runner(program, landscape._layout, model._options["engine"])
+        self._rescale()
+
+    def advance(self, steps: int) -> Array:
+        """Go on, and return the logarithm of the factor by which each disturbance grew."""
+        rows, values = (
+            self._all.reshape(-1, *self.state.shape[1:]),
+            self._blueprint.parameters.typical,
+        )
+        total = np.zeros(len(self._all) - 1)
+        for first in range(0, steps, _BETWEEN_RESCALINGS):
+            wanted = min(_BETWEEN_RESCALINGS, steps - first)
+            done = self._runner.advance(rows, values, wanted)
+            self._step += done
+            if done < wanted:
+                raise diagnose(self._blueprint, self.state, self._step)
+            total += self._rescale()
+        return total
+
+    def _rescale(self) -> Array:
+        vectors = self._all[1:].reshape(len(self._all) - 1, -1)
+        logs = np.full(len(vectors), -np.inf)
+        for index, vector in enumerate(vectors):
+            for earlier in vectors[:index]:
+                vector -= np.einsum("i,i", earlier, vector) * earlier
+            largest = max(vector.max(), -vector.min())
+            if not np.isfinite(largest):
+                raise SimulationError(
+                    f"Before step {self._step} the orbit passed a point where the model has no "
+                    "finite derivative, so it has no Lyapunov exponent.",
+                    step=self._step,
+                )
+            if largest:
+                vector /= largest
+                length = np.sqrt(np.einsum("i,i", vector, vector))
+                vector /= length
+                logs[index] = np.log(largest) + np.log(length)
+        return logs
