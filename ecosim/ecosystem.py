@@ -273,6 +273,8 @@ class Ecosystem(mesa_compat.Model):
                 self._rng_before = self.rng.bit_generator.state
             state.begin()
             type(self).step(self)
+            if self._grid is not None and type(self).step is not Ecosystem.step:
+                state.totals = None  # The subclass may have written to a layer.
             self._collector.collect(self)
             state.commit()
         except BaseException:

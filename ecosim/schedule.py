@@ -75,4 +75,6 @@ def _check_layers(model: Ecosystem) -> None:
     if model._grid is not None:
         state = model._state
         for row in range(len(model.populations)):
-            state.now[row] = admit(model._blueprint, row, state.now[row], None, state.step + 1)
+            state.writable()[row] = admit(
+                model._blueprint, row, state.now[row], None, state.step + 1
+            )

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -12,13 +12,14 @@ settings.register_profile(
     max_examples=25,
     deadline=None,
     database=None,
+    phases=[Phase.explicit, Phase.generate],
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
 os.environ["ECOSIM_CACHE"] = str(Path(__file__).parents[1] / ".pytest_cache" / "kernels")
 
 
-@pytest.fixture(params=["numpy"], scope="session")
+@pytest.fixture(params=["numpy", "compiled"], scope="session")
 def engine(request):
     return request.param
 

@@ -13,6 +13,7 @@ from ecosim.analysis.exponents import stretching
 from ecosim.analysis.fixed_points import judge
 from ecosim.analysis.orbits import Orbit
 from ecosim.analysis.periodic import cycle_problem, turn, visits
+from ecosim.analysis.roots import same, sign_changes
 from ecosim.analysis.stability import eigenvalues, verdict
 from ecosim.analysis.system import System
 from ecosim.ecosystem import Ecosystem
@@ -57,7 +58,9 @@ def attractor(model: Ecosystem, steps: int | None = None) -> Attractor:
             orbit.refuse_underflow()
             late = states[:, stretch // 2 :]
             heights.append(abs(late).max(axis=1))
-            found = _settled(orbit.system, late) or _restless(orbit.system, late, continuous)
+            found = _settled(orbit.system, late, continuous) or _restless(
+                orbit.system, late, continuous
+            )
         except SimulationError as error:
             if error.kind == "underflow" and _swings_ever_wider(orbit.last):
                 return Attractor(
@@ -81,16 +84,20 @@ def _swings_ever_wider(states: Array) -> bool:
     return False
 
 
-def _settled(system: System, states: Array) -> Attractor | None:
+def _settled(system: System, states: Array, continuous: bool) -> Attractor | None:
     """An equilibrium or a cycle that the orbit sits on, or that is stable and draws it in."""
     length = states.shape[1]
     units = np.maximum(abs(states).max(axis=1), 1e-3 * system.landmarks.typical)[:, None]
-    longest = min(_LONGEST_PERIOD, length // 4)
+    # The true cycles of rate equations last no whole number of steps, but a coarse step makes some.
+    longest = min(16 if continuous else _LONGEST_PERIOD, length // 4)
     gaps = (abs(states[:, -2 : -longest - 2 : -1] - states[:, -1:]) / units).max(axis=0)
     close = np.flatnonzero(gaps < 0.02) + 1
     records = [p for p in close if gaps[p - 1] < 0.5 * gaps[: p - 1].min(initial=np.inf)]
     for period in map(int, records[:8]):
         beats = states[:, (length - 1) % period :: period]
+        strides = np.array_split((abs(np.diff(beats)) / units).max(axis=0), 2)
+        if strides[1].max() > max(0.99 * strides[0].max(), 1e-7):
+            continue
         point = cycle_problem(system, period).solve(beats[:, -1:], iterations=40)
         point = np.where(abs(point) < 1e-12 * units, 0.0, point)
         distance = (abs(beats - point) / units).max(axis=0)
@@ -117,7 +124,7 @@ def _attracts(system: System, point: Array, period: int, distance: float) -> boo
 
 def _cycle(system: System, point: Array, period: int, how: str) -> Attractor:
     points = visits(system, point, period)[:, :, 0]
-    repeats = np.isclose(points, points[:, :1], rtol=1e-7, atol=0).all(axis=0)
+    repeats = same(points, points[:, 0])
     period = int(np.argmax(repeats[1:])) + 1 if repeats[1:].any() else period
     if verdict(eigenvalues(turn(system, point, period)[1][0]), False, system.exact)[0] is False:
         how += " It is unstable, though: a disturbance would lead away."
@@ -165,7 +172,7 @@ def _return_time(states: Array) -> float | None:
     widths = np.ptp(states, axis=1)
     row = int(np.argmax(widths / (abs(states).max(axis=1) + 1e-300)))
     curve = CubicSpline(np.arange(states.shape[1]), states[row] - states[row].mean())
-    times = curve.roots(extrapolate=False)
+    times = sign_changes(curve, curve.x)
     times = times[curve(times, 1) > 0]
     crossings = CubicSpline(np.arange(states.shape[1]), states, axis=1)(times)
     for turns in range(1, min(len(times) // 2, 17)):

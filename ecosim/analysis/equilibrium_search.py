@@ -40,7 +40,8 @@ class EquilibriumSearch:
         roots = roots[:, flat & sensible]
         # Where the drift is flat, much larger specks pass for roots.
         swept = self._swept(roots, 1e-5)
-        found += self._merge(np.where(self._valid(swept), swept, roots))
+        specks = self._valid(swept) & self._valid((swept + roots) / 2)
+        found += self._merge(np.where(specks, swept, roots))
         found.sort(key=lambda each: (np.count_nonzero(each[0]), *(each[0] == 0), *each[0]))
         return [(root[self._system.owners] + 0.0, dimension) for root, dimension in found]
 

@@ -63,7 +63,7 @@ def _flat_rate(system: System, point: Array, values: Array) -> bool:
 
 
 def _on_a_kink(system: System, point: Array, values: Array) -> bool:
-    """Whether the eigenvalues depend on the side from which one comes, and the verdict with them."""
+    """Whether the eigenvalues, and the verdict, depend on the side from which one comes."""
     if not np.isfinite(values).all():
         return False
     rng = np.random.default_rng(0)

@@ -37,6 +37,7 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
     system = System(model, "hump_bounds", discretized=True)
     system.require_size(1)
     grid = system.landmarks.typical[0] * np.geomspace(1e-8, 1e4, 6000)
+    grid = grid[abs(system(grid[None])[0]) > 1e-200]  # Past that, slopes are lost to underflow.
     turns = sign_changes(lambda n: system.jacobian(n[None])[:, 0, 0], grid)
     if len(turns) != 1 or system.jacobian(turns * 0.99)[0, 0] <= 0:
         raise ConfigurationError(

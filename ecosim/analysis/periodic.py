@@ -89,10 +89,10 @@ def find_cycles(system: System, period: int) -> list[Array]:
         rounds = rounds[:, :, system.feasible(rounds).all(axis=0) & _minimal(problem, rounds)]
         known = len(found)
         for points in found:
-            rounds = rounds[:, :, ~_passes_through(rounds, points)]
+            rounds = rounds[:, :, ~_are(rounds, points)]
         while rounds.shape[2]:
             points = rounds[:, :, 0]
-            rounds = rounds[:, :, ~_passes_through(rounds, points)]
+            rounds = rounds[:, :, ~_are(rounds, points)]
             if _is_one_of_many(problem, points[:, :1]):
                 if continuum:
                     continue
@@ -139,14 +139,15 @@ def _minimal(problem: Problem, rounds: Array) -> Array:
     return minimal & ~(tiny & _neutral(problem, rounds[:, 0]))
 
 
-def _passes_through(rounds: Array, cycle: Array) -> Array:
-    """Which of the rounds are this cycle, by its most precisely known point."""
-    point = cycle[:, np.argmax(np.prod(abs(cycle) + 1e-300, axis=0) ** 0.01), None, None]
-    return (
-        (abs(rounds - point) <= 1e-6 * abs(point) + 1e-12 * abs(cycle).max(axis=1)[:, None, None])
-        .all(axis=0)
-        .any(axis=0)
-    )
+def _are(rounds: Array, cycle: Array) -> Array:
+    """Which of the rounds are this cycle, begun at any of its points."""
+    period, units = cycle.shape[1], abs(cycle) + 1e-6 * abs(cycle).max(axis=1)[:, None] + 1e-300
+    with np.errstate(over="ignore"):
+        shifts = (
+            (abs(rounds[:, :1] - cycle[:, :, None]) / units[:, :, None]).max(axis=0).argmin(axis=0)
+        )
+    order = (np.arange(period)[:, None] + shifts) % period
+    return (abs(rounds - cycle[:, order]) <= 1e-6 * units[:, order]).all(axis=(0, 1))
 
 
 def _neutral(problem: Problem, x: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Problem:
                 there = self._step(here.T, per_capita).T
                 alive = np.isfinite(there).all(axis=0)
                 x[:, active[alive]] = there[:, alive]
-                active = active[alive & (abs(there - here) > 1e-14 * abs(here)).any(axis=0)]
+                active = active[alive & (abs(there - here) > 1e-11 * abs(here)).any(axis=0)]
         return x
 
     def holds(self, x: Array) -> Array:
@@ -78,7 +79,7 @@ class Problem:
         return np.where(abs(new) < 1e-11 * abs(x), 0.0, new)
 
 
-def same(points: Array, point: Array, tolerance: float = 1e-7) -> Array:
+def same(points: Array, point: Array, tolerance: float = 1e-7) -> Any:
     """Which of the points in columns equal this one, variable by variable."""
     return (abs(points - point[:, None]) <= tolerance * abs(point[:, None])).all(axis=0)
 

@@ -19,7 +19,7 @@ def state_table(
     after: Sequence[str],
     before: Sequence[str] = (),
 ) -> pd.DataFrame:
-    """For each (state, facts), the facts named in `before`, the populations, and those in `after`."""
+    """For each (state, facts): the facts named in `before`, the densities, those in `after`."""
     require_free_names(system.who, system.names, [*before, *after])
     rows = list(rows)
     states = np.reshape([state for state, _ in rows], (-1, system.size))

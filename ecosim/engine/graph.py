@@ -41,7 +41,8 @@ class Node:
 
     @property
     def boolean(self) -> bool:
-        return self.op in COMPARISONS or self.op in LOGIC
+        mask = self.op == "input" and self.data[0] == "mask"
+        return mask or self.op in COMPARISONS or self.op in LOGIC
 
 
 class Graph:
@@ -74,7 +75,7 @@ class Graph:
             return args[0]
         if op in ("add", "multiply") and numbers[0] == neutral:
             return args[1]
-        return self._node(op, args, data, any(arg.spatial for arg in args))
+        return self._node(op, args, data, op == "move" or any(arg.spatial for arg in args))
 
     def _node(self, op: str, args: tuple[Node, ...], data: Any, spatial: bool) -> Node:
         key = (op, args, repr(data) if op == "constant" else data, spatial)

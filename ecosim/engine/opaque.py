@@ -31,6 +31,8 @@ class Opaque:
 
     def __call__(self, *args: Any) -> Array:
         shape = np.broadcast_shapes(*map(np.shape, args))
+        if 0 in shape:
+            return np.empty((len(self.rule._written), *shape))
         if self.apart and shape:
             rows = [self(*each) for each in np.broadcast(*args, 0)]
             return np.reshape(np.transpose(rows), (-1, *shape))

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from ecosim.engine.blueprint import Blueprint
 from ecosim.engine.checks import census
-from ecosim.engine.graph import Evaluator
-from ecosim.engine.stages import ClosingStage, RuleStage
+from ecosim.engine.graph import Evaluator, ancestors
+from ecosim.engine.native.kernel import Kernel
+from ecosim.engine.stages import array_stages
 from ecosim.engine.state import State
 from ecosim.engine.tracing import Program
 from ecosim.errors import SimulationError
@@ -21,15 +22,15 @@ class Runner(Protocol):
     def advance(
         self, state: Array, values: Mapping[str, Any], steps: int, history: Array | None = None
     ) -> int:
-        """Change `state` in place, and return how many steps went well; it ends at the last of them.
+        """Take `state` to its last good step, in place, and return the number of good steps.
 
         `history[step]` receives the totals of the program's counted rows.
         """
 
 
 class ArrayRunner:
-    def __init__(self, program: Program) -> None:
-        self._program = program
+    def __init__(self, program: Program, plots: Sequence[Array]) -> None:
+        self._program, self._plots = program, [slice(None), *plots]
         self._evaluate = Evaluator([*program.outputs, *program.alarms])
 
     def advance(
@@ -42,7 +43,7 @@ class ArrayRunner:
             for row in range(len(new)):
                 new[row] = results[row]
             with np.errstate(all="ignore"):
-                totals = counted.sum(axis=1)
+                totals = np.concatenate([counted[:, plot].sum(axis=1) for plot in self._plots])
             if any(map(np.any, results[len(new) :])) or not np.isfinite(totals).all():
                 return step
             state[...] = new
@@ -51,8 +52,21 @@ class ArrayRunner:
         return steps
 
 
-def runner(program: Program, layout: tuple[int, ...], engine: str = "auto") -> Runner:
-    return ArrayRunner(program)
+def runner(
+    program: Program,
+    layout: tuple[int, ...],
+    engine: str = "auto",
+    *,
+    plots: Sequence[Array] = (),
+    threads: int | None = None,
+) -> Runner:
+    """A kernel, unless the user asked for NumPy or a rule could not be traced.
+
+    The counted rows are also summed over each of the `plots`, which are lists of positions.
+    """
+    if engine == "numpy" or any(node.op == "call" for node in ancestors(program.outputs)):
+        return ArrayRunner(program, plots)
+    return Kernel(program, layout, plots, threads)
 
 
 def diagnose(blueprint: Blueprint, densities: Array, step: int) -> SimulationError:
@@ -61,10 +75,7 @@ def diagnose(blueprint: Blueprint, densities: Array, step: int) -> SimulationErr
     state.step = step
     state.begin()
     try:
-        for stage in (
-            *(RuleStage(blueprint, r) for r in blueprint.equations),
-            ClosingStage(blueprint),
-        ):
+        for stage in array_stages(blueprint):
             stage.run(state, blueprint.parameters.typical, rng)
         census(blueprint, state.now, step + 1)
     except SimulationError as error:

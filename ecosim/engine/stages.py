@@ -65,3 +65,8 @@ class ClosingStage:
             density[np.abs(density) < threshold] = 0.0
         for row, younger in self._aging:
             state.writable()[row] = state.before[younger]
+
+
+def array_stages(blueprint: Blueprint) -> list[Stage]:
+    """The model's equations and the end of the generation."""
+    return [*(RuleStage(blueprint, rule) for rule in blueprint.equations), ClosingStage(blueprint)]

@@ -65,8 +65,7 @@ class State:
             np.copyto(self.now, new)
         else:
             self.now = new
-        # Through a view, a pinned array can change without notice.
-        self.totals = None if self._pinned else totals
+        self.totals = totals
 
     def writable(self) -> Array:
         self.totals = None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -21,6 +21,10 @@ class Tracer(NDArrayOperatorsMixin):
     def __init__(self, graph: Graph, node: Node) -> None:
         self.graph = graph
         self.node = node
+
+    if TYPE_CHECKING:
+
+        def __array__(self) -> Any: ...
 
     def lift(self, value: Any) -> Tracer:
         """`value` as a tracer of the same graph."""

@@ -87,7 +87,7 @@ class Tracing:
         for row, population in enumerate(self.blueprint.populations):
             if threshold := population.extinction_threshold:
                 density = self.rows[row]
-                self.rows[row] = np.where(abs(density) < threshold, 0.0, density)  # type: ignore[call-overload]
+                self.rows[row] = np.where(abs(density) < threshold, 0.0, density)
         for row, younger in self.blueprint.aging():
             self.rows[row] = self.input("now" if whole else "before", younger)
 

@@ -33,10 +33,15 @@ class Stencil:
         margins = ((high, high), (wide, wide))
         padded = np.pad(sent, margins, "wrap") if self.edge == "periodic" else np.pad(sent, margins)
         arrived = self._reflected * sent if self.edge == "reflecting" else np.zeros(self.shape)
-        for (i, j), weight in np.ndenumerate(self.weights[::-1, ::-1]):
-            if weight:
-                arrived += weight * padded[i : i + rows, j : j + columns]
+        for (i, j), share in self.offsets():
+            arrived += share * padded[high + i : high + i + rows, wide + j : wide + j + columns]
         return arrived
+
+    def offsets(self) -> list[tuple[tuple[int, int], float]]:
+        """Where a cell's arrivals come from, relative to it, and which share of each place."""
+        high, wide = (side // 2 for side in self.weights.shape)
+        places = np.argwhere(self.weights).tolist()
+        return [((high - i, wide - j), float(self.weights[i, j])) for i, j in places]
 
     def reversed(self) -> Stencil:
         if self.neighbors:

@@ -34,7 +34,10 @@ class Interaction(PatchRule):
 
 
 class Predation(PatchRule):
-    """N' = N (1 + a - b P), P' = P (1 + c N - d): `growth` a, `attack` b, `conversion` c, `death` d."""
+    """N' = N (1 + a - b P), P' = P (1 + c N - d).
+
+    The fields are `growth` a, `attack` b, `conversion` c and `death` d.
+    """
 
     growth: float = parameter(symbol="a")
     attack: float = parameter(minimum=0, symbol="b")

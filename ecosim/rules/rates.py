@@ -80,7 +80,10 @@ class Verhulst(RateRule):
 
 
 class LotkaVolterra(RateRule):
-    """dx/dt = a x - b x y, dy/dt = -α y + β x y: `growth` a, `attack` b, `death` α, `conversion` β."""
+    """dx/dt = a x - b x y, dy/dt = -α y + β x y.
+
+    The fields are `growth` a, `attack` b, `death` α and `conversion` β.
+    """
 
     growth: float = parameter(symbol="a")
     attack: float = parameter(minimum=0, symbol="b")

@@ -1,0 +1,1 @@
+"""Programs as machine code. Only `lanes`, `elementary` and `library` import Numba."""
