@@ -32,6 +32,7 @@ from .rules.parasitism import (
     Shelter,
 )
 from .rules.rates import LotkaVolterra, Malthus, RateRule, Verhulst
+from .sweeps.sweeping import sweep
 
 __all__ = [
     "Activate",
@@ -78,4 +79,5 @@ __all__ = [
     "catalog",
     "parameter",
     "plot",
+    "sweep",
 ]

@@ -123,8 +123,7 @@ class Ecosystem(mesa_compat.Model):
             twin._state, twin._grid = State(blueprint.initial_state()), None
         twin._install(blueprint)
         if rng is not None or self._first_rng is None:
-            twin._reseed(as_rng(rng))
-            twin._first_rng = None if rng is None else copy.deepcopy(twin.rng)
+            twin._seed_with(rng)
         return twin
 
     def equations(self) -> Equations:
@@ -253,6 +252,10 @@ class Ecosystem(mesa_compat.Model):
     @cached_property
     def _stages(self) -> list[Any]:
         return plan(self._blueprint, self._engine)
+
+    def _seed_with(self, rng: Any) -> None:
+        self._reseed(as_rng(rng))
+        self._first_rng = None if rng is None else copy.deepcopy(self.rng)
 
     def _install(self, blueprint: Blueprint) -> None:
         self._blueprint = blueprint

@@ -1,13 +1,16 @@
-"""Writing files so that a crash leaves the old one whole."""
+"""Stored files: written so that a crash leaves the old one whole, and marked with a version."""
 
 from __future__ import annotations
 
+import json
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
+
+from ecosim.errors import ConfigurationError
 
 
 @contextmanager
@@ -22,3 +25,20 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         os.replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def check_format(path: Path, header: bytes, name: str, newest: int) -> dict[str, Any]:
+    """The JSON header of a stored file, if it is of this format and of a version that is known."""
+    try:
+        found = json.loads(header)
+        version = int(found["version"]) if found["format"] == name else None
+    except (ValueError, KeyError, TypeError):
+        version = None
+    if version is None:
+        raise ConfigurationError(f'{path} is damaged, or is no "{name}" checkpoint.')
+    if version > newest:
+        raise ConfigurationError(
+            f"{path} has format version {version}, but this ecosim reads up to "
+            f"{newest}. Upgrade it."
+        )
+    return dict(found)

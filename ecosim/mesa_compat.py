@@ -83,6 +83,17 @@ def keep_rows(collector: mesa.DataCollector, rows: int) -> None:
             records.popitem()
 
 
+def note_collection(collector: mesa.DataCollector, step: int) -> None:
+    if (steps := getattr(collector, "_collection_steps", None)) is not None:
+        steps.append(float(step))
+
+
+def forget_rows(collector: mesa.DataCollector) -> None:
+    """Empty the collector's columns, in a model whose series nobody will ask for."""
+    for column in (*collector.model_vars.values(), getattr(collector, "_collection_steps", [])):
+        column.clear()
+
+
 class LiveLayer(PropertyLayer):
     """A property layer that is a view on an array, where Mesa's own would be a copy."""
 

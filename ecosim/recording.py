@@ -40,16 +40,26 @@ class Collector(mesa.DataCollector):
             own[name] = partial(reporter) if callable(reporter) and _unbound(reporter) else reporter
         super().__init__(model_reporters=own, agenttype_reporters=agent_reporters)
         self.totals: list[float] = []
-        self._first_column = self.model_vars[columns[0]]
+        self._own = [self.model_vars[name] for name in columns]
         # Mesa's validation would call each reporter twice at the first step.
         self._validated = True
 
     def collect(self, model: Ecosystem) -> None:
         state, step = model._state, model.steps
-        if len(self._first_column) > step:
+        if len(self._own[0]) > step:
             mesa_compat.keep_rows(self, step)
         self.totals = state.totals or census(model._blueprint, state.now, step)
-        super().collect(model)
+        if (
+            len(self.model_reporters) > len(self._own)
+            or self.agenttype_reporters
+            or self.agent_reporters
+        ):
+            super().collect(model)
+            return
+        # The same as Mesa would do, less a deep copy of each float, which costs more than a step.
+        for column, total in zip(self._own, self.totals, strict=True):
+            column.append(total)
+        mesa_compat.note_collection(self, step)
 
 
 def _total(index: int, model: Ecosystem) -> float:

@@ -94,7 +94,9 @@ def as_number(what: str, value: Any, allowed: Range = Range()) -> float:
 
 def as_rng(rng: Any) -> np.random.Generator:
     try:
-        return np.random.default_rng(rng)
+        # A seed that is read from a row of a table may have become a float.
+        whole = isinstance(rng, float) and rng.is_integer()
+        return np.random.default_rng(int(rng) if whole else rng)
     except (TypeError, ValueError):
         raise ConfigurationError(
             f"A seed must be a whole number of at least 0 or a NumPy generator, not {rng!r}."

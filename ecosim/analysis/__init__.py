@@ -2,6 +2,7 @@
 
 from ecosim.analysis.applicability import isolate
 from ecosim.analysis.attractors import attractor
+from ecosim.analysis.diagrams import orbit_diagram
 from ecosim.analysis.exponents import lyapunov
 from ecosim.analysis.fixed_points import equilibria
 from ecosim.analysis.humps import hump_bounds
@@ -26,5 +27,6 @@ __all__ = [
     "jury",
     "lyapunov",
     "neutral_test",
+    "orbit_diagram",
     "summarize",
 ]

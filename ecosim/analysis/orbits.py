@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,7 @@ from ecosim.errors import SimulationError
 from ecosim.machine import require_memory
 from ecosim.values import Array
 
-_TAIL = 200
+TAIL = 200
 
 
 class Orbit:
@@ -43,27 +45,31 @@ class Orbit:
         return self.last
 
     def refuse_underflow(self) -> None:
-        """Object if a population has been lost to rounding: it is 0, but would grow when rare."""
-        system, tail = self.system, self.last[:, -min(_TAIL, self.last.shape[1] // 2 + 1) :]
-        lost = self._seen & (tail == 0).all(axis=1)
-        rows = np.flatnonzero(lost)
-        if not rows.size:
+        tail = self.last[:, -min(TAIL, self.last.shape[1] // 2 + 1) :]
+        refuse_underflow(self.system, tail, self._seen)
+
+
+def refuse_underflow(
+    system: System, tail: Array, seen: Array, changes: Mapping[str, Any] | None = None
+) -> None:
+    """Object if a population once `seen` is lost to rounding: it is 0, but would grow when rare."""
+    rows = np.flatnonzero(seen & (tail == 0).all(axis=1))
+    if not rows.size:
+        return
+    blocks = system.jacobian(tail, changes)[:, rows][:, :, rows]
+    direction, total = np.ones(len(rows)), 0.0
+    for block in np.clip(np.nan_to_num(blocks), -1e100, 1e100):
+        direction = block @ direction
+        if not (length := abs(direction).max()):
             return
-        blocks = system.jacobian(tail)[:, rows][:, :, rows]
-        direction, total = np.ones(len(rows)), 0.0
-        for block in np.clip(np.nan_to_num(blocks), -1e100, 1e100):
-            direction = block @ direction
-            if not (length := abs(direction).max()):
-                return
-            direction, total = direction / length, total + np.log(length)
-        if total > 1e-3 * len(blocks):
-            name = system.blueprint.owner(int(rows[np.argmax(abs(direction))])).name
-            raise SimulationError(
-                f'"{name}" underflowed or fell to exactly 0, although it grows when '
-                "rare. From there "
-                "on the orbit says nothing about the model. If it should die out at low density, "
-                "give it an extinction_threshold.",
-                kind="underflow",
-                population=name,
-                step=self.step,
-            )
+        direction, total = direction / length, total + np.log(length)
+    if total > 1e-3 * len(blocks):
+        name = system.blueprint.owner(int(rows[np.argmax(abs(direction))])).name
+        raise SimulationError(
+            f'"{name}" underflowed or fell to exactly 0, although it grows when '
+            "rare. From there "
+            "on the orbit says nothing about the model. If it should die out at low density, "
+            "give it an extinction_threshold.",
+            kind="underflow",
+            population=name,
+        )

@@ -77,6 +77,53 @@ def analyze(target: Target, settings: Settings = None) -> None:
         print(f"\n{finding}")
 
 
+@app.command()
+def sweep(
+    target: Target,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUES", help="LOW:HIGH:COUNT or A,B,C. Several make a grid."),
+    ] = None,
+    settings: Settings = None,
+    steps: Steps = 500,
+    transient: Annotated[int, typer.Option(min=0, help="Steps that no statistic counts.")] = 0,
+    measure: Annotated[str, typer.Option(help="Any of final,mean,min,max,std.")] = "final",
+    replicates: Annotated[int, typer.Option(min=1, help="Runs at each point.")] = 1,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="[default: results/NAME/sweep.csv]")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save finished runs here, and go on from it."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a model at many parameter values, and write one row per run."""
+    from ecosim.cli.scenario import Scenario
+    from ecosim.cli.sweeping import sweep_scenario
+    from ecosim.io.results import refuse_to_overwrite
+
+    scenario = Scenario(target, settings)
+    out = out or Path("results") / scenario.name / "sweep.csv"
+    refuse_to_overwrite([out], overwrite)
+    sweep_scenario(
+        scenario,
+        vary,
+        out,
+        scheduler,
+        steps=steps,
+        transient=transient,
+        measure=measure.split(",") if "," in measure else measure,
+        replicates=replicates,
+        rng=seed,
+        checkpoint=checkpoint,
+    )
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

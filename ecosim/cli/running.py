@@ -10,8 +10,8 @@ import pandas as pd
 
 from ecosim.cli.scenario import Scenario
 from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError, SimulationError
-from ecosim.io.results import write_record, write_table
+from ecosim.errors import SimulationError
+from ecosim.io.results import refuse_to_overwrite, write_record, write_table
 from ecosim.plot.overview import figures
 
 _FILES = ("series.csv", "run.json", "series.png", "density.png")
@@ -63,11 +63,3 @@ def _summary(name: str, model: Ecosystem) -> str:
         f"{table.to_string(float_format='{:.6g}'.format)}\n\n"
         f"Mean, min and max are of steps {late.index[0]} to {model.steps}."
     )
-
-
-def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
-    for path in paths:
-        if path.exists() and not overwrite:
-            raise ConfigurationError(
-                f"{path} holds earlier results. Add --overwrite, or choose another --out."
-            )

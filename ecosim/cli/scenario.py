@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import importlib.util
-import inspect
 import sys
 import traceback
 from collections.abc import Callable, Iterator
@@ -12,10 +11,13 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from ecosim import catalog
 from ecosim.ecosystem import Ecosystem
 from ecosim.engine.description import describe
 from ecosim.errors import ConfigurationError, suggestion
+from ecosim.sweeps.building import Builder
 
 
 def catalog_entries() -> dict[str, Callable[..., Ecosystem]]:
@@ -33,44 +35,27 @@ class Scenario:
         self._builder()
 
     def __call__(self, *, rng: Any = None, **more: Any) -> Ecosystem:
-        builder, settings = self._builder(), self.settings | more
-        declared = inspect.signature(builder).parameters.values()
-        named = [each.name for each in declared if each.kind is not each.VAR_KEYWORD]
-        open_ended = len(named) < len(declared)
-        arguments = {
-            key: value
-            for key, value in settings.items()
-            if key in named or (open_ended and key.isidentifier())
-        }
-        if "rng" in named and rng is not None:
-            arguments["rng"] = rng
-        model = self._build(builder, arguments)
-        addresses = {key: value for key, value in settings.items() if key not in arguments}
+        builder = Builder(self._builder())
+        arguments, addresses = builder.split(self.settings | more)
+        model = self._build(builder, arguments, rng)
         for key in addresses:
-            self._check_address(model, key, named)
-        for key in arguments.keys() - set(named) if self._file else ():
+            builder.check_address(model, key)
+        for key in arguments.keys() - set(builder.named) if self._file else ():
             if self._ignores(builder, arguments, key, model):
                 try:
-                    self._check_address(model, key, named)
+                    builder.check_address(model, key)
                     addresses[key] = arguments[key]
                 except ConfigurationError as error:
                     # It may equal the builder's default, or concern an agent, so it is no error.
                     print(f"Warning: {key} changed no rule or density. {error}", file=sys.stderr)
-        if addresses or rng is not None:
-            return model.with_parameters(addresses, rng=rng)
-        return model
+        return model.with_parameters(addresses) if addresses else model
 
-    def _build(self, builder: Callable[..., Any], arguments: dict[str, Any]) -> Ecosystem:
+    def _build(self, builder: Builder, arguments: dict[str, Any], rng: Any = None) -> Ecosystem:
         with self._reporting():
-            model = builder(**arguments)
-        if not isinstance(model, Ecosystem):
-            raise ConfigurationError(
-                f"{self.target}: build() must return an Ecosystem, not {model!r}."
-            )
-        return model
+            return builder.build(arguments, rng)
 
     def _ignores(
-        self, builder: Callable[..., Any], arguments: dict[str, Any], key: str, model: Ecosystem
+        self, builder: Builder, arguments: dict[str, Any], key: str, model: Ecosystem
     ) -> bool:
         """Whether a builder that takes any keyword makes the same model without this one."""
         try:
@@ -98,13 +83,6 @@ class Scenario:
                 f"{self.target} must define build(**parameters), which returns an Ecosystem."
             )
         return builder
-
-    def _check_address(self, model: Ecosystem, key: str, named: list[str]) -> None:
-        try:
-            model._blueprint.addresses.matches(key, "--set")
-        except ConfigurationError as error:
-            takes = f" The builder takes {', '.join(named)}." if named else ""
-            raise ConfigurationError(f"{error}{takes}") from None
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -149,4 +127,6 @@ def _load(file: Path) -> Any:
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         sys.path.append(str(file.parent))
         spec.loader.exec_module(module)
+        # The workers of a sweep cannot import it by this name.
+        cloudpickle.register_pickle_by_value(module)
     return sys.modules[name]

@@ -13,6 +13,10 @@ from ecosim.rules.base import Rule
 from ecosim.rules.fields import Field, entries
 
 
+class UnknownKeyError(ConfigurationError):
+    """No value of this key could be right, so a sweep stops."""
+
+
 @dataclass(frozen=True)
 class Entry:
     """One value of a rule, or of a refuge that overrides the rule's value at `target`."""
@@ -49,6 +53,13 @@ class Addresses:
     def values(self) -> Mapping[str, Any]:
         return MappingProxyType({address: each.value for address, each in self.entries.items()})
 
+    def numeric(self, key: str, who: str) -> str:
+        """The full address of one number that can vary continuously."""
+        address = self.resolve(key, who)
+        if self.entries[address].field.convert:
+            raise ConfigurationError(f'{who}: "{key}" is a setting, not a number that can vary.')
+        return address
+
     def resolve(self, key: str, who: str) -> str:
         """The full address of the one value that `key` names."""
         found = self.matches(key, who)
@@ -76,10 +87,10 @@ class Addresses:
             hint = suggestion(key, [*self.entries, *bare])
             if not hint.startswith("Did"):
                 hint = suggestion(key, self.entries)
-            raise ConfigurationError(f'{who}: no parameter "{key}". {hint}')
+            raise UnknownKeyError(f'{who}: no parameter "{key}". {hint}')
         if len({_whole(address) for address in found}) > 1:
             choices = " or ".join(f'"{each}"' for each in dict.fromkeys(map(_whole, found)))
-            raise ConfigurationError(f'{who}: several rules have "{key}". Write {choices}.')
+            raise UnknownKeyError(f'{who}: several rules have "{key}". Write {choices}.')
         return found
 
     def expand(self, values: Mapping[str, Any], who: str) -> dict[str, Any]:

@@ -19,6 +19,11 @@ def numeric_addresses(rule: Rule) -> list[str]:
     return [address for address, _, field, _ in rule._entries() if not field.convert]
 
 
+def first_values(rule: Rule, values: Mapping[str, Any]) -> dict[str, float]:
+    """The rule's parameters in the first patch, for trying it on made-up densities."""
+    return {address: float(np.ravel(values[address])[0]) for address in numeric_addresses(rule)}
+
+
 def unpack(rule: Rule, result: Any, ndim: int) -> list[Any]:
     """One value for each population that the rule changes."""
     wanted = len(rule._written)
@@ -92,7 +97,7 @@ def rehearse(rule: Rule, values: Mapping[str, Any], landscape: Landscape) -> Non
     if rule._transfer(landscape) is not None:
         return
     shape = (3, 5) if len(landscape._layout) == 2 else (3,)
-    few = {address: float(np.ravel(values[address])[0]) for address in numeric_addresses(rule)}
+    few = first_values(rule, values)
     densities = [np.full(shape, 0.5) for _ in rule.populations]
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):

@@ -13,8 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ecosim.engine.blueprint import Blueprint
+from ecosim.engine.calling import call, first_values
+from ecosim.engine.tracing import obstacle_of
 from ecosim.noise import EnvironmentalNoise
 from ecosim.rules.activate import Activate
+from ecosim.rules.base import Rule
 from ecosim.values import Array
 
 _SAMPLED_STEPS = 64
@@ -38,6 +41,8 @@ def describe(blueprint: Blueprint, densities: Array | None = None) -> dict[str, 
         facts[f'the place of the refuge "{refuge.name}"'] = refuge._positions
     for address, value in blueprint.addresses.values().items():
         facts[f'the parameter "{address}"'] = value
+    for rule in blueprint.equations:
+        facts[f'what the formula of "{rule.name}" gives'] = _behavior(blueprint, rule)
     if densities is not None:
         facts["the starting state"] = densities
     return {key: spell(value) for key, value in facts.items()}
@@ -72,6 +77,21 @@ def spell(value: Any) -> str:
 
 def digest(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _behavior(blueprint: Blueprint, rule: Rule) -> str:
+    """A formula is known by its results on fixed densities, in single precision."""
+    obstacle = obstacle_of(blueprint, rule)
+    if rule._transfer(blueprint.landscape) or (
+        obstacle and (obstacle.random or not obstacle.local)
+    ):
+        return "not compared"
+    values = first_values(rule, blueprint.parameters.typical)
+    levels = np.array([0.013, 0.37, 2.9, 41.0, 730.0])
+    probes = [levels * (1 + index / 7) for index in range(len(rule.populations))]
+    with np.errstate(all="ignore"):
+        results = np.array(call(rule, values, None, probes), "<f4")
+    return digest((np.nan_to_num(results) + 0).tobytes())
 
 
 def _sample(function: Any) -> str:

@@ -30,7 +30,8 @@ class Runner(Protocol):
 
 class ArrayRunner:
     def __init__(self, program: Program, plots: Sequence[Array]) -> None:
-        self._program, self._plots = program, [slice(None), *plots]
+        self._program = program
+        self._plots: list[Any] = [slice(None), *plots]
         self._evaluate = Evaluator([*program.outputs, *program.alarms])
 
     def advance(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ecosim.engine.blueprint import Blueprint
-from ecosim.engine.calling import call, numeric_addresses, unpack
+from ecosim.engine.calling import call, first_values, numeric_addresses, unpack
 from ecosim.engine.graph import Evaluator, Graph, Node
 from ecosim.engine.opaque import Opaque
 from ecosim.engine.tracer import Tracer, UntraceableError
@@ -54,7 +54,7 @@ class Tracing:
         self.blueprint = blueprint
         self.graph = Graph()
         self.spatial = array_valued(blueprint.parameters.typical) if spatial is None else spatial
-        self.rows = [self.input("now", row) for row in range(len(blueprint.variables))]
+        self.rows: list[Any] = [self.input("now", row) for row in range(len(blueprint.variables))]
         self._alarms: list[Node] = []
 
     def input(self, kind: str, key: Any) -> Tracer:
@@ -128,8 +128,7 @@ def _find_obstacle(blueprint: Blueprint, rule: Rule) -> Obstacle | None:
         return Obstacle("draws random numbers", random=True)
     if rule._transfer(blueprint.landscape):
         return None
-    typical = blueprint.parameters.typical
-    values = {key: float(np.ravel(typical[key])[0]) for key in numeric_addresses(rule)}
+    values = first_values(rule, blueprint.parameters.typical)
     probes = list(10 ** np.random.default_rng(0).uniform(-3, 3, (len(rule.populations), 12)))
     try:
         expected = call(rule, values, None, probes)

@@ -11,11 +11,20 @@ from typing import Any
 import pandas as pd
 
 from ecosim.ecosystem import Ecosystem
+from ecosim.errors import ConfigurationError
 from ecosim.files import replacing
 from ecosim.values import brief
 
 RUN_FORMAT = 1
 _PACKAGES = ("ecosim", "mesa", "numpy", "pandas", "numba", "scipy", "sympy", "matplotlib")
+
+
+def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
+    for path in paths:
+        if path.exists() and not overwrite:
+            raise ConfigurationError(
+                f"{path} holds earlier results. Add --overwrite, or choose another --out."
+            )
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:

@@ -80,3 +80,22 @@ def test_no_cycle_yet_at_the_flip():
 def test_a_continuum_of_cycles_is_shown_by_one():
     table = analysis.cycles(custom(lambda self, n: 4 / n, {"n": 1}), 2)
     assert table.n.prod() == approx(4) and table.stable.isna().all()
+
+
+@pytest.mark.parametrize("engine", ["numpy", "auto"])
+def test_orbit_diagram(engine):
+    table = analysis.orbit_diagram(
+        catalog.logistic(engine=engine), "rate", [2.5, 3.2, 4, 4.5], keep=8
+    )
+    runs = table.groupby("value")
+    assert runs.n.apply(lambda n: n.round(9).nunique()).tolist() == [1, 2, 8, 0]
+    assert runs.status.first().tolist() == ["ok", "ok", "ok", "negative"]
+    expected = [np.log(0.5), -0.916291, np.log(2), np.nan]
+    assert runs.lyapunov.first().tolist() == approx(expected, abs=3e-3, nan_ok=True)
+
+
+def test_orbit_diagrams_of_several_variables_and_of_underflow():
+    table = analysis.orbit_diagram(henon(), "a", [1.4], steps=200_000, keep=1)
+    assert table.lyapunov.item() == approx(0.419, abs=0.002)
+    table = analysis.orbit_diagram(catalog.ricker(), "rate", [-2, 1, 30], keep=1, transient=0)
+    assert table.status.tolist() == ["ok", "ok", "underflow"]

@@ -23,13 +23,14 @@ from ecosim.engine.native.lanes import (
 )
 from ecosim.engine.native.table import WIDTH
 
-_routine: Any = numba.njit(
-    error_model="numpy",
-    forceinline=True,
-    no_cpython_wrapper=True,
-    no_cfunc_wrapper=True,
-    _nrt=False,
-)
+# Without Python's errors and Numba's memory management, the code needs no runtime of theirs.
+_BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_INLINED: dict[str, Any] = {
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+_routine: Any = numba.njit(**_BARE, **_INLINED)
 
 
 @_routine
@@ -111,5 +112,5 @@ def translate(source: str) -> tuple[str, str]:
     names |= {"__name__": "ecosim_kernel", "inf": math.inf, "nan": math.nan}
     exec(source, names)
     signature = numba.int64(*[numba.int64] * 5)
-    compiled = numba.cfunc(signature, error_model="numpy", _nrt=False)(names["kernel"])
+    compiled = numba.cfunc(signature, **_BARE)(names["kernel"])
     return compiled.inspect_llvm(), compiled.native_name

@@ -112,7 +112,7 @@ class Source:
 
         self._uniform: list[str] = []
         self._names: dict[Node, str] = {}
-        body = []
+        body: list[str] = []
         for node in ancestors([*kept, *alarms, *outputs], lambda n: fetched(n) or n.op == "move"):
             code = self._fetch(node) if fetched(node) else self._expression(node)
             self._names[node] = f"v{len(self._names)}"

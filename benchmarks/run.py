@@ -1,0 +1,217 @@
+"""Measure ecosim against its baselines, in one run: `python benchmarks/run.py [--data DIR]`.
+
+Contenders take turns, so that a busy moment of the machine hits them alike, and each is credited
+with its best time. Before any timing, their results are checked against each other.
+"""
+
+import argparse
+import importlib.util
+import multiprocessing
+import platform
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from importlib import metadata
+from pathlib import Path
+
+import baselines
+import numpy as np
+import psutil
+
+import ecosim as es
+
+
+class OwnParasitism(es.PatchRule):
+    attack: float = 0.5
+
+    def update(self, host, parasitoid):
+        hazard = -self.attack * parasitoid
+        return 2 * host * np.exp(hazard), -2 * host * np.expm1(hazard)
+
+
+def best_times(rounds, *preparations):
+    """Each preparation returns the function to time."""
+    times = np.empty((rounds, len(preparations)))
+    for turn, index in np.ndindex(times.shape):
+        work = preparations[index]()
+        start = time.perf_counter()
+        work()
+        times[turn, index] = time.perf_counter() - start
+    return times.min(axis=0)
+
+
+def running(build, steps):
+    """A model that has taken one step, which loads its kernel and touches its memory."""
+
+    def prepare():
+        model = build()
+        model.step()
+        return lambda: model.run(steps)
+
+    return prepare
+
+
+def agree(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+def report(work, against, ours, theirs, target):
+    verdict = "met" if theirs / ours >= target else "**missed**"
+    print(
+        f"| {work} | {against} | {ours * 1e3:.3g} ms against {theirs * 1e3:,.1f} ms "
+        f"| {theirs / ours:.1f}× | {target}×, {verdict} |"
+    )
+
+
+def small_lattice():
+    inputs, model = baselines.lattice_inputs(51), es.catalog.refuge_lattice()
+    parts = {
+        "populations": model.populations,
+        "landscape": model.landscape,
+        "refuges": model.refuges,
+    }
+
+    def own():
+        return es.Ecosystem(rules=[*model.rules[:2], OwnParasitism("host", "parasitoid")], **parts)
+
+    def agents():
+        lattice = baselines.AgentLattice(*inputs)
+        return lambda: lattice.run(500)
+
+    expected = model.run(30).to_numpy()[1:, :2]
+    agree(baselines.numpy_lattice(*inputs, 30), expected)
+    agree(baselines.AgentLattice(*inputs).run(30), expected)
+    agree(own().run(30).to_numpy()[1:, :2], expected)
+    built_in, work = running(es.catalog.refuge_lattice, 500), "51×51, 500 steps"
+    ours, users, plain = best_times(
+        25, built_in, running(own, 500), lambda: lambda: baselines.numpy_lattice(*inputs, 500)
+    )
+    report(work, "NumPy loop", ours, plain, 4)
+    report(f"{work}, a user's rule", "NumPy loop", users, plain, 4)
+    report(work, "Mesa, one agent per patch", *best_times(3, built_in, agents), 200)
+
+
+def large_lattice():
+    inputs, work = baselines.lattice_inputs(1024), "1024×1024, 50 steps"
+    expected = es.catalog.refuge_lattice(size=1024).run(50).to_numpy()[1:, :2]
+    ours = running(lambda: es.catalog.refuge_lattice(size=1024), 50)
+    report(
+        work,
+        "NumPy loop",
+        *best_times(3, ours, lambda: lambda: baselines.numpy_lattice(*inputs, 50)),
+        6,
+    )
+    if installed("jax"):
+        jitted = baselines.jax_lattice(*inputs, 50)
+        agree(jitted(), expected)
+        report(work, "JAX `jit` and `scan`", *best_times(5, ours, lambda: jitted), 4)
+
+
+def sweep():
+    inputs, fractions = baselines.lattice_inputs(51), np.linspace(0.3, 0.9, 20)
+    grid = {"host_dispersal.fraction": fractions, "parasitoid_dispersal.fraction": fractions}
+
+    def ours(steps=500):
+        model = es.catalog.refuge_lattice()
+        return es.sweep(model, grid, steps=steps, measure="mean", progress=False).host
+
+    def plain(steps=500):
+        runs = (baselines.numpy_lattice(*inputs, steps, a, b) for a in fractions for b in fractions)
+        return [totals[:, 0].mean() for totals in runs]
+
+    agree(ours(10), plain(10))
+    report(
+        "Sweep of 400 runs, 51×51", "NumPy loop", *best_times(2, lambda: ours, lambda: plain), 15
+    )
+
+
+def exponents():
+    rates, work = np.linspace(1.5, 4, 2000), "Ricker exponents, 2,000 × 2,000"
+
+    def ours():
+        return es.analysis.orbit_diagram(
+            es.catalog.ricker(), "rate", rates, 2000, 0, keep=1
+        ).lyapunov
+
+    def plain():
+        return baselines.numpy_exponents(rates, 2000)
+
+    regular = rates < 2.6  # In chaos, orbits part by rounding.
+    agree(ours()[regular], plain()[regular])
+    report(work, "NumPy over all values", *best_times(15, lambda: ours, lambda: plain), 3)
+    if installed("pynamicalsys"):
+        peer = baselines.pynamicalsys_exponents(rates, 2000)
+        np.testing.assert_allclose(peer()[regular], ours()[regular], atol=0.01)
+        report(work, "pynamicalsys", *best_times(3, lambda: ours, lambda: peer), 20)
+
+
+def peak_memory():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def alone(function, *arguments):
+    """Call it in a new process, whose peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def memory_of_a_huge_lattice():
+    es.catalog.refuge_lattice().run(1)
+    interpreter = psutil.Process().memory_info().rss
+    es.catalog.refuge_lattice(size=4096).run(10)
+    return peak_memory() - interpreter
+
+
+def scaling():
+    large, huge = best_times(
+        3, *(running(lambda n=n: es.catalog.refuge_lattice(size=n), 50) for n in (1024, 4096))
+    )
+    ratios = {
+        "time per patch | 1024×1024": (
+            huge / 16 / large,
+            f"{huge / 50 / 4096**2 * 1e9:.2f} ns",
+            1.5,
+        ),
+    }
+    peak = alone(memory_of_a_huge_lattice)
+    ratios["peak memory | state and parameters"] = (
+        peak / (3 * 8 * 4096**2),
+        f"{peak / 1e6:.0f} MB",
+        3,
+    )
+    for what, (ratio, measured, limit) in ratios.items():
+        verdict = "met" if ratio <= limit else "**missed**"
+        print(f"| 4096×4096, {what} | {measured} | {ratio:.2f}× | at most {limit}×, {verdict} |")
+    built, allocated = best_times(
+        9,
+        lambda: lambda: es.catalog.refuge_lattice(size=1024),
+        lambda: lambda: np.ones((3, 1024, 1024)),
+    )
+    print(
+        f"| Building 1024×1024 | filling its arrays | {built * 1e3:.1f} ms against "
+        f"{allocated * 1e3:.1f} ms | {built / allocated:.1f}× the time | about the same |"
+    )
+
+
+def installed(package):
+    if not importlib.util.find_spec(package):
+        print(f"| | {package} | not installed, so not measured | | |")
+    return importlib.util.find_spec(package)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data", type=Path, help="a folder with nlcd.tif and patch_data.csv")
+    arguments = parser.parse_args()
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("mesa", "numpy", "numba"))
+    print(f"Python {platform.python_version()}, {versions}; {psutil.cpu_count()} logical cores\n")
+    print("| Work | Against | Measured | Ratio | Target |\n|---|---|---|---|---|")
+    for benchmark in (small_lattice, large_lattice, sweep, exponents, scaling):
+        benchmark()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""`ecosim sweep`."""
+
+from __future__ import annotations
+
+import contextlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecosim.cli.scenario import Scenario, pairs, parse_value
+from ecosim.ecosystem import Ecosystem
+from ecosim.engine.description import describe
+from ecosim.errors import ConfigurationError, check_count, import_extra
+from ecosim.io.results import write_table
+from ecosim.sweeps.sweeping import sweep
+from ecosim.values import as_number
+
+
+def sweep_scenario(
+    scenario: Scenario, vary: list[str] | None, out: Path, scheduler: str | None, **options: Any
+) -> None:
+    values = {key: _values(key, text) for key, text in pairs("--vary", vary).items()}
+    for key in values.keys() & scenario.settings.keys():
+        raise ConfigurationError(f'"{key}" is in both --set and --vary.')
+    out.parent.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        if scheduler:
+            distributed = import_extra("distributed", "cluster", "--scheduler")
+            options["executor"] = stack.enter_context(distributed.Client(scheduler))
+        table = sweep(_as_one_model(scenario, values) or scenario, values, **options)
+    write_table(table, out)
+    counts = ", ".join(
+        f"{count} {status}" for status, count in table["status"].value_counts().items()
+    )
+    print(f"{table.drop(columns='message').to_string(max_rows=12, index=False)}\n")
+    print(f"{len(table)} runs: {counts}. The table is in {out}")
+
+
+def _values(key: str, text: str) -> list[Any]:
+    parts = [parse_value(part.strip()) for part in text.split(":")]
+    if len(parts) == 3:
+        low, high = (as_number(f"--vary {key}: each end", end) for end in parts[:2])
+        spaced = np.linspace(low, high, check_count(f"--vary {key}: the count", parts[2], 1))
+        return [float(f"{value:.14g}") for value in spaced]
+    if len(parts) > 1:
+        raise ConfigurationError(
+            f'--vary takes KEY=LOW:HIGH:COUNT or KEY=A,B,C, not "{key}={text}".'
+        )
+    return [parse_value(part.strip()) for part in text.split(",")]
+
+
+def _as_one_model(scenario: Scenario, values: dict[str, list[Any]]) -> Ecosystem | None:
+    """The model, if each key does no more than set one of its parameters. That sweeps faster."""
+    with contextlib.suppress(ConfigurationError):
+        model = scenario()
+        for end in (0, -1):
+            point = {key: each[end] for key, each in values.items()}
+            changed, built = model.with_parameters(point), scenario(**point)
+            if describe(changed._blueprint, changed._state.now) != describe(
+                built._blueprint, built._state.now
+            ):
+                return None
+        return None if model._custom_logic() or model._blueprint.noisy else model
+    return None
