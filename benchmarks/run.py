@@ -59,7 +59,7 @@ def agree(found, expected):
 def report(work, against, ours, theirs, target):
     verdict = "met" if theirs / ours >= target else "**missed**"
     print(
-        f"| {work} | {against} | {ours * 1e3:.3g} ms against {theirs * 1e3:,.1f} ms "
+        f"| {work} | {against} | {ours * 1e3:,.1f} ms against {theirs * 1e3:,.1f} ms "
         f"| {theirs / ours:.1f}× | {target}×, {verdict} |"
     )
 

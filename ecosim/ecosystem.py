@@ -22,7 +22,7 @@ from ecosim.errors import ConfigurationError, check_count
 from ecosim.landscapes.base import Landscape
 from ecosim.patch import Patch
 from ecosim.population import Population
-from ecosim.recording import Collector, require_room_for_frames
+from ecosim.recording import Collector, as_series, require_room_for_frames
 from ecosim.refuge import Refuge
 from ecosim.rules.activate import Activate
 from ecosim.rules.base import Rule
@@ -215,7 +215,7 @@ class Ecosystem(mesa_compat.Model):
     # The record
 
     @property
-    def datacollector(self) -> mesa.DataCollector:
+    def datacollector(self) -> Collector:
         """Mesa's collector, with one row per step."""
         if self._state.step == 0 and not self._state.in_step:
             self._collector.collect(self)
@@ -231,7 +231,7 @@ class Ecosystem(mesa_compat.Model):
     @property
     def series(self) -> pd.DataFrame:
         """The totals of each population, overall and in each refuge, indexed by step."""
-        return self.datacollector.get_model_vars_dataframe().rename_axis("step")
+        return as_series(self.datacollector)
 
     def frames(self, population: str) -> dict[int, Array]:
         """The densities that `run(frames_every=...)` kept, by step."""

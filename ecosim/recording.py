@@ -7,6 +7,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import mesa
+import numpy as np
+import pandas as pd
 
 from ecosim import mesa_compat
 from ecosim.engine.blueprint import Blueprint
@@ -60,6 +62,15 @@ class Collector(mesa.DataCollector):
         for column, total in zip(self._own, self.totals, strict=True):
             column.append(total)
         mesa_compat.note_collection(self, step)
+
+
+def as_series(collector: Collector) -> pd.DataFrame:
+    columns: Any = collector.model_vars
+    # pandas would look at each number's type. Ours are known to be floats.
+    own = {
+        name: np.array(column, float) for name, column in zip(columns, collector._own, strict=False)
+    }
+    return pd.DataFrame(columns | own, index=pd.RangeIndex(len(collector._own[0]), name="step"))
 
 
 def _total(index: int, model: Ecosystem) -> float:

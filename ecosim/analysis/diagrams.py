@@ -62,7 +62,9 @@ def orbit_diagram(
     for run in np.flatnonzero(good < transient + steps):
         status[run] = ensemble.failure({address: grid[run]}, states[-1, :, run], good[run]).kind
     lost = ((states == 0).all(axis=0) & (system.state != 0)[:, None]).any(axis=0)
-    for run in np.flatnonzero(lost & (status == "ok") & (exponents > 0)):
+    for run in np.flatnonzero(
+        lost & (status == "ok") & ~((exponents < 0) & np.isfinite(exponents))
+    ):
         tail = ensemble.run(states[-1, :, run], {address: grid[run, None]}, 0, TAIL, TAIL).states
         try:
             refuse_underflow(system, tail[:, :, 0].T, system.state != 0, {address: grid[run]})

@@ -17,8 +17,8 @@ from ecosim.engine.tracing import Program, generation
 from ecosim.errors import SimulationError
 from ecosim.values import Array
 
-#: So many runs fit in a core's fastest cache.
-BATCH = 256
+#: So many runs stay in a core's own cache, and are worth the setting up of a kernel.
+BATCH = 1024
 _BLANK = {"mean": 0.0, "squares": 0.0, "min": np.inf, "max": -np.inf}
 
 

@@ -114,10 +114,9 @@ class Landscape(Immutable, ABC):
         return read_only(np.ascontiguousarray(array).view())
 
     def _fill(self, what: str, target: Array, densities: Any, allowed: Range) -> None:
-        """Write a number, an array or `{patch: density}` into `target`."""
+        """Write a number or an array into `target`, or `{patch: density}` into one of zeros."""
         if isinstance(densities, dict):
             places = [self._locate(what, patch) for patch in densities]
-            target[...] = 0
             target.flat[places] = list(densities.values())
         else:
             target[...] = self._per_patch(what, densities, allowed)

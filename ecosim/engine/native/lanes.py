@@ -64,8 +64,19 @@ def _splat(e: Emitter, value: Any) -> Any:
 
 
 def _below(e: Emitter, count: Any) -> Any:
-    numbers = ir.Constant(ir.VectorType(count.type, WIDTH), list(range(WIDTH)))
-    return e.b.icmp_signed("<", numbers, _splat(e, count))
+    return _between(e, count.type(0), count)
+
+
+def _between(e: Emitter, low: Any, high: Any) -> Any:
+    """Worked out in bits, on the integer units, which have little else to do."""
+    b, word = e.b, low.type
+
+    def power(count: Any) -> Any:
+        count = b.select(b.icmp_signed("<", count, word(0)), word(0), count)
+        return b.shl(word(1), b.select(b.icmp_signed(">", count, word(WIDTH)), word(WIDTH), count))
+
+    bits = b.and_(b.sub(power(high), word(1)), b.neg(power(low)))
+    return b.bitcast(b.trunc(bits, ir.IntType(WIDTH)), TRUTHS)
 
 
 def _load(
@@ -155,12 +166,12 @@ OPERATIONS = {
     for signature, group in _BY_SIGNATURE.items()
     for name, emit in group.items()
 }
-add, multiply, where = (OPERATIONS[name] for name in ("add", "multiply", "where"))
-logical_and, logical_not = OPERATIONS["logical_and"], OPERATIONS["logical_not"]
+add, multiply = OPERATIONS["add"], OPERATIONS["multiply"]
 
 splat = _define(_LANES(_REAL), _splat)
 #: True in the first so many lanes.
 below = _define(_MASK(_WORD), _below)
+between = _define(_MASK(_WORD, _WORD), _between)
 any_of = _define(types.boolean(_MASK), _any)
 total = _define(_REAL(_LANES), _total)
 with_lane = _define(_LANES(_LANES, _WORD, _REAL), lambda e, v, i, x: e.b.insert_element(v, x, i))

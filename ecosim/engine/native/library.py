@@ -11,9 +11,8 @@ from ecosim.engine.native import lanes, table
 from ecosim.engine.native.lanes import (
     add,
     below,
+    between,
     load,
-    logical_and,
-    logical_not,
     multiply,
     put,
     real,
@@ -37,8 +36,7 @@ _routine: Any = numba.njit(**_BARE, **_INLINED)
 def beside(sent: int, row: int, column: int, rows: int, columns: int, beyond: Any) -> Any:
     """The cells of a row from `column` on, with `beyond` for those off the lattice."""
     end = columns - column if 0 <= row < rows else 0
-    inside = logical_and(below(end), logical_not(below(-column)))
-    return load(sent, row * columns + column, inside, beyond)
+    return load(sent, row * columns + column, between(-column, end), beyond)
 
 
 @_routine
@@ -46,13 +44,9 @@ def around(sent: int, row: int, column: int, rows: int, columns: int) -> Any:
     """The same on a torus, for a place that is at most one turn away."""
     row += rows * ((row < 0) - (row >= rows))
     column += columns * ((column < 0) - (column >= columns))
-    wrapped = load(sent, (row - 1) * columns + column, _wrapping(column, columns), splat(0.0))
+    past_the_edge = between(columns - column, 2 * columns - column)
+    wrapped = load(sent, (row - 1) * columns + column, past_the_edge, splat(0.0))
     return load(sent, row * columns + column, below(columns - column), wrapped)
-
-
-@_routine
-def _wrapping(column: int, columns: int) -> Any:
-    return logical_and(below(2 * columns - column), logical_not(below(columns - column)))
 
 
 @_routine
