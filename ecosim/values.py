@@ -92,6 +92,15 @@ def as_number(what: str, value: Any, allowed: Range = Range()) -> float:
     return float(value)
 
 
+def as_interval(what: str, given: Any, allowed: Range = Range()) -> tuple[float, float]:
+    if np.shape(given) != (2,):
+        raise ConfigurationError(f"{what} must be (low, high), not {reprlib.repr(given)}.")
+    low, high = (as_number(f"{what}: an end", end, allowed) for end in given)
+    if low >= high:
+        raise ConfigurationError(f"{what} must rise from low to high, not ({low:g}, {high:g}).")
+    return low, high
+
+
 def as_rng(rng: Any) -> np.random.Generator:
     try:
         # A seed that is read from a row of a table may have become a float.

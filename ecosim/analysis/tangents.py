@@ -15,7 +15,7 @@ from ecosim.errors import SimulationError
 from ecosim.machine import require_memory
 from ecosim.values import Array
 
-_BETWEEN_RESCALINGS = 5
+_BETWEEN_RESCALINGS = 10
 
 
 def with_tangents(program: Program, count: int) -> Program:
@@ -44,8 +44,8 @@ class Disturbances:
         self._all[0] = now
         #: The densities, which move on with each `advance`.
         self.state = self._all[0]
-        program = with_tangents(generation(self._blueprint), count)
-        self._runner = runner(program, landscape._layout, model._options["engine"])
+        self._plain, self._engine = generation(self._blueprint), model._options["engine"]
+        self._runner = runner(with_tangents(self._plain, count), landscape._layout, self._engine)
         self._rescale()
 
     def advance(self, steps: int) -> Array:
@@ -63,6 +63,16 @@ class Disturbances:
                 raise diagnose(self._blueprint, self.state, self._step)
             total += self._rescale()
         return total
+
+    def film(self, row: int, steps: int) -> Array:
+        """Go on without the disturbances, and return one variable after each step."""
+        blueprint, frames = self._blueprint, np.empty((steps, *self.state.shape[1:]))
+        advance = runner(self._plain, self.state.shape[1:], self._engine).advance
+        for frame in frames:
+            if not advance(self.state, blueprint.parameters.typical, 1):
+                raise diagnose(blueprint, self.state, self._step)
+            frame[...], self._step = self.state[row], self._step + 1
+        return frames
 
     def _rescale(self) -> Array:
         vectors = self._all[1:].reshape(len(self._all) - 1, -1)

@@ -72,6 +72,10 @@ class Landscape(Immutable, ABC):
         """Movement to every patch within `radius`, in proportion to `kernel(distance)`."""
         return self._transfer()
 
+    def _route_to_others(self) -> Any:
+        """The shares that neighbors exchange, without those that stay or are lost."""
+        return self._transfer().route
+
     def _positions(self) -> Array:
         return np.arange(self._size) if self.habitat is None else np.flatnonzero(self.habitat)
 

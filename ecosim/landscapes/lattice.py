@@ -137,6 +137,14 @@ class Lattice(Landscape):
         count = int(structure.sum())
         return self._bounded(Stencil(self.shape, structure / count, self.boundary, count))
 
+    def _route_to_others(self) -> Stencil:
+        structure = _NEIGHBORHOODS[self.neighborhood]
+        return Stencil(self.shape, structure / structure.sum(), self._open_edge)
+
+    @property
+    def _open_edge(self) -> str:
+        return "periodic" if self.boundary == "periodic" else "absorbing"
+
     def _distant_transfer(self, what: str, kernel: Callable[..., Any], radius: float) -> Transfer:
         reach = int(radius)
         require_memory(
@@ -152,8 +160,7 @@ class Lattice(Landscape):
                 f"{what}: the kernel reaches no other patch within a radius of {radius:g}. "
                 "On a lattice, distances are in cells."
             )
-        edge = "periodic" if self.boundary == "periodic" else "absorbing"
-        return self._bounded(Stencil(self.shape, weights / weights.sum(), edge))
+        return self._bounded(Stencil(self.shape, weights / weights.sum(), self._open_edge))
 
     def _bounded(self, stencil: Stencil) -> Transfer:
         """Account for the leavers that head for no habitat, unless the stencil itself does."""
@@ -161,8 +168,9 @@ class Lattice(Landscape):
             None if stencil.edge == self.boundary != "absorbing" else stencil.share_beyond_edge()
         )
         if self.habitat is not None:
-            edge = "periodic" if self.boundary == "periodic" else "absorbing"
-            barren = Stencil(self.shape, stencil.weights, edge).reversed()(1.0 - self.habitat)
+            barren = Stencil(self.shape, stencil.weights, self._open_edge).reversed()(
+                1.0 - self.habitat
+            )
             blocked = barren if blocked is None else blocked + barren
         if self.boundary == "absorbing":
             return Transfer(stencil, lost=blocked, habitat=self.habitat)

@@ -1,7 +1,17 @@
 """Figures. Each function takes `ax=` and returns the Axes."""
 
+from ecosim.plot.diagrams import branches, orbit_diagram, regions
 from ecosim.plot.maps import density
 from ecosim.plot.phase import cobweb, eigenvalues, phase_plane
 from ecosim.plot.time_series import series
 
-__all__ = ["cobweb", "density", "eigenvalues", "phase_plane", "series"]
+__all__ = [
+    "branches",
+    "cobweb",
+    "density",
+    "eigenvalues",
+    "orbit_diagram",
+    "phase_plane",
+    "regions",
+    "series",
+]

@@ -8,12 +8,14 @@ from typing import Any
 import pandas as pd
 
 from ecosim import analysis
-from ecosim.analysis.applicability import hindrance
 from ecosim.analysis.system import System
+from ecosim.autonomy import hindrance
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import ConfigurationError, SimulationError
+from ecosim.landscapes.lattice import Lattice
 
 _MOST_EIGENVALUES = 4
+_LARGEST_CLASSIFIED = 200**2
 _FATES = {
     "equilibrium": "The densities settle at an equilibrium.",
     "cycle": "The densities settle on a cycle of period {period:.6g}.",
@@ -45,7 +47,7 @@ def findings(model: Ecosystem) -> list[Finding]:
             )
         ]
     found = []
-    for topic in (_lone_patch,) if model.landscape.shape else (_equilibria, _long_run):
+    for topic in (_lone_patch, _pattern) if model.landscape.shape else (_equilibria, _long_run):
         try:
             found.append(topic(model))
         except (ConfigurationError, SimulationError) as error:
@@ -80,6 +82,21 @@ def _equilibria(model: Ecosystem, title: str = "Equilibria") -> Finding:
     if not system.exact:
         sentences.append("The derivatives are numerical; model.explain() says why.")
     return Finding(title, sentences, shown)
+
+
+def _pattern(model: Ecosystem) -> Finding:
+    title = "Spatial pattern"
+    if not isinstance(model.landscape, Lattice):
+        return Finding(title, ["Patterns are named on lattices only."])
+    if model.landscape._size > _LARGEST_CLASSIFIED:
+        return Finding(
+            title, ["On so large a lattice this takes a while; call es.analysis.pattern."]
+        )
+    found = analysis.pattern(model)
+    sentences = [f"The pattern is: {found.kind}.", found.reason]
+    if found.margin < 0.3:
+        sentences.append(f'It is near the border with "{found.rival}".')
+    return Finding(title, sentences)
 
 
 def _long_run(model: Ecosystem) -> Finding:

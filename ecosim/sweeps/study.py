@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ecosim import mesa_compat
-from ecosim.analysis.applicability import hindrance
+from ecosim.autonomy import hindrance
 from ecosim.ecosystem import Ecosystem
 from ecosim.engine.addresses import UnknownKeyError
 from ecosim.engine.blueprint import Blueprint

@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import brentq
+from support import refused
+
+import ecosim as es
+from ecosim import analysis, catalog
+
+
+def jury(trace, determinant):
+    return abs(trace) < 1 + determinant < 2
+
+
+def beddington_outcome(r, k, a):
+    """Worked by hand, in q = N/K, with c = 1."""
+    if a * k < 1:
+        return "host" if r < 2 else "none stable"
+    q = brentq(lambda q: a * k * q * -np.expm1(-r * (1 - q)) - r * (1 - q), 1e-9, 1 - 1e-9)
+    f, attacks = np.exp(-r * (1 - q)), a * k * q
+    stable = jury(1 - r * q + attacks * f, (1 - r * q) * attacks * f + attacks * (1 - f))
+    return "host + parasitoid" if stable else "none stable"
+
+
+@pytest.mark.parametrize(
+    "plane",
+    [
+        {"rate": [0.3, 0.9, 1.6, 2.3, 3.1], "capacity": [3, 6.41, 9, 13, 16, 22]},
+        {"capacity": [3, 8, 14.47, 21], "attack": [0.03, 0.09, 0.2, 0.45]},
+    ],
+)
+def test_beddington(plane):
+    table = analysis.stability_region(catalog.beddington(rate=0.5), plane)
+    points = table.assign(
+        **{k: v for k, v in {"rate": 0.5, "attack": 0.2}.items() if k not in plane}
+    )
+    expected = [beddington_outcome(p.rate, p.capacity, p.attack) for p in points.itertuples()]
+    assert list(table.outcome) == expected and len(set(expected)) == 3
+    assert list(table.stable) == [each == "host + parasitoid" for each in expected]
+
+
+def test_interference():
+    plane = {"factor": [1.2, 2, 3.5, 8], "exponent": [0.2, 0.45, 0.56, 0.58, 0.8, 0.95]}
+    table = analysis.stability_region(catalog.interference(), plane)
+    border = (table.factor - 1) / (table.factor * np.log(table.factor))
+    assert (table.stable == (table.exponent < border)).all()
+
+
+def test_proportional_refuge():
+    def stable(factor, exposed):
+        f = (1 / factor - 1 + exposed) / exposed
+        if f <= 0:
+            return False
+        g = -np.log(f) / (1 - f)
+        return jury(1 + g * f, g * f + factor * exposed * g * f * (1 - f))
+
+    plane = {"factor": [1.1, 1.3, 2, 3], "exposed": [0.1, 0.23, 0.232, 0.4, 0.583, 0.584, 0.72]}
+    table = analysis.stability_region(catalog.proportional_refuge(), plane)
+    assert list(table.stable) == list(map(stable, table.factor, table.exposed))
+    assert list(table[table.stable & (table.factor == 1.3)].exposed) == [0.232, 0.4, 0.583]
+    ax = es.plot.regions(table)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("factor", "exposed")
+    assert {text.get_text() for text in ax.get_legend().texts} == set(table.outcome)
+
+
+def test_a_boundary_is_traced_to_its_tolerance():
+    table = analysis.boundary(
+        catalog.affine(initial=0),
+        {"factor": [0, 0.5, 0.75]},
+        {"inflow": (0.3, 2)},
+        measure=lambda model: model.density("n") > 1,
+        steps=100,
+        tolerance=1e-5,
+    )
+    assert list(table.status) == ["ok", "ok", "no change"] and table.above.all()
+    assert table.inflow[:2].tolist() == approx([1, 0.5], abs=2e-5) and np.isnan(table.inflow[2])
+
+
+def test_a_boundary_with_two_changes_and_one_with_failed_runs():
+    def between(model):
+        return 0.2 < model.density("n") < 0.5
+
+    plane = {"capacity": [1]}, {"rate": (1.1, 2.9)}
+    table = analysis.boundary(catalog.logistic(), *plane, measure=between, steps=300, samples=5)
+    assert table.rate.tolist() == approx([1.25, 2], abs=2e-3) and list(table.above) == [True, False]
+    plane = {"capacity": [1]}, {"rate": (2.5, 4.5)}
+    table = analysis.boundary(catalog.logistic(), *plane, measure=between, steps=50)
+    assert list(table.status) == ["negative"]
+    with refused("boundary takes"):
+        analysis.boundary(catalog.logistic(), {}, {"rate": (1, 2)}, measure=between)
