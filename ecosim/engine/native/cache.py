@@ -91,20 +91,10 @@ def _load(code: bytes) -> tuple[Any, Any]:
 def _machine() -> Any:
     from llvmlite import binding
 
+    from ecosim.engine.native.processor import FEATURES, NAME
+
     target = binding.Target.from_triple(binding.get_process_triple())
-    return target.create_target_machine(*_processor(), opt=3, codemodel="jitdefault", jit=True)
-
-
-@functools.cache
-def _processor() -> tuple[str, str]:
-    from llvmlite import binding
-
-    binding.initialize_native_target()
-    binding.initialize_native_asmprinter()
-    try:
-        return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return binding.get_host_cpu_name(), ""
+    return target.create_target_machine(NAME, FEATURES, opt=3, codemodel="jitdefault", jit=True)
 
 
 @functools.cache
@@ -112,6 +102,8 @@ def _toolchain() -> str:
     """All but the source that decides what the code will be."""
     from llvmlite import binding
 
+    from ecosim.engine.native.processor import FEATURES, NAME
+
     own = [path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))]
     versions = map(metadata.version, ("numba", "llvmlite"))
-    return "\n".join([*own, *versions, binding.get_process_triple(), *_processor()])
+    return "\n".join([*own, *versions, binding.get_process_triple(), NAME, FEATURES])

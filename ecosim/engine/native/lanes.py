@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from ecosim.engine.native.elementary import REALS, TRUTHS, Emitter
-from ecosim.engine.native.table import WIDTH
+from ecosim.engine.native.processor import CHEAP_MASKS, WIDTH
 
 _WORD, _REAL = types.int64, types.float64
 _INDEX = ir.IntType(32)
@@ -68,13 +68,17 @@ def _below(e: Emitter, count: Any) -> Any:
 
 
 def _between(e: Emitter, low: Any, high: Any) -> Any:
-    """Worked out in bits, on the integer units, which have little else to do."""
     b, word = e.b, low.type
+    if not CHEAP_MASKS:
+        lanes = ir.Constant(ir.VectorType(word, WIDTH), list(range(WIDTH)))
+        above = b.icmp_signed(">=", lanes, _splat(e, low))
+        return b.and_(above, b.icmp_signed("<", lanes, _splat(e, high)))
 
     def power(count: Any) -> Any:
         count = b.select(b.icmp_signed("<", count, word(0)), word(0), count)
         return b.shl(word(1), b.select(b.icmp_signed(">", count, word(WIDTH)), word(WIDTH), count))
 
+    # In bits, on the integer units, which have little else to do.
     bits = b.and_(b.sub(power(high), word(1)), b.neg(power(low)))
     return b.bitcast(b.trunc(bits, ir.IntType(WIDTH)), TRUTHS)
 
@@ -95,7 +99,16 @@ def _load_mask(e: Emitter, address: Any, index: Any, mask: Any) -> Any:
 def _store(e: Emitter, address: Any, index: Any, mask: Any, value: Any) -> None:
     pointer = _pointer(e, address, index, ir.DoubleType())
     name = f"llvm.masked.store.v{WIDTH}f64.p0"
-    e.intrinsic(name, value, pointer, _INDEX(1), mask, result=ir.VoidType())
+    partial = ir.IntType(1)(1) if CHEAP_MASKS else _any(e, _not(e, mask))
+    with e.b.if_else(partial, likely=False) as (some_lanes, all_lanes):
+        with some_lanes:
+            e.intrinsic(name, value, pointer, _INDEX(1), mask, result=ir.VoidType())
+        with all_lanes:
+            e.b.store(value, e.b.bitcast(pointer, REALS.as_pointer()), align=1)
+
+
+def _not(e: Emitter, mask: Any) -> Any:
+    return e.b.xor(mask, ir.Constant(TRUTHS, [1] * WIDTH))
 
 
 def _any(e: Emitter, mask: Any) -> Any:
@@ -157,7 +170,7 @@ _BY_SIGNATURE: dict[Any, dict[str, Callable[..., Any]]] = {
         "logical_or": lambda e, x, y: e.b.or_(x, y),
         "logical_xor": lambda e, x, y: e.b.xor(x, y),
     },
-    _MASK(_MASK): {"logical_not": lambda e, x: e.b.xor(x, ir.Constant(TRUTHS, [1] * WIDTH))},
+    _MASK(_MASK): {"logical_not": _not},
     _LANES(_MASK, _LANES, _LANES): {"where": Emitter.where},
 }
 #: The operations of a graph, by name.

@@ -20,7 +20,7 @@ from ecosim.engine.native.lanes import (
     with_lane,
     word,
 )
-from ecosim.engine.native.table import WIDTH
+from ecosim.engine.native.processor import WIDTH
 
 # Without Python's errors and Numba's memory management, the code needs no runtime of theirs.
 _BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}

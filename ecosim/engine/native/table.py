@@ -1,8 +1,5 @@
 """The table of 64-bit words through which Python hands a kernel its arguments."""
 
-#: Patches that one instruction works on.
-WIDTH = 8
-
 # The addresses of the state that is read, of the one that is written, and of the one at the start
 # of the generation.
 SOURCE, TARGET, BEFORE = 0, 1, 2
