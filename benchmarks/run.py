@@ -9,8 +9,10 @@ import importlib.util
 import multiprocessing
 import platform
 import resource
+import runpy
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from importlib import metadata
 from pathlib import Path
@@ -196,6 +198,25 @@ def scaling():
     )
 
 
+def field_run(scenario, path):
+    """Seconds to read, build and run a scenario with its kernel cached, and the peak memory."""
+    build = runpy.run_path(Path(__file__).parents[1] / "scenarios" / scenario)["build"]
+    start = time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        build(path).run(200)
+    return time.perf_counter() - start, peak_memory()
+
+
+def field_data(folder):
+    for scenario, name in (("land_cover.py", "nlcd.tif"), ("metapopulation.py", "patch_data.csv")):
+        seconds, peak = min(alone(field_run, scenario, folder / name) for _ in range(2))
+        verdict = "met" if seconds < 20 and peak < 1e9 else "**missed**"
+        print(
+            f"| `{scenario}` on `{name}`, 200 steps | | {seconds:.1f} s, {peak / 1e6:.0f} MB | "
+            f"| seconds and under 1 GB, {verdict} |"
+        )
+
+
 def installed(package):
     if not importlib.util.find_spec(package):
         print(f"| | {package} | not installed, so not measured | | |")
@@ -211,6 +232,8 @@ def main():
     print("| Work | Against | Measured | Ratio | Target |\n|---|---|---|---|---|")
     for benchmark in (small_lattice, large_lattice, sweep, exponents, scaling):
         benchmark()
+    if arguments.data:
+        field_data(arguments.data)
 
 
 if __name__ == "__main__":

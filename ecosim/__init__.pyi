@@ -1,12 +1,17 @@
 from . import analysis, catalog, plot
 from .ecosystem import Ecosystem
 from .errors import ConfigurationError, SimulationError
+from .fitting.fit import fit
+from .io.rasters import read_raster, write_raster
 from .landscapes.lattice import Lattice
+from .landscapes.network import Network
+from .noise import EnvironmentalNoise
 from .patch import Patch
 from .population import Lag, Population
 from .refuge import Refuge
 from .rules.activate import Activate
 from .rules.base import PatchRule
+from .rules.chance import DemographicNoise
 from .rules.communities import Epidemic, Interaction, Predation
 from .rules.dispersal import Dispersal, Taxis
 from .rules.fields import parameter
@@ -33,6 +38,7 @@ from .rules.parasitism import (
 )
 from .rules.rates import LotkaVolterra, Malthus, RateRule, Verhulst
 from .sweeps.sweeping import sweep
+from .tables.reading import read_table
 
 __all__ = [
     "Activate",
@@ -43,8 +49,10 @@ __all__ = [
     "Cicadas",
     "ConfigurationError",
     "ConstantRefuge",
+    "DemographicNoise",
     "Dispersal",
     "Ecosystem",
+    "EnvironmentalNoise",
     "Epidemic",
     "Escape",
     "Exponential",
@@ -57,6 +65,7 @@ __all__ = [
     "LotkaVolterra",
     "Malthus",
     "NegativeBinomial",
+    "Network",
     "Parasitism",
     "Patch",
     "PatchRule",
@@ -77,7 +86,11 @@ __all__ = [
     "Verhulst",
     "analysis",
     "catalog",
+    "fit",
     "parameter",
     "plot",
+    "read_raster",
+    "read_table",
     "sweep",
+    "write_raster",
 ]

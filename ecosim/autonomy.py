@@ -8,13 +8,16 @@ from ecosim.engine.tracing import obstacle_of
 
 def hindrance(model: Ecosystem) -> str | None:
     """What keeps the next state from being a fixed function of the present one."""
+    if reason := model._custom_logic() or randomness(model):
+        return reason
+    varying = model._blueprint.parameters.varying
+    return f"a parameter that varies in time ({varying[0]})" if varying else None
+
+
+def randomness(model: Ecosystem) -> str | None:
     blueprint = model._blueprint
-    if logic := model._custom_logic():
-        return logic
     if blueprint.noisy:
         return "noise"
-    if blueprint.parameters.varying:
-        return f"a parameter that varies in time ({blueprint.parameters.varying[0]})"
     for rule in blueprint.equations:
         obstacle = obstacle_of(blueprint, rule)
         if obstacle and obstacle.random:

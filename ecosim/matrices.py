@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecosim.errors import ConfigurationError, check_unique
+from ecosim.tables.reading import Table
 from ecosim.values import Range, as_numbers
 
 
@@ -16,6 +18,8 @@ def as_matrix(given: Any) -> pd.DataFrame:
 
     Where a table names its rows, in its index or its first column, they are matched to the columns.
     """
+    if isinstance(given, str | Path):
+        given = _read(Table(given))
     if isinstance(given, pd.DataFrame):
         given, names = _labeled(given)
     else:
@@ -28,6 +32,27 @@ def as_matrix(given: Any) -> pd.DataFrame:
         what = f'The matrix in row "{names[row]}" and column "{names[column]}"'
         Range(0).check(what, values[row, column])
     return pd.DataFrame(values, index=names, columns=names)
+
+
+def _read(table: Table) -> pd.DataFrame:
+    """The stages are named in a column of words, or in a first column that is too many."""
+    first, size = table.names[0], len(table.rows)
+    numeric = [name for name in table.names if table.is_numeric(name)]
+    words = [name for name in table.names if name not in numeric]
+    if first != 0 and not words and len(numeric) == size + 1:
+        words.append(numeric.pop(0))
+    if len(numeric) != size:
+        raise ConfigurationError(
+            f"{table.title} has {size} rows and {len(numeric)} columns of numbers, but a matrix "
+            "must be square."
+        )
+    columns = {name: table.numbers(name) for name in numeric}
+    for name, column in columns.items():
+        for position in np.flatnonzero(np.isnan(column)):
+            raise table.error(position, name, "the entry is missing. Write 0 where there is none.")
+    labels = max(map(table.labels, words), key=lambda each: len(set(each)), default=None)
+    frame = pd.DataFrame(columns, labels)
+    return frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1) if first == 0 else frame
 
 
 def _labeled(table: pd.DataFrame) -> tuple[Any, list[str]]:

@@ -101,6 +101,10 @@ def as_interval(what: str, given: Any, allowed: Range = Range()) -> tuple[float,
     return low, high
 
 
+def as_confidence(given: Any) -> float:
+    return as_number("confidence", given, Range(0.001, 0.999999))
+
+
 def as_rng(rng: Any) -> np.random.Generator:
     try:
         # A seed that is read from a row of a table may have become a float.

@@ -44,7 +44,7 @@ def lyapunov(
         raise ConfigurationError(f"This model has {size} exponent(s), so count cannot be {count}.")
     if spatial:
         disturbances = Disturbances(model, count, "lyapunov")
-        disturbances.advance(transient)
+        disturbances.settle(transient)
         return np.sort(disturbances.advance(steps))[::-1] / steps
     orbit = Orbit(System(model, "lyapunov", discretized=True))
     states = orbit.follow(transient + steps)

@@ -19,6 +19,7 @@ from ecosim.values import Array
 
 _FRAMES = 200
 _MOMENTS = 8
+_RUNAWAY = 1e6
 # Each question: a measure, its border, and where to go if it is below and if it is not.
 _KEY = {
     "start": ("contrast", 0.02, "uniform", "patterned"),
@@ -65,7 +66,7 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     require_memory(40 * count * lattice._size, "pattern", "Use fewer steps, or a smaller lattice.")
     orbit, populations = Disturbances(model, 1, "pattern"), len(model.populations)
     try:
-        orbit.advance(check_count("transient", transient))
+        orbit.settle(check_count("transient", transient))
         growth, heights = 0.0, []
         for stretch in np.diff(np.linspace(0, steps - count, 5).astype(int)).tolist():
             growth += float(orbit.advance(stretch)[0])
@@ -78,6 +79,9 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
         if (trend > 3).all(axis=0).any():
             return Pattern("divergent", "A population keeps multiplying.")
         frames = orbit.film(int(alive[0]), count)
+        peaks = frames.max(axis=(1, 2))[::2]
+        if (np.diff(peaks) > 0).all() and peaks[-1] / _RUNAWAY > peaks[0]:
+            return Pattern("divergent", "A population keeps multiplying.")
     except SimulationError as error:
         return Pattern(
             "divergent" if error.kind in ("overflow", "negative") else "undetermined", str(error)

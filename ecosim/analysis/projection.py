@@ -42,7 +42,7 @@ class Demography:
 
 
 def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
-    """Analyze a projection matrix: nested lists, an array, a table, or a linear model.
+    """Analyze a projection matrix: nested lists, an array, a table, a file, or a linear model.
 
     R₀ and the generation time need to know which entries are births. By default they are the first
     row; otherwise give `fecundity`, a mask of those entries or a matrix of the births in each. If

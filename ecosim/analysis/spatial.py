@@ -13,7 +13,7 @@ from ecosim.analysis.applicability import require_lattice, require_model
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import ConfigurationError, check_count
 from ecosim.landscapes.base import Landscape
-from ecosim.values import Array, Range, as_number
+from ecosim.values import Array
 
 
 def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
@@ -52,29 +52,6 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
     """The mean correlation between the log densities of two patches, over a copy's next `steps`."""
     logs = logarithm(_ahead(model, population, check_count("steps", steps, 2), "synchrony"))
     return mean_correlation(model.landscape, logs)
-
-
-def persistence_time(
-    model: Ecosystem, population: str | None = None, steps: int = 1000, *, threshold: float = 0
-) -> float:
-    """The steps until a copy of the model loses this population, or by default any population.
-
-    A population is lost when its total is at most `threshold`. The answer is infinite if that
-    does not happen within `steps`. Models with noise or agents are welcome.
-    """
-    require_model(model, "persistence_time")
-    threshold = as_number("threshold", threshold, Range(0))
-    names = model._blueprint.names if population is None else [population]
-    rows, twin = (
-        [model._blueprint.row(name, "persistence_time") for name in names],
-        copy.deepcopy(model),
-    )
-
-    def lost(twin: Ecosystem) -> bool:
-        return any(twin._state.now[row].sum() <= threshold for row in rows)
-
-    twin.run(steps, until=lost)
-    return twin.steps - model.steps if lost(twin) else math.inf
 
 
 def logarithm(densities: Array) -> Array:

@@ -9,13 +9,14 @@ import numpy as np
 from ecosim.analysis.applicability import require_local_rules
 from ecosim.ecosystem import Ecosystem
 from ecosim.engine.derivatives import differentiate
-from ecosim.engine.running import diagnose, runner
+from ecosim.engine.running import Runner, diagnose, runner
 from ecosim.engine.tracing import Program, generation
 from ecosim.errors import SimulationError
 from ecosim.machine import require_memory
 from ecosim.values import Array
 
 _BETWEEN_RESCALINGS = 10
+_ALIGNMENT = 200
 
 
 def with_tangents(program: Program, count: int) -> Program:
@@ -44,35 +45,42 @@ class Disturbances:
         self._all[0] = now
         #: The densities, which move on with each `advance`.
         self.state = self._all[0]
-        self._plain, self._engine = generation(self._blueprint), model._options["engine"]
-        self._runner = runner(with_tangents(self._plain, count), landscape._layout, self._engine)
+        plain, engine = generation(self._blueprint), model._options["engine"]
+        self._alone = runner(plain, landscape._layout, engine)
+        self._together = runner(with_tangents(plain, count), landscape._layout, engine)
         self._rescale()
 
     def advance(self, steps: int) -> Array:
         """Go on, and return the logarithm of the factor by which each disturbance grew."""
-        rows, values = (
-            self._all.reshape(-1, *self.state.shape[1:]),
-            self._blueprint.parameters.typical,
-        )
+        rows = self._all.reshape(-1, *self.state.shape[1:])
         total = np.zeros(len(self._all) - 1)
         for first in range(0, steps, _BETWEEN_RESCALINGS):
-            wanted = min(_BETWEEN_RESCALINGS, steps - first)
-            done = self._runner.advance(rows, values, wanted)
-            self._step += done
-            if done < wanted:
-                raise diagnose(self._blueprint, self.state, self._step)
+            self._go(self._together, rows, min(_BETWEEN_RESCALINGS, steps - first))
             total += self._rescale()
         return total
 
+    def settle(self, steps: int) -> None:
+        """Pass a transient. The disturbances join for its end, to find their directions."""
+        joined = min(steps, _ALIGNMENT)
+        self._go_alone(steps - joined)
+        self.advance(joined)
+
     def film(self, row: int, steps: int) -> Array:
         """Go on without the disturbances, and return one variable after each step."""
-        blueprint, frames = self._blueprint, np.empty((steps, *self.state.shape[1:]))
-        advance = runner(self._plain, self.state.shape[1:], self._engine).advance
+        frames = np.empty((steps, *self.state.shape[1:]))
         for frame in frames:
-            if not advance(self.state, blueprint.parameters.typical, 1):
-                raise diagnose(blueprint, self.state, self._step)
-            frame[...], self._step = self.state[row], self._step + 1
+            self._go_alone(1)
+            frame[...] = self.state[row]
         return frames
+
+    def _go_alone(self, steps: int) -> None:
+        self._go(self._alone, self.state, steps)
+
+    def _go(self, stepper: Runner, rows: Array, steps: int) -> None:
+        done = stepper.advance(rows, self._blueprint.parameters.typical, steps)
+        self._step += done
+        if done < steps:
+            raise diagnose(self._blueprint, self.state, self._step)
 
     def _rescale(self) -> Array:
         vectors = self._all[1:].reshape(len(self._all) - 1, -1)

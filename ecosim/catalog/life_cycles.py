@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -112,10 +111,6 @@ def leslie(matrix: Any = ((0, 1, 5), (0.3, 0, 0), (0, 0.5, 0)), **options: Any) 
 
     `matrix` is nested lists, an array, a DataFrame whose columns name the stages, or a file.
     """
-    if isinstance(matrix, str | Path):
-        from ecosim.io.tables import read_table
-
-        matrix = read_table(matrix)
     table = as_matrix(matrix)
     return assemble(dict.fromkeys(table, 10), [Projection(*table, matrix=table)], **options)
 

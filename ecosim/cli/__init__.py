@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
@@ -124,12 +125,63 @@ def sweep(
     )
 
 
+@app.command()
+def fit(
+    target: Target,
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A table of counts: text or xlsx.")],
+    estimate: Annotated[
+        list[str],
+        typer.Option(metavar="KEY[=LOW:HIGH]", help="A parameter to estimate, and its bounds."),
+    ],
+    column: Annotated[
+        list[str] | None, typer.Option(metavar="POPULATION=COLUMN", help="Where the names differ.")
+    ] = None,
+    time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column of times.")] = None,
+    interval: Annotated[float | None, typer.Option(help="The time that one step covers.")] = None,
+    method: Annotated[str, typer.Option(help="trajectory or one_step.")] = "trajectory",
+    scale: Annotated[str, typer.Option(help="natural or log.")] = "natural",
+    estimate_initial: Annotated[
+        bool, typer.Option("--estimate-initial", help="Estimate the start too.")
+    ] = False,
+    starts: Annotated[int, typer.Option(min=1, help="From how many places to search.")] = 8,
+    settings: Settings = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if in doubt.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="[default: results/NAME-fit]")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Estimate parameters of a one-patch model from counts."""
+    from ecosim.cli.fitting import fit_scenario
+    from ecosim.cli.scenario import Scenario
+    from ecosim.tables.reading import Table
+
+    status = fit_scenario(
+        Scenario(target, settings),
+        Table(data, decimal=decimal, sheet=sheet),
+        estimate,
+        column,
+        out,
+        overwrite,
+        time=time,
+        interval=interval,
+        method=method.replace("-", "_"),
+        scale=scale,
+        estimate_initial=estimate_initial,
+        starts=starts,
+    )
+    raise typer.Exit(status)
+
+
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        app(prog_name="ecosim")
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
+            app(prog_name="ecosim")
     except (ConfigurationError, OSError, SimulationError) as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(1 if isinstance(error, SimulationError) else 2)

@@ -1,6 +1,7 @@
 """Figures. Each function takes `ax=` and returns the Axes."""
 
 from ecosim.plot.diagrams import branches, orbit_diagram, regions
+from ecosim.plot.evidence import fit, quasi_extinction
 from ecosim.plot.maps import density
 from ecosim.plot.phase import cobweb, eigenvalues, phase_plane
 from ecosim.plot.time_series import series
@@ -10,8 +11,10 @@ __all__ = [
     "cobweb",
     "density",
     "eigenvalues",
+    "fit",
     "orbit_diagram",
     "phase_plane",
+    "quasi_extinction",
     "regions",
     "series",
 ]

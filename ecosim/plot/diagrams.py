@@ -40,7 +40,7 @@ def orbit_diagram(
         rasterized=True,
     )
     runs = table.drop_duplicates("value").sort_values("value")
-    beneath = ax.inset_axes((0, -0.42, 1, 0.36), sharex=ax)
+    beneath = _beneath(ax)
     finite = runs["lyapunov"][np.isfinite(runs["lyapunov"])]
     floor = min(finite.quantile(0.02), -0.1) if len(finite) else -1
     beneath.axhline(0, color="0.6", linewidth=0.8)
@@ -127,6 +127,15 @@ def regions(
         style.legend(ax, [Patch(color=colors[code]) for code in shown], kinds.categories[shown])
     ax.set(xlabel=style.text(x), ylabel=style.text(y))
     return ax
+
+
+def _beneath(ax: Axes) -> Axes:
+    """A panel in the lower part of the room that `ax` had."""
+    if (room := ax.get_subplotspec()) is None:
+        return ax.inset_axes((0, -0.42, 1, 0.36), sharex=ax)
+    parts = room.subgridspec(2, 1, height_ratios=(3, 1))
+    ax.set_subplotspec(parts[0])
+    return ax.figure.add_subplot(parts[1], sharex=ax)
 
 
 def _population(table: pd.DataFrame, given: str | None, source: str, own: Sequence[str]) -> str:

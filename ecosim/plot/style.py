@@ -7,6 +7,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 # The palette of Okabe and Ito (2008), without its yellow, which is faint on white.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -36,7 +37,12 @@ def text(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object]) -> None:
+def whole_ticks(ax: Axes, index: Any) -> None:
+    if index.dtype.kind == "i":
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object], columns: int = 3) -> None:
     """A legend above the axes, where it hides no data."""
     if handles:
         ax.legend(
@@ -44,7 +50,7 @@ def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[object]) -> None:
             [text(label) for label in labels],
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=min(len(handles), 3),
+            ncols=min(len(handles), columns),
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import check_choice
@@ -43,7 +42,6 @@ def series(
     ]
     spatial = isinstance(source, Ecosystem) and source.landscape.shape
     ax.set(xlabel=style.text(table.index.name or "step"), ylabel="total" if spatial else "density")
-    if table.index.dtype.kind == "i":
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    style.whole_ticks(ax, table.index)
     style.legend(ax, lines, list(names))
     return ax

@@ -128,6 +128,6 @@ def test_branches_are_solid_exactly_where_stable():
 def test_the_orbit_diagram_has_the_exponent_beneath():
     table = analysis.orbit_diagram(catalog.logistic(), "rate", [2.5, 3.2, 4.5], keep=4)
     ax = es.plot.orbit_diagram(table)
-    (beneath,) = ax.child_axes
+    _, beneath = ax.figure.axes
     assert beneath.lines[-1].get_ydata()[0] == approx(math.log(0.5))
     assert [text.get_text() for text in ax.get_legend().texts] == ["run failed"]

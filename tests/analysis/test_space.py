@@ -58,6 +58,27 @@ def test_the_plain_patterns(rule, start, kind):
     assert analysis.pattern(model, 400, 200).kind == kind
 
 
+def test_growth_that_sets_in_late_is_divergent():
+    class Outbreak(es.PatchRule):
+        def update(self, n, clock):
+            return np.where(clock > 150, 2, 1) * n, clock + 1
+
+    model = es.Ecosystem(
+        populations=[es.Population("n", [[1, 5, 2]]), es.Population("clock")],
+        rules=[Outbreak("n", "clock")],
+        landscape=es.Lattice((1, 3)),
+        engine="numpy",
+    )
+    assert es.analysis.pattern(model, 200, 60).kind == "divergent"
+
+
+def test_an_infinite_slope_at_the_empty_start_does_not_matter():
+    model = catalog.refuge_lattice(
+        layout="none", size=9, escape=es.Interference(exponent=0.5), engine="numpy"
+    )
+    assert analysis.pattern(model, 100, 600).kind == "uniform"
+
+
 def test_empty_patches_leave_no_nan():
     habitat = np.ones((51, 51), bool)
     habitat[:, 46] = False

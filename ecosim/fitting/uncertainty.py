@@ -1,0 +1,43 @@
+"""What the slopes at a minimum say about how well it is determined."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.stats import t as student
+
+from ecosim.values import Array
+
+
+class Uncertainty:
+    """Linear theory, in which each population (`groups`) has an error variance of its own."""
+
+    def __init__(self, residuals: Array, slopes: Array, groups: Array, exact: bool) -> None:
+        self._residuals, self._slopes = residuals, np.clip(np.nan_to_num(slopes), -1e100, 1e100)
+        lengths = np.linalg.norm(self._slopes, axis=0)
+        self._lengths = np.where(lengths > 0, lengths, 1)
+        left, sizes, right = np.linalg.svd(self._slopes / self._lengths, full_matrices=False)
+        seen = sizes > (1e-8 if exact else 1e-5)
+        self.rank = int(seen.sum())
+        self.identifiable = np.linalg.norm(right[~seen], axis=0) < 1e-3
+        effects = (right[seen].T / sizes[seen]) @ left[:, seen].T / self._lengths[:, None]
+        leverage = (left[:, seen] ** 2).sum(axis=1)
+        members = groups == np.unique(groups)[:, None]
+        if (members @ (1 - leverage)).min() < 1:
+            members = np.ones((1, len(groups)), bool)
+        freedom = members @ (1 - leverage)
+        parts = (effects**2 @ members.T) * (members @ residuals**2) / freedom
+        total = parts.sum(axis=1)
+        self.errors = np.where(self.identifiable, np.sqrt(total), np.nan)
+        with np.errstate(all="ignore"):  # Satterthwaite (1946)
+            combined = 1 / ((parts / total[:, None]) ** 2 / freedom).sum(axis=1)
+        self._freedom = np.where(np.isfinite(combined), combined, freedom.sum())
+
+    def reach(self, confidence: float) -> Array:
+        """Half the width of each interval."""
+        return np.asarray(self.errors * student.ppf((1 + confidence) / 2, self._freedom))
+
+    def gain_left(self, free: Array) -> float:
+        """By how much a linear step in the `free` unknowns would lower the sum of squares."""
+        slopes = (self._slopes / self._lengths)[:, free]
+        step = np.linalg.lstsq(slopes, self._residuals, rcond=1e-5)[0]
+        return float(((slopes @ step) ** 2).sum())

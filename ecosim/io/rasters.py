@@ -1,0 +1,186 @@
+"""Maps in, and densities out, through rasterio."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ecosim.ecosystem import Ecosystem
+from ecosim.errors import ConfigurationError, check_count, import_extra
+from ecosim.files import replacing
+from ecosim.io.ascii_grids import checked_grid
+from ecosim.landscapes.lattice import Lattice
+from ecosim.machine import require_memory
+from ecosim.tables.decoding import existing_file
+from ecosim.values import Array, as_number, as_numbers
+
+_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_ALIGNED_WITHIN = 0.01  # of a cell
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Raster:
+    """One band of a map. `values` is `[row, column]`, masked where the file has no data."""
+
+    values: np.ma.MaskedArray
+    transform: Any
+    crs: Any
+    name: str
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def cell_size(self) -> tuple[float, float]:
+        """The width and the height of a cell, in the map's units."""
+        to = self.transform
+        return math.hypot(to.a, to.d), math.hypot(to.b, to.e)
+
+    @cached_property
+    def classes(self) -> list[Any]:
+        """The values that occur."""
+        return list(np.unique(self.values.compressed()).tolist())
+
+    def mask(self, *classes: Any) -> Array:
+        """True in the cells of these classes: the `where` of a refuge."""
+        wanted = np.hstack([as_numbers("A class", each) for each in classes] or [[]])
+        if not (found := self._cells_of(wanted)).any():
+            present = ", ".join(f"{each:g}" for each in self.classes[:30])
+            raise ConfigurationError(
+                f"{self.name} has no cell of class {', '.join(f'{each:g}' for each in wanted)}. "
+                f"It has {present}."
+            )
+        return found
+
+    def map(self, values: Mapping[float, float], default: float | None = None) -> Array:
+        """A parameter or a starting density, from `{class: value}`.
+
+        Other classes get `default`. Without one they are NaN, which a model refuses in its habitat.
+        """
+        self.mask(*values)
+        result = np.full(self.shape, np.nan if default is None else as_number("default", default))
+        for key, value in values.items():
+            result[self._cells_of(key)] = as_number(f"The value of class {key}", value)
+        return np.where(np.ma.getmaskarray(self.values), np.nan, result)
+
+    def lattice(
+        self, habitat: Any = None, neighborhood: str = "von_neumann", boundary: str = "reflecting"
+    ) -> Lattice:
+        """A lattice whose habitat is a list of classes, or by default every cell with data."""
+        width, height = self.cell_size
+        if not math.isclose(width, height, rel_tol=0.05) or (self.crs and self.crs.is_geographic):
+            warnings.warn(
+                f"The cells of {self.name} are not square on the ground, but dispersal treats them "
+                "so. Project the map to square cells.",
+                stacklevel=2,
+            )
+        cells = ~np.ma.getmaskarray(self.values) if habitat is None else self.mask(habitat)
+        return Lattice(self.shape, neighborhood, boundary, None if cells.all() else cells)
+
+    def _cells_of(self, classes: Any) -> Array:
+        data = self.values.data
+        # A class 0.1 in a file of single precision is not the double 0.1.
+        wanted = np.asarray(classes, data.dtype if data.dtype.kind == "f" else float)
+        return np.isin(data, wanted) & ~np.ma.getmaskarray(self.values)
+
+    def __repr__(self) -> str:
+        return f"<Raster {self.name}: {self.shape[0]} rows, {self.shape[1]} columns>"
+
+
+def read_raster(path: str | Path, *, band: int | None = None, like: Raster | None = None) -> Raster:
+    """Read a GeoTIFF or an ESRI ASCII grid. It must line up with the raster `like`, if given."""
+    file = existing_file(path)
+    with _rasterio(f"Reading {file.name}") as rasterio, contextlib.ExitStack() as stack:
+        with file.open("rb") as stream:
+            tiff = stream.read(4) in _TIFF_MARKS
+        if tiff:
+            source = stack.enter_context(rasterio.open(file.resolve(), driver="GTiff"))
+        else:
+            memory = stack.enter_context(rasterio.MemoryFile(checked_grid(file)))
+            source = stack.enter_context(memory.open(driver="AAIGrid", DATATYPE="Float64"))
+        crs, projection = source.crs, file.with_suffix(".prj")
+        if not tiff and projection.is_file():
+            crs = rasterio.crs.CRS.from_user_input(projection.read_text("latin-1").strip())
+        raster = Raster(_band(source, band, file), source.transform, crs, str(path))
+    if like is not None and (difference := _misalignment(raster, like)):
+        raise ConfigurationError(
+            f"{raster.name} does not line up with {like.name}: {difference}. Resample it first."
+        )
+    return raster
+
+
+def write_raster(path: str | Path, densities: Ecosystem | Array, *, like: Raster) -> None:
+    """Write an array, or one band for each population of a model, as a GeoTIFF placed as `like`.
+
+    Cells that are not habitat have no data.
+    """
+    if isinstance(densities, Ecosystem):
+        bands = {each.name: densities.density(each.name) for each in densities.populations}
+        habitat = densities.landscape.habitat
+    else:
+        bands = {"": np.asarray(as_numbers("write_raster: densities", densities))}
+        habitat = ~np.ma.getmaskarray(like.values)
+    if (shape := next(iter(bands.values())).shape) != like.shape:
+        raise ConfigurationError(
+            f"The densities have shape {shape}, but {like.name} has {like.shape}."
+        )
+    profile = {"height": shape[0], "width": shape[1], "count": len(bands), "compress": "deflate"}
+    profile |= {"dtype": "float64", "nodata": np.nan, "transform": like.transform, "crs": like.crs}
+    with _rasterio(f"Writing {path}") as rasterio, rasterio.MemoryFile() as memory:
+        with memory.open(driver="GTiff", BIGTIFF="IF_SAFER", **profile) as target:
+            for number, (name, band) in enumerate(bands.items(), 1):
+                target.write(band if habitat is None else np.where(habitat, band, np.nan), number)
+                target.set_band_description(number, name)
+        with replacing(Path(path)) as file:
+            file.write(memory.read())
+
+
+@contextlib.contextmanager
+def _rasterio(purpose: str) -> Iterator[Any]:
+    rasterio = import_extra("rasterio", "gis", purpose)
+    errors = rasterio.errors
+    try:
+        with warnings.catch_warnings(action="ignore", category=errors.NotGeoreferencedWarning):
+            yield rasterio
+    except (errors.RasterioError, errors.CRSError) as error:
+        raise ConfigurationError(f"{purpose} failed: {error.__cause__ or error}") from None
+
+
+def _band(source: Any, band: int | None, file: Path) -> np.ma.MaskedArray:
+    number = 1 if band is None else check_count("band", band, 1)
+    if number > source.count or (band is None and source.count > 1):
+        raise ConfigurationError(f"{file} has {source.count} band(s). Choose one with band=.")
+    require_memory(
+        20 * source.height * source.width,
+        f"{file}, of {source.height:,} by {source.width:,} cells,",
+        "Crop it, or make its cells larger.",
+    )
+    values = source.read(number, masked=True)
+    scale, offset = source.scales[number - 1], source.offsets[number - 1]
+    values = values if (scale, offset) == (1, 0) else values * scale + offset
+    return np.ma.masked_array(values.data, np.ma.getmaskarray(values) | np.isnan(values.data))
+
+
+def _misalignment(layer: Raster, base: Raster) -> str | None:
+    if layer.shape != base.shape:
+        return f"its shape is {layer.shape}, not {base.shape}"
+    if layer.crs and base.crs and layer.crs != base.crs:
+        if not layer.crs.to_epsg() or layer.crs.to_epsg() != base.crs.to_epsg():
+            return f"its coordinate system is {layer.crs!s:.60}, not {base.crs!s:.60}"
+    corners = np.array([[0, 0, 1], [layer.shape[1], 0, 1], [0, layer.shape[0], 1]])
+    here, there = (corners @ np.reshape(each.transform[:6], (2, 3)).T for each in (layer, base))
+    apart = np.hypot(*(here - there).T) / min(base.cell_size)
+    if apart[0] > _ALIGNED_WITHIN:
+        return f"its corner is at {tuple(here[0].tolist())}, not {tuple(there[0].tolist())}"
+    if apart.max() > _ALIGNED_WITHIN:
+        return f"its cells, of {layer.cell_size}, differ in size or direction from {base.cell_size}"
+    return None
