@@ -6,6 +6,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import mesa
@@ -13,7 +14,8 @@ import pandas as pd
 from mesa.discrete_space import Cell
 from tqdm import tqdm
 
-from ecosim import mesa_compat, schedule, space
+from ecosim import checkpoints, mesa_compat, schedule, space
+from ecosim.display import as_html
 from ecosim.engine.blueprint import Blueprint
 from ecosim.engine.explanation import explain
 from ecosim.engine.planning import choose_engine, plan
@@ -26,7 +28,7 @@ from ecosim.recording import Collector, as_series, require_room_for_frames
 from ecosim.refuge import Refuge
 from ecosim.rules.activate import Activate
 from ecosim.rules.base import Rule
-from ecosim.values import Array, as_numbers, as_rng, read_only
+from ecosim.values import Array, as_numbers, as_rng, brief, read_only
 
 if TYPE_CHECKING:
     from ecosim.engine.equations import Equations
@@ -239,6 +241,23 @@ class Ecosystem(mesa_compat.Model):
         return {
             step: frame[row].reshape(self.landscape.shape) for step, frame in self._frames.items()
         }
+
+    def save_state(self, path: str | Path) -> None:
+        """Write the densities, lags, step, random state, series and frames to a checkpoint.
+
+        The file holds no code, so it cannot hold custom agents. Pickle such a model instead.
+        """
+        checkpoints.save(self, path)
+
+    def load_state(self, path: str | Path) -> None:
+        """Go on from a checkpoint of this same model. That of another one is refused."""
+        checkpoints.Checkpoint.read(path).restore(self)
+
+    def _repr_html_(self) -> str:
+        now = {each.name: float(self.density(each.name).sum()) for each in self.populations}
+        facts = {"totals": pd.Series(now), "rules": ", ".join(rule.name for rule in self.rules)}
+        values = {address: brief(value) for address, value in self.parameters.items()}
+        return as_html(repr(self)[1:-1], facts | values)
 
     def __repr__(self) -> str:
         names = ", ".join(self._blueprint.names)

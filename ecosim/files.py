@@ -13,9 +13,19 @@ from typing import Any, BinaryIO
 from ecosim.errors import ConfigurationError
 
 
+def existing_file(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ConfigurationError(f"Expected the path of a file, not {path!r:.60}.")
+    if not (found := Path(path).expanduser()).is_file():
+        raise ConfigurationError(f'There is no file "{path}".')
+    return found
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete and on disk."""
+    if not path.parent.is_dir():
+        raise ConfigurationError(f'There is no folder "{path.parent}" to write {path.name} in.')
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
@@ -24,6 +34,12 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         os.replace(draft, path)
     finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete what a killed process left of its attempts to write `path`."""
+    for draft in path.parent.glob(f".{path.name}.*.tmp"):
         draft.unlink(missing_ok=True)
 
 

@@ -16,6 +16,7 @@ from ecosim.analysis.periodic import cycle_problem, turn, visits
 from ecosim.analysis.roots import same, sign_changes
 from ecosim.analysis.stability import eigenvalues, verdict
 from ecosim.analysis.system import System
+from ecosim.display import Shown
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import SimulationError, check_count
 from ecosim.values import Array
@@ -26,7 +27,7 @@ _EXPONENT_STEPS = 30_000
 
 
 @dataclass(frozen=True)
-class Attractor:
+class Attractor(Shown):
     """`kind` is "equilibrium", "cycle", "quasiperiodic", "chaos", "extinct", "divergent" or
     "undetermined", and `reason` says why.
 

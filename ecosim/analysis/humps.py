@@ -9,13 +9,14 @@ import numpy as np
 from ecosim.analysis.equilibrium_search import EquilibriumSearch
 from ecosim.analysis.roots import sign_changes
 from ecosim.analysis.system import System
+from ecosim.display import Shown
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import ConfigurationError
 from ecosim.values import as_number
 
 
 @dataclass(frozen=True)
-class HumpBounds:
+class HumpBounds(Shown):
     """The density at the hump's `peak`, and the range in which a surviving population ends.
 
     `risk_of_extinction` is the test of Bald (1993): `lower` is under the critical density, or

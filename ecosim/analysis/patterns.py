@@ -11,6 +11,7 @@ from scipy.stats import rankdata
 from ecosim.analysis import spatial
 from ecosim.analysis.applicability import require_autonomous, require_lattice
 from ecosim.analysis.tangents import Disturbances
+from ecosim.display import Shown
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import SimulationError, check_count
 from ecosim.landscapes.lattice import Lattice
@@ -33,7 +34,7 @@ _KEY = {
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Pattern(Shown):
     """`kind` is "crystal", "chaos", "spiral", "waves", "uniform", "extinct", "divergent" or
     "undetermined", and `reason` says why.
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ecosim.analysis.stability import eigenvalues
 from ecosim.analysis.system import System
+from ecosim.display import Shown
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import ConfigurationError
 from ecosim.matrices import as_matrix
@@ -19,7 +20,7 @@ from ecosim.values import Array, as_numbers
 
 
 @dataclass(frozen=True)
-class Demography:
+class Demography(Shown):
     """What a projection matrix implies. Whatever it leaves undefined is NaN.
 
     `stable_stages` sum to 1, and the first of the `reproductive_values` that is not 0 is 1.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.system import System
+from ecosim.display import Shown
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import ConfigurationError
 from ecosim.values import Array
@@ -17,7 +18,7 @@ _INFINITE = 1e30
 
 
 @dataclass(frozen=True)
-class NeutralTest:
+class NeutralTest(Shown):
     """The verdict at a multiplier of 1 or -1, with the derivatives f', f'' and f''' behind it.
 
     `stable` is None where these do not decide. `attracts_from` is "both sides", "above", "below",

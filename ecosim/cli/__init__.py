@@ -39,7 +39,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier re
 @app.command("list")
 def list_models() -> None:
     """List the models of the catalog."""
-    from ecosim.cli.scenario import catalog_entries
+    from ecosim.scenario import catalog_entries
 
     entries = catalog_entries()
     for name, builder in entries.items():
@@ -50,25 +50,59 @@ def list_models() -> None:
 def run(
     target: Target,
     settings: Settings = None,
-    steps: Steps = 500,
+    steps: Annotated[
+        int | None, typer.Option(min=0, help="The generation to stop at. [default: 500]")
+    ] = None,
     seed: Seed = None,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Where to write. [default: results/NAME]")
     ] = None,
     overwrite: Overwrite = False,
+    checkpoint_every: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Save the state every N steps.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the checkpoint in DIR, if there is one.")
+    ] = False,
+    report: Annotated[bool, typer.Option(help="Analyze the model and write report.html.")] = True,
 ) -> None:
-    """Run a model, and write its series and figures."""
-    from ecosim.cli.running import run_scenario
-    from ecosim.cli.scenario import Scenario
+    """Run a model, and write its series, figures and report."""
+    from ecosim.cli.running import Run
+    from ecosim.scenario import Scenario
 
-    raise typer.Exit(run_scenario(Scenario(target, settings), steps, seed, out, overwrite))
+    job = Run(
+        Scenario(target, settings),
+        out,
+        steps=steps,
+        seed=seed,
+        every=checkpoint_every,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    raise typer.Exit(job.carry_out(report=report))
+
+
+@app.command()
+def explore(
+    target: Target,
+    settings: Settings = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of all random draws.")] = 0,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = 8765,
+    browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Play with a model in the browser: sliders, live maps and series."""
+    from ecosim.explorer.server import serve
+    from ecosim.scenario import Scenario
+
+    Scenario(target, settings)()  # A mistake is easier to read here than in a page.
+    serve(target, settings or [], seed, port, browser)
 
 
 @app.command()
 def analyze(target: Target, settings: Settings = None) -> None:
     """Show a model's equations, its equilibria, and what it does in the long run."""
-    from ecosim.cli.scenario import Scenario
     from ecosim.report.findings import Finding, findings
+    from ecosim.scenario import Scenario
     from ecosim.values import brief
 
     model = Scenario(target, settings)()
@@ -104,9 +138,9 @@ def sweep(
     overwrite: Overwrite = False,
 ) -> None:
     """Run a model at many parameter values, and write one row per run."""
-    from ecosim.cli.scenario import Scenario
     from ecosim.cli.sweeping import sweep_scenario
     from ecosim.io.results import refuse_to_overwrite
+    from ecosim.scenario import Scenario
 
     scenario = Scenario(target, settings)
     out = out or Path("results") / scenario.name / "sweep.csv"
@@ -154,7 +188,7 @@ def fit(
 ) -> None:
     """Estimate parameters of a one-patch model from counts."""
     from ecosim.cli.fitting import fit_scenario
-    from ecosim.cli.scenario import Scenario
+    from ecosim.scenario import Scenario
     from ecosim.tables.reading import Table
 
     status = fit_scenario(

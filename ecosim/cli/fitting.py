@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from ecosim import plot
-from ecosim.cli.scenario import Scenario, pairs
 from ecosim.errors import ConfigurationError
 from ecosim.fitting.fit import fit
 from ecosim.io.results import refuse_to_overwrite, write_record, write_table
 from ecosim.plot import style
+from ecosim.scenario import Scenario, pairs
 from ecosim.tables.reading import Table
 
 _FILES = ("estimates.csv", "residuals.csv", "left_out.csv", "fit.json", "fit.png")

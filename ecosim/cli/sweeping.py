@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ecosim.cli.scenario import Scenario, pairs, parse_value
 from ecosim.ecosystem import Ecosystem
 from ecosim.engine.description import describe
 from ecosim.errors import ConfigurationError, check_count, import_extra
 from ecosim.io.results import write_table
+from ecosim.scenario import Scenario, pairs, parse_value
 from ecosim.sweeps.sweeping import sweep
 from ecosim.values import as_number
 

@@ -15,11 +15,10 @@ import numpy as np
 
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import ConfigurationError, check_count, import_extra
-from ecosim.files import replacing
+from ecosim.files import existing_file, replacing
 from ecosim.io.ascii_grids import checked_grid
 from ecosim.landscapes.lattice import Lattice
 from ecosim.machine import require_memory
-from ecosim.tables.decoding import existing_file
 from ecosim.values import Array, as_number, as_numbers
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")

@@ -173,6 +173,7 @@ class Network(Landscape):
     def _distant_transfer(self, what: str, kernel: Callable[..., Any], radius: float) -> Transfer:
         return _in_shares(self._by_distance(what, kernel, radius))
 
+    @cached_property
     def _places(self) -> Array:
         """Where to draw the patches."""
         if self.coordinates is not None:

@@ -68,6 +68,10 @@ class Map:
         self._artist.set_array(values)
         self.ax.set_title(f"{self._name}, step {step}")
 
+    def rescale(self, norm: Any) -> None:
+        self._norm = norm
+        self._artist.set_norm(norm)
+
     def _lattice(self, model: Ecosystem) -> Any:
         ax, shape = self.ax, model.landscape.shape
         image = ax.imshow(
@@ -87,7 +91,7 @@ class Map:
 
     def _dots(self, model: Ecosystem) -> Any:
         network: Any = model.landscape
-        x, y = network._places().T
+        x, y = network._places.T
         size = float(np.clip(20000 / len(x), 4, 200))
         for refuge in model.refuges:
             inside = refuge.mask

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ecosim.ecosystem import Ecosystem
@@ -12,14 +13,19 @@ from ecosim.plot.time_series import series
 MOST_MAPS = 4
 
 
+def totals(model: Ecosystem, ax: Axes) -> None:
+    """The series, on a log scale if they span more than three decades."""
+    table = model.series[list(model._blueprint.names)]
+    wide = table.max(axis=None) / 1000 > table.where(table > 0).min(axis=None)
+    series(model, log=bool(wide and table.min(axis=None) >= 0), ax=ax)
+
+
 def figures(model: Ecosystem) -> dict[str, Figure]:
     """The series, and in space a map of each of the first populations."""
     names = list(model._blueprint.names)
-    totals = model.series[names]
-    wide = totals.max(axis=None) / 1000 > totals.where(totals > 0).min(axis=None)
     drawn = {}
     drawn["series"], (ax,) = style.canvas(size=(8, 4))
-    series(model, log=bool(wide and totals.min(axis=None) >= 0), ax=ax)
+    totals(model, ax)
     if model.landscape.shape:
         drawn["density"], panels = style.canvas(len(names[:MOST_MAPS]), (5.2, 4.4))
         for name, ax in zip(names, panels, strict=False):

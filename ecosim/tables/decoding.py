@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import codecs
-import os
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 from ecosim.errors import ConfigurationError
 
@@ -19,14 +17,6 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
-
-
-def existing_file(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ConfigurationError(f"Expected the path of a file, not {path!r:.60}.")
-    if not (found := Path(path).expanduser()).is_file():
-        raise ConfigurationError(f'There is no file "{path}".')
-    return found
 
 
 def decode(path: Path, content: bytes, encoding: str | None = None) -> str:

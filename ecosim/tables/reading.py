@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from ecosim.errors import ConfigurationError, check_choice, suggestion
+from ecosim.files import existing_file
 from ecosim.tables.cells import as_cell, read_rows
-from ecosim.tables.decoding import existing_file
 from ecosim.tables.layout import find_table
 from ecosim.tables.numerals import BLANKS, MISSING, is_number, is_word, value_of
 from ecosim.values import Array

@@ -1,0 +1,1 @@
+"""A model to play with in the browser, on Mesa's SolaraViz."""

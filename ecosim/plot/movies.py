@@ -1,0 +1,80 @@
+"""Recorded frames as a GIF."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from PIL import Image
+
+from ecosim.ecosystem import Ecosystem
+from ecosim.errors import ConfigurationError
+from ecosim.files import replacing
+from ecosim.plot import style
+from ecosim.plot.maps import Map, scale
+from ecosim.values import Range, as_number
+
+
+def animation(
+    model: Ecosystem,
+    path: str | Path,
+    population: str | None = None,
+    *,
+    log: bool = True,
+    frames_per_second: float = 8,
+    ax: Axes | None = None,
+) -> Axes:
+    """Save the frames that `run(frames_every=...)` kept as a GIF, on one color scale."""
+    if Path(path).suffix.lower() != ".gif":
+        raise ConfigurationError(f'An animation is a GIF, so "{path}" must end in .gif.')
+    speed = as_number("frames_per_second", frames_per_second, Range(0.1, 50))
+    with replacing(Path(path)) as file:
+        return write_gif(model, file, population or model.populations[0].name, log, speed, ax)
+
+
+def write_gif(
+    model: Ecosystem,
+    file: BinaryIO,
+    population: str,
+    log: bool = True,
+    speed: float = 8,
+    ax: Axes | None = None,
+) -> Axes:
+    if len(frames := model.frames(population)) < 2:
+        raise ConfigurationError("An animation needs frames. Run with frames_every=1 first.")
+    ax = ax or style.canvas(size=(4.8, 4.0))[1][0]
+    drawing = Map(model, population, scale(list(frames.values()), log), ax)
+    drawing.show(frames[max(frames)], max(frames))
+    figure: Any = ax.get_figure(root=True)
+    own, canvas = figure.canvas, FigureCanvasAgg(figure)
+    # Axes and labels take most of the time, so they are drawn once.
+    moving = [*ax.images, *ax.collections, *ax.spines.values(), ax.title]
+    for artist in moving:
+        artist.set_animated(True)
+    canvas.draw()
+    background, pictures = canvas.copy_from_bbox(figure.bbox), []
+    for step, values in frames.items():
+        drawing.show(values, step)
+        canvas.restore_region(background)
+        for artist in moving:
+            ax.draw_artist(artist)
+        pictures.append(Image.fromarray(np.array(canvas.buffer_rgba())[..., :3]))
+    for artist in moving:
+        artist.set_animated(False)
+    figure.set_canvas(own)
+    # The color bar shows every color of every frame, so one palette serves all.
+    palette = pictures[-1].quantize(255, Image.Quantize.MAXCOVERAGE)
+    first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
+    first.save(
+        file,
+        "GIF",
+        save_all=True,
+        append_images=rest,
+        duration=1000 / speed,
+        loop=0,
+        optimize=False,
+    )
+    return ax

@@ -1,0 +1,71 @@
+"""Equations as MathML, which browsers typeset without scripts or fonts from the network."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+from markupsafe import Markup, escape
+from sympy.printing.mathml import MathMLPresentationPrinter
+
+
+def equation(name: str, expression: Any, *, rate: bool) -> Markup:
+    word = Markup('<mi mathvariant="normal">{}</mi>').format(name)
+    left = "<mfrac><mrow><mi>d</mi>&thinsp;{}</mrow><mi>dt</mi></mfrac>" if rate else "{}<mo>′</mo>"
+    try:
+        right = Markup(_Printer({"mul_symbol": "dot"}).doprint(expression))
+    except (AttributeError, TypeError):  # SymPy has no MathML for some expressions.
+        right = Markup("<mtext>{}</mtext>").format(str(expression))
+    return Markup('<math displaystyle="true">{}<mo>=</mo>{}</math>').format(
+        Markup(left).format(word), right
+    )
+
+
+class _Printer(MathMLPresentationPrinter):
+    """SymPy writes names into the markup as they are, and reads them as Greek and subscripts."""
+
+    def _element(self, tag: str, *children: Any) -> Any:
+        element = self.dom.createElement(tag)
+        for child in children:
+            text = isinstance(child, str)
+            element.appendChild(self.dom.createTextNode(str(escape(child))) if text else child)
+        return element
+
+    def _word(self, name: str) -> Any:
+        word = self._element("mi", name)
+        word.setAttribute("mathvariant", "normal")
+        return word
+
+    def _call(self, name: str, arguments: Any) -> Any:
+        parts = [
+            part for each in arguments for part in (self._element("mo", ","), self._print(each))
+        ]
+        inside = self._element(
+            "mrow", self._element("mo", "("), *parts[1:], self._element("mo", ")")
+        )
+        return self._element("mrow", self._word(name), inside)
+
+    def _print_Symbol(self, symbol: Any, style: str = "plain") -> Any:
+        return self._word(symbol.name)
+
+    def _print_Function(self, call: Any) -> Any:
+        return self._call(type(call).__name__, call.args)
+
+    def _print_Min(self, call: Any) -> Any:
+        return self._call(type(call).__name__.lower(), call.args)
+
+    _print_Max = _print_Min
+    _print_exp = _print_Function
+
+    def _print_Piecewise(self, cases: Any) -> Any:
+        rows = []
+        for value, condition in cases.args:
+            otherwise = condition is sp.true
+            when = [self._element("mtext", "otherwise" if otherwise else "if\u00a0")]
+            when += [] if otherwise else [self._print(condition)]
+            cells = self._element("mtd", self._print(value)), self._element("mtd", *when)
+            rows.append(self._element("mtr", *cells))
+        return self._element("mrow", self._element("mo", "{"), self._element("mtable", *rows))
+
+    def emptyPrinter(self, expression: Any) -> Any:
+        return self._element("mtext", str(expression))
