@@ -6,6 +6,7 @@ import ast
 import importlib.util
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -47,7 +48,7 @@ class Scenario:
                     addresses[key] = arguments[key]
                 except ConfigurationError as error:
                     # It may equal the builder's default, or concern an agent, so it is no error.
-                    print(f"Warning: {key} changed no rule or density. {error}", file=sys.stderr)
+                    warnings.warn(f"{key} changed no rule or density. {error}", stacklevel=2)
         return model.with_parameters(addresses) if addresses else model
 
     def _build(self, builder: Builder, arguments: dict[str, Any], rng: Any = None) -> Ecosystem:

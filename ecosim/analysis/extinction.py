@@ -21,8 +21,8 @@ from ecosim.values import Range, as_confidence, as_number
 def persistence_time(
     model: Ecosystem,
     population: str | Sequence[str] | None = None,
-    *,
     steps: int = 1000,
+    *,
     threshold: float = 0,
 ) -> float:
     """The steps until a copy of the model loses this population, or by default any population.
@@ -36,9 +36,9 @@ def persistence_time(
 def quasi_extinction(
     model: Ecosystem,
     population: str | Sequence[str] | None = None,
+    steps: int = 100,
     *,
     threshold: float,
-    steps: int = 100,
     replicates: int = 500,
     confidence: float = 0.95,
     rng: Any = None,

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 from ecosim.analysis import spatial
 from ecosim.analysis.applicability import require_autonomous, require_lattice
@@ -104,7 +104,7 @@ def _measure(lattice: Lattice, logs: Array) -> dict[str, float]:
     low, high = np.percentile(patches[moments], [25, 75], axis=1)
     # Ranks keep the deep troughs around refuges from outweighing the rest of the map.
     ranks = np.zeros((2, lattice._size))
-    ranks[:, positions] = rankdata(patches[[moments[0], moments[-1]]], axis=1)
+    ranks[:, positions] = pd.DataFrame(patches[[moments[0], moments[-1]]]).rank(axis=1)
     likeness = [spatial.autocorrelation(lattice, each.reshape(lattice.shape)) for each in ranks]
     return {
         "variability": float(patches.std(axis=0).mean()),

@@ -7,7 +7,6 @@ import math
 
 import numpy as np
 import pandas as pd
-from scipy import signal
 
 from ecosim.analysis.applicability import require_lattice, require_model
 from ecosim.ecosystem import Ecosystem
@@ -98,10 +97,9 @@ def mean_correlation(landscape: Landscape, frames: Array) -> float:
 def singularities(lattice: Landscape, logs: Array, moments: list[int]) -> Array:
     """At each of these frames, the turns of the phase around each corner shared by four cells."""
     swings = logs - logs.mean(axis=0)
-    # The Hilbert transform, as a matrix, for just the frames that are wanted.
-    waves = np.einsum(
-        "mt,trc->mrc", signal.hilbert(np.eye(len(logs)), axis=0)[moments].imag, swings
-    )
+    # The Hilbert transform turns each wave by a quarter. As a matrix, it gives just these frames.
+    quarter_turn = np.fft.irfft(-1j * np.fft.rfft(np.eye(len(logs)), axis=0), len(logs), axis=0)
+    waves = np.einsum("mt,trc->mrc", quarter_turn[moments], swings)
     phase = np.arctan2(waves, swings[moments])
     # Where density stands still or merely alternates, it has no phase.
     power = (swings**2).mean(axis=0)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import warnings
 from pathlib import Path
@@ -214,7 +215,9 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
+            # A scenario is built more than once, but each of its warnings is worth one line.
+            say = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
+            warnings.showwarning = lambda message, *_, **__: say(str(message))
             app(prog_name="ecosim")
     except (ConfigurationError, OSError, SimulationError) as error:
         print(f"Error: {error}", file=sys.stderr)

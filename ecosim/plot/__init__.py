@@ -1,22 +1,5 @@
 """Figures. Each function takes `ax=` and returns the Axes."""
 
-from ecosim.plot.diagrams import branches, orbit_diagram, regions
-from ecosim.plot.evidence import fit, quasi_extinction
-from ecosim.plot.maps import density
-from ecosim.plot.movies import animation
-from ecosim.plot.phase import cobweb, eigenvalues, phase_plane
-from ecosim.plot.time_series import series
+import lazy_loader
 
-__all__ = [
-    "animation",
-    "branches",
-    "cobweb",
-    "density",
-    "eigenvalues",
-    "fit",
-    "orbit_diagram",
-    "phase_plane",
-    "quasi_extinction",
-    "regions",
-    "series",
-]
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -67,6 +67,9 @@ def write_gif(
     figure.set_canvas(own)
     # The color bar shows every color of every frame, so one palette serves all.
     palette = pictures[-1].quantize(255, Image.Quantize.MAXCOVERAGE)
+    colors = np.reshape(palette.getpalette() or [], (-1, 3))
+    colors[colors.min(axis=1) > 240] = 255  # Or the paper would turn gray.
+    palette.putpalette(colors.ravel().tolist())
     first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in pictures)
     first.save(
         file,

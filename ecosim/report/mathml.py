@@ -11,9 +11,15 @@ from sympy.printing.mathml import MathMLPresentationPrinter
 
 def equation(name: str, expression: Any, *, rate: bool) -> Markup:
     word = Markup('<mi mathvariant="normal">{}</mi>').format(name)
-    left = "<mfrac><mrow><mi>d</mi>&thinsp;{}</mrow><mi>dt</mi></mfrac>" if rate else "{}<mo>′</mo>"
+    left = (
+        "<mfrac><mrow><mi>d</mi>{}</mrow><mrow><mi>d</mi><mi>t</mi></mrow></mfrac>"
+        if rate
+        else "{}<mo>′</mo>"
+    )
     try:
-        right = Markup(_Printer({"mul_symbol": "dot"}).doprint(expression))
+        right = Markup(
+            _Printer({"mul_symbol": "dot"}).doprint(expression).replace("<mo>-<", "<mo>−<")
+        )
     except (AttributeError, TypeError):  # SymPy has no MathML for some expressions.
         right = Markup("<mtext>{}</mtext>").format(str(expression))
     return Markup('<math displaystyle="true">{}<mo>=</mo>{}</math>').format(
