@@ -17,6 +17,10 @@ from ecosim.values import Array
 
 _ALIGNMENT = 500
 _CHUNK = 4096
+_NO_DERIVATIVE = (
+    "The orbit passes a point where the model has no finite derivative, so it has no Lyapunov "
+    "exponent."
+)
 
 
 def lyapunov(
@@ -45,7 +49,9 @@ def lyapunov(
     if spatial:
         disturbances = Disturbances(model, count, "lyapunov")
         disturbances.settle(transient)
-        return np.sort(disturbances.advance(steps))[::-1] / steps
+        if np.isnan(growth := disturbances.advance(steps)).any():
+            raise SimulationError(_NO_DERIVATIVE)
+        return np.sort(growth)[::-1] / steps
     orbit = Orbit(System(model, "lyapunov", discretized=True))
     states = orbit.follow(transient + steps)
     orbit.refuse_underflow()
@@ -64,10 +70,7 @@ def stretching(system: System, states: Array, count: int) -> Array:
     for start in range(0, len(factors), _CHUNK):
         slopes = system.jacobian(states[:, start : start + _CHUNK])
         if not (abs(slopes) < 1e60).all():
-            raise SimulationError(
-                "The orbit passes a point where the model has no finite derivative, so it has no "
-                "Lyapunov exponent."
-            )
+            raise SimulationError(_NO_DERIVATIVE)
         if system.size == 1:
             factors[start : start + _CHUNK] = slopes[:, 0]
             continue

@@ -125,6 +125,8 @@ def _name(measures: dict[str, float]) -> Pattern:
         sides.setdefault(measure, []).append(f"{'under' if value < border else 'over'} {border:g}")
         if (rival := _follow(other, measures)[0]) != kind:
             rivals.append((min(abs(value - border) / border, 1.0), rival))
+    if kind == "undetermined" and math.isnan(measures["lyapunov"]):
+        return Pattern(kind, "The orbit has no Lyapunov exponent.", math.nan, None, **measures)
     margin, nearest = min(rivals, default=(1.0, None))
     reasons = [f"{key} {measures[key]:.3g} is {' and '.join(each)}" for key, each in sides.items()]
     return Pattern(kind, f"Its {'; '.join(reasons)}.", float(margin), nearest, **measures)

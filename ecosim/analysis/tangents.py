@@ -11,7 +11,6 @@ from ecosim.ecosystem import Ecosystem
 from ecosim.engine.derivatives import differentiate
 from ecosim.engine.running import Runner, diagnose, runner
 from ecosim.engine.tracing import Program, generation
-from ecosim.errors import SimulationError
 from ecosim.machine import require_memory
 from ecosim.values import Array
 
@@ -51,7 +50,10 @@ class Disturbances:
         self._rescale()
 
     def advance(self, steps: int) -> Array:
-        """Go on, and return the logarithm of the factor by which each disturbance grew."""
+        """Go on, and return the logarithm of the factor by which each disturbance grew.
+
+        It is NaN once the orbit has passed a point where the model has no finite derivative.
+        """
         rows = self._all.reshape(-1, *self.state.shape[1:])
         total = np.zeros(len(self._all) - 1)
         for first in range(0, steps, _BETWEEN_RESCALINGS):
@@ -90,12 +92,8 @@ class Disturbances:
                 vector -= np.einsum("i,i", earlier, vector) * earlier
             largest = max(vector.max(), -vector.min())
             if not np.isfinite(largest):
-                raise SimulationError(
-                    f"Before step {self._step} the orbit passed a point where the model has no "
-                    "finite derivative, so it has no Lyapunov exponent.",
-                    step=self._step,
-                )
-            if largest:
+                logs[index] = vector[:] = np.nan
+            elif largest:
                 vector /= largest
                 length = np.sqrt(np.einsum("i,i", vector, vector))
                 vector /= length
