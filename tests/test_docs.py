@@ -4,6 +4,7 @@ import inspect
 import re
 import shlex
 
+import mesa
 import pytest
 from support import ROOT, command
 
@@ -49,7 +50,9 @@ def test_links(name):
 
 
 def test_every_public_name_is_in_the_reference():
-    members = [name for name in vars(es.Ecosystem) if not name.startswith("_")]
+    members = [
+        n for n in vars(es.Ecosystem) if not n.startswith("_") and not hasattr(mesa.Model, n)
+    ]
     names = [*es.__all__, *es.analysis.__all__, *es.plot.__all__, *members]
     assert [name for name in names if f"`{name}`" not in text("reference.md")] == []
 
