@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Without this mode, a script beside a clone named "ecosim" would import the clone's top folder.
+INSTALL = $(BIN)/python -m pip install -q --config-settings editable_mode=compat -e
 
 .PHONY: demo test lint benchmark
 
@@ -23,9 +25,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.base: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -q -e .
+	$(INSTALL) .
 	touch $@
 
 $(VENV)/.test $(VENV)/.benchmark: $(VENV)/.%: setup.cfg | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".[$*]"
+	$(INSTALL) ".[$*]"
 	touch $@

@@ -36,8 +36,9 @@ _DAMAGE = (
 def require_plain(model: Ecosystem) -> None:
     if logic := model._custom_logic():
         raise ConfigurationError(
-            f"A checkpoint cannot hold the state of a model with {logic}. Store the whole model "
-            "with pickle.dump(model, file), and get it back with pickle.load(file)."
+            f"A checkpoint cannot hold the state of a model with {logic}. In Python, store the "
+            "whole model with pickle.dump(model, file), or cloudpickle.dump if it has lambdas, and "
+            "get it back with pickle.load(file)."
         )
 
 

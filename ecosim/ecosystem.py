@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from contextvars import ContextVar
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -32,6 +33,9 @@ from ecosim.values import Array, as_numbers, as_rng, brief, read_only
 
 if TYPE_CHECKING:
     from ecosim.engine.equations import Equations
+
+#: The seed of models that are given none, set while a builder that cannot pass one on is at work.
+default_seed: ContextVar[Any] = ContextVar("default_seed", default=None)
 
 
 class Ecosystem(mesa_compat.Model):
@@ -68,6 +72,7 @@ class Ecosystem(mesa_compat.Model):
         patch_type: type[Patch] | None = None,
     ) -> None:
         blueprint = Blueprint(populations, rules, landscape, refuges)
+        rng = default_seed.get() if rng is None else rng
         super().__init__(as_rng(rng))
         self._first_rng = None if rng is None else copy.deepcopy(self.rng)
         self._options: dict[str, Any] = {

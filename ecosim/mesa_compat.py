@@ -49,6 +49,11 @@ class Model(mesa.Model):  # type: ignore[type-arg]
         self._seed = random.Random(repr(self._rng)).getrandbits(63)
         self.random.seed(self._seed)
 
+    def _has_drawn(self) -> bool:
+        """Whether either generator has been used since it was seeded."""
+        unused = random.Random(self._seed).getstate(), repr(self._rng)
+        return (self.random.getstate(), repr(self.rng.bit_generator.state)) != unused
+
     def _show_clock(self, step: int) -> None:
         self.steps = step
         if hasattr(self, "time"):

@@ -40,6 +40,12 @@ class Collector(mesa.DataCollector):
             check_unique("columns", ["step", *own, name], "Rename the reporter.")
             # Mesa passes the model only to plain functions and partials.
             own[name] = partial(reporter) if callable(reporter) and _unbound(reporter) else reporter
+        for kind, given in (agent_reporters or {}).items():
+            if not (isinstance(kind, type) and isinstance(given, Mapping)):
+                raise ConfigurationError(
+                    'agent_reporters goes by class, as in {Hunter: {"bag": "bag"}}, not '
+                    f"{agent_reporters!r:.60}."
+                )
         super().__init__(model_reporters=own, agenttype_reporters=agent_reporters)
         self.totals: list[float] = []
         self._own = [self.model_vars[name] for name in columns]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import importlib.util
+import re
 import sys
 import traceback
 import warnings
@@ -114,6 +115,10 @@ def pairs(option: str, given: list[str] | None) -> dict[str, str]:
 
 def parse_value(text: str) -> Any:
     """A number, a list, true or false; anything else is text."""
+    if re.fullmatch(r"[-+]?\d+,\d+", text):
+        raise ConfigurationError(
+            f'"{text}" is no number. Write {text.replace(",", ".")}, or [{text}] for a list.'
+        )
     try:
         return ast.literal_eval(text.capitalize() if text in ("true", "false") else text)
     except (ValueError, SyntaxError):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import mesa
@@ -37,9 +38,19 @@ class Turn(StageAgent):
         rule: Activate = self.model._stages[self._index]
         agents = acting(self.model, rule._agent_type)
         if agents:
+            if self.model.steps == 1 and all(_idle(each, rule._method) for each in agents):
+                warnings.warn(
+                    f"{rule._agent_type.__name__} has no step method of its own, so its agents do "
+                    "nothing. Define step, or name another method in Activate(..., method=).",
+                    stacklevel=1,
+                )
             group = AgentSet(agents, random=self.model.random)
             (group.shuffle_do if rule._shuffle else group.do)(rule._method)
             _check_layers(self.model)
+
+
+def _idle(agent: Any, method: str) -> bool:
+    return getattr(getattr(agent, method), "__func__", None) is mesa.Agent.step
 
 
 def stage_agents(model: Ecosystem) -> list[StageAgent]:

@@ -6,6 +6,7 @@ import sys
 import time
 import zipfile
 
+import cloudpickle
 import mesa
 import numpy as np
 import pytest
@@ -181,3 +182,11 @@ def test_resuming_another_run_is_refused(run, capsys):
     ]:
         assert command(*run("out", *options)) == 2
         assert words in capsys.readouterr().err
+
+
+def test_cloudpickle_keeps_agents_and_lambdas():
+    reporters = {"twice": lambda model: 2 * model.density("n").sum()}
+    model = es.Ecosystem(populations=[es.Population("n", 1)], rules=[], reporters=reporters, rng=1)
+    Gambler(model)
+    model.run(2)
+    assert pickle.loads(cloudpickle.dumps(model)).run(3).equals(model.run(3))

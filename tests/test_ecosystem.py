@@ -231,3 +231,13 @@ def test_dropped_models_are_freed(engine):
     gc.collect()
     gc.collect()
     assert not any(reference() for reference in references[:-1])
+
+
+def test_slips_with_agents():
+    idler = type("Idler", (mesa.Agent,), {"move": lambda self: None})
+    model = single(es.Activate(idler))
+    idler(model)
+    with pytest.warns(UserWarning, match="Idler has no step method"):
+        model.step()
+    with refused("agent_reporters goes by class"):
+        es.Ecosystem(populations=model.populations, rules=[], agent_reporters={"bag": "bag"})

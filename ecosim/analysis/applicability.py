@@ -19,9 +19,11 @@ def require_model(model: Any, who: str) -> None:
 def require_autonomous(model: Ecosystem, who: str) -> None:
     require_model(model, who)
     if reason := hindrance(model):
+        rules_alone = " For the rules alone, take es.analysis.isolate(model, without_agents=True)."
         raise ConfigurationError(
             f"{who} does not apply to a model with {reason}. "
             "Run the model, and use es.analysis.summarize on its series."
+            + (rules_alone if model._custom_logic() else "")
         )
 
 

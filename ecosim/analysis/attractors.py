@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -24,6 +24,7 @@ from ecosim.values import Array
 _LONGEST_PERIOD = 1024
 _FIRST_STRETCH = 8192
 _EXPONENT_STEPS = 30_000
+_ARTIFACT = "It comes from a coarse step, and not from the rate equations: raise substeps."
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,8 @@ def attractor(model: Ecosystem, steps: int | None = None) -> Attractor:
     It gives up after `steps`: a million, or 50,000 where the rules cannot be compiled.
     """
     orbit = Orbit(System(model, "attractor", discretized=True))
-    continuous = System(model, "attractor").flow
+    equations = System(model, "attractor")
+    continuous = equations.flow
     if steps is None:
         steps = 10**6 if orbit.system.exact and model._options["engine"] != "numpy" else 50_000
     steps = left = check_count("steps", steps, 64)
@@ -59,9 +61,10 @@ def attractor(model: Ecosystem, steps: int | None = None) -> Attractor:
             orbit.refuse_underflow()
             late = states[:, stretch // 2 :]
             heights.append(abs(late).max(axis=1))
-            found = _settled(orbit.system, late, continuous) or _restless(
-                orbit.system, late, continuous
-            )
+            found = _settled(orbit.system, late, continuous)
+            if found and continuous and _is_artifact(found, equations, late):
+                found = replace(found, reason=f"{found.reason} {_ARTIFACT}")
+            found = found or _restless(orbit.system, late, continuous)
         except SimulationError as error:
             if error.kind == "underflow" and _swings_ever_wider(orbit.last):
                 return Attractor(
@@ -75,6 +78,15 @@ def attractor(model: Ecosystem, steps: int | None = None) -> Attractor:
     if len(heights) > 1 and (np.array(heights[1:]) / 2 > heights[:-1]).all(axis=0).any():
         return Attractor("divergent", None, f"A density kept growing for {steps:,} steps.")
     return Attractor("undetermined", None, f"The orbit had not settled after {steps:,} steps.")
+
+
+def _is_artifact(found: Attractor, flow: System, states: Array) -> bool:
+    """Whether the steps settle where the flow does not: on a short cycle, or at nonzero rates."""
+    if found.kind != "equilibrium":
+        return found.kind == "cycle"
+    stepped = abs(states[:, -1] - states[:, -2]).max()
+    flowed = abs(flow(states[:, -1]) * flow.step_size).max()
+    return bool(flowed > 100 * stepped + 1e-4 * abs(states[:, -1]).max())
 
 
 def _swings_ever_wider(states: Array) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,8 +47,9 @@ def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
     """Analyze a projection matrix: nested lists, an array, a table, a file, or a linear model.
 
     R₀ and the generation time need to know which entries are births. By default they are the first
-    row; otherwise give `fecundity`, a mask of those entries or a matrix of the births in each. If
-    the other entries of a column sum to more than 1 they cannot be survival, and both are NaN.
+    row; otherwise give `fecundity`, a boolean mask of those entries or a matrix of the births in
+    each. If the other entries of a column sum to more than 1 they cannot be survival, and both
+    are NaN.
     """
     table = as_matrix(_matrix_of(matrix) if isinstance(matrix, Ecosystem) else matrix)
     a, stages = table.to_numpy(), table.index
@@ -121,6 +123,12 @@ def _births(a: Array, fecundity: Any) -> Array:
             f"fecundity has shape {births.shape}, but the matrix has {a.shape}."
         )
     births = a * births if np.asarray(fecundity).dtype == bool else births
+    if np.isin(births, (0, 1)).all() and (a * births != births).any():
+        warnings.warn(
+            "fecundity holds only 0 and 1, which are read as numbers of births. For a mask, give "
+            "True and False.",
+            stacklevel=3,
+        )
     if not ((births >= 0) & (births <= a * (1 + 1e-12))).all():
         raise ConfigurationError(
             "Each entry of fecundity must lie between 0 and that of the matrix."

@@ -7,7 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.applicability import require_autonomous, require_lattice, require_local_rules
+from ecosim.analysis.applicability import (
+    require_autonomous,
+    require_lattice,
+    require_local_rules,
+    require_model,
+)
 from ecosim.analysis.fixed_points import equilibria
 from ecosim.analysis.system import System
 from ecosim.analysis.tangents import with_tangents
@@ -23,12 +28,20 @@ from ecosim.values import Array
 _LONGEST_WAVE = 256
 
 
-def isolate(model: Ecosystem, patch: Any = None) -> Ecosystem:
+def isolate(model: Ecosystem, patch: Any = None, *, without_agents: bool = False) -> Ecosystem:
     """One patch of a landscape as a model of its own, without movement.
 
     It has the parameters and the present densities of `patch`. Without one, it has the values that
-    hold outside refuges, and the landscape's mean densities.
+    hold outside refuges, and the landscape's mean densities. A model with custom agents is
+    refused, unless `without_agents` says to leave out what they do.
     """
+    require_model(model, "isolate")
+    if without_agents:
+        parts: dict[str, Any] = {"landscape": model.landscape, "refuges": model.refuges}
+        rules, engine = model._blueprint.equations, model._options["engine"]
+        bare = Ecosystem(populations=model.populations, rules=rules, engine=engine, **parts)
+        bare._state.writable()[...] = model._state.now
+        model = bare
     require_autonomous(model, "isolate")
     require_local_rules(model, "isolate")
     blueprint, landscape = model._blueprint, model.landscape

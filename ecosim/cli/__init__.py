@@ -146,7 +146,7 @@ def sweep(
     scenario = Scenario(target, settings)
     out = out or Path("results") / scenario.name / "sweep.csv"
     refuse_to_overwrite([out], overwrite)
-    sweep_scenario(
+    status = sweep_scenario(
         scenario,
         vary,
         out,
@@ -158,6 +158,7 @@ def sweep(
         rng=seed,
         checkpoint=checkpoint,
     )
+    raise typer.Exit(status)
 
 
 @app.command()

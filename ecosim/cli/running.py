@@ -102,7 +102,7 @@ class Run:
                 findings=found,
             )
             self._write("report.html", page.encode())
-        print(f"Results are in {self._folder}")
+        print(f"Results are in {self._folder}" + ("; open report.html there." if report else ""))
         if message:
             print(f"{message} The results end at step {model.steps}.", file=sys.stderr)
         return _EXIT_STATUS[status]

@@ -19,7 +19,8 @@ from ecosim.values import as_number
 
 def sweep_scenario(
     scenario: Scenario, vary: list[str] | None, out: Path, scheduler: str | None, **options: Any
-) -> None:
+) -> int:
+    """Returns the exit status. That some runs fail is a finding; that all do is a failure."""
     values = {key: _values(key, text) for key, text in pairs("--vary", vary).items()}
     for key in values.keys() & scenario.settings.keys():
         raise ConfigurationError(f'"{key}" is in both --set and --vary.')
@@ -35,15 +36,18 @@ def sweep_scenario(
     )
     print(f"{table.drop(columns='message').to_string(max_rows=12, index=False)}\n")
     print(f"{len(table)} runs: {counts}. The table is in {out}")
+    return 0 if (table["status"] == "ok").any() else 1
 
 
 def _values(key: str, text: str) -> list[Any]:
-    parts = [parse_value(part.strip()) for part in text.split(":")]
-    if len(parts) == 3:
+    if text.count(":") == 2:
+        parts = [parse_value(part.strip()) for part in text.split(":")]
         low, high = (as_number(f"--vary {key}: each end", end) for end in parts[:2])
         spaced = np.linspace(low, high, check_count(f"--vary {key}: the count", parts[2], 1))
-        return [float(f"{value:.14g}") for value in spaced]
-    if len(parts) > 1:
+        values = [float(f"{value:.14g}") for value in spaced]
+        whole = all(isinstance(end, int) for end in parts) and all(map(float.is_integer, values))
+        return list(map(int, values)) if whole else values
+    if ":" in text:
         raise ConfigurationError(
             f'--vary takes KEY=LOW:HIGH:COUNT or KEY=A,B,C, not "{key}={text}".'
         )

@@ -10,7 +10,7 @@ from typing import Any
 from ecosim.errors import ConfigurationError, suggestion
 from ecosim.refuge import Refuge
 from ecosim.rules.base import Rule
-from ecosim.rules.fields import Field, entries
+from ecosim.rules.fields import Field, entries, in_order
 
 
 class UnknownKeyError(ConfigurationError):
@@ -26,14 +26,17 @@ class Entry:
     value: Any
     refuge: Refuge | None = None
     target: str | None = None
+    #: Those of its rule, by which the entries of a list or matrix may be labeled.
+    populations: tuple[Any, ...] = ()
 
 
 class Addresses:
     """Every value of a model by `"<rule>.<field>"` or `"<refuge>.<key>"`."""
 
     def __init__(self, rules: Sequence[Rule], refuges: Sequence[Refuge]) -> None:
+        self._refuges = [refuge.name for refuge in refuges]
         self.entries = {
-            address: Entry(key, field, value)
+            address: Entry(key, field, value, populations=rule.populations)
             for rule in rules
             for address, key, field, value in rule._entries()
         }
@@ -87,6 +90,13 @@ class Addresses:
             hint = suggestion(key, [*self.entries, *bare])
             if not hint.startswith("Did"):
                 hint = suggestion(key, self.entries)
+            for name in self._refuges:
+                own = [each for each in self.entries if each.startswith(f"{name}.")]
+                if key.startswith(f"{name}."):
+                    hint = (
+                        f'Of the refuge "{name}", only what is in its parameters has an address. '
+                        + suggestion(key, own)
+                    )
             raise UnknownKeyError(f'{who}: no parameter "{key}". {hint}')
         if len({_whole(address) for address in found}) > 1:
             choices = " or ".join(f'"{each}"' for each in dict.fromkeys(map(_whole, found)))
@@ -103,6 +113,7 @@ class Addresses:
             new = {found[0]: value}
             if found[0].endswith("]") and not key.endswith("]"):
                 field = self.entries[found[0]].field
+                value = in_order(f'{who}: "{key}"', value, self.entries[found[0]].populations)
                 new = dict(entries(_whole(found[0]), field.normalize(key, value), field.axes))
                 if list(new) != found:
                     raise ConfigurationError(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ecosim.engine.locality import NotLocalError, OneOfMany, require_local
 from ecosim.errors import ConfigurationError
 from ecosim.landscapes.base import Landscape
 from ecosim.landscapes.transfers import Transfer
@@ -34,9 +35,11 @@ def unpack(rule: Rule, result: Any, ndim: int) -> list[Any]:
             f"{rule._title}: {rule._formula} returned None. It must return the next densities."
         )
     if len(values) != wanted:
+        hint = " An array of values per patch must be a field of the rule." if stacked else ""
         raise ConfigurationError(
             f"{rule._title}: {rule._formula} returned {len(values)} value(s) for {wanted} "
             f"population(s). Return one for each of {', '.join(rule._written)}, in that order."
+            f"{hint}"
         )
     return values
 
@@ -62,12 +65,19 @@ def call(
         if isinstance(error, ConfigurationError) or isinstance(context, Transfer):
             raise
         result = None
-    if result is None:
-        return list(call_by_patch(rule, values, context, densities))
-    return [_as_density(rule, each, shape) for each in unpack(rule, result, len(shape))]
+    if result is not None:
+        return _as_densities(rule, result, shape)
+    try:
+        return list(_call_by_patch(rule, values, context, densities))
+    except NotLocalError:
+        raise LandscapeError(
+            f"{rule._title}: {rule._formula} looks at other patches, but also needs single "
+            "numbers, which densities and per-patch parameters are not. Write np.where for if, "
+            "np.maximum for max, and NumPy's functions for those of math."
+        ) from None
 
 
-def call_by_patch(
+def _call_by_patch(
     rule: Rule, values: Mapping[str, Any], context: Any, densities: Sequence[Array]
 ) -> Array:
     shape = densities[0].shape
@@ -77,6 +87,15 @@ def call_by_patch(
         if np.ndim(values[address])
     }
     bound = rule._with(values, checked=False)
+    many = densities[0].size > 1
+    if local and many and not rule._draws:
+        uniform = rule._with(first_values(rule, values), checked=False)
+        require_local(
+            lambda *given: _as_densities(rule, uniform._apply(context, *given), shape),
+            len(densities),
+            shape,
+        )
+    number: Any = OneOfMany if many else np.float64
     results = np.empty((len(rule._written), *shape))
     for index in np.ndindex(shape):
         here = bound
@@ -85,7 +104,8 @@ def call_by_patch(
                 {key: float(each[index]) for key, each in local.items()}, checked=False
             )
         try:
-            result = unpack(rule, here._apply(context, *(each[index] for each in densities)), 0)
+            given = (number(each[index]) for each in densities)
+            result = unpack(rule, here._apply(context, *given), 0)
         except OverflowError:
             result = [np.inf] * len(results)
         results[(slice(None), *index)] = [_as_density(rule, each, ()) for each in result]
@@ -102,7 +122,7 @@ def rehearse(rule: Rule, values: Mapping[str, Any], landscape: Landscape) -> Non
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             call(rule, few, np.random.default_rng(0) if rule._draws else None, densities)
-    except WrongShapeError:
+    except LandscapeError:
         pass  # It may hold arrays of the real landscape's shape.
     except ConfigurationError:
         raise
@@ -110,8 +130,12 @@ def rehearse(rule: Rule, values: Mapping[str, Any], landscape: Landscape) -> Non
         pass
 
 
-class WrongShapeError(ConfigurationError):
-    pass
+class LandscapeError(ConfigurationError):
+    """A formula does not fit these patches, though it may fit others."""
+
+
+def _as_densities(rule: Rule, result: Any, shape: tuple[int, ...]) -> list[Array]:
+    return [_as_density(rule, each, shape) for each in unpack(rule, result, len(shape))]
 
 
 def _as_density(rule: Rule, value: Any, shape: tuple[int, ...]) -> Array:
@@ -122,7 +146,7 @@ def _as_density(rule: Rule, value: Any, shape: tuple[int, ...]) -> Array:
         )
     if array.shape != shape:
         if array.size != 1:
-            raise WrongShapeError(
+            raise LandscapeError(
                 f"{rule._title}: {rule._formula} returned shape {array.shape} for patches of shape "
                 f"{shape}. Return one density for each patch."
             )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import contextlib
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,8 @@ class Counts:
         )
         self.columns = _match(blueprint, table, columns, clock)
         self.time_name, times = _times(table, clock, self.columns)
+        for doubt in _doubts(table, times, self.time_name, self.columns) if clock is None else ():
+            warnings.warn(f"{table.title}: {doubt}", stacklevel=3)
         self.undated = table.rows[np.isnan(times)].tolist()
         order = np.argsort(times, kind="stable")[: len(times) - len(self.undated)]
         for position in order[1:][np.diff(times[order]) == 0]:
@@ -85,13 +89,42 @@ def _match(blueprint: Blueprint, table: Table, given: Any, clock: Any) -> dict[s
 
 
 def _could_be_time(table: Table, name: Any) -> bool:
-    """Whether this is the first column, and only rises or only falls."""
-    turns = np.sign(np.diff(table.numbers(name)))
-    return bool(name == table.names[0] and abs(turns.sum()) == len(turns))
+    return bool(name == table.names[0] and _monotone(table.numbers(name)))
+
+
+def _monotone(values: Array) -> bool:
+    turns = np.sign(np.diff(values))
+    return bool(abs(turns.sum()) == len(turns))
+
+
+def _doubts(table: Table, times: Array, taken: str, columns: Mapping[str, Any]) -> Iterator[str]:
+    """What speaks against times that no name vouches for."""
+    if table.in_memory and table.rows.name:
+        return
+    gaps = abs(np.diff(times))
+    if taken == "step" and (gaps != 1).any():
+        yield (
+            "its index has gaps, and is taken as the times. If they are left from filtering, use "
+            "reset_index(drop=True); if they are real, give the index a name."
+        )
+    for name in (each for each in table.names if each not in columns.values()):
+        with contextlib.suppress(ConfigurationError):
+            values = table.numbers(name)
+            if len(values) > 3 and _monotone(values) and (abs(np.diff(values)) != gaps).any():
+                yield f'the counts are timed by {taken}. If "{name}" holds the times, give time=.'
+
+
+def _dates(table: Table, name: Any) -> ConfigurationError:
+    return ConfigurationError(
+        f'{table.title}: "{name}" may be dates, which fit cannot read. Add a column of steps, days '
+        "or years, and name it with time=."
+    )
 
 
 def _times(table: Table, clock: Any, columns: Mapping[str, Any]) -> tuple[str, Array]:
     if clock is not None:
+        if not table.is_numeric(clock):
+            raise _dates(table, clock)
         return str(clock), table.numbers(clock)
     index = table.rows
     if table.in_memory and (index.name or not index.equals(pd.RangeIndex(len(index)))):
@@ -106,10 +139,7 @@ def _times(table: Table, clock: Any, columns: Mapping[str, Any]) -> tuple[str, A
         # Rows are taken as consecutive steps only if nothing suggests otherwise.
         if not table.is_numeric(first):
             if len(set(table.labels(first))) == len(index):
-                raise ConfigurationError(
-                    f'{table.title}: "{first}" may be dates, which fit cannot read. Add a column '
-                    "of steps, days or years, and name it with time=."
-                )
+                raise _dates(table, first)
         elif _could_be_time(table, first):
             return str(first), table.numbers(first)
     for position in np.flatnonzero(np.diff(index) != np.diff(index).min(initial=2**30)):

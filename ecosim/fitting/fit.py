@@ -22,6 +22,7 @@ from ecosim.fitting.result import Fit
 from ecosim.fitting.search import Minimum, Search
 from ecosim.fitting.uncertainty import Uncertainty
 from ecosim.fitting.unknowns import Unknowns
+from ecosim.rules.rates import RateRule
 from ecosim.values import Array, Range, as_confidence, as_number, as_rng
 
 
@@ -93,6 +94,13 @@ def fit(
     rounding = 1e-20 * count * (1 if scale == "log" else density**2)
     converged = best.settled and spread.gain_left(~pinned) <= 1e-4 * best.squares + rounding
     notes = list(_faults(converged, unknowns, spread))
+    if finer := _with_finer_steps(model):
+        timing = Clock(finer, counts.times, interval)
+        check = Misfit(finer, counts, timing, unknowns.addresses, unknowns.rows, method, scale)
+        check.reasons = misfit.reasons
+        notes += _step_error(
+            unknowns, best.values, spread, slopes, check(best.values)[0] - residuals
+        )
     for note in notes:
         warnings.warn(note, stacklevel=2)
     predicted = misfit.predict(best.values)[0]
@@ -141,6 +149,26 @@ def _guide(model: Ecosystem, counts: Counts, clock: Clock, unknowns: Unknowns) -
         return None
     guide.leave_out_dead_ends(unknowns.guess[: len(unknowns.addresses)])
     return guide if guide.used.sum() > len(unknowns.addresses) else None
+
+
+def _with_finer_steps(model: Ecosystem) -> Ecosystem | None:
+    """The model with its rate equations in half steps. An Euler step may be meant as it is."""
+    rules = [r for r in model.rules if isinstance(r, RateRule) and r.method != "euler"]
+    changes = {f"{rule.name}.substeps": 2 * rule.substeps for rule in rules}
+    return model.with_parameters(changes) if changes else None
+
+
+def _step_error(
+    unknowns: Unknowns, values: Array, spread: Uncertainty, slopes: Array, change: Array
+) -> Iterator[str]:
+    """`change` is what finer steps do to the residuals."""
+    if np.isfinite(change).all() and np.isfinite(slopes).all():
+        shift = abs(np.linalg.lstsq(slopes, change)[0])
+        if (moved := shift > np.maximum(spread.errors / 2, 1e-3 * abs(values))).any():
+            yield (
+                f"The rate equations are stepped too coarsely, which biases: "
+                f"{_listed(unknowns, moved)}. Raise the rule's substeps."
+            )
 
 
 def _on_a_bound(unknowns: Unknowns, values: Array, spread: Uncertainty) -> Array:

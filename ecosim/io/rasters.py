@@ -122,6 +122,8 @@ def write_raster(path: str | Path, densities: Ecosystem | Array, *, like: Raster
 
     Cells that are not habitat have no data.
     """
+    if Path(path).suffix.lower() not in (".tif", ".tiff", ".gtiff", ".geotiff"):
+        raise ConfigurationError(f"write_raster writes GeoTIFF, so {path} must end in .tif.")
     if isinstance(densities, Ecosystem):
         bands = {each.name: densities.density(each.name) for each in densities.populations}
         habitat = densities.landscape.habitat

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -150,6 +151,12 @@ class Lattice(Landscape):
         require_memory(
             32 * (2 * reach + 1) ** 2, f"{what}: a radius of {radius:g}", "Use a smaller radius."
         )
+        if radius > 10 * max(self.shape):
+            warnings.warn(
+                f"{what}: the kernel reaches {radius:g} cells, far beyond the lattice. "
+                "On a lattice, distances are in cells.",
+                stacklevel=1,
+            )
         offsets = np.arange(-reach, reach + 1)
         distances = np.hypot(offsets[:, None], offsets)
         within = (distances > 0) & (distances <= radius)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
 from typing import Any, Self
@@ -37,6 +38,7 @@ class Network(Landscape):
     left_out: tuple[Any, ...] = ()
     #: `[from, to]`, in CSR form.
     _weights: Any
+    _directed = False
 
     def __init__(self, graph: nx.Graph, *, weight: str = "weight") -> None:
         if not isinstance(graph, nx.Graph) or not len(graph):
@@ -58,6 +60,7 @@ class Network(Landscape):
         self._settle(list(graph), as_numbers("Network: pos", places) if located else None, areas)
         self._set(_weights=nx.to_scipy_sparse_array(graph, dtype=float, weight=weight))
         self._weights.eliminate_zeros()
+        self._set(_directed=graph.is_directed())
 
     @classmethod
     def from_table(
@@ -171,6 +174,11 @@ class Network(Landscape):
         return _in_shares(self._weights)
 
     def _distant_transfer(self, what: str, kernel: Callable[..., Any], radius: float) -> Transfer:
+        if self._directed:
+            warnings.warn(
+                f"{what}: a kernel goes by distance alone, also against one-way links.",
+                stacklevel=1,
+            )
         return _in_shares(self._by_distance(what, kernel, radius))
 
     @cached_property

@@ -30,6 +30,9 @@ def read_sites(source: Any, id: str | None, x: str, y: str, area: str | None) ->
             "Project them to meters or kilometers.",
             stacklevel=3,
         )
+    for name in table.names if columns[2] is None else ():
+        if "area" in str(name).lower():
+            warnings.warn(f'All areas are 1. If "{name}" holds them, give area=.', stacklevel=3)
     ids = _ids(table, table.find(id) if id else table.match("id", "patch"))
     values = np.array([np.ones(len(ids)) if c is None else table.numbers(c) for c in columns]).T
     for position in np.flatnonzero(values[:, 2] < 0):

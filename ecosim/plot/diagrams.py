@@ -111,8 +111,9 @@ def regions(
     kinds = values.astype("category").cat
     grid = table[[x, y]].assign(_=values if numeric else kinds.codes.mask(kinds.codes < 0))
     grid = grid.pivot(index=y, columns=x, values="_").astype(float)
+    across, up = _centers(ax.xaxis, grid.columns), _centers(ax.yaxis, grid.index)
     if numeric:
-        mesh = ax.pcolormesh(grid.columns, grid.index, grid, shading="nearest", cmap="viridis")
+        mesh = ax.pcolormesh(across, up, grid, shading="nearest", cmap="viridis")
         assert ax.figure is not None
         ax.figure.colorbar(mesh, ax=ax, label=style.text(column))
     else:
@@ -122,11 +123,23 @@ def regions(
             "vmin": -0.5,
             "vmax": len(colors) - 0.5,
         }
-        ax.pcolormesh(grid.columns, grid.index, grid, shading="nearest", **look)
+        ax.pcolormesh(across, up, grid, shading="nearest", **look)
         shown = sorted(set(kinds.codes) - {-1})
         style.legend(ax, [Patch(color=colors[code]) for code in shown], kinds.categories[shown])
     ax.set(xlabel=style.text(x), ylabel=style.text(y))
     return ax
+
+
+def _centers(axis: Any, values: pd.Index) -> Any:
+    """Where the cells lie. Values that are few or uneven get equal cells, with their labels."""
+    if pd.api.types.is_any_real_numeric_dtype(values) and len(values) > 6:
+        if np.allclose(np.diff(values), values[1] - values[0], rtol=0.01, atol=0):
+            return values
+    places = np.arange(len(values))
+    shown = places[:: -(-len(places) // 8)]
+    labels = [f"{v:.4g}" if isinstance(v, float) else style.text(v) for v in values[shown]]
+    axis.set_ticks(shown, labels)
+    return places
 
 
 def _beneath(ax: Axes) -> Axes:

@@ -59,7 +59,9 @@ class Map:
             raise ConfigurationError("A single patch has no map. Use es.plot.series.")
         self._artist = self._lattice(model) if isinstance(landscape, Lattice) else self._dots(model)
         assert ax.figure is not None
-        ax.figure.colorbar(self._artist, ax=ax, label="density", shrink=0.85)
+        # The point says that the darkest color stands for all lower densities too.
+        beyond = "min" if isinstance(norm, LogNorm) else "neither"
+        ax.figure.colorbar(self._artist, ax=ax, label="density", shrink=0.85, extend=beyond)
 
     def show(self, values: Array, step: int) -> None:
         values = np.clip(values, self._norm.vmin, self._norm.vmax)

@@ -14,9 +14,11 @@ MOST_MAPS = 4
 
 
 def totals(model: Ecosystem, ax: Axes) -> None:
-    """The series, on a log scale if they span more than three decades."""
+    """The series, on a log scale if they span three decades or one dwarfs another."""
     table = model.series[list(model._blueprint.names)]
     wide = table.max(axis=None) / 1000 > table.where(table > 0).min(axis=None)
+    peaks = table.max()
+    wide = wide or peaks.max() / 30 > peaks[peaks > 0].min()
     series(model, log=bool(wide and table.min(axis=None) >= 0), ax=ax)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -12,6 +13,7 @@ from ecosim.landscapes.base import Landscape
 from ecosim.landscapes.transfers import Transfer
 from ecosim.population import Lag
 from ecosim.rules.component import Component
+from ecosim.rules.fields import in_order
 
 
 class Rule(Component):
@@ -33,6 +35,9 @@ class Rule(Component):
                     f"{population!r}. Give parameters by keyword."
                 )
         self._set(_populations=populations)
+        for key in values.keys() & self._fields.keys():
+            if self._fields[key].axes:
+                values[key] = in_order(f"{self._title}: {key}", values[key], populations)
         super().__init__(name=name, **values)
 
     @property
@@ -80,6 +85,13 @@ class Rule(Component):
                 f"{self._title} names {len(self._populations)} population(s), "
                 f"but its {self._formula} takes ({', '.join(signature.parameters)})."
             ) from None
+        takes = [name for name in signature.parameters if name != "rng"]
+        if set(takes) == set(self._populations) and takes != list(self._populations):
+            warnings.warn(
+                f"{self._title} passes its populations by position, but its {self._formula} takes "
+                f"({', '.join(takes)}). Are they swapped?",
+                stacklevel=1,
+            )
 
     def _transfer(self, landscape: Landscape) -> Transfer | None:
         """How the rule moves individuals between patches, if it does."""

@@ -33,9 +33,10 @@ class Component(Immutable):
     def __init__(self, *, name: str | None = None, **values: Any) -> None:
         self._set(_name=None if name is None else check_name("The name of a rule", name))
         for key in values.keys() - self._fields.keys():
-            raise ConfigurationError(
-                f'{self._title}: no parameter "{key}". {suggestion(key, self._fields)}'
-            )
+            hint = suggestion(key, self._fields)
+            if isinstance(default := getattr(type(self), key, None), int | float):
+                hint = f"To make it one, annotate it: {key}: float = {default}"
+            raise ConfigurationError(f'{self._title}: no parameter "{key}". {hint}')
         for key, field in self._fields.items():
             value = values.get(key, field.default)
             if value is REQUIRED:

@@ -86,6 +86,29 @@ def instance(kind: type, default: Any = None) -> Any:
     return Field(default, convert=convert)
 
 
+def in_order(what: str, value: Any, populations: Sequence[Any]) -> Any:
+    """A Series or a table that is labeled with these populations, put into their order."""
+    if not isinstance(value, pd.DataFrame | pd.Series):
+        return value
+    names, orders = [str(each).strip().lower() for each in populations], {}
+    for axis, given in enumerate(value.axes):
+        labels = [str(each).strip().lower() for each in given]
+        if sorted(labels) == sorted(set(names)):
+            orders[axis] = [labels.index(name) for name in names]
+        elif not isinstance(given, pd.RangeIndex) and any(
+            label in names and names.index(label) != i for i, label in enumerate(labels)
+        ):
+            raise ConfigurationError(
+                f"{what} is labeled {', '.join(labels)}, but the populations are "
+                f"{', '.join(names)}. Name them alike."
+            )
+    if orders and len(set(value.shape)) == 1:
+        # A side without names is in the order of the other.
+        for axis in range(value.ndim):
+            value = value.take(orders.get(axis, next(iter(orders.values()))), axis=axis)
+    return value
+
+
 def as_parameter(what: str, value: Any) -> Any:
     """A number, an array with one value per patch, a function of the step, or noise."""
     return value if varies(value) else as_numbers(what, value)

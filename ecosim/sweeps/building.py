@@ -6,9 +6,10 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ecosim.ecosystem import Ecosystem
+from ecosim.ecosystem import Ecosystem, default_seed
 from ecosim.engine.addresses import UnknownKeyError
 from ecosim.errors import ConfigurationError
+from ecosim.values import as_rng
 
 
 class Builder:
@@ -37,11 +38,20 @@ class Builder:
 
     def build(self, arguments: Mapping[str, Any], rng: Any) -> Ecosystem:
         takes_seed = "rng" in self.named and rng is not None
-        model = self.function(**{**arguments, **({"rng": rng} if takes_seed else {})})
+        token = default_seed.set(rng)
+        try:
+            model = self.function(**{**arguments, **({"rng": rng} if takes_seed else {})})
+        finally:
+            default_seed.reset(token)
         if not isinstance(model, Ecosystem):
             raise ConfigurationError(f"The builder must return an Ecosystem, not {model!r:.60}.")
         if rng is not None and not takes_seed:
-            model._seed_with(rng)
+            # A seed written into the builder gives way. Seeding twice would repeat its draws.
+            first = model._first_rng
+            if first is None or repr(first.bit_generator.state) != repr(
+                as_rng(rng).bit_generator.state
+            ):
+                model._seed_with(rng)
         return model
 
     def check_address(self, model: Ecosystem, key: str) -> None:

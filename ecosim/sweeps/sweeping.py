@@ -7,7 +7,7 @@ import copy
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ecosim.ecosystem import Ecosystem
 from ecosim.engine.description import describe, digest, spell
 from ecosim.errors import ConfigurationError, check_count, check_name, check_unique
 from ecosim.machine import require_memory
+from ecosim.rules.fields import varies
 from ecosim.sweeps.building import Builder
 from ecosim.sweeps.journal import Journal
 from ecosim.sweeps.measures import Statistics
@@ -65,6 +66,9 @@ def sweep(
         raise ConfigurationError("A measure function sees the whole run; drop the transient in it.")
     points = _points(values, replicates)
     study = Study(_source(model, points[0]), steps, transient, statistics)
+    if isinstance(model, Ecosystem):
+        for caution in _cautions(model, points[0], replicates):
+            warnings.warn(f"{caution} Sweep a function that builds the model.", stacklevel=2)
     study.find_lanes(points)
     journal = None if checkpoint is None else Journal(checkpoint)
     entropy = _entropy(study, rng, journal)
@@ -122,6 +126,16 @@ def _source(model: Any, point: dict[str, Any]) -> Ecosystem | Builder:
             f"sweep takes an Ecosystem or a function that builds one, not {model!r}."
         )
     return Builder(model)
+
+
+def _cautions(model: Ecosystem, point: dict[str, Any], replicates: int) -> Iterator[str]:
+    if replicates > 1 and model._custom_logic() and not model.steps and model._has_drawn():
+        yield "All replicates share the random draws of the model's setup, such as agents' places."
+    addresses = model._blueprint.addresses
+    for key, value in point.items():
+        old = addresses.entries[addresses.matches(key, "sweep")[0]]
+        if not old.field.convert and varies(old.value) and not varies(value):
+            yield f'"{key}" is noise or a function of the step, and the sweep makes it constant.'
 
 
 def _entropy(study: Study, rng: Any, journal: Journal | None) -> int:

@@ -56,6 +56,9 @@ def read_rows(
         separator = max(_SEPARATORS, key=lambda each: _evenness(path, text, each))
     elif not isinstance(separator, str) or len(separator) != 1:
         raise ConfigurationError(f"separator must be one character, not {separator!r}.")
+    if separator not in text:
+        # In a lone column, this is how a missing value is told from an empty row.
+        text = re.sub(r'(?m)^""(?=\r?$)', "NA", text)
     return list(_split(path, text, separator)), separator
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from support import custom, henon
+from support import custom, henon, single
 
 import ecosim as es
 from ecosim import analysis, catalog
@@ -99,3 +99,9 @@ def test_orbit_diagrams_of_several_variables_and_of_underflow():
     assert table.lyapunov.item() == approx(0.419, abs=0.002)
     table = analysis.orbit_diagram(catalog.ricker(), "rate", [-2, 1, 30], keep=1, transient=0)
     assert table.status.tolist() == ["ok", "ok", "underflow"]
+
+
+@pytest.mark.parametrize(("substeps", "artifact"), [(1, True), (4, False)])
+def test_an_equilibrium_that_only_the_step_makes_is_called_so(substeps, artifact):
+    model = single(es.Verhulst("n", rate=3, capacity=100, substeps=substeps), initial=10)
+    assert ("coarse step" in analysis.attractor(model).reason) == artifact

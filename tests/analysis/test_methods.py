@@ -168,3 +168,8 @@ def test_bad_matrices():
         analysis.demography([[1, 1], [-1, 0]])
     with refused("linear"):
         analysis.demography(catalog.ricker())
+
+
+def test_a_mask_of_zeros_and_ones_gets_a_warning():
+    with pytest.warns(UserWarning, match="True and False"):
+        analysis.demography([[0, 1.5], [0.4, 0]], fecundity=[[0, 1], [0, 0]])

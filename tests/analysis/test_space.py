@@ -1,5 +1,6 @@
 import math
 
+import mesa
 import numpy as np
 import pytest
 from pytest import approx
@@ -179,3 +180,13 @@ def test_spatial_measures_need_space():
         analysis.pattern(catalog.ricker())
     with refused("morans_i needs a landscape"):
         analysis.morans_i(catalog.ricker())
+
+
+def test_agents_are_left_out_only_when_asked():
+    model = catalog.ricker(1.5, 40, landscape=es.Lattice((2, 2)))
+    type("Bird", (mesa.Agent,), {})(model)
+    model.set_density("n", 7)
+    with refused("Bird", "without_agents=True"):
+        analysis.isolate(model)
+    lone = analysis.isolate(model, without_agents=True)
+    assert lone.density("n") == 7 and analysis.equilibria(lone).n.tolist() == approx([0, 40])

@@ -211,3 +211,31 @@ def test_the_plot_and_the_command(tmp_path, capsys):
     assert pd.read_csv(tmp_path / "estimates.csv").estimate.item() == approx(2)
     assert json.loads((tmp_path / "fit.json").read_text())["converged"] is True
     assert command(*arguments) == 2 and "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:The fit did not converge")
+def test_doubtful_times_get_a_warning():
+    n = catalog.ricker(1.8, 100, initial=5).run(9).n.to_numpy()
+    both = pd.DataFrame({"site": ["A", "B"] * 10, "n": n.repeat(2)})
+    with pytest.warns(UserWarning, match="index has gaps"):
+        es.fit(catalog.ricker(), both[both.site == "A"], ["rate", "capacity"], starts=1)
+    years = pd.DataFrame({"site": "A", "Jahr": 1990 + np.arange(10), "n": n})
+    gappy = years.drop([3, 4]).reset_index(drop=True)
+    with pytest.warns(UserWarning, match='"Jahr" holds the times'):
+        es.fit(catalog.ricker(), gappy, ["rate", "capacity"], starts=1)
+    with refused("may be dates"):
+        es.fit(catalog.ricker(), {"date": pd.date_range("2001", periods=10), "n": n}, ["rate"])
+
+
+def test_a_coarse_step_that_biases_the_estimates_is_named():
+    counts = {"day": np.arange(9), "n": 100 / (1 + 499 * np.exp(-2.5 * np.arange(9)))}
+
+    def fitted(substeps):
+        model = single(es.Verhulst("n", rate=2, capacity=90, substeps=substeps))
+        return es.fit(model, counts, ["rate", "capacity"], scale="log", starts=1)
+
+    with pytest.warns(UserWarning, match="too coarsely"):
+        fitted(1)
+    fine = fitted(10)
+    assert fine.estimates.estimate.tolist() == approx([2.5, 100], rel=1e-3)
+    assert not any("coarsely" in note for note in fine.notes)

@@ -124,3 +124,8 @@ def test_nlcd(data, tmp_path):
     back = es.read_raster(tmp_path / "forest.tif")
     assert (back.transform, back.crs.to_epsg()) == (cover.transform, 26912)
     assert back.values.sum() == 767_537
+
+
+def test_a_geotiff_is_not_written_under_another_ending(grid, tmp_path):
+    with refused("must end in .tif"):
+        es.write_raster(tmp_path / "out.asc", np.ones((2, 3)), like=grid())

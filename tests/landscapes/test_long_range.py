@@ -51,3 +51,9 @@ def test_bad_kernels():
         spread(1, lattice, "numpy", kernel="gaussian", distance=0.1)
     with refused("needs distance="):
         es.Dispersal("n", fraction=1, kernel="gaussian")
+
+
+def test_a_distance_that_looks_like_meters_gets_a_warning():
+    with pytest.warns(UserWarning, match="distances are in cells"):
+        rule = es.Dispersal("n", fraction=1, kernel="gaussian", distance=6)
+        single(rule, landscape=es.Lattice((2, 2)))

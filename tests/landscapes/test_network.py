@@ -149,3 +149,13 @@ def test_the_meadows_of_aland(data):
     assert len(meadows.ids) == 4292 and meadows.left_out[0] == 14 and meadows.ids[-1] == 9985
     model = single(es.Dispersal("n", fraction=0.3), initial={1: 100}, landscape=meadows)
     assert model.run(20).n.to_numpy() == approx(100)
+
+
+def test_what_would_be_ignored_gets_a_warning():
+    with pytest.warns(UserWarning, match="give area="):
+        es.Network.from_table({"x": [0, 1], "y": [0, 0], "Area (ha)": [1, 9]}, distance=1)
+    river = nx.DiGraph([(0, 1)])
+    nx.set_node_attributes(river, {0: (0, 0), 1: (1, 0)}, "pos")
+    far = es.Dispersal("n", fraction=1, kernel="exponential", distance=1)
+    with pytest.warns(UserWarning, match="against one-way links"):
+        single(far, landscape=es.Network(river))

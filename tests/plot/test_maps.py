@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.colors import LogNorm
 from support import refused, single
@@ -47,3 +48,10 @@ def test_names_are_drawn_as_text():
     ax = es.plot.series(es.Ecosystem(populations=[es.Population(name, 1)], rules=[]))
     ax.figure.canvas.draw()
     assert [each.get_text().replace(r"\$", "$") for each in ax.get_legend().texts] == [name]
+
+
+def test_uneven_values_get_equal_cells_with_their_labels():
+    table = pd.DataFrame([(a, b, 1.0 * a) for a in (0, 5, 100) for b in "xy"], columns=list("abc"))
+    ax = es.plot.regions(table, "c")
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "5", "100"]
+    assert ax.get_xlim() == (-0.5, 2.5)

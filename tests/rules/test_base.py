@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from support import refused, single
@@ -79,3 +80,29 @@ def test_descriptions_are_immutable():
     for part in (rule, es.Population("n"), es.Lattice((2, 2)), es.Refuge("r", (0, 0))):
         with pytest.raises(AttributeError, match="immutable"):
             part.name = "other"
+
+
+def test_a_labeled_matrix_is_matched_by_name():
+    stages = ["egg", "larva", "adult"]
+    table = pd.DataFrame([[0, 1.5, 4], [0.4, 0.1, 0], [0, 0.5, 0.8]], stages, stages)
+    populations = [es.Population(name, 10**i) for i, name in enumerate(stages)]
+    for matrix in (table, table.reset_index(drop=True), table.iloc[[1, 2, 0]]):
+        rule = es.Projection("adult", "larva", "egg", matrix=matrix)
+        model = es.Ecosystem(populations=populations, rules=[rule])
+        for each in (model.with_parameters({"matrix": matrix}), model):
+            assert_allclose(each.run(1).iloc[1], [415, 1.4, 85])
+    with refused("is labeled egg, larva, adult", "Name them alike"):
+        es.Projection("imago", "larva", "egg", matrix=table)
+
+
+def test_slips_in_naming():
+    rule = es.Parasitism("parasitoid", "host", attack=1)
+    with pytest.warns(UserWarning, match="swapped"):
+        es.Ecosystem(populations=[es.Population(name) for name in rule.populations], rules=[rule])
+    with refused("annotate it: k: float = 0.5"):
+        type("Bare", (es.PatchRule,), {"k": 0.5})("n", k=1)
+    rule, bank = es.Ricker("n", rate=1), es.Refuge("bank", (0, 0), {"rate": 2})
+    with refused('Of the refuge "bank"', "bank.rate"):
+        single(rule, landscape=es.Lattice((2, 2)), refuges=[bank]).with_parameters(
+            {"bank.capacity": 1}
+        )

@@ -224,3 +224,41 @@ def test_from_the_shell(tmp_path, capsys):
     assert "4 runs: 2 ok, 2 negative" in capsys.readouterr().out
     assert command(*arguments) == 2
     assert command("sweep", "logistic", "--vary", "rat=1,2", "--out", tmp_path / "other.csv") == 2
+
+
+class Trap(mesa.Agent):
+    def __init__(self, model):
+        super().__init__(model)
+        self.escape = self.random.random()
+
+    def step(self):
+        self.model.patch()["n"] *= self.escape
+
+
+def trapped(traps=1, **options):
+    model = single(es.Exponential("n", factor=2), **options)
+    Trap.create_agents(model, traps)
+    return model
+
+
+def test_the_seed_reaches_the_setup_of_a_builder_that_takes_none():
+    table = es.sweep(lambda traps: trapped(traps), {"traps": [2]}, steps=1, replicates=3, rng=1)
+    assert table.n.nunique() == 3
+    assert table.n.tolist() == [trapped(2, rng=seed).run(1).n[1] for seed in table.seed]
+
+
+def test_what_a_built_model_cannot_vary_gets_a_warning():
+    with pytest.warns(UserWarning, match="replicates share"):
+        es.sweep(trapped(), {"factor": [2]}, steps=1, replicates=2)
+    with pytest.warns(UserWarning, match="makes it constant"):
+        es.sweep(catalog.ricker(es.EnvironmentalNoise(1, 0.1)), {"rate": [2]}, steps=1)
+
+
+@pytest.mark.filterwarnings("ignore:No run")
+def test_the_command_keeps_whole_numbers_and_fails_if_all_runs_do(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "few.py").write_text(
+        "import ecosim as es\ndef build(k=1): return es.catalog.ricker(len(range(k)))"
+    )
+    assert command("sweep", "few.py", "--vary", "k=1:3:3", "--steps", 1) == 0
+    assert command("sweep", "few.py", "--vary", "k=0.5,1.5", "--overwrite") == 1

@@ -169,3 +169,9 @@ def test_real_tables(data):
     meadows = es.read_table(data / "patch_data.csv")
     assert (len(meadows), len(meadows.dropna(subset=["X", "Y", "AREA"]))) == (4977, 4292)
     assert es.analysis.demography(data / "teasel.csv").growth_rate == pytest.approx(2.3340059)
+
+
+def test_a_lone_column_keeps_its_missing_value(tmp_path):
+    table = pd.DataFrame({"n": [1.5, np.nan, 3, 4]})
+    table.to_csv(tmp_path / "n.csv", index=False)
+    assert_frame_equal(es.read_table(tmp_path / "n.csv"), table)
