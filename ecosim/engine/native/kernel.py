@@ -23,6 +23,8 @@ from ecosim.machine import cores, require_memory
 from ecosim.values import Array
 
 _BLOCK = 4096
+# Beyond the cache, memory is fastest when read in order, so there a long row is a block by itself.
+_FITS_THE_CACHE, _LONG_ROW = 2**16, 64
 # Waking a thread costs about as much as this many patches.
 _SMALLEST_SHARE = 32_768
 # Python sees Ctrl-C only between calls, so one call does at most this many patch steps.
@@ -44,7 +46,9 @@ class Kernel:
         self._layout, self._size = layout, math.prod(layout)
         self._shape = (len(program.outputs), *layout)
         columns = layout[1] if len(layout) == 2 else _BLOCK
-        rows, height = math.ceil(self._size / columns), max(_BLOCK // columns, 1)
+        rows = math.ceil(self._size / columns)
+        in_order = self._size > _FITS_THE_CACHE and columns >= _LONG_ROW
+        height = 1 if in_order else max(_BLOCK // columns, 1)
         self._blocks = math.ceil(rows / height)
         self._threads = max(min(threads or cores(), self._size // _SMALLEST_SHARE), 1)
         self._words = words = array.array("q", [0] * source.size)

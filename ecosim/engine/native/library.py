@@ -35,8 +35,8 @@ _routine: Any = numba.njit(**_BARE, **_INLINED)
 @_routine
 def beside(sent: int, row: int, column: int, rows: int, columns: int, beyond: Any) -> Any:
     """The cells of a row from `column` on, with `beyond` for those off the lattice."""
-    end = columns - column if 0 <= row < rows else 0
-    return load(sent, row * columns + column, between(-column, end), beyond)
+    on_lattice = between(-column, columns - column)
+    return load(sent, row * columns + column, on_lattice, beyond) if 0 <= row < rows else beyond
 
 
 @_routine

@@ -14,6 +14,7 @@ from ecosim.engine.native.table import FIRST_FREE
 from ecosim.engine.tracing import Program
 from ecosim.landscapes.transfers import Links, Stencil
 
+# A block is walked down its columns, along which the masks for the edges stay the same.
 _PASS = """
 @routine
 def pass_{number}(words, source, target, low, high):
@@ -23,10 +24,11 @@ def pass_{number}(words, source, target, low, high):
     {uniform}
     for block in range(low, high):
         {opening}
-        for row in range(block * height, min((block + 1) * height, rows)):
-            count = min(columns, size - row * columns)
-            for column in range(0, count, WIDTH):
-                at, live = row * columns + column, below(count - column)
+        count = min(columns, size - block * height * columns)
+        for column in range(0, count, WIDTH):
+            live = below(count - column)
+            for row in range(block * height, min((block + 1) * height, rows)):
+                at = row * columns + column
                 {body}
         {closing}
     return not any_of(alarm)
