@@ -131,9 +131,11 @@ def regions(
 
 
 def _centers(axis: Any, values: pd.Index) -> Any:
-    """Where the cells lie. Values that are few or uneven get equal cells, with their labels."""
-    if pd.api.types.is_any_real_numeric_dtype(values) and len(values) > 6:
+    """Where the cells lie. Values that are not evenly spaced get equal cells, with their labels."""
+    if pd.api.types.is_any_real_numeric_dtype(values) and len(values) > 1:
         if np.allclose(np.diff(values), values[1] - values[0], rtol=0.01, atol=0):
+            if len(values) <= 6:
+                axis.set_ticks(values)
             return values
     places = np.arange(len(values))
     shown = places[:: -(-len(places) // 8)]
