@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -64,6 +65,12 @@ def _labeled(table: pd.DataFrame) -> tuple[Any, list[str]]:
     check_unique("stages", names, "Rename one.")
     rows, columns = ([str(each).strip().lower() for each in side] for side in (table.index, names))
     if sorted(rows) == sorted(columns):
+        if rows[0] != columns[0]:
+            warnings.warn(
+                "The rows of the matrix were put in the order of its columns, so the first stage, "
+                f'which by default receives the births, is "{names[0]}".',
+                stacklevel=4,
+            )
         table = table.iloc[[rows.index(name) for name in columns]]
     elif any(name in columns and columns.index(name) != i for i, name in enumerate(rows)):
         if not isinstance(table.index, pd.RangeIndex):

@@ -173,3 +173,9 @@ def test_bad_matrices():
 def test_a_mask_of_zeros_and_ones_gets_a_warning():
     with pytest.warns(UserWarning, match="True and False"):
         analysis.demography([[0, 1.5], [0.4, 0]], fecundity=[[0, 1], [0, 0]])
+
+
+def test_sides_that_disagree_on_the_first_stage_get_a_warning():
+    table = pd.DataFrame([[2, 0], [0, 0.5]], ["young", "old"], ["old", "young"])
+    with pytest.warns(UserWarning, match='births, is "old"'):
+        assert analysis.demography(table).growth_rate == approx(1)
