@@ -149,6 +149,7 @@ def test_numbers_come_back_exactly(tmp_path_factory, numbers, marks):
         "A matrix\n0\t2\n0.5\t0\n",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The rows of the matrix were put")
 def test_matrix_files(saved, content):
     model = es.catalog.leslie(saved(content))
     assert es.analysis.jacobian(model).to_numpy().tolist() == [[0, 2], [0.5, 0]]
