@@ -11,6 +11,7 @@ import pandas as pd
 from ecosim import plot
 from ecosim.errors import ConfigurationError
 from ecosim.fitting.fit import fit
+from ecosim.fitting.result import NoteWarning
 from ecosim.io.results import refuse_to_overwrite, write_record, write_table
 from ecosim.plot import style
 from ecosim.scenario import Scenario, pairs
@@ -32,8 +33,7 @@ def fit_scenario(
     refuse_to_overwrite([folder / name for name in _FILES], overwrite)
     asked = [tuple(part.strip() for part in each.partition("=")) for each in estimate]
     bounds = {key: _bounds(key, text) for key, equals, text in asked if equals}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit did not|Not identifiable")  # They are printed.
+    with warnings.catch_warnings(action="ignore", category=NoteWarning):  # Notes are printed.
         result = fit(
             scenario(),
             data,

@@ -18,7 +18,7 @@ from ecosim.errors import ConfigurationError, SimulationError, check_choice, che
 from ecosim.fitting.counts import Counts
 from ecosim.fitting.misfit import Misfit
 from ecosim.fitting.prediction import Clock
-from ecosim.fitting.result import Fit
+from ecosim.fitting.result import Fit, NoteWarning
 from ecosim.fitting.search import Minimum, Search
 from ecosim.fitting.uncertainty import Uncertainty
 from ecosim.fitting.unknowns import Unknowns
@@ -102,7 +102,7 @@ def fit(
             unknowns, best.values, spread, slopes, check(best.values)[0] - residuals
         )
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, NoteWarning, stacklevel=2)
     predicted = misfit.predict(best.values)[0]
     notes += _cautions(unknowns, minima, spread, pinned, rounding)
     if (predicted[misfit.used] < 0).any() and not (counts.values < 0).any():

@@ -12,6 +12,10 @@ from ecosim.ecosystem import Ecosystem
 _MOST_LISTED = 12
 
 
+class NoteWarning(UserWarning):
+    """A warning that also stands among a fit's notes."""
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """A fitted `model`, standing at the start of the data, and how well it fits.
