@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,22 @@ def as_matrix(given: Any) -> pd.DataFrame:
     return pd.DataFrame(values, index=names, columns=names)
 
 
+def order_by_name(
+    given: pd.Index, wanted: Sequence[Any], refusal: Callable[[str, str], str]
+) -> list[int] | None:
+    """Where each wanted name stands among the labels, or None if they are other names.
+
+    Labels of which only some are wanted, and stand elsewhere, get the `refusal` of both lists.
+    """
+    labels, names = ([str(each).strip().lower() for each in side] for side in (given, wanted))
+    if sorted(labels) == sorted(set(names)):
+        return [labels.index(name) for name in names]
+    misplaced = any(each in names and names.index(each) != i for i, each in enumerate(labels))
+    if misplaced and not isinstance(given, pd.RangeIndex):
+        raise ConfigurationError(refusal(", ".join(labels), ", ".join(names)))
+    return None
+
+
 def _read(table: Table) -> pd.DataFrame:
     """The stages are named in a column of words, or in a first column that is too many."""
     first, size = table.names[0], len(table.rows)
@@ -63,19 +80,13 @@ def _labeled(table: pd.DataFrame) -> tuple[Any, list[str]]:
         return table.to_numpy(), []
     names = [str(name) for name in table.columns]
     check_unique("stages", names, "Rename one.")
-    rows, columns = ([str(each).strip().lower() for each in side] for side in (table.index, names))
-    if sorted(rows) == sorted(columns):
-        if rows[0] != columns[0]:
+    refusal = "The matrix has the rows {} but the columns {}. Name the stages alike on both sides."
+    if order := order_by_name(table.index, names, refusal.format):
+        if order[0] != 0:
             warnings.warn(
                 "The rows of the matrix were put in the order of its columns, so the first stage, "
                 f'which by default receives the births, is "{names[0]}".',
                 stacklevel=4,
             )
-        table = table.iloc[[rows.index(name) for name in columns]]
-    elif any(name in columns and columns.index(name) != i for i, name in enumerate(rows)):
-        if not isinstance(table.index, pd.RangeIndex):
-            raise ConfigurationError(
-                f"The matrix has the rows {', '.join(rows)} but the columns {', '.join(columns)}. "
-                "Name the stages alike on both sides."
-            )
+        table = table.iloc[order]
     return table.to_numpy(), names

@@ -47,9 +47,8 @@ def attractor(model: Ecosystem, steps: int | None = None) -> Attractor:
 
     It gives up after `steps`: a million, or 50,000 where the rules cannot be compiled.
     """
-    orbit = Orbit(System(model, "attractor", discretized=True))
     equations = System(model, "attractor")
-    continuous = equations.flow
+    orbit, continuous = Orbit(equations.stepped()), equations.flow
     if steps is None:
         steps = 10**6 if orbit.system.exact and model._options["engine"] != "numpy" else 50_000
     steps = left = check_count("steps", steps, 64)

@@ -38,7 +38,7 @@ class Chart:
         return float(self.low + place[-1] * (self.high - self.low))
 
     def period(self, place: Array) -> int:
-        return len(place) // self.system.size if self.system.size > 1 else len(place) - 1
+        return (len(place) - 1) // self.system.size
 
     def feasible(self, place: Array) -> bool:
         visits = place[:-1].reshape(-1, self.system.size)

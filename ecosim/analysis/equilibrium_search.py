@@ -8,7 +8,7 @@ import numpy as np
 
 from ecosim.analysis.roots import Problem, distinct, sign_changes
 from ecosim.analysis.system import System
-from ecosim.values import Array
+from ecosim.values import Array, tamed
 
 _MOST_FACES = 256
 _LINKS = 12
@@ -89,14 +89,12 @@ class EquilibriumSearch:
 
     def _flat_directions(self, x: Array, tolerance: float = 1e-4) -> Array:
         """Along how many directions the drift barely changes, at each point."""
-        slopes = np.clip(np.nan_to_num(self._drift(x)[1]), -1e100, 1e100)
+        slopes = tamed(self._drift(x)[1])
         sizes = abs(np.linalg.eigvals(slopes))
         unit = 1.0
         if self._system.flow:
             nearby = self._drift(x + 0.1 * np.maximum(abs(x), self._typical[:, None]))[1]
-            unit = abs(np.linalg.eigvals(np.clip(np.nan_to_num(nearby), -1e100, 1e100))).max(
-                axis=1
-            )[:, None]
+            unit = abs(np.linalg.eigvals(tamed(nearby))).max(axis=1)[:, None]
         return (sizes <= tolerance * unit).sum(axis=1)
 
     def _merge(self, roots: Array) -> list[tuple[Array, int]]:

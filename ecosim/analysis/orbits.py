@@ -13,7 +13,7 @@ from ecosim.engine.running import diagnose, runner
 from ecosim.engine.tracing import generation
 from ecosim.errors import SimulationError
 from ecosim.machine import require_memory
-from ecosim.values import Array
+from ecosim.values import Array, tamed
 
 TAIL = 200
 
@@ -58,7 +58,7 @@ def refuse_underflow(
         return
     blocks = system.jacobian(tail, changes)[:, rows][:, :, rows]
     direction, total = np.ones(len(rows)), 0.0
-    for block in np.clip(np.nan_to_num(blocks), -1e100, 1e100):
+    for block in tamed(blocks):
         direction = block @ direction
         if not (length := abs(direction).max()):
             return

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +15,7 @@ from ecosim.analysis.system import System
 from ecosim.analysis.tables import state_table
 from ecosim.ecosystem import Ecosystem
 from ecosim.errors import ConfigurationError, SimulationError, check_count
-from ecosim.values import Array
+from ecosim.values import Array, tamed
 
 _MOST_ROUNDS = 12
 
@@ -44,30 +42,26 @@ def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.Da
     return state_table(system, rows, ("stable", "multipliers"), ("cycle",))
 
 
-def turn(
-    system: System, x: Array, period: int, changes: Mapping[str, Any] | None = None
-) -> tuple[Array, Array]:
+def turn(system: System, x: Array, period: int) -> tuple[Array, Array]:
     """Where the points are after `period` steps, and the Jacobians of that."""
     slopes = np.eye(system.size)
     with np.errstate(all="ignore"):
         for _ in range(period):
-            x, slopes = system(x, changes), system.jacobian(x, changes) @ slopes
+            x, slopes = system(x), system.jacobian(x) @ slopes
     return x, slopes
 
 
-def visits(
-    system: System, x: Array, period: int, changes: Mapping[str, Any] | None = None
-) -> Array:
+def visits(system: System, x: Array, period: int) -> Array:
     """The points and their next images: `[variable, visit, ...]`."""
     states = [x]
     for _ in range(period - 1):
-        states.append(system(states[-1], changes))
+        states.append(system(states[-1]))
     return np.stack(states, axis=1)
 
 
-def cycle_problem(system: System, period: int, changes: Mapping[str, Any] | None = None) -> Problem:
+def cycle_problem(system: System, period: int) -> Problem:
     def function(x: Array) -> tuple[Array, Array]:
-        end, slopes = turn(system, x, period, changes)
+        end, slopes = turn(system, x, period)
         return end - x, slopes - np.eye(system.size)
 
     return Problem(function, system.landmarks.typical, system.exact)
@@ -151,7 +145,7 @@ def _are(rounds: Array, cycle: Array) -> Array:
 
 
 def _neutral(problem: Problem, x: Array) -> Array:
-    slopes = np.clip(np.nan_to_num(problem.function(x)[1]), -1e100, 1e100)
+    slopes = tamed(problem.function(x)[1])
     return abs(np.linalg.eigvals(slopes)).min(axis=1) < 1e-7
 
 

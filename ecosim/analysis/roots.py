@@ -79,9 +79,9 @@ class Problem:
         return np.where(abs(new) < 1e-11 * abs(x), 0.0, new)
 
 
-def same(points: Array, point: Array, tolerance: float = 1e-7) -> Any:
+def same(points: Array, point: Array) -> Any:
     """Which of the points in columns equal this one, variable by variable."""
-    return (abs(points - point[:, None]) <= tolerance * abs(point[:, None])).all(axis=0)
+    return (abs(points - point[:, None]) <= 1e-7 * abs(point[:, None])).all(axis=0)
 
 
 def distinct(points: Array) -> Array:

@@ -92,8 +92,7 @@ def verdict(values: Array, flow: bool, exact: bool = True) -> tuple[bool | None,
         return None, "undetermined"
     unit = abs(values[np.isfinite(values)]).max(initial=0) if flow else 1
     margin, rates = (1e-7 if exact else 1e-5) * unit, growth(values, flow)
-    # Rounding splits a repeated real eigenvalue into a pair that is barely complex.
-    turns = abs(values[0].imag) > 1e-6 * abs(values[0])
+    turns = _is_complex(values[0])
     if rates[0] > margin and rates[-1] < -margin:
         return False, "saddle"
     if abs(rates[0]) <= margin:
@@ -103,5 +102,9 @@ def verdict(values: Array, flow: bool, exact: bool = True) -> tuple[bool | None,
 
 def oscillates(values: Array, flow: bool) -> bool:
     """Whether the slowest disturbance swings from side to side."""
-    turns = abs(values[0].imag) > 1e-6 * abs(values[0])
-    return bool(turns or (not flow and values[0].real < -1e-9))
+    return bool(_is_complex(values[0]) or (not flow and values[0].real < -1e-9))
+
+
+def _is_complex(value: complex) -> bool:
+    """Rounding splits a repeated real eigenvalue into a pair that is barely complex."""
+    return abs(value.imag) > 1e-6 * abs(value)

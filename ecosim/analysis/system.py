@@ -14,7 +14,7 @@ from ecosim.analysis.landmarks import Landmarks
 from ecosim.ecosystem import Ecosystem
 from ecosim.engine.derivatives import differentiate
 from ecosim.engine.graph import Evaluator, Node
-from ecosim.engine.tracing import Program, Tracing, generation, obstacle_of
+from ecosim.engine.tracing import Program, Tracing, all_traced, generation
 from ecosim.errors import ConfigurationError
 from ecosim.rules.rates import RATES, RateRule
 from ecosim.values import Array, as_number
@@ -36,16 +36,14 @@ class System:
         self.blueprint = blueprint = model._blueprint
         self.names, self.size = list(blueprint.names), len(blueprint.variables)
         self.state = model._state.now[:, 0].copy()
-        self.values = {
-            key: float(np.ravel(v)[0]) for key, v in blueprint.parameters.typical.items()
-        }
+        self.values = blueprint.parameters.in_first_patch()
         #: For each variable, the row of its population.
         self.owners = np.array(
             [self.names.index(blueprint.owner(i).name) for i in range(self.size)]
         )
         self.signed = np.array([blueprint.owner(i).negative == "allow" for i in range(self.size)])
-        self.exact = not any(obstacle_of(blueprint, rule) for rule in blueprint.equations)
-        rules = [rule for rule in blueprint.equations if not rule._transfer(blueprint.landscape)]
+        self.exact = all_traced(blueprint)
+        rules = blueprint.local_rules
         rates = bool(rules) and all(isinstance(rule, RateRule) for rule in rules)
         self.flow = rates and not blueprint.lags and not discretized
         self.program = self._rates(rules) if self.flow else generation(blueprint, ())
@@ -111,6 +109,10 @@ class System:
                 f"{self.who} is for a model with {size} variable(s), but this one has "
                 f"{self.size}: {', '.join(self.blueprint.variables)}."
             )
+
+    def stepped(self) -> System:
+        """The map that the model really steps."""
+        return System(self.model, self.who, discretized=True) if self.flow else self
 
     @cached_property
     def landmarks(self) -> Landmarks:

@@ -46,7 +46,7 @@ def isolate(model: Ecosystem, patch: Any = None, *, without_agents: bool = False
     require_local_rules(model, "isolate")
     blueprint, landscape = model._blueprint, model.landscape
     where = landscape._positions() if patch is None else [landscape._locate("isolate", patch)]
-    local = [rule for rule in blueprint.equations if not rule._transfer(landscape)]
+    local = blueprint.local_rules
     state = model._state.now.reshape(len(blueprint.variables), -1)[:, where].mean(axis=1)
     return Ecosystem(
         populations=blueprint.populations_at(state),

@@ -76,6 +76,11 @@ class Blueprint(Immutable):
         return [rule for rule in self.rules if not isinstance(rule, Activate)]
 
     @property
+    def local_rules(self) -> list[Rule]:
+        """The equations other than movement."""
+        return [rule for rule in self.equations if not rule._transfer(self.landscape)]
+
+    @property
     def noisy(self) -> bool:
         return self.parameters.noisy or any(rule._draws for rule in self.equations)
 

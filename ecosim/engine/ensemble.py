@@ -72,8 +72,7 @@ class Ensemble:
     ) -> Outcome:
         """Measure for `steps` after the `transient`, and keep the last so many states."""
         size, count = self._size, len(next(iter(values.values()), [0]))
-        typical = self._blueprint.parameters.typical
-        given = {key: np.ravel(value)[0] for key, value in typical.items()} | dict(values)
+        given = {**self._blueprint.parameters.in_first_patch(), **values}
         blank = np.array(self._blank, float)[:, None]
         state = np.repeat(blank, count, axis=1)
         state[:size] = start[:, None]

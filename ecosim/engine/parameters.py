@@ -37,6 +37,9 @@ class Parameters:
         #: The values at step 0, with noise at its mean. All but `varying` keep them for good.
         self.typical = {address: self._value(address, 0, None) for address in self._layers}
 
+    def in_first_patch(self) -> dict[str, float]:
+        return {address: float(np.ravel(value)[0]) for address, value in self.typical.items()}
+
     def at(self, step: int, rng: np.random.Generator) -> dict[str, Any]:
         """The values for the generation that leads from `step` to the next."""
         if not self.varying:

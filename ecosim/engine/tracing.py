@@ -114,6 +114,10 @@ def array_valued(values: Mapping[str, Any]) -> frozenset[str]:
     return frozenset(key for key, value in values.items() if isinstance(value, np.ndarray))
 
 
+def all_traced(blueprint: Blueprint) -> bool:
+    return not any(obstacle_of(blueprint, rule) for rule in blueprint.equations)
+
+
 def obstacle_of(blueprint: Blueprint, rule: Rule) -> Obstacle | None:
     if rule.name not in blueprint.obstacles:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):

@@ -11,7 +11,7 @@ from ecosim.ecosystem import Ecosystem
 from ecosim.engine.derivatives import differentiate
 from ecosim.engine.graph import ancestors
 from ecosim.engine.running import runner
-from ecosim.engine.tracing import Program, generation, obstacle_of
+from ecosim.engine.tracing import Program, all_traced, generation
 from ecosim.errors import ConfigurationError, SimulationError
 from ecosim.rules.rates import RateRule
 from ecosim.values import Array
@@ -25,7 +25,7 @@ class Clock:
 
     def __init__(self, model: Ecosystem, times: Array, interval: float | None) -> None:
         blueprint = model._blueprint
-        rules = [rule for rule in blueprint.equations if not rule._transfer(blueprint.landscape)]
+        rules = blueprint.local_rules
         paces = [f"{rule.name}.step_size" for rule in rules if isinstance(rule, RateRule)]
         typical, gaps = blueprint.parameters.typical, np.diff(times)
         #: The time that one step covers.
@@ -66,9 +66,9 @@ class Tangents:
         self, model: Ecosystem, addresses: Sequence[str], rows: Sequence[int], clock: Clock
     ) -> None:
         blueprint = model._blueprint
-        self.exact = not any(obstacle_of(blueprint, rule) for rule in blueprint.equations)
+        self.exact = all_traced(blueprint)
         self._addresses, self._rows, self._schedule = addresses, rows, clock.schedule
-        self._values = {key: np.ravel(v)[0] for key, v in blueprint.parameters.typical.items()}
+        self._values = blueprint.parameters.in_first_patch()
         step, size = generation(blueprint, clock.schedule), len(blueprint.variables)
         graph = step.graph
         seeds = {graph.input(("now", row)): graph.input(("now", size + row)) for row in range(size)}

@@ -64,11 +64,11 @@ def phase_plane(
     ax: Axes | None = None,
 ) -> Axes:
     """A model of two variables: its orbit, its equilibria, and the curves where each is steady."""
-    system, stepped = (System(model, "phase_plane", discretized=each) for each in (False, True))
+    system = System(model, "phase_plane")
     system.require_size(2)
     names = system.blueprint.variables
     shown = [system.names[owner] for owner in system.owners]
-    orbit, table = _orbit(stepped, steps), equilibria(model)
+    orbit, table = _orbit(system.stepped(), steps), equilibria(model)
     spans = limits or [_limits(orbit[row], table[shown[row]].to_numpy()) for row in (0, 1)]
     # Midpoints avoid the axes, which are nullclines of their own and would blur the others.
     edges = (np.linspace(low, high, 301) for low, high in spans)

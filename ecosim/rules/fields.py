@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.errors import ConfigurationError, check_choice, check_count
+from ecosim.matrices import order_by_name
 from ecosim.noise import EnvironmentalNoise
 from ecosim.values import Range, as_numbers
 
@@ -90,22 +91,15 @@ def in_order(what: str, value: Any, populations: Sequence[Any]) -> Any:
     """A Series or a table that is labeled with these populations, put into their order."""
     if not isinstance(value, pd.DataFrame | pd.Series):
         return value
-    names, orders = [str(each).strip().lower() for each in populations], {}
-    for axis, given in enumerate(value.axes):
-        labels = [str(each).strip().lower() for each in given]
-        if sorted(labels) == sorted(set(names)):
-            orders[axis] = [labels.index(name) for name in names]
-        elif not isinstance(given, pd.RangeIndex) and any(
-            label in names and names.index(label) != i for i, label in enumerate(labels)
-        ):
-            raise ConfigurationError(
-                f"{what} is labeled {', '.join(labels)}, but the populations are "
-                f"{', '.join(names)}. Name them alike."
-            )
-    if orders and len(set(value.shape)) == 1:
+
+    def refusal(labels: str, names: str) -> str:
+        return f"{what} is labeled {labels}, but the populations are {names}. Name them alike."
+
+    orders = [order_by_name(labels, populations, refusal) for labels in value.axes]
+    if (known := next(filter(None, orders), None)) and len(set(value.shape)) == 1:
         # A side without names is in the order of the other.
-        for axis in range(value.ndim):
-            value = value.take(orders.get(axis, next(iter(orders.values()))), axis=axis)
+        for axis, order in enumerate(orders):
+            value = value.take(order or known, axis=axis)
     return value
 
 

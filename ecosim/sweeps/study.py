@@ -18,7 +18,7 @@ from ecosim.engine.blueprint import Blueprint
 from ecosim.engine.checks import census
 from ecosim.engine.ensemble import Ensemble
 from ecosim.engine.running import diagnose, runner
-from ecosim.engine.tracing import Program, array_valued, generation, obstacle_of
+from ecosim.engine.tracing import Program, all_traced, array_valued, generation
 from ecosim.errors import ConfigurationError, SimulationError
 from ecosim.sweeps.building import Builder
 from ecosim.sweeps.measures import Statistics, Tally, as_columns
@@ -115,9 +115,7 @@ class Study:
 
     def _without_a_model(self, model: Ecosystem, blueprint: Blueprint) -> Row:
         engine, state = model._options["engine"], model._state.now.copy()
-        self.in_kernel = engine != "numpy" and not any(
-            obstacle_of(blueprint, r) for r in blueprint.equations
-        )
+        self.in_kernel = engine != "numpy" and all_traced(blueprint)
         plots = [refuge._positions for refuge in blueprint.refuges]
         program = self._program(model, blueprint)
         advance = runner(

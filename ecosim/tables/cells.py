@@ -58,7 +58,7 @@ def read_rows(
         raise ConfigurationError(f"separator must be one character, not {separator!r}.")
     if separator not in text:
         # In a lone column, this is how a missing value is told from an empty row.
-        text = re.sub(r'(?m)^""(?=\r?$)', "NA", text)
+        text = re.sub('(?m)^""$', "NA", text)
     return list(_split(path, text, separator)), separator
 
 
