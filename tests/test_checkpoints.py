@@ -146,6 +146,13 @@ def run(tmp_path):
     ]
 
 
+def stored_step(checkpoint):
+    if not checkpoint.exists():
+        return -1
+    with zipfile.ZipFile(checkpoint) as archive:
+        return json.loads(archive.read("header.json"))["step"]
+
+
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path, run):
     """With a checkpoint at every step, most of the time goes into writing them."""
     checkpoint, steps = tmp_path / "broken" / "checkpoint.ecosim", []
@@ -154,16 +161,12 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, run):
         with subprocess.Popen(
             [sys.executable, "-m", "ecosim", *run("broken", *options)]
         ) as process:
-            before = checkpoint.exists() and checkpoint.read_bytes()
-            while (
-                process.poll() is None
-                and (checkpoint.exists() and checkpoint.read_bytes()) == before
-            ):
+            while process.poll() is None and stored_step(checkpoint) <= max(steps, default=-1):
                 time.sleep(0.002)
             time.sleep(delay)
             process.kill()
-        assert process.returncode == -signal.SIGKILL
-        steps.append(json.loads(np.load(checkpoint)["header.json"])["step"])
+        assert process.returncode == -signal.SIGKILL and checkpoint.exists()
+        steps.append(stored_step(checkpoint))
     assert steps[0] < steps[-1] < 1500
     assert command(*run("broken", "--resume", "--checkpoint-every", 500)) == 0
     seed = json.loads((tmp_path / "broken" / "run.json").read_text())["seed"]
