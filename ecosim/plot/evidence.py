@@ -48,4 +48,5 @@ def quasi_extinction(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         lw=0,
     )
     ax.set(xlabel="step", ylabel="probability of quasi-extinction", ylim=(0, 1.02), xmargin=0)
+    style.whole_ticks(ax, table.index)
     return ax
