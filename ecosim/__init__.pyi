@@ -1,21 +1,22 @@
 from . import analysis, catalog, plot
-from .ecosystem import Ecosystem
-from .errors import ConfigurationError, SimulationError
+from .basics.errors import ConfigurationError, SimulationError
 from .fitting.fit import fit
 from .io.rasters import read_raster, write_raster
-from .landscapes.lattice import Lattice
-from .landscapes.network import Network
-from .noise import EnvironmentalNoise
-from .patch import Patch
-from .population import Lag, Population
-from .refuge import Refuge
-from .rules.activate import Activate
-from .rules.base import PatchRule
-from .rules.chance import DemographicNoise
-from .rules.communities import Epidemic, Interaction, Predation
-from .rules.dispersal import Dispersal, Taxis
-from .rules.fields import parameter
-from .rules.growth import (
+from .io.tables.reading import read_table
+from .model.ecosystem import Ecosystem
+from .model.patch import Patch
+from .parts.landscapes.lattice import Lattice
+from .parts.landscapes.network import Network
+from .parts.noise import EnvironmentalNoise
+from .parts.population import Lag, Population
+from .parts.refuge import Refuge
+from .parts.rules.activate import Activate
+from .parts.rules.base import PatchRule
+from .parts.rules.chance import DemographicNoise
+from .parts.rules.communities import Epidemic, Interaction, Predation
+from .parts.rules.dispersal import Dispersal, Taxis
+from .parts.rules.fields import parameter
+from .parts.rules.growth import (
     Affine,
     Allee,
     BevertonHolt,
@@ -26,8 +27,8 @@ from .rules.growth import (
     SterileInsects,
     TrapezoidLogistic,
 )
-from .rules.life_cycles import AnnualPlants, Cicadas, Projection, Recurrence, SeedBank
-from .rules.parasitism import (
+from .parts.rules.life_cycles import AnnualPlants, Cicadas, Projection, Recurrence, SeedBank
+from .parts.rules.parasitism import (
     ConstantRefuge,
     Escape,
     Interference,
@@ -36,9 +37,8 @@ from .rules.parasitism import (
     ProportionalRefuge,
     Shelter,
 )
-from .rules.rates import LotkaVolterra, Malthus, RateRule, Verhulst
-from .sweeps.sweeping import sweep
-from .tables.reading import read_table
+from .parts.rules.rates import LotkaVolterra, Malthus, RateRule, Verhulst
+from .studies.sweeping import sweep
 
 __all__ = [
     "Activate",

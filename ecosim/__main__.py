@@ -1,4 +1,4 @@
-from ecosim.cli import main
+from ecosim.frontends.cli import main
 
 if __name__ == "__main__":
     main()

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ecosim as es
-from ecosim.cli import main
+from ecosim.frontends.cli import main
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = pd.read_csv(ROOT / "analysis" / "refuge_lattice_reference.csv")

@@ -13,8 +13,8 @@ from selenium.webdriver.support.ui import WebDriverWait
 from support import ROOT, single
 
 import ecosim as es
-from ecosim.explorer.exhibit import Bench, Exhibit
-from ecosim.scenario import Scenario
+from ecosim.frontends.explorer.exhibit import Bench, Exhibit
+from ecosim.frontends.scenario import Scenario
 
 
 @pytest.fixture

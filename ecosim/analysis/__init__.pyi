@@ -1,21 +1,21 @@
-from .attractors import attractor
-from .bifurcation import bifurcations, branches
-from .diagrams import orbit_diagram
-from .exponents import lyapunov
-from .extinction import persistence_time, quasi_extinction
-from .fixed_points import equilibria
-from .humps import hump_bounds
-from .jury_test import jury
-from .patterns import pattern
-from .periodic import cycles
-from .projection import demography
-from .recurrences import closed_form
-from .regions import boundary, stability_region
-from .relations import interactions
-from .spatial import morans_i, spiral_cores, synchrony, wavelength
-from .stability import jacobian, neutral_test
-from .summaries import summarize
-from .uniform import isolate, wavenumbers
+from .bifurcation.branching import bifurcations, branches
+from .bifurcation.diagrams import orbit_diagram
+from .linear.projection import demography
+from .linear.recurrences import closed_form
+from .long_run.attractors import attractor
+from .long_run.exponents import lyapunov
+from .long_run.extinction import persistence_time, quasi_extinction
+from .long_run.summaries import summarize
+from .space.patterns import pattern
+from .space.spatial import morans_i, spiral_cores, synchrony, wavelength
+from .space.uniform import isolate, wavenumbers
+from .stability.fixed_points import equilibria
+from .stability.humps import hump_bounds
+from .stability.jury_test import jury
+from .stability.multipliers import jacobian, neutral_test
+from .stability.periodic import cycles
+from .stability.regions import boundary, stability_region
+from .stability.relations import interactions
 
 __all__ = [
     "attractor",

@@ -6,11 +6,12 @@ import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError, suggestion
-from ecosim.population import Population
-from ecosim.rules.base import Rule
-from ecosim.rules.dispersal import Dispersal
+from ecosim.basics.errors import ConfigurationError, suggestion
+from ecosim.model.access import blueprint_of
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.population import Population
+from ecosim.parts.rules.base import Rule
+from ecosim.parts.rules.dispersal import Dispersal
 
 _MODEL_OPTIONS = set(inspect.signature(Ecosystem.__init__).parameters) - {"populations", "rules"}
 
@@ -44,7 +45,7 @@ def assemble(
     model = Ecosystem(populations=populations, rules=[*moves, *rules], **known)
     if not options:
         return model
-    return model.with_parameters(model._blueprint.addresses.expand(options, "The catalog entry"))
+    return model.with_parameters(blueprint_of(model).addresses.expand(options, "The catalog entry"))
 
 
 def by_population(what: str, given: Any, names: list[str]) -> dict[str, Any]:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from ecosim.basics.values import as_numbers
 from ecosim.catalog.assembly import assemble, by_population
-from ecosim.ecosystem import Ecosystem
-from ecosim.rules.communities import Epidemic, Interaction, Predation
-from ecosim.values import as_numbers
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.rules.communities import Epidemic, Interaction, Predation
 
 _PAIR = ["u", "v"]
 

@@ -6,8 +6,8 @@ import math
 from typing import Any
 
 from ecosim.catalog.assembly import assemble
-from ecosim.ecosystem import Ecosystem
-from ecosim.rules.rates import LotkaVolterra, Malthus, Verhulst
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.rules.rates import LotkaVolterra, Malthus, Verhulst
 
 
 def malthus_continuous(rate: Any = 0.15, *, step_size: float = 1.0, **options: Any) -> Ecosystem:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
+from ecosim.basics.errors import check_choice, check_count
 from ecosim.catalog.assembly import assemble
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import check_choice, check_count
-from ecosim.landscapes.lattice import Lattice
-from ecosim.refuge import Refuge
-from ecosim.rules.growth import Exponential
-from ecosim.rules.parasitism import Escape, Parasitism
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.landscapes.lattice import Lattice
+from ecosim.parts.refuge import Refuge
+from ecosim.parts.rules.growth import Exponential
+from ecosim.parts.rules.parasitism import Escape, Parasitism
 
 # The top rows and left columns of the fragments, and the height and width of each.
 _LAYOUTS: dict[str, tuple[tuple[int, ...], tuple[int, ...], int, int]] = {

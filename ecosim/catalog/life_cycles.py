@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ecosim.basics.errors import check_choice, check_count
+from ecosim.basics.values import Range, as_number
 from ecosim.catalog.assembly import assemble
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import check_choice, check_count
-from ecosim.matrices import as_matrix
-from ecosim.population import Lag
-from ecosim.rules.growth import Affine
-from ecosim.rules.life_cycles import AnnualPlants, Cicadas, Projection, Recurrence, SeedBank
-from ecosim.values import Range, as_number
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.matrices import as_matrix
+from ecosim.parts.population import Lag
+from ecosim.parts.rules.growth import Affine
+from ecosim.parts.rules.life_cycles import AnnualPlants, Cicadas, Projection, Recurrence, SeedBank
 
 
 def fibonacci(**options: Any) -> Ecosystem:

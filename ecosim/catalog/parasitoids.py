@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from ecosim.basics.errors import check_choice
 from ecosim.catalog.assembly import assemble
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import check_choice
-from ecosim.rules.growth import Exponential, Ricker
-from ecosim.rules.parasitism import (
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.rules.growth import Exponential, Ricker
+from ecosim.parts.rules.parasitism import (
     ConstantRefuge,
     Interference,
     NegativeBinomial,

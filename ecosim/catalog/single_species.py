@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from ecosim.basics.errors import check_count
 from ecosim.catalog.assembly import assemble
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import check_count
-from ecosim.population import Lag
-from ecosim.rules import growth
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.population import Lag
+from ecosim.parts.rules import growth
 
 
 def malthus(factor: Any = 1.1, **options: Any) -> Ecosystem:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.engine.blueprint import Blueprint
-from ecosim.errors import ConfigurationError
-from ecosim.tables.reading import Table
-from ecosim.values import Array
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array
+from ecosim.io.tables.reading import Table
+from ecosim.parts.blueprint import Blueprint
 
 _TIME_NAMES = ("step", "time", "generation", "year", "month", "week", "day", "hour", "date", "t")
 

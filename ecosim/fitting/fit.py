@@ -10,11 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.applicability import require_one_patch
-from ecosim.autonomy import randomness
-from ecosim.ecosystem import Ecosystem
-from ecosim.engine.blueprint import Blueprint
-from ecosim.errors import ConfigurationError, SimulationError, check_choice, check_count
+from ecosim.analysis.common.applicability import one_patch, randomness
+from ecosim.basics.errors import ConfigurationError, SimulationError, check_choice, check_count
+from ecosim.basics.values import Array, Range, as_confidence, as_number, as_rng
 from ecosim.fitting.counts import Counts
 from ecosim.fitting.misfit import Misfit
 from ecosim.fitting.prediction import Clock
@@ -22,8 +20,10 @@ from ecosim.fitting.result import Fit, NoteWarning
 from ecosim.fitting.search import Minimum, Search
 from ecosim.fitting.uncertainty import Uncertainty
 from ecosim.fitting.unknowns import Unknowns
-from ecosim.rules.rates import RateRule
-from ecosim.values import Array, Range, as_confidence, as_number, as_rng
+from ecosim.model.access import describe, install, state_of
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.rules.rates import RateRule
 
 
 def fit(
@@ -53,16 +53,16 @@ def fit(
     "one_step" predicts each count from the counts before, and suits noise in the process. `scale`
     is "natural" or "log". The search begins from `starts` places, drawn with the seed `rng`.
     """
-    require_one_patch(model, "fit")
-    if reason := randomness(model):
+    now = one_patch(model, "fit")
+    if reason := randomness(now):
         raise ConfigurationError(f"fit does not apply to a model with {reason}. Fit it without.")
     check_choice("method", method, ("trajectory", "one_step"))
     check_choice("scale", scale, ("natural", "log"))
     starts, confidence = check_count("starts", starts, 1), as_confidence(confidence)
-    counts = Counts(model._blueprint, data, columns, time)
+    counts = Counts(now.blueprint, data, columns, time)
     interval = None if interval is None else as_number("interval", interval, Range(positive=True))
-    clock = Clock(model, counts.times, interval)
-    unknowns = Unknowns(model, counts, parameters, bounds, estimate_initial)
+    clock = Clock(now, counts.times, interval)
+    unknowns = Unknowns(now, counts, parameters, bounds, estimate_initial)
     if method == "one_step" and (reason := _against_one_step(model, counts, unknowns.rows)):
         raise ConfigurationError(f'fit: {reason}, which needs method="trajectory".')
     misfit = Misfit(model, counts, clock, unknowns.addresses, unknowns.rows, method, scale)
@@ -95,7 +95,7 @@ def fit(
     converged = best.settled and spread.gain_left(~pinned) <= 1e-4 * best.squares + rounding
     notes = list(_faults(converged, unknowns, spread))
     if finer := _with_finer_steps(model):
-        timing = Clock(finer, counts.times, interval)
+        timing = Clock(describe(finer), counts.times, interval)
         check = Misfit(finer, counts, timing, unknowns.addresses, unknowns.rows, method, scale)
         check.reasons = misfit.reasons
         notes += _step_error(
@@ -131,7 +131,7 @@ def fit(
 
 
 def _against_one_step(model: Ecosystem, counts: Counts, estimated: list[int]) -> str | None:
-    if logic := model._custom_logic():
+    if logic := describe(model).custom_logic:
         return f"the model has {logic}"
     if not counts.observed.all():
         return f'"{model.populations[np.argmin(counts.observed)].name}" has no column of counts'
@@ -240,6 +240,6 @@ def _fitted_model(model: Ecosystem, unknowns: Unknowns, values: Array, start: Ar
     fitted = model.with_parameters(dict(zip(unknowns.addresses, values.tolist(), strict=False)))
     start = start.copy()
     start[unknowns.rows] = values[len(unknowns.addresses) :]
-    fitted._install(Blueprint(fitted._blueprint.populations_at(start), fitted.rules))
-    fitted._state.writable()[:, 0] = start
+    install(fitted, Blueprint(describe(fitted).blueprint.populations_at(start), fitted.rules))
+    state_of(fitted)[:, 0] = start
     return fitted

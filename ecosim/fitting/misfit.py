@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array
 from ecosim.fitting.counts import Counts
-from ecosim.fitting.prediction import Clock, Reruns, Tangents
-from ecosim.values import Array
+from ecosim.fitting.prediction import Clock, Predictor, Reruns
+from ecosim.model.access import describe
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.description import Description
 
 _TINY = 1e-300
 
@@ -28,8 +30,9 @@ class Misfit:
         method: str,
         scale: str,
     ) -> None:
-        self._counts, self._log, self._blueprint = counts, scale == "log", model._blueprint
-        states = self._known_states(model, clock)
+        now = describe(model)
+        self._counts, self._log, self._blueprint = counts, scale == "log", now.blueprint
+        states = self._known_states(now, clock)
         complete = ~np.isnan(np.delete(states, list(estimated), axis=0)).any(axis=0)
         complete &= ~np.isnan(counts.values).all(axis=0)
         if not complete.any():
@@ -49,15 +52,17 @@ class Misfit:
             origins = np.where(moments >= self.first, self.first, -1)
         else:
             origins = np.append(-1, np.maximum.accumulate(np.where(complete, moments, -1))[:-1])
-        if self.first and model._custom_logic():
+        if self.first and now.custom_logic:
             raise ConfigurationError("fit: a model with agents needs counts in the first row.")
         self._moments = np.flatnonzero(origins >= 0)
         sources, self._runs = np.unique(origins[self._moments], return_inverse=True)
         leads = clock.steps[self._moments] - clock.steps[origins[self._moments]]
         self._stops, self._stop_of = np.unique(leads, return_inverse=True)
         self._starts, self._steps = states[:, sources], clock.steps[sources]
-        self.predictor = (Reruns if model._custom_logic() else Tangents)(
-            model, addresses, estimated, clock
+        self.predictor = (
+            Reruns(model, addresses, estimated)
+            if now.custom_logic
+            else Predictor(now, addresses, estimated, clock)
         )
         self.reasons = np.full(counts.values.shape, "", object)
         self.reasons[:, : self.first] = "before the first complete state"
@@ -104,10 +109,10 @@ class Misfit:
             predicted = np.where(predicted >= 0, np.maximum(predicted, _TINY), np.nan)
             return np.log(predicted) - np.log(counted), slopes / predicted[:, None]
 
-    def _known_states(self, model: Ecosystem, clock: Clock) -> Array:
+    def _known_states(self, model: Description, clock: Clock) -> Array:
         """What the counts say of each variable at each moment. The model supplies the rest."""
         blueprint, counts = self._blueprint, self._counts
-        states = np.repeat(model._state.now, len(counts.times), axis=1)
+        states = np.repeat(model.state, len(counts.times), axis=1)
         ages = [0] * len(blueprint.names) + [lag.steps for lag in blueprint.lags]
         for row, age in enumerate(ages):
             owner = blueprint.names.index(blueprint.owner(row).name)

@@ -7,33 +7,35 @@ from typing import Any
 
 import numpy as np
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.engine.derivatives import differentiate
-from ecosim.engine.graph import ancestors
-from ecosim.engine.running import runner
-from ecosim.engine.tracing import Program, all_traced, generation
-from ecosim.errors import ConfigurationError, SimulationError
-from ecosim.rules.rates import RateRule
-from ecosim.values import Array
+from ecosim.basics.errors import ConfigurationError, SimulationError
+from ecosim.basics.values import Array
+from ecosim.compiler.reading import is_exact
+from ecosim.compiler.transforms import jvp, unchecked
+from ecosim.model.access import state_of
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.description import Description
+from ecosim.parts.rules.rates import RateRule
+from ecosim.stepper.runs import Runs
+from ecosim.stepper.stepper import Stepper
 
-# Operations times steps, from which on a kernel saves more time than its compiling takes.
-_WORTH_COMPILING = 20_000
+# A search predicts about so many times.
+_PREDICTIONS = 20
 
 
 class Clock:
     """The steps of a model that lead to each of the `times`, from step 0 at the first."""
 
-    def __init__(self, model: Ecosystem, times: Array, interval: float | None) -> None:
-        blueprint = model._blueprint
-        rules = blueprint.local_rules
+    def __init__(self, model: Description, times: Array, interval: float | None) -> None:
+        blueprint = model.blueprint
+        rules = [formula.rule for formula in blueprint.local_formulas]
         paces = [f"{rule.name}.step_size" for rule in rules if isinstance(rule, RateRule)]
-        typical, gaps = blueprint.parameters.typical, np.diff(times)
+        typical, gaps = blueprint.parameters.in_first_patch, np.diff(times)
         #: The time that one step covers.
-        self.interval = interval or (float(np.ravel(typical[paces[0]])[0]) if paces else 1.0)
+        self.interval = interval or (typical[paces[0]] if paces else 1.0)
         exact = gaps / self.interval
         counts = np.maximum(np.ceil(exact - 1e-6), 1)
         uneven = abs(counts - exact) > 1e-6
-        steady = not (blueprint.lags or blueprint.parameters.varying or model._custom_logic())
+        steady = not (blueprint.lags or blueprint.parameters.varying or model.custom_logic)
         if uneven.any() and not (steady and len(paces) == len(rules)):
             raise ConfigurationError(
                 f"fit: the time {times[1:][uneven][0]:g} is not a whole number of steps after "
@@ -52,33 +54,32 @@ class Clock:
             shares = np.repeat(exact / counts, counts.astype(int))
             self.schedule = {address: typical[address] * shares for address in paces}
         if varying := blueprint.parameters.varying:
-            values = [blueprint.parameters.at(step, model.rng) for step in range(self.steps[-1])]
+            values = [blueprint.parameters.at(step) for step in range(self.steps[-1])]
             self.schedule = {key: np.ravel([each[key] for each in values]) for key in varying}
 
 
-class Tangents:
-    """Carries states forward, each with one disturbance for each unknown.
+class Predictor:
+    """Carries states forward, each with one tangent for each unknown.
 
     The unknowns are the parameters at `addresses`, and then the starting values of `rows`.
     """
 
     def __init__(
-        self, model: Ecosystem, addresses: Sequence[str], rows: Sequence[int], clock: Clock
+        self, model: Description, addresses: Sequence[str], rows: Sequence[int], clock: Clock
     ) -> None:
-        blueprint = model._blueprint
-        self.exact = all_traced(blueprint)
+        self.exact = is_exact(model.blueprint)
         self._addresses, self._rows, self._schedule = addresses, rows, clock.schedule
-        self._values = blueprint.parameters.in_first_patch()
-        step, size = generation(blueprint, clock.schedule), len(blueprint.variables)
-        graph = step.graph
-        seeds = {graph.input(("now", row)): graph.input(("now", size + row)) for row in range(size)}
-        for index, address in enumerate(addresses):
-            seeds[graph.input(("parameter", address), False)] = graph.input(("parameter", index))
-        self._program = Program(graph, step.outputs + differentiate(graph, step.outputs, seeds))
-        heavy = len(ancestors(self._program.outputs)) * clock.steps[-1] > _WORTH_COMPILING
-        asked = model._options["engine"]
-        self._engine = "numpy" if asked == "auto" and not heavy else asked
-        self._runners: dict[int, Any] = {}
+        # Runs start at different steps, so each is given its own value of a function of the step.
+        start = {address: float(course[0]) for address, course in clock.schedule.items()}
+        blueprint = model.blueprint.changed(start) if start else model.blueprint
+        tangents = {address: index for index, address in enumerate(addresses)}
+        self._stepper = Stepper(
+            blueprint,
+            model.engine,
+            lambda program: unchecked(jvp(program, 1, tangents)),
+            varied={*addresses, *tangents.values(), *clock.schedule},
+            steps=_PREDICTIONS * int(clock.steps[-1]),
+        )
 
     def __call__(
         self, values: Array, starts: Array, first: Array, stops: Array
@@ -93,20 +94,23 @@ class Tangents:
         state[:size] = starts[:, :, None]
         for index, row in enumerate(self._rows, count):
             state[row], state[size + row, :, index] = values[index], 1
-        given: dict[Any, Any] = self._values | dict(zip(self._addresses, values, strict=False))
+        given: dict[Any, Any] = dict(zip(self._addresses, values, strict=False))
         given |= dict(enumerate(np.tile(np.eye(count, unknowns), runs)))
-        lanes = state.reshape(2 * size, -1)
-        if runs not in self._runners:
-            self._runners[runs] = runner(self._program, lanes.shape[1:], self._engine, threads=1)
-        found, done = np.empty((len(stops), *state.shape)), 0
+        lanes = Runs(state.reshape(2 * size, -1, 1), count=runs * unknowns, values=given)
+        found = np.full((len(stops), 2 * size, lanes.count), np.nan)
         for index, stop in enumerate(stops.tolist()):
-            while done < stop:
-                for address, course in self._schedule.items():
-                    given[address] = np.repeat(course.take(first + done, mode="clip"), unknowns)
-                done += self._runners[runs].advance(
-                    lanes, given, 1 if self._schedule else stop - done
-                )
-            found[index] = state
+            while lanes.step < stop and len(lanes.going):
+                if self._schedule:
+                    steps = np.repeat(first, unknowns)[lanes.going] + lanes.step
+                    now = {
+                        key: each.take(steps, mode="clip") for key, each in self._schedule.items()
+                    }
+                    lanes.values = {**lanes.values, **now}
+                self._stepper.advance(lanes, 1 if self._schedule else stop - lanes.step)
+            if len(lanes.going):
+                found[index][:, lanes.going] = lanes.state[:, :, 0]
+        lanes.raise_faults()
+        found = found.reshape(len(stops), *state.shape)
         return found[:, :size, :, 0], found[:, size:]
 
 
@@ -115,9 +119,7 @@ class Reruns:
 
     exact = False
 
-    def __init__(
-        self, model: Ecosystem, addresses: Sequence[str], rows: Sequence[int], clock: Clock
-    ) -> None:
+    def __init__(self, model: Ecosystem, addresses: Sequence[str], rows: Sequence[int]) -> None:
         self._model, self._addresses, self._rows = model.with_parameters({}), addresses, rows
         self._seed = int(self._model.rng.integers(2**48))
 
@@ -138,12 +140,12 @@ class Reruns:
         )
         try:
             model = self._model.with_parameters(dict(changes), rng=self._seed)
-            model._state.writable()[...] = starts
-            model._state.now[list(self._rows), 0] = values[len(self._addresses) :]
+            state_of(model)[...] = starts
+            state_of(model)[list(self._rows), 0] = values[len(self._addresses) :]
             for index, stop in enumerate(stops.tolist()):
                 for _ in range(stop - model.steps):
                     model.step()
-                found[index] = model._state.now
+                found[index] = state_of(model)
         except (SimulationError, ConfigurationError):
             pass  # The search tries values at which the model fails.
         return found

@@ -7,7 +7,7 @@ from html import escape
 
 import pandas as pd
 
-from ecosim.ecosystem import Ecosystem
+from ecosim.model.ecosystem import Ecosystem
 
 _MOST_LISTED = 12
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
+from ecosim.basics.values import Array
 from ecosim.fitting.misfit import Misfit
-from ecosim.values import Array
 
 _SCREENED_PER_START = 12
 _HUGE = 1e70

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.stats import t as student
 
-from ecosim.values import Array, tamed
+from ecosim.basics.values import Array, tamed
 
 
 class Uncertainty:

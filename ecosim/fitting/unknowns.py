@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError, check_unique
+from ecosim.basics.errors import ConfigurationError, check_unique
+from ecosim.basics.values import Range, as_number
 from ecosim.fitting.counts import Counts
-from ecosim.values import Range, as_number
+from ecosim.parts.description import Description
 
 
 class Unknowns:
     """The parameters at `addresses`, and then the starting densities in `rows` of the state."""
 
     def __init__(
-        self, model: Ecosystem, counts: Counts, parameters: Any, bounds: Any, initial: Any
+        self, model: Description, counts: Counts, parameters: Any, bounds: Any, initial: Any
     ) -> None:
-        blueprint, self._addresses = model._blueprint, model._blueprint.addresses
+        blueprint, self._addresses = model.blueprint, model.blueprint.addresses
         keys = [parameters] if isinstance(parameters, str) else list(parameters)
         given = self._addresses.expand(parameters, "fit") if isinstance(parameters, Mapping) else {}
         self.names, self.addresses, guesses, ranges = [], [], [], []
@@ -46,9 +46,9 @@ class Unknowns:
         self.rows = [blueprint.row(name, "estimate_initial") for name in dict.fromkeys(names)]
         for row in self.rows:
             seen = counts.values[row][abs(counts.values[row]) > 0]
-            guesses.append(seen[0] if seen.size else model._state.now[row, 0] or 1.0)
+            guesses.append(seen[0] if seen.size else model.state[row, 0] or 1.0)
             self.names.append(f"initial.{blueprint.names[row]}")
-            ranges.append(blueprint.owner(row)._range)
+            ranges.append(blueprint.allowed(row))
         if not self.names:
             raise ConfigurationError("fit needs at least one parameter to estimate.")
         self.positive = np.array([each.minimum >= 0 for each in ranges])

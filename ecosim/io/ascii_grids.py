@@ -6,9 +6,9 @@ import itertools
 import re
 from pathlib import Path
 
-from ecosim.errors import ConfigurationError
-from ecosim.machine import require_memory
-from ecosim.tables.decoding import decode
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.machine import require_memory
+from ecosim.io.tables.decoding import decode
 
 _KEYS = "ncols|nrows|[xy]llcorner|[xy]llcenter|cellsize|dx|dy|nodata_value"
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan"

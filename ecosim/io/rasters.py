@@ -13,13 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError, check_count, import_extra
-from ecosim.files import existing_file, replacing
+from ecosim.basics.errors import ConfigurationError, check_count, import_extra
+from ecosim.basics.files import existing_file, replacing
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import Array, as_number, as_numbers
 from ecosim.io.ascii_grids import checked_grid
-from ecosim.landscapes.lattice import Lattice
-from ecosim.machine import require_memory
-from ecosim.values import Array, as_number, as_numbers
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.landscapes.lattice import Lattice
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _ALIGNED_WITHIN = 0.01  # of a cell

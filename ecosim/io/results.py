@@ -10,13 +10,13 @@ from typing import Any
 
 import pandas as pd
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError
-from ecosim.files import replacing
-from ecosim.values import brief
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.files import replacing
+from ecosim.basics.values import brief
+from ecosim.model.ecosystem import Ecosystem
 
 RUN_FORMAT = 1
-_PACKAGES = ("ecosim", "mesa", "numpy", "pandas", "numba", "scipy", "sympy", "matplotlib")
+_PACKAGES = ("ecosim", "mesa", "numpy", "pandas", "llvmlite", "scipy", "sympy", "matplotlib")
 
 
 def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:

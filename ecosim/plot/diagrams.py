@@ -13,7 +13,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ecosim.errors import ConfigurationError, check_choice
+from ecosim.basics.errors import ConfigurationError, check_choice
 from ecosim.plot import style
 
 _LOOKS: dict[str, dict[str, Any]] = {

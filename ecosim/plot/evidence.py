@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ecosim.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError
 from ecosim.fitting.result import Fit
 from ecosim.plot import style
 

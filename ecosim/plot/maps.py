@@ -11,11 +11,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError, suggestion
-from ecosim.landscapes.lattice import Lattice
+from ecosim.basics.errors import ConfigurationError, suggestion
+from ecosim.basics.values import Array
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.ground import Ground
+from ecosim.parts.landscapes.lattice import Lattice
 from ecosim.plot import style
-from ecosim.values import Array
 
 _COLORS = colormaps["viridis"].with_extremes(bad="#d9d9d9")
 _DECADES = 8
@@ -32,7 +33,7 @@ def density(
     """A map of one population, now or at the `step` of a recorded frame, with refuges outlined.
 
     The log scale spans at most eight decades; lower densities and zeros take its darkest color.
-    Gray cells are not habitat.
+    Gray cells are not habitat. A line of patches is drawn as a curve, with refuges shaded.
     """
     population = population or model.populations[0].name
     values = model.density(population)
@@ -57,6 +58,10 @@ class Map:
         self._landscape = landscape = model.landscape
         if not landscape.shape:
             raise ConfigurationError("A single patch has no map. Use es.plot.series.")
+        self._is_line = isinstance(landscape, Lattice) and len(landscape.shape) == 1
+        if self._is_line:
+            self._artist = self._line(model)
+            return
         self._artist = self._lattice(model) if isinstance(landscape, Lattice) else self._dots(model)
         assert ax.figure is not None
         # The point says that the darkest color stands for all lower densities too.
@@ -67,12 +72,36 @@ class Map:
         values = np.clip(values, self._norm.vmin, self._norm.vmax)
         if self._landscape.habitat is not None:
             values = np.ma.masked_array(values, ~self._landscape.habitat)
-        self._artist.set_array(values)
+        if self._is_line:
+            heights = np.ma.filled(values, np.nan)
+            self._artist.set_segments([np.column_stack([np.arange(len(heights)), heights])])
+        else:
+            self._artist.set_array(values)
         self.ax.set_title(f"{self._name}, step {step}")
 
     def rescale(self, norm: Any) -> None:
         self._norm = norm
-        self._artist.set_norm(norm)
+        if self._is_line:
+            self._fit_axis()
+        else:
+            self._artist.set_norm(norm)
+
+    def _line(self, model: Ecosystem) -> Any:
+        (size,), habitat = model.landscape.shape, model.landscape.habitat
+        shades = [(refuge.mask, "#cde8d5") for refuge in model.refuges]
+        for mask, color in shades + ([] if habitat is None else [(~habitat, "#d9d9d9")]):
+            for start, end in np.flatnonzero(np.diff(np.pad(mask, 1))).reshape(-1, 2) - 0.5:
+                self.ax.axvspan(start, end, color=color, linewidth=0, zorder=0)
+        self.ax.set(xlabel="patch", ylabel="density", xlim=(-0.5, size - 0.5))
+        self.ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        self._fit_axis()
+        return self.ax.add_collection(LineCollection([], colors=style.COLORS[0]), autolim=False)
+
+    def _fit_axis(self) -> None:
+        low, high, log = self._norm.vmin, self._norm.vmax, isinstance(self._norm, LogNorm)
+        margin = (high / low) ** 0.03 if log else 0.03 * (high - low)
+        self.ax.set_yscale("log" if log else "linear")
+        self.ax.set_ylim((low / margin, high * margin) if log else (low - margin, high + margin))
 
     def _lattice(self, model: Ecosystem) -> Any:
         ax, shape = self.ax, model.landscape.shape
@@ -92,8 +121,7 @@ class Map:
         return image
 
     def _dots(self, model: Ecosystem) -> Any:
-        network: Any = model.landscape
-        x, y = network._places.T
+        x, y = Ground(model.landscape).places().T
         size = float(np.clip(20000 / len(x), 4, 200))
         for refuge in model.refuges:
             inside = refuge.mask

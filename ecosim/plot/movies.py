@@ -10,12 +10,12 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import ConfigurationError
-from ecosim.files import replacing
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.files import replacing
+from ecosim.basics.values import Range, as_number
+from ecosim.model.ecosystem import Ecosystem
 from ecosim.plot import style
 from ecosim.plot.maps import Map, scale
-from ecosim.values import Range, as_number
 
 
 def animation(

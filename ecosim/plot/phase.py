@@ -12,14 +12,14 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
-from ecosim.analysis.fixed_points import equilibria
-from ecosim.analysis.orbits import Orbit
-from ecosim.analysis.periodic import visits
-from ecosim.analysis.system import System
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import SimulationError, check_count
+from ecosim.analysis.common.system import System
+from ecosim.analysis.long_run.orbits import Orbit
+from ecosim.analysis.stability.fixed_points import equilibria
+from ecosim.analysis.stability.periodic import visits
+from ecosim.basics.errors import SimulationError, check_count
+from ecosim.basics.values import Array
+from ecosim.model.ecosystem import Ecosystem
 from ecosim.plot import style
-from ecosim.values import Array
 
 Limits = tuple[float, float]
 _FILLS = {"stable": "full", "unstable": "none", "undecided": "left"}
@@ -119,9 +119,9 @@ def eigenvalues(source: Any, *, ax: Axes | None = None) -> Axes:
 
 def _orbit(system: System, steps: int) -> Array:
     """As much of the orbit as there is."""
-    orbit = Orbit(system)
+    orbit = Orbit(system, steps := check_count("steps", steps))
     with contextlib.suppress(SimulationError):
-        orbit.follow(check_count("steps", steps))
+        orbit.follow(steps)
     return np.clip(orbit.last, -1e200, 1e200)
 
 

@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import pandas as pd
 from matplotlib.axes import Axes
 
-from ecosim.ecosystem import Ecosystem
-from ecosim.errors import check_choice
+from ecosim.basics.errors import check_choice
+from ecosim.model.access import blueprint_of
+from ecosim.model.ecosystem import Ecosystem
 from ecosim.plot import style
 
 _LARGEST_DRAWN = 1e200  # Matplotlib's ticks overflow near the largest floats.
@@ -27,7 +28,7 @@ def series(
         table = table.set_index("step")
     if columns is None:
         model = isinstance(source, Ecosystem)
-        names = source._blueprint.names if model else table.select_dtypes("number").columns
+        names = blueprint_of(source).names if model else table.select_dtypes("number").columns
     else:
         given = [columns] if isinstance(columns, str) else columns
         names = [check_choice("A column", name, table.columns) for name in given]

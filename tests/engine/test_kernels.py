@@ -11,11 +11,11 @@ from support import custom, single
 
 import ecosim as es
 from ecosim import catalog
-from ecosim.engine.graph import Graph
-from ecosim.engine.native import cache
-from ecosim.engine.native.kernel import Kernel
-from ecosim.engine.native.source import Source
-from ecosim.engine.tracing import Program, generation
+from ecosim.compiler.graph import Graph
+from ecosim.compiler.native import cache
+from ecosim.compiler.native.kernel import Kernel
+from ecosim.compiler.native.source import Source
+from ecosim.compiler.tracing import Program, generation
 
 SHAPE = (5, 11)
 HABITAT = np.random.default_rng(1).random(SHAPE) < 0.8

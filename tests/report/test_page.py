@@ -10,7 +10,7 @@ from PIL import Image
 from support import command, refused, single
 
 import ecosim as es
-from ecosim.report import mathml
+from ecosim.frontends.report import mathml
 
 NAME = "=<script>alert(1)</script> $x_1^$ &amp; {{7*7}}"
 SCENARIO = f"""

@@ -14,7 +14,7 @@ from support import command, custom, refused, single
 
 import ecosim as es
 from ecosim import catalog
-from ecosim.sweeps import workers
+from ecosim.studies import workers
 
 STATISTICS = ["final", "mean", "min", "max", "std"]
 

@@ -1,0 +1,1 @@
+"""How behavior changes along a parameter."""

@@ -1,0 +1,133 @@
+"""The settled states of a model along one parameter."""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ecosim.analysis.common.system import System
+from ecosim.analysis.common.tables import require_free_names
+from ecosim.analysis.long_run.orbits import TAIL, refuse_underflow
+from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
+from ecosim.basics.machine import cores, require_memory
+from ecosim.basics.values import Array, as_numbers
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.stepper.runs import Runs
+from ecosim.stepper.stepper import Stepper
+from ecosim.stepper.tangents import Tangents, tangent_stepper
+
+_FEWEST_AT_ONCE = 64
+
+
+def orbit_diagram(
+    model: Ecosystem,
+    parameter: str,
+    values: Any,
+    steps: int = 1000,
+    transient: int = 1000,
+    *,
+    keep: int = 100,
+) -> pd.DataFrame:
+    """For each `value` of the parameter, the last `keep` states of a run from the present state.
+
+    `lyapunov` is the largest exponent over the `steps` that follow the `transient`. A run that
+    fails has one row, without densities, whose `status` is "overflow", "negative", "nan" or
+    "underflow" in place of "ok".
+    """
+    system = System(model, "orbit_diagram", discretized=True)
+    require_free_names(system.who, system.names, ["value", "lyapunov", "status"])
+    address = system.blueprint.addresses.numeric(parameter, system.who)
+    steps, transient = check_count("steps", steps, 1), check_count("transient", transient)
+    keep = min(check_count("keep", keep, 1), steps)
+    grid = np.ravel(
+        as_numbers("orbit_diagram: values", list(values) if np.iterable(values) else values)
+    )
+    if not grid.size:
+        raise ConfigurationError("orbit_diagram has no values to run.")
+    for end in (grid.min(), grid.max()):
+        system.blueprint.addresses.entries[address].field.allowed.check(f'"{address}"', end)
+    require_memory(40 * system.size * keep * grid.size, "This orbit diagram", "Use a smaller keep.")
+    stepper = tangent_stepper(
+        system.model, varied=[address], steps=transient + steps, runs=len(grid)
+    )
+    batches = np.array_split(grid, -(-len(grid) // max(stepper.capacity, _FEWEST_AT_ONCE)))
+
+    def follow(values: Array) -> _Followed:
+        return _follow(stepper.twin(), system, {address: values}, transient, steps, keep)
+
+    with ThreadPoolExecutor(cores() if stepper.is_swift else 1) as threads:
+        parts = zip(*threads.map(follow, batches), strict=True)
+    states, exponents, status = (np.concatenate(part, axis=-1) for part in parts)
+    lost = ((states == 0).all(axis=0) & (system.state != 0)[:, None]).any(axis=0)
+    plain = Stepper(system.blueprint, "numpy", varied=[address])
+    for run in np.flatnonzero(
+        lost & (status == "ok") & ~((exponents < 0) & np.isfinite(exponents))
+    ):
+        tail = visits(plain, states[-1, :, run], {address: grid[run, None]}, 0, TAIL)
+        try:
+            refuse_underflow(system, tail[:, :, 0].T, system.state != 0, {address: grid[run]})
+        except SimulationError as error:
+            status[run] = error.kind
+    table = _long_table(system, grid, states, exponents, status)
+    table.attrs["parameter"] = parameter
+    return table
+
+
+class _Followed(NamedTuple):
+    """Each has one entry for each run in its last axis."""
+
+    states: Array
+    exponents: Array
+    status: Array
+
+
+def _follow(
+    stepper: Stepper,
+    system: System,
+    values: dict[str, Array],
+    transient: int,
+    steps: int,
+    keep: int,
+) -> _Followed:
+    (count,) = map(len, values.values())
+    tangents = Tangents(
+        stepper, np.repeat(system.state[:, None, None], count, axis=1), 1, system.model.step, values
+    )
+    tangents.advance(transient)
+    growth, states = 0.0, np.empty((keep, system.size, count))
+    for visit, state in enumerate(states):
+        growth += tangents.advance(1 if visit else steps - keep + 1)[0]
+        state[...] = tangents.runs.last_states()[: system.size, :, 0]
+    status = np.full(count, "ok", dtype=object)
+    tangents.runs.raise_faults()
+    for run, error in tangents.runs.errors.items():
+        status[run] = getattr(error, "kind", "nan")
+    return _Followed(states, growth / steps, status)
+
+
+def visits(
+    stepper: Stepper, start: Array, values: dict[str, Array], transient: int, count: int
+) -> Array:
+    """`[visit, variable, run]`: so many states after a transient. A failed run stands still."""
+    runs = Runs.copies(start, len(next(iter(values.values()))), values=values)
+    stepper.advance(runs, transient)
+    states = np.empty((count, len(start), runs.count))
+    for state in states:
+        stepper.advance(runs, 1)
+        state[...] = runs.last_states()[:, :, 0]
+    runs.raise_faults()
+    return states
+
+
+def _long_table(
+    system: System, grid: Array, states: Array, exponents: Array, status: Array
+) -> pd.DataFrame:
+    ok = status == "ok"
+    runs, kept = np.nonzero(ok[:, None] | (np.arange(len(states)) == 0))
+    columns = {name: states[kept, row, runs] for row, name in enumerate(system.names)}
+    columns["lyapunov"] = exponents[runs]
+    known = {name: np.where(ok[runs], column, np.nan) for name, column in columns.items()}
+    return pd.DataFrame({"value": grid[runs], **known, "status": status[runs]})

@@ -1,0 +1,1 @@
+"""What the analyses share: which models qualify, and one patch as a function."""

@@ -1,0 +1,161 @@
+"""A model of one patch as a function that can be evaluated and differentiated anywhere."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecosim.analysis.common.applicability import autonomous, one_patch
+from ecosim.analysis.common.landmarks import Landmarks
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array, as_number
+from ecosim.compiler.building import Builder, generation
+from ecosim.compiler.derivatives import ALMOST_ZERO, has_branches
+from ecosim.compiler.graph import Node, ancestors
+from ecosim.compiler.program import Program
+from ecosim.compiler.reading import is_exact
+from ecosim.compiler.terms import Term
+from ecosim.compiler.transforms import derivatives
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.description import Description
+from ecosim.parts.formula import Formula
+from ecosim.parts.rules.rates import RATES, RateRule
+from ecosim.stepper.applying import Function
+
+
+class System:
+    """x -> F(x), the next state; or for a `flow`, the rates of change.
+
+    A state has one row per variable, and any further axes hold separate points. `changes` are
+    parameter values in place of the model's, as numbers or with one value per point.
+    """
+
+    def __init__(
+        self, model: Ecosystem | Description, who: str, *, discretized: bool = False
+    ) -> None:
+        self.model, self.who = autonomous(one_patch(model, who), who), who
+        self.blueprint = blueprint = self.model.blueprint
+        self.names, self.size = list(blueprint.names), len(blueprint.variables)
+        self.state = self.model.state[:, 0].copy()
+        self.values = blueprint.parameters.in_first_patch
+        #: For each variable, the row of its population.
+        self.owners = np.array(
+            [self.names.index(blueprint.owner(i).name) for i in range(self.size)]
+        )
+        self.signed = np.array([blueprint.owner(i).negative == "allow" for i in range(self.size)])
+        self.exact = is_exact(blueprint)
+        rules = blueprint.local_formulas
+        rates = bool(rules) and all(isinstance(each.rule, RateRule) for each in rules)
+        self.flow = rates and not blueprint.lags and not discretized
+        self.program = self._rates(rules) if self.flow else generation(blueprint)
+        #: The time that one step of the model covers.
+        self.step_size = self.values[f"{rules[0].name}.step_size"] if rates else 1.0
+        self._functions: dict[Any, Function] = {}
+
+    def __call__(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
+        return self._evaluate("value", lambda: self.program.state, x, changes)
+
+    def drift(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
+        """What is zero at an equilibrium."""
+        with np.errstate(all="ignore"):
+            return self(x, changes) - (0 if self.flow else x)
+
+    def jacobian(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
+        """The matrix of derivatives at each point, in the last two axes."""
+        entries = self._evaluate("jacobian", self._jacobian_nodes, x, changes)
+        if (self._branches or not np.isfinite(entries).all()) and (x == 0).any():
+            # On an axis, a slope may be 0 times infinity. Its limit from inside is what counts.
+            inside = np.where(x == 0, ALMOST_ZERO, x)
+            limits = self._evaluate("jacobian", self._jacobian_nodes, inside, changes)
+            wrong = ~np.isfinite(entries)
+            if self._branches:
+                wrong |= np.isfinite(limits) & ~np.isclose(entries, limits, rtol=1e-8, atol=1e-50)
+            entries = np.where(wrong, limits, entries)
+        return np.moveaxis(
+            entries.reshape(self.size, self.size, *entries.shape[1:]), (1, 0), (-2, -1)
+        )
+
+    def derivative(
+        self, x: Array, by: Sequence[Any], changes: Mapping[str, Any] | None = None
+    ) -> Array:
+        """F differentiated by each of `by` in turn: a parameter's address or a variable's row."""
+
+        def nodes() -> list[Node]:
+            outputs = list(self.program.state)
+            for each in by:
+                outputs = derivatives(self.program, outputs).jvp(self._seed(each))
+            return outputs
+
+        return self._evaluate(tuple(by), nodes, x, changes)
+
+    def feasible(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
+        """Whether the model may be in this state, and can step from it without an error."""
+        signed = self.signed.reshape(-1, *[1] * (x.ndim - 1))
+        checks = self.program.checks
+        checked = self._evaluate("checks", lambda: [check.node for check in checks], x, changes)
+        good = (np.isfinite(x) & (signed | (x >= 0))).all(axis=0)
+        for check, values in zip(checks, checked, strict=True):
+            good = good & check.passes(values)
+        return np.asarray(good)
+
+    def point(self, at: Any) -> Array:
+        """A state from the user's densities by name, such as a row of `equilibria`."""
+        if at is None:
+            return self.state
+        if not isinstance(at, Mapping | pd.Series):
+            given = np.atleast_1d(at).tolist()
+            at = dict(zip(self.names, given, strict=True)) if len(given) == len(self.names) else {}
+        for name in (name for name in self.names if name not in at):
+            raise ConfigurationError(f'{self.who}: at= needs a density for "{name}".')
+        return np.array([as_number(f'The density of "{n}"', at[n]) for n in self.names])[
+            self.owners
+        ]
+
+    def require_size(self, size: int) -> None:
+        if self.size != size:
+            raise ConfigurationError(
+                f"{self.who} is for a model with {size} variable(s), but this one has "
+                f"{self.size}: {', '.join(self.blueprint.variables)}."
+            )
+
+    def stepped(self) -> System:
+        """The map that the model really steps."""
+        return System(self.model, self.who, discretized=True) if self.flow else self
+
+    @cached_property
+    def landmarks(self) -> Landmarks:
+        return Landmarks(self)
+
+    @cached_property
+    def _branches(self) -> bool:
+        return not self.signed.any() and has_branches(ancestors(self.program.state))
+
+    def _rates(self, rules: list[Formula]) -> Program:
+        builder = Builder(self.blueprint)
+        total = [row.lift(0.0) for row in builder.rows]
+        pace = [Term(builder.graph, builder.parameter(f"{rule.name}.step_size")) for rule in rules]
+        for index, rule in enumerate(rules):
+            for row, rate in zip(rule.writes, builder.results(rule, RATES), strict=True):
+                total[row] = total[row] + (rate * pace[index] / pace[0] if index else rate)
+        return builder.finished(total)
+
+    def _jacobian_nodes(self) -> list[Node]:
+        forward = derivatives(self.program)
+        return [node for row in range(self.size) for node in forward.jvp(self._seed(row))]
+
+    def _seed(self, by: Any) -> dict[Node, Node]:
+        source = self._inputs.get(("parameter" if isinstance(by, str) else "state", by))
+        return {source: self.program.graph.constant(1)} if source else {}
+
+    @cached_property
+    def _inputs(self) -> dict[Any, Node]:
+        return self.program.inputs()
+
+    def _evaluate(self, key: Any, nodes: Any, x: Array, changes: Mapping[str, Any] | None) -> Array:
+        if key not in self._functions:
+            self._functions[key] = Function(nodes())
+        return self._functions[key](x, {**self.values, **changes} if changes else self.values)

@@ -1,0 +1,144 @@
+"""The demography of a projection matrix, after Caswell (2001)."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from ecosim.analysis.common.system import System
+from ecosim.analysis.stability.multipliers import eigenvalues
+from ecosim.basics.display import Shown
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array, as_numbers
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.matrices import as_matrix
+
+
+@dataclass(frozen=True)
+class Demography(Shown):
+    """What a projection matrix implies. Whatever it leaves undefined is NaN.
+
+    `stable_stages` sum to 1, and the first of the `reproductive_values` that is not 0 is 1.
+    `period` is the number of eigenvalues as large as the `growth_rate` in the part of the life
+    cycle that sets it. `generation_time` is ln R₀ / ln λ, with R₀ the `net_reproductive_rate`.
+    """
+
+    growth_rate: float
+    stable_stages: pd.Series
+    reproductive_values: pd.Series
+    sensitivities: pd.DataFrame
+    elasticities: pd.DataFrame
+    damping_ratio: float
+    net_reproductive_rate: float
+    generation_time: float
+    irreducible: bool
+    primitive: bool
+    period: int
+    eigenvalues: Array
+
+
+def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
+    """Analyze a projection matrix: nested lists, an array, a table, a file, or a linear model.
+
+    R₀ and the generation time need to know which entries are births. By default they are the first
+    row; otherwise give `fecundity`, a boolean mask of those entries or a matrix of the births in
+    each. If the other entries of a column sum to more than 1 they cannot be survival, and both
+    are NaN.
+    """
+    table = as_matrix(_matrix_of(matrix) if isinstance(matrix, Ecosystem) else matrix)
+    a, stages = table.to_numpy(), table.index
+    graph = nx.from_numpy_array(a.T, create_using=nx.DiGraph)
+    parts = [sorted(part) for part in nx.strongly_connected_components(graph)]
+    spectra = [eigenvalues(a[np.ix_(part, part)]) for part in parts]
+    radii = np.array([abs(spectrum[0]) for spectrum in spectra])
+    rate, leading = float(radii.max()), parts[int(radii.argmax())]
+    w = v = np.full(len(a), np.nan)
+    if rate > 0 and np.count_nonzero(radii > rate * (1 - 1e-10)) == 1:
+        w = _perron(a, rate, nx.descendants(graph, leading[0]) | set(leading))
+        v = _perron(a.T, rate, nx.ancestors(graph, leading[0]) | set(leading))
+        v = v / v[np.argmax(v > 0)]
+    sensitivities = np.outer(v, w) / (v @ w)
+    spectrum = eigenvalues(np.diag(np.concatenate(spectra)))
+    second = abs(spectrum[1]) if len(a) > 1 else 0.0
+    period = _period(graph.subgraph(leading))
+    births = _births(a, fecundity)
+    net = _net_reproductive_rate(a - births, births)
+    with np.errstate(all="ignore"):
+        time = np.log(net) / np.log(rate) if abs(rate - 1) > 1e-8 else (v @ w) / (v @ births @ w)
+        return Demography(
+            growth_rate=rate,
+            stable_stages=pd.Series(w, stages),
+            reproductive_values=pd.Series(v, stages),
+            sensitivities=pd.DataFrame(sensitivities, stages, stages),
+            elasticities=pd.DataFrame(sensitivities * a / rate, stages, stages),
+            damping_ratio=1.0 if period > 1 else float(np.float64(rate) / second),
+            net_reproductive_rate=net,
+            generation_time=float(time) if net > 0 else math.nan,
+            irreducible=len(parts) == 1,
+            primitive=len(parts) == 1 and period == 1,
+            period=period,
+            eigenvalues=spectrum,
+        )
+
+
+def _matrix_of(model: Ecosystem) -> pd.DataFrame:
+    system = System(model, "demography", discretized=True)
+    probes = system.landmarks.sample(20, np.random.default_rng(0))
+    matrix = system.jacobian(probes[:, 0])
+    if not np.allclose(system(probes), matrix @ probes, rtol=1e-6, atol=0):
+        raise ConfigurationError(
+            "demography needs a linear model. For this one at low density, pass the matrix "
+            "es.analysis.jacobian(model, at=...)."
+        )
+    return pd.DataFrame(matrix, columns=list(system.blueprint.variables))
+
+
+def _perron(a: Array, rate: float, reached: set[int]) -> Array:
+    """The eigenvector of the growth rate, which is exactly 0 in the stages not `reached`."""
+    rows = sorted(reached)
+    values, vectors = np.linalg.eig(a[np.ix_(rows, rows)])
+    vector = np.zeros(len(a))
+    vector[rows] = abs(vectors[:, np.argmin(abs(values - rate))])
+    return vector / vector.sum()
+
+
+def _period(part: Any) -> int:
+    """The greatest common divisor of the lengths of all loops; 0 if there is none."""
+    depth = nx.single_source_shortest_path_length(part, next(iter(part)))
+    return math.gcd(*(depth[source] + 1 - depth[target] for source, target in part.edges))
+
+
+def _births(a: Array, fecundity: Any) -> Array:
+    if fecundity is None:
+        return a * (np.arange(len(a)) == 0)[:, None]
+    births = np.asarray(as_numbers("fecundity", fecundity))
+    if births.shape != a.shape:
+        raise ConfigurationError(
+            f"fecundity has shape {births.shape}, but the matrix has {a.shape}."
+        )
+    births = a * births if np.asarray(fecundity).dtype == bool else births
+    if np.isin(births, (0, 1)).all() and (a * births != births).any():
+        warnings.warn(
+            "fecundity holds only 0 and 1, which are read as numbers of births. For a mask, give "
+            "True and False.",
+            stacklevel=3,
+        )
+    if not ((births >= 0) & (births <= a * (1 + 1e-12))).all():
+        raise ConfigurationError(
+            "Each entry of fecundity must lie between 0 and that of the matrix."
+        )
+    return births
+
+
+def _net_reproductive_rate(survival: Array, births: Array) -> float:
+    # Published matrices are rounded, so their survival can sum to a little over 1.
+    if (survival.sum(axis=0) > 1.01).any() or abs(eigenvalues(survival)[0]) >= 1:
+        return math.nan
+    lifetime = births @ np.linalg.inv(np.eye(len(births)) - survival)
+    return float(abs(eigenvalues(lifetime)[0]))

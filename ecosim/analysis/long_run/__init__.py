@@ -1,0 +1,1 @@
+"""Attractors, exponents, series and extinction."""

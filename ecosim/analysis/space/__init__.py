@@ -1,0 +1,1 @@
+"""Patterns and waves on a landscape."""

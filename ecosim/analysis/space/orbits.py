@@ -1,0 +1,59 @@
+"""Following a whole landscape, with small disturbances carried along by the exact tangent map."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecosim.analysis.common.applicability import require_local_rules
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import Array
+from ecosim.parts.description import Description
+from ecosim.stepper.runs import Runs
+from ecosim.stepper.stepper import Stepper
+from ecosim.stepper.tangents import Tangents, tangent_stepper
+
+_ALIGNMENT = 200
+
+
+class LandscapeOrbit:
+    """A copy of a model's state with `count` tangents, to be followed for about `steps`."""
+
+    def __init__(self, model: Description, count: int, who: str, steps: int) -> None:
+        require_local_rules(model, who, unless_traced=True)
+        require_memory(3 * (count + 1) * model.state.nbytes, who, "Use a smaller landscape.")
+        self._shape, together = model.state.shape, tangent_stepper(model, count, steps=steps)
+        self._tangents = Tangents(
+            together, model.state.reshape(len(model.state), 1, -1), count, model.step
+        )
+        self._alone = Stepper(model.blueprint, together.engine)
+
+    @property
+    def state(self) -> Array:
+        return self._tangents.states.reshape(self._shape)
+
+    def advance(self, steps: int) -> Array:
+        """Go on, and return the logarithm of the factor by which each tangent grew."""
+        growth = self._tangents.advance(steps)[:, 0]
+        self._tangents.runs.raise_failure()
+        return growth
+
+    def settle(self, steps: int) -> None:
+        """Pass a transient. The tangents join for its end, to find their directions."""
+        joined = min(steps, _ALIGNMENT)
+        self._go_alone(steps - joined)
+        self.advance(joined)
+
+    def film(self, row: int, steps: int) -> Array:
+        """Go on without the tangents, and return one variable after each step."""
+        frames = np.empty((steps, *self._shape[1:]))
+        for frame in frames:
+            self._go_alone(1)
+            frame[...] = self.state[row]
+        return frames
+
+    def _go_alone(self, steps: int) -> None:
+        together = self._tangents.runs
+        runs = Runs(self._tangents.states, step=together.step)
+        self._alone.advance(runs, steps)
+        runs.raise_failure()
+        self._tangents.states[...], together.step = runs.state, runs.step

@@ -1,0 +1,150 @@
+"""Naming the pattern on a lattice, from its densities alone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ecosim.analysis.common.applicability import autonomous, require_lattice
+from ecosim.analysis.space import spatial
+from ecosim.analysis.space.orbits import LandscapeOrbit
+from ecosim.basics.display import Shown
+from ecosim.basics.errors import SimulationError, check_count
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import Array
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.ground import Ground
+from ecosim.parts.landscapes.lattice import Lattice
+
+_FRAMES = 200
+_MOMENTS = 8
+_RUNAWAY = 1e6
+# Each question: a measure, its border, and where to go if it is below and if it is not.
+_KEY = {
+    "start": ("contrast", 0.02, "uniform", "patterned"),
+    "patterned": ("variability", 0.5, "still", "moving"),
+    "still": ("morans_i", 0.4, "crystal", "undetermined"),
+    "moving": ("variability", 9.0, "moderate", "waves"),
+    "moderate": ("lyapunov", 0.025, "orderly", "chaos"),
+    "orderly": ("cores", 0.5, "coreless", "spiral"),
+    "coreless": ("morans_i", 0.4, "undetermined", "waves"),
+}
+
+
+@dataclass(frozen=True)
+class Pattern(Shown):
+    """`kind` is "crystal", "chaos", "spiral", "waves", "uniform", "extinct", "divergent" or
+    "undetermined", and `reason` says why.
+
+    `margin` tells how near the run is to being called `rival`: the distance of the closest measure
+    from its border, as a share of the border. Under 0.3 the name is a toss-up.
+
+    The measures are of the first surviving population's log density. `variability` is its standard
+    deviation over time and `contrast` its interquartile range over space. `morans_i` is of ranks,
+    `cores` is the mean number of spiral cores, and `lyapunov` the largest exponent.
+    """
+
+    kind: str
+    reason: str
+    margin: float = math.nan
+    rival: str | None = None
+    variability: float = math.nan
+    contrast: float = math.nan
+    morans_i: float = math.nan
+    wavelength: float = math.nan
+    cores: float = math.nan
+    synchrony: float = math.nan
+    lyapunov: float = math.nan
+
+
+def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Pattern:
+    """Run a copy past the `transient`, watch it for `steps`, and name what it does."""
+    lattice = require_lattice(model, "pattern", plane=True)
+    now, transient = autonomous(model, "pattern"), check_count("transient", transient)
+    steps, count = check_count("steps", steps, 40), min(_FRAMES, steps // 2)
+    require_memory(
+        40 * count * now.blueprint.ground.size, "pattern", "Use fewer steps, or a smaller lattice."
+    )
+    orbit, populations = (
+        LandscapeOrbit(now, 1, "pattern", transient + steps),
+        len(model.populations),
+    )
+    try:
+        orbit.settle(transient)
+        growth, heights = 0.0, []
+        for stretch in np.diff(np.linspace(0, steps - count, 5).astype(int)).tolist():
+            growth += float(orbit.advance(stretch)[0])
+            heights.append(abs(orbit.state[:populations]).max(axis=(1, 2)))
+        with np.errstate(all="ignore"):
+            trend = np.array(heights[1:]) / heights[:-1]
+        alive = np.flatnonzero((heights[-1] > 0) & ~(trend < 0.5).all(axis=0) & ~_stuck(heights))
+        if not alive.size:
+            return Pattern("extinct", "Every density goes to 0.")
+        if (trend > 3).all(axis=0).any():
+            return Pattern("divergent", "A population keeps multiplying.")
+        frames = orbit.film(int(alive[0]), count)
+        peaks = frames.max(axis=(1, 2))[::2]
+        if (np.diff(peaks) > 0).all() and peaks[-1] / _RUNAWAY > peaks[0]:
+            return Pattern("divergent", "A population keeps multiplying.")
+    except SimulationError as error:
+        return Pattern(
+            "divergent" if error.kind in ("overflow", "negative") else "undetermined", str(error)
+        )
+    return _name(
+        _measure(lattice, spatial.logarithm(frames)) | {"lyapunov": growth / (steps - count)}
+    )
+
+
+def _stuck(heights: list[Array]) -> Array:
+    """A decline can come to rest among the smallest floats, where 0.9 times x rounds to x."""
+    return heights[-1] < np.finfo(float).tiny
+
+
+def _measure(lattice: Lattice, logs: Array) -> dict[str, float]:
+    moments = np.linspace(len(logs) // 4, 3 * len(logs) // 4, _MOMENTS).astype(int).tolist()
+    positions = Ground(lattice).positions()
+    patches = logs.reshape(len(logs), -1)[:, positions]
+    low, high = np.percentile(patches[moments], [25, 75], axis=1)
+    # Ranks keep the deep troughs around refuges from outweighing the rest of the map.
+    ranks = np.zeros((2, logs[0].size))
+    ranks[:, positions] = pd.DataFrame(patches[[moments[0], moments[-1]]]).rank(axis=1)
+    likeness = [spatial.autocorrelation(lattice, each.reshape(lattice.shape)) for each in ranks]
+    return {
+        "variability": float(patches.std(axis=0).mean()),
+        "contrast": float(np.mean(high - low)),
+        "morans_i": float(np.mean(likeness)),
+        "wavelength": spatial.dominant_wavelength(lattice, logs[moments]),
+        "cores": float(abs(spatial.singularities(lattice, logs, moments)).sum() / _MOMENTS),
+        "synchrony": spatial.mean_correlation(lattice, logs),
+    }
+
+
+def _name(measures: dict[str, float]) -> Pattern:
+    kind, path = _follow("start", measures)
+    sides: dict[str, list[str]] = {}
+    rivals = []
+    for measure, border, other in path:
+        value = measures[measure]
+        sides.setdefault(measure, []).append(f"{'under' if value < border else 'over'} {border:g}")
+        if (rival := _follow(other, measures)[0]) != kind:
+            rivals.append((min(abs(value - border) / border, 1.0), rival))
+    if kind == "undetermined" and math.isnan(measures["lyapunov"]):
+        return Pattern(kind, "The orbit has no Lyapunov exponent.", math.nan, None, **measures)
+    margin, nearest = min(rivals, default=(1.0, None))
+    reasons = [f"{key} {measures[key]:.3g} is {' and '.join(each)}" for key, each in sides.items()]
+    return Pattern(kind, f"Its {'; '.join(reasons)}.", float(margin), nearest, **measures)
+
+
+def _follow(place: str, measures: dict[str, float]) -> tuple[str, list[tuple[str, float, str]]]:
+    """Where the key leads, and for each question on the way, the turn that was not taken."""
+    path: list[tuple[str, float, str]] = []
+    while place in _KEY:
+        measure, border, below, above = _KEY[place]
+        if math.isnan(measures[measure]):
+            return "undetermined", path
+        place, other = (below, above) if measures[measure] < border else (above, below)
+        path.append((measure, border, other))
+    return place, path

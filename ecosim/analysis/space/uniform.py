@@ -1,0 +1,99 @@
+"""A landscape seen through one patch: on its own, and as a uniform state that waves may upset."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecosim.analysis.common.applicability import autonomous, require_lattice, require_local_rules
+from ecosim.analysis.common.system import System
+from ecosim.analysis.stability.fixed_points import equilibria
+from ecosim.basics.errors import ConfigurationError
+from ecosim.compiler.transforms import jvp, unchecked
+from ecosim.model.access import describe
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.landscapes.lattice import Lattice
+from ecosim.stepper.runs import Runs
+from ecosim.stepper.stepper import Stepper
+
+_LONGEST_WAVE = 256
+
+
+def isolate(model: Ecosystem, patch: Any = None, *, without_agents: bool = False) -> Ecosystem:
+    """One patch of a landscape as a model of its own, without movement.
+
+    It has the parameters and the present densities of `patch`. Without one, it has the values that
+    hold outside refuges, and the landscape's mean densities. A model with custom agents is
+    refused, unless `without_agents` says to leave out what they do.
+    """
+    now = describe(model, "isolate")
+    now = autonomous(replace(now, custom_logic=None) if without_agents else now, "isolate")
+    require_local_rules(now, "isolate")
+    blueprint, ground = now.blueprint, now.blueprint.ground
+    where = ground.positions() if patch is None else [ground.locate("isolate", patch)]
+    state = now.state.reshape(len(blueprint.variables), -1)[:, where].mean(axis=1)
+    return Ecosystem(
+        populations=blueprint.populations_at(state),
+        rules=blueprint.uniform(blueprint.local_formulas, where, refuges=patch is not None),
+        engine=now.engine,
+    )
+
+
+def wavenumbers(model: Ecosystem, at: Any = None) -> pd.DataFrame:
+    """The factor by which each wave grows in a step, about a uniform equilibrium of a lattice.
+
+    Dispersal destabilizes the equilibrium if some `growth_rate` is above 1 while that of
+    wavenumber 0 is not. Wavenumbers are in radians per cell. Refuges, masks and losses at the edge
+    are left out. `at` is a row of `equilibria(isolate(model))`, by default that with the most
+    populations.
+    """
+    lattice, lone = require_lattice(model, "wavenumbers"), isolate(model)
+    system = System(lone, "wavenumbers", discretized=True)
+    point = system.point(_richest(lone) if at is None else at)
+    if not np.allclose(system(point), point, rtol=1e-5, atol=0):
+        raise ConfigurationError("wavenumbers: at= is no equilibrium of isolate(model).")
+    # Between reflecting edges, half a wave fits as well as a whole one.
+    sides = [
+        side * (1 if lattice.boundary == "periodic" or side == 1 else 2) for side in lattice.shape
+    ]
+    shape = tuple(min(side, _LONGEST_WAVE) for side in sides)
+    blueprint, size = describe(model).blueprint, system.size
+    rules = blueprint.uniform(blueprint.formulas, blueprint.ground.positions(), refuges=False)
+    with warnings.catch_warnings(action="ignore"):  # Those of the model itself have been given.
+        torus = Blueprint(lone.populations, rules, Lattice(shape, lattice.neighborhood, "periodic"))
+    # The Fourier transform of the response to a disturbance of one cell holds that to every wave.
+    shape = (1, *shape)[-2:]
+    state = np.zeros((size + 1, size, *shape))
+    state[0], state[1:, :, 0, 0] = point[:, None, None], np.eye(size)
+    runs = Runs(state.reshape(-1, *shape))
+    Stepper(torus, "numpy", lambda program: unchecked(jvp(program, size))).advance(runs, 1)
+    runs.raise_failure()
+    state = runs.state.reshape(state.shape)
+    if not np.isfinite(state).all():
+        raise ConfigurationError(
+            "wavenumbers: the model has no finite derivative at this equilibrium."
+        )
+    responses = np.fft.rfft2(state[1:])[:, :, : shape[0] // 2 + 1]
+    growth = abs(np.linalg.eigvals(responses.transpose(2, 3, 1, 0))).max(axis=-1)
+    down, across = 2 * np.pi * np.indices(growth.shape).reshape(2, -1) / np.array(shape)[:, None]
+    table = pd.DataFrame({"row_wavenumber": down, "column_wavenumber": across})
+    table["wavenumber"] = np.hypot(down, across)
+    table = table.assign(wavelength=2 * np.pi / table["wavenumber"], growth_rate=growth.ravel())
+    return table.sort_values("wavenumber", kind="stable", ignore_index=True)
+
+
+def _richest(lone: Ecosystem) -> pd.Series:
+    table = equilibria(lone, discretized=True)
+    present = (table[[each.name for each in lone.populations]] != 0).sum(axis=1)
+    rank = present + 0.5 * table["stable"].fillna(False).astype(float)
+    if (count := (rank == rank.max()).sum()) != 1:
+        raise ConfigurationError(
+            f"wavenumbers: {count} equilibria could be meant. Choose a row of "
+            "equilibria(isolate(model)), and pass it as at=."
+        )
+    return table.loc[rank.idxmax()]

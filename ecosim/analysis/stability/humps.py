@@ -1,0 +1,53 @@
+"""The range in which a one-humped map keeps its population."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecosim.analysis.common.roots import sign_changes
+from ecosim.analysis.common.system import System
+from ecosim.analysis.stability.equilibrium_search import EquilibriumSearch
+from ecosim.basics.display import Shown
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import as_number
+from ecosim.model.ecosystem import Ecosystem
+
+
+@dataclass(frozen=True)
+class HumpBounds(Shown):
+    """The density at the hump's `peak`, and the range in which a surviving population ends.
+
+    `risk_of_extinction` is the test of Bald (1993): `lower` is under the critical density, or
+    under an Allee threshold.
+    """
+
+    peak: float
+    lower: float
+    upper: float
+    risk_of_extinction: bool
+
+
+def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
+    """For a map f with one hump at N, the bounds f(f(N)) and f(N).
+
+    Where the peak lies beyond the largest equilibrium, the population sinks to that equilibrium,
+    which is then the lower bound. `critical` is the density of one individual.
+    """
+    system = System(model, "hump_bounds", discretized=True)
+    system.require_size(1)
+    grid = system.landmarks.typical[0] * np.geomspace(1e-8, 1e4, 6000)
+    grid = grid[abs(system(grid[None])[0]) > 1e-200]  # Past that, slopes are lost to underflow.
+    turns = sign_changes(lambda n: system.jacobian(n[None])[:, 0, 0], grid)
+    if len(turns) != 1 or system.jacobian(turns * 0.99)[0, 0] <= 0:
+        raise ConfigurationError(
+            "hump_bounds needs a map that rises to one peak and falls; this one turns "
+            f"{len(turns)} times."
+        )
+    upper = system(turns)
+    points = [point[0] for point, _ in EquilibriumSearch(system).find()]
+    lower = system(upper)[0] if upper[0] > turns[0] else max(points, default=0.0)
+    rising = [n for n in points if 0 < n < turns[0] and system.jacobian(np.array([n]))[0, 0] > 1]
+    at_risk = lower < max([as_number("critical", critical), *rising])
+    return HumpBounds(float(turns[0]), float(lower), float(upper[0]), bool(at_risk))

@@ -1,0 +1,110 @@
+"""What the derivatives at a point say about its stability."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecosim.analysis.common.system import System
+from ecosim.basics.display import Shown
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array
+from ecosim.model.ecosystem import Ecosystem
+
+_INFINITE = 1e30
+
+
+@dataclass(frozen=True)
+class NeutralTest(Shown):
+    """The verdict at a multiplier of 1 or -1, with the derivatives f', f'' and f''' behind it.
+
+    `stable` is None where these do not decide. `attracts_from` is "both sides", "above", "below",
+    "neither side" or None.
+    """
+
+    stable: bool | None
+    attracts_from: str | None
+    derivatives: tuple[float, float, float]
+
+
+def jacobian(model: Ecosystem, at: Any = None, *, discretized: bool = False) -> pd.DataFrame:
+    """The derivatives of a whole generation (or of the rates), at the present state or `at`."""
+    system = System(model, "jacobian", discretized=discretized)
+    names = list(system.blueprint.variables)
+    return pd.DataFrame(system.jacobian(system.point(at)), index=names, columns=names)
+
+
+def neutral_test(model: Ecosystem, at: Any = None) -> NeutralTest:
+    """Decide an equilibrium of one variable whose multiplier is 1 or -1 (or whose rate is flat).
+
+    With f' = 1 it attracts from one side if f'' is not 0, and otherwise is stable if f''' < 0.
+    With f' = -1 it is stable if -2 f''' - 3 f''² < 0.
+    """
+    system = System(model, "neutral_test")
+    system.require_size(1)
+    point = system.point(at)
+    if abs(system.drift(point)[0]) > 1e-6 * max(abs(point[0]), 1e-6 * system.landmarks.typical[0]):
+        raise ConfigurationError(f"neutral_test: {point[0]:g} is not an equilibrium.")
+    result = higher_order_test(system, point)
+    if abs(growth(np.array(result.derivatives[:1]), system.flow)[0]) > 1e-6:
+        raise ConfigurationError(
+            f"neutral_test: the slope at {point[0]:g} is {result.derivatives[0]:g}, which decides "
+            "by itself. See es.analysis.equilibria."
+        )
+    return result
+
+
+def higher_order_test(system: System, point: Array) -> NeutralTest:
+    first, second, third = (float(system.derivative(point, [0] * order)[0]) for order in (1, 2, 3))
+    unit = abs(point[0]) or system.landmarks.typical[0]
+    bend, twist = second * unit, third * unit**2
+    side = None
+    if first < -0.5 and not system.flow:
+        bend, twist = 0, -2 * twist - 3 * bend**2
+    if system.exact and np.isfinite([bend, twist]).all():
+        if abs(bend) > 1e-4:
+            side = "above" if bend < 0 else "below"
+        elif abs(twist) > 1e-4:
+            side = "both sides" if twist < 0 else "neither side"
+    return NeutralTest(side and side == "both sides", side, (first, second, third))  # type: ignore[arg-type]
+
+
+def eigenvalues(matrix: Array, flow: bool = False) -> Array:
+    """Complex, with the one that matters most first. A singular slope gives an infinite one."""
+    if np.isnan(matrix).any():
+        return np.full(len(matrix), np.nan, complex)
+    values = np.linalg.eigvals(np.clip(matrix, -1e150, 1e150)).astype(complex)
+    values = values[np.lexsort((-values.imag, -values.real, -growth(values, flow).round(12)))]
+    return np.where(abs(values) > _INFINITE, np.where(values.real < 0, -np.inf, np.inf), values)
+
+
+def growth(values: Array, flow: bool) -> Array:
+    """Positive for the eigenvalues along which a disturbance grows."""
+    return values.real if flow else abs(values) - 1
+
+
+def verdict(values: Array, flow: bool, exact: bool = True) -> tuple[bool | None, str]:
+    """(stable, kind) from the eigenvalues alone. On the border they do not tell."""
+    if np.isnan(values).any():
+        return None, "undetermined"
+    unit = abs(values[np.isfinite(values)]).max(initial=0) if flow else 1
+    margin, rates = (1e-7 if exact else 1e-5) * unit, growth(values, flow)
+    turns = _is_complex(values[0])
+    if rates[0] > margin and rates[-1] < -margin:
+        return False, "saddle"
+    if abs(rates[0]) <= margin:
+        return None, "center" if turns else "degenerate"
+    return bool(rates[0] < 0), "focus" if turns else "node"
+
+
+def oscillates(values: Array, flow: bool) -> bool:
+    """Whether the slowest disturbance swings from side to side."""
+    return bool(_is_complex(values[0]) or (not flow and values[0].real < -1e-9))
+
+
+def _is_complex(value: complex) -> bool:
+    """Rounding splits a repeated real eigenvalue into a pair that is barely complex."""
+    return abs(value.imag) > 1e-6 * abs(value)

@@ -1,0 +1,1 @@
+"""Errors, checked values, files and the machine: what every other package needs."""

@@ -1,0 +1,100 @@
+"""The two errors that ecosim raises, and the checks that every layer words alike."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import numbers
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+
+class ConfigurationError(ValueError):
+    """A model, an argument or a file is wrong. The message names the value and the mend."""
+
+
+class SimulationError(ArithmeticError):
+    """A step gave a NaN, an overflow or a forbidden negative density.
+
+    `kind` is "nan", "overflow", "negative", or "parameter" for a varying parameter that left its
+    range. The model keeps the state and the series of the last good step.
+    """
+
+    def __init__(
+        self,
+        message: str,
+        *,
+        kind: str = "nan",
+        rule: str | None = None,
+        population: str | None = None,
+        patch: Any = None,
+        step: int | None = None,
+    ) -> None:
+        super().__init__(message)
+        self.kind = kind
+        self.rule = rule
+        self.population = population
+        self.patch = patch
+        self.step = step
+
+
+def is_numerical(error: Exception) -> bool:
+    """Whether the same code might work on other numbers."""
+    return isinstance(error, ArithmeticError | ValueError) and not isinstance(
+        error, ConfigurationError
+    )
+
+
+def suggestion(given: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest choice, or else lists the choices."""
+    names = [str(choice) for choice in choices]
+    folded = {name.lower(): name for name in names}
+    close = difflib.get_close_matches(str(given).lower(), folded, n=1, cutoff=0.7)
+    if close:
+        return f'Did you mean "{folded[close[0]]}"?'
+    if not names:
+        return "There are none."
+    more = f" and {len(names) - 30} more" if len(names) > 30 else ""
+    return "Choose from " + ", ".join(f'"{name}"' for name in names[:30]) + more + "."
+
+
+def check_choice(what: str, given: object, choices: Iterable[str]) -> str:
+    options = list(choices)
+    if not isinstance(given, str) or given not in options:
+        raise ConfigurationError(f"{what} cannot be {given!r}. {suggestion(given, options)}")
+    return given
+
+
+def check_count(what: str, given: Any, minimum: int = 0) -> int:
+    whole = isinstance(given, numbers.Real) and not isinstance(given, bool)
+    if not (whole and float(given).is_integer() and given >= minimum):
+        raise ConfigurationError(
+            f"{what} must be a whole number of at least {minimum}, not {given!r}."
+        )
+    return int(given)
+
+
+def check_name(what: str, given: object) -> str:
+    if not isinstance(given, str) or not given.strip():
+        raise ConfigurationError(f"{what} must be text that is not empty, not {given!r}.")
+    return given
+
+
+def check_unique(what: str, names: Iterable[str], mend: str) -> None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise ConfigurationError(f'Two {what} are named "{name}". {mend}')
+        seen.add(name)
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ConfigurationError(
+            f'{purpose} needs the "{extra}" extra ({error}). '
+            f'In the ecosim folder, run: pip install ".[{extra}]"'
+        ) from error

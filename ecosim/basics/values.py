@@ -1,0 +1,158 @@
+"""Numbers and per-patch arrays as users give them, normalized once at the door."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import reprlib
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ecosim.basics.errors import ConfigurationError
+
+Array: TypeAlias = NDArray[Any]
+
+
+class Immutable:
+    """A description that many models can share, because nothing can change it."""
+
+    def _set(self, **attributes: Any) -> None:
+        self.__dict__.update(attributes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f'{type(self).__name__} is immutable, so "{name}" cannot be set. '
+            "Make a new one, or use model.with_parameters({...})."
+        )
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arrays come out of a pickle writable."""
+        self._set(**{key: frozen(value) for key, value in state.items()})
+
+
+@dataclass(frozen=True)
+class Range:
+    """The finite values that a quantity may take."""
+
+    minimum: float = -math.inf
+    maximum: float = math.inf
+    positive: bool = False
+
+    def holds(self, value: Any) -> Any:
+        above = value > 0 if self.positive else value >= self.minimum
+        return above & (value <= self.maximum) & (abs(value) < math.inf)
+
+    def check(self, what: str, value: float) -> None:
+        if not self.holds(value):
+            raise ConfigurationError(f"{what} is {value:g}, but must be {self}.")
+
+    def __str__(self) -> str:
+        if self.maximum < math.inf:
+            if self.positive:
+                return f"above 0 and at most {self.maximum:g}"
+            if self.minimum > -math.inf:
+                return f"between {self.minimum:g} and {self.maximum:g}"
+            return f"a finite number of at most {self.maximum:g}"
+        if self.positive:
+            return "a finite number above 0"
+        if self.minimum > -math.inf:
+            return f"a finite number of at least {self.minimum:g}"
+        return "a finite number"
+
+
+def as_numbers(what: str, value: Any) -> Any:
+    """A float, or a private read-only float64 array. A pandas Series keeps its labels."""
+    if isinstance(value, numbers.Real):
+        return float(value)
+    try:
+        if value is None or np.asarray(value).dtype.kind in "USc":
+            raise TypeError
+        if isinstance(value, pd.Series):
+            return frozen(value.astype(float))
+        if isinstance(value, np.ma.MaskedArray):
+            value = np.ma.filled(value.astype(float), np.nan)
+        array = np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError):
+        raise ConfigurationError(
+            f"{what} must be a number or an array of numbers, not {reprlib.repr(value)}."
+        ) from None
+    return float(array) if array.ndim == 0 else read_only(array)
+
+
+def as_number(what: str, value: Any, allowed: Range = Range()) -> float:
+    if not isinstance(value, numbers.Real):
+        raise ConfigurationError(f"{what} must be a number, not {reprlib.repr(value)}.")
+    allowed.check(what, float(value))
+    return float(value)
+
+
+def as_interval(what: str, given: Any, allowed: Range = Range()) -> tuple[float, float]:
+    if np.shape(given) != (2,):
+        raise ConfigurationError(f"{what} must be (low, high), not {reprlib.repr(given)}.")
+    low, high = (as_number(f"{what}: an end", end, allowed) for end in given)
+    if low >= high:
+        raise ConfigurationError(f"{what} must rise from low to high, not ({low:g}, {high:g}).")
+    return low, high
+
+
+def tamed(slopes: Array) -> Array:
+    """Fit for linear algebra: NaN becomes 0, and no product of two entries overflows."""
+    return np.clip(np.nan_to_num(slopes), -1e100, 1e100)
+
+
+def as_confidence(given: Any) -> float:
+    return as_number("confidence", given, Range(0.001, 0.999999))
+
+
+def as_rng(rng: Any) -> np.random.Generator:
+    try:
+        # A seed that is read from a row of a table may have become a float.
+        whole = isinstance(rng, float) and rng.is_integer()
+        return np.random.default_rng(int(rng) if whole else rng)
+    except (TypeError, ValueError):
+        raise ConfigurationError(
+            f"A seed must be a whole number of at least 0 or a NumPy generator, not {rng!r}."
+        ) from None
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def frozen(value: Any) -> Any:
+    """`value`, with the arrays in it made read-only."""
+    if isinstance(value, np.ndarray):
+        return read_only(value)
+    if isinstance(value, pd.Series):
+        return pd.Series(
+            read_only(value.to_numpy(copy=True)), value.index, name=value.name, copy=False
+        )
+    if type(value) in (tuple, list):
+        return type(value)(map(frozen, value))
+    if type(value) is dict:
+        return {key: frozen(each) for key, each in value.items()}
+    return value
+
+
+def brief(value: Any) -> str:
+    """A value as it appears in a repr or a table of parameters."""
+    if isinstance(value, np.ndarray | pd.Series):
+        return f"<array {'x'.join(map(str, value.shape))}>"
+    if isinstance(value, float):
+        return f"{value:.10g}"
+    if isinstance(value, tuple):
+        return "[" + ", ".join(map(brief, value)) + "]"
+    if callable(value):
+        return f"<function {getattr(value, '__name__', type(value).__name__)}>"
+    return repr(value)

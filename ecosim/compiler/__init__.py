@@ -1,0 +1,1 @@
+"""From a blueprint to one program, its transforms, and machine code for it."""

@@ -1,0 +1,160 @@
+"""From a blueprint to its program."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ecosim.compiler.calls import Call
+from ecosim.compiler.graph import NOWHERE, PATCH, REDUCTIONS, Graph, Node, Reduction
+from ecosim.compiler.program import Check, Program
+from ecosim.compiler.reading import read
+from ecosim.compiler.terms import Term, where
+from ecosim.compiler.tracer import Trace, is_state
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.formula import Formula
+from ecosim.parts.parameters import Layer
+
+
+def generation(blueprint: Blueprint) -> Program:
+    return Builder(blueprint).program(blueprint.formulas)
+
+
+class Builder:
+    """Applies rules to symbolic densities.
+
+    `arrays` names the addresses that have a value for each patch, by default those of step 0. The
+    rules named in `called` run as they are written, even if they could be traced.
+    """
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        arrays: Collection[str] | None = None,
+        called: Collection[str] = (),
+    ) -> None:
+        self._blueprint, self._ground, self._called = blueprint, blueprint.ground, called
+        self.graph = Graph(self._ground.size)
+        self._arrays = blueprint.parameters.arrays() if arrays is None else arrays
+        self._per_patch = blueprint.parameters.per_patch(self._arrays)
+        self.rows = [self._input("state", row) for row in range(len(blueprint.variables))]
+        self._effects: list[Check | Node] = []
+        self._parameters: dict[str, Node] = {}
+
+    def program(
+        self, formulas: Sequence[Formula], *, ends: bool = True, whole: bool = True
+    ) -> Program:
+        """These rules in turn. If it `ends` the generation, it may also hold the `whole` of it."""
+        for formula in formulas:
+            for address in formula.fields:
+                self.parameter(address)
+        for formula in formulas:
+            self._act(formula)
+        if ends:
+            self._end(whole)
+        state = [self._confined(row) for row in self.rows]
+        observed = self._totals(state[: len(self._blueprint.names)]) if ends else []
+        return self.finished(state, tuple(self._effects), _nodes(observed))
+
+    def finished(self, state: Sequence[Term], *more: Any) -> Program:
+        rows = range(len(self.rows))
+        positive = tuple(row for row in rows if self._blueprint.allowed(row).minimum == 0)
+        return Program(self.graph, _nodes(state), *more, positive=positive)
+
+    def parameter(self, address: str) -> Node:
+        """A rule's parameter, with its noise and the values of refuges."""
+        if address not in self._parameters:
+            own, *overrides = self._blueprint.parameters.layers[address]
+            value = self._layer(own, self._habitat)
+            zones = np.zeros(
+                self._ground.size if overrides else 0, np.min_scalar_type(len(overrides))
+            )
+            for zone, layer in enumerate(overrides, 1):
+                zones[layer.positions] = zone
+                inside = Term(self.graph, self.graph.array(zones)) == zone
+                value = where(inside, self._layer(layer, inside), value)
+            self._parameters[address] = value.node
+        return self._parameters[address]
+
+    def results(self, formula: Formula, context: Any = None) -> list[Term]:
+        """What the rule makes of the present rows."""
+        graph, ground = self.graph, self._ground
+        parameters = {address: self.parameter(address) for address in formula.fields}
+        densities = [self.rows[row] for row in formula.reads]
+        if (
+            formula.name in self._called
+            or read(self._blueprint, formula, self._per_patch).why_untraceable
+        ):
+            arrays = tuple(address in self._per_patch for address in parameters)
+            data = Call(formula, ground.layout, ground.habitat, arrays, context)
+            args = [*_nodes(map(self._confined, densities)), *parameters.values()]
+            self._effects.append(call := graph.apply("call", *args, data=data, axes=PATCH))
+            nodes = [graph.apply("item", call, data=i) for i in range(len(formula.writes))]
+        else:
+            if formula.draws:
+                # How much is drawn depends on the numbers in all cells.
+                densities = list(map(self._confined, densities))
+            trace = Trace(graph, formula, ground.habitat)
+            nodes = trace.results(parameters, _nodes(densities), context)
+            self._effects += trace.draws
+        return [Term(graph, node) for node in nodes]
+
+    def _layer(self, layer: Layer, used: Term | None) -> Any:
+        axes = PATCH if layer.address in self._arrays else NOWHERE
+        value: Any = self._input("parameter", layer.address, axes)
+        if layer.variate:
+            each_patch = not layer.shared and bool(self._blueprint.landscape.shape)
+            shock = self._input("shock", layer.address, PATCH if each_patch else NOWHERE)
+            value = layer.shaped(
+                value, self._input("parameter", f"{layer.address}.sd", NOWHERE), shock
+            )
+            good = layer.entry.field.allowed.holds(value)
+            good = good | ~used if used is not None and value.node.axes >= PATCH else good
+            subject = ("parameter", layer.address)
+            self._effects.append(Check(where(good, 0.0, math.nan).node, True, subject, value.node))
+        return value
+
+    def _act(self, formula: Formula) -> None:
+        """Apply the rule, with the checks and the clipping that follow it."""
+        for row, new in zip(formula.writes, self.results(formula), strict=True):
+            negative = self._blueprint.populations[row].negative
+            subject = ("density", row, formula.name)
+            self._effects.append(Check(self._confined(new).node, negative != "raise", subject))
+            self.rows[row] = np.maximum(new, 0.0) if negative == "clip" else new
+
+    def _end(self, whole: bool) -> None:
+        """Densities under their threshold become 0, and lags age."""
+        for row, population in enumerate(self._blueprint.populations):
+            if threshold := population.extinction_threshold:
+                self.rows[row] = where(abs(self.rows[row]) < threshold, 0.0, self.rows[row])
+        for row, younger in self._blueprint.aging():
+            self.rows[row] = self._input("state" if whole else "before", younger)
+
+    def _totals(self, densities: list[Term]) -> list[Term]:
+        """The columns of the series."""
+        sums = [REDUCTIONS["sum"], *(Reduction("sum", plot) for plot in self._blueprint.plots)]
+        totals = [each.apply("reduce", each, data=kind) for kind in sums for each in densities]
+        if self._ground.size > 1:
+            self._effects += [
+                Check(totals[row].node, True, ("total", row)) for row in range(len(densities))
+            ]
+        return totals
+
+    @property
+    def _habitat(self) -> Term | None:
+        habitat = self._ground.habitat
+        return None if habitat is None else Term(self.graph, self.graph.array(habitat))
+
+    def _confined(self, value: Any) -> Any:
+        habitat = self._habitat
+        return value if habitat is None or is_state(value.node) else where(habitat, value, 0.0)
+
+    def _input(self, kind: str, key: Any, axes: Any = PATCH) -> Any:
+        return Term(self.graph, self.graph.input((kind, key), axes))
+
+
+def _nodes(terms: Iterable[Term]) -> tuple[Node, ...]:
+    return tuple(term.node for term in terms)

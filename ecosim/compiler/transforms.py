@@ -1,0 +1,95 @@
+"""From one program to another."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from ecosim.compiler.derivatives import Derivatives
+from ecosim.compiler.graph import NOWHERE, PATCH, RUN, Node
+from ecosim.compiler.program import Check, Program
+from ecosim.compiler.terms import Term
+
+
+def batch(program: Program, varied: Collection[Hashable] = ()) -> Program:
+    """For many runs side by side. Each has its own state, draws, and parameters in `varied`."""
+    graph, new = program.graph, dict[Node, Node]()
+    for node in program.nodes():
+        if node.op == "input":
+            kind, key = node.data
+            own = kind in ("state", "before", "memory", "shock") or (
+                kind == "parameter" and key in varied
+            )
+            new[node] = graph.input(node.data, node.axes | RUN) if own else node
+        elif node.op == "constant":
+            new[node] = node
+        else:
+            axes = node.axes | RUN if node.op == "draw" or node in program.effects else node.axes
+            new[node] = graph.apply(
+                node.op, *(new[a] for a in node.args), data=node.data, axes=axes
+            )
+    # Each result gets all the axes of the array that it goes into.
+    full = RUN | PATCH if graph.patches > 1 else RUN
+    program = program.mapped(new.__getitem__)
+    effects = (
+        replace(each, node=graph.broadcast(each.node, RUN)) if isinstance(each, Check) else each
+        for each in program.effects
+    )
+    return replace(
+        program,
+        state=tuple(graph.broadcast(node, full) for node in program.state),
+        memory=tuple(graph.broadcast(node, RUN) for node in program.memory),
+        observed=tuple(graph.broadcast(node, RUN) for node in program.observed),
+        effects=tuple(effects),
+    )
+
+
+def derivatives(program: Program, outputs: Sequence[Node] | None = None) -> Derivatives:
+    """Those of the next state, or of other outputs."""
+    inputs = program.inputs()
+    densities = [inputs["state", row] for row in program.positive if ("state", row) in inputs]
+    return Derivatives(program.graph, program.state if outputs is None else outputs, densities)
+
+
+def jvp(
+    program: Program, count: int = 1, parameters: Mapping[str, Hashable] | None = None
+) -> Program:
+    """The forward derivative: the state is followed by `count` tangents, each with as many rows.
+
+    `parameters` maps addresses to the names of further parameters, which hold their tangents.
+    """
+    graph, size, inputs = program.graph, len(program.state), program.inputs()
+    seeds = {
+        node: graph.input(("parameter", name), node.axes)
+        for address, name in (parameters or {}).items()
+        if (node := inputs.get(("parameter", address)))
+    }
+    state, forward = list(program.state), derivatives(program)
+    for first in range(size, size * (count + 1), size):
+        for row in range(size):
+            if node := inputs.get(("state", row)):
+                seeds[node] = graph.input(("state", first + row), node.axes)
+        state += forward.jvp(seeds)
+    return replace(program, state=tuple(state))
+
+
+def accumulate(
+    program: Program, blank: Sequence[float], update: Callable[[list[Any], list[Any]], list[Any]]
+) -> Program:
+    """With a memory that starts as `blank`, and becomes `update(memory, observed)` at each step."""
+    graph, first = program.graph, len(program.memory)
+    old = [Term(graph, graph.input(("memory", first + i), NOWHERE)) for i in range(len(blank))]
+    new = update(old, [Term(graph, node) for node in program.observed])
+    memory = (*program.memory, *(term.node for term in new))
+    return replace(program, memory=memory, blank=(*program.blank, *blank), observed=())
+
+
+def unobserved(program: Program) -> Program:
+    return replace(program, observed=())
+
+
+def unchecked(program: Program) -> Program:
+    """For searches, which try values at which a run would fail."""
+    effects = tuple(each for each in program.effects if not isinstance(each, Check))
+    return replace(program, effects=effects, observed=())

@@ -1,0 +1,225 @@
+"""The `ecosim` command. Each subcommand imports its work when called, so `--help` is quick."""
+
+from __future__ import annotations
+
+import functools
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ecosim.basics.errors import ConfigurationError, SimulationError
+
+app = typer.Typer(
+    help="Simulate, analyze and fit discrete-time population models.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Target = Annotated[
+    str,
+    typer.Argument(
+        metavar="NAME|FILE.py", help="A name from `ecosim list`, or a file that defines build()."
+    ),
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="An argument of the builder, or a parameter's address."
+    ),
+]
+Seed = Annotated[int | None, typer.Option(min=0, help="The seed of all random draws.")]
+Steps = Annotated[int, typer.Option(min=0, help="How many generations to run.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+
+
+@app.command("list")
+def list_models() -> None:
+    """List the models of the catalog."""
+    from ecosim.frontends.scenario import catalog_entries
+
+    entries = catalog_entries()
+    for name, builder in entries.items():
+        print(f"{name:{max(map(len, entries))}}  {(builder.__doc__ or '').splitlines()[0]}")
+
+
+@app.command()
+def run(
+    target: Target,
+    settings: Settings = None,
+    steps: Annotated[
+        int | None, typer.Option(min=0, help="The generation to stop at. [default: 500]")
+    ] = None,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Where to write. [default: results/NAME]")
+    ] = None,
+    overwrite: Overwrite = False,
+    checkpoint_every: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Save the state every N steps.")
+    ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the checkpoint in DIR, if there is one.")
+    ] = False,
+    report: Annotated[bool, typer.Option(help="Analyze the model and write report.html.")] = True,
+) -> None:
+    """Run a model, and write its series, figures and report."""
+    from ecosim.frontends.cli.running import Run
+    from ecosim.frontends.scenario import Scenario
+
+    job = Run(
+        Scenario(target, settings),
+        out,
+        steps=steps,
+        seed=seed,
+        every=checkpoint_every,
+        resume=resume,
+        overwrite=overwrite,
+    )
+    raise typer.Exit(job.carry_out(report=report))
+
+
+@app.command()
+def explore(
+    target: Target,
+    settings: Settings = None,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of all random draws.")] = 0,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = 8765,
+    browser: Annotated[bool, typer.Option(help="Open the page in a browser.")] = True,
+) -> None:
+    """Play with a model in the browser: sliders, live maps and series."""
+    from ecosim.frontends.explorer.server import serve
+    from ecosim.frontends.scenario import Scenario
+
+    Scenario(target, settings)()  # A mistake is easier to read here than in a page.
+    serve(target, settings or [], seed, port, browser)
+
+
+@app.command()
+def analyze(target: Target, settings: Settings = None) -> None:
+    """Show a model's equations, its equilibria, and what it does in the long run."""
+    from ecosim.basics.values import brief
+    from ecosim.frontends.report.findings import Finding, findings
+    from ecosim.frontends.scenario import Scenario
+
+    model = Scenario(target, settings)()
+    values = [f"{address} = {brief(value)}" for address, value in model.parameters.items()]
+    print(Finding("Equations", [str(model.equations())]), Finding("Parameters", values), sep="\n\n")
+    for finding in findings(model):
+        print(f"\n{finding}")
+
+
+@app.command()
+def sweep(
+    target: Target,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUES", help="LOW:HIGH:COUNT or A,B,C. Several make a grid."),
+    ] = None,
+    settings: Settings = None,
+    steps: Steps = 500,
+    transient: Annotated[int, typer.Option(min=0, help="Steps that no statistic counts.")] = 0,
+    measure: Annotated[str, typer.Option(help="Any of final,mean,min,max,std.")] = "final",
+    replicates: Annotated[int, typer.Option(min=1, help="Runs at each point.")] = 1,
+    seed: Seed = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="[default: results/NAME/sweep.csv]")
+    ] = None,
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Save finished runs here, and go on from it."),
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a model at many parameter values, and write one row per run."""
+    from ecosim.frontends.cli.sweeping import sweep_scenario
+    from ecosim.frontends.scenario import Scenario
+    from ecosim.io.results import refuse_to_overwrite
+
+    scenario = Scenario(target, settings)
+    out = out or Path("results") / scenario.name / "sweep.csv"
+    refuse_to_overwrite([out], overwrite)
+    status = sweep_scenario(
+        scenario,
+        vary,
+        out,
+        scheduler,
+        steps=steps,
+        transient=transient,
+        measure=measure.split(",") if "," in measure else measure,
+        replicates=replicates,
+        rng=seed,
+        checkpoint=checkpoint,
+    )
+    raise typer.Exit(status)
+
+
+@app.command()
+def fit(
+    target: Target,
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A table of counts: text or xlsx.")],
+    estimate: Annotated[
+        list[str],
+        typer.Option(metavar="KEY[=LOW:HIGH]", help="A parameter to estimate, and its bounds."),
+    ],
+    column: Annotated[
+        list[str] | None, typer.Option(metavar="POPULATION=COLUMN", help="Where the names differ.")
+    ] = None,
+    time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column of times.")] = None,
+    interval: Annotated[float | None, typer.Option(help="The time that one step covers.")] = None,
+    method: Annotated[str, typer.Option(help="trajectory or one_step.")] = "trajectory",
+    scale: Annotated[str, typer.Option(help="natural or log.")] = "natural",
+    estimate_initial: Annotated[
+        bool, typer.Option("--estimate-initial", help="Estimate the start too.")
+    ] = False,
+    starts: Annotated[int, typer.Option(min=1, help="From how many places to search.")] = 8,
+    settings: Settings = None,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, if in doubt.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="[default: results/NAME-fit]")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Estimate parameters of a one-patch model from counts."""
+    from ecosim.frontends.cli.fitting import fit_scenario
+    from ecosim.frontends.scenario import Scenario
+    from ecosim.io.tables.reading import Table
+
+    status = fit_scenario(
+        Scenario(target, settings),
+        Table(data, decimal=decimal, sheet=sheet),
+        estimate,
+        column,
+        out,
+        overwrite,
+        time=time,
+        interval=interval,
+        method=method.replace("-", "_"),
+        scale=scale,
+        estimate_initial=estimate_initial,
+        starts=starts,
+    )
+    raise typer.Exit(status)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            # A scenario is built more than once, but each of its warnings is worth one line.
+            say = functools.cache(lambda text: print(f"Warning: {text}", file=sys.stderr))
+            warnings.showwarning = lambda message, *_, **__: say(str(message))
+            app(prog_name="ecosim")
+    except (ConfigurationError, OSError, SimulationError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(1 if isinstance(error, SimulationError) else 2)

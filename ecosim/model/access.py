@@ -1,0 +1,67 @@
+"""What the other packages may ask of a model, beyond what users can."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Container
+from typing import Any
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array, as_rng, read_only
+from ecosim.model import mesa_compat
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.description import Description
+
+
+def describe(model: Any, who: str = "This") -> Description:
+    """The model as it stands now."""
+    if not isinstance(model, Ecosystem):
+        raise ConfigurationError(f"{who} takes an Ecosystem, not {model!r:.60}.")
+    return Description(
+        model._blueprint,
+        read_only(model._state.now.copy()),
+        model.steps,
+        model._options["engine"],
+        copy.deepcopy(model._first_rng),
+        model._custom_logic(),
+        tuple(model._options["reporters"] or ()),
+    )
+
+
+def blueprint_of(model: Ecosystem) -> Blueprint:
+    return model._blueprint
+
+
+def install(model: Ecosystem, blueprint: Blueprint) -> None:
+    """Go on under another blueprint, which has the same variables."""
+    model._install(blueprint)
+
+
+def state_of(model: Ecosystem) -> Array:
+    """The model's own array of densities and lags, to read or to change until its next step."""
+    return model._state.writable()
+
+
+def ensure_seed(model: Ecosystem, rng: Any) -> None:
+    """Seed it, unless this is its seed already: seeding twice would repeat its draws."""
+    first = model._first_rng
+    if first is None or repr(first.bit_generator.state) != repr(as_rng(rng).bit_generator.state):
+        model._seed_with(rng)
+
+
+def has_drawn(model: Ecosystem) -> bool:
+    return model._has_drawn()
+
+
+def keep_frame(model: Ecosystem) -> None:
+    model._keep_frame()
+
+
+def keep_only_frames(model: Ecosystem, steps: Container[int]) -> None:
+    model._frames = {step: frame for step, frame in model._frames.items() if step in steps}
+
+
+def forget_series(model: Ecosystem) -> None:
+    """For a model whose series nobody will ask for again."""
+    mesa_compat.forget_rows(model._collector)

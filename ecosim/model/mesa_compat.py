@@ -1,0 +1,160 @@
+"""All that reaches into Mesa's internals, or differs between its versions."""
+
+from __future__ import annotations
+
+import copyreg
+import inspect
+import random
+from collections.abc import Callable
+from typing import Any
+
+import mesa
+import numpy as np
+from mesa.discrete_space import Cell, Network, PropertyLayer
+
+from ecosim.basics.values import Array
+
+# From 3.5 on, a step is an event that schedules the next one when it returns.
+_EVENTS = hasattr(mesa.Model, "_advance_time")
+
+
+class Model(mesa.Model):  # type: ignore[type-arg]
+    """A Mesa model with one behavior on every version: in seeds, ids, memory and after errors."""
+
+    def __init__(self, rng: Any) -> None:
+        super().__init__(rng=0)
+        self._agents_made = 0
+        self._user_step = self._whole_step
+        self._reseed(rng)
+
+    def _whole_step(self) -> None:
+        """What Mesa calls, with its clock already advanced."""
+        raise NotImplementedError
+
+    def _recover(self) -> None:
+        """Return to the last good step. It may be called twice for one failure."""
+        raise NotImplementedError
+
+    def _wrapped_step(self) -> None:
+        try:
+            super()._wrapped_step()
+        except BaseException:
+            self._recover()
+            raise
+
+    def _reseed(self, rng: Any) -> None:
+        self.rng = np.random.default_rng(rng)
+        self._rng = self.rng.bit_generator.state
+        # Seeding from the state, not from a draw, leaves the generator's stream whole.
+        self._seed = random.Random(repr(self._rng)).getrandbits(63)
+        self.random.seed(self._seed)
+
+    def _has_drawn(self) -> bool:
+        """Whether either generator has been used since it was seeded."""
+        unused = random.Random(self._seed).getstate(), repr(self._rng)
+        return (self.random.getstate(), repr(self.rng.bit_generator.state)) != unused
+
+    def _show_clock(self, step: int) -> None:
+        self.steps = step
+        if hasattr(self, "time"):
+            self.time = float(step)
+
+    def _restart_clock(self, step: int) -> None:
+        """Stand at `step`, ready for the next, wherever Mesa was interrupted."""
+        self._show_clock(step)
+        if _EVENTS:
+            schedule = vars(self)["_default_schedule"]
+            if schedule._current_event is not None:
+                schedule._current_event.cancel()
+                getattr(vars(self)["_event_list"], "compact", list)()
+            schedule._schedule_next(step + 1.0)
+
+    def _has_only_steps(self) -> bool:
+        """Whether Mesa would do nothing but call `_whole_step`, and nobody watches its clock."""
+        own = vars(self)
+        if own["step"] != self._wrapped_step or own["_user_step"] != self._whole_step:
+            return False
+        if own.get("_simulator") is not None or any(own.get("subscribers", {}).values()):
+            return False
+        return not _EVENTS or len(own["_event_list"]) == 1
+
+    def register_agent(self, agent: Any) -> None:
+        super().register_agent(agent)
+        # Mesa 3.3 counts ids in a table of the class, which keeps models alive and is not pickled.
+        getattr(mesa.Agent, "_ids", {}).pop(self, None)
+        self._agents_made += 1
+        agent.unique_id = self._agents_made
+
+
+def keep_rows(collector: mesa.DataCollector, rows: int) -> None:
+    """Make the collector's records those of steps 0 to `rows` - 1."""
+    for column in collector.model_vars.values():
+        del column[rows:]
+    if (steps := getattr(collector, "_collection_steps", None)) is not None:
+        del steps[rows:]
+        steps.extend(map(float, range(len(steps), rows)))
+    for records in (collector._agent_records, collector._agenttype_records):
+        while records and next(reversed(records)) >= rows:
+            records.popitem()
+
+
+def note_collection(collector: mesa.DataCollector, step: int) -> None:
+    if (steps := getattr(collector, "_collection_steps", None)) is not None:
+        steps.append(float(step))
+
+
+def forget_rows(collector: mesa.DataCollector) -> None:
+    """Empty the collector's columns, in a model whose series nobody will ask for."""
+    for column in (*collector.model_vars.values(), getattr(collector, "_collection_steps", [])):
+        column.clear()
+
+
+class LiveLayer(PropertyLayer):
+    """A property layer that is a view on an array, where Mesa's own would be a copy."""
+
+    def __init__(self, name: str, view: Array) -> None:
+        self.name = name
+        self.dimensions = view.shape
+        self._data = self._mesa_data = view
+
+    @property
+    def data(self) -> Array:
+        return self._data
+
+    @data.setter
+    def data(self, value: Any) -> None:
+        self._data[...] = value
+
+
+def layers(grid: Any) -> dict[str, PropertyLayer]:
+    found: dict[str, PropertyLayer] = vars(grid).get("_mesa_property_layers", {})
+    return found
+
+
+def release(grid: Any) -> None:
+    """Undo the global references by which Mesa would keep grids, and so their models, alive."""
+    copyreg.dispatch_table.pop(grid.cell_klass, None)
+    Cell.get_neighborhood.cache_clear()
+    Cell._neighborhood.cache_clear()
+
+
+def remove_cells(grid: Any, keep: Callable[[Any], bool]) -> None:
+    """Take cells out of a grid, all at once; Mesa's `remove_cell` misses one-sided links."""
+    grid._cells = {place: cell for place, cell in grid._cells.items() if keep(place)}
+    for cell in grid._cells.values():
+        links = cell.connections.items()
+        cell.connections = {way: other for way, other in links if other.coordinate in grid._cells}
+    vars(grid).pop("all_cells", None)
+    if "_celllist" in vars(grid):
+        grid._celllist = list(grid._cells.values())
+
+
+def remove_loops(grid: Any) -> None:
+    """In a grid of one row, keep only the links along it. On a torus, Mesa makes others too."""
+    for cell in grid._cells.values():
+        cell.connections = {way: other for way, other in cell.connections.items() if not way[1]}
+
+
+def network_options(positions: dict[Any, Any] | None) -> dict[str, Any]:
+    """Keep Mesa 3.5 from running a spring layout."""
+    return {"layout": positions} if "layout" in inspect.signature(Network).parameters else {}

@@ -1,0 +1,105 @@
+"""What a run leaves behind: the series in Mesa's DataCollector, and density frames."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import mesa
+import numpy as np
+import pandas as pd
+
+from ecosim.basics.errors import ConfigurationError, check_name, check_unique
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import Array
+from ecosim.model import mesa_compat
+from ecosim.parts.blueprint import Blueprint
+from ecosim.stepper.failures import census
+
+if TYPE_CHECKING:
+    from ecosim.model.ecosystem import Ecosystem
+
+
+class Collector(mesa.DataCollector):
+    """A DataCollector with exactly one row per step: collecting again replaces that step's row."""
+
+    def __init__(
+        self,
+        columns: tuple[str, ...],
+        reporters: Mapping[str, Any] | None,
+        agent_reporters: Mapping[type, Mapping[str, Any]] | None,
+    ) -> None:
+        own = {name: partial(_total, index) for index, name in enumerate(columns)}
+        for name, reporter in (reporters or {}).items():
+            check_name("The name of a reporter", name)
+            if not (callable(reporter) or isinstance(reporter, str)):
+                raise ConfigurationError(
+                    f'The reporter "{name}" must be a function of the model or the name of an '
+                    f"attribute, not {reporter!r}."
+                )
+            check_unique("columns", ["step", *own, name], "Rename the reporter.")
+            # Mesa passes the model only to plain functions and partials.
+            own[name] = partial(reporter) if callable(reporter) and _unbound(reporter) else reporter
+        for kind, given in (agent_reporters or {}).items():
+            if not (isinstance(kind, type) and isinstance(given, Mapping)):
+                raise ConfigurationError(
+                    'agent_reporters goes by class, as in {Hunter: {"bag": "bag"}}, not '
+                    f"{agent_reporters!r:.60}."
+                )
+        super().__init__(model_reporters=own, agenttype_reporters=agent_reporters)
+        self.totals: list[float] = []
+        self._own = [self.model_vars[name] for name in columns]
+        # Mesa's validation would call each reporter twice at the first step.
+        self._validated = True
+
+    def collect(self, model: Ecosystem) -> None:
+        state, step = model._state, model.steps
+        if len(self._own[0]) > step:
+            mesa_compat.keep_rows(self, step)
+        self.totals = state.totals or census(model._blueprint, state.now, step)
+        if self._has_reporters:
+            super().collect(model)
+            return
+        # The same as Mesa would do, less a deep copy of each float, which costs more than a step.
+        for column, total in zip(self._own, self.totals, strict=True):
+            column.append(total)
+        mesa_compat.note_collection(self, step)
+
+    @property
+    def _has_reporters(self) -> bool:
+        more = len(self.model_reporters) > len(self._own)
+        return bool(more or self.agenttype_reporters or self.agent_reporters)
+
+    def _extend(self, totals: Array) -> None:
+        """Add the rows of several steps."""
+        for column, values in zip(self._own, totals.T.tolist(), strict=True):
+            column.extend(values)
+        mesa_compat.keep_rows(self, len(self._own[0]))
+
+
+def as_series(collector: Collector) -> pd.DataFrame:
+    columns: Any = collector.model_vars
+    index = pd.RangeIndex(len(collector._own[0]), name="step")
+    # pandas would look at each number's type. Ours are known to be floats.
+    own = np.array(collector._own, float)
+    if len(columns) == len(own):
+        return pd.DataFrame(own.T, index, list(columns), copy=False)
+    return pd.DataFrame(columns | dict(zip(columns, own, strict=False)), index)
+
+
+def _total(index: int, model: Ecosystem) -> float:
+    return model._collector.totals[index]
+
+
+def _unbound(reporter: Any) -> bool:
+    return not isinstance(getattr(reporter, "__self__", None), mesa.Model)
+
+
+def require_room_for_frames(blueprint: Blueprint, steps: int, every: int) -> None:
+    count = steps // every + 2
+    require_memory(
+        count * (8 * len(blueprint.names) * blueprint.ground.size + 200),
+        f"{count:,} frames of {blueprint.ground.size:,} patches",
+        "Record fewer frames, with a larger frames_every.",
+    )

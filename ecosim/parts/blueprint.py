@@ -1,0 +1,277 @@
+"""A model's description, checked as a whole."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError, check_unique, suggestion
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import Array, Immutable, Range
+from ecosim.parts.addresses import Addresses
+from ecosim.parts.formula import Formula
+from ecosim.parts.ground import Ground
+from ecosim.parts.landscapes.base import Landscape, SinglePatch
+from ecosim.parts.parameters import Parameters
+from ecosim.parts.population import Lag, Population
+from ecosim.parts.refuge import Refuge
+from ecosim.parts.rules.activate import Activate
+from ecosim.parts.rules.base import Rule
+
+T = TypeVar("T")
+# The rest follows from these.
+_STORED = ("landscape", "populations", "rules", "refuges", "names", "lags", "variables", "columns")
+
+
+class Activation(NamedTuple):
+    """What an `Activate` asks for."""
+
+    name: str
+    agent_type: type
+    method: str
+    shuffle: bool
+
+
+class Blueprint(Immutable):
+    """Populations, rules, a landscape and refuges that fit together.
+
+    The state of a model is one array. Its rows are the `variables`: the populations, and then each
+    lag that a rule needs.
+    """
+
+    landscape: Landscape
+    populations: tuple[Population, ...]
+    rules: tuple[Rule, ...]
+    refuges: tuple[Refuge, ...]
+    names: tuple[str, ...]
+    lags: tuple[Lag, ...]
+    variables: tuple[str, ...]
+    columns: tuple[str, ...]
+
+    def __init__(
+        self,
+        populations: Iterable[Population],
+        rules: Iterable[Rule],
+        landscape: Landscape | None = None,
+        refuges: Iterable[Refuge] = (),
+    ) -> None:
+        if not isinstance(landscape, Landscape | None):
+            raise ConfigurationError(
+                f"landscape must be an es.Lattice or an es.Network, not {landscape!r:.60}."
+            )
+        ground = landscape or SinglePatch()
+        self._set(
+            landscape=ground,
+            populations=_all_of("populations", populations, Population),
+            rules=_all_of("rules", rules, Rule),  # type: ignore[type-abstract]
+            refuges=tuple(each._on(ground) for each in _all_of("refuges", refuges, Refuge)),
+        )
+        self._name_everything()
+        self._require_memory()
+        for refuge in self.refuges:
+            _ = refuge._positions  # A refuge that is empty or off the landscape fails here.
+        for formula in self.formulas:
+            _ = formula.transfer
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: vars(self)[key] for key in _STORED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._set(**{key: state[key] for key in _STORED})
+
+    @cached_property
+    def ground(self) -> Ground:
+        return Ground(self.landscape)
+
+    @cached_property
+    def addresses(self) -> Addresses:
+        return Addresses(self.equations, self.refuges)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        return Parameters(self.addresses, self.landscape)
+
+    @property
+    def equations(self) -> list[Rule]:
+        """The rules that compute densities, as opposed to activating agents."""
+        return [rule for rule in self.rules if not isinstance(rule, Activate)]
+
+    @cached_property
+    def formulas(self) -> list[Formula]:
+        example, known = self.parameters.in_first_patch, vars(self).get("_habits", {})
+        return [
+            Formula(rule, self.landscape, self.variables, example, known.get(rule.name))
+            for rule in self.equations
+        ]
+
+    @property
+    def local_formulas(self) -> list[Formula]:
+        """Those other than movement."""
+        return [formula for formula in self.formulas if not formula.transfer]
+
+    @cached_property
+    def events(self) -> list[Formula | Activation]:
+        """All that happens in a generation, in order."""
+        formulas = iter(self.formulas)
+        return [
+            Activation(rule.name, rule._agent_type, rule._method, rule._shuffle)
+            if isinstance(rule, Activate)
+            else next(formulas)
+            for rule in self.rules
+        ]
+
+    @property
+    def activations(self) -> list[Activation]:
+        return [event for event in self.events if isinstance(event, Activation)]
+
+    @property
+    def plots(self) -> list[Array]:
+        """The positions of each refuge's patches."""
+        return [refuge._positions for refuge in self.refuges]
+
+    @cached_property
+    def noisy(self) -> bool:
+        return self.parameters.noisy or any(formula.draws for formula in self.formulas)
+
+    def row(self, name: str | Lag, who: str) -> int:
+        """The row of a population or a lag."""
+        if str(name) not in self.variables:
+            raise ConfigurationError(
+                f'{who}: no such population as "{name}". {suggestion(name, self.names)}'
+            )
+        return self.variables.index(str(name))
+
+    def rows(self, names: Iterable[str | Lag]) -> list[int]:
+        return [self.variables.index(str(name)) for name in names]
+
+    def owner(self, row: int) -> Population:
+        """The population whose present or past is in this row."""
+        if row >= len(self.names):
+            row = self.names.index(self.lags[row - len(self.names)].population)
+        return self.populations[row]
+
+    def allowed(self, row: int) -> Range:
+        return self.owner(row)._range
+
+    def aging(self) -> list[tuple[int, int]]:
+        """For each lag, its row and the row from which it inherits at the end of a generation."""
+        first = len(self.names)
+        return [
+            (row, row - 1 if lag.steps > 1 else self.names.index(lag.population))
+            for row, lag in enumerate(self.lags, first)
+        ]
+
+    def initial_state(self) -> Array:
+        state = np.zeros((len(self.variables), *self.landscape._layout))
+        ages = [0] * len(self.names) + [lag.steps for lag in self.lags]
+        for row, age in enumerate(ages):
+            population = self.owner(row)
+            what = f'Population("{population.name}"): {"past" if age else "initial"}'
+            self.landscape._fill(what, state[row], population._at(age), population._range)
+        return state
+
+    def populations_at(self, state: Array) -> list[Population]:
+        """The populations, starting from one patch's value of each variable."""
+        started = []
+        for row, population in enumerate(self.populations):
+            rows = self.rows(lag for lag in self.lags if lag.population == population.name)
+            started.append(population._starting_at(state[row], state[rows].tolist() or None))
+        return started
+
+    def changed(self, values: Mapping[str, Any], who: str = "with_parameters") -> Blueprint:
+        """The same model with new values for the parameters at these addresses."""
+        new = self.addresses.expand(values, who)
+        refuges = []
+        for refuge in self.refuges:
+            own = {
+                key: new.get(f"{refuge.name}.{key}", old) for key, old in refuge.parameters.items()
+            }
+            refuges.append(refuge._with(own))
+        rules = [
+            rule._with(new, checked=True)
+            if any(each[0] in new for each in rule._entries())
+            else rule
+            for rule in self.rules
+        ]
+        if any(self.addresses.entries[address].field.convert for address in new):
+            return Blueprint(self.populations, rules, self.landscape, refuges)
+        twin = object.__new__(Blueprint)
+        twin._set(**self.__getstate__() | {"rules": tuple(rules), "refuges": tuple(refuges)})
+        # What a rule reads outside itself may have changed since it was tried.
+        habits = {f.name: f.habits for f in self.formulas if not f.habits.surroundings.changed()}
+        twin._set(_habits=habits)
+        _ = twin.parameters
+        return twin
+
+    def uniform(self, formulas: Iterable[Formula], where: Any, *, refuges: bool) -> list[Rule]:
+        """These rules with the one value that each parameter has at the positions `where`."""
+        rules = []
+        for formula in formulas:
+            values = {}
+            for address in formula.fields:
+                value = (
+                    self.parameters.typical(address) if refuges else self.parameters.inputs[address]
+                )
+                value = np.ravel(value)[where] if np.ndim(value) else [value]
+                if np.ptp(value):
+                    raise ConfigurationError(
+                        f'"{address}" differs among patches. Take one, with isolate(model, patch).'
+                    )
+                values[address] = value[0]
+            rules.append(formula.rule._with(values, checked=True))
+        return rules
+
+    def _name_everything(self) -> None:
+        names = tuple(population.name for population in self.populations)
+        if not names:
+            raise ConfigurationError("A model needs at least one population.")
+        check_unique("populations", names, "Rename one.")
+        if "step" in names:
+            raise ConfigurationError('A population cannot be called "step", the index of series.')
+        depth = dict.fromkeys(names, 0)
+        for rule in self.equations:
+            rule._check_populations()
+            for each in rule.populations:
+                name, steps = (each, 0) if isinstance(each, str) else (each.population, each.steps)
+                if name not in names:
+                    shown = f' as "{name}"' if len(rule.populations) > 1 else ""
+                    raise ConfigurationError(
+                        f"{rule._title}: no such population{shown}. {suggestion(name, names)}"
+                    )
+                depth[name] = max(depth[name], steps)
+        parts = [member.name for rule in self.equations for member in rule._family()]
+        check_unique("rules", parts, 'Give one of them another, with name="...".')
+        check_unique(
+            "refuges or rules", parts + [each.name for each in self.refuges], "Rename one."
+        )
+        lags = tuple(Lag(name, steps + 1) for name in names for steps in range(depth[name]))
+        census = [f"{refuge.name}.{name}" for refuge in self.refuges for name in names]
+        self._set(names=names, lags=lags, columns=(*names, *census))
+        self._set(variables=(*names, *map(str, lags)))
+        check_unique("columns", [*self.variables, *census], "Rename a population or a refuge.")
+
+    def _require_memory(self) -> None:
+        overridden = {key for refuge in self.refuges for key in refuge.parameters}
+        arrays = 2 * len(self.variables) + len(overridden)
+        require_memory(
+            8 * arrays * self.landscape._size,
+            f"A model of {self.landscape._size:,} patches",
+            "Use a smaller landscape.",
+        )
+
+
+def _all_of(what: str, given: Any, kind: type[T]) -> tuple[T, ...]:
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ConfigurationError(f"{what} must be a list, as in {what}=[...], not {given!r:.60}.")
+    items = tuple(given)
+    for item in items:
+        if not isinstance(item, kind):
+            called = isinstance(item, type) and issubclass(item, kind)
+            mend = f" Call it, as in {item.__name__}(...)." if called else ""
+            raise ConfigurationError(
+                f"{what} holds {item!r:.60}, which is no {kind.__name__}.{mend}"
+            )
+    return items

@@ -1,0 +1,144 @@
+"""A rule in its model, and its one meaning: what `update` gives for one run.
+
+It receives arrays with one value for each patch of that run. If it cannot take arrays, it receives
+single numbers, patch by patch. Which of the two holds does not depend on the number of patches.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array
+from ecosim.parts.densities import InHabitat, Lonely, NotLocalError, OneOfMany
+from ecosim.parts.habits import Habits
+from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.results import ShapeError, as_densities, unpack
+from ecosim.parts.rules.base import Rule
+
+_NEEDS_NUMBERS = (TypeError, ValueError, OverflowError)
+
+
+class Formula:
+    def __init__(
+        self,
+        rule: Rule,
+        landscape: Landscape,
+        variables: Sequence[str],
+        example: Mapping[str, float],
+        habits: Habits | None = None,
+    ) -> None:
+        self.rule, self.name, self.title = rule, rule.name, rule._title
+        self._landscape = landscape
+        #: The rows of the state that it receives, and those that it returns.
+        self.reads = [variables.index(str(each)) for each in rule.populations]
+        self.writes = [variables.index(each) for each in rule._written]
+        self.fields = {address: f for address, _, f, _ in rule._entries() if not f.convert}
+        #: A value for each of its parameters.
+        self.example = {address: example[address] for address in self.fields}
+        #: What trials have shown. Models that differ only in numbers share it.
+        self.habits = habits or Habits(rule, landscape, self.example)
+        self.draws = self.habits.draws
+
+    @cached_property
+    def transfer(self) -> Any:
+        """How it moves individuals between patches, if it does."""
+        return self.rule._transfer(self._landscape)
+
+    def on_symbols(self, values: Mapping[str, Any], context: Any, densities: Any) -> list[Any]:
+        return unpack(self.rule, self.bound(values)._apply(context, *densities), 0)
+
+    def bound(self, values: Mapping[str, Any], habitat: Array | None = None) -> Rule:
+        """The rule with these floats and arrays in its fields."""
+        if habitat is not None and not self.habits.built_in:
+            values = {
+                key: InHabitat.of(each, habitat) if isinstance(each, np.ndarray) else each
+                for key, each in values.items()
+            }
+        return self.rule._with(values, checked=False)
+
+    def __call__(
+        self,
+        values: Mapping[str, Any],
+        context: Any,
+        densities: Sequence[Array],
+        habitat: Array | None = None,
+        bound: Rule | None = None,
+    ) -> list[Array]:
+        """The results for one run. `context` is the rule's transfer or generator, if any."""
+        bound, habits = bound or self.bound(values, habitat), self.habits
+        if habits.built_in:
+            return as_densities(self.rule, bound._apply(context, *densities), densities[0].shape)
+        if habits.by_patch and self.draws:
+            self._spend_draws(bound, context, densities)
+        elif not habits.by_patch:
+            try:
+                result = bound._apply(context, *self._as_arguments(densities, habitat))
+                return as_densities(self.rule, result, densities[0].shape)
+            except _NEEDS_NUMBERS as error:
+                if isinstance(error, ConfigurationError):
+                    raise
+        try:
+            return self._by_patch(values, bound, context, densities, habitat)
+        except NotLocalError:
+            raise ShapeError(
+                f"{self.title}: {self.rule._formula} looks at other patches, but also needs single "
+                "numbers, which densities and per-patch parameters are not. Write np.where for if, "
+                "np.maximum for max, and NumPy's functions for those of math."
+            ) from None
+        except (TypeError, IndexError, AttributeError):
+            if densities[0].size > 1:
+                raise
+        # It needs both an array and a truth value, which only a single patch can give.
+        result = bound._apply(context, *(each.copy() for each in densities))
+        return as_densities(self.rule, result, densities[0].shape)
+
+    def _as_arguments(self, densities: Sequence[Array], habitat: Array | None) -> list[Array]:
+        """Copies, which a formula may change in place."""
+        if habitat is not None:
+            return [InHabitat.of(each.copy(), habitat) for each in densities]
+        if densities[0].size == 1 and not self.draws:
+            return [each.copy().view(Lonely) for each in densities]
+        return [each.copy() for each in densities]
+
+    def _spend_draws(self, bound: Rule, rng: Any, densities: Sequence[Array]) -> None:
+        """The stream of a seed includes what a rule draws before it fails on arrays."""
+        before = rng.bit_generator.state
+        with contextlib.suppress(*_NEEDS_NUMBERS):
+            bound._apply(rng, *(each.copy() for each in densities))
+            rng.bit_generator.state = before
+
+    def _by_patch(
+        self,
+        values: Mapping[str, Any],
+        bound: Rule,
+        context: Any,
+        densities: Sequence[Array],
+        habitat: Array | None,
+    ) -> list[Array]:
+        shape, many = densities[0].shape, densities[0].size > 1
+        if many and self.habits.looks_across:
+            raise NotLocalError
+        local = {k: v.ravel().tolist() for k, v in values.items() if isinstance(v, np.ndarray)}
+        number: Any = OneOfMany if many else np.float64
+        patches = list(zip(*(each.ravel().tolist() for each in densities), strict=True))
+        everywhere = habitat is None or self.draws
+        results = np.zeros((len(self.writes), len(patches)))
+        for at in range(len(patches)) if everywhere else np.flatnonzero(habitat).tolist():  # type: ignore[arg-type]
+            here = bound
+            if local:
+                here = bound._with({key: each[at] for key, each in local.items()}, checked=False)
+            try:
+                result = here._apply(context, *map(number, patches[at]))
+            except OverflowError:
+                result = [np.inf] * len(results)
+            if isinstance(result, float) and len(results) == 1:
+                results[0, at] = result
+            else:
+                results[:, at] = as_densities(self.rule, result, ())
+        return list(results.reshape(-1, *shape))

@@ -1,0 +1,45 @@
+"""A landscape as the other packages see it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ecosim.basics.values import Array, Range
+from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.movement.routes import Route
+
+
+class Ground:
+    """Patches by their position in the flattened arrays. Landscapes keep all this from users."""
+
+    def __init__(self, landscape: Landscape) -> None:
+        self.landscape = landscape
+        self.size, self.habitat = landscape._size, landscape.habitat
+        #: The shape of the arrays that rules receive.
+        self.layout = landscape._layout
+
+    def positions(self) -> Array:
+        """Those of the habitat."""
+        return self.landscape._positions()
+
+    def locate(self, what: str, patch: Any) -> int:
+        return self.landscape._locate(what, patch)
+
+    def label(self, position: int) -> Any:
+        return self.landscape._label(position)
+
+    def neighbors(self, position: int) -> list[int]:
+        return self.landscape._neighbors(position)
+
+    def fill(self, what: str, target: Array, densities: Any, allowed: Range) -> None:
+        self.landscape._fill(what, target, densities, allowed)
+
+    def route_to_others(self) -> Route:
+        route: Route = self.landscape._route_to_others()
+        return route
+
+    def places(self) -> Array:
+        """Where to draw the patches of a network."""
+        network: Any = self.landscape
+        places: Array = network._places
+        return places

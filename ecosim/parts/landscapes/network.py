@@ -1,0 +1,218 @@
+"""Irregular patches, joined by weighted links."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable
+from functools import cached_property
+from typing import Any, Self
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import Array, Range, as_number, as_numbers, read_only
+from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.landscapes.sites import read_sites
+from ecosim.parts.movement.kernels import DistanceKernel
+from ecosim.parts.movement.routes import Links
+from ecosim.parts.movement.transfers import Transfer
+
+
+class Network(Landscape):
+    """The nodes of a NetworkX graph as patches. In a directed graph the links are one-way.
+
+    A patch's leavers follow its links in proportion to the edge attribute `weight`, which is 1
+    where absent, and stay if it has none. The node attributes "pos" and "area" are used for maps
+    and distance kernels.
+
+    Arrays of densities and parameters are in the order of `ids`; a pandas Series is matched by id.
+    """
+
+    ids: tuple[Any, ...]
+    coordinates: Array | None
+    areas: Array
+    #: The rows of the table that lacked a coordinate or an area.
+    left_out: tuple[Any, ...] = ()
+    #: `[from, to]`, in CSR form.
+    _weights: Any
+    _directed = False
+
+    def __init__(self, graph: nx.Graph, *, weight: str = "weight") -> None:
+        if not isinstance(graph, nx.Graph) or not len(graph):
+            raise ConfigurationError(
+                f"Network takes a NetworkX graph with at least one node, not {graph!r:.60}. "
+                "For a table of coordinates, use Network.from_table."
+            )
+        edges = list(graph.edges(data=weight))
+        if edges and weight != "weight" and all(value is None for *_, value in edges):
+            raise ConfigurationError(f'Network: no edge has the attribute "{weight}".')
+        for start, end, value in graph.edges(data=weight, default=1):
+            as_number(f"Network: the weight of the link from {start!r} to {end!r}", value, Range(0))
+        places = [place for _, place in graph.nodes(data="pos")]
+        located = all(np.shape(place) == (2,) for place in places)
+        areas = [
+            as_number(f"Network: the area of {node!r}", area, Range(0))
+            for node, area in graph.nodes(data="area", default=1)
+        ]
+        self._settle(list(graph), as_numbers("Network: pos", places) if located else None, areas)
+        self._set(_weights=nx.to_scipy_sparse_array(graph, dtype=float, weight=weight))
+        self._weights.eliminate_zeros()
+        self._set(_directed=graph.is_directed())
+
+    @classmethod
+    def from_table(
+        cls,
+        table: Any,
+        *,
+        distance: float | None = None,
+        kernel: str | Callable[..., Any] = "exponential",
+        radius: float | None = None,
+        id: str | None = None,
+        x: str = "x",
+        y: str = "y",
+        area: str | None = None,
+    ) -> Self:
+        """Patches from the rows of a file or DataFrame, linked by their distance and area.
+
+        A link's weight is the `kernel` of its length times the area of its destination. The kernel
+        is "exponential" or "gaussian" with the scale `distance`, or a function of distance. No link
+        is longer than `radius`. Lengths are in the unit of the coordinates.
+
+        `id`, `x`, `y` and `area` name columns. By default ids come from a column "id" or "patch",
+        or else the index, and areas from a column "area" if there is one. Rows that lack a
+        coordinate or an area are left out with a warning, and their ids listed in `left_out`.
+        """
+        what = "Network.from_table"
+        reach = DistanceKernel(what, kernel, distance, radius)
+        sites, network = read_sites(table, id, x, y, area), object.__new__(cls)
+        network._settle(sites.ids, sites.coordinates, sites.areas)
+        network._set(left_out=sites.left_out, _weights=network._by_distance(reach))
+        return network
+
+    def _settle(self, ids: list[Any], coordinates: Any, areas: Any) -> None:
+        self._set(ids=tuple(ids), shape=(len(ids),), areas=read_only(np.array(areas, float)))
+        self._set(coordinates=None if coordinates is None else read_only(np.array(coordinates)))
+
+    def _by_distance(self, kernel: DistanceKernel) -> Any:
+        from scipy.spatial import KDTree
+
+        what, radius = kernel.what, kernel.radius
+        if self.coordinates is None:
+            raise ConfigurationError(f'{what}: a kernel needs the attribute "pos" on every node.')
+        tree = KDTree(self.coordinates)
+        count = int(tree.count_neighbors(tree, radius)) - self._size
+        require_memory(60 * count, f"{what}: {count:,} links", "Use a smaller radius.")
+        if not count and self._size > 1:
+            raise ConfigurationError(
+                f"{what}: no two patches lie within the radius of {radius:g}. "
+                "Distances are in the unit of the coordinates."
+            )
+        pairs = tree.query_pairs(radius, output_type="ndarray").astype(np.int32).T
+        lengths = np.hypot(*(self.coordinates[pairs[0]] - self.coordinates[pairs[1]]).T)
+        half = sparse.csr_array((kernel(lengths), pairs), self.shape * 2)
+        weights = half + half.T
+        weights.data *= self.areas[weights.indices]
+        weights.eliminate_zeros()
+        return weights
+
+    @cached_property
+    def _index(self) -> dict[Any, int]:
+        return {each: position for position, each in enumerate(self.ids)}
+
+    def _locate(self, what: str, patch: Any) -> int:
+        if not isinstance(patch, Hashable) or patch not in self._index:
+            some = ", ".join(map(repr, self.ids[:5]))
+            raise ConfigurationError(
+                f"{what}: the network has no patch {patch!r:.60}. Its ids begin with {some}."
+            )
+        return self._index[patch]
+
+    def _label(self, position: int) -> Any:
+        return self.ids[position]
+
+    def _neighbors(self, position: int) -> list[int]:
+        start, end = self._weights.indptr[position : position + 2]
+        return [other for other in self._weights.indices[start:end].tolist() if other != position]
+
+    def _arrange(self, what: str, value: Any) -> Array:
+        if isinstance(value, pd.Series):
+            if value.index.has_duplicates:
+                twice = value.index[value.index.duplicated()][0]
+                raise ConfigurationError(f"{what} has two values for patch {twice!r}.")
+            by_id = value.to_dict()
+            for absent in (each for each in self.ids if each not in by_id):
+                raise ConfigurationError(
+                    f"{what} has no value for patch {absent!r}. A Series is matched by its index."
+                )
+            value = [by_id[each] for each in self.ids]
+        return super()._arrange(what, value)
+
+    def _mark(self, what: str, where: Any) -> Array:
+        one = isinstance(where, str) or not isinstance(where, Iterable)
+        if one or (isinstance(where, tuple) and where in self._index):
+            where = [where]
+        given = list(where)
+        if given and all(isinstance(each, bool | np.bool_) for each in given):
+            return self._arrange(f"{what}: the mask", where)
+        mask = np.zeros(self.shape, bool)
+        mask[[self._locate(what, each) for each in given]] = True
+        return mask
+
+    def _perimeter(self, mask: Array) -> int:
+        return int((self._weights + self._weights.T)[mask][:, ~mask].nnz)
+
+    def _fragments(self, mask: Array) -> int:
+        from scipy.sparse.csgraph import connected_components
+
+        return int(connected_components(self._weights[mask][:, mask], directed=False)[0])
+
+    def _transfer(self) -> Transfer:
+        return _in_shares(self._weights)
+
+    def _distant_transfer(self, kernel: DistanceKernel) -> Transfer:
+        if kernel.integrated:
+            raise ConfigurationError(
+                f"{kernel.what}: integrated=True needs the cells of a lattice, which the patches "
+                "of a network do not have. Leave it out."
+            )
+        if self._directed:
+            warnings.warn(
+                f"{kernel.what}: a kernel goes by distance alone, also against one-way links.",
+                stacklevel=1,
+            )
+        return _in_shares(self._by_distance(kernel))
+
+    @cached_property
+    def _places(self) -> Array:
+        """Where to draw the patches."""
+        if self.coordinates is not None:
+            return self.coordinates
+        graph = nx.from_scipy_sparse_array(self._weights)
+        layout = nx.spring_layout(graph, seed=0) if self._size < 500 else nx.spiral_layout(graph)
+        return np.array(list(layout.values()))
+
+    def _description(self) -> dict[str, Any]:
+        weights = self._weights.sorted_indices()
+        return {
+            "kind": "network",
+            "list of patches": pd.Series(self.areas, list(map(repr, self.ids))),
+            "coordinates": self.coordinates,
+            # In single precision, a kernel's weights are the same on every processor.
+            "list of links": [weights.indptr, weights.indices, weights.data.astype(np.float32)],
+        }
+
+    def __repr__(self) -> str:
+        return f"Network({self._size:,} patches, {self._weights.nnz:,} links)"
+
+
+def _in_shares(weights: Any) -> Transfer:
+    totals, shares = weights.sum(axis=1), weights.copy()
+    shares.data /= np.repeat(totals, np.diff(shares.indptr))
+    stay = shares.diagonal() + (totals == 0)
+    if shares.diagonal().any():
+        shares = shares - sparse.diags_array(shares.diagonal())
+    return Transfer(Links(shares.T.tocsr()), stay=stay if stay.any() else None)

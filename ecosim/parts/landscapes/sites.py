@@ -1,0 +1,65 @@
+"""The ids, places and areas of patches, from a user's table."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array
+from ecosim.io.tables.reading import Table
+
+_DEGREES = ("lon", "long", "lng", "longitude", "lat", "latitude")
+
+
+class Sites(NamedTuple):
+    ids: list[Any]
+    coordinates: Array
+    areas: Array
+    left_out: tuple[Any, ...]
+
+
+def read_sites(source: Any, id: str | None, x: str, y: str, area: str | None) -> Sites:
+    table = Table(source)
+    columns = [table.find(x), table.find(y), table.find(area) if area else table.match("area")]
+    if x.strip().lower() in _DEGREES:
+        warnings.warn(
+            f'"{x}" and "{y}" look like degrees, which are not equally long in both directions. '
+            "Project them to meters or kilometers.",
+            stacklevel=3,
+        )
+    for name in table.names if columns[2] is None else ():
+        if "area" in str(name).lower():
+            warnings.warn(f'All areas are 1. If "{name}" holds them, give area=.', stacklevel=3)
+    ids = _ids(table, table.find(id) if id else table.match("id", "patch"))
+    values = np.array([np.ones(len(ids)) if c is None else table.numbers(c) for c in columns]).T
+    for position in np.flatnonzero(values[:, 2] < 0):
+        raise table.error(position, columns[2], f"an area cannot be {values[position, 2]:g}.")
+    whole = ~np.isnan(values).any(axis=1)
+    if not whole.any():
+        raise ConfigurationError(f"{table.title} has no row with both coordinates and an area.")
+    left_out = tuple(ids[position] for position in np.flatnonzero(~whole))
+    if left_out:
+        warnings.warn(
+            f"{table.title}: {len(left_out):,} of {len(ids):,} patches lack a coordinate or an "
+            f"area and were left out, first {left_out[0]!r}. See the network's left_out.",
+            stacklevel=3,
+        )
+    kept = [ids[position] for position in np.flatnonzero(whole)]
+    return Sites(kept, values[whole, :2], values[whole, 2], left_out)
+
+
+def _ids(table: Table, column: Any) -> list[Any]:
+    if column is not None:
+        ids = table.labels(column)
+    else:
+        ids = table.rows.tolist() if table.in_memory else list(range(len(table.rows)))
+    seen = set()
+    for position, each in enumerate(ids):
+        if each is None or each in seen:
+            cause = "the id is missing." if each is None else f"the id {each!r} occurs twice."
+            raise table.error(position, column or "index", cause)
+        seen.add(each)
+    return ids

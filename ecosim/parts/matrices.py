@@ -1,0 +1,92 @@
+"""Projection matrices as users give them."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecosim.basics.errors import ConfigurationError, check_unique
+from ecosim.basics.values import Range, as_numbers
+from ecosim.io.tables.reading import Table
+
+
+def as_matrix(given: Any) -> pd.DataFrame:
+    """A square table of numbers that are not negative, with the stages' names on both sides.
+
+    Where a table names its rows, in its index or its first column, they are matched to the columns.
+    """
+    if isinstance(given, str | Path):
+        given = _read(Table(given))
+    if isinstance(given, pd.DataFrame):
+        given, names = _labeled(given)
+    else:
+        names = []
+    values = np.asarray(as_numbers("The matrix", given))
+    if values.ndim != 2 or values.shape[0] != values.shape[1] or not values.size:
+        raise ConfigurationError(f"The matrix must be square, but has shape {values.shape}.")
+    names = names or [f"stage_{i + 1}" for i in range(len(values))]
+    for row, column in np.argwhere(~Range(0).holds(values))[:1]:
+        what = f'The matrix in row "{names[row]}" and column "{names[column]}"'
+        Range(0).check(what, values[row, column])
+    return pd.DataFrame(values, index=names, columns=names)
+
+
+def order_by_name(
+    given: pd.Index, wanted: Sequence[Any], refusal: Callable[[str, str], str]
+) -> list[int] | None:
+    """Where each wanted name stands among the labels, or None if they are other names.
+
+    Labels of which only some are wanted, and stand elsewhere, get the `refusal` of both lists.
+    """
+    labels, names = ([str(each).strip().lower() for each in side] for side in (given, wanted))
+    if sorted(labels) == sorted(set(names)):
+        return [labels.index(name) for name in names]
+    misplaced = any(each in names and names.index(each) != i for i, each in enumerate(labels))
+    if misplaced and not isinstance(given, pd.RangeIndex):
+        raise ConfigurationError(refusal(", ".join(labels), ", ".join(names)))
+    return None
+
+
+def _read(table: Table) -> pd.DataFrame:
+    """The stages are named in a column of words, or in a first column that is too many."""
+    first, size = table.names[0], len(table.rows)
+    numeric = [name for name in table.names if table.is_numeric(name)]
+    words = [name for name in table.names if name not in numeric]
+    if first != 0 and not words and len(numeric) == size + 1:
+        words.append(numeric.pop(0))
+    if len(numeric) != size:
+        raise ConfigurationError(
+            f"{table.title} has {size} rows and {len(numeric)} columns of numbers, but a matrix "
+            "must be square."
+        )
+    columns = {name: table.numbers(name) for name in numeric}
+    for name, column in columns.items():
+        for position in np.flatnonzero(np.isnan(column)):
+            raise table.error(position, name, "the entry is missing. Write 0 where there is none.")
+    labels = max(map(table.labels, words), key=lambda each: len(set(each)), default=None)
+    frame = pd.DataFrame(columns, labels)
+    return frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1) if first == 0 else frame
+
+
+def _labeled(table: pd.DataFrame) -> tuple[Any, list[str]]:
+    if table.shape[1] == len(table) + 1:
+        table = table.set_index(table.columns[0])
+    if isinstance(table.columns, pd.RangeIndex):
+        return table.to_numpy(), []
+    names = [str(name) for name in table.columns]
+    check_unique("stages", names, "Rename one.")
+    refusal = "The matrix has the rows {} but the columns {}. Name the stages alike on both sides."
+    if order := order_by_name(table.index, names, refusal.format):
+        if order[0] != 0:
+            warnings.warn(
+                "The rows of the matrix were put in the order of its columns, so the first stage, "
+                f'which by default receives the births, is "{names[0]}".',
+                stacklevel=4,
+            )
+        table = table.iloc[order]
+    return table.to_numpy(), names

@@ -1,0 +1,1 @@
+"""Linear maps that carry individuals between patches, and their transposes."""

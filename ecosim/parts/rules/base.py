@@ -1,0 +1,124 @@
+"""The base classes of rules."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.movement.transfers import Transfer
+from ecosim.parts.population import Lag
+from ecosim.parts.rules.component import Component
+from ecosim.parts.rules.fields import in_order
+
+
+class Rule(Component):
+    """One event of a generation.
+
+    Rules act in list order, each on what the one before left, and on all patches at once: no patch
+    sees another's new density until the whole rule has acted.
+    """
+
+    # The method whose signature says how many populations the rule takes.
+    _formula: ClassVar[str] = "update"
+    _populations: tuple[str | Lag, ...]
+
+    def __init__(self, *populations: str | Lag, name: str | None = None, **values: Any) -> None:
+        for population in populations:
+            if not isinstance(population, str | Lag):
+                raise ConfigurationError(
+                    f"{type(self).__name__}: positional arguments are names of populations, not "
+                    f"{population!r}. Give parameters by keyword."
+                )
+        self._set(_populations=populations)
+        for key in values.keys() & self._fields.keys():
+            if self._fields[key].axes:
+                values[key] = in_order(f"{self._title}: {key}", values[key], populations)
+        super().__init__(name=name, **values)
+
+    @property
+    def populations(self) -> tuple[str | Lag, ...]:
+        """What the rule reads, in order."""
+        return self._populations
+
+    @property
+    def _written(self) -> tuple[str, ...]:
+        """The populations whose next values the rule returns."""
+        return tuple(each for each in self._populations if isinstance(each, str))
+
+    @property
+    def _draws(self) -> bool:
+        """Whether the formula asks for the model's random generator."""
+        formula = getattr(self, self._formula, None)
+        asked = formula and inspect.signature(formula).parameters.get("rng")
+        return bool(asked and asked.kind is asked.KEYWORD_ONLY)
+
+    @property
+    def _title(self) -> str:
+        shown = [f'"{each}"' if isinstance(each, str) else repr(each) for each in self._populations]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def _arguments(self) -> list[str]:
+        return [*map(repr, self._populations), *super()._arguments()]
+
+    def _check_populations(self) -> None:
+        """Refuse populations that the formula cannot take. A rule used as a part names none."""
+        formula = getattr(self, self._formula, None)
+        if formula is None:
+            raise ConfigurationError(f"{self._title} must define {self._formula}(self, ...).")
+        if not self._written:
+            raise ConfigurationError(
+                f"{self._title} changes no population. Name one first, "
+                f'as in {type(self).__name__}("host", ...).'
+            )
+        if len(set(self._written)) < len(self._written):
+            raise ConfigurationError(f"{self._title} names a population twice; name each once.")
+        signature = inspect.signature(formula)
+        try:
+            signature.bind(*self._populations, **({"rng": None} if self._draws else {}))
+        except TypeError:
+            raise ConfigurationError(
+                f"{self._title} names {len(self._populations)} population(s), "
+                f"but its {self._formula} takes ({', '.join(signature.parameters)})."
+            ) from None
+        takes = [name for name in signature.parameters if name != "rng"]
+        if set(takes) == set(self._populations) and takes != list(self._populations):
+            warnings.warn(
+                f"{self._title} passes its populations by position, but its {self._formula} takes "
+                f"({', '.join(takes)}). Are they swapped?",
+                stacklevel=1,
+            )
+
+    def _transfer(self, landscape: Landscape) -> Transfer | None:
+        """How the rule moves individuals between patches, if it does."""
+        return None
+
+    def _apply(self, context: Any, *densities: Any) -> Any:
+        """The next densities. `context` is the rule's transfer or random generator, if any."""
+        formula = getattr(self, self._formula)
+        return formula(*densities) if context is None else formula(*densities, rng=context)
+
+
+class PatchRule(Rule):
+    """A difference equation that acts within each patch. Subclass it to write a rule of your own.
+
+    Annotated fields are parameters. Positional arguments name the populations that `update`
+    receives; it returns their next values in that order, as a tuple for several:
+
+        class Hassell(es.PatchRule):
+            growth: float = 5.0
+            crowding: float = 0.01
+
+            def update(self, n):
+                return self.growth * n / (1 + self.crowding * n) ** 2
+
+    `update` must depend on its arguments and the fields alone. It is called on arrays to run, and
+    on symbols to be differentiated, compiled and typeset. To draw random numbers, declare
+    `update(self, n, *, rng)`, and it receives the model's generator.
+    """
+
+    if TYPE_CHECKING:
+        update: Callable[..., Any]

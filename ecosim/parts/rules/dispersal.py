@@ -1,0 +1,134 @@
+"""Movement between patches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Range, as_number
+from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.movement.kernels import DistanceKernel
+from ecosim.parts.movement.transfers import Transfer
+from ecosim.parts.rules.base import Rule
+from ecosim.parts.rules.fields import Field, parameter
+
+_TRANSFERS_KEPT = 4
+
+
+def _optional(convert: Callable[[str, Any], Any]) -> Any:
+    return Field(None, convert=lambda what, value: None if value is None else convert(what, value))
+
+
+def _distance(what: str, value: Any) -> float:
+    return as_number(what, value, Range(positive=True))
+
+
+def _switch(what: str, value: Any) -> bool | None:
+    """Off is stored as None, which has no address, so checkpoints without this field still fit."""
+    if not isinstance(value, bool | np.bool_):
+        raise ConfigurationError(f"{what} must be True or False, not {value!r}.")
+    return bool(value) or None
+
+
+class Dispersal(Rule):
+    """N' = (1 - μ) N + arrivals: a `fraction` μ of each patch leaves for other patches.
+
+    Leavers go in equal shares to the neighbors of a lattice, and in proportion to the weights of
+    the links of a network. A patch lets in the share `permeability` of those who head for it; the
+    rest stay at home. Nobody is lost, except at an absorbing boundary; what lies beyond it counts
+    as like the patch that is being left.
+
+    With a `kernel` leavers go to all other patches within `radius`, in proportion to it. It is
+    "exponential" or "gaussian" with a `distance` as its scale, or a function of distance.
+
+    With `integrated=True` the kernel is the probability density of where a leaver lands, as in an
+    integrodifference equation. Each cell of a lattice gets its integral, the leaver's own cell too.
+    """
+
+    fraction: float = parameter(minimum=0, maximum=1, symbol=r"\mu")
+    permeability: float = replace(parameter(1.0, minimum=0, maximum=1, symbol="p"), quiet=True)
+    kernel: Any = _optional(lambda what, value: value)
+    distance: float | None = _optional(_distance)
+    radius: float | None = _optional(_distance)
+    integrated: bool | None = _optional(_switch)
+
+    _roles: ClassVar[tuple[str, ...]] = ("the population that moves",)
+
+    @property
+    def _default_name(self) -> str:
+        return f"{self._populations[0]}_dispersal"
+
+    @property
+    def _written(self) -> tuple[str, ...]:
+        return super()._written[:1]
+
+    @property
+    def _kernel_settings(self) -> tuple[Any, Any, Any, bool]:
+        return self.kernel, self.distance, self.radius, bool(self.integrated)
+
+    def _check(self) -> None:
+        if self.kernel is not None:
+            DistanceKernel(self._title, *self._kernel_settings)
+        elif self.distance is not None or self.radius is not None or self.integrated:
+            raise ConfigurationError(
+                f"{self._title}: distance, radius and integrated need a kernel, such as "
+                'kernel="exponential".'
+            )
+
+    def _transfer(self, landscape: Landscape) -> Transfer:
+        known, key = landscape._known_transfers, self._kernel_settings
+        if (transfer := known.get(key)) is None:
+            if len(known) >= _TRANSFERS_KEPT:
+                known.clear()
+            transfer = known[key] = self._new_transfer(landscape)
+        return transfer
+
+    def _new_transfer(self, landscape: Landscape) -> Transfer:
+        if self.kernel is None:
+            return landscape._transfer()
+        return landscape._distant_transfer(DistanceKernel(self._title, *self._kernel_settings))
+
+    def _check_populations(self) -> None:
+        if len(self._populations) != len(self._roles) or not isinstance(self._populations[0], str):
+            raise ConfigurationError(f"{self._title} must name {' and '.join(self._roles)}.")
+
+    def _apply(self, context: Transfer, *densities: Any) -> Any:
+        (n,) = densities
+        if np.ndim(self.permeability):
+            return self._choose(context, n, self.fraction * n, 1.0)
+        leaving = self.fraction * self.permeability
+        if np.ndim(leaving):
+            return (1 - leaving) * n + context.apply(leaving * n)
+        # A uniform share can be taken after the move, which saves a pass over the landscape.
+        return (1 - leaving) * n + leaving * context.apply(n)
+
+    def _choose(self, transfer: Transfer, n: Any, leavers: Any, appeal: Any) -> Any:
+        """Send `leavers` times its `appeal` to each destination, and bring back the refused."""
+        refused = appeal * (1 - self.permeability)
+        settled = appeal * self.permeability * transfer.apply(leavers)
+        turned_back = leavers * (transfer.transpose(refused) + transfer.edge(refused))
+        return (1 - self.fraction) * n + settled + turned_back
+
+
+class Taxis(Dispersal):
+    """Dispersal toward or away from another population: `Taxis("parasitoid", "host", ...)`.
+
+    Leavers choose among their destinations in proportion to (1 + C / `scale`)^`strength`, where C
+    is the second population's density there. A negative strength repels, and 0 is `Dispersal`.
+    Densities far below `scale` look alike.
+    """
+
+    strength: float = parameter(1.0, symbol=r"\chi")
+    scale: float = parameter(1.0, positive=True, symbol="C_0")
+
+    _roles = ("the population that moves", "the one that it responds to")
+
+    def _apply(self, context: Transfer, *densities: Any) -> Any:
+        n, cue = densities
+        appeal = np.exp(self.strength * np.log(1 + cue / self.scale))
+        in_reach = context.transpose(appeal) + context.edge(appeal)
+        return self._choose(context, n, self.fraction * n / in_reach, appeal)

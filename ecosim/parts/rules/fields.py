@@ -1,0 +1,139 @@
+"""Annotated fields: how a rule declares its parameters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from inspect import Parameter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecosim.basics.errors import ConfigurationError, check_choice, check_count
+from ecosim.basics.values import Range, as_numbers
+from ecosim.parts.matrices import order_by_name
+from ecosim.parts.noise import EnvironmentalNoise
+
+REQUIRED: Any = Parameter.empty
+
+
+@dataclass(frozen=True)
+class Field:
+    """A parameter, or with `convert` a setting: one fixed value that shapes the rule itself."""
+
+    default: Any = REQUIRED
+    allowed: Range = Range()  # noqa: RUF009
+    symbol: str | None = None
+    axes: int = 0
+    whole: bool = False
+    convert: Callable[[str, Any], Any] | None = None
+    #: Whether printed equations leave it out while it has its default.
+    quiet: bool = False
+
+    def normalize(self, what: str, value: Any, axes: int | None = None) -> Any:
+        if self.convert:
+            return self.convert(what, value)
+        axes = self.axes if axes is None else axes
+        if axes:
+            rows = value.to_numpy() if isinstance(value, pd.DataFrame | pd.Series) else value
+            if not isinstance(rows, list | tuple) and not getattr(rows, "ndim", 0):
+                raise ConfigurationError(f"{what} must be a list of values, not {value!r}.")
+            return tuple(
+                self.normalize(f"{what}[{i}]", row, axes - 1) for i, row in enumerate(rows)
+            )
+        value = as_parameter(what, value)
+        if isinstance(value, float):
+            self.allowed.check(what, value)
+        return value
+
+
+def parameter(
+    default: Any = REQUIRED,
+    *,
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+    positive: bool = False,
+    symbol: str | None = None,
+    axes: int = 0,
+) -> Any:
+    """Declare more about a rule's field than its default: `rate: float = parameter(1, minimum=0)`.
+
+    Values outside `minimum` to `maximum`, or with `positive` not above 0, are refused. `symbol` is
+    the LaTeX that stands for it in equations. With `axes=1` the field is a list and with `axes=2` a
+    matrix, read as `self.matrix[i][j]`; each entry is a parameter, `"<rule>.matrix[i,j]"`.
+    """
+    return Field(default, Range(0 if positive else minimum, maximum, positive), symbol, axes)
+
+
+def choice(default: str, *others: str) -> Any:
+    return Field(default, convert=lambda what, value: check_choice(what, value, (default, *others)))
+
+
+def count(default: int) -> Any:
+    return Field(default, convert=lambda what, value: check_count(what, value, 1))
+
+
+def instance(kind: type, default: Any = None) -> Any:
+    """A setting that holds an instance of `kind`, or None if that is its default."""
+
+    def convert(what: str, value: Any) -> Any:
+        value = value.item() if isinstance(value, np.generic) else value
+        if not (isinstance(value, kind) or value is default is None):
+            raise ConfigurationError(f"{what} must be of type {kind.__name__}, not {value!r}.")
+        return value
+
+    return Field(default, convert=convert)
+
+
+def in_order(what: str, value: Any, populations: Sequence[Any]) -> Any:
+    """A Series or a table that is labeled with these populations, put into their order."""
+    if not isinstance(value, pd.DataFrame | pd.Series):
+        return value
+
+    def refusal(labels: str, names: str) -> str:
+        return f"{what} is labeled {labels}, but the populations are {names}. Name them alike."
+
+    orders = [order_by_name(labels, populations, refusal) for labels in value.axes]
+    if (known := next(filter(None, orders), None)) and len(set(value.shape)) == 1:
+        # A side without names is in the order of the other.
+        for axis, order in enumerate(orders):
+            value = value.take(order or known, axis=axis)
+    return value
+
+
+def as_parameter(what: str, value: Any) -> Any:
+    """A number, an array with one value per patch, a function of the step, or noise."""
+    return value if varies(value) else as_numbers(what, value)
+
+
+def varies(value: Any) -> bool:
+    return callable(value) or isinstance(value, EnvironmentalNoise)
+
+
+def weighted_sum(weights: Sequence[Any], terms: Sequence[Any]) -> Any:
+    """A row of a matrix field, applied to densities."""
+    return sum(weight * term for weight, term in zip(weights, terms, strict=True))
+
+
+def entries(key: str, value: Any, axes: int, place: tuple[int, ...] = ()) -> Iterator[Any]:
+    """Each (key, value) of a field: one for a plain field, one per entry for a list or matrix."""
+    if axes:
+        for i, row in enumerate(value):
+            yield from entries(key, row, axes - 1, (*place, i))
+    else:
+        yield _entry_key(key, place), value
+
+
+def with_entries(key: str, value: Any, axes: int, new: Any, place: tuple[int, ...] = ()) -> Any:
+    """A field's value, with those of its entries replaced whose keys are in `new`."""
+    if axes:
+        return tuple(
+            with_entries(key, row, axes - 1, new, (*place, i)) for i, row in enumerate(value)
+        )
+    return new.get(_entry_key(key, place), value)
+
+
+def _entry_key(key: str, place: tuple[int, ...]) -> str:
+    return f"{key}[{','.join(map(str, place))}]" if place else key

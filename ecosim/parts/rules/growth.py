@@ -1,0 +1,117 @@
+"""Growth laws of a single population."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.parts.rules.base import PatchRule
+from ecosim.parts.rules.fields import parameter
+
+
+class Growth(PatchRule):
+    """N' = N g(N). Subclass it and define `per_capita`, which is g.
+
+    Crowding can come from the past: `Ricker("moth", Lag("moth", 2))` is N' = N g(N two steps ago).
+    Without a population, a growth law can serve as `Parasitism(growth=...)`.
+    """
+
+    def per_capita(self, n: Any) -> Any:
+        """The offspring of one individual at density `n`."""
+        raise NotImplementedError(f"{type(self).__name__} must define per_capita(self, n).")
+
+    def update(self, n: Any, crowd: Any = None) -> Any:
+        return n * self.per_capita(n if crowd is None else crowd)
+
+    def _check(self) -> None:
+        if len(self._written) > 1:
+            raise ConfigurationError(
+                f"{self._title}: a growth law acts on one population. Give each its own rule."
+            )
+
+
+class Exponential(Growth):
+    """N' = λ N, with `factor` λ."""
+
+    factor: float = parameter(minimum=0, symbol=r"\lambda")
+
+    def per_capita(self, n: Any) -> Any:
+        return self.factor
+
+
+class Logistic(Growth):
+    """N' = r N (1 - N/K), with `rate` r and `capacity` K, the density that leaves no offspring."""
+
+    rate: float = parameter(minimum=0, symbol="r")
+    capacity: float = parameter(1.0, positive=True, symbol="K")
+
+    def per_capita(self, n: Any) -> Any:
+        return self.rate * (1 - n / self.capacity)
+
+
+class Ricker(Growth):
+    """N' = N exp(r (1 - N/K)), with `rate` r and `capacity` K."""
+
+    rate: float = parameter(symbol="r")
+    capacity: float = parameter(1.0, positive=True, symbol="K")
+
+    def per_capita(self, n: Any) -> Any:
+        return np.exp(self.rate * (1 - n / self.capacity))
+
+
+class BevertonHolt(Growth):
+    """N' = λ N / (1 + (λ - 1) N/K), with `factor` λ and `capacity` K."""
+
+    factor: float = parameter(minimum=0, symbol=r"\lambda")
+    capacity: float = parameter(1.0, positive=True, symbol="K")
+
+    def per_capita(self, n: Any) -> Any:
+        return self.factor / (1 + (self.factor - 1) * n / self.capacity)
+
+
+class Allee(Growth):
+    """N' = N exp(r (1 - N/K)(N/A - 1)), with `rate` r, `capacity` K and `threshold` A."""
+
+    rate: float = parameter(symbol="r")
+    capacity: float = parameter(1.0, positive=True, symbol="K")
+    threshold: float = parameter(positive=True, symbol="A")
+
+    def per_capita(self, n: Any) -> Any:
+        return np.exp(self.rate * (1 - n / self.capacity) * (n / self.threshold - 1))
+
+
+class SterileInsects(Growth):
+    """N' = R N² / ((R - 1) N²/M + N + S), with `factor` R, `capacity` M and `sterile` insects S."""
+
+    factor: float = parameter(minimum=1, symbol="R")
+    capacity: float = parameter(1.0, positive=True, symbol="M")
+    sterile: float = parameter(minimum=0, symbol="S")
+
+    def per_capita(self, n: Any) -> Any:
+        # The share of matings that are fertile. Without sterile insects it is 1 even at N = 0.
+        fertile = np.where(self.sterile > 0, n / (n + self.sterile), 1.0)
+        return self.factor * fertile / (1 + (self.factor - 1) * n * fertile / self.capacity)
+
+
+class TrapezoidLogistic(Growth):
+    """N' - N = (f(N') + f(N)) / 2 with f = a N (1 - N) and `rate` a; the positive root."""
+
+    rate: float = parameter(positive=True, maximum=2, symbol="a")
+
+    def per_capita(self, n: Any) -> Any:
+        linear = 1 - self.rate / 2
+        gain = 1 + self.rate * (1 - n) / 2
+        # This form of the quadratic's root does not cancel at low density.
+        return 2 * gain / (linear + np.sqrt(linear**2 + 2 * self.rate * n * gain))
+
+
+class Affine(PatchRule):
+    """y' = α y + β, with `factor` α and `inflow` β: survival with immigration or harvest."""
+
+    factor: float = parameter(1.0, symbol=r"\alpha")
+    inflow: float = parameter(0.0, symbol=r"\beta")
+
+    def update(self, y: Any) -> Any:
+        return self.factor * y + self.inflow

@@ -1,0 +1,97 @@
+"""Rate equations, advanced in steps of a chosen size."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from ecosim.parts.rules.base import Rule
+from ecosim.parts.rules.fields import choice, count, parameter
+
+#: The context in which a rate rule returns its rates, not the next densities.
+RATES: Any = object()
+
+# Each stage looks this far into the step along the slope of the one before, and has this weight.
+_METHODS = {
+    "euler": ((0, 1),),
+    "heun": ((0, 1), (1, 1)),
+    "rk4": ((0, 1), (0.5, 2), (0.5, 2), (1, 1)),
+}
+
+
+class RateRule(Rule):
+    """A differential equation. Subclass it like `PatchRule`, but define `rates` to return dN/dt.
+
+    One generation covers the time `step_size`, in `substeps` steps of the `method` "rk4" (classical
+    Runge-Kutta), "heun" or "euler".
+    """
+
+    step_size: float = parameter(1.0, positive=True, symbol="h")
+    method: str = choice("rk4", "heun", "euler")
+    substeps: int = count(1)
+
+    _formula: ClassVar[str] = "rates"
+    if TYPE_CHECKING:
+        rates: Callable[..., Any]
+
+    def _apply(self, context: Any, *densities: Any) -> Any:
+        if context is RATES:
+            return self.rates(*densities)
+        changing = [i for i, each in enumerate(self.populations) if isinstance(each, str)]
+        stages, h = _METHODS[self.method], self.step_size / self.substeps
+        now = list(densities)
+        for _ in range(self.substeps):
+            slopes: Any = [0.0] * len(changing)
+            total = slopes
+            for reach, weight in stages:
+                trial = [each * 1 for each in now]  # Copies, which `rates` may change in place.
+                for i, slope in zip(changing, slopes, strict=True):
+                    trial[i] = now[i] + reach * h * slope if reach else trial[i]
+                slopes = super()._apply(context, *trial)
+                if not (isinstance(slopes, tuple | list) or np.ndim(slopes) > np.ndim(now[0])):
+                    slopes = [slopes]
+                if len(slopes) != len(changing) or any(slope is None for slope in slopes):
+                    return slopes  # The caller reports what is wrong with them.
+                total = [sofar + weight * slope for sofar, slope in zip(total, slopes, strict=True)]
+            for i, slope in zip(changing, total, strict=True):
+                now[i] = now[i] + h / sum(weight for _, weight in stages) * slope
+        return tuple(now[i] for i in changing)
+
+
+class Malthus(RateRule):
+    """dN/dt = r N, with `rate` r."""
+
+    rate: float = parameter(symbol="r")
+
+    def rates(self, n: Any) -> Any:
+        return self.rate * n
+
+
+class Verhulst(RateRule):
+    """dN/dt = r N (1 - N/K), with `rate` r and `capacity` K."""
+
+    rate: float = parameter(symbol="r")
+    capacity: float = parameter(1.0, positive=True, symbol="K")
+
+    def rates(self, n: Any) -> Any:
+        return self.rate * n * (1 - n / self.capacity)
+
+
+class LotkaVolterra(RateRule):
+    """dx/dt = a x - b x y, dy/dt = -α y + β x y.
+
+    The fields are `growth` a, `attack` b, `death` α and `conversion` β.
+    """
+
+    growth: float = parameter(symbol="a")
+    attack: float = parameter(minimum=0, symbol="b")
+    death: float = parameter(minimum=0, symbol=r"\alpha")
+    conversion: float = parameter(minimum=0, symbol=r"\beta")
+
+    def rates(self, prey: Any, predator: Any) -> tuple[Any, Any]:
+        return (
+            prey * (self.growth - self.attack * predator),
+            predator * (self.conversion * prey - self.death),
+        )

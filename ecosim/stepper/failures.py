@@ -1,0 +1,133 @@
+"""What counts as a bad density, and how that is reported."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError, SimulationError
+from ecosim.basics.values import Array
+from ecosim.compiler.calls import Host
+from ecosim.compiler.evaluation import Evaluator
+from ecosim.compiler.graph import Node
+from ecosim.compiler.program import Check
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.parameters import on_the_way
+from ecosim.parts.population import Population
+from ecosim.stepper.plan import Segment
+
+
+def diagnose(
+    blueprint: Blueprint,
+    segment: Segment,
+    values: Mapping[Node, Any],
+    count: int,
+    runs: list[int],
+    step: int,
+) -> dict[int, SimulationError]:
+    """The first check that each of these runs fails, on the way from `step` to the next."""
+    nodes = [node for check in segment.checks for node in check.nodes]
+    evaluate = Evaluator(nodes, set(segment.given))
+    given = [values[node] for node in evaluate.given]
+    given = [each[runs] if np.ndim(each) and len(each) == count else each for each in given]
+    found = dict(zip(nodes, evaluate(given, Host(blueprint.ground.size, len(runs))), strict=True))
+    message = f"A density came within rounding of its limit at step {step + 1}."
+    errors = dict.fromkeys(runs, SimulationError(message, step=step + 1))
+    for check in reversed(segment.checks):
+        good = check.passes(found[check.node])
+        shown = np.broadcast_to(found[check.shown or check.node], good.shape)
+        for index in np.flatnonzero(~good.all(axis=1)).tolist():
+            position = int(good[index].argmin())
+            errors[runs[index]] = _error(blueprint, check, shown[index], position, step)
+    return errors
+
+
+def _error(
+    blueprint: Blueprint, check: Check, values: Array, position: int, step: int
+) -> SimulationError:
+    subject: Any = check.subject
+    value, patch = float(values[position]), blueprint.ground.label(position)
+    if subject[0] == "density":
+        if len(values) == 1:
+            patch = blueprint.ground.label(int(blueprint.ground.positions()[0]))
+        return bad_density(blueprint.populations[subject[1]], value, patch, subject[2], step + 1)
+    if subject[0] == "total":
+        return _bad_total(blueprint.names[subject[1]], value, "overflow", step + 1)
+    place = f" in patch {patch!r}" if len(values) > 1 else ""
+    try:
+        blueprint.addresses.entries[subject[1]].field.allowed.check(
+            f'The parameter "{subject[1]}"{place}', value
+        )
+    except ConfigurationError as error:
+        return on_the_way(step, error)
+    raise AssertionError(subject)
+
+
+def admit(blueprint: Blueprint, row: int, density: Array, step: int) -> Array:
+    """What an agent has left, as the population takes it: 0 outside the habitat, or clipped."""
+    population, ground = blueprint.populations[row], blueprint.ground
+    if ground.habitat is not None:
+        density = np.where(ground.habitat, density, 0.0)
+    if density.min() >= 0 and density.max() < math.inf:
+        return density
+    good = np.isfinite(density)
+    if population.negative == "raise":
+        good &= density >= 0
+    if not good.all():
+        position = int(np.argmin(good))
+        raise bad_density(
+            population, float(density.flat[position]), ground.label(position), None, step
+        )
+    return np.maximum(density, 0.0) if population.negative == "clip" else density
+
+
+def bad_density(
+    population: Population, value: float, patch: object, culprit: str | None, step: int
+) -> SimulationError:
+    if math.isnan(value):
+        kind, what, mend = (
+            "nan",
+            "NaN",
+            "Look for 0/0, or a root or logarithm of a negative number.",
+        )
+    elif math.isinf(value):
+        kind, what, mend = "overflow", "an overflow", "The population diverges."
+    else:
+        kind, what = "negative", f"the negative density {value:g}"
+        mend = 'If that is meant, give the population negative="clip" or negative="allow".'
+    who = "An agent" if culprit is None else f'The rule "{culprit}"'
+    place = "" if patch == () else f" in patch {patch!r}"
+    return SimulationError(
+        f'{who} gave {what} for "{population.name}"{place} at step {step}. {mend}',
+        kind=kind,
+        rule=culprit,
+        population=population.name,
+        patch=None if patch == () else patch,
+        step=step,
+    )
+
+
+def census(blueprint: Blueprint, densities: Array, step: int) -> list[float]:
+    """The columns of the series, for densities that no step has summed."""
+    flat = densities[: len(blueprint.names)].reshape(len(blueprint.names), -1)
+    with np.errstate(over="ignore", invalid="ignore"):
+        totals: list[float] = flat.sum(axis=1).tolist()
+        for plot in blueprint.plots:
+            totals += flat[:, plot].sum(axis=1).tolist()
+    for name, total in zip(blueprint.names, totals, strict=False):
+        if not math.isfinite(total):
+            raise _bad_total(name, total, "nan" if np.isnan(flat).any() else "overflow", step)
+    return totals
+
+
+def _bad_total(name: str, total: float, kind: str, step: int) -> SimulationError:
+    return SimulationError(
+        f'The total of "{name}" over all patches is {total} at step {step}.'
+        + (" The population diverges." if kind == "overflow" else ""),
+        kind=kind,
+        population=name,
+        step=step,
+    )

@@ -1,0 +1,197 @@
+"""`es.sweep`."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from ecosim.basics.errors import ConfigurationError, check_count, check_name, check_unique
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import as_rng
+from ecosim.model.access import blueprint_of, describe, has_drawn
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.identity import digest, identify, spell
+from ecosim.parts.rules.fields import varies
+from ecosim.studies.building import Builder
+from ecosim.studies.journal import Journal
+from ecosim.studies.measures import Statistics
+from ecosim.studies.seeds import seeds
+from ecosim.studies.study import Row, Run, Study
+from ecosim.studies.workers import carry_out
+
+_OWN_COLUMNS = ("replicate", "seed", "status", "message")
+_BYTES_PER_RUN = 1500
+
+
+def sweep(
+    model: Ecosystem | Callable[..., Ecosystem],
+    values: Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]] | pd.DataFrame,
+    *,
+    steps: int,
+    measure: str | list[str] | Callable[[Ecosystem], Any] = "final",
+    transient: int = 0,
+    replicates: int = 1,
+    rng: Any = None,
+    executor: Any = None,
+    checkpoint: str | Path | None = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run a model from step 0 at many parameter values, and return one row per run.
+
+    `values` is `{address: list}` for a grid of all combinations, or a list of dicts or a DataFrame
+    for single points. In place of a model, a function that builds one takes them as arguments.
+
+    `measure` is "final", or the "mean", "min", "max" or "std" of the steps after the `transient`,
+    or a list of those. Or it is a function of the finished model, returning a value or a dict.
+
+    A run that fails has a `status` other than "ok", and a `message`. Each run has its own `seed`,
+    derived from `rng`, with which it can be replayed alone. `executor` is a Dask client or any
+    `concurrent.futures.Executor`. With `checkpoint`, finished runs are saved to that file, and the
+    same call goes on from it.
+    """
+    steps, transient = check_count("steps", steps), check_count("transient", transient)
+    replicates = check_count("replicates", replicates, 1)
+    statistics = measure if callable(measure) else Statistics(measure)
+    if transient >= steps and (transient or getattr(statistics, "names", ["final"]) != ["final"]):
+        raise ConfigurationError(f"A transient of {transient} leaves none of the {steps} steps.")
+    if transient and callable(measure):
+        raise ConfigurationError("A measure function sees the whole run; drop the transient in it.")
+    points = _points(values, replicates)
+    study = Study(_source(model, points[0]), steps, transient, statistics, len(points) * replicates)
+    if isinstance(model, Ecosystem):
+        for caution in _cautions(model, points[0], replicates):
+            warnings.warn(f"{caution} Sweep a function that builds the model.", stacklevel=2)
+    if isinstance(study.source, Ecosystem):
+        study.share(describe(study.source), points)
+    journal = None if checkpoint is None else Journal(checkpoint)
+    entropy = _entropy(study, rng, journal)
+    runs = [
+        Run(i, points[i // replicates], seed) for i, seed in enumerate(seeds(entropy, study.size))
+    ]
+    rows: dict[int, Row] = {}
+    if journal:
+        journal.open(_identity(study, runs, measure, replicates, entropy), entropy)
+        rows = journal.rows
+    left = [run for run in runs if run.number not in rows]
+    bar = tqdm(
+        total=len(runs), initial=len(rows), unit="run", delay=2, leave=False, disable=not progress
+    )
+    with bar:
+        for finished in carry_out(study, left, executor):
+            if journal:
+                journal.append(finished)
+            rows |= finished
+            bar.update(len(finished))
+    return _table(runs, [rows[run.number] for run in runs], replicates)
+
+
+def _points(values: Any, replicates: int) -> list[dict[str, Any]]:
+    if isinstance(values, Mapping):
+        for key, given in values.items():
+            if isinstance(given, str) or not isinstance(given, Iterable):
+                raise ConfigurationError(f'sweep: "{key}" needs a list of values, not {given!r}.')
+        axes = [list(given) for given in values.values()]
+        count = replicates * int(np.prod([len(axis) for axis in axes], dtype=float))
+        require_memory(_BYTES_PER_RUN * count, f"A table of {count:,} runs", "Use fewer values.")
+        points = [dict(zip(values, point, strict=True)) for point in itertools.product(*axes)]
+    else:
+        given = values.to_dict("records") if isinstance(values, pd.DataFrame) else list(values)
+        if not all(
+            isinstance(point, Mapping) and point.keys() == given[0].keys() for point in given
+        ):
+            raise ConfigurationError("sweep: each point must be a dict with the same keys.")
+        points = [{key: point[key] for key in given[0]} for point in given]
+    if not points:
+        raise ConfigurationError("sweep has no values to run.")
+    keys = [check_name("A key of sweep", key) for key in points[0]]
+    check_unique("columns", [*keys, *_OWN_COLUMNS], "Use the parameter's full address.")
+    return points
+
+
+def _source(model: Any, point: dict[str, Any]) -> Ecosystem | Builder:
+    if isinstance(model, Ecosystem):
+        addresses = blueprint_of(model).addresses
+        named = [address for key in point for address in addresses.matches(key, "sweep")]
+        check_unique("swept parameters", named, "Name each once.")
+        return model.with_parameters({})
+    if not callable(model):
+        raise ConfigurationError(
+            f"sweep takes an Ecosystem or a function that builds one, not {model!r}."
+        )
+    return Builder(model)
+
+
+def _cautions(model: Ecosystem, point: dict[str, Any], replicates: int) -> Iterator[str]:
+    if replicates > 1 and describe(model).custom_logic and not model.steps and has_drawn(model):
+        yield "All replicates share the random draws of the model's setup, such as agents' places."
+    addresses = blueprint_of(model).addresses
+    for key, value in point.items():
+        old = addresses.entries[addresses.matches(key, "sweep")[0]]
+        if not old.field.convert and varies(old.value) and not varies(value):
+            yield f'"{key}" is noise or a function of the step, and the sweep makes it constant.'
+
+
+def _entropy(study: Study, rng: Any, journal: Journal | None) -> int:
+    """From `rng`, the model's own seed, or the checkpoint; failing those, by chance."""
+    if rng is None and isinstance(study.source, Ecosystem):
+        rng = describe(study.source).seed
+    if rng is None and journal and journal.header:
+        return int(journal.header["entropy"])
+    if rng is None and study.shared and not study.shared.blueprint.noisy:
+        rng = 0
+    return int(as_rng(rng).integers(2**63))
+
+
+def _identity(
+    study: Study, runs: list[Run], measure: Any, replicates: int, entropy: int
+) -> dict[str, str]:
+    facts = {
+        "the list of keys": list(runs[0].point),
+        "the number of runs": len(runs),
+        "the list of values": digest(spell([run.point for run in runs]).encode()),
+        "steps": study.steps,
+        "transient": study.transient,
+        "replicates": replicates,
+        "the measure": _fingerprint(measure) if callable(measure) else measure,
+        "the seed's entropy": entropy,
+    }
+    identity = {key: spell(value) for key, value in facts.items()}
+    # A builder is known by the first model that it makes.
+    for run in runs[::replicates][:20]:
+        with contextlib.suppress(Exception):
+            model = study.source if isinstance(study.source, Ecosystem) else study.build(run)
+            return identity | identify(blueprint_of(model), describe(model).state)
+    return identity
+
+
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """Its name, and the names and constants that it uses; its bytecode would vary with Python."""
+    code = getattr(inspect.unwrap(getattr(function, "func", function)), "__code__", None)
+    if code is None:
+        return type(function).__name__
+    constants = {repr(each) for each in code.co_consts if isinstance(each, str | int | float)}
+    return f"{code.co_name} ({digest(spell([*code.co_names, *sorted(constants)]).encode())})"
+
+
+def _table(runs: list[Run], rows: list[Row], replicates: int) -> pd.DataFrame:
+    table = pd.DataFrame([run.point for run in runs], index=range(len(runs)))
+    table = table.assign(replicate=table.index % replicates, seed=[run.seed for run in runs])
+    measured = pd.DataFrame([row["measured"] for row in rows], index=table.index)
+    # Refusing a clash of names now would lose all the runs.
+    taken = {*table, *_OWN_COLUMNS}
+    measured = measured.rename(columns=lambda name: f"measured_{name}" if name in taken else name)
+    outcomes = pd.DataFrame(rows, columns=["status", "message"])
+    if (outcomes["status"] != "ok").all():
+        warnings.warn(
+            f"No run of the sweep went well. The first: {rows[0]['message']}", stacklevel=3
+        )
+    return pd.concat([table, measured, outcomes], axis=1)
