@@ -1,4 +1,4 @@
-"""Measure ecosim against its baselines, in one run: `python benchmarks/run.py [--data DIR]`.
+"""Measure ecosim against its baselines, in one run. `--help` lists the options.
 
 Contenders take turns, so that a busy moment of the machine hits them alike, and each is credited
 with its best time. Before any timing, their results are checked against each other.
@@ -7,13 +7,16 @@ with its best time. Before any timing, their results are checked against each ot
 import argparse
 import importlib.util
 import multiprocessing
+import os
 import platform
 import resource
 import runpy
+import shutil
 import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
@@ -23,6 +26,12 @@ import psutil
 
 import ecosim as es
 
+AVX2 = {
+    "ECOSIM_VECTORS": "avx2",
+    "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+}
+
 
 class OwnParasitism(es.PatchRule):
     attack: float = 0.5
@@ -30,6 +39,19 @@ class OwnParasitism(es.PatchRule):
     def update(self, host, parasitoid):
         hazard = -self.attack * parasitoid
         return 2 * host * np.exp(hazard), -2 * host * np.expm1(hazard)
+
+
+class Hassell(es.PatchRule):
+    growth: float = 5.0
+    crowding: float = 0.01
+    shape: float = 2.7
+
+    def update(self, n):
+        return self.growth * n / (1 + self.crowding * n) ** self.shape
+
+
+def single(*rules, initial, **options):
+    return es.Ecosystem(populations=[es.Population("n", initial)], rules=rules, **options)
 
 
 def best_times(rounds, *preparations):
@@ -44,7 +66,7 @@ def best_times(rounds, *preparations):
 
 
 def running(build, steps):
-    """A model that has taken one step, which loads its kernel and touches its memory."""
+    """A model that has taken one step, which loads its machine code and touches its memory."""
 
     def prepare():
         model = build()
@@ -62,7 +84,7 @@ def report(work, against, ours, theirs, target):
     verdict = "met" if theirs / ours >= target else "**missed**"
     print(
         f"| {work} | {against} | {ours * 1e3:,.1f} ms against {theirs * 1e3:,.1f} ms "
-        f"| {theirs / ours:.1f}× | {target}×, {verdict} |"
+        f"| {theirs / ours:.3g}× | {target}×, {verdict} |"
     )
 
 
@@ -110,6 +132,95 @@ def large_lattice():
         report(work, "JAX `jit` and `scan`", *best_times(5, ours, lambda: jitted), 4)
 
 
+def against_c():
+    if not shutil.which("gcc"):
+        print("| | C | gcc is not installed, so not measured | | |")
+        return
+    avx2 = os.environ.get("ECOSIM_VECTORS") == "avx2"
+    in_c = baselines.c_lattice("x86-64-v3" if avx2 else "native")
+    for size, steps, rounds, target in ((51, 500, 25, 1), (1024, 50, 7, 1.5)):
+        inputs, build = (
+            baselines.lattice_inputs(size),
+            partial(es.catalog.refuge_lattice, size=size),
+        )
+        agree(in_c(*inputs, 30)(), build().run(30).to_numpy()[1:, :2])
+        times = best_times(rounds, running(build, steps), partial(in_c, *inputs, steps))
+        report(f"{size}×{size}, {steps} steps", "C, one thread", *times, target)
+
+
+def tiny_lattice():
+    refuge = es.Refuge("refuge", np.s_[11:13, 9:11], {"attack": 0.01})
+    inputs, build = (
+        baselines.lattice_inputs(15),
+        partial(es.catalog.refuge_lattice, size=15, refuges=[refuge]),
+    )
+    plain = partial(baselines.numpy_lattice, *inputs, 100)
+    agree(plain()[:30], build().run(30).to_numpy()[1:, :2])
+    report("15×15, 100 steps", "NumPy loop", *best_times(50, running(build, 100), lambda: plain), 1)
+
+
+def power():
+    start = np.random.default_rng(0).uniform(1, 100, (512, 512))
+    rules = es.Dispersal("n", fraction=0.3), Hassell("n")
+    build = partial(single, *rules, initial=start, landscape=es.Lattice(start.shape))
+    plain = partial(baselines.numpy_hassell, start, 50)
+    agree(plain(), build().run(50).n[1:])
+    times = best_times(7, running(build, 50), lambda: plain)
+    report("Hassell's map, 512×512, 50 steps", "NumPy loop", *times, 4)
+
+
+def wide_kernel():
+    filled, lone = np.random.default_rng(0).uniform(1, 100, (512, 512)), np.zeros((512, 512))
+    lone[256, 256] = 1
+    rules = [
+        es.Dispersal("n", fraction=0.5, kernel="exponential", distance=10),
+        es.BevertonHolt("n", factor=2, capacity=100),
+    ]
+    lattice, plain = es.Lattice(lone.shape, boundary="absorbing"), baselines.fft_invasion(512, 10)
+    for start, steps, name, target in (
+        (filled, 20, "filled", 0.5),
+        (lone, 60, "from one cell", 0.1),
+    ):
+        build = partial(single, *rules, initial=start, landscape=lattice)
+        agree(plain(start, 5), build().run(5).n[1:])
+        times = best_times(
+            5, lambda b=build, s=steps: partial(b().run, s), partial(partial, plain, start, steps)
+        )
+        report(f"Exponential kernel, 512×512, {name}, {steps} steps", "`scipy.fft`", *times, target)
+
+
+def risk():
+    growth = es.Ricker("n", rate=es.EnvironmentalNoise(0.5, 0.4), capacity=30)
+    for rules, name in (
+        ([growth], "noisy Ricker"),
+        ([growth, es.DemographicNoise("n")], "both kinds of noise"),
+    ):
+        model = single(*rules, initial=20)
+        threshold = 10 if rules[1:] else 19.9
+        ours = partial(
+            es.analysis.quasi_extinction, model, threshold=threshold, replicates=1000, rng=1
+        )
+        plain = partial(baselines.numpy_risk, 1000, 100, threshold, bool(rules[1:]))
+        np.testing.assert_allclose(ours().probability, plain(), atol=0.09)
+        times = best_times(25, lambda ours=ours: ours, lambda plain=plain: plain)
+        report(
+            f"`quasi_extinction`, {name}, 1,000 × 100", "NumPy over all replicates", *times, 0.25
+        )
+
+
+def noisy_lattice():
+    rules = [
+        es.Dispersal("n", fraction=0.3),
+        es.Ricker("n", rate=es.EnvironmentalNoise(0.5, 0.4, shared=False), capacity=30),
+        es.DemographicNoise("n"),
+    ]
+    build = partial(single, *rules, initial=20, landscape=es.Lattice((256, 256)), rng=1)
+    plain = partial(baselines.numpy_noisy_lattice, 256, 20)
+    agree(plain(), build().run(20).n[1:])
+    times = best_times(9, running(build, 20), lambda: plain)
+    report("Ricker with both kinds of noise, 256×256, 20 steps", "NumPy loop", *times, 1.2)
+
+
 def sweep():
     inputs, fractions = baselines.lattice_inputs(51), np.linspace(0.3, 0.9, 20)
     grid = {"host_dispersal.fraction": fractions, "parasitoid_dispersal.fraction": fractions}
@@ -124,7 +235,7 @@ def sweep():
 
     agree(ours(10), plain(10))
     report(
-        "Sweep of 400 runs, 51×51", "NumPy loop", *best_times(2, lambda: ours, lambda: plain), 15
+        "Sweep of 400 runs, 51×51", "NumPy loop", *best_times(2, lambda: ours, lambda: plain), 25
     )
 
 
@@ -199,7 +310,7 @@ def scaling():
 
 
 def field_run(scenario, path):
-    """Seconds to read, build and run a scenario with its kernel cached, and the peak memory."""
+    """Seconds to read, build and run a scenario with a warm cache, and the peak memory."""
     build = runpy.run_path(Path(__file__).parents[1] / "scenarios" / scenario)["build"]
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
@@ -223,15 +334,31 @@ def installed(package):
     return importlib.util.find_spec(package)
 
 
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        *(tiny_lattice, small_lattice, large_lattice, against_c, power, wide_kernel),
+        *(sweep, exponents, risk, noisy_lattice, scaling),
+    )
+}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder with nlcd.tif and patch_data.csv")
+    parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; by default all")
+    parser.add_argument("--avx2", action="store_true", help="without AVX-512, in the baselines too")
     arguments = parser.parse_args()
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("mesa", "numpy", "numba"))
+    if arguments.avx2 and os.environ.get("ECOSIM_VECTORS") != "avx2":
+        # NumPy reads its setting when it is imported.
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | AVX2)
+    versions = ", ".join(
+        f"{name} {metadata.version(name)}" for name in ("mesa", "numpy", "llvmlite")
+    )
     print(f"Python {platform.python_version()}, {versions}; {psutil.cpu_count()} logical cores\n")
     print("| Work | Against | Measured | Ratio | Target |\n|---|---|---|---|---|")
-    for benchmark in (small_lattice, large_lattice, sweep, exponents, scaling):
-        benchmark()
+    for name in arguments.names or BENCHMARKS:
+        BENCHMARKS[name]()
     if arguments.data:
         field_data(arguments.data)
 

@@ -6,6 +6,7 @@ hold beyond the parts and the state is dropped when they are loaded.
 
 from __future__ import annotations
 
+import functools
 import importlib
 import sys
 from importlib.machinery import ModuleSpec
@@ -40,10 +41,10 @@ class Dropped:
 Addresses = Entry = Obstacle = Parameters = Dropped
 
 
+@functools.cache
 def _turn() -> type:
-    from ecosim.model.schedule import StageAgent
-
-    return globals().setdefault("Turn", type("Turn", (StageAgent,), {}))  # type: ignore[no-any-return]
+    """The stage that activated users' agents was a class of its own."""
+    return type("Turn", (importlib.import_module("ecosim.model.schedule").StageAgent,), {})
 
 
 def __getattr__(name: str) -> Any:

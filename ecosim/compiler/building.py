@@ -57,12 +57,12 @@ class Builder:
             self._end(whole)
         state = [self._confined(row) for row in self.rows]
         observed = self._totals(state[: len(self._blueprint.names)]) if ends else []
-        return self.finished(state, tuple(self._effects), _nodes(observed))
+        return self.finished(state, effects=tuple(self._effects), observed=_nodes(observed))
 
-    def finished(self, state: Sequence[Term], *more: Any) -> Program:
+    def finished(self, state: Sequence[Term], **more: Any) -> Program:
         rows = range(len(self.rows))
         positive = tuple(row for row in rows if self._blueprint.allowed(row).minimum == 0)
-        return Program(self.graph, _nodes(state), *more, positive=positive)
+        return Program(self.graph, _nodes(state), positive=positive, **more)
 
     def parameter(self, address: str) -> Node:
         """A rule's parameter, with its noise and the values of refuges."""

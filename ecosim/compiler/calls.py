@@ -42,8 +42,8 @@ class Host:
     patches: int = 1
     runs: int = 1
     generators: Sequence[Any] = ()
-    #: By run, what has gone wrong in this step. These runs are left out from then on. If it is None,
-    #: a rule that fails on its numbers gives NaN, as searches try densities that it is not made for.
+    #: By run, what has gone wrong in this step. These runs are left out from then on. If it is
+    #: None, a rule that fails on its numbers gives NaN, since searches try all kinds of densities.
     errors: dict[int, Exception] | None = None
 
     def each_run(self, count: int, act: Callable[[int], None]) -> None:
@@ -184,7 +184,12 @@ class Slope:
         zero = abs(at) <= 1e-300
         step = np.where(zero, 0.0, abs(at) * _RELATIVE_STEP)
         slope = self._central(host, args, step)
-        if host.patches > 1 and at.shape[-1:] == (host.patches,) and not self.local:
+        if isinstance(self.function, Elementwise):
+            # Its argument may pass through 0 where its value does not. The step is then too small.
+            rounding = 2.0**-50 * abs(self.function(host, *args)) / step
+            coarse = self._central(host, args, np.maximum(step, _RELATIVE_STEP))
+            slope = np.where(abs(coarse - slope) <= rounding, coarse, slope)
+        elif host.patches > 1 and at.shape[-1:] == (host.patches,) and not self.local:
             self._require_local(host, args, step, slope)
         if zero.all() or (zero.any() and host.patches > 1):
             return np.where(zero, self._from_zero(host, args, zero), slope)

@@ -11,8 +11,8 @@ from ecosim.compiler.calls import Slope
 from ecosim.compiler.graph import COMPARISONS, LOGIC, Graph, Node, ancestors
 from ecosim.compiler.terms import Term, where
 
-#: A density up to this counts as zero, for the side from which a derivative is taken.
-ALMOST_ZERO = 1e-200
+# For the side from which a derivative is taken, this counts as zero, as it does in 1 - exp(-n).
+_ALMOST_ZERO = 1e-15
 
 
 def _unless_still(change: Any, result: Any) -> Any:
@@ -26,7 +26,10 @@ _EFFECTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "add": (lambda d, y, a, b: d, lambda d, y, a, b: d),
     "subtract": (lambda d, y, a, b: d, lambda d, y, a, b: -d),
     "multiply": (lambda d, y, a, b: d * b, lambda d, y, a, b: a * d),
-    "divide": (lambda d, y, a, b: d / b, lambda d, y, a, b: -y * d / b),
+    "divide": (
+        lambda d, y, a, b: d / b if b.node.axes else d * (1 / b),
+        lambda d, y, a, b: -y * d / b,
+    ),
     "negative": (lambda d, y, a: -d,),
     "power": (
         lambda d, y, a, b: _unless_still(d, b * a ** (b - 1) * d),
@@ -56,7 +59,7 @@ class Derivatives:
         self._inward: dict[Node, Any] = {}
         self._sides: dict[Node, Any] = {}
         if has_branches(self._nodes):
-            seeds = {n: where(Term(graph, n) <= ALMOST_ZERO, 1.0, 0.0).node for n in densities}
+            seeds = {n: where(Term(graph, n) <= _ALMOST_ZERO, 1.0, 0.0).node for n in densities}
             self._inward = self._changes(seeds)
             self._sides.clear()
 

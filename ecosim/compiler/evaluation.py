@@ -75,12 +75,12 @@ def _function(node: Node) -> Callable[..., Any]:
     if node.op == "item":
         return operator.itemgetter(node.data)
     if node.op == "move":
-        return node.data.apply  # type: ignore[no-any-return]
+        return node.data.apply
     if node.op == "reduce":
         return functools.partial(_reduce, node.data)
     if node.op == "broadcast":
         return functools.partial(_broadcast, node.axes >= RUN, node.axes >= PATCH)
-    return node.data  # type: ignore[no-any-return]
+    return node.data
 
 
 def _broadcast(by_run: bool, by_patch: bool, host: Host, values: Any) -> Any:

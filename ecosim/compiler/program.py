@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class Program:
 
     graph: Graph
     state: tuple[Node, ...]
-    #: Checks, draws and calls of rules. They happen in this order, whether or not anything uses them.
+    #: Checks, draws and calls of rules. They happen in this order, even if nothing uses them.
     effects: tuple[Check | Node, ...] = ()
     #: One number for each run, which can be recorded at each step.
     observed: tuple[Node, ...] = ()
@@ -74,7 +75,7 @@ class Program:
             else new(each)
             for each in self.effects
         )
-        parts = {
+        parts: dict[str, Any] = {
             key: tuple(map(new, getattr(self, key))) for key in ("state", "observed", "memory")
         }
         return replace(self, effects=tuple(effects), **parts)

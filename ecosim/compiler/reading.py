@@ -147,7 +147,7 @@ class _Trial:
                     and _same(self.patch_by_patch(values), traced)
                 )
                 return Reading("acts on arrays in another way than on symbols")
-        # Smooth formulas that agree at random points are the same. A branch could hide a difference.
+        # Smooth formulas that agree at random points are the same. A branch can hide a change.
         if trace.stacked and self._many and not formula.habits.by_patch:
             if any(node.op in _BRANCHING for node in nodes):
                 return Reading("both stacks densities into an array and has branches")

@@ -211,10 +211,14 @@ class Tracer(Term):
     __int__ = __index__ = __float__
 
 
+def _as_method(function: np.ufunc) -> Callable[[Tracer], Any]:
+    return lambda self: function(self)
+
+
 # On an array of objects, np.exp calls each one's method of that name.
 for _name in (*ARITHMETIC, "log2", "log10", "exp2", "fabs"):
     if getattr(np, _name).nin == 1:
-        setattr(Tracer, _name, lambda self, function=getattr(np, _name): function(self))
+        setattr(Tracer, _name, _as_method(getattr(np, _name)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -305,9 +309,19 @@ def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
     return default
 
 
-def _interpolated(x: Any, xp: Any, fp: Any, **options: Any) -> Any:
-    table = partial(np.interp, xp=np.array(xp, float), fp=np.array(fp, float), **options)
-    return x.elementwise(table, "interp", x)
+@dataclass(frozen=True)
+class _Table:
+    """Equal tables make the same node."""
+
+    arguments: tuple[Any, ...]
+
+    def __call__(self, x: Any) -> Any:
+        return np.interp(x, *self.arguments)
+
+
+def _interpolated(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    ends = (None if end is None else float(end) for end in (left, right))
+    return x.elementwise(_Table((tuple(map(float, xp)), tuple(map(float, fp)), *ends)), "interp", x)
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {

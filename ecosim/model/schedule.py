@@ -88,7 +88,8 @@ def _stages(blueprint: Blueprint) -> list[Any]:
     """Activations and lists of formulas. The last is a list, which ends the generation."""
     stages: list[Any] = []
     for kind, events in itertools.groupby(blueprint.events, type):
-        stages += [list(events)] if kind is Formula else events
+        group = list(events)
+        stages += [group] if kind is Formula else group
     return stages if stages and isinstance(stages[-1], list) else [*stages, []]
 
 

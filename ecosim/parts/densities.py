@@ -30,7 +30,7 @@ class InHabitat(np.ndarray):
     def of(cls, values: Any, inside: Array | None) -> InHabitat:
         view = values.view(cls)
         view.inside = inside
-        return view  # type: ignore[no-any-return]
+        return view
 
     def __array_finalize__(self, source: Any) -> None:
         self.inside = getattr(source, "inside", None)

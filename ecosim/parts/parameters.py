@@ -111,7 +111,7 @@ class Parameters:
             return self.inputs[own.address]
         merged = np.full(self._landscape._layout, self.inputs[own.address])
         for layer in overrides:
-            merged.flat[layer.positions] = self._in(layer, layer.positions)
+            merged.ravel()[layer.positions] = self._in(layer, layer.positions)
         return merged
 
     @cached_property

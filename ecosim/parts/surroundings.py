@@ -120,7 +120,7 @@ class _Look:
             return [value.fget if isinstance(value, property) else value.func]
         elif hasattr(value, "__self__") or isinstance(value, staticmethod | classmethod):
             owner = getattr(value, "__self__", None)
-            held = [value.__func__] if isinstance(value, MethodType) or owner is None else []  # type: ignore[union-attr]
+            held = [value.__func__] if isinstance(value, MethodType) or owner is None else []
             return held + [owner] * (owner is not None)
         elif not isinstance(value, np.ufunc):
             slots = getattr(type(value), "__slots__", ())

@@ -12,8 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
 
+from ecosim.analysis.common.orbits import Orbit
 from ecosim.analysis.common.system import System
-from ecosim.analysis.long_run.orbits import Orbit
 from ecosim.analysis.stability.fixed_points import equilibria
 from ecosim.analysis.stability.periodic import visits
 from ecosim.basics.errors import SimulationError, check_count

@@ -21,7 +21,7 @@ class Function:
         self._keys = [node.data for node in self._evaluate.given]
 
     def __call__(self, states: Array, values: Mapping[str, Any]) -> Array:
-        """`[result, ...]` for `states[row, ...]`. Values are numbers, or have one for each point."""
+        """`[result, ...]` for `states[row, ...]`. A value is a number, or one for each point."""
         given = [states[key] if kind == "state" else values[key] for kind, key in self._keys]
         with np.errstate(all="ignore"):
             results = self._evaluate(given, Host())

@@ -38,7 +38,7 @@ class OnArrays:
     ) -> Array | None:
         """The same for the last segment, which fills the spare state, memory and the `record`."""
         failing, program = self.compute(values, runs, host), self._program
-        spare = runs.spare.reshape(len(program.state), host.runs, -1)  # type: ignore[union-attr]
+        spare = runs.spare.reshape(len(program.state), host.runs, -1)
         for row, node in enumerate(program.state):
             spare[row] = values[node]
         for row, node in enumerate(program.memory):
@@ -94,7 +94,7 @@ class OnArrays:
 
     def _store(self, results: list[Array], runs: Runs, host: Host) -> None:
         size = len(self._program.state)
-        spare = runs.spare.reshape(size, host.runs, -1)  # type: ignore[union-attr]
+        spare = runs.spare.reshape(size, host.runs, -1)
         for row in range(size):
             spare[row] = results[row]
         for row in range(len(self._program.memory)):
@@ -108,10 +108,10 @@ class OnArrays:
             {"state": row, "memory": len(self._program.state) + row}[kind]
             if kind in ("state", "memory")
             else -1
-        )  # type: ignore[no-any-return]
+        )
 
     def _failing(self, checked: list[Array], shape: Any = None) -> Array | None:
-        failing = None
+        failing: Any = None
         for check, values in zip(self._segment.checks, checked, strict=True):
             lowest = np.minimum.reduce(values, None)
             if not (

@@ -14,8 +14,8 @@ from ecosim.compiler.native import drawing
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.rules.chance import NORMAL_FROM
 
-# From so many runs on, a loop in machine code pays.
-_MANY_RUNS = 32
+# From so many runs on, or Poisson numbers of one run, a loop in machine code pays.
+_MANY_RUNS, _MANY_NUMBERS = 32, 1024
 # The most shocks that are drawn ahead.
 _AHEAD = 2**18
 
@@ -40,7 +40,7 @@ class Chance:
         self._known: tuple[Any, Any] = (None, None)
 
     def ahead(self, generators: Sequence[Any], steps: int) -> Array:
-        """`[step, shock, run]` for the next step, and for as many of `steps` as can be drawn now."""
+        """`[step, shock, run]` for as many of `steps` as can be drawn now, and at least one."""
         runs = len(generators)
         steps = min(steps, max(_AHEAD // (self.count * runs), 1)) if self._uninterrupted else 1
         drawn = np.empty((steps, self.count, runs))
@@ -52,12 +52,9 @@ class Chance:
 
     def draw(self, draw: Draw, host: Host, args: list[Any]) -> Array:
         """What a draw node gives."""
-        if (
-            draw.method in ("individuals", "poisson")
-            and host.runs >= _MANY_RUNS
-            and not host.errors
-        ):
-            size = host.patches if draw.each_patch else 1
+        size = host.patches if draw.each_patch else 1
+        many = host.runs >= _MANY_RUNS or size >= _MANY_NUMBERS
+        if draw.method in ("individuals", "poisson") and many and not host.errors:
             means = np.array(np.broadcast_to(args[0], (host.runs, size)).T, float, order="C")
             ordinary = means.min() >= 0 and means.max() < NORMAL_FROM
             if ordinary and self._natively("poisson", host.generators, means):
@@ -67,7 +64,7 @@ class Chance:
     def _fill(self, method: str, generators: Sequence[Any], drawn: Array) -> None:
         if len(generators) == 1:
             getattr(generators[0], method)(out=drawn)
-        elif len(drawn) > _MANY_RUNS or not self._natively(method, generators, drawn):
+        elif len(generators) < _MANY_RUNS or not self._natively(method, generators, drawn):
             by_run = np.empty(drawn.shape[::-1])
             for generator, row in zip(generators, by_run, strict=True):
                 getattr(generator, method)(out=row)
@@ -75,7 +72,7 @@ class Chance:
 
     def _natively(self, method: str, generators: Sequence[Any], values: Array) -> bool:
         """Whether it could be done so. If not, Python gives the same numbers."""
-        if self._may_compile and len(generators) >= _MANY_RUNS:
+        if self._may_compile:
             self._may_compile = False
             with contextlib.suppress(Exception):
                 if self._known[0] is not generators:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import array
+import ctypes
 import functools
 import itertools
 import os
+import sys
 from collections.abc import Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -16,8 +18,7 @@ from ecosim.basics.machine import cores, require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.calls import Host
 from ecosim.compiler.graph import PATCH, RUN, Node, Reduction
-from ecosim.compiler.native import gathering
-from ecosim.compiler.native import source as table
+from ecosim.compiler.native import entry, gathering, table
 from ecosim.compiler.native.cache import machine_code
 from ecosim.compiler.native.processor import processor
 from ecosim.compiler.native.source import Source
@@ -26,8 +27,9 @@ from ecosim.stepper.plan import Segment
 from ecosim.stepper.runs import Runs
 
 _BLOCK = 512
-# Waking a thread at each pass costs about as much as this many patches.
-_SMALLEST_SHARE = 65_536
+# A thread for fewer patches would cost more than it gains.
+_SMALLEST_SHARE = 32_768
+_TASKS_PER_THREAD = 8
 
 
 class Compiled:
@@ -54,7 +56,7 @@ class Compiled:
         self._slots = [(node, source.slots[node]) for node in segment.given if node in source.slots]
         self._own: dict[Node, Array] = {}
         routes = [key for key in source.slots if not isinstance(key, Node | Reduction)]
-        room = 2 * _BLOCK + max(map(gathering.spare_room, routes), default=0)
+        room = max((gathering.room(route, 2 * _BLOCK) for route in routes), default=0)
         words[table.LANES], words[table.BLOCK], words[table.BLOCKS] = lanes, _BLOCK, self._blocks
         words[table.ROOM] = room
         self._scratch = np.zeros((self._threads, room * source.moves + 8))
@@ -155,24 +157,19 @@ class Compiled:
         """Returns the number of steps before the first that fails."""
         function, at, rooms = self._function, self._at, self._rooms
         if self._threads == 1:
-            return function(at, rooms[0], table.WHOLE_STEPS, 0, self._blocks, steps)  # type: ignore[no-any-return]
-        bounds = [self._blocks * thread // self._threads for thread in range(self._threads + 1)]
-        mine, *others = zip(rooms, bounds, bounds[1:], strict=False)
-        pool = _pool(os.getpid())
-        for step in range(steps):
-            good = True
-            for part in range(0, self._source.parts, 2):
-                jobs = [
-                    pool.submit(function, at, room, part, *share, step) for room, *share in others
-                ]
-                try:
-                    good &= function(at, mine[0], part, *mine[1:], step)
-                finally:
-                    wait(jobs)
-                good &= all(job.result() for job in jobs) & function(at, 0, part + 1, 0, 0, step)
-            if not good:
-                return step
-        return steps
+            return function(at, rooms[0], steps, 1, 0, 0)
+        shared = np.zeros(8, np.int64)
+        shared[entry.FAILED] = steps
+        job = steps, _TASKS_PER_THREAD * self._threads, shared.ctypes.data, _give_way()
+        helpers: list[Any] = []
+        try:
+            helpers.extend(
+                _pool(os.getpid()).submit(function, at, room, *job) for room in rooms[1:]
+            )
+            function(at, rooms[0], *job)
+        finally:
+            wait([helper for helper in helpers if not helper.cancel()])
+        return int(shared[entry.FAILED])
 
     def _failing(self) -> Array:
         return self._flags != 0 if self._by_run else np.ones(1, bool)
@@ -189,6 +186,16 @@ class Compiled:
     def _hold(self, slot: int, values: Array) -> Array:
         self._held[slot], self._words[slot] = values, values.ctypes.data
         return values
+
+
+@functools.cache
+def _give_way() -> int:
+    """The address of the system's function by which a waiting thread lets others run."""
+    if sys.platform == "win32":
+        function = ctypes.windll.kernel32.SwitchToThread
+    else:
+        function = ctypes.CDLL(None).sched_yield
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 @functools.cache

@@ -84,7 +84,7 @@ class Execution:
         if self._needs_rows:
             self._supply(runs)
         for node, place in self._shocks:
-            fed[node] = runs.shocks[:, place].swapaxes(1, 2)  # type: ignore[index]
+            fed[node] = runs.shocks[:, place].swapaxes(1, 2)
             values[node] = fed[node][0]
         done: int = self._engines[self.plan.last].repeat(
             values, fed, runs, self._host, steps, record
@@ -139,12 +139,12 @@ class Execution:
         arrays = {
             "state": runs.state.reshape(rows, self.count, -1),
             "before": None if runs.before is None else runs.before.reshape(rows, 1, -1),
-            "memory": runs.memory[:, :, None],  # type: ignore[index]
+            "memory": runs.memory[:, :, None],
         }
         for node in self._rows:
-            values[node] = arrays[node.data[0]][node.data[1]]  # type: ignore[index]
+            values[node] = arrays[node.data[0]][node.data[1]]
         for node, place in self._shocks:
-            values[node] = runs.shocks[0, place].T  # type: ignore[index]
+            values[node] = runs.shocks[0, place].T
         return values
 
     def _bind(self, varied: Mapping[Any, Any]) -> None:

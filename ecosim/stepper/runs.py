@@ -31,14 +31,14 @@ class Runs:
         self.state, self.step, self.count = state, step, count
         self.values = {} if values is None else values
         self.generators = generators
-        self.spare: Array | None = None
+        self.spare: Any = None
         #: The state at the start of the generation, for a stepper that has only part of it.
-        self.before: Array | None = None
+        self.before: Any = None
         #: `[item, run]`. The stepper starts it at the first step, and again if it is set to None.
-        self.memory: Array | None = None
+        self.memory: Any = None
         self.spare_memory = np.empty((0, count))
         #: `[step, shock, run]`: those that have been drawn for the next steps.
-        self.shocks: Array | None = None
+        self.shocks: Any = None
         self.going = np.arange(count)
         #: Why runs have failed, by their numbers.
         self.errors: dict[int, Exception] = {}
@@ -53,8 +53,8 @@ class Runs:
 
     def exchange(self) -> None:
         """What a step has written becomes the present."""
-        self.state, self.spare = self.spare, self.state  # type: ignore[assignment]
-        self.memory, self.spare_memory = self.spare_memory, self.memory  # type: ignore[assignment]
+        self.state, self.spare = self.spare, self.state
+        self.memory, self.spare_memory = self.spare_memory, self.memory
 
     def took(self, steps: int) -> None:
         self.step += steps

@@ -93,7 +93,7 @@ class Stepper:
 
     @property
     def is_closed(self) -> bool:
-        """Whether nothing in a step can depend on the model, or on anything that keeps pace with it."""
+        """Whether no step can depend on the model, or on anything that keeps pace with it."""
         return not self._scheduled and all(each.plain for each in self._surroundings.values())
 
     def calls(self, formula: Formula) -> bool:
@@ -140,7 +140,7 @@ class Stepper:
                     self._chance.ahead(runs.generators, runs.step - start)
 
     def feed(self, step: int, generator: np.random.Generator) -> tuple[Any, Any]:
-        """What varies in the generation after `step`, for all the steppers that have parts of it."""
+        """What varies in the generation after `step`, for all steppers that have parts of it."""
         scheduled = self.blueprint.parameters.at(step) if self._scheduled else None
         return scheduled, self._chance.ahead([generator], 1) if self._chance.count else None
 

@@ -3,24 +3,45 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ecosim.basics.values import Array
-from ecosim.compiler.transforms import jvp, unobserved
+from ecosim.compiler.program import Program
+from ecosim.compiler.terms import Term, where
+from ecosim.compiler.transforms import accumulate, jvp, unobserved
 from ecosim.parts.description import Description
 from ecosim.stepper.runs import Runs
 from ecosim.stepper.stepper import Stepper
 
-# The steps between renormalizations. One tangent can go longer, as long as it stays in range.
-_STRETCH, _STRETCH_OF_ONE = 10, 50
-_RANGE = 575.0
+# The steps between two orthonormalizations, where the program does not keep its tangent in range.
+_STRETCH = 10
+# A power of 2, so that rescaling by it loses nothing.
+_FACTOR = 2.0**500
 
 
 def tangent_stepper(model: Description, count: int = 1, **options: Any) -> Stepper:
-    return Stepper(
-        model.blueprint, model.engine, lambda program: unobserved(jvp(program, count)), **options
+    def transform(program: Program) -> Program:
+        together = unobserved(jvp(program, count))
+        return _kept_in_range(together) if count == program.graph.patches == 1 else together
+
+    return Stepper(model.blueprint, model.engine, transform, **options)
+
+
+def _kept_in_range(program: Program) -> Program:
+    """Its one tangent is rescaled when it gets far from length 1, and the memory counts that."""
+    size = len(program.state) // 2
+    tangent: list[Any] = [Term(program.graph, node) for node in program.state[size:]]
+    length = sum(map(abs, tangent))
+    long, short = length > _FACTOR**0.5, length < _FACTOR**-0.5
+    factor = where(long, 1 / _FACTOR, where(short, _FACTOR, 1.0))
+    program = replace(
+        program, state=(*program.state[:size], *((each * factor).node for each in tangent))
+    )
+    return accumulate(
+        program, [0], lambda old, _: [old[0] + where(long, 1.0, where(short, -1.0, 0.0))]
     )
 
 
@@ -56,33 +77,16 @@ class Tangents:
         It is NaN once a run has passed a point where the model has no finite derivative.
         """
         runs, total = self.runs, np.zeros((self._count, self.runs.count))
-        alone = self._count == 1 and runs.state.shape[2] == 1
-        stretch, end = _STRETCH_OF_ONE if alone else _STRETCH, runs.step + steps
+        end = runs.step + steps
+        stretch = steps if self._count == runs.state.shape[2] == 1 else _STRETCH
         while runs.step < end and len(runs.going):
-            length, going = min(stretch, end - runs.step), runs.going
-            before = runs.state.copy() if alone else None
-            self._stepper.advance(runs, length)
-            if not len(runs.going):
-                break
-            logs = orthonormalize(self._vectors())
-            if before is not None and length > 1 and not abs(logs).max() < _RANGE:
-                lost = ~(abs(logs[0]) < _RANGE) & np.isfinite(total[0, runs.going])
-                if lost.any():
-                    logs[:, lost] = self._step_by_step(
-                        before[:, np.isin(going, runs.going[lost])], lost, length
-                    )
-            total[:, runs.going if len(runs.going) < runs.count else slice(None)] += logs
-        return total
-
-    def _step_by_step(self, before: Array, chosen: Array, steps: int) -> Array:
-        """Repeat the last stretch for runs whose tangents have left the range of the numbers."""
-        values = {key: value[chosen] for key, value in self.runs.values.items()}
-        again = Runs(np.ascontiguousarray(before), count=before.shape[1], values=values)
-        stepper, total = self._stepper.twin(), np.zeros((1, again.count))
-        for _ in range(steps):
-            stepper.advance(again, 1)
-            total += orthonormalize(again.state[None, self._size :])
-        self.runs.state[:, chosen] = again.state
+            runs.memory = None
+            self._stepper.advance(runs, min(stretch, end - runs.step))
+            if len(runs.going):
+                rescalings = np.sum(runs.memory, axis=0)
+                total[:, runs.going] += orthonormalize(self._vectors()) + rescalings * np.log(
+                    _FACTOR
+                )
         return total
 
     def _vectors(self) -> Array:

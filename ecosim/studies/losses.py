@@ -31,7 +31,7 @@ _STRETCH = 2**17
 
 @dataclass(frozen=True)
 class FirstLoss:
-    """A measure: the steps until the total of one of the `groups` of rows is at most `threshold`."""
+    """A measure: the steps until one of the `groups` of rows has at most `threshold` in all."""
 
     groups: list[list[int]]
     threshold: float
@@ -102,7 +102,8 @@ def first_losses(
     for run in runs:
         if (row := rows[run.number])["status"] != "ok":
             raise SimulationError(
-                f"The replicate with seed {run.seed} failed before its fate was known. {row['message']}",
+                f"The replicate with seed {run.seed} failed before its fate was known. "
+                f"{row['message']}",
                 kind=row["status"],
             )
     return np.array([row["measured"]["measure"] for row in rows.values()])

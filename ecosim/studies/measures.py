@@ -67,7 +67,7 @@ class Statistics:
         runs.memory = None
         stepper.advance(runs, steps - transient)
         if steps and len(runs.going):
-            kept[:, :, runs.going] = runs.memory[1:].reshape(*kept.shape[:2], -1)  # type: ignore[index]
+            kept[:, :, runs.going] = runs.memory[1:].reshape(*kept.shape[:2], -1)
         return self._labeled(
             blueprint.columns,
             steps - transient,

@@ -24,9 +24,8 @@ def generators(seeds: Sequence[int]) -> list[np.random.Generator]:
     if len(seeds) > _FEW:
         states = _states(np.array(seeds, np.uint64))
         if (states[0] == np.random.SeedSequence(seeds[0]).generate_state(4, np.uint64)).all():
-            return [
-                np.random.Generator(np.random.PCG64(each)) for each in map(_Hashed, seeds, states)
-            ]  # type: ignore[arg-type]
+            hashed: Any = map(_Hashed, seeds, states)
+            return [np.random.Generator(np.random.PCG64(each)) for each in hashed]
     return list(map(np.random.default_rng, seeds))
 
 

@@ -112,9 +112,9 @@ class Study:
         if not hasattr(self._by_thread, "stepper"):
             self._by_thread.stepper = self._stepper.twin()
         stepper, entries = self._by_thread.stepper, self.shared.blueprint.addresses.entries
-        table = np.array([list(run.point.values()) for run in runs], float)
-        allowed = np.ones(len(runs), bool)
-        for address, column in zip(self.varied, table.T, strict=True):
+        table, allowed = np.empty((len(runs), len(self.varied))), np.ones(len(runs), bool)
+        for address, key, column in zip(self.varied, runs[0].point, table.T, strict=True):
+            column[:] = [run.point[key] for run in runs]
             allowed &= entries[address].field.allowed.holds(column)
         runs, table = (
             [run for run, ok in zip(runs, allowed.tolist(), strict=True) if ok],

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ecosim.analysis.common.orbits import TAIL, refuse_underflow
 from ecosim.analysis.common.system import System
 from ecosim.analysis.common.tables import require_free_names
-from ecosim.analysis.long_run.orbits import TAIL, refuse_underflow
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
 from ecosim.basics.machine import cores, require_memory
 from ecosim.basics.values import Array, as_numbers
@@ -97,7 +97,7 @@ def _follow(
         stepper, np.repeat(system.state[:, None, None], count, axis=1), 1, system.model.step, values
     )
     tangents.advance(transient)
-    growth, states = 0.0, np.empty((keep, system.size, count))
+    growth, states = np.zeros(count), np.empty((keep, system.size, count))
     for visit, state in enumerate(states):
         growth += tangents.advance(1 if visit else steps - keep + 1)[0]
         state[...] = tangents.runs.last_states()[: system.size, :, 0]

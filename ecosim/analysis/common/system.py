@@ -14,7 +14,7 @@ from ecosim.analysis.common.landmarks import Landmarks
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_number
 from ecosim.compiler.building import Builder, generation
-from ecosim.compiler.derivatives import ALMOST_ZERO, has_branches
+from ecosim.compiler.derivatives import has_branches
 from ecosim.compiler.graph import Node, ancestors
 from ecosim.compiler.program import Program
 from ecosim.compiler.reading import is_exact
@@ -25,6 +25,9 @@ from ecosim.parts.description import Description
 from ecosim.parts.formula import Formula
 from ecosim.parts.rules.rates import RATES, RateRule
 from ecosim.stepper.applying import Function
+
+# Beside a branch a formula may hold powers of a density, which must not underflow.
+_ALMOST_ZERO, _BESIDE_ZERO = 1e-200, 1e-60
 
 
 class System:
@@ -67,14 +70,19 @@ class System:
     def jacobian(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
         """The matrix of derivatives at each point, in the last two axes."""
         entries = self._evaluate("jacobian", self._jacobian_nodes, x, changes)
-        if (self._branches or not np.isfinite(entries).all()) and (x == 0).any():
+        finite = np.isfinite(entries)
+        if (self._branches or not finite.all()) and (x == 0).any():
             # On an axis, a slope may be 0 times infinity. Its limit from inside is what counts.
-            inside = np.where(x == 0, ALMOST_ZERO, x)
-            limits = self._evaluate("jacobian", self._jacobian_nodes, inside, changes)
-            wrong = ~np.isfinite(entries)
+            def limits(offset: float) -> Array:
+                inside = np.where(x == 0, offset, x)
+                return self._evaluate("jacobian", self._jacobian_nodes, inside, changes)
+
             if self._branches:
-                wrong |= np.isfinite(limits) & ~np.isclose(entries, limits, rtol=1e-8, atol=1e-50)
-            entries = np.where(wrong, limits, entries)
+                beside = limits(_BESIDE_ZERO)
+                same = np.isclose(entries, beside, rtol=1e-8, atol=1e-25) | ~np.isfinite(beside)
+                entries = np.where(same, entries, beside)
+            if not finite.all():
+                entries = np.where(finite, entries, limits(_ALMOST_ZERO))
         return np.moveaxis(
             entries.reshape(self.size, self.size, *entries.shape[1:]), (1, 0), (-2, -1)
         )

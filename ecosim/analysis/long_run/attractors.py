@@ -9,10 +9,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.signal import find_peaks
 
+from ecosim.analysis.common.orbits import Orbit
 from ecosim.analysis.common.roots import same, sign_changes
 from ecosim.analysis.common.system import System
 from ecosim.analysis.long_run.exponents import stretching
-from ecosim.analysis.long_run.orbits import Orbit
 from ecosim.analysis.stability.fixed_points import judge
 from ecosim.analysis.stability.multipliers import eigenvalues, verdict
 from ecosim.analysis.stability.periodic import cycle_problem, turn, visits

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ecosim.analysis.common.applicability import autonomous
+from ecosim.analysis.common.orbits import Orbit
 from ecosim.analysis.common.system import System
-from ecosim.analysis.long_run.orbits import Orbit
 from ecosim.analysis.space.orbits import LandscapeOrbit
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
 from ecosim.basics.values import Array

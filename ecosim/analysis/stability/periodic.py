@@ -7,10 +7,10 @@ import contextlib
 import numpy as np
 import pandas as pd
 
+from ecosim.analysis.common.orbits import Orbit
 from ecosim.analysis.common.roots import Problem, sign_changes
 from ecosim.analysis.common.system import System
 from ecosim.analysis.common.tables import state_table
-from ecosim.analysis.long_run.orbits import Orbit
 from ecosim.analysis.stability.equilibrium_search import EquilibriumSearch
 from ecosim.analysis.stability.multipliers import eigenvalues, verdict
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
@@ -71,9 +71,9 @@ def find_cycles(system: System, period: int) -> list[Array]:
     if period == 1:
         return [point[:, None] for point, _ in EquilibriumSearch(system).find()]
     problem, rng = cycle_problem(system, period), np.random.default_rng(0)
-    orbit = Orbit(system, 3000)
+    orbit = Orbit(system, steps := 4000 if system.exact else 500)
     with contextlib.suppress(SimulationError):
-        orbit.follow(4000 if system.exact else 500)
+        orbit.follow(steps)
     found: list[Array] = []
     continuum = False
     for attempt in range(_MOST_ROUNDS):

@@ -7,9 +7,13 @@ the other lanes.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
 
 from ecosim.compiler.native.writer import REAL, Value, Writer, vector
 
@@ -20,15 +24,51 @@ _HALF_PI = (math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33)
 # Adding this rounds to a whole number, which then stands in the low bits.
 _SHIFTER = 1.5 * 2**52
 _ROOT_OF_HALF = 0x3FE6A09E667F3BCD
-_ATANH = [2 / n for n in range(3, 25, 2)]
 
 
 def definition(name: str, width: int) -> str:
-    """The function `@name`, as text."""
-    function, kind = FUNCTIONS[name], vector(REAL, width)
-    writer = Writer(f"vector_{name}", kind, [kind] * (2 if name == "power" else 1))
-    writer.give(function(*writer.arguments))
-    return writer.text("alwaysinline")
+    """The function `@vector_<name>` as text, with any version for extreme arguments."""
+    kind, text = vector(REAL, width), ""
+    versions = (
+        ("vector", FUNCTIONS[name], "alwaysinline"),
+        ("extreme", _EXTREME.get(name), "noinline"),
+    )
+    for prefix, function, attributes in versions:
+        if function:
+            writer = Writer(f"{prefix}_{name}", kind, [kind] * (2 if name == "power" else 1))
+            writer.give(function(*writer.arguments))
+            text += writer.text(attributes)
+    return text
+
+
+def _economized(series: Sequence[float], low: float, high: float, count: int) -> list[float]:
+    """So many coefficients that do the work of a longer series between `low` and `high`."""
+    terms = np.array(series)
+    while len(terms) > count:
+        wave = Chebyshev.basis(len(terms) - 1, [low, high]).convert(kind=Polynomial).coef
+        terms = (terms - terms[-1] / wave[-1] * wave)[:-1]
+    return list(terms.tolist())
+
+
+@functools.cache
+def _exp_series() -> list[float]:
+    """Of (exp(r) - 1 - r) / r²."""
+    return _economized([1 / math.factorial(n) for n in range(2, 16)], -0.347, 0.347, 10)
+
+
+@functools.cache
+def _atanh_series() -> list[float]:
+    """Of (2 atanh(s) - 2 s) / s³, in s²."""
+    return _economized([2 / n for n in range(3, 27, 2)], 0, 0.02944, 7)
+
+
+def _unless(extreme: Value, result: Value, name: str, *arguments: Value) -> Value:
+    """Extreme arguments are rare, and need more work than all others should pay for."""
+    writer = result.writer
+    found = writer.variable(result)
+    with writer.when(extreme.any(), rarely=True):
+        found.set(extreme.select(writer.call(result.type, f"extreme_{name}", *arguments), result))
+    return found.get()
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -41,39 +81,59 @@ def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     return x.like(terms[0])
 
 
-def _exponential(x: Value, more: Value | None = None) -> tuple[Value, Value, Value]:
-    """exp(x + more) = (1 + excess) first second, where the last two are powers of 2.
+def _reduced(x: Value, more: Value | None = None) -> tuple[Value, Value]:
+    """exp(x + more) = (1 + excess) 2^k. The low bits of the second result hold k + 1023.
 
-    There are two, because one may be out of range where the result is not. LLVM merges the copies
-    of this that exp and expm1 of one argument emit.
+    LLVM merges the copies of this that exp and expm1 of one argument emit.
     """
-    x = x.at_least(-750.0).at_most(711.0)
-    shifted = x.fma(1 / math.log(2), _SHIFTER)
-    k = shifted - _SHIFTER
+    shifted = x.fma(1 / math.log(2), _SHIFTER + 1023)
+    k = shifted - (_SHIFTER + 1023)
     high, low = k.fma(-_LN2_HIGH, x), k.fma(-_LN2_LOW, more) if more else k * -_LN2_LOW
     r = high + low
-    tail = _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)])
-    half = k.fma(0.5, _SHIFTER + 1023).flipped()
-    rest = shifted.flipped() - half + 2046
-    return high + (r * r).fma(tail, low), (half << 52).flipped(), (rest << 52).flipped()
+    return high + (r * r).fma(_polynomial(r, _exp_series()), low), shifted
 
 
-def _exp(x: Value, more: Value | None = None) -> Value:
+def _exp(x: Value, less: float = 0.0, more: Value | None = None) -> Value:
+    """exp(x + more) - less, where that is a normal number."""
+    excess, shifted = _reduced(x, more)
+    power = (shifted.flipped() << 52).flipped()
+    return excess.fma(power, power - less if less else power)
+
+
+def _exponential(x: Value, more: Value | None = None) -> tuple[Value, Value, Value]:
+    """Any exp(x + more) as (1 + excess) first second, where the last two are powers of 2.
+
+    There are two, because one may be out of range where the result is not.
+    """
+    excess, shifted = _reduced(x.at_least(-750.0).at_most(711.0), more)
+    half = (shifted - (_SHIFTER + 1023)).fma(0.5, _SHIFTER + 1023).flipped()
+    rest = shifted.flipped() - half + 1023
+    return excess, (half << 52).flipped(), (rest << 52).flipped()
+
+
+def _any_exp(x: Value, more: Value | None = None) -> Value:
     excess, first, second = _exponential(x, more)
     return excess.fma(first, first) * second
 
 
-def _expm1(x: Value) -> Value:
+def _any_expm1(x: Value) -> Value:
     excess, first, second = _exponential(x)
     inverse = ((2046 << 52) - second.flipped()).flipped()
-    return (excess.fma(first, first - inverse) * second).intrinsic("copysign", x)
+    return excess.fma(first, first - inverse) * second
 
 
-def _split(x: Value) -> tuple[Value, Value]:
+def _expm1(x: Value) -> Value:
+    return _unless(x.intrinsic("fabs") > 708.0, _exp(x, 1.0), "expm1", x).intrinsic("copysign", x)
+
+
+def _split(x: Value, *, normal: bool = False) -> tuple[Value, Value]:
     """x = 2^k (1 + f), with 1 + f between the square roots of 1/2 and 2."""
-    tiny = x < 2.0**-1022
-    bits = tiny.select(x * 2.0**54, x).flipped() + ((1023 << 52) - _ROOT_OF_HALF)
-    k = ((bits >> 52) | (1075 << 52)).flipped() - tiny.select(2.0**52 + 1077, 2.0**52 + 1023)
+    bias: Any = 2.0**52 + 1023
+    if not normal:
+        tiny = x < 2.0**-1022
+        x, bias = tiny.select(x * 2.0**54, x), tiny.select(bias + 54, bias)
+    bits = x.flipped() + ((1023 << 52) - _ROOT_OF_HALF)
+    k = ((bits >> 52) | (1075 << 52)).flipped() - bias
     return k, ((bits & (2**52 - 1)) + _ROOT_OF_HALF).flipped() - 1.0
 
 
@@ -82,7 +142,7 @@ def _log(x: Value, correction: Any = 0.0) -> Value:
     # log(1 + f) = 2 atanh(s), arranged so that f itself is added last.
     s = f / (f + 2.0)
     z, half_square = s * s, f * 0.5 * f
-    series = z.fma(_polynomial(z, _ATANH), half_square)
+    series = z.fma(_polynomial(z, _atanh_series()), half_square)
     small = s.fma(series, k.fma(_LN2_LOW, correction)) - half_square
     result = (x < math.inf).select(k.fma(_LN2_HIGH, small + f), x)
     return x.compare("eq", 0.0).select(-math.inf, (x < 0.0).select(math.nan, result))
@@ -94,32 +154,41 @@ def _log1p(x: Value) -> Value:
     return rounded.compare("eq", 1.0).select(x, _log(rounded, lost))
 
 
-def _power(x: Value, y: Value) -> Value:
-    """exp(y log x), with the logarithm in two parts, because y magnifies its error."""
-    k, f = _split(x.intrinsic("fabs"))
-    k = x.compare("eq", 0.0).select(-1e300, k)
+def _exponent(k: Value, f: Value, y: Value) -> tuple[Value, Value]:
+    """y log(2^k (1 + f)) in two parts, because exp magnifies its error."""
     divisor = f + 2.0
-    inverse = 1.0 / divisor
-    s = f * inverse
-    lost = (-s).fma(f - (divisor - 2.0), (-s).intrinsic("fma", divisor, f)) * inverse
-    z, whole = s * s, k * _LN2_HIGH
+    s = f / divisor
+    z, whole, negated = s * s, k * _LN2_HIGH, -s
+    # What the division lost. The slope of 2 atanh turns it into about lost (1 - s + z).
+    lost = negated.fma(f - (divisor - 2.0), negated.intrinsic("fma", divisor, f))
     high = s.fma(2.0, whole)
-    small = (s * z).fma(_polynomial(z, _ATANH), lost * z.fma(2.0, 2.0))
+    small = s.fma(z.fma(_polynomial(z, _atanh_series()), -lost), lost.fma(z, lost))
     low = s.fma(2.0, whole - high) + k.fma(_LN2_LOW, small)
     logarithm = high + low
     product = y * logarithm
-    more = y.fma(high - logarithm + low, y.intrinsic("fma", logarithm, -product))
-    result = x.writer.variable(_exp(product, (product.intrinsic("fabs") < 750.0).select(more, 0.0)))
-    size = y.intrinsic("fabs")
-    finite = (x.intrinsic("fabs") + size < math.inf) & ((size > 1e-200) | y.compare("eq", 0.0))
-    negative = x.flipped() < 0
-    with x.writer.when((negative | ~finite).any(), rarely=True):
-        whole_power = y.intrinsic("rint").compare("eq", y)
-        odd = whole_power & (y * 0.5).intrinsic("rint").compare("ne", y * 0.5)
-        signed = (negative & odd).select(-result.get(), result.get())
-        result.set(((x < 0.0) & ~whole_power).select(math.nan, signed))
-        with x.writer.when((~finite).any(), rarely=True):
-            result.set(finite.select(result.get(), x.intrinsic("pow", y)))
+    return product, y.fma(high - logarithm + low, y.intrinsic("fma", logarithm, -product))
+
+
+def _power(x: Value, y: Value) -> Value:
+    product, more = _exponent(*_split(x, normal=True), y)
+    ordinary = (x >= 2.0**-1022) & (x < math.inf) & (product.intrinsic("fabs") < 708.0)
+    # Empty patches are too common for the slow way.
+    empty = x.flipped().compare("eq", 0) & (y > 0.0)
+    return _unless(~(ordinary | empty), empty.select(0.0, _exp(product, 0.0, more)), "power", x, y)
+
+
+def _any_power(x: Value, y: Value) -> Value:
+    k, f = _split(x.intrinsic("fabs"))
+    product, more = _exponent(x.compare("eq", 0.0).select(-1e300, k), f, y)
+    size = _any_exp(product, (product.intrinsic("fabs") < 750.0).select(more, 0.0))
+    whole = y.intrinsic("rint").compare("eq", y)
+    odd = whole & (y * 0.5).intrinsic("rint").compare("ne", y * 0.5)
+    signed = ((x.flipped() < 0) & odd).select(-size, size)
+    result = x.writer.variable(((x < 0.0) & ~whole).select(math.nan, signed))
+    reach = y.intrinsic("fabs")
+    finite = (x.intrinsic("fabs") + reach < math.inf) & ((reach > 1e-200) | y.compare("eq", 0.0))
+    with x.writer.when((~finite).any(), rarely=True):
+        result.set(finite.select(result.get(), x.intrinsic("pow", y)))
     return result.get()
 
 
@@ -160,18 +229,23 @@ def _half_exp(x: Value) -> Value:
 
 def _sinh(x: Value) -> Value:
     size = x.intrinsic("fabs")
-    excess = _expm1(size)
+    excess = _exp(size.at_most(41.0), 1.0)
     moderate = (excess + excess / (excess + 1.0)) * 0.5
     return (size > 40.0).select(_half_exp(x), moderate).intrinsic("copysign", x)
 
 
 def _tanh(x: Value) -> Value:
-    excess = _expm1(x.intrinsic("fabs").at_most(40.0) * 2.0)
+    excess = _exp(x.intrinsic("fabs").at_most(40.0) * 2.0, 1.0)
     return (excess / (excess + 2.0)).intrinsic("copysign", x)
 
 
+_EXTREME: dict[str, Callable[..., Value]] = {
+    "exp": _any_exp,
+    "expm1": _any_expm1,
+    "power": _any_power,
+}
 FUNCTIONS: dict[str, Callable[..., Value]] = {
-    "exp": _exp,
+    "exp": lambda x: _unless(x.intrinsic("fabs") > 708.0, _exp(x), "exp", x),
     "expm1": _expm1,
     "log": _log,
     "log1p": _log1p,

@@ -23,7 +23,7 @@ SLACK = 32
 def routine(route: Route) -> str:
     """The name of the one for this route."""
     if isinstance(route, Neighbors):
-        return f"gather_{len(route.offsets)}"
+        return f"gather_{len(route.offsets)}_{route.boundary == 'absorbing':d}"
     return "gather_stencil" if isinstance(route, Stencil) else "gather_links"
 
 
@@ -40,23 +40,24 @@ def table(route: Route, starts: Array) -> list[Any]:
     return [matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data]
 
 
-def spare_room(route: Route) -> int:
-    """The scratch space that its routine needs beyond two blocks."""
-    return 2 * SLACK + (route.weights.shape[1] if isinstance(route, Stencil) else 0)
+def room(route: Route, block: int) -> int:
+    """The scratch space that its routine needs for a block of this length."""
+    line = block + route.weights.shape[1] + SLACK if isinstance(route, Stencil) else 0
+    return -(-(block + SLACK + line) // 8) * 8
 
 
 def definition(name: str, width: int) -> str:
     writer = Writer(name, "void", [POINTER] * 3 + [WORD] * 4)
     kind = name.removeprefix("gather_")
-    if kind.isdecimal():
-        _neighbors(writer, int(kind), width)
+    if kind[0].isdecimal():
+        _neighbors(writer, width, *map(int, kind.split("_")))
     else:
         (_stencil if kind == "stencil" else _links)(writer, width)
     writer.give()
     return writer.text("noinline")
 
 
-def _neighbors(writer: Writer, count: int, width: int) -> None:
+def _neighbors(writer: Writer, width: int, count: int, absorbing: int) -> None:
     """First as if the rows were one long line, and then again for the cells at the edges."""
     words, sent, out, block, first, end, size = writer.arguments
     reach, (starts, cells, sources) = (
@@ -74,10 +75,9 @@ def _neighbors(writer: Writer, count: int, width: int) -> None:
     _span(writer, first.at_least(reach), end.at_most(size - reach), width, add_up)
     with writer.loop((starts + block).load(WORD), (starts + block + 1).load(WORD)) as index:
         places = [(sources + (index * count + i)).load(WORD) for i in range(count)]
-        shares = [
-            (at < 0).select(writer.constant(REAL, 0), (sent + at.at_least(0)).load(REAL))
-            for at in places
-        ]
+        shares = [(sent + (at.at_least(0) if absorbing else at)).load(REAL) for at in places]
+        if absorbing:
+            shares = [(at < 0).select(0.0, share) for at, share in zip(places, shares, strict=True)]
         (out + (cells + index).load(WORD)).store(folded(shares, operator.add) * (1 / count))
 
 

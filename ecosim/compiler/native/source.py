@@ -1,7 +1,6 @@
 """A stretch of a program as the text of a module for LLVM.
 
-Its one function takes the address of a table of 64-bit words, the address of scratch space, a part,
-a range of blocks, and a number of steps or the number of one step.
+Part 2k is pass k over a range of blocks, and part 2k + 1 is its ending.
 """
 
 from __future__ import annotations
@@ -11,24 +10,28 @@ import operator
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from ecosim.compiler.graph import Axes, Node, ancestors
+from ecosim.compiler.graph import REDUCTIONS, Axes, Node, ancestors
 from ecosim.compiler.native import elementary, gathering
+from ecosim.compiler.native.entry import entry
 from ecosim.compiler.native.passes import Pass, Passes
+from ecosim.compiler.native.table import (
+    BEFORE,
+    BLOCK,
+    BLOCKS,
+    FIRST_FREE,
+    FLAGS,
+    LANES,
+    MEMORY,
+    NEXT_STATE,
+    PARTIALS,
+    RECORD,
+    REDUCED,
+    ROOM,
+    STATE,
+    STRIDE,
+)
 from ecosim.compiler.native.writer import POINTER, REAL, TRUTH, WORD, Value, Writer, folded, vector
 from ecosim.compiler.program import Check
-
-# The table begins with the number of lanes, of lanes in a block and of blocks, and the scratch
-# space for each move. A thread's share is whole blocks, and each block has its own partial
-# reductions, so the number of threads cannot change a result. The last block takes the remainder.
-LANES, BLOCK, BLOCKS, ROOM = 0, 1, 2, 3
-# Then come the addresses of the arrays that hold several values. The state and the memory change
-# places with their successors at each step, and the record moves on by STRIDE numbers.
-STATE, NEXT_STATE, MEMORY, NEXT_MEMORY, BEFORE, RECORD, STRIDE = range(4, 11)
-# Then those of the partial and the finished reductions, and of a flag for each lane that fails.
-PARTIALS, REDUCED, FLAGS = 11, 12, 13
-_FIRST_FREE = 14
-#: Parts 2k and 2k + 1 are pass k and its ending. This one is whole steps.
-WHOLE_STEPS = -1
 
 _BANKS = {"state": STATE, "memory": MEMORY, "before": BEFORE}
 _NEUTRAL = {"sum": 0.0, "max": -math.inf, "min": math.inf}
@@ -72,6 +75,20 @@ _POWERS: dict[float, Callable[[Value], Value]] = {
 }
 
 
+def _covered(checks: Sequence[Check], given: set[Node]) -> set[Node]:
+    """The values that cannot be NaN or infinite without a later checked value being so too."""
+    found: set[Node] = set()
+    waiting = [check.node for check in checks]
+    while waiting:
+        node = waiting.pop()
+        passing = node.op in ("add", "subtract", "multiply", "negative", "divide")
+        if node not in given and (passing or node.data is REDUCTIONS["sum"]):
+            new = set(node.args[: 1 if node.op == "divide" else 2]) - found
+            found |= new
+            waiting += new
+    return found
+
+
 class Source:
     """`outputs` pairs each result with its place: (NEXT_STATE, NEXT_MEMORY or RECORD, row) or None.
 
@@ -95,12 +112,12 @@ class Source:
         self.slots: dict[Hashable, int] = {}
         self.functions: dict[str, None] = {}
         wanted = [*(node for node, _ in outputs), *(check.node for check in checks)]
+        self._covered = _covered(checks, self._given)
         self._plan = plan = Passes(given, wanted, lanes)
         self.reductions = [node for each in plan.passes for node in each.reductions]
         self.moves = max(
             sum(self._moves(node, each) for node in each.nodes) for each in plan.passes
         )
-        self.parts = 2 * len(plan.passes)
         #: Where the values lie that later passes read. Those that are no output need scratch.
         self._homes = {node: place for node, place in outputs if node not in self._given}
         self.scratch = sorted(plan.kept - self._homes.keys(), key=lambda node: node.index)
@@ -109,28 +126,14 @@ class Source:
             for number, each in enumerate(plan.passes)
             for text in (self._pass(number, each), self._ending(number, each))
         ]
-        self.text = "".join(parts) + self._entry()
+        self.text = "".join(parts) + entry(len(plan.passes))
 
     @property
     def size(self) -> int:
-        return _FIRST_FREE + 2 * len(self.slots)
+        return FIRST_FREE + 2 * len(self.slots)
 
     def _moves(self, node: Node, part: Pass) -> bool:
         return node.op == "move" and node not in part.fetched
-
-    def _entry(self) -> str:
-        w = Writer("entry", WORD, [POINTER] * 2 + [WORD] * 4, "")
-        table, scratch, part, low, high, steps = w.arguments
-        whole = part < 0
-        with w.loop(whole.select(0, steps), whole.select(steps, steps + 1)) as step:
-            good = w.variable(w.constant(TRUTH, 1))
-            for number in range(self.parts):
-                with w.when(whole | part.compare("eq", number)):
-                    fine = w.call(TRUTH, f"part{number}", table, scratch, low, high, step)
-                    good.set(good.get() & fine)
-            w.give_if(~good.get(), whole.select(step, 0))
-        w.give(whole.select(steps, 1))
-        return w.text()
 
     def _begin(self, number: int) -> Writer:
         self._w = Writer(f"part{number}", TRUTH, [POINTER] * 2 + [WORD] * 3)
@@ -220,10 +223,10 @@ class Source:
     def _faults(self, checks: Sequence[Check], values: dict[Node, Value], zero: Value) -> Value:
         """Zero where all is well. Times 0, a NaN or an infinity is NaN."""
         unsigned = [values[check.node] for check in checks if not check.signed]
-        bad = folded([*unsigned, zero], lambda x, y: (x < y).select(x, y))
-        for node in dict.fromkeys(check.node for check in checks):
+        bad = folded([zero, *unsigned], lambda x, y: (y < x).select(y, x))
+        for node in dict.fromkeys(c.node for c in checks if c.node not in self._covered):
             bad = values[node].fma(0.0, bad)
-        return bad  # type: ignore[no-any-return]
+        return bad
 
     def _ending(self, number: int, part: Pass) -> str:
         """What one thread does after a pass: finish reductions, and at last the single numbers."""

@@ -15,7 +15,7 @@ def vector(element: str, width: int) -> str:
 
 
 class Value:
-    """A register or a constant. In arithmetic with it, Python's numbers are constants of its type."""
+    """A register or a constant. Beside it, Python's numbers are constants of its type."""
 
     __slots__ = ("element", "name", "type", "writer")
 
@@ -238,6 +238,19 @@ class Writer:
         yield index
         counter.set(index + step)
         self.line(f"br label %{test}\n{after}:")
+
+    @contextmanager
+    def forever(self) -> Iterator[Callable[[Value], None]]:
+        """A loop that goes on until the function that it yields is given a true condition."""
+        start, after = self._fresh(), self._fresh()
+
+        def leave_if(condition: Value) -> None:
+            stay = self._fresh()
+            self.line(f"br {condition}, label %{after}, label %{stay}\n{stay}:")
+
+        self.line(f"br label %{start}\n{start}:")
+        yield leave_if
+        self.line(f"br label %{start}\n{after}:")
 
     def _fresh(self) -> str:
         self._count += 1

@@ -2,20 +2,20 @@ import math
 import os
 import subprocess
 import sys
+import warnings
 
 import mesa
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from support import custom, single
 
 import ecosim as es
 from ecosim import catalog
-from ecosim.compiler.graph import Graph
 from ecosim.compiler.native import cache
-from ecosim.compiler.native.kernel import Kernel
-from ecosim.compiler.native.source import Source
-from ecosim.compiler.tracing import Program, generation
+from ecosim.model.access import state_of
 
 SHAPE = (5, 11)
 HABITAT = np.random.default_rng(1).random(SHAPE) < 0.8
@@ -25,7 +25,7 @@ LATTICES = [
     for boundary in ("reflecting", "absorbing", "periodic")
     for habitat in (None, HABITAT)
 ]
-# Every model on every lattice is 350 kernels, so the default is each on one lattice in turn.
+# Every model on every lattice is 350 programs, so the default is each on one lattice in turn.
 EVERY_PAIR = bool(os.environ.get("ECOSIM_EXHAUSTIVE"))
 PAIRS = [
     (name, lattice)
@@ -45,7 +45,7 @@ def outcome(model, steps):
 
 def assert_same(models):
     first, second = models
-    assert_allclose(first._state.now, second._state.now, rtol=1e-12)
+    assert_allclose(state_of(first), state_of(second), rtol=1e-12)
     assert_allclose(first.series, second.series, rtol=1e-12)
 
 
@@ -101,8 +101,40 @@ def test_any_order_of_rules_agents_and_lags():
         assert_same(models)
 
 
-def test_dispersal_before_the_local_rules_takes_one_pass():
-    assert Source(generation(catalog.refuge_lattice()._blueprint)).passes == 1
+def sources(model, monkeypatch):
+    """The texts that its first step hands to the compiler."""
+    monkeypatch.setattr(cache, "_loaded", {})
+    model.step()
+    return list(cache._loaded)
+
+
+def test_dispersal_before_the_local_rules_takes_one_pass(monkeypatch):
+    (text,) = sources(catalog.refuge_lattice(), monkeypatch)
+    assert "@part1" in text and "@part2" not in text
+
+
+@given(seed=st.integers(0, 2**32))
+def test_movement_on_lattices_of_any_shape(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.choice([1, 2, 3, 9, 17, 33, 511, 1023], 1 + (rng.random() < 0.8)).tolist())
+    shape = shape if np.prod(shape) < 40_000 else (3, shape[1])
+    boundary = str(rng.choice(["reflecting", "absorbing", "periodic"]))
+    lattice = es.Lattice(shape, str(rng.choice(["moore", "von_neumann"])), boundary)
+    rules = [
+        es.Dispersal("n", fraction=0.4),
+        es.Dispersal(
+            "n", fraction=0.7, kernel=lambda d: 1 / d, radius=rng.uniform(1, 9), name="far"
+        ),
+    ]
+    start = rng.random(shape)
+    with warnings.catch_warnings(action="ignore"):
+        models = [
+            single(*rules, initial=start, landscape=lattice, engine=e)
+            for e in ("numpy", "compiled")
+        ]
+    for model in models:
+        model.run(2)
+    assert_same(models)
 
 
 def test_the_same_bits_for_any_threads_and_any_split(monkeypatch):
@@ -121,57 +153,23 @@ def test_the_same_bits_for_any_threads_and_any_split(monkeypatch):
     assert_array_equal(results[0], results[2])
 
 
-def test_neither_names_nor_values_reach_the_source():
+def test_a_failure_is_the_same_on_any_threads(monkeypatch):
+    monkeypatch.setenv("ECOSIM_THREADS", "3")
+    start = np.full((333, 333), 9.5)
+    start[300, 7] = 4.5
+    rules = es.Affine("n", inflow=-1), es.Dispersal("n", fraction=0)
+    model = single(*rules, initial=start, landscape=es.Lattice(start.shape))
+    assert outcome(model, 20) == ("negative", "affine", "n", (300, 7), 5)
+    assert_array_equal(model.density("n"), start - 4)
+
+
+def test_neither_names_nor_values_reach_the_source(monkeypatch):
     name = "__import__('os').abort()"
     model = custom(lambda self, n: n * self.secret, {name: 1}, secret=1.2345)
-    text = Source(generation(model._blueprint)).text
-    assert not any(word in text for word in ("import", "secret", "custom", "1.2345"))
-    changed = model.with_parameters({"secret": 7})
-    assert Source(generation(changed._blueprint)).text == text
-
-
-def libm(function, x):
-    try:
-        return function(x)
-    except OverflowError:
-        return math.inf
-    except ValueError:
-        return -math.inf if x == (0 if function is math.log else -1) else math.nan
-
-
-@pytest.mark.parametrize("name", ["exp", "expm1", "log", "log1p"])
-def test_elementary_functions_stay_within_2_ulp(name):
-    rng = np.random.default_rng(0)
-    edges = [
-        0,
-        5e-324,
-        1e-310,
-        2.0**-1022,
-        1,
-        709.782712893384,
-        709.79,
-        745.13,
-        745.14,
-        1e308,
-        np.inf,
-    ]
-    x = np.concatenate(
-        [
-            rng.integers(0, 2**64, 50_000, dtype=np.uint64).view(float),
-            rng.uniform(-760, 720, 50_000),
-            rng.uniform(-3, 3, 100_000),
-            1 + rng.normal(size=20_000) * 10 ** rng.uniform(-17, 0, 20_000),
-            rng.normal(size=20_000) * 10 ** rng.uniform(-20, 0, 20_000),
-            [*edges, *np.negative(edges), np.nan],
-        ]
-    )
-    expected = np.array([libm(getattr(math, name), each) for each in x.tolist()])
-    graph, found = Graph(), x[None].copy()
-    program = Program(graph, [graph.apply(name, graph.input(("now", 0)))])
-    Kernel(program, x.shape).advance(found, {}, 1)
-    finite = np.isfinite(expected)
-    assert_array_equal(found[0, ~finite], expected[~finite])
-    assert (abs(found[0, finite] - expected[finite]) / np.spacing(abs(expected[finite]))).max() <= 2
+    model = es.Ecosystem(populations=model.populations, rules=model.rules, engine="compiled")
+    (text,) = sources(model.with_parameters({}), monkeypatch)
+    assert not any(word in text for word in ("import", "secret", "custom"))
+    assert sources(model.with_parameters({"secret": 7}), monkeypatch) == [text]
 
 
 def test_a_bad_cache_costs_only_a_recompile(tmp_path, monkeypatch):
@@ -193,21 +191,50 @@ def test_a_bad_cache_costs_only_a_recompile(tmp_path, monkeypatch):
     assert run(file / "not a folder") == 5
 
 
-def test_processes_may_fill_the_cache_at_once_and_later_ones_need_no_numba(tmp_path):
+def python(code, cache, **environment):
+    environment = os.environ | {"ECOSIM_CACHE": str(cache)} | environment
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    return subprocess.Popen([sys.executable, "-c", code], env=environment, **pipes)
+
+
+def test_processes_may_fill_the_cache_at_once(tmp_path):
+    code = "import ecosim as es; print(es.catalog.refuge_lattice().run(9).host[9])"
+    together = [python(code, tmp_path) for _ in range(2)]
+    outputs = [process.communicate() for process in together]
+    assert outputs == [python(code, tmp_path).communicate()] * 2
+    assert outputs[0] == (f"{catalog.refuge_lattice().run(9).host[9]}\n", "")
+
+
+def test_a_small_model_does_not_wait_for_the_compiler(tmp_path):
     code = (
-        "import sys, ecosim as es; total = es.catalog.refuge_lattice().run(9).host[9];"
-        "print(total, 'numba' in sys.modules)"
+        "import sys, ecosim as es; es.catalog.refuge_lattice(layout='none', size=15).run(100);"
+        "print('llvmlite' in sys.modules)"
     )
-    options = {
-        "env": os.environ | {"ECOSIM_CACHE": str(tmp_path)},
-        "stdout": subprocess.PIPE,
-        "text": True,
-    }
-    together = [subprocess.Popen([sys.executable, "-c", code], **options) for _ in range(2)]
-    outputs = [process.communicate()[0].split() for process in together]
-    later = subprocess.run([sys.executable, "-c", code], check=True, **options).stdout.split()
-    assert outputs[0][0] == outputs[1][0] == later[0]
-    assert later[1] == "False"
+    assert python(code, tmp_path).communicate() == ("False\n", "")
+
+
+@pytest.mark.parametrize(
+    ("setup", "environment", "engine"),
+    [
+        ("pass", {"NUMBA_DISABLE_JIT": "1"}, "numpy"),
+        ("sys.modules['llvmlite'] = None", {}, "numpy"),
+        ("import llvmlite.binding as b; b.parse_assembly = None", {}, "numpy"),
+        ("sys.modules['numba'] = None", {}, "compiled"),
+    ],
+)
+def test_without_a_compiler_there_is_one_warning_and_numpy(tmp_path, setup, environment, engine):
+    code = f"""import sys, warnings; {setup}
+import ecosim as es
+warnings.simplefilter("always")
+model = es.catalog.refuge_lattice()
+print(model.run(9).host[9], es.sweep(model, {{"factor": [2]}}, steps=9).host[0], model.engine)
+print(es.analysis.lyapunov(es.catalog.logistic(2.5), 10**5)[0])"""
+    printed, warned = python(code, tmp_path, **environment).communicate()
+    total = catalog.refuge_lattice().run(9).host[9]
+    ran, swept, used, exponent = printed.split()
+    assert_allclose(list(map(float, (ran, swept, exponent))), [total, total, math.log(0.5)])
+    assert used == engine and "Traceback" not in warned
+    assert warned.count("Warning") == warned.count("could not compile") == (engine == "numpy")
 
 
 def test_help_loads_nothing_heavy():

@@ -82,7 +82,7 @@ def test_each_operation_in_every_reading(engine, formula):
     [
         (lambda n: n if n > 1 else 2 * n, "Python's if"),
         (lambda n: math.exp(n), "math module"),
-        (lambda n: n / np.sum(n), "calls sum"),
+        (lambda n: n / np.median(n), "calls median"),
         (lambda n: n if isinstance(n, np.ndarray) else 2 * n, "in another way"),
     ],
 )
