@@ -216,6 +216,11 @@ def glossary(equations: Equations) -> list[str]:
 class _Symbolic(Builder):
     """Each parameter is one symbol, whatever its noise and refuges."""
 
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(blueprint)
+        if blueprint.landscape.shape:
+            self.graph.patches = max(self.graph.patches, 2)  # So that moves and sums are shown.
+
     def parameter(self, address: str) -> Node:
         per_patch = address in self._per_patch
         return self.graph.input(("parameter", address), PATCH if per_patch else NOWHERE)

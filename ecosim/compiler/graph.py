@@ -104,6 +104,8 @@ class Graph:
             return args[1]
         if (op == "where" and args[1] is args[2]) or (op == "reduce" and self.patches == 1):
             return args[-1]
+        if op == "move" and self.patches == 1:
+            return self.apply("multiply", args[0], self.constant(data.apply(np.ones(1))[0]))
         if op in ("move", "reduce"):
             args = (self.broadcast(args[0], PATCH),)
         axes = axes.union(*(arg.axes for arg in args))

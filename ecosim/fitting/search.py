@@ -117,6 +117,8 @@ class Search:
                 )
             except (ValueError, np.linalg.LinAlgError):  # The model fails at this start.
                 return Minimum(start, math.inf, False)
+        if not np.isfinite(found.x).all():  # Where nothing has any effect, SciPy's step is 0/0.
+            return Minimum(start, _squares(misfit(start)[0]), True)
         return Minimum(found.x * units, 2 * found.cost, found.status > 0)
 
 

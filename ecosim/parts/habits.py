@@ -37,9 +37,10 @@ class Habits:
         #: For the compiler, to keep what it finds out.
         self.notes: dict[Any, Any] = {}
         # No side matches the length of a list of populations, so no axis can pass for another.
-        sides = [prime for prime in _PRIMES if prime > len(rule.populations)] or [1, 1]
+        sides = [prime for prime in _PRIMES if prime > len(rule.populations)] or [2, 3]
         #: The shape of the patches in a trial.
         self.shape = tuple((sides * 2)[: len(self._layout)])
+        self._plane = tuple((sides * 2)[:2])
         if not self.built_in and rule._transfer(landscape) is None:
             self._rehearse()
 
@@ -59,10 +60,8 @@ class Habits:
 
     def _rehearse(self) -> None:
         rule = self._rule
-        densities = [np.full(self.shape, 0.5) for _ in rule.populations]
         try:
-            with self.trying():
-                as_densities(rule, rule._apply(self.context(), *densities), self.shape)
+            self._on_arrays(self.shape)
         except ConfigurationError as error:
             self.by_patch = self._takes_numbers()
             if not (self.by_patch or isinstance(error, ShapeError)):
@@ -74,6 +73,14 @@ class Habits:
         except Exception:  # It may fit only the real landscape. A real fault recurs in the run.
             pass
         self.stateful = self.surroundings.changed()
+        several = len(rule.populations) > 1 and self.shape != self._plane
+        if several and not (self.by_patch or self.stateful or self.surroundings.may_draw):
+            # A matrix times a list of stages fits a row of patches, but no plane. Its meaning
+            # must not depend on that.
+            try:
+                self._on_arrays(self._plane)
+            except Exception:
+                self.by_patch = self._takes_numbers()
         if self.surroundings.unseeded or self.surroundings.draws_globally:
             self.surroundings.unseeded = True
             warnings.warn(
@@ -82,6 +89,11 @@ class Habits:
                 "draw from rng.",
                 stacklevel=1,
             )
+
+    def _on_arrays(self, shape: tuple[int, ...]) -> None:
+        densities = [np.full(shape, 0.5) for _ in self._rule.populations]
+        with self.trying():
+            as_densities(self._rule, self._rule._apply(self.context(), *densities), shape)
 
     def _takes_numbers(self) -> bool:
         return self._on_numbers[0] is True and not self.looks_across

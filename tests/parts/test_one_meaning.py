@@ -59,6 +59,14 @@ def test_a_sum_never_runs_across_separate_runs(cull):
         assert fit.estimates.estimate.tolist() == approx([0.8, 30000])
 
 
+@pytest.mark.parametrize("landscape", [es.Lattice((1,)), es.Lattice((1, 1), boundary="periodic")])
+def test_nothing_moves_between_the_runs_of_a_lone_cell(landscape, engine):
+    rules = es.Exponential("n", factor=1), es.Dispersal("n", fraction=0.5)
+    model = single(*rules, landscape=landscape, engine=engine)
+    assert es.sweep(model, {"factor": range(20)}, steps=2).n.tolist() == [k * k for k in range(20)]
+    assert "arrivals" in str(model.equations())
+
+
 def test_a_mean_that_the_default_switches_off():
     pool = rule(lambda self, n: (1 - self.m) * n + self.m * n.mean(), m=0.0)
     model = single(es.Ricker("n", rate=0.5), pool, initial=5)
@@ -156,6 +164,7 @@ def test_seeded_draws_get_no_warning():
     [
         lambda self, a, b, c: tuple(A @ np.array([a, b, c])),
         lambda self, *n: np.dot(A, n),
+        lambda self, *n: A @ np.array(n) * 6 / np.sum(n),
         lambda self, *n: np.array(n) @ A.T,
     ],
 )
