@@ -13,6 +13,7 @@ import resource
 import runpy
 import shutil
 import sys
+import tempfile
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -22,6 +23,7 @@ from pathlib import Path
 
 import baselines
 import numpy as np
+import pandas as pd
 import psutil
 
 import ecosim as es
@@ -259,6 +261,19 @@ def exponents():
         report(work, "pynamicalsys", *best_times(3, lambda: ours, lambda: peer), 20)
 
 
+def long_table():
+    rng, rows = np.random.default_rng(1), 1_000_000
+    counts = {"host": rng.uniform(0, 999, rows).round(2), "wasp": rng.poisson(40, rows)}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "counts.csv")
+        pd.DataFrame({"day": range(rows)} | counts).to_csv(path, index=False)
+        agree(es.read_table(path), pd.read_csv(path))
+        times = best_times(
+            5, lambda: lambda: es.read_table(path), lambda: lambda: pd.read_csv(path)
+        )
+    report("A table of a million rows", "pandas.read_csv", *times, 0.1)
+
+
 def peak_memory():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024
@@ -338,7 +353,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(tiny_lattice, small_lattice, large_lattice, against_c, power, wide_kernel),
-        *(sweep, exponents, risk, noisy_lattice, scaling),
+        *(sweep, exponents, risk, noisy_lattice, long_table, scaling),
     )
 }
 

@@ -21,7 +21,7 @@ _PACKAGES = {
     "frontends": "cli explorer report scenario",
 }
 _MOVED = {old: f"{new}.{old}" for new, names in _PACKAGES.items() for old in names.split()} | {
-    "analysis.attractors": "analysis.long_run.attractors",
+    "analysis.attractors": "analysis.long_run.motion",
     "analysis.humps": "analysis.stability.humps",
     "analysis.jury_test": "analysis.stability.jury_test",
     "analysis.patterns": "analysis.space.patterns",

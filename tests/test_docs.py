@@ -29,7 +29,7 @@ def test_python(name, tmp_path, monkeypatch, capsys):
         exec(compile(code, name, "exec"), namespace)
         printed = capsys.readouterr().out
         for promised in re.findall(r"^print\(.*\) +# (.*)", code, re.M):
-            assert re.search(rf"(?m)^{re.escape(promised)}", printed), (promised, printed)
+            assert promised in printed.splitlines()
 
 
 def test_commands(tmp_path, monkeypatch):

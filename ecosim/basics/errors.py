@@ -19,7 +19,11 @@ class SimulationError(ArithmeticError):
 
     `kind` is "nan", "overflow", "negative", or "parameter" for a varying parameter that left its
     range. The model keeps the state and the series of the last good step.
+
+    It is "cancelled" if a sweep's executor has closed. `table` then holds the finished runs.
     """
+
+    table: Any = None
 
     def __init__(
         self,

@@ -27,7 +27,8 @@ class Builder:
     """Applies rules to symbolic densities.
 
     `arrays` names the addresses that have a value for each patch, by default those of step 0. The
-    rules named in `called` run as they are written, even if they could be traced.
+    rules named in `called` run as they are written, even if they could be traced. The cautions
+    in `heeded` have been given, and are left out.
     """
 
     def __init__(
@@ -35,9 +36,10 @@ class Builder:
         blueprint: Blueprint,
         arrays: Collection[str] | None = None,
         called: Collection[str] = (),
+        heeded: Collection[str] = (),
     ) -> None:
         self._blueprint, self._ground, self._called = blueprint, blueprint.ground, called
-        self.graph = Graph(self._ground.size)
+        self.graph, self._heeded = Graph(self._ground.size), heeded
         self._arrays = blueprint.parameters.arrays() if arrays is None else arrays
         self._per_patch = blueprint.parameters.per_patch(self._arrays)
         self.rows = [self._input("state", row) for row in range(len(blueprint.variables))]
@@ -119,11 +121,24 @@ class Builder:
 
     def _act(self, formula: Formula) -> None:
         """Apply the rule, with the checks and the clipping that follow it."""
+        lowest = {address: self._blueprint.parameters.lowest(address) for address in formula.fields}
+        values = {address: Term(self.graph, self.parameter(address)) for address in formula.fields}
+        for wrong, text in formula.cautions(
+            lowest, values, [self.rows[row] for row in formula.reads]
+        ):
+            if text not in self._heeded:
+                node = self._confined(where(wrong, math.nan, 0.0)).node
+                self._effects.append(Check(node, True, ("caution", text)))
         for row, new in zip(formula.writes, self.results(formula), strict=True):
-            negative = self._blueprint.populations[row].negative
-            subject = ("density", row, formula.name)
-            self._effects.append(Check(self._confined(new).node, negative != "raise", subject))
-            self.rows[row] = np.maximum(new, 0.0) if negative == "clip" else new
+            self.assign(row, new, formula.name)
+
+    def assign(self, row: int, new: Any, rule: str) -> None:
+        """Give a population the result of a rule, checked and perhaps clipped."""
+        negative = self._blueprint.populations[row].negative
+        self._effects.append(
+            Check(self._confined(new).node, negative != "raise", ("density", row, rule))
+        )
+        self.rows[row] = np.maximum(new, 0.0) if negative == "clip" else new
 
     def _end(self, whole: bool) -> None:
         """Densities under their threshold become 0, and lags age."""

@@ -129,10 +129,16 @@ class Call:
         for address, arg, array in zip(formula.fields, args[reads:], self.per_patch, strict=True):
             if array:
                 varied[address] = read_only(_by_run(arg, shape, layout).view())
-            elif np.size(arg) > 1:
+            elif np.size(arg) > 1 and np.ptp(arg) != 0:
                 varied[address] = _by_run(arg, shape, (size,))[:, 0].tolist()
             else:
                 values[address] = float(np.ravel(arg)[0]) if np.size(arg) else 0.0
+        if size == 1 < count and not (
+            formula.draws or self.context or formula.transfer or any(self.per_patch)
+        ):
+            return self._one_patch(
+                host, values, varied, np.stack(densities, 1).reshape(count, -1)
+            ).reshape(-1, *shape)
         results = np.empty((len(formula.writes), count, *layout))
         context = self.context or formula.transfer
 
@@ -149,6 +155,12 @@ class Call:
         host.each_run(count, call)
         results[:, ~done] = np.nan
         return results.reshape(len(results), *shape)
+
+    def _one_patch(self, host: Host, values: Any, varied: Any, states: Array) -> Array:
+        results = self.formula.in_one_patch(values, varied, states)
+        found: list[Any] = [[np.nan] * len(self.formula.writes)] * len(states)
+        host.each_run(len(states), lambda run: found.__setitem__(run, results(run)))
+        return np.array(found, float).T
 
     def _bound(self, values: dict[str, Any]) -> Any:
         last = self._last[0]
@@ -181,7 +193,8 @@ class Slope:
         # Failures beside the point itself are not those of its run.
         host = Host(host.patches, host.runs)
         at = np.asarray(args[self.argument])
-        zero = abs(at) <= 1e-300
+        # So tiny a density stands for the positive side of 0, and needs a larger nudge.
+        zero = abs(at) <= (1e-300 if isinstance(self.function, Elementwise) else 1e-50)
         step = np.where(zero, 0.0, abs(at) * _RELATIVE_STEP)
         slope = self._central(host, args, step)
         if isinstance(self.function, Elementwise):
@@ -191,6 +204,11 @@ class Slope:
             slope = np.where(abs(coarse - slope) <= rounding, coarse, slope)
         elif host.patches > 1 and at.shape[-1:] == (host.patches,) and not self.local:
             self._require_local(host, args, step, slope)
+        if zero.any() and isinstance(self.function, Elementwise):
+            onward = self._from_zero(host, args, zero)
+            return np.where(
+                zero, np.where(np.isclose(coarse, onward, 1e-5, 0), coarse, onward), slope
+            )
         if zero.all() or (zero.any() and host.patches > 1):
             return np.where(zero, self._from_zero(host, args, zero), slope)
         if zero.any():

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -67,13 +66,6 @@ def read(
         elif habits.stateful or (not found.why_untraceable and surroundings.changed()):
             found = Reading("changes a variable outside itself")
         habits.notes[key] = found
-        if trial.sums_a_list:
-            warnings.warn(
-                f"{formula.title} puts densities into a list or array and then works across all "
-                "of it, so each patch depends on the others. For a total within each patch, write "
-                "a + b, or give axis=0. For one over the landscape, write a.sum() + b.sum().",
-                stacklevel=1,
-            )
     reading: Reading = habits.notes[key]
     return reading
 
@@ -122,7 +114,6 @@ class _Trial:
             self._habitat = (np.arange(size) % 3 != 1).reshape(self._shape)
             self._densities *= self._habitat
         self._graph = Graph(size if self._many else 1)
-        self.sums_a_list = False
 
     def read(self) -> Reading:
         formula = self._formula
@@ -141,11 +132,6 @@ class _Trial:
         for values in (formula.example, self._other_values()):
             traced, expected = self._on_symbols(trace, results, values), self.on_arrays(values)
             if not _same(expected, traced) and (expected is not None or values is formula.example):
-                self.sums_a_list = (
-                    trace.stacked
-                    and expected is not None
-                    and _same(self.patch_by_patch(values), traced)
-                )
                 return Reading("acts on arrays in another way than on symbols")
         # Smooth formulas that agree at random points are the same. A branch can hide a change.
         if trace.stacked and self._many and not formula.habits.by_patch:

@@ -41,8 +41,9 @@ class Trace:
     ) -> list[Node]:
         formula = self.formula
         arrays = not formula.habits.by_patch
+        several = arrays and self.graph.patches > 1
         values = {
-            address: Tracer(self, node, arrays and node.axes >= PATCH and self.graph.patches > 1)
+            address: Tracer(self, node, several and node.axes >= PATCH, adapts=True)
             for address, node in parameters.items()
         }
         given = [Tracer(self, node, arrays) for node in densities]
@@ -64,18 +65,27 @@ class Trace:
 class Tracer(Term):
     """It stands for an `array` with a value for each patch, or else for a number.
 
-    After `n[mask]` it has only the patches `chosen` by that mask.
+    After `n[mask]` it has only the patches `chosen` by that mask. A parameter `adapts` to any such
+    choice, because the rule then goes patch by patch.
     """
 
-    def __init__(self, trace: Trace, node: Node, array: bool, chosen: Node | None = None) -> None:
+    def __init__(
+        self,
+        trace: Trace,
+        node: Node,
+        array: bool,
+        chosen: Node | None = None,
+        adapts: bool = False,
+    ) -> None:
         super().__init__(trace.graph, node)
-        self.trace, self.array, self.chosen = trace, array, chosen
+        self.trace, self.array, self.chosen, self.adapts = trace, array, chosen, adapts
 
     def derived(self, node: Node, sources: Sequence[Any]) -> Tracer:
-        masks = {each.chosen for each in sources if each.array}
+        masks = {each.chosen for each in sources if each.array and not each.adapts}
         if len(masks) > 1:
             self.refuse("combines different selections of patches")
-        return Tracer(self.trace, node, bool(masks), next(iter(masks), None))
+        array = any(each.array for each in sources)
+        return Tracer(self.trace, node, array, next(iter(masks), None), array and not masks)
 
     def refuse(self, reason: str) -> NoReturn:
         self.trace.refuse(reason)
@@ -129,13 +139,13 @@ class Tracer(Term):
         value = self.lift(value)
         everywhere = mask is Ellipsis or (isinstance(mask, slice) and mask == slice(None))
         chosen = self.chosen if everywhere and self.array else self._selection(mask)
-        if value.array and value.chosen is not chosen:
+        if value.array and not value.adapts and value.chosen is not chosen:
             self.refuse("combines different selections of patches")
         new: Any = Term(self.graph, value.node)
         new = new.truth() if self.node.boolean else new.number()
         if not everywhere:
             new = where(Term(self.graph, mask.node), new, Term(self.graph, self.node))
-        self.node = new.node
+        self.node, self.adapts = new.node, False
 
     def _selection(self, mask: Any) -> Node:
         whole = isinstance(mask, Tracer) and self.array and mask.array

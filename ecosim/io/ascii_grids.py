@@ -41,5 +41,18 @@ def checked_grid(path: Path) -> bytes:
             f"{path} has {sum(counts):,} values in {len(counts):,} lines, but its header promises "
             f"{height:,} rows of {width:,}."
         )
+    _to_corners(path, header)
+    # The format's own default, which GDAL does not apply.
+    header.setdefault("nodata_value", "-9999")
     lines = [f"{key} {value}" for key, value in header.items()] + [line for _, line in body]
     return "\n".join([*lines, ""]).encode()
+
+
+def _to_corners(path: Path, header: dict[str, str]) -> None:
+    """GDAL drops an origin that is given by a center on one axis and by a corner on the other."""
+    for axis in "xy":
+        size = header.get(f"d{axis}", header.get("cellsize"))
+        if size and (center := header.pop(f"{axis}llcenter", None)):
+            header.setdefault(f"{axis}llcorner", repr(float(center) - float(size) / 2))
+    if ("xllcorner" in header) != ("yllcorner" in header):
+        raise ConfigurationError(f"{path}: the header places the grid in only one of x and y.")

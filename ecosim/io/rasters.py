@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import math
+import uuid
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,14 +15,16 @@ from typing import Any
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, check_count, import_extra
-from ecosim.basics.files import existing_file, replacing
+from ecosim.basics.files import existing_file, remove, write_whole
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, as_number, as_numbers
 from ecosim.io.ascii_grids import checked_grid
+from ecosim.io.tables.decoding import decode
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_SIDECARS = (".ovr", ".aux.xml", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf")
 _ALIGNED_WITHIN = 0.01  # of a cell
 
 
@@ -51,6 +54,11 @@ class Raster:
 
     def mask(self, *classes: Any) -> Array:
         """True in the cells of these classes: the `where` of a refuge."""
+        if any(np.asarray(each).dtype == bool or np.ndim(each) > 1 for each in classes):
+            raise ConfigurationError(
+                f"{self.name}: classes are numbers such as 4, not a mask or a map. Use a boolean "
+                "mask as it is, and compare a map first, as in `values == 1`."
+            )
         wanted = np.hstack([as_numbers("A class", each) for each in classes] or [[]])
         if not (found := self._cells_of(wanted)).any():
             present = ", ".join(f"{each:g}" for each in self.classes[:30])
@@ -74,7 +82,7 @@ class Raster:
     def lattice(
         self, habitat: Any = None, neighborhood: str = "von_neumann", boundary: str = "reflecting"
     ) -> Lattice:
-        """A lattice whose habitat is a list of classes, or by default every cell with data."""
+        """A lattice whose habitat is a list of classes, a mask, or by default all data cells."""
         width, height = self.cell_size
         if not math.isclose(width, height, rel_tol=0.05) or (self.crs and self.crs.is_geographic):
             warnings.warn(
@@ -82,14 +90,20 @@ class Raster:
                 "so. Project the map to square cells.",
                 stacklevel=2,
             )
-        cells = ~np.ma.getmaskarray(self.values) if habitat is None else self.mask(habitat)
+        cells = ~np.ma.getmaskarray(self.values)
+        if np.asarray(habitat).dtype == bool and np.ndim(habitat) == 2:
+            cells = cells & np.asarray(Lattice(self.shape, habitat=habitat).habitat)
+        elif habitat is not None:
+            cells = self.mask(list(habitat) if isinstance(habitat, Set) else habitat)
         return Lattice(self.shape, neighborhood, boundary, None if cells.all() else cells)
 
     def _cells_of(self, classes: Any) -> Array:
-        data = self.values.data
-        # A class 0.1 in a file of single precision is not the double 0.1.
-        wanted = np.asarray(classes, data.dtype if data.dtype.kind == "f" else float)
-        return np.isin(data, wanted) & ~np.ma.getmaskarray(self.values)
+        """A class 0.3 that has been scaled, or held in single precision, is not the double 0.3."""
+        present, chosen = np.array(self.classes, float), []
+        for wanted in np.ravel(classes):
+            inexact = (present % 1 != 0) & (abs(present - wanted) <= 2e-7 * abs(wanted))
+            chosen += present[present == wanted].tolist() or present[inexact].tolist()
+        return np.isin(self.values.data, chosen) & ~np.ma.getmaskarray(self.values)
 
     def __repr__(self) -> str:
         return f"<Raster {self.name}: {self.shape[0]} rows, {self.shape[1]} columns>"
@@ -104,12 +118,22 @@ def read_raster(path: str | Path, *, band: int | None = None, like: Raster | Non
         if tiff:
             source = stack.enter_context(rasterio.open(file.resolve(), driver="GTiff"))
         else:
-            memory = stack.enter_context(rasterio.MemoryFile(checked_grid(file)))
+            # GDAL looks for the projection beside the grid, and knows its older forms too.
+            folder, projection = uuid.uuid4().hex, _projection(file)
+            memory = stack.enter_context(rasterio.MemoryFile(checked_grid(file), folder, "map.asc"))
+            if projection:
+                stack.enter_context(rasterio.MemoryFile(projection.encode(), folder, "map.prj"))
             source = stack.enter_context(memory.open(driver="AAIGrid", DATATYPE="Float64"))
-        crs, projection = source.crs, file.with_suffix(".prj")
-        if not tiff and projection.is_file():
-            crs = rasterio.crs.CRS.from_user_input(projection.read_text("latin-1").strip())
-        raster = Raster(_band(source, band, file), source.transform, crs, str(path))
+        crs = source.crs
+        if not tiff and projection and not crs:
+            try:
+                crs = rasterio.crs.CRS.from_user_input(projection)
+            except rasterio.errors.CRSError:
+                warnings.warn(
+                    f"The .prj of {file} cannot be read, so it has no coordinate system.",
+                    stacklevel=2,
+                )
+        raster = Raster(*_north_up(_band(source, band, file), source.transform), crs, str(path))
     if like is not None and (difference := _misalignment(raster, like)):
         raise ConfigurationError(
             f"{raster.name} does not line up with {like.name}: {difference}. Resample it first."
@@ -141,8 +165,10 @@ def write_raster(path: str | Path, densities: Ecosystem | Array, *, like: Raster
             for number, (name, band) in enumerate(bands.items(), 1):
                 target.write(band if habitat is None else np.where(habitat, band, np.nan), number)
                 target.set_band_description(number, name)
-        with replacing(Path(path)) as file:
-            file.write(memory.read())
+        if write_whole(Path(path), memory.read()) == Path(path):
+            # A GIS would show these in place of the new densities.
+            for suffix in _SIDECARS:
+                remove(Path(f"{path}{suffix}"))
 
 
 @contextlib.contextmanager
@@ -156,6 +182,26 @@ def _rasterio(purpose: str) -> Iterator[Any]:
         raise ConfigurationError(f"{purpose} failed: {error.__cause__ or error}") from None
 
 
+def _projection(file: Path) -> str:
+    for beside in (file.with_suffix(".prj"), file.with_suffix(".PRJ")):
+        if beside.is_file():
+            with warnings.catch_warnings(action="ignore"):  # Its names are not shown.
+                return decode(beside, beside.read_bytes()).strip()
+    return ""
+
+
+def _north_up(values: Any, transform: Any) -> tuple[Any, Any]:
+    """Row 0 in the north and column 0 in the west. A plain picture has no place on the map."""
+    if transform.is_identity or transform.b or transform.d:
+        return values, transform
+    (a, _, west, _, e, north), (rows, columns) = transform[:6], values.shape
+    if e > 0:
+        values, north = values[::-1].copy(), north + e * rows
+    if a < 0:
+        values, west = values[:, ::-1].copy(), west + a * columns
+    return values, type(transform)(abs(a), 0, west, 0, -abs(e), north)
+
+
 def _band(source: Any, band: int | None, file: Path) -> np.ma.MaskedArray:
     number = 1 if band is None else check_count("band", band, 1)
     if number > source.count or (band is None and source.count > 1):
@@ -166,6 +212,11 @@ def _band(source: Any, band: int | None, file: Path) -> np.ma.MaskedArray:
         "Crop it, or make its cells larger.",
     )
     values = source.read(number, masked=True)
+    # Programs mark no data by the lowest number that they have, and print it to a few digits.
+    if values.dtype.kind == "f":
+        size = abs(values.data.astype(float))
+        ends = np.isclose(size, np.finfo(np.float32).max, rtol=1e-4) | (size > 1.79e308)
+        values = np.ma.masked_where(ends & np.isfinite(size), values)
     scale, offset = source.scales[number - 1], source.offsets[number - 1]
     values = values if (scale, offset) == (1, 0) else values * scale + offset
     return np.ma.masked_array(values.data, np.ma.getmaskarray(values) | np.isnan(values.data))

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.files import replacing
+from ecosim.basics.files import Replacing, write_whole
 from ecosim.basics.values import brief
 from ecosim.model.ecosystem import Ecosystem
 
@@ -27,14 +27,15 @@ def refuse_to_overwrite(paths: list[Path], overwrite: bool) -> None:
             )
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    """CSV in which no name or text can pass for a spreadsheet formula."""
+def write_table(table: pd.DataFrame, path: Path) -> Path:
+    """CSV in which no name or text can pass for a spreadsheet formula. Returns where it went."""
     table = table.rename(columns=_as_text)
     for position, kind in enumerate(table.dtypes):
         if not pd.api.types.is_numeric_dtype(kind):
             table.isetitem(position, table.iloc[:, position].map(_as_text))
-    with replacing(path) as file:
+    with (saving := Replacing(path)) as file:
         table.to_csv(file, index=False, encoding="utf-8")
+    return saving.path
 
 
 def write_record(model: Ecosystem, path: Path, /, **facts: Any) -> None:
@@ -48,8 +49,7 @@ def write_record(model: Ecosystem, path: Path, /, **facts: Any) -> None:
         "versions": {"python": platform.python_version()}
         | {package: metadata.version(package) for package in _PACKAGES},
     }
-    with replacing(path) as file:
-        file.write(json.dumps(record, indent=2, default=brief).encode() + b"\n")
+    write_whole(path, json.dumps(record, indent=2, default=brief).encode() + b"\n")
 
 
 def _as_text(value: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.files import check_format, existing_file, replacing
+from ecosim.basics.files import Replacing, check_format, existing_file
 from ecosim.basics.values import Array, read_only
 from ecosim.model import mesa_compat
 from ecosim.parts.identity import difference, identify
@@ -42,8 +42,8 @@ def require_plain(model: Ecosystem) -> None:
         )
 
 
-def save(model: Ecosystem, path: str | Path, command: dict[str, Any] | None = None) -> None:
-    """`command` is what the command line needs to build the model again."""
+def save(model: Ecosystem, path: str | Path, command: dict[str, Any] | None = None) -> Path:
+    """`command` is what the command line needs to build the model again. Returns where it went."""
     require_plain(model)
     if model._state.in_step:
         raise ConfigurationError("A checkpoint can be saved only between steps.")
@@ -63,11 +63,12 @@ def save(model: Ecosystem, path: str | Path, command: dict[str, Any] | None = No
     }
     arrays = {"densities": model._state.now, "series": np.array([columns[name] for name in own])}
     arrays |= {f"frame_{step}": frame for step, frame in model._frames.items()}
-    with replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
+    with (saving := Replacing(Path(path))) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.json", json.dumps(header))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
+    return saving.path
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,10 @@ from types import MappingProxyType
 from typing import Any
 
 from ecosim.basics.errors import ConfigurationError, suggestion
+from ecosim.parts.matrices import in_order
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.base import Rule
-from ecosim.parts.rules.fields import Field, entries, in_order
+from ecosim.parts.rules.fields import Field, entries
 
 
 class UnknownKeyError(ConfigurationError):

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
 
 from ecosim.basics.values import Array
+from ecosim.parts.surroundings import is_library
 
 _METHODS = ("sum", "mean", "max", "min", "std", "var", "prod", "any", "all")
 _SUMMARIES = {
@@ -15,6 +17,7 @@ _SUMMARIES = {
     *(f"nan{name}" for name in (*_METHODS, "median", "quantile", "percentile")),
 }
 _SHIFTS = {"roll", "flip", "pad", "cumsum", "sort", "argsort", "argmax", "argmin", "convolve"}
+AS_NUMBER = (-1,)
 
 
 class NotLocalError(Exception):
@@ -41,6 +44,10 @@ class InHabitat(np.ndarray):
             if self.shape == self.inside.shape:
                 part.inside = self.inside[np.asarray(index) if type(index) is InHabitat else index]
         return part
+
+    @property
+    def T(self) -> Any:  # type: ignore[override]
+        return self.transpose()
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = function.__name__
@@ -77,6 +84,38 @@ def _over_habitat(name: str) -> Callable[..., Any]:
     return method
 
 
+def _rearranged(name: str) -> Callable[..., Any]:
+    def method(self: InHabitat, *args: Any, **options: Any) -> Any:
+        result, inside = getattr(np.asarray(self), name)(*args, **options), self.inside
+        if inside is None or self.shape[-inside.ndim :] != inside.shape:
+            return result
+        return InHabitat.of(
+            result, getattr(np.broadcast_to(inside, self.shape), name)(*args, **options)
+        )
+
+    return method
+
+
+class GeneratorInHabitat(np.random.Generator):
+    """Its draws for all cells know the habitat too."""
+
+    def __init__(self, rng: np.random.Generator, inside: Array) -> None:
+        super().__init__(rng.bit_generator)
+        self._inside = inside
+
+    def __getattribute__(self, name: str) -> Any:
+        found = super().__getattribute__(name)
+        if name.startswith("_") or not callable(found):
+            return found
+
+        def draw(*args: Any, **options: Any) -> Any:
+            drawn = found(*args, **options)
+            fits = getattr(drawn, "shape", None) == self._inside.shape
+            return InHabitat.of(drawn, self._inside) if fits else drawn
+
+        return draw
+
+
 class Lonely(np.ndarray):
     """The array of a single patch. It refuses to be a number, as that of several patches would."""
 
@@ -90,12 +129,12 @@ class Lonely(np.ndarray):
             raise TypeError("An array of densities is no single number.")
         return float(self.item())
 
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if array.ndim == 0 else array.view(Lonely)
-
 
 class Watched(np.ndarray):
-    """One patch's density in a trial call. `summarized` gets the shape of whatever is summed."""
+    """One patch's density in a trial call. `summarized` gets the shape of whatever is summed.
+
+    As an array of several patches, it notes `AS_NUMBER` if the rule takes it for a single number.
+    """
 
     summarized: list[tuple[int, ...]]
 
@@ -107,6 +146,21 @@ class Watched(np.ndarray):
 
     def __array_finalize__(self, source: Any) -> None:
         self.summarized = getattr(source, "summarized", [])
+
+    def __bool__(self) -> bool:
+        self._note_conversion()
+        return bool(np.asarray(self))
+
+    def __float__(self) -> float:
+        self._note_conversion()
+        return float(np.asarray(self))
+
+    def _note_conversion(self) -> None:
+        if self.size == 1:
+            return
+        frame: Any = inspect.currentframe()
+        if not is_library(frame.f_back.f_back.f_globals.get("__name__")):
+            self.summarized.append(AS_NUMBER)
 
     def __round__(self, digits: Any = None) -> Any:
         return round(self.item(), digits)
@@ -146,3 +200,7 @@ for _name in _METHODS:
     setattr(InHabitat, _name, _over_habitat(_name))
     setattr(Watched, _name, _watched(_name))
     setattr(OneOfMany, _name, _refuse)
+for _name in ("ravel", "flatten", "reshape", "transpose"):
+    setattr(InHabitat, _name, _rearranged(_name))
+for _name in ("cumsum", "cumprod", "argmax", "argmin", "argsort"):
+    setattr(Watched, _name, _watched(_name))

@@ -7,7 +7,7 @@ single numbers, patch by patch. Which of the two holds does not depend on the nu
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
-from ecosim.parts.densities import InHabitat, Lonely, NotLocalError, OneOfMany
+from ecosim.parts.densities import GeneratorInHabitat, InHabitat, Lonely, NotLocalError, OneOfMany
 from ecosim.parts.habits import Habits
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.results import ShapeError, as_densities, unpack
@@ -53,14 +53,67 @@ class Formula:
     def on_symbols(self, values: Mapping[str, Any], context: Any, densities: Any) -> list[Any]:
         return unpack(self.rule, self.bound(values)._apply(context, *densities), 0)
 
+    def cautions(
+        self, lowest: Mapping[str, float], values: Mapping[str, Any], densities: Any
+    ) -> list[tuple[Any, str]]:
+        """A user's subclass may have another formula, so only built-in rules have any."""
+        return (
+            list(self.bound(values)._cautions(lowest, *densities)) if self.habits.built_in else []
+        )
+
     def bound(self, values: Mapping[str, Any], habitat: Array | None = None) -> Rule:
         """The rule with these floats and arrays in its fields."""
+        # In a lone patch a parameter is a number, whichever driver asks.
+        values = {
+            key: each.item() if isinstance(each, np.ndarray) and each.size == 1 else each
+            for key, each in values.items()
+        }
         if habitat is not None and not self.habits.built_in:
             values = {
                 key: InHabitat.of(each, habitat) if isinstance(each, np.ndarray) else each
                 for key, each in values.items()
             }
         return self.rule._with(values, checked=False)
+
+    def in_one_patch(
+        self, values: Mapping[str, float], varied: Mapping[str, list[float]], states: Array
+    ) -> Callable[[int], Any]:
+        """A function that gives the results of one run, for `states[run, population]`.
+
+        Searches make very many such calls, so it takes the common case by the shortest way.
+        """
+        first, layout, count = self.bound(values), self._landscape._layout, len(self.writes)
+        keys = {address: address.removeprefix(f"{self.name}.") for address in varied}
+        plain = all(key in vars(first) and not self.fields[a].whole for a, key in keys.items())
+        arrays = states.reshape(*states.shape, *layout)
+        arguments = states if self.habits.by_patch else arrays.copy().view(Lonely)
+        # The long way calls the rule again, which only one without side effects can bear.
+        kind, shortest = (
+            type(first),
+            not (self.habits.stateful or self.habits.surroundings.may_draw),
+        )
+
+        def results(run: int) -> Any:
+            nonlocal shortest
+            if plain:
+                bound = object.__new__(kind)
+                bound.__dict__.update(first.__dict__)
+                for address, key in keys.items():
+                    bound.__dict__[key] = varied[address][run]
+            else:
+                bound = first._with({a: each[run] for a, each in varied.items()}, checked=False)
+            if shortest:
+                try:
+                    result = bound._apply(None, *arguments[run])
+                    found = result if type(result) is tuple else (result,)
+                    if len(found) == count and all(isinstance(x, (float, Lonely)) for x in found):
+                        return [x.item() if type(x) is Lonely else x for x in found]
+                except Exception:  # The long way makes sense of it.
+                    pass
+                shortest = False
+            return [each.item() for each in self(values, None, list(arrays[run]), None, bound)]
+
+        return results
 
     def __call__(
         self,
@@ -74,6 +127,13 @@ class Formula:
         bound, habits = bound or self.bound(values, habitat), self.habits
         if habits.built_in:
             return as_densities(self.rule, bound._apply(context, *densities), densities[0].shape)
+        if habitat is not None and habits.habitat_only:
+            inside = {k: np.asarray(v)[habitat] if np.ndim(v) else v for k, v in values.items()}
+            results = np.zeros((len(self.writes), *habitat.shape))
+            results[:, habitat] = self(inside, context, [each[habitat] for each in densities])
+            return list(results)
+        if habitat is not None and self.draws:
+            context = GeneratorInHabitat(context, habitat)
         if habits.by_patch and self.draws:
             self._spend_draws(bound, context, densities)
         elif not habits.by_patch:
@@ -91,12 +151,6 @@ class Formula:
                 "numbers, which densities and per-patch parameters are not. Write np.where for if, "
                 "np.maximum for max, and NumPy's functions for those of math."
             ) from None
-        except (TypeError, IndexError, AttributeError):
-            if densities[0].size > 1:
-                raise
-        # It needs both an array and a truth value, which only a single patch can give.
-        result = bound._apply(context, *(each.copy() for each in densities))
-        return as_densities(self.rule, result, densities[0].shape)
 
     def _as_arguments(self, densities: Sequence[Array], habitat: Array | None) -> list[Array]:
         """Copies, which a formula may change in place."""
@@ -137,6 +191,13 @@ class Formula:
                 result = here._apply(context, *map(number, patches[at]))
             except OverflowError:
                 result = [np.inf] * len(results)
+            except (TypeError, IndexError, AttributeError) as error:
+                # An assignment under a mask needs an array, if only of one patch.
+                if many and not (isinstance(error, TypeError) and "item assignment" in str(error)):
+                    raise
+                shaped = (1,) if many else shape
+                result = here._apply(context, *(np.full(shaped, each) for each in patches[at]))
+                result = [each.item() for each in as_densities(self.rule, result, shaped)]
             if isinstance(result, float) and len(results) == 1:
                 results[0, at] = result
             else:

@@ -38,6 +38,11 @@ class Ground:
         route: Route = self.landscape._route_to_others()
         return route
 
+    @property
+    def geographic(self) -> bool:
+        """Whether a network's places are longitudes and latitudes."""
+        return bool(getattr(self.landscape, "_geographic", False))
+
     def places(self) -> Array:
         """Where to draw the patches of a network."""
         network: Any = self.landscape

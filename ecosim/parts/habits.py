@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.parts.densities import Watched
+from ecosim.basics.values import Array
+from ecosim.parts.densities import AS_NUMBER, InHabitat, Watched
 from ecosim.parts.landscapes.base import Landscape
-from ecosim.parts.results import ShapeError, as_densities
+from ecosim.parts.results import ShapeError, as_densities, unpack
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.surroundings import Surroundings
 
@@ -32,6 +33,8 @@ class Habits:
         self.surroundings = Surroundings([] if self.built_in else kinds)
         #: Whether it is given single numbers, because it cannot take arrays.
         self.by_patch = False
+        #: Whether it is given only the habitat's cells, in one row, as it would count the others.
+        self.habitat_only = False
         #: Whether calling it changes a variable outside it.
         self.stateful = False
         #: For the compiler, to keep what it finds out.
@@ -42,7 +45,7 @@ class Habits:
         self.shape = tuple((sides * 2)[: len(self._layout)])
         self._plane = tuple((sides * 2)[:2])
         if not self.built_in and rule._transfer(landscape) is None:
-            self._rehearse()
+            self._rehearse(landscape)
 
     @contextlib.contextmanager
     def trying(self) -> Iterator[None]:
@@ -58,7 +61,7 @@ class Habits:
         """Whether it takes a sum, a mean or a neighbor of the densities that it is given."""
         return not {(), self._layout}.isdisjoint(self._on_numbers[1] - {(1,)})
 
-    def _rehearse(self) -> None:
+    def _rehearse(self, landscape: Landscape) -> None:
         rule = self._rule
         try:
             self._on_arrays(self.shape)
@@ -81,6 +84,13 @@ class Habits:
                 self._on_arrays(self._plane)
             except Exception:
                 self.by_patch = self._takes_numbers()
+        masked, repeatable = landscape.habitat is not None, not (self.draws or self.stateful)
+        if landscape._size > 1 and (masked or len(rule.populations) > 1) and repeatable:
+            if not (self.by_patch or self.surroundings.may_draw):
+                with contextlib.suppress(
+                    ArithmeticError, LookupError, TypeError, ValueError, NameError, AttributeError
+                ):
+                    self._try_many_patches(masked)
         if self.surroundings.unseeded or self.surroundings.draws_globally:
             self.surroundings.unseeded = True
             warnings.warn(
@@ -91,9 +101,44 @@ class Habits:
             )
 
     def _on_arrays(self, shape: tuple[int, ...]) -> None:
-        densities = [np.full(shape, 0.5) for _ in self._rule.populations]
+        seen: list[tuple[int, ...]] = []
+        self._results([Watched.of(np.full(shape, 0.5), seen) for _ in self._rule.populations])
+        # A rule that catches the error for that would go another way than it does on numbers.
+        self.by_patch = AS_NUMBER in seen and self._takes_numbers()
+
+    def _results(self, densities: Sequence[Array]) -> Array:
+        rule, shape = self._rule, densities[0].shape
         with self.trying():
-            as_densities(self._rule, self._rule._apply(self.context(), *densities), shape)
+            return np.array(as_densities(rule, rule._apply(self.context(), *densities), shape))
+
+    def _try_many_patches(self, masked: bool) -> None:
+        """What a rule does across patches, where it treats them all alike."""
+        rng, count = np.random.default_rng(0), len(self._rule.populations)
+        densities = rng.uniform(0.2, 5, (count, *self.shape))
+        flat, order = densities.reshape(count, -1), rng.permutation(densities[0].size)
+        whole = self._results(list(densities.copy())).reshape(-1, len(order))
+        half = self._results(
+            list(np.where(order < len(order) / 2, flat, 0.1).reshape(densities.shape))
+        )
+        if _same(
+            half.reshape(whole.shape)[:, order < len(order) / 2], whole[:, order < len(order) / 2]
+        ):
+            return
+        if not _same(self._results(list(flat[:, order])), whole[:, order]):
+            return
+        if count > 1 and self._takes_numbers():
+            warnings.warn(
+                f"{self._rule._title} puts densities into a list or array and then works across "
+                "all of it, so each patch depends on the others. For a total within each patch, "
+                "write a + b, or give axis=0. For one over the landscape, write a.sum() + b.sum().",
+                stacklevel=1,
+            )
+        if masked:
+            inside = (order % 3 > 0).reshape(self.shape)
+            everywhere = self._results([InHabitat.of(each * inside, inside) for each in densities])
+            self.habitat_only = not _same(
+                everywhere[:, inside], self._results(list(densities[:, inside]))
+            )
 
     def _takes_numbers(self) -> bool:
         return self._on_numbers[0] is True and not self.looks_across
@@ -110,11 +155,17 @@ class Habits:
                 for scales in dict.fromkeys([tuple(range(count)), tuple(range(count))[::-1]]):
                     given = [Watched.of(level * 1.3**scale, summarized) for scale in scales]
                     try:
-                        as_densities(rule, rule._apply(self.context(), *given), ())
-                        outcome = True
+                        result = rule._apply(self.context(), *given)
+                        as_densities(rule, result, ())
+                        if not any(map(np.ndim, unpack(rule, result, 0))):
+                            outcome = True
                     except ConfigurationError as error:
                         if outcome is False and not isinstance(error, ShapeError):
                             outcome = error
                     except Exception:
                         continue
         return outcome, set(summarized)
+
+
+def _same(first: Array, second: Array) -> bool:
+    return bool(np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True))

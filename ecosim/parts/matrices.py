@@ -24,6 +24,8 @@ def as_matrix(given: Any) -> pd.DataFrame:
         given = _read(Table(given))
     if isinstance(given, pd.DataFrame):
         given, names = _labeled(given)
+        if (blank := pd.isna(given)).any():
+            given = _zeros("The matrix", given, blank)
     else:
         names = []
     values = np.asarray(as_numbers("The matrix", given))
@@ -52,6 +54,22 @@ def order_by_name(
     return None
 
 
+def in_order(what: str, value: Any, wanted: Sequence[Any], kind: str = "populations") -> Any:
+    """A Series or a table that is labeled with these names, put into their order."""
+    if not isinstance(value, pd.DataFrame | pd.Series):
+        return value
+
+    def refusal(labels: str, names: str) -> str:
+        return f"{what} is labeled {labels}, but the {kind} are {names}. Name them alike."
+
+    orders = [order_by_name(labels, wanted, refusal) for labels in value.axes]
+    if (known := next(filter(None, orders), None)) and len(set(value.shape)) == 1:
+        # A side without names is in the order of the other.
+        for axis, order in enumerate(orders):
+            value = value.take(order or known, axis=axis)
+    return value
+
+
 def _read(table: Table) -> pd.DataFrame:
     """The stages are named in a column of words, or in a first column that is too many."""
     first, size = table.names[0], len(table.rows)
@@ -65,12 +83,21 @@ def _read(table: Table) -> pd.DataFrame:
             "must be square."
         )
     columns = {name: table.numbers(name) for name in numeric}
-    for name, column in columns.items():
-        for position in np.flatnonzero(np.isnan(column)):
+    blank = np.transpose([table.blanks(name) for name in numeric])
+    for (name, column), empty in zip(columns.items(), blank.T, strict=True):
+        for position in np.flatnonzero(np.isnan(column) & ~empty):
             raise table.error(position, name, "the entry is missing. Write 0 where there is none.")
     labels = max(map(table.labels, words), key=lambda each: len(set(each)), default=None)
     frame = pd.DataFrame(columns, labels)
+    if blank.any():
+        frame[:] = _zeros(table.title, frame.to_numpy(), blank)
     return frame.set_axis(pd.RangeIndex(frame.shape[1]), axis=1) if first == 0 else frame
+
+
+def _zeros(what: str, values: Any, blank: Any) -> Any:
+    """Published matrices leave their zeros out."""
+    warnings.warn(f"{what} has {blank.sum()} blank cell(s), which are read as 0.", stacklevel=2)
+    return np.where(blank, 0.0, values)
 
 
 def _labeled(table: pd.DataFrame) -> tuple[Any, list[str]]:

@@ -104,6 +104,18 @@ class Parameters:
                     continue
         return not (surroundings.may_draw or surroundings.changed())
 
+    def lowest(self, address: str) -> float:
+        """The least value that a rule's parameter can take, anywhere and at any step."""
+        found = []
+        for layer in self.layers[address]:
+            value = layer.entry.value
+            if layer.variate and value.distribution != "normal":
+                found.append(0.0)
+            else:
+                changes = layer.variate or callable(value)
+                found.append(-np.inf if changes else float(np.min(self.inputs[layer.address])))
+        return min(found)
+
     def typical(self, address: str) -> Any:
         """A rule's parameter in each patch at step 0, with noise at its mean."""
         own, *overrides = self.layers[address]

@@ -25,6 +25,8 @@ import pandas as pd
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAKERS = {"default_rng", "RandomState", "Random", "SystemRandom"}
 _HARMLESS = {*_MAKERS, "Generator", "seed", "PCG64", "MT19937", "SeedSequence"}
+# What these read cannot be told from the code.
+_UNSEEN = {"eval", "exec", "environ", "getenv", "open"}
 _DEEPEST, _MOST_ITEMS, _LARGEST_ARRAY = 6, 500, 2**17
 
 
@@ -134,13 +136,18 @@ class _Look:
 
     def _function(self, function: FunctionType) -> list[Any]:
         self.seen.append(function.__code__)
-        if _is_library(function.__module__):
+        if is_library(function.__module__):
             return [function.__wrapped__] if hasattr(function, "__wrapped__") else []
         names, outer, unseeded = _read_by(function.__code__)
         self.unseeded |= unseeded
-        self.suspect |= not names.isdisjoint({*_MAKERS, "rvs", "urandom", "secrets"})
+        self.suspect |= not names.isdisjoint({*_MAKERS, "rvs", "urandom", "secrets", *_UNSEEN})
         self.open |= self.suspect or not names.isdisjoint({"print", "breakpoint"})
         used = [function.__globals__[name] for name in sorted(outer & function.__globals__.keys())]
+        used += [
+            sys.modules[name[7:]]
+            for name in sorted(outer)
+            if name[7:] in sys.modules and name[:7] == "import "
+        ]
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):
                 used.append(cell.cell_contents)
@@ -157,7 +164,7 @@ class _Look:
                 _HARMLESS
             ):
                 self.open = self.draws_globally = True
-        elif not _is_library(module.__name__) and depth <= _DEEPEST:
+        elif not is_library(module.__name__) and depth <= _DEEPEST:
             for name in sorted(names & vars(module).keys()):
                 self._see(vars(module)[name], names, depth + 1)
 
@@ -168,7 +175,7 @@ class _Look:
 
 def _members(kind: type) -> list[Any]:
     """The methods and plain attributes that a user's class defines, without its fields."""
-    if _is_library(kind.__module__):
+    if is_library(kind.__module__):
         return []
     fields = getattr(kind, "_fields", ())
     return [
@@ -185,6 +192,10 @@ def _read_by(code: CodeType) -> tuple[frozenset[str], frozenset[str], bool]:
     steps = [each for each in dis.get_instructions(code) if each.opname != "PUSH_NULL"]
     names, unseeded = set(code.co_names), False
     outer = {each.argval for each in steps if each.opname == "LOAD_GLOBAL"}
+    outer |= {f"import {each.argval}" for each in steps if each.opname == "IMPORT_NAME"}
+    if not outer.isdisjoint({"getattr", "globals", "vars"}):
+        texts = {each for each in code.co_consts if isinstance(each, str)}
+        names, outer = names | texts, outer | texts
     for one, other in itertools.pairwise(steps):
         # The method rng.random has the same name as the module.
         if one.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and other.argval == "random":
@@ -199,7 +210,7 @@ def _read_by(code: CodeType) -> tuple[frozenset[str], frozenset[str], bool]:
 
 
 @functools.cache
-def _is_library(module: str | None) -> bool:
+def is_library(module: str | None) -> bool:
     """Whether this is ecosim, Python's own library or an installed package."""
     top = (module or "").partition(".")[0]
     if top == "ecosim" or top in sys.builtin_module_names:

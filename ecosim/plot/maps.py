@@ -33,7 +33,7 @@ def density(
     """A map of one population, now or at the `step` of a recorded frame, with refuges outlined.
 
     The log scale spans at most eight decades; lower densities and zeros take its darkest color.
-    Gray cells are not habitat. A line of patches is drawn as a curve, with refuges shaded.
+    Gray cells are not habitat. A line of patches is drawn as steps, with refuges in green.
     """
     population = population or model.populations[0].name
     values = model.density(population)
@@ -69,12 +69,15 @@ class Map:
         ax.figure.colorbar(self._artist, ax=ax, label="density", shrink=0.85, extend=beyond)
 
     def show(self, values: Array, step: int) -> None:
-        values = np.clip(values, self._norm.vmin, self._norm.vmax)
+        # On a line, what is too low for a log scale runs off the axis.
+        off = self._is_line and isinstance(self._norm, LogNorm)
+        values = np.clip(values, self._norm.vmin / (1e3 if off else 1), self._norm.vmax)
         if self._landscape.habitat is not None:
             values = np.ma.masked_array(values, ~self._landscape.habitat)
         if self._is_line:
-            heights = np.ma.filled(values, np.nan)
-            self._artist.set_segments([np.column_stack([np.arange(len(heights)), heights])])
+            sides = np.add.outer(np.arange(len(values)), [-0.5, 0.5]).ravel()
+            heights = np.repeat(np.ma.filled(values, np.nan), 2)
+            self._artist.set_segments([np.column_stack([sides, heights])])
         else:
             self._artist.set_array(values)
         self.ax.set_title(f"{self._name}, step {step}")
@@ -88,10 +91,14 @@ class Map:
 
     def _line(self, model: Ecosystem) -> Any:
         (size,), habitat = model.landscape.shape, model.landscape.habitat
-        shades = [(refuge.mask, "#cde8d5") for refuge in model.refuges]
-        for mask, color in shades + ([] if habitat is None else [(~habitat, "#d9d9d9")]):
+        shades = [(refuge.mask, "#cde8d5", "refuge") for refuge in model.refuges]
+        shades += [] if habitat is None else [(~habitat, "#d9d9d9", "no habitat")]
+        shown = {}
+        for mask, color, label in shades:
             for start, end in np.flatnonzero(np.diff(np.pad(mask, 1))).reshape(-1, 2) - 0.5:
-                self.ax.axvspan(start, end, color=color, linewidth=0, zorder=0)
+                shown[label] = self.ax.axvspan(start, end, color=color, linewidth=0, zorder=0)
+        if shown:
+            self.ax.legend(shown.values(), shown, loc="lower left", fontsize="small")
         self.ax.set(xlabel="patch", ylabel="density", xlim=(-0.5, size - 0.5))
         self.ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         self._fit_axis()
@@ -121,12 +128,16 @@ class Map:
         return image
 
     def _dots(self, model: Ecosystem) -> Any:
-        x, y = Ground(model.landscape).places().T
+        ground = Ground(model.landscape)
+        x, y = ground.places().T
         size = float(np.clip(20000 / len(x), 4, 200))
         for refuge in model.refuges:
             inside = refuge.mask
             self.ax.scatter(x[inside], y[inside], 2.5 * size, facecolors="none", edgecolors="black")
         self.ax.set(xlabel="x", ylabel="y", aspect="equal")
+        if ground.geographic:
+            aspect = 1 / max(np.cos(np.radians(y.mean())), 0.1)
+            self.ax.set(xlabel="longitude", ylabel="latitude", aspect=aspect)
         self.ax.margins(0.08)
         return self.ax.scatter(x, y, size, np.ones(len(x)), cmap=_COLORS, norm=self._norm, lw=0)
 

@@ -11,7 +11,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.files import replacing
+from ecosim.basics.files import Replacing
 from ecosim.basics.values import Range, as_number
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.plot import style
@@ -31,7 +31,7 @@ def animation(
     if Path(path).suffix.lower() != ".gif":
         raise ConfigurationError(f'An animation is a GIF, so "{path}" must end in .gif.')
     speed = as_number("frames_per_second", frames_per_second, Range(0.1, 50))
-    with replacing(Path(path)) as file:
+    with Replacing(Path(path)) as file:
         return write_gif(model, file, population or model.populations[0].name, log, speed, ax)
 
 

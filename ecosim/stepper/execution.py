@@ -29,8 +29,10 @@ class Execution:
         blueprint: Blueprint,
         chance: Chance,
         threads: int | None,
+        heeded: set[str],
     ) -> None:
         self.plan, self.count, self._blueprint, self._chance = plan, count, blueprint, chance
+        self._heeded = heeded
         program, size = plan.program, blueprint.ground.size
         self._engines: dict[Segment, Any] = {
             segment: Compiled(segment, program, count * size, threads)
@@ -93,9 +95,10 @@ class Execution:
         return done
 
     def _step(self, runs: Runs, record: Array) -> bool:
-        """One step, part by part. Returns whether all runs go on."""
+        """One step, part by part. Returns whether it passed all checks."""
         values, host = self._supply(runs), self._host
         errors = host.errors = {}
+        flagged = False
         for part in self.plan.parts:
             if isinstance(part, Segment):
                 engine = self._engines[part]
@@ -104,6 +107,7 @@ class Execution:
                 else:
                     failing = engine.compute(values, runs, host)
                 if failing is not None:
+                    flagged = True
                     self._blame(part, failing, runs.step)
             else:
                 values[part] = self._in_python(part, values)
@@ -117,7 +121,7 @@ class Execution:
         if len(runs.going):
             runs.exchange()
             runs.took(1)
-        return not errors
+        return not (errors or flagged)
 
     def _in_python(self, node: Node, values: Mapping[Node, Any]) -> Any:
         args = [arg.data if arg.op == "constant" else values[arg] for arg in node.args]
@@ -132,7 +136,9 @@ class Execution:
     def _blame(self, segment: Segment, failing: Array, step: int) -> None:
         errors: Any = self._host.errors
         runs = [run for run in np.flatnonzero(failing).tolist() if run not in errors]
-        errors.update(diagnose(self._blueprint, segment, self._values, self.count, runs, step))
+        errors.update(
+            diagnose(self._blueprint, segment, self._values, self.count, runs, step, self._heeded)
+        )
 
     def _supply(self, runs: Runs) -> dict[Node, Any]:
         values, rows = self._values, len(runs.state)

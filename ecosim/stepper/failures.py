@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -27,22 +28,34 @@ def diagnose(
     count: int,
     runs: list[int],
     step: int,
+    heeded: set[str],
 ) -> dict[int, SimulationError]:
-    """The first check that each of these runs fails, on the way from `step` to the next."""
+    """The first check that each of these runs fails, on the way from `step` to the next.
+
+    The cautions that they meet are given, and added to `heeded`.
+    """
     nodes = [node for check in segment.checks for node in check.nodes]
     evaluate = Evaluator(nodes, set(segment.given))
     given = [values[node] for node in evaluate.given]
     given = [each[runs] if np.ndim(each) and len(each) == count else each for each in given]
     found = dict(zip(nodes, evaluate(given, Host(blueprint.ground.size, len(runs))), strict=True))
     message = f"A density came within rounding of its limit at step {step + 1}."
-    errors = dict.fromkeys(runs, SimulationError(message, step=step + 1))
+    errors, cautioned = {}, set()
     for check in reversed(segment.checks):
         good = check.passes(found[check.node])
         shown = np.broadcast_to(found[check.shown or check.node], good.shape)
-        for index in np.flatnonzero(~good.all(axis=1)).tolist():
+        failing = np.flatnonzero(~good.all(axis=1)).tolist()
+        if check.subject[0] == "caution":
+            cautioned.update(failing)
+            if failing and (text := str(check.subject[1])) not in heeded:
+                heeded.add(text)
+                warnings.warn(text, stacklevel=1)
+            continue
+        for index in failing:
             position = int(good[index].argmin())
             errors[runs[index]] = _error(blueprint, check, shown[index], position, step)
-    return errors
+    unexplained = (run for index, run in enumerate(runs) if index not in cautioned)
+    return dict.fromkeys(unexplained, SimulationError(message, step=step + 1)) | errors
 
 
 def _error(

@@ -64,6 +64,7 @@ class Stepper:
             self._called = {formula.name for formula in self._formulas}
         self._open = [name for name, each in self._surroundings.items() if literal and each.open]
         self._retraced = 0
+        self._heeded: set[str] = set()
         self._scheduled = [layer.address for layer in blueprint.parameters.scheduled]
         self._arrays = blueprint.parameters.arrays() - set(varied)
         self._plans: dict[frozenset[str], Plan] = {}
@@ -105,7 +106,7 @@ class Stepper:
         self._plan()
         twin = copy.copy(self)
         twin._execution, twin._chance = None, copy.copy(self._chance)
-        twin._surroundings = dict(self._surroundings)
+        twin._surroundings, twin._heeded = dict(self._surroundings), set(self._heeded)
         return twin
 
     def advance(self, runs: Runs, steps: int, record: Array | None = None) -> None:
@@ -114,12 +115,15 @@ class Stepper:
         For a single run, `record[step]` receives what the program observes.
         """
         first, end = runs.step, runs.step + steps
+        marked: Any = None
         while runs.step < end and len(runs.going):
             lanes = len(runs.going) * self.blueprint.ground.size
             count = 1 if self._scheduled else min(end - runs.step, max(_LONGEST_CALL // lanes, 1))
             # The generator of a single run stands at its last good step too.
             mark = [each.bit_generator.state for each in runs.generators] if runs.count == 1 else []
             start = runs.step
+            if runs.shocks is None or not len(runs.shocks):
+                marked = mark, start
             try:
                 scheduled = self.blueprint.parameters.at(start) if self._scheduled else None
             except Exception as error:
@@ -135,6 +139,7 @@ class Stepper:
             rest = None if record is None else record[start - first :, :, None]
             self._take(runs, count, scheduled, rest)
             if mark and not len(runs.going):
+                mark, start = marked
                 runs.generators[0].bit_generator.state = mark[0]
                 if self._chance.count and runs.step > start:
                     self._chance.ahead(runs.generators, runs.step - start)
@@ -162,10 +167,18 @@ class Stepper:
         plan, execution = self._plan(), self._execution
         if execution is None or execution.plan is not plan or execution.count != len(runs.going):
             execution = self._execution = self._execution_of(plan, len(runs.going))
+        heeded = len(self._heeded)
         execution.take(runs, steps, scheduled, record)
+        if len(self._heeded) > heeded:
+            self._plans = {}
 
     def _execution_of(self, plan: Plan, count: int) -> Execution:
-        options = {"blueprint": self.blueprint, "chance": self._chance, "threads": self._threads}
+        options = {
+            "blueprint": self.blueprint,
+            "chance": self._chance,
+            "threads": self._threads,
+            "heeded": self._heeded,
+        }
         if self.engine == "compiled":
             assert count == 1 or self.blueprint.ground.size == 1
             try:
@@ -178,7 +191,7 @@ class Stepper:
 
     def _plan(self) -> Plan:
         if (plan := self._plans.get(self._arrays)) is None:
-            builder = Builder(self.blueprint, self._arrays, self._called)
+            builder = Builder(self.blueprint, self._arrays, self._called, self._heeded)
             program = builder.program(self._formulas, ends=self.ends, whole=self._whole)
             program = batch(self._transform(program), self._varied)
             plan = self._plans[self._arrays] = Plan(program, self._scheduled)

@@ -22,9 +22,13 @@ _STRETCH = 10
 _FACTOR = 2.0**500
 
 
-def tangent_stepper(model: Description, count: int = 1, **options: Any) -> Stepper:
+def tangent_stepper(
+    model: Description, count: int = 1, step: Program | None = None, **options: Any
+) -> Stepper:
+    """For the model's own program, or for another `step`."""
+
     def transform(program: Program) -> Program:
-        together = unobserved(jvp(program, count))
+        together = unobserved(jvp(step or program, count))
         return _kept_in_range(together) if count == program.graph.patches == 1 else together
 
     return Stepper(model.blueprint, model.engine, transform, **options)
@@ -54,14 +58,18 @@ class Tangents:
         states: Array,
         count: int,
         step: int,
-        values: Mapping[str, Array] | None = None,
+        values: Mapping[str, Any] | None = None,
+        *,
+        absent: Any = (),
     ) -> None:
+        """The rows in `absent` are not disturbed."""
         self._stepper, self._count, self._size = stepper, count, len(states)
         rows, runs, patches = states.shape
         whole = np.empty((count + 1, rows, runs, patches))
         whole[:] = np.random.default_rng(0).normal(size=(count + 1, rows, 1, patches))
         if (habitat := stepper.blueprint.ground.habitat) is not None:
             whole *= habitat.ravel()
+        whole[:, list(absent)] = 0
         whole[0] = states
         self.runs = Runs(whole.reshape(-1, runs, patches), count=runs, step=step, values=values)
         orthonormalize(self._vectors())

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import json
 import os
+import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.files import check_format, replacing
+from ecosim.basics.files import check_format, patiently, write_whole
 from ecosim.parts.identity import difference
 from ecosim.studies.study import Row
 
@@ -20,7 +22,7 @@ class Journal:
         self._path = Path(path)
         self.header: dict[str, Any] | None = None
         self.rows: dict[int, Row] = {}
-        self._whole = 0
+        self._whole, self._unsaved = 0, ""
         if self._path.exists() and self._path.stat().st_size:
             self._read()
 
@@ -29,19 +31,30 @@ class Journal:
         if self.header is None:
             header = {"format": _FORMAT, "version": _VERSION, "entropy": entropy, "sweep": identity}
             self._path.parent.mkdir(parents=True, exist_ok=True)
-            with replacing(self._path) as file:
-                file.write(json.dumps(header).encode() + b"\n")
+            self._path = write_whole(self._path, json.dumps(header).encode() + b"\n")
         elif other := difference(self.header["sweep"], identity):
             raise ConfigurationError(
                 f"{self._path} is the checkpoint of another sweep: {other}. Name another file."
             )
         else:
-            os.truncate(self._path, self._whole)
+            patiently(partial(os.truncate, self._path, self._whole))
 
     def append(self, rows: dict[int, Row]) -> None:
         lines = (json.dumps({"run": number, **row}) + "\n" for number, row in rows.items())
+        # A sweep goes on while its file is locked, and saves these runs with the next ones.
+        retrying, self._unsaved = bool(self._unsaved), self._unsaved + "".join(lines)
+        try:
+            patiently(self._write, () if retrying else None)
+        except PermissionError:
+            if not retrying:
+                warnings.warn(
+                    f"{self._path} is locked, so finished runs are not saved for now.", stacklevel=1
+                )
+
+    def _write(self) -> None:
         with self._path.open("ab") as file:
-            file.write("".join(lines).encode())
+            file.write(self._unsaved.encode())
+        self._unsaved = ""
 
     def _read(self) -> None:
         with self._path.open("rb") as file:

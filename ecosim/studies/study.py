@@ -73,8 +73,10 @@ class Study:
                 or len(blueprint.parameters.layers.get(entry.target or "", ())) > 2
             ):
                 return
-            allowed = (point[key] for point in points if entry.field.allowed.holds(point[key]))
-            if (value := next(allowed, None)) is None:
+            values = np.array([point[key] for point in points], float)
+            allowed = values[entry.field.allowed.holds(values)].tolist()
+            # The least value decides which cautions the program needs.
+            if (value := min(allowed, default=None)) is None:
                 return
             example[address] = value
         self.shared = replace(model, blueprint=blueprint.changed(example) if example else blueprint)
@@ -144,7 +146,7 @@ class Study:
         except UnknownKeyError:
             raise
         except Exception as error:
-            return _failed(error)
+            return failed(error)
 
     def _measured(
         self, stepper: Stepper, model: Description, count: int, values: Any, rngs: Any
@@ -157,7 +159,7 @@ class Study:
             for each in zip(*columns.values(), strict=True)
         ]
         for run, error in runs.errors.items():
-            rows[run] = _failed(error)
+            rows[run] = failed(error)
         return rows
 
 
@@ -165,7 +167,7 @@ def _ok(measured: Row) -> Row:
     return {"measured": measured, "status": "ok", "message": ""}
 
 
-def _failed(error: Exception) -> Row:
+def failed(error: Exception) -> Row:
     status, message = "error", f"{type(error).__name__}: {error}"
     if isinstance(error, SimulationError | ConfigurationError):
         status, message = getattr(error, "kind", "parameter"), str(error)

@@ -14,7 +14,13 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from ecosim.basics.errors import ConfigurationError, check_count, check_name, check_unique
+from ecosim.basics.errors import (
+    ConfigurationError,
+    SimulationError,
+    check_count,
+    check_name,
+    check_unique,
+)
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import as_rng
 from ecosim.model.access import blueprint_of, describe, has_drawn
@@ -56,7 +62,8 @@ def sweep(
     A run that fails has a `status` other than "ok", and a `message`. Each run has its own `seed`,
     derived from `rng`, with which it can be replayed alone. `executor` is a Dask client or any
     `concurrent.futures.Executor`. With `checkpoint`, finished runs are saved to that file, and the
-    same call goes on from it.
+    same call goes on from it. If the executor closes midway, the `SimulationError` has the
+    finished runs as its `table`.
     """
     steps, transient = check_count("steps", steps), check_count("transient", transient)
     replicates = check_count("replicates", replicates, 1)
@@ -85,12 +92,23 @@ def sweep(
     bar = tqdm(
         total=len(runs), initial=len(rows), unit="run", delay=2, leave=False, disable=not progress
     )
-    with bar:
-        for finished in carry_out(study, left, executor):
-            if journal:
-                journal.append(finished)
-            rows |= finished
-            bar.update(len(finished))
+    try:
+        with bar:
+            for finished in carry_out(study, left, executor):
+                if journal:
+                    journal.append(finished)
+                rows |= finished
+                bar.update(len(finished))
+    except SimulationError as error:
+        again = ", and the same call goes on from the checkpoint" * bool(journal)
+        stopped = SimulationError(
+            f"{error} {len(rows)} of {len(runs)} runs had finished. They are in this error's "
+            f"attribute table{again}.",
+            kind=error.kind,
+        )
+        undone = {"measured": {}, "status": error.kind, "message": str(error)}
+        stopped.table = _table(runs, [rows.get(run.number, undone) for run in runs], replicates)
+        raise stopped from None
     return _table(runs, [rows[run.number] for run in runs], replicates)
 
 

@@ -3,21 +3,28 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
 import time
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from collections import deque
+from collections.abc import Collection, Iterator, Sequence
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    ThreadPoolExecutor,
+    wait,
+)
 from functools import partial
 from typing import Any
 
 import cloudpickle
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.machine import cores
-from ecosim.studies.study import Row, Run, Study
+from ecosim.studies.study import Row, Run, Study, failed
 
 _SECONDS_PER_BATCH = 0.05
 _WORTH_NEW_PROCESSES = 5.0
+_KILLED = "This run killed its worker each time that it was tried. It may have run out of memory."
 
 
 def carry_out(study: Study, runs: Sequence[Run], executor: Any) -> Iterator[dict[int, Row]]:
@@ -49,11 +56,20 @@ def carry_out(study: Study, runs: Sequence[Run], executor: Any) -> Iterator[dict
     ):
         import loky
 
-        processes = loky.ProcessPoolExecutor(cores(), env={"ECOSIM_THREADS": "1"})
+        pools: list[Any] = []
+
+        def renew(old: Any) -> Any:
+            if old:
+                old.shutdown(kill_workers=True)
+            pools[:] = [loky.ProcessPoolExecutor(cores(), env={"ECOSIM_THREADS": "1"})]
+            return pools[0]
+
         try:
-            yield from _distribute(processes, cores(), partial(_remotely, packed), runs, size)
+            yield from _distribute(
+                renew(None), cores(), partial(_remotely, packed), runs, size, renew
+            )
         finally:
-            processes.shutdown(kill_workers=True)
+            pools[0].shutdown(kill_workers=True)
     else:
         yield from (study(runs[first : first + size]) for first in range(0, len(runs), size))
 
@@ -71,21 +87,60 @@ def _adopt(executor: Any) -> tuple[int, Any]:
 
 
 def _distribute(
-    pool: Any, workers: int, function: Any, runs: Sequence[Run], size: int
+    pool: Any, workers: int, function: Any, runs: Sequence[Run], size: int, renew: Any = None
 ) -> Iterator[dict[int, Row]]:
-    batches = (runs[first : first + size] for first in range(0, len(runs), size))
-    pending: set[Any] = set()
+    """`renew` makes a new pool in the place of one that is broken."""
+    batches = deque(runs[first : first + size] for first in range(0, len(runs), size))
+    # Whatever was under way when a worker died is tried again with nothing beside it.
+    suspects: deque[Sequence[Run]] = deque()
+    pending: dict[Any, Sequence[Run]] = {}
+    alone, lost = False, None
     try:
-        while True:
-            more = itertools.islice(batches, 3 * workers - len(pending))
-            pending |= {pool.submit(function, batch) for batch in more}
-            if not pending:
-                return
-            done, pending = wait(pending, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
+        while pending or ((batches or suspects) and not lost):
+            try:
+                if suspects and not (pending or lost):
+                    alone, pool = True, renew(pool) if renew else pool
+                    pending[pool.submit(function, suspects[0])] = suspects[0]
+                    suspects.popleft()
+                while batches and not (suspects or alone or lost) and len(pending) < 3 * workers:
+                    pending[pool.submit(function, batches[0])] = batches[0]
+                    batches.popleft()
+            except Exception as refusal:
+                lost = None if renew and pending else refusal
+            for future in _finished(pending):
+                batch = pending.pop(future)
+                error = CancelledError() if future.cancelled() else future.exception()
+                if error is None:
+                    yield future.result()
+                elif type(error).__name__ == "KilledWorker" or (
+                    renew and isinstance(error, BrokenExecutor)
+                ):
+                    if alone and len(batch) == 1:
+                        yield {batch[0].number: failed(SimulationError(_KILLED, kind="error"))}
+                    else:
+                        half = (len(batch) + 1) // 2 if alone else len(batch)
+                        suspects.extend(filter(None, (batch[:half], batch[half:])))
+                elif isinstance(error, CancelledError | BrokenExecutor | ConnectionError):
+                    lost = error
+                else:
+                    raise error
+            if alone and not (pending or suspects):
+                alone, pool = False, renew(pool) if renew else pool
     finally:
         for future in pending:
             future.cancel()
+    if lost:
+        cause = f"{type(lost).__name__} {lost}".strip()
+        raise SimulationError(
+            f"The executor closed or lost its workers ({cause}).", kind="cancelled"
+        )
+
+
+def _finished(futures: Collection[Any]) -> list[Any]:
+    """At least one. An executor that closes may cancel its futures without waking anybody."""
+    while futures and not any(future.done() for future in futures):
+        wait(futures, timeout=0.5, return_when=FIRST_COMPLETED)
+    return [future for future in futures if future.done()]
 
 
 def _packed(study: Study) -> bytes | None:

@@ -1,3 +1,5 @@
+import math
+
 import pytest
 from support import REFERENCE
 
@@ -14,14 +16,17 @@ def test_the_reference_table(engine, row):
         row.host_dispersal, row.parasitoid_dispersal, row.layout, engine=engine
     )
     series = model.run(500)
-    means = series.loc[301:].mean().round(1)  # As the table is rounded.
-    assert means["host"] == pytest.approx(row.computed_host, rel=0.03)
-    assert means["parasitoid"] == pytest.approx(row.computed_parasitoid, rel=0.03)
+    means = series.loc[301:].mean()
+    assert means["host"] == pytest.approx(row.computed_host, rel=1e-4)
+    assert means["parasitoid"] == pytest.approx(row.computed_parasitoid, rel=1e-4)
+    if row.layout in ("none", "scattered") and not math.isnan(row.published_host):
+        assert means["host"] == pytest.approx(row.published_host, rel=0.07)
+        assert means["parasitoid"] == pytest.approx(row.published_parasitoid, rel=0.07)
     if row.layout != "none":
         late = series.loc[401:, "fragment.host"]
         constant = late.std() / late.mean() < 0.01
         assert constant == row.computed_fragment_constant
-        close = {"rel": 0.01 if constant else 0.1}
+        close = {"rel": 1e-4, "abs": 0.05}  # The table is rounded to 0.1.
         assert means["fragment.host"] == pytest.approx(row.computed_fragment_host, **close)
         assert means["fragment.parasitoid"] == pytest.approx(
             row.computed_fragment_parasitoid, **close

@@ -63,7 +63,10 @@ def test_measures_of_a_line():
     assert es.analysis.morans_i(model) == approx(np.cos(2 * np.pi / 12))
     table = es.analysis.wavenumbers(model)
     assert_allclose(table.growth_rate, 0.5 * (0.6 + 0.4 * np.cos(table.wavenumber)))
-    assert_allclose(es.plot.density(model).collections[0].get_segments()[0][:, 1], wave)
+    assert_allclose(es.plot.density(model).collections[0].get_segments()[0][::2, 1], wave)
+    model.set_density("n", np.where(wave > 2, wave, 0))
+    ax = es.plot.density(model)
+    assert ax.collections[0].get_segments()[0][:, 1].min() < ax.get_ylim()[0]
 
 
 def test_a_strip_of_a_plane_gets_a_hint():
@@ -87,6 +90,23 @@ def test_each_cell_gets_the_integral_of_the_density(engine, distance):
     quarter = integrate.dblquad(lambda y, x: np.exp(-np.hypot(x, y) / distance), 0, 0.5, 0, 0.5)[0]
     found = moved({(4, 4): 1}, plane, engine, kernel="exponential", **options)
     assert found[4, 4] == approx(4 * quarter / (2 * np.pi * distance**2), rel=1e-6)
+
+
+def test_kernels_with_a_jump_or_a_pole():
+    line, plane = es.Lattice((41,)), es.Lattice((7, 7))
+    for radius in (2.9, 5):
+        found = moved(
+            {20: 1}, line, kernel=lambda d: 1.0 * (d <= 2.9), radius=radius, integrated=True
+        )
+        assert found[20:25] == approx(np.array([1, 1, 1, 0.4, 0]) / 5.8, rel=1e-4)
+    disc = moved({(3, 3): 1}, plane, kernel=lambda d: 1, radius=2, integrated=True)
+    corner = integrate.quad(lambda x: np.sqrt(4 - x * x) - 1.5, 0.5, np.sqrt(1.75))[0]
+    assert disc[[3, 4], [3, 5]] == approx(np.array([1, corner]) / (4 * np.pi), rel=2e-4)
+    pole = moved({20: 1}, line, kernel=lambda d: d**-0.9, radius=20.5, integrated=True)
+    assert pole[20] == approx((0.5 / 20.5) ** 0.1)
+    for landscape, power in ((line, -1), (line, -2), (plane, -2)):
+        with refused("integral is infinite"):
+            moved(1, landscape, kernel=lambda d, p=power: d**p, radius=3, integrated=True)
 
 
 def speed(weights, factor):

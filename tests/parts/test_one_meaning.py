@@ -4,6 +4,7 @@ import functools
 import math
 import pickle
 import random
+import types
 import warnings
 
 import networkx as nx
@@ -12,7 +13,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pytest import approx
-from scipy import special
+from scipy import ndimage, special
 from support import custom, refused, single
 
 import ecosim as es
@@ -87,6 +88,14 @@ def test_a_mean_that_the_default_switches_off():
         (lambda n: n.std(), math.sqrt(143 / 12), True),
         (lambda n: 1.0 * np.all(n > 0), 1, True),
         (np.median, 6.5, False),
+        (lambda n: n.flatten().min() + n.T.mean(), 7.5, False),
+        (lambda n: len(n[n < 4]), 3, False),
+        (lambda n: n.sum() / n.size, 6.5, False),
+        (
+            lambda n: special.logsumexp(np.asarray(0 * n + 1e-3 * n)),
+            special.logsumexp(1e-3 * np.arange(1, 13)),
+            False,
+        ),
         (lambda n: np.percentile(n + 1, 0), 2, False),
         (lambda n: n[1:].mean(), 8.5, False),
         (lambda n: float(np.exp(0 * n).sum()), 12, False),
@@ -207,6 +216,55 @@ def test_a_change_in_place_has_one_meaning(engine, landscape):
     assert analysis.equilibria(analysis.isolate(model)).n.max() == approx(300)
 
 
+@pytest.mark.parametrize("landscape", LANDSCAPES[:4], ids=repr)
+def test_a_rule_that_catches_its_failure_on_arrays_gets_numbers(engine, landscape):
+    def update(self, n):
+        try:
+            return n * math.exp(1 - n / 3)
+        except Exception:
+            return 0.0
+
+    model = single(rule(update), landscape=landscape, engine=engine)
+    model.step()
+    assert_allclose(model.density("n"), math.exp(2 / 3))
+
+
+def test_a_part_may_change_its_argument(engine):
+    class Scaled(es.Growth):
+        def per_capita(self, n):
+            n /= 10
+            return np.exp(1 - n)
+
+    assert single(Scaled("n"), initial=5, engine=engine).run(1).n[1] == approx(5 * math.exp(0.5))
+
+
+def test_a_parameter_of_each_patch_under_a_mask(engine):
+    def update(self, n):
+        n[n > self.cap] = self.cap
+        n[n > 2] *= self.cap
+        return n
+
+    options = {"landscape": es.Lattice((4, 4)), "refuges": [es.Refuge("z", 0, {"cap": 3})]}
+    model = single(rule(update, cap=1.5), initial=5, engine=engine, **options)
+    assert model.run(1).n[1] == 4 * 9 + 12 * 1.5 and "mine: traced" in model.explain()
+
+
+def test_draws_are_summed_over_the_habitat(engine):
+    lattice = es.Lattice((2, 2), habitat=np.eye(2, dtype=bool))
+    drawing = rule(lambda self, n, *, rng: 0 * n + rng.binomial(n.astype(int), 1).mean())
+    assert single(drawing, initial=3, landscape=lattice, engine=engine).run(1).n[1] == 6
+
+
+def test_a_line_keeps_its_order_and_a_filter_gets_no_warning():
+    line = es.Lattice((4,))
+    with warnings.catch_warnings(action="error"):
+        summed = stages(lambda self, a, b: (a.cumsum(), b), {"a": 1, "b": 1}, landscape=line)
+        stages(
+            lambda self, a, b: (ndimage.uniform_filter(a), b), {"a": 1, "b": 1}, landscape=line
+        ).run(1)
+    assert summed.run(1).a[1] == 10
+
+
 def test_one_patch_goes_by_numbers_where_many_would():
     def update(self, n):
         s = n
@@ -253,6 +311,14 @@ def test_a_variable_from_outside_is_read_anew(size):
     for policy["factor"] in (2, 3, 5, 7, 11, 13):
         model.run(2)
     assert_allclose(model.density("n"), 30030**2)
+    settings = types.ModuleType("settings")
+    settings.k = 2
+    named = single(
+        rule(lambda self, n: n * getattr(settings, "k", 0)), landscape=es.Lattice((size, size))
+    )
+    named.step()
+    settings.k = 3
+    assert named.run(1).n[2] == 6 * size**2
     clocked = single(rule(lambda self, n: n + clocked.steps), landscape=es.Lattice((size, size)))
     assert clocked.run(10).n[10] == 56 * size**2
 
@@ -278,6 +344,9 @@ def test_a_rule_that_counts_its_calls_is_not_traced():
         lambda self, n: (n != 0) * self.r * n * (1 - n),
         lambda self, n: abs(self.r * n * (n - 1)),
         lambda self, n: max(0, self.r * n * (1 - n)),
+        lambda self, n: 1 / (1 / (self.r * n) + 1),
+        lambda self, n: self.r * np.sqrt(n * n) / (1 + n),
+        lambda self, n: self.r * np.hypot(0.6 * n, 0.8 * n) / (1 + n),
     ],
 )
 def test_at_a_zero_density_the_slope_is_from_the_feasible_side(update):
@@ -303,6 +372,8 @@ def test_a_total_of_a_list_is_traced_in_one_patch_and_questioned_on_many():
     model = stages(update, {"j": 1, "a": 1})
     assert "Derivatives are exact" in model.explain()
     assert analysis.equilibria(model)[["j", "a"]].sum(axis=1).tolist() == approx([0, 50 * 8 / 7])
+    with pytest.warns(UserWarning, match="each patch depends on the others"):
+        stages(lambda self, j, a: (np.min([j, a]), a), {"j": 1, "a": 1}, landscape=es.Lattice((3,)))
     with pytest.warns(UserWarning, match="each patch depends on the others"):
         series = stages(update, {"j": 1, "a": 1}, landscape=es.Lattice((5, 5))).run(1)
     assert series.j[1] == approx(25 * 3 / 2)

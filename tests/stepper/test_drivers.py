@@ -11,7 +11,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special
@@ -131,6 +131,7 @@ def agree(found, expected, case, rtol=1e-9, atol=0):
 
 @settings(max_examples=EXAMPLES)
 @given(seed=st.integers(0, 2**32))
+@example(seed=611133)  # A refuge in a lone cell, and a parameter that is changed in place.
 @pytest.mark.filterwarnings("error")
 def test_on_a_landscape(seed):
     case = Case(seed)
@@ -143,7 +144,8 @@ def test_on_a_landscape(seed):
         state = start[:, habitat]
         for _ in range(STEPS):
             state[0] = 0.7 * state[0] + 0.3 * matrix[np.ix_(inside, inside)] @ state[0]
-            state = case.step(state, np.where(sheltered[habitat], 0.4, 1) if refuges else 1.0, q)
+            r = np.where(sheltered[habitat], 0.4, 1) if refuges else np.ones(())
+            state = case.step(state, r if r.ndim and habitat.size > 1 else r.item(), q)
         return state
 
     for engine in ("numpy", "auto", "compiled"):

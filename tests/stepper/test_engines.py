@@ -66,7 +66,10 @@ def test_the_engines_agree(name, lattice):
     for model in models:
         for population in model.populations:
             model.patch(*np.argwhere(HABITAT)[20])[population.name] = 1.7e308
-    assert outcome(models[0], 1) == outcome(models[1], 1)
+    first, second = (outcome(model, 1) for model in models)
+    assert first == second
+    if first is None:
+        assert_same(models)
 
 
 def test_any_order_of_rules_agents_and_lags():

@@ -157,7 +157,7 @@ def test_matrix_files(saved, content):
 
 def test_bad_matrix_files(saved):
     with refused('row 3, column "old"', "missing"):
-        es.analysis.demography(saved("stage,young,old\nyoung,0,2\nold,0.5,\n"))
+        es.analysis.demography(saved("stage,young,old\nyoung,0,2\nold,0.5,NA\n"))
     with refused("2 rows and 3 columns"):
         es.analysis.demography(saved("0,2,1\n0.5,0,0\n"))
 

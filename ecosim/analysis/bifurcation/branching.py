@@ -10,6 +10,7 @@ import pandas as pd
 from ecosim.analysis.bifurcation.continuation import Continuation
 from ecosim.analysis.bifurcation.curves import Chart
 from ecosim.analysis.bifurcation.diagrams import visits
+from ecosim.analysis.bifurcation.normal_forms import criticality
 from ecosim.analysis.common.system import System
 from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.stability.equilibrium_search import EquilibriumSearch
@@ -21,6 +22,7 @@ from ecosim.stepper.stepper import Stepper
 
 # Shares of the range that are unlikely to fall on a round value, where bifurcations like to be.
 _SEARCHED = np.array([0.5037, 0.0013, 0.9989, 0.1271, 0.2593, 0.3779, 0.6317, 0.7541, 0.8803])
+_NORMAL_FORM = ("supercritical", "coefficient")
 
 
 def bifurcations(
@@ -37,6 +39,9 @@ def bifurcations(
     equations, "border_collision" on a kink, and "degenerate" where a whole line of equilibria
     appears. `period` is that of the orbit that changes, whose lowest state is given.
 
+    A flip, Neimark-Sacker or Hopf point is `supercritical` if the small cycle or curve that is born
+    there is stable. That follows from the sign of the `coefficient` of its normal form.
+
     Cycles up to `max_period` are followed from the flips that make them, and from the windows in
     which they attract the present state.
     """
@@ -47,8 +52,11 @@ def bifurcations(
     for kind, place in search.events:
         states = chart.states(place)
         facts = {"value": chart.value(place), "kind": kind, "period": chart.period(place)}
-        rows.append((states[:, np.lexsort(states[::-1])[0]], facts))
-    table = state_table(chart.system, rows, (), ("value", "kind", "period"))
+        states = np.roll(states, -np.lexsort(states[::-1])[0], axis=1)
+        normal_form = criticality(chart.system, kind, states, {chart.address: chart.value(place)})
+        rows.append((states[:, 0], facts | dict(zip(_NORMAL_FORM, normal_form, strict=True))))
+    table = state_table(chart.system, rows, _NORMAL_FORM, ("value", "kind", "period"))
+    table = table.astype({"supercritical": "boolean", "coefficient": float})
     table = table.sort_values(["value", "period"], ignore_index=True)
     table.attrs["parameter"] = parameter
     return table
@@ -92,9 +100,9 @@ def _explore(system: System, parameter: str, limits: Any, max_period: int) -> Co
     allowed = system.blueprint.addresses.entries[address].field.allowed
     low, high = as_interval(f'The range of "{address}"', limits, allowed)
     max_period = check_count("max_period", max_period, 1)
-    seeds, lines = [], 0
+    seeds, lines, roots = [], 0, EquilibriumSearch(system)
     for value in low + (high - low) * _SEARCHED:
-        found = EquilibriumSearch(system, {address: value}).find(effort=0.4)
+        found = roots.at({address: value}).find(effort=0.4)
         seeds += [(point[:, None], value) for point, dimension in found if not dimension]
         lines += any(dimension for _, dimension in found)
     if lines == len(_SEARCHED) and not seeds:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.common.orbits import TAIL, refuse_underflow
+from ecosim.analysis.common.orbits import TAIL, TINY, refuse_underflow
 from ecosim.analysis.common.system import System
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
@@ -61,7 +61,7 @@ def orbit_diagram(
     with ThreadPoolExecutor(cores() if stepper.is_swift else 1) as threads:
         parts = zip(*threads.map(follow, batches), strict=True)
     states, exponents, status = (np.concatenate(part, axis=-1) for part in parts)
-    lost = ((states == 0).all(axis=0) & (system.state != 0)[:, None]).any(axis=0)
+    lost = ((abs(states) < TINY).all(axis=0) & (system.state != 0)[:, None]).any(axis=0)
     plain = Stepper(system.blueprint, "numpy", varied=[address])
     for run in np.flatnonzero(
         lost & (status == "ok") & ~((exponents < 0) & np.isfinite(exponents))

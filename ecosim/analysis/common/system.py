@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import itertools
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -13,17 +16,17 @@ from ecosim.analysis.common.applicability import autonomous, one_patch
 from ecosim.analysis.common.landmarks import Landmarks
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_number
-from ecosim.compiler.building import Builder, generation
+from ecosim.compiler.building import generation
+from ecosim.compiler.calls import Elementwise
 from ecosim.compiler.derivatives import has_branches
+from ecosim.compiler.flows import STEP, flow, runge_kutta
 from ecosim.compiler.graph import Node, ancestors
 from ecosim.compiler.program import Program
-from ecosim.compiler.reading import is_exact
-from ecosim.compiler.terms import Term
+from ecosim.compiler.reading import is_exact, read
 from ecosim.compiler.transforms import derivatives
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
-from ecosim.parts.formula import Formula
-from ecosim.parts.rules.rates import RATES, RateRule
+from ecosim.parts.rules.rates import RateRule
 from ecosim.stepper.applying import Function
 
 # Beside a branch a formula may hold powers of a density, which must not underflow.
@@ -51,10 +54,11 @@ class System:
         )
         self.signed = np.array([blueprint.owner(i).negative == "allow" for i in range(self.size)])
         self.exact = is_exact(blueprint)
+        self.calls_rules = any(read(blueprint, f).why_untraceable for f in blueprint.formulas)
         rules = blueprint.local_formulas
         rates = bool(rules) and all(isinstance(each.rule, RateRule) for each in rules)
         self.flow = rates and not blueprint.lags and not discretized
-        self.program = self._rates(rules) if self.flow else generation(blueprint)
+        self.program = flow(blueprint) if self.flow else generation(blueprint)
         #: The time that one step of the model covers.
         self.step_size = self.values[f"{rules[0].name}.step_size"] if rates else 1.0
         self._functions: dict[Any, Function] = {}
@@ -77,12 +81,13 @@ class System:
                 inside = np.where(x == 0, offset, x)
                 return self._evaluate("jacobian", self._jacobian_nodes, inside, changes)
 
-            if self._branches:
-                beside = limits(_BESIDE_ZERO)
-                same = np.isclose(entries, beside, rtol=1e-8, atol=1e-25) | ~np.isfinite(beside)
-                entries = np.where(same, entries, beside)
+            beside = limits(_BESIDE_ZERO)
+            same = np.isclose(entries, beside, rtol=1e-8, atol=1e-25) | ~np.isfinite(beside)
+            entries = np.where(finite & (same | (not self._branches)), entries, beside)
             if not finite.all():
-                entries = np.where(finite, entries, limits(_ALMOST_ZERO))
+                closer = limits(_ALMOST_ZERO)
+                rising = np.isfinite(closer) & ~(abs(closer) < 1e3 * abs(beside))
+                entries = np.where(~finite & rising, closer, entries)
         return np.moveaxis(
             entries.reshape(self.size, self.size, *entries.shape[1:]), (1, 0), (-2, -1)
         )
@@ -103,7 +108,7 @@ class System:
     def feasible(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
         """Whether the model may be in this state, and can step from it without an error."""
         signed = self.signed.reshape(-1, *[1] * (x.ndim - 1))
-        checks = self.program.checks
+        checks = [check for check in self.program.checks if check.subject[0] != "caution"]
         checked = self._evaluate("checks", lambda: [check.node for check in checks], x, changes)
         good = (np.isfinite(x) & (signed | (x >= 0))).all(axis=0)
         for check, values in zip(checks, checked, strict=True):
@@ -134,22 +139,52 @@ class System:
         """The map that the model really steps."""
         return System(self.model, self.who, discretized=True) if self.flow else self
 
+    def integrated(self, step: float) -> System:
+        """A flow as a map of its own, by Runge-Kutta with this step, which `values[STEP]` holds."""
+        twin = copy.copy(self)
+        twin.flow, twin.program, twin._functions = False, self._integration, {}
+        twin.values = self.values | {STEP: step}
+        twin.landmarks = self.landmarks
+        for derived in ("_inputs", "_branches"):
+            vars(twin).pop(derived, None)
+        return twin
+
+    def directional(
+        self, x: Array, directions: Sequence[Array], changes: Mapping[str, Any]
+    ) -> Array:
+        """F differentiated along each of the directions in turn, which may be complex."""
+
+        def nodes() -> list[Node]:
+            outputs, graph = list(self.program.state), self.program.graph
+            for first in range(self.size, self.size * (len(directions) + 1), self.size):
+                rows = (row for row in range(self.size) if ("state", row) in self._inputs)
+                seeds = {
+                    self._inputs["state", row]: graph.input(("state", first + row)) for row in rows
+                }
+                outputs = derivatives(self.program, outputs).jvp(seeds)
+            return outputs
+
+        parts = list(itertools.product(*([(1, v.real), (1j, v.imag)] for v in directions)))
+        points = np.array([np.concatenate([x, *(v for _, v in part)]) for part in parts]).T
+        factors = [math.prod(factor for factor, _ in part) for part in parts]
+        return self._evaluate(("along", len(directions)), nodes, points, changes) @ np.array(
+            factors, complex
+        )
+
+    @cached_property
+    def _integration(self) -> Program:
+        return runge_kutta(self.blueprint)
+
     @cached_property
     def landmarks(self) -> Landmarks:
         return Landmarks(self)
 
     @cached_property
     def _branches(self) -> bool:
-        return not self.signed.any() and has_branches(ancestors(self.program.state))
-
-    def _rates(self, rules: list[Formula]) -> Program:
-        builder = Builder(self.blueprint)
-        total = [row.lift(0.0) for row in builder.rows]
-        pace = [Term(builder.graph, builder.parameter(f"{rule.name}.step_size")) for rule in rules]
-        for index, rule in enumerate(rules):
-            for row, rate in zip(rule.writes, builder.results(rule, RATES), strict=True):
-                total[row] = total[row] + (rate * pace[index] / pace[0] if index else rate)
-        return builder.finished(total)
+        """Whether a slope at 0 can be finite and yet differ from that beside it."""
+        nodes = ancestors(self.program.state)
+        roots = any(n.op in ("sqrt", "power") or isinstance(n.data, Elementwise) for n in nodes)
+        return not self.signed.any() and (roots or has_branches(nodes))
 
     def _jacobian_nodes(self) -> list[Node]:
         forward = derivatives(self.program)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -17,7 +18,10 @@ from ecosim.basics.display import Shown
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_numbers
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.parts.matrices import as_matrix
+from ecosim.parts.matrices import as_matrix, in_order
+
+# Published matrices are rounded, so their survival can sum to a little over 1.
+_ROUNDED_SURVIVAL = 1.01
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Demography(Shown):
     primitive: bool
     period: int
     eigenvalues: Array
+    #: Why something is NaN, and what was assumed.
+    notes: tuple[str, ...] = ()
 
 
 def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
@@ -48,8 +54,8 @@ def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
 
     R₀ and the generation time need to know which entries are births. By default they are the first
     row; otherwise give `fecundity`, a boolean mask of those entries or a matrix of the births in
-    each. If the other entries of a column sum to more than 1 they cannot be survival, and both
-    are NaN.
+    each. A labeled one is matched by name. If the other entries of a column sum to more than 1
+    they cannot be survival, and both are NaN, with a warning.
     """
     table = as_matrix(_matrix_of(matrix) if isinstance(matrix, Ecosystem) else matrix)
     a, stages = table.to_numpy(), table.index
@@ -67,8 +73,16 @@ def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
     spectrum = eigenvalues(np.diag(np.concatenate(spectra)))
     second = abs(spectrum[1]) if len(a) > 1 else 0.0
     period = _period(graph.subgraph(leading))
-    births = _births(a, fecundity)
-    net = _net_reproductive_rate(a - births, births)
+    births = _births(a, _labeled(fecundity, list(stages)))
+    net, doubt = _net_reproductive_rate(a - births, births, stages)
+    if doubt := doubt or (_doubt_about_births(a, stages) if fecundity is None else None):
+        warnings.warn(doubt, stacklevel=2)
+    notes = [doubt] if doubt else []
+    if np.isnan(w).all():
+        notes.append(
+            "No single part of the life cycle sets the growth rate, so there is no stable stage "
+            "distribution."
+        )
     with np.errstate(all="ignore"):
         time = np.log(net) / np.log(rate) if abs(rate - 1) > 1e-8 else (v @ w) / (v @ births @ w)
         return Demography(
@@ -84,6 +98,7 @@ def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
             primitive=len(parts) == 1 and period == 1,
             period=period,
             eigenvalues=spectrum,
+            notes=tuple(notes),
         )
 
 
@@ -114,6 +129,29 @@ def _period(part: Any) -> int:
     return math.gcd(*(depth[source] + 1 - depth[target] for source, target in part.edges))
 
 
+def _labeled(fecundity: Any, stages: list[str]) -> Any:
+    """Births are matched to the stages by name, where they have names."""
+    if isinstance(fecundity, str | Path):
+        fecundity = as_matrix(fecundity)
+    if isinstance(fecundity, pd.DataFrame) and fecundity.shape[1] == len(fecundity) + 1:
+        fecundity = fecundity.set_index(fecundity.columns[0])
+    return in_order("fecundity", fecundity, stages, "stages")
+
+
+def _doubt_about_births(a: Array, stages: pd.Index) -> str | None:
+    """The first row is births in a Leslie matrix, but maybe not where plants stay or shrink."""
+    could_survive = (a[0] > 0) & (a.sum(axis=0) <= _ROUNDED_SURVIVAL)
+    staying, shrinking = np.diag(a)[1:].any(), np.triu(a, 1)[1:].any()
+    doubtful = np.flatnonzero(could_survive & (shrinking | (staying & (np.arange(len(a)) == 0))))
+    if not doubtful.size:
+        return None
+    entries = ", ".join(f"[0, {column}]" for column in doubtful)
+    return (
+        f"R₀ and the generation time count the whole first row as births, {entries} too. If that "
+        f'is survival in or into "{stages[0]}", mark the births with fecundity=.'
+    )
+
+
 def _births(a: Array, fecundity: Any) -> Array:
     if fecundity is None:
         return a * (np.arange(len(a)) == 0)[:, None]
@@ -136,9 +174,17 @@ def _births(a: Array, fecundity: Any) -> Array:
     return births
 
 
-def _net_reproductive_rate(survival: Array, births: Array) -> float:
-    # Published matrices are rounded, so their survival can sum to a little over 1.
-    if (survival.sum(axis=0) > 1.01).any() or abs(eigenvalues(survival)[0]) >= 1:
-        return math.nan
+def _net_reproductive_rate(
+    survival: Array, births: Array, stages: pd.Index
+) -> tuple[float, str | None]:
+    """R₀, or NaN and the reason."""
+    for column in np.flatnonzero(survival.sum(axis=0) > _ROUNDED_SURVIVAL):
+        return math.nan, (
+            f'R₀ and the generation time are NaN: the entries of "{stages[column]}" that do not '
+            f"count as births sum to {survival[:, column].sum():.4g}, so they cannot all be "
+            "survival. Mark the births with fecundity=."
+        )
+    if abs(eigenvalues(survival)[0]) >= 1:
+        return math.nan, "R₀ and the generation time are NaN, because some individuals never die."
     lifetime = births @ np.linalg.inv(np.eye(len(births)) - survival)
-    return float(abs(eigenvalues(lifetime)[0]))
+    return float(abs(eigenvalues(lifetime)[0])), None

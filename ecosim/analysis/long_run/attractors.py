@@ -3,89 +3,93 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.signal import find_peaks
 
 from ecosim.analysis.common.orbits import Orbit
-from ecosim.analysis.common.roots import same, sign_changes
+from ecosim.analysis.common.roots import same
 from ecosim.analysis.common.system import System
-from ecosim.analysis.long_run.exponents import stretching
-from ecosim.analysis.stability.fixed_points import judge
-from ecosim.analysis.stability.multipliers import eigenvalues, verdict
+from ecosim.analysis.long_run.motion import Attractor, restless
+from ecosim.analysis.stability.multipliers import eigenvalues, higher_order_test, verdict
 from ecosim.analysis.stability.periodic import cycle_problem, turn, visits
-from ecosim.basics.display import Shown
 from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.values import Array
+from ecosim.compiler.flows import STEP
 from ecosim.model.ecosystem import Ecosystem
 
 _LONGEST_PERIOD = 1024
 _FIRST_STRETCH = 8192
-_EXPONENT_STEPS = 30_000
-_ARTIFACT = "It comes from a coarse step, and not from the rate equations: raise substeps."
+_ATTRACTING = ("both sides", "above", "below")
+_COARSE = "The model itself takes a coarse step, so its runs may do something else: raise substeps."
 
 
-@dataclass(frozen=True)
-class Attractor(Shown):
-    """`kind` is "equilibrium", "cycle", "quasiperiodic", "chaos", "extinct", "divergent" or
-    "undetermined", and `reason` says why.
-
-    `period` is 1 for an equilibrium; for a cycle it is in steps, or in time for rate equations.
-    `lyapunov` is the largest exponent per step, where the verdict needed it.
-    """
-
-    kind: str
-    period: float | None
-    reason: str
-    lyapunov: float | None = None
-
-
-def attractor(model: Ecosystem, steps: int | None = None) -> Attractor:
+def attractor(
+    model: Ecosystem, steps: int | None = None, *, discretized: bool = False
+) -> Attractor:
     """Follow a copy of the model from its present state until its fate is clear.
 
-    It gives up after `steps`: a million, or 50,000 where the rules cannot be compiled.
+    It gives up after `steps`: a million, or 50,000 where the rules cannot be compiled. Rate
+    equations are followed accurately, in steps of its own choosing. With `discretized=True` it
+    follows the map that the model really steps.
     """
-    equations = System(model, "attractor")
+    system = System(model, "attractor", discretized=discretized)
     if steps is None:
-        steps = 10**6 if equations.exact and equations.model.engine != "numpy" else 50_000
+        steps = 10**6 if system.exact and system.model.engine != "numpy" else 50_000
     steps = left = check_count("steps", steps, 64)
-    orbit, continuous = Orbit(equations.stepped(), steps), equations.flow
-    stretch, heights = _FIRST_STRETCH, []
+    orbit, stretch, heights = Orbit(system, steps), _FIRST_STRETCH, []
     while left >= 64:
         stretch = left if left < 2 * stretch else stretch
         try:
             states = orbit.follow(stretch)
             orbit.refuse_underflow()
-            late = states[:, stretch // 2 :]
-            heights.append(abs(late).max(axis=1))
-            found = _settled(orbit.system, late, continuous)
-            if found and continuous and _is_artifact(found, equations, late):
-                found = replace(found, reason=f"{found.reason} {_ARTIFACT}")
-            found = found or _restless(orbit.system, late, continuous)
         except SimulationError as error:
             if error.kind == "underflow" and _swings_ever_wider(orbit.last):
                 return Attractor(
                     "divergent", None, "The swings grow until a trough underflows to 0."
                 )
             fate = "divergent" if error.kind in ("overflow", "negative") else "undetermined"
-            return Attractor(fate, None, str(error))
-        if found:
-            return found
+            return Attractor(fate, None, _failure(error, orbit))
+        late = states[:, stretch // 2 :]
+        heights.append(abs(late).max(axis=1))
+        found = _settled(orbit.system, late, system.flow) or restless(orbit, late)
+        if isinstance(found, Attractor):
+            coarse = system.flow and _is_too_coarse(orbit, late)
+            return replace(found, reason=f"{found.reason} {_COARSE}") if coarse else found
         left, stretch = left - stretch, 3 * stretch
-    if len(heights) > 1 and (np.array(heights[1:]) / 2 > heights[:-1]).all(axis=0).any():
+    # Up to its landmarks, a density that grows may yet be checked.
+    growing = (np.array(heights[1:]) / 2 > heights[:-1]).all(axis=0) if heights[1:] else False
+    if np.any(growing & (heights[-1] > 10 * system.landmarks.highest)):
         return Attractor("divergent", None, f"A density kept growing for {steps:,} steps.")
-    return Attractor("undetermined", None, f"The orbit had not settled after {steps:,} steps.")
+    return Attractor(
+        "undetermined", None, f"The orbit had not settled after {steps:,} steps: {found}."
+    )
 
 
-def _is_artifact(found: Attractor, flow: System, states: Array) -> bool:
-    """Whether the steps settle where the flow does not: on a short cycle, or at nonzero rates."""
-    if found.kind != "equilibrium":
-        return found.kind == "cycle"
-    stepped = abs(states[:, -1] - states[:, -2]).max()
-    flowed = abs(flow(states[:, -1]) * flow.step_size).max()
-    return bool(flowed > 100 * stepped + 1e-4 * abs(states[:, -1]).max())
+def _failure(error: SimulationError, orbit: Orbit) -> str:
+    """The steps of a flow's orbit are not those of the model, so they go unnamed."""
+    if orbit.flow and error.kind != "underflow":
+        what = {"overflow": "beyond all bounds", "negative": "below 0"}.get(error.kind, "to NaN")
+        return f'The rate equations take "{error.population}" {what}.'
+    return str(error)
+
+
+def _is_too_coarse(orbit: Orbit, states: Array) -> bool:
+    """Whether the model's own step is far from the flow, near these states."""
+    assert orbit.flow is not None
+    step = orbit.flow.step_size
+    start = states[:, :: len(states.T) // 20] * np.random.default_rng(0).uniform(
+        0.99, 1.01, (len(states), 1)
+    )
+    count, exact = min(math.ceil(4 * step / orbit.interval), 400), start
+    for _ in range(count):
+        exact = orbit.system(exact, {STEP: step / count})
+    with np.errstate(all="ignore"):
+        error, moved = (
+            abs(each - exact).max(axis=1) for each in (orbit.flow.stepped()(start), start)
+        )
+        return not (error <= 0.2 * moved + 1e-9 * abs(start).max(axis=1)).all()
 
 
 def _swings_ever_wider(states: Array) -> bool:
@@ -100,8 +104,8 @@ def _settled(system: System, states: Array, continuous: bool) -> Attractor | Non
     """An equilibrium or a cycle that the orbit sits on, or that is stable and draws it in."""
     length = states.shape[1]
     units = np.maximum(abs(states).max(axis=1), 1e-3 * system.landmarks.typical)[:, None]
-    # The true cycles of rate equations last no whole number of steps, but a coarse step makes some.
-    longest = min(16 if continuous else _LONGEST_PERIOD, length // 4)
+    # The cycles of rate equations last no whole number of steps.
+    longest = min(1 if continuous else _LONGEST_PERIOD, length // 4)
     gaps = (abs(states[:, -2 : -longest - 2 : -1] - states[:, -1:]) / units).max(axis=0)
     close = np.flatnonzero(gaps < 0.02) + 1
     records = [p for p in close if gaps[p - 1] < 0.5 * gaps[: p - 1].min(initial=np.inf)]
@@ -116,7 +120,9 @@ def _settled(system: System, states: Array, continuous: bool) -> Attractor | Non
         early, late = (part.max() for part in np.array_split(distance, 2))
         if (np.ptp(beats, axis=1) <= 1e-10 * abs(beats).max(axis=1) + 1e-300).all():
             point, how = beats[:, -1:], "The orbit repeats itself."
-        elif (late < 1e-7 or late < 0.95 * early) and _attracts(system, point, period, late):
+        elif (late < 1e-7 or late < 0.95 * early) and _attracts(
+            system, point, period, late, np.asarray(states.any(axis=1))
+        ):
             how = "The orbit closes in on it."
         else:
             continue
@@ -124,13 +130,15 @@ def _settled(system: System, states: Array, continuous: bool) -> Attractor | Non
     return None
 
 
-def _attracts(system: System, point: Array, period: int, distance: float) -> bool:
+def _attracts(system: System, point: Array, period: int, distance: float, present: Array) -> bool:
+    """Whether it draws in the populations that are `present`. Others play no part."""
     if not cycle_problem(system, period).holds(point)[0]:
         return False
-    stable = verdict(eigenvalues(turn(system, point, period)[1][0]), False, system.exact)[0]
-    if stable is None and period == 1 and system.size == 1:
-        facts = judge(system, point[:, 0])
-        stable = facts["stable"] or facts["kind"] == "semistable"
+    rows = np.flatnonzero(present)
+    matrix = turn(system, point, period)[1][0][np.ix_(rows, rows)]
+    stable = verdict(eigenvalues(matrix), False, system.exact)[0]
+    if stable is None and period == 1 and len(rows) == 1:
+        stable = higher_order_test(system, point[:, 0], int(rows[0])).attracts_from in _ATTRACTING
     return bool(stable) or (stable is None and distance < 1e-7)
 
 
@@ -147,49 +155,3 @@ def _cycle(system: System, point: Array, period: int, how: str) -> Attractor:
     ):
         return Attractor("extinct", None, "Every density goes to 0.")
     return Attractor("equilibrium", 1, how)
-
-
-def _restless(system: System, states: Array, continuous: bool) -> Attractor | None:
-    """Chaos, or motion on a closed curve, where the orbit has stopped drifting."""
-    halves = np.array_split(states, 2, axis=1)
-    spans = np.array([[half.min(axis=1), half.max(axis=1)] for half in halves])
-    with np.errstate(all="ignore"):
-        width = np.maximum(np.ptp(states, axis=1), 1e-6 * system.landmarks.typical)
-        drift = (abs(spans[0] - spans[1]) / width).max()
-    if not drift < 0.5:
-        return None
-    logs = stretching(system, states[:, -_EXPONENT_STEPS:], 1)[:, 0]
-    logs = logs[len(logs) // 10 :]
-    if not np.isfinite(logs).all():
-        return None
-    blocks = np.array([block.mean() for block in np.array_split(logs, 8)])
-    exponent, error = float(logs.mean()), blocks.std(ddof=1) / math.sqrt(8)
-    # On a smooth closed curve, a disturbance changes its length only by a bounded factor.
-    floor = 12 / len(logs)
-    if exponent > max(4 * error, 2 * floor) and blocks.min() > 0:
-        return Attractor("chaos", None, "Nearby orbits part exponentially.", exponent)
-    if abs(exponent) > floor or drift > 2e-3 or system.size == 1:
-        return None
-    if continuous and (period := _return_time(states)):
-        return Attractor(
-            "cycle", period * system.step_size, "The orbit is a closed curve.", exponent
-        )
-    reason = "The orbit keeps its range and never repeats, and nearby orbits stay near."
-    return Attractor("quasiperiodic", None, reason, exponent)
-
-
-def _return_time(states: Array) -> float | None:
-    """The steps after which a smooth orbit crosses its mean level in the same place again."""
-    states = states[:, -_EXPONENT_STEPS:]
-    widths = np.ptp(states, axis=1)
-    row = int(np.argmax(widths / (abs(states).max(axis=1) + 1e-300)))
-    curve = CubicSpline(np.arange(states.shape[1]), states[row] - states[row].mean())
-    times = sign_changes(curve, curve.x)
-    times = times[curve(times, 1) > 0]
-    crossings = CubicSpline(np.arange(states.shape[1]), states, axis=1)(times)
-    for turns in range(1, min(len(times) // 2, 17)):
-        if (
-            abs(crossings[:, turns:] - crossings[:, :-turns]) <= 1e-3 * widths[:, None] + 1e-300
-        ).all():
-            return float(np.mean(times[turns:] - times[:-turns]))
-    return None

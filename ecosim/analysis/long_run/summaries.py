@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import re
+import warnings
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import signal
@@ -11,6 +15,7 @@ from ecosim.basics.values import Array
 
 _CONSTANT_BELOW = 0.01
 _CLEAR_ECHO = 0.4
+_TIMES = ("time", "t", "day", "week", "year", "date", "generation")
 
 
 def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -18,14 +23,14 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
 
     `constant` means a coefficient of variation `cv` under 0.01. `period` is that of an exact
     repetition or else of a clear rhythm, and missing without one. `lag` is the time by which a
-    column follows the first. Leave a transient out beforehand, as in `series.loc[300:]`.
+    column follows the first. With dates, both are in days. Leave a transient out beforehand, as in
+    `series.loc[300:]`.
     """
     if not isinstance(series, pd.DataFrame | pd.Series):
         raise ConfigurationError(
             f"summarize takes a DataFrame, such as model.series, not {series!r:.60}."
         )
-    table = pd.DataFrame(series)
-    table = (table.set_index("step") if "step" in table.columns else table).select_dtypes("number")
+    table = _by_time(pd.DataFrame(series)).select_dtypes("number", "timedelta")
     if table.empty:
         raise ConfigurationError("summarize needs at least one row and one column of numbers.")
     # In units of its largest value, no sum of squares overflows.
@@ -45,10 +50,45 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
     )
 
 
+def _by_time(table: pd.DataFrame) -> pd.DataFrame:
+    """With numbers as its index. Dates and durations count in days."""
+    dated = table.select_dtypes(["datetime", "datetimetz", "timedelta"]).columns
+    if "step" in table.columns:
+        table = table.set_index("step")
+    elif table.index.name is None and pd.api.types.is_integer_dtype(table.index):
+        if len(dated) == 1:
+            table = table.set_index(dated[0])
+        for name in (
+            each for each in table if str(each).strip().lower() in _TIMES and not len(dated)
+        ):
+            numeric = pd.api.types.is_numeric_dtype(table[name])
+            if not numeric or not np.allclose(np.diff(table[name]), np.diff(table.index)):
+                warnings.warn(
+                    f'summarize takes the index for time, not the column "{name}". If that is '
+                    f'the time, pass table.set_index("{name}").',
+                    stacklevel=3,
+                )
+    index: Any = table.index
+    if isinstance(index, pd.PeriodIndex):
+        return table.set_axis(index.asi8)
+    if not (pd.api.types.is_numeric_dtype(index) or isinstance(index, pd.TimedeltaIndex)):
+        try:
+            index = pd.to_datetime(index, format="ISO8601")
+        except (TypeError, ValueError):
+            warnings.warn(
+                "summarize cannot read the index as time, so each row is one step.", stacklevel=3
+            )
+            return table.reset_index(drop=True)
+        if re.fullmatch(r"\d{4}", str(next(iter(table.index), ""))):
+            return table.set_axis(index.year)
+    if pd.api.types.is_numeric_dtype(index) or not len(index):
+        return table
+    return table.set_axis((index - index[0]) / pd.Timedelta(days=1))
+
+
 def _evenly_spaced(table: pd.DataFrame) -> tuple[list[Array], float]:
     """The columns at even times, with gaps bridged by straight lines."""
-    numeric = pd.api.types.is_numeric_dtype(table.index)
-    times = table.index.to_numpy(float) if numeric else np.arange(len(table), dtype=float)
+    times = table.index.to_numpy(float)
     if (np.diff(times) <= 0).any():
         raise ConfigurationError(
             "summarize needs an index that increases; give it one run at a time."
@@ -87,7 +127,13 @@ def _period(values: Array) -> float:
     low, high = int(padded / (1.2 * rough + 0.5)), int(padded / max(0.8 * rough - 0.5, 2)) + 1
     if power[low:high].max() < 0.1 * power.max() or rough < 8:
         low, high = 2 * padded // size, len(power)
-    return float(padded / (low + np.argmax(power[low:high])))
+    strongest = low + int(np.argmax(power[low:high]))
+    # Sharp peaks have overtones as strong as their own rhythm, which then lies at a whole fraction.
+    for part in range(round(strongest * (rough + 0.5) / padded), 1, -1):
+        near = power[max(round(strongest / part) - padded // size // 2, 0) :][: padded // size + 1]
+        if near.max() > 0.2 * power[strongest] and abs(padded * part / strongest - rough) < 1:
+            return float(padded * part / strongest)
+    return float(padded / strongest)
 
 
 def _lag(leader: Array, follower: Array, period: float) -> float:

@@ -48,9 +48,10 @@ def wavenumbers(model: Ecosystem, at: Any = None) -> pd.DataFrame:
     """The factor by which each wave grows in a step, about a uniform equilibrium of a lattice.
 
     Dispersal destabilizes the equilibrium if some `growth_rate` is above 1 while that of
-    wavenumber 0 is not. Wavenumbers are in radians per cell. Refuges, masks and losses at the edge
-    are left out. `at` is a row of `equilibria(isolate(model))`, by default that with the most
-    populations.
+    wavenumber 0 is not. The leading `multiplier` tells how: above 1 a standing pattern grows (a
+    Turing instability), under -1 it flips at each step, and a complex one oscillates. Wavenumbers
+    are in radians per cell. Refuges, masks and losses at the edge are left out. `at` is a row of
+    `equilibria(isolate(model))`, by default that with the most populations.
     """
     lattice, lone = require_lattice(model, "wavenumbers"), isolate(model)
     system = System(lone, "wavenumbers", discretized=True)
@@ -79,11 +80,15 @@ def wavenumbers(model: Ecosystem, at: Any = None) -> pd.DataFrame:
             "wavenumbers: the model has no finite derivative at this equilibrium."
         )
     responses = np.fft.rfft2(state[1:])[:, :, : shape[0] // 2 + 1]
-    growth = abs(np.linalg.eigvals(responses.transpose(2, 3, 1, 0))).max(axis=-1)
+    # Movement is symmetric, so the responses are real.
+    values = np.linalg.eigvals(responses.real.transpose(2, 3, 1, 0)).astype(complex)
+    leading = np.take_along_axis(values, abs(values).argmax(axis=-1)[..., None], -1)[..., 0]
+    growth = abs(leading)
     down, across = 2 * np.pi * np.indices(growth.shape).reshape(2, -1) / np.array(shape)[:, None]
     table = pd.DataFrame({"row_wavenumber": down, "column_wavenumber": across})
     table["wavenumber"] = np.hypot(down, across)
     table = table.assign(wavelength=2 * np.pi / table["wavenumber"], growth_rate=growth.ravel())
+    table["multiplier"] = (leading.real + 1j * abs(leading.imag)).ravel()
     return table.sort_values("wavenumber", kind="stable", ignore_index=True)
 
 

@@ -6,29 +6,80 @@ import itertools
 
 import numpy as np
 
-from ecosim.analysis.common.roots import Problem, distinct, sign_changes
+from ecosim.analysis.common.orbits import Orbit
+from ecosim.analysis.common.roots import Problem, distinct, same, sign_changes
 from ecosim.analysis.common.system import System
+from ecosim.basics.errors import is_numerical
 from ecosim.basics.values import Array, tamed
 
-_MOST_FACES = 256
+_MOST_FACES, _SOME_FACES = 1024, 256
+_MOST_ROUNDS = 4
 _LINKS = 12
 
 
 class EquilibriumSearch:
     """At an equilibrium each lag equals its population, so only the populations are unknown."""
 
-    def __init__(self, system: System, changes: dict[str, float] | None = None) -> None:
-        self._system, self._changes = system, changes
+    def __init__(self, system: System) -> None:
+        self._system, self._changes = system, dict[str, float]()
         self._count = count = len(system.names)
         self._typical = system.landmarks.typical[:count]
         self._problem = Problem(self._drift, self._typical, system.exact, not system.flow)
+        self._orbit: Orbit | None = None
+
+    def at(self, changes: dict[str, float]) -> EquilibriumSearch:
+        """The same search, with other values for the same parameters."""
+        self._changes = changes
+        return self
 
     def find(self, effort: float = 1) -> list[tuple[Array, int]]:
         """Each equilibrium's state and dimension: 0 for a point, more for one of a continuum."""
-        problem, starts = self._problem, self._starts(effort)
-        ends = np.hstack([problem.solve(starts, per_capita=True), problem.solve(starts)])
+        starts = np.hstack([self._starts(effort), self._along_the_orbit(effort)])
+        return self._described(self._roots(starts))
+
+    def find_all(self) -> tuple[list[tuple[Array, int]], str | None]:
+        """The same from ever new starts, until they bring nothing new; and any reason for doubt."""
+        roots = self._roots(np.hstack([self._starts(1), self._along_the_orbit(1)]))
+        found = self._described(roots)
+        if 2**self._count > _MOST_FACES:
+            partial = any(point.any() and not point.all() for point, _ in found)
+            doubt = f"{self._count} populations can be present in too many combinations to try all"
+            return found, doubt if partial else None
+        for seed in range(1, _MOST_ROUNDS):
+            more = self._roots(self._scattered(0.3 if seed == 1 else 1, seed))
+            isolated = more[:, self._flat_directions(more) == 0]
+            if all(same(roots, each).any() for each in distinct(isolated).T):
+                return found, None
+            roots = np.hstack([roots, more])
+            found = self._described(roots)
+        return found, "each new round of the search still found more"
+
+    def _roots(self, starts: Array) -> Array:
+        ends = np.hstack(
+            [self._problem.solve(starts, per_capita=True), self._problem.solve(starts)]
+        )
         ends = np.hstack([self._swept(ends, 1e-9), ends])
-        roots = ends[:, self._valid(ends)]
+        return ends[:, self._valid(ends)]
+
+    def _along_the_orbit(self, effort: float) -> Array:
+        """Where the model itself goes, also without the populations that are on their way out."""
+        system = self._system
+        swift = system.exact and system.model.engine != "numpy"
+        steps = int((100_000 if swift else 2000) * min(effort**2, 1)) + 200
+        if self._orbit is None:
+            self._orbit = Orbit(system, steps * 10, self._changes)
+        self._orbit.restart(self._changes)
+        try:
+            self._orbit.follow(steps)
+        except Exception as error:  # Such an orbit leads to no equilibrium, but others may exist.
+            if not is_numerical(error):
+                raise
+        late = self._orbit.last[: self._count, -steps // 2 :]
+        ends = np.column_stack([late[:, -1], (late / late.shape[1]).sum(axis=1)])
+        falling = abs(ends[:, :1]) < 0.9 * abs(late[:, :1])
+        return np.hstack([ends, self._swept(ends, 1e-3), np.where(falling, 0.0, ends)])
+
+    def _described(self, roots: Array) -> list[tuple[Array, int]]:
         misfit = (abs(self._drift(roots)[0]) / np.where(roots != 0, abs(roots), 1)).max(axis=0)
         roots = distinct(roots[:, np.lexsort((misfit, (roots != 0).sum(axis=0)))])
         flat = self._flat_directions(roots) > 0
@@ -63,18 +114,27 @@ class EquilibriumSearch:
         return self._problem.holds(x) & self._system.feasible(x[self._system.owners], self._changes)
 
     def _starts(self, effort: float) -> Array:
+        count = self._count
+        starts = [
+            self._scattered(effort, 0),
+            self._system.state[:count, None],
+            np.zeros((count, 1)),
+        ]
+        return np.hstack(starts + [self._along_axis(row, effort) for row in range(count)])
+
+    def _scattered(self, effort: float, seed: int) -> Array:
         """Points on each face of the feasible region: each choice of who is present."""
-        count, system, rng = self._count, self._system, np.random.default_rng(0)
-        if 2**count <= _MOST_FACES:
+        count, system, rng = self._count, self._system, np.random.default_rng(seed)
+        if 2**count <= (_MOST_FACES if effort >= 0.3 else _SOME_FACES):
             faces = np.array(list(itertools.product([0, 1], repeat=count))).T
         else:
-            some = rng.random((count, _MOST_FACES)) < rng.random(_MOST_FACES)
+            some = rng.random((count, _SOME_FACES)) < rng.random(_SOME_FACES)
             faces = np.hstack([np.eye(count), 1 - np.eye(count), some, np.ones((count, 16))])
+        # A rule that is not traced is called once for each point.
+        effort *= 0.15 if system.calls_rules else 1
         each = max(int(effort * max(600 // faces.shape[1], 12 if count <= 8 else 2)), 1)
         faces = np.repeat(faces, each, axis=1)
-        starts = [system.landmarks.sample(faces.shape[1], rng)[:count] * faces]
-        starts += [system.state[:count, None], np.zeros((count, 1))]
-        return np.hstack(starts + [self._along_axis(row, effort) for row in range(count)])
+        return np.asarray(system.landmarks.sample(faces.shape[1], rng)[:count] * faces)
 
     def _along_axis(self, row: int, effort: float) -> Array:
         """The equilibria of one population alone, however many there are."""

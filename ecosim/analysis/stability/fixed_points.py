@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -30,11 +31,16 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
     a whole continuum of this `dimension`, shown by a point near the present state. `oscillates`
     tells a swinging return or departure from a monotone one.
 
+    The list includes the equilibrium that the model itself settles at, if it does. A warning says
+    when others may be missing.
+
     Rate equations are judged by the real parts of their eigenvalues, or with `discretized=True` as
     the map that the model really steps.
     """
     system = System(model, "equilibria", discretized=discretized)
-    found = EquilibriumSearch(system).find()
+    found, doubt = EquilibriumSearch(system).find_all()
+    if doubt:
+        warnings.warn(f"The list of equilibria may be incomplete: {doubt}.", stacklevel=2)
     rows = [(point, judge(system, point, dimension)) for point, dimension in found]
     return state_table(system, rows, _COLUMNS)
 

@@ -57,9 +57,12 @@ def neutral_test(model: Ecosystem, at: Any = None) -> NeutralTest:
     return result
 
 
-def higher_order_test(system: System, point: Array) -> NeutralTest:
-    first, second, third = (float(system.derivative(point, [0] * order)[0]) for order in (1, 2, 3))
-    unit = abs(point[0]) or system.landmarks.typical[0]
+def higher_order_test(system: System, point: Array, row: int = 0) -> NeutralTest:
+    """Along the variable in this row, which must move by itself."""
+    first, second, third = (
+        float(system.derivative(point, [row] * order)[row]) for order in (1, 2, 3)
+    )
+    unit = abs(point[row]) or system.landmarks.typical[row]
     bend, twist = second * unit, third * unit**2
     side = None
     if first < -0.5 and not system.flow:

@@ -37,16 +37,19 @@ def stability_region(
         address = addresses.numeric(key, system.who)
         allowed = addresses.entries[address].field.allowed
         axes[address] = [as_number(f'"{address}"', each, allowed) for each in given]
+    search = EquilibriumSearch(system)
     rows = [
-        (*point, *_outcome(system, dict(zip(axes, point, strict=True))))
+        (*point, *_outcome(system, search, dict(zip(axes, point, strict=True))))
         for point in itertools.product(*axes.values())
     ]
     return pd.DataFrame(rows, columns=[*values, "stable", "outcome"]).astype({"stable": "boolean"})
 
 
-def _outcome(system: System, changes: dict[str, float]) -> tuple[bool | None, str]:
+def _outcome(
+    system: System, search: EquilibriumSearch, changes: dict[str, float]
+) -> tuple[bool | None, str]:
     labels, coexistence = [], []
-    for point, _ in EquilibriumSearch(system, changes).find(effort=0.1):
+    for point, _ in search.at(changes).find(effort=0.1):
         values = eigenvalues(system.jacobian(point, changes), system.flow)
         stable = verdict(values, system.flow, system.exact)[0]
         present = [name for name, density in zip(system.names, point, strict=False) if density]

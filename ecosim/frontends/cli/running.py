@@ -12,7 +12,7 @@ from typing import Any
 from tqdm import tqdm
 
 from ecosim.basics.errors import ConfigurationError, SimulationError
-from ecosim.basics.files import remove_drafts, replacing
+from ecosim.basics.files import remove, remove_drafts, write_whole
 from ecosim.frontends.report.findings import findings
 from ecosim.frontends.report.page import render, summary
 from ecosim.frontends.scenario import Scenario
@@ -46,6 +46,7 @@ class Run:
     ) -> None:
         self._scenario, self._folder = scenario, out or Path("results") / scenario.name
         self._checkpoint = self._folder / _CHECKPOINT
+        self._stand_in: Path | None = None
         stored = None
         if resume and self._checkpoint.exists():
             stored = checkpoints.Checkpoint.read(self._checkpoint)
@@ -76,7 +77,7 @@ class Run:
         for name in _RESULTS if stored else (*_RESULTS, _CHECKPOINT):
             remove_drafts(self._folder / name)
         if not stored:
-            self._checkpoint.unlink(missing_ok=True)
+            remove(self._checkpoint)
 
     def carry_out(self, *, report: bool) -> int:
         model, status, message = self._model, "complete", None
@@ -102,7 +103,7 @@ class Run:
                 pictures=pictures,
                 findings=found,
             )
-            self._write("report.html", page.encode())
+            write_whole(self._folder / "report.html", page.encode())
         print(f"Results are in {self._folder}" + ("; open report.html there." if report else ""))
         if message:
             print(f"{message} The results end at step {model.steps}.", file=sys.stderr)
@@ -142,7 +143,11 @@ class Run:
 
     def _save(self) -> None:
         if self._options["every"]:
-            checkpoints.save(self._model, self._checkpoint, self._options)
+            saved = checkpoints.save(self._model, self._checkpoint, self._options)
+            # While the checkpoint is locked, only the newest of its stand-ins is worth keeping.
+            if self._stand_in:
+                remove(self._stand_in)
+            self._stand_in = saved if saved != self._checkpoint else None
 
     def _write_results(self, status: str, message: str | None) -> dict[str, bytes]:
         model, scenario, pictures = self._model, self._scenario, {}
@@ -154,16 +159,12 @@ class Run:
         }
         write_record(model, self._folder / "run.json", **facts, status=status, message=message)
         for stale in ("density.png", "report.html"):
-            (self._folder / stale).unlink(missing_ok=True)
+            remove(self._folder / stale)
         for name, figure in figures(model).items():
             figure.savefig(picture := io.BytesIO(), format="png", dpi=120)
             pictures[name] = picture.getvalue()
-            self._write(f"{name}.png", pictures[name])
+            write_whole(self._folder / f"{name}.png", pictures[name])
         return pictures
-
-    def _write(self, name: str, content: bytes) -> None:
-        with replacing(self._folder / name) as file:
-            file.write(content)
 
 
 def _filmed(model: Ecosystem, steps: int) -> range:

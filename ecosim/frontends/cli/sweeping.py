@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError, check_count, import_extra
+from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, import_extra
 from ecosim.basics.values import as_number
 from ecosim.frontends.scenario import Scenario, pairs, parse_value
 from ecosim.io.results import write_table
@@ -30,8 +30,13 @@ def sweep_scenario(
         if scheduler:
             distributed = import_extra("distributed", "cluster", "--scheduler")
             options["executor"] = stack.enter_context(distributed.Client(scheduler))
-        table = sweep(_as_one_model(scenario, values) or scenario, values, **options)
-    write_table(table, out)
+        try:
+            table = sweep(_as_one_model(scenario, values) or scenario, values, **options)
+        except SimulationError as error:
+            if error.table is not None:
+                print(f"The finished runs are in {write_table(error.table, out)}")
+            raise
+        out = write_table(table, out)
     counts = ", ".join(
         f"{count} {status}" for status, count in table["status"].value_counts().items()
     )

@@ -1,4 +1,4 @@
-"""From a text file or a workbook to rows of cells."""
+"""From a text file to rows of cells."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ import io
 import itertools
 import re
 import unicodedata
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ecosim.basics.errors import ConfigurationError, check_choice, import_extra
+from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.machine import format_size
 from ecosim.io.tables.decoding import decode
 from ecosim.io.tables.numerals import is_number, is_word
@@ -23,6 +22,8 @@ from ecosim.io.tables.numerals import is_number, is_word
 LARGEST = 50 * 10**6
 SAMPLE = 500
 _SEPARATORS = "\t;|, "
+# What a spreadsheet shows for a formula that has failed.
+_ERROR = re.compile(r"#[A-ZÄÖÜ¡¿/0_]+[!?]")
 
 
 class Row(NamedTuple):
@@ -38,17 +39,13 @@ class Row(NamedTuple):
     @property
     def comment(self) -> bool:
         first = next(filter(None, self.cells), "")
-        return first.startswith("#") and is_word(first)
+        return first.startswith("#") and is_word(first) and not _ERROR.fullmatch(first)
 
 
-def read_rows(
-    path: Path, encoding: str | None, separator: str | None, sheet: str | None
-) -> tuple[list[Row], str]:
-    """The rows that are not empty, and their separator, which is "" in a workbook."""
-    _limit(path, path.stat().st_size)
-    content = path.read_bytes()
-    if content.startswith(b"PK\x03\x04"):
-        return _workbook(path, content, sheet), ""
+def read_text(
+    path: Path, content: bytes, encoding: str | None, separator: str | None
+) -> tuple[str, str]:
+    """The text of a file, and its separator."""
     text = decode(path, content, encoding)
     if declared := re.match(r'"?sep=(.)"?.*', text):
         separator, text = separator or declared[1], text[declared.end() :]
@@ -59,10 +56,10 @@ def read_rows(
     if separator not in text:
         # In a lone column, this is how a missing value is told from an empty row.
         text = re.sub('(?m)^""$', "NA", text)
-    return list(_split(path, text, separator)), separator
+    return text, separator
 
 
-def _limit(path: Path, size: int) -> None:
+def limit_size(path: Path, size: int) -> None:
     if size > LARGEST:
         raise ConfigurationError(
             f"{path} holds {format_size(size)}, and the limit for a table is "
@@ -70,7 +67,7 @@ def _limit(path: Path, size: int) -> None:
         )
 
 
-def _tidy(cell: str) -> str:
+def tidy(cell: str) -> str:
     cell = cell.strip()
     if not cell.isascii():
         cell = unicodedata.normalize("NFC", cell)
@@ -82,7 +79,7 @@ def _tidy(cell: str) -> str:
     return cell
 
 
-def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
+def split(path: Path, text: str, separator: str) -> Iterator[Row]:
     def lines() -> Iterator[str]:
         for line in io.StringIO(text):
             if line.lstrip().startswith("#") and line.count('"') % 2:
@@ -94,8 +91,8 @@ def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
         for cells in reader:
             if any(cell.count("\n") > 1 and cell.count(separator) > 1 for cell in cells):
                 raise csv.Error("a quotation mark is not closed")
-            if any(tidy := list(map(_tidy, cells))):
-                yield Row(number, tidy)
+            if any(cells := list(map(tidy, cells))):
+                yield Row(number, cells)
             number = reader.line_num + 1
     except csv.Error as error:
         raise ConfigurationError(f"{path}, row {number}: {error}.") from None
@@ -105,7 +102,7 @@ def _evenness(path: Path, text: str, separator: str) -> tuple[float, float]:
     """How well a separator cuts the start of a file into numbers, and into rows of one length."""
     rows: list[Row] = []
     try:
-        for row in itertools.islice(_split(path, text[: 2**20], separator), SAMPLE):
+        for row in itertools.islice(split(path, text[: 2**18], separator), SAMPLE):
             rows += [] if row.comment else [row]
     except ConfigurationError:
         pass  # If this separator wins, the error comes again.
@@ -118,39 +115,10 @@ def _evenness(path: Path, text: str, separator: str) -> tuple[float, float]:
     )
 
 
-def _workbook(path: Path, content: bytes, sheet: str | None) -> list[Row]:
-    import_extra("openpyxl", "excel", f"Reading {path.name}")
-    try:
-        _limit(path, sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).filelist))
-        frames = pd.read_excel(
-            io.BytesIO(content), None, header=None, dtype=object, na_filter=False, engine="openpyxl"
-        )
-    except ConfigurationError:
-        raise
-    except Exception as error:  # A damaged workbook fails in any of its many parsers.
-        raise ConfigurationError(f"{path} is damaged, or no xlsx workbook ({error}).") from None
-    sheets = {}
-    for name, frame in frames.items():
-        rows = (Row(i, list(map(as_cell, row))) for i, row in enumerate(frame.to_numpy(), 1))
-        sheets[name] = [row for row in rows if row.filled]
-    if sheet is not None:
-        return sheets[check_choice(f"{path}: sheet", sheet, sheets)]
-    tables = [
-        name
-        for name, rows in sheets.items()
-        if sum(any(map(is_number, row.cells)) for row in rows) > 1
-    ]
-    if len(tables) > 1:
-        raise ConfigurationError(
-            f"{path} has tables in the sheets {', '.join(tables)}. Choose one with sheet=."
-        )
-    return sheets[tables[0]] if tables else max(sheets.values(), key=len)
-
-
 def as_cell(value: Any) -> str:
     """A value as text that can be read in only one way."""
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
     if isinstance(value, float):
         return re.sub(r"\.\d{3}$", r"\g<0>0", repr(float(value)))
-    return _tidy(str(value))
+    return tidy(str(value))

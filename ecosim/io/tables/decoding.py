@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import codecs
-import re
 import warnings
 from pathlib import Path
 
@@ -16,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
 
 
 def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
@@ -51,7 +50,11 @@ def _marked(content: bytes) -> str | None:
 
 
 def _plain(path: Path, text: str) -> str:
-    text = text.translate(_INVISIBLE).rstrip("\0")
-    if re.search(r"[\x00-\x08]", text):
+    for invisible in _INVISIBLE:
+        text = text.replace(invisible, "")
+    text = text.rstrip("\0")
+    if any(chr(code) in text for code in range(9)):
         raise ConfigurationError(f"{path} is not a text file. Save it as CSV or as xlsx.")
-    return re.sub(r"\r*\n|\r", "\n", text)
+    while "\r" in text and "\r\n" in text:
+        text = text.replace("\r\n", "\n")
+    return text.replace("\r", "\n")

@@ -6,17 +6,34 @@ import itertools
 import re
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.io.tables.cells import SAMPLE, Row
 from ecosim.io.tables.numerals import is_number, is_word
 
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
+_BRACKETED = r"\(\D*\)|\[\D*\]|-*"
+_UNIT = re.compile(
+    r"\(.*\)|\[.*\]|.*[/%°²³^].*|[kcmµud]?[mgl][23]?(-[123])?|ha|yrs?|d|h|s|min|deg.*|c|ppm|#|-+"
+    r"|ind\.?|no\.?|y{4}.*|.* per .*"
+    r"|(individual|day|week|month|year|hour|pair|gram|meter|metre|unit)s",
+    re.IGNORECASE,
+)
 
 
-def find_table(path: Path, rows: list[Row], separator: str) -> tuple[list[str] | None, list[Row]]:
-    """The names, if there are any, and the body, in rows of equal length."""
-    plain = [row for row in rows if not row.comment]
+class Layout(NamedTuple):
+    names: list[str] | None
+    #: In rows of equal length, without the columns that are empty.
+    body: list[Row]
+    #: The number of the header's row, and of the cells in a row, and the places of those kept.
+    header: int | None
+    width: int
+    used: list[int]
+
+
+def find_table(path: Path, rows: list[Row], separator: str) -> Layout:
+    plain = _without_settings(path, [row for row in rows if not row.comment])
     if not plain:
         raise ConfigurationError(f"{path} holds no table: every row is empty or a comment.")
     numeric = _numeric_columns(plain[-SAMPLE:])
@@ -27,7 +44,7 @@ def find_table(path: Path, rows: list[Row], separator: str) -> tuple[list[str] |
         header = _commented_header(rows, body[0], separator)
     else:
         body = [row for row in plain if row.number > header.number and row.cells != header.cells]
-    body = _without_totals(path, _without_notes(_without_units(body), numeric))
+    body = _without_totals(path, _without_notes(_without_units(body, header), numeric))
     if not body:
         raise ConfigurationError(f"{path} has no rows of data below row {plain[0].number}.")
     if header and separator in (" ", "\t") and all(row.filled > len(header.cells) for row in body):
@@ -37,7 +54,27 @@ def find_table(path: Path, rows: list[Row], separator: str) -> tuple[list[str] |
     top = [header.cells] if header else []
     used = [any(column) for column in zip(*top, *(row.cells for row in body), strict=True)]
     body = [Row(row.number, list(itertools.compress(row.cells, used))) for row in body]
-    return list(itertools.compress(header.cells, used)) if header else None, body
+    names = list(itertools.compress(header.cells, used)) if header else None
+    places = list(itertools.compress(range(len(used)), used))
+    return Layout(names, body, header and header.number, len(used), places)
+
+
+def _without_settings(path: Path, rows: list[Row]) -> list[Row]:
+    """Programs write their settings above a table, and those can look like a small table."""
+    if rows and rows[0].cells[0].startswith("BehaviorSpace results"):
+        start = [i for i, row in enumerate(rows[:9]) if row.cells[0] == "[run number]"]
+        if not start or any(map(is_number, rows[start[0]].cells)):
+            raise ConfigurationError(
+                f'{path} has its runs in columns. In BehaviorSpace, choose "Table output".'
+            )
+        return rows[start[0] :]
+    width = max((row.filled for row in rows[-SAMPLE:][len(rows[-SAMPLE:]) // 2 :]), default=0)
+    above = list(itertools.takewhile(lambda row: row.filled < width, rows))
+    rest = rows[len(above) :]
+    narrow = not any(cell for row in above for cell in row.cells[width - 1 :])
+    named = len(rest) > 1 and all(map(is_word, filter(None, rest[0].cells)))
+    numbers = any(is_number(cell) for row in above for cell in row.cells)
+    return rest if narrow and named and numbers and any(map(is_number, rest[1].cells)) else rows
 
 
 def _numeric_columns(rows: list[Row]) -> set[int]:
@@ -72,6 +109,8 @@ def _header(rows: list[Row], numeric: set[int]) -> Row | None:
         # Ages or years as names look like data, but for the corner.
         corner = is_word(first.cells[0]) or (not first.cells[0] and rows[-1].cells[0])
         return first if corner else None
+    if len(names) > 1 and _are_units(names[-2], names[-1]):
+        del names[-2]
     widest = max(row.filled for row in names)
     chosen, *later = [row for row in names if row.filled == widest]
     for row in later:
@@ -98,9 +137,23 @@ def _commented_header(rows: list[Row], first: Row, separator: str) -> Row | None
     return None
 
 
-def _without_units(body: list[Row]) -> list[Row]:
-    units = body and all(re.fullmatch(r"\(\D*\)|\[\D*\]|-*", cell) for cell in body[0].cells)
-    return body[1:] if units and len(body[0].cells) > 1 else body
+def _are_units(row: Row, names: Row) -> bool:
+    """Whether a row beside the names holds their units."""
+
+    def share(row: Row) -> float:
+        return sum(bool(_UNIT.fullmatch(cell)) for cell in row.cells if cell) / row.filled
+
+    words = not any(map(is_number, row.cells))
+    return words and share(row) >= 0.5 and share(row) > share(names) and names.filled >= row.filled
+
+
+def _without_units(body: list[Row], header: Row | None) -> list[Row]:
+    if not body or len(body[0].cells) == 1:
+        return body
+    bracketed = all(re.fullmatch(_BRACKETED, cell) for cell in body[0].cells)
+    spelled = header and sum(map(is_word, body[0].cells)) > 1 and _are_units(body[0], header)
+    numbers_follow = any(is_number(cell) for row in body[1:4] for cell in row.cells)
+    return body[1:] if bracketed or (spelled and numbers_follow) else body
 
 
 def _without_totals(path: Path, body: list[Row]) -> list[Row]:

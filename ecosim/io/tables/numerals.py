@@ -36,3 +36,9 @@ def is_number(text: str) -> bool:
 
 def is_word(text: str) -> bool:
     return not (text.lower() in MISSING or is_number(text))
+
+
+def mark_shown(cell: str) -> str | None:
+    """The decimal mark, if only one makes a number of the cell."""
+    fitting = [mark for mark in ".," if value_of(cell, mark) is not None]
+    return fitting[0] if len(fitting) == 1 else None

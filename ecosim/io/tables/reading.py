@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -14,11 +15,14 @@ import pandas as pd
 from ecosim.basics.errors import ConfigurationError, check_choice, suggestion
 from ecosim.basics.files import existing_file
 from ecosim.basics.values import Array
-from ecosim.io.tables.cells import as_cell, read_rows
+from ecosim.io.tables.bulk import Bulk, read_bulk
+from ecosim.io.tables.cells import as_cell, limit_size, read_text, split, tidy
 from ecosim.io.tables.layout import find_table
-from ecosim.io.tables.numerals import BLANKS, MISSING, is_number, is_word, value_of
+from ecosim.io.tables.numerals import BLANKS, MISSING, is_number, is_word, mark_shown, value_of
+from ecosim.io.tables.workbooks import is_workbook, read_workbook
 
 _STAND_INS = (-999, -9999)
+_JUDGED = 20_000
 
 
 def read_table(
@@ -35,7 +39,9 @@ def read_table(
     The encoding, the separator, the decimal mark and the header are found from the file. Titles,
     comments and empty rows are passed over, and the usual spellings of "missing" become NaN. Where
     a file can be read in two ways, the error names the row, the column and the option that decides.
-    `text` names columns to keep as text, such as ids of which only some are numbers.
+    A column with such a cell, or with a word among its numbers, is kept as text with a warning if
+    other columns of numbers are left. `text` names columns to keep as text, such as ids of which
+    only some are numbers.
     """
     table = Table(path, sheet=sheet, separator=separator, decimal=decimal, encoding=encoding)
     return table.frame([table.find(name) for name in ([text] if isinstance(text, str) else text)])
@@ -55,21 +61,44 @@ class Table:
     ) -> None:
         self._decimal = decimal and check_choice("decimal", decimal, (".", ","))
         self.in_memory = isinstance(source, pd.DataFrame | pd.Series | Mapping)
+        self._bulk: Bulk | None = None
+        self._distinct: dict[Any, tuple[Array, list[str]]] = {}
         if self.in_memory:
             self.title, self._separator, self._cells = "The table", "", pd.DataFrame(source)
         else:
-            path = existing_file(source)
-            rows, self._separator = read_rows(path, encoding, separator, sheet)
-            names, body = find_table(path, rows, self._separator)
-            if names:
-                names = [" ".join(name.split()) or f"column_{i}" for i, name in enumerate(names, 1)]
-            numbers, cells = zip(*body, strict=True)
-            self.title, self._cells = str(path), pd.DataFrame(cells, numbers, names, object)
+            self._read(existing_file(source), sheet, separator, encoding)
         self.names = list(self._cells.columns)
         #: What the user calls each row: its number in a file, or its label in a DataFrame.
         self.rows = self._cells.index
         for name in self._cells.columns[self._cells.columns.duplicated()]:
             raise ConfigurationError(f'{self.title} has two columns named "{name}". Rename one.')
+
+    def _read(
+        self, path: Path, sheet: str | None, separator: str | None, encoding: str | None
+    ) -> None:
+        limit_size(path, path.stat().st_size)
+        self.title, content = str(path), path.read_bytes()
+        if is_workbook(content):
+            self._separator, layout = "", find_table(path, read_workbook(path, content, sheet), "")
+        else:
+            text, self._separator = read_text(path, content, encoding, separator)
+            self._bulk = read_bulk(path, text, self._separator, self._decimal)
+            if self._bulk:
+                layout = self._bulk.layout
+            else:
+                layout = find_table(path, list(split(path, text, self._separator)), self._separator)
+        names = layout.names and [
+            " ".join(name.split()) or f"column_{i}" for i, name in enumerate(layout.names, 1)
+        ]
+        if self._bulk:
+            # Its cells stay with the bulk, so this holds only the names and the rows' numbers.
+            empty = np.broadcast_to(False, (len(self._bulk.rows), len(layout.used)))
+            self._cells = pd.DataFrame(
+                empty, pd.RangeIndex.from_range(self._bulk.rows), names, copy=False
+            )
+        else:
+            numbers, cells = zip(*layout.body, strict=True)
+            self._cells = pd.DataFrame(cells, numbers, names, object)
 
     def match(self, *wanted: Any) -> Any:
         """The column with the first of these names that there is, whatever its case and padding."""
@@ -98,77 +127,118 @@ class Table:
 
     def is_numeric(self, name: Any) -> bool:
         """Whether it is meant to hold numbers, even if some cell does not."""
-        if pd.api.types.is_numeric_dtype(self._cells[name]):
+        if self._parsed(name) is not None:
             return True
-        cells = self._text(name)
-        return sum(map(is_number, cells)) >= sum(map(is_word, cells))
+        codes, cells = self._text(name)
+        # The first cells tell a long column of ids from one of numbers.
+        counts = np.bincount(codes[:_JUDGED]).tolist()
+        votes = (
+            count * (is_number(cell) - is_word(cell))
+            for cell, count in zip(cells, counts, strict=False)
+        )
+        return sum(votes) >= 0
 
     def numbers(self, name: Any) -> Array:
         """Finite floats, with NaN for what is missing."""
-        if pd.api.types.is_numeric_dtype(self._cells[name]):
-            values = self._cells[name].to_numpy(float, na_value=np.nan)
-        else:
-            values = self._parse(name)
+        values = self._parsed(name)
+        if values is None or not self.in_memory:
+            values = self._parse(name) if values is None else values.copy()
+            if np.isin(values[values < 0], _STAND_INS).all():
+                values[values < 0] = np.nan
         for position in np.flatnonzero(np.isinf(values)):
             raise self.error(position, name, "the number is infinite.")
         return values
+
+    def blanks(self, name: Any) -> Array:
+        """Which cells are empty or a dash, as opposed to saying that their value is not known."""
+        codes, cells = self._text(name)
+        return np.array([not cell.strip("-–—.") for cell in cells])[codes]
 
     def labels(self, name: Any) -> list[Any]:
         """Ids as they are written, so "007" is not 7. A missing one is None."""
         if self.in_memory:
             return [None if as_cell(each) == "" else each for each in self._cells[name].tolist()]
-        cells = [None if cell.lower() in BLANKS else cell for cell in self._text(name)]
-        whole = all(re.fullmatch("0|-?[1-9][0-9]*", cell) for cell in cells if cell)
-        return [cell and int(cell) for cell in cells] if whole else cells
+        codes, cells = self._text(name)
+        labels: list[Any] = [None if cell.lower() in BLANKS else cell for cell in cells]
+        if all(re.fullmatch("0|-?[1-9][0-9]*", cell) for cell in labels if cell):
+            labels = [cell and int(cell) for cell in labels]
+        return list(np.array(labels, object)[codes])
 
     def frame(self, text: Iterable[Any] = ()) -> pd.DataFrame:
+        """A column with a cell that is no number stays text, if others can be used without it."""
         if self.in_memory:
             return self._cells.copy()
         columns: dict[Any, Any] = {}
+        faults = []
         for name in self.names:
-            cells = self._text(name)
-            if name in text or not self.is_numeric(name):
-                columns[name] = [np.nan if cell.lower() in BLANKS else cell for cell in cells]
-            else:
-                values = self.numbers(name)
-                whole = (values == values.round()).all() and abs(values).max() < 2**53
-                columns[name] = values.astype(int) if whole else values
-        return pd.DataFrame(columns).set_axis(self._cells.columns, axis=1)
+            if name not in text and self.is_numeric(name):
+                try:
+                    values = self.numbers(name)
+                    whole = (values == values.round()).all() and abs(values).max() < 2**53
+                    columns[name] = values.astype(int) if whole else values
+                except ConfigurationError as error:
+                    faults.append(str(error).removeprefix(f"{self.title}, "))
+        if faults:
+            listed = f"{self.title}, " + " Also ".join(faults)
+            if not columns.keys() - self.names[:1]:
+                raise ConfigurationError(listed)
+            warnings.warn(f"{listed} Until then, such a column is kept as text.", stacklevel=3)
+        for name in (name for name in self.names if name not in columns):
+            codes, cells = self._text(name)
+            labels = pd.Series([np.nan if cell.lower() in BLANKS else cell for cell in cells])
+            columns[name] = labels.array.take(codes)
+        ordered = {name: columns[name] for name in self.names}
+        return pd.DataFrame(ordered, copy=False).set_axis(self._cells.columns, axis=1)
 
-    def _text(self, name: Any) -> list[str]:
-        cells = self._cells[name].tolist()
-        return list(map(as_cell, cells)) if self.in_memory else cells
+    def _parsed(self, name: Any) -> Array | None:
+        """The column, if pandas holds it as numbers."""
+        if self._bulk:
+            return self._bulk.numbers.get(self.names.index(name))
+        column = self._cells[name]
+        numeric = pd.api.types.is_numeric_dtype(column)
+        return column.to_numpy(float, na_value=np.nan) if numeric else None
+
+    def _text(self, name: Any) -> tuple[Array, list[str]]:
+        """The different cells in the order in which they appear, and which of them each row has."""
+        if name not in self._distinct:
+            column = self._bulk.text(self.names.index(name)) if self._bulk else self._cells[name]
+            if self.in_memory:
+                column = np.array(list(map(as_cell, column.tolist())), object)
+            codes, cells = pd.factorize(column)
+            self._distinct[name] = codes, list(map(tidy, cells.tolist()) if self._bulk else cells)
+        return self._distinct[name]
+
+    def _refuse(self, name: Any, cell: str, cause: str) -> ConfigurationError:
+        codes, cells = self._text(name)
+        return self.error(np.argmax(codes == cells.index(cell)), name, cause)
 
     def _parse(self, name: Any) -> Array:
-        cells = self._text(name)
-        spelled = [cell for cell in dict.fromkeys(cells) if cell.lower() not in MISSING]
+        codes, cells = self._text(name)
+        spelled = [cell for cell in cells if cell.lower() not in MISSING]
         for cell in filter(is_word, spelled):
-            mend = "Mend it, leave it empty, or name the column in text=."
-            raise self.error(cells.index(cell), name, f'"{cell:.60}" is not a number. {mend}')
-        decimal = self._decimal or self._mark_of(name, cells, spelled)
+            mend = "Correct it, leave it empty, or name the column in text=."
+            raise self._refuse(name, cell, f'"{cell:.80}" is not a number. {mend}')
+        decimal = self._decimal or self._mark_of(name, spelled)
         known = {cell: value_of(cell, decimal) for cell in spelled}
         for cell in (cell for cell, value in known.items() if value is None):
-            raise self.error(
-                cells.index(cell), name, f'"{cell}" does not go with the decimal mark "{decimal}".'
+            raise self._refuse(
+                name, cell, f'"{cell}" does not go with the decimal mark "{decimal}".'
             )
-        values = np.array([known.get(cell, np.nan) for cell in cells], float)
-        if np.isin(values[values < 0], _STAND_INS).all():
-            values[values < 0] = np.nan
-        return values
+        return np.array([known.get(cell, np.nan) for cell in cells], float)[codes]
 
-    def _mark_of(self, name: Any, cells: list[str], spelled: list[str]) -> str:
+    def _mark_of(self, name: Any, spelled: list[str]) -> str:
         """The decimal mark that the column shows, or else the rest of the table."""
-        if shown := next(filter(None, map(_mark_shown, spelled)), None):
+        if shown := next(filter(None, map(mark_shown, spelled)), None):
             return shown
         doubtful = [cell for cell in spelled if "." in cell or "," in cell]
-        if len(self._marks) == 1 or not doubtful:
-            return next(iter(self._marks), ".")
+        if not doubtful or len(self._marks) == 1:
+            return next(iter(self._marks)) if doubtful else "."
         # Where points separate thousands, tables come with semicolons, or with tabs.
         grouped = self._separator == ";" or (self._separator == "\t" and doubtful != spelled)
         if grouped or any("," in cell for cell in doubtful):
-            raise self.error(
-                cells.index(doubtful[0]),
+            raise self._refuse(
                 name,
+                doubtful[0],
                 f'"{doubtful[0]}" may be {value_of(doubtful[0], "."):g} or '
                 f'{value_of(doubtful[0], ","):g}. Give decimal="." or decimal=",".',
             )
@@ -176,14 +246,8 @@ class Table:
 
     @cached_property
     def _marks(self) -> set[str]:
-        columns = (set(self._text(name)) for name in self.names if self.is_numeric(name))
-        return {mark for column in columns for mark in map(_mark_shown, column) if mark}
-
-
-def _mark_shown(cell: str) -> str | None:
-    """The decimal mark, if only one makes a number of the cell."""
-    fitting = [mark for mark in ".," if value_of(cell, mark) is not None]
-    return fitting[0] if len(fitting) == 1 else None
+        columns = (self._text(name)[1] for name in self.names if self.is_numeric(name))
+        return {mark for column in columns for mark in map(mark_shown, column) if mark}
 
 
 def _folded(name: Any) -> str:

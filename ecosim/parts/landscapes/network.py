@@ -21,13 +21,17 @@ from ecosim.parts.movement.kernels import DistanceKernel
 from ecosim.parts.movement.routes import Links
 from ecosim.parts.movement.transfers import Transfer
 
+# The mean radius, in km.
+_EARTH = 6371.0088
+
 
 class Network(Landscape):
     """The nodes of a NetworkX graph as patches. In a directed graph the links are one-way.
 
     A patch's leavers follow its links in proportion to the edge attribute `weight`, which is 1
     where absent, and stay if it has none. The node attributes "pos" and "area" are used for maps
-    and distance kernels.
+    and distance kernels. With `geographic=True`, "pos" is (longitude, latitude) in degrees, and
+    distances are on the globe, in km.
 
     Arrays of densities and parameters are in the order of `ids`; a pandas Series is matched by id.
     """
@@ -40,8 +44,11 @@ class Network(Landscape):
     #: `[from, to]`, in CSR form.
     _weights: Any
     _directed = False
+    _geographic = False
 
-    def __init__(self, graph: nx.Graph, *, weight: str = "weight") -> None:
+    def __init__(
+        self, graph: nx.Graph, *, weight: str = "weight", geographic: bool = False
+    ) -> None:
         if not isinstance(graph, nx.Graph) or not len(graph):
             raise ConfigurationError(
                 f"Network takes a NetworkX graph with at least one node, not {graph!r:.60}. "
@@ -61,7 +68,9 @@ class Network(Landscape):
         self._settle(list(graph), as_numbers("Network: pos", places) if located else None, areas)
         self._set(_weights=nx.to_scipy_sparse_array(graph, dtype=float, weight=weight))
         self._weights.eliminate_zeros()
-        self._set(_directed=graph.is_directed())
+        self._set(_directed=graph.is_directed(), _geographic=bool(geographic))
+        if geographic and located and (abs(np.array(places)) > (360, 90)).any():
+            raise ConfigurationError('Network: "pos" must be (longitude, latitude) in degrees.')
 
     @classmethod
     def from_table(
@@ -75,6 +84,7 @@ class Network(Landscape):
         x: str = "x",
         y: str = "y",
         area: str | None = None,
+        geographic: bool | None = None,
     ) -> Self:
         """Patches from the rows of a file or DataFrame, linked by their distance and area.
 
@@ -82,13 +92,17 @@ class Network(Landscape):
         is "exponential" or "gaussian" with the scale `distance`, or a function of distance. No link
         is longer than `radius`. Lengths are in the unit of the coordinates.
 
+        With `geographic=True`, `x` is the longitude and `y` the latitude in degrees, and lengths
+        are on the globe, in km. That is the default for a table that has such columns and no "x".
+
         `id`, `x`, `y` and `area` name columns. By default ids come from a column "id" or "patch",
         or else the index, and areas from a column "area" if there is one. Rows that lack a
         coordinate or an area are left out with a warning, and their ids listed in `left_out`.
         """
         what = "Network.from_table"
         reach = DistanceKernel(what, kernel, distance, radius)
-        sites, network = read_sites(table, id, x, y, area), object.__new__(cls)
+        sites, network = read_sites(table, id, x, y, area, geographic), object.__new__(cls)
+        network._set(_geographic=sites.geographic)
         network._settle(sites.ids, sites.coordinates, sites.areas)
         network._set(left_out=sites.left_out, _weights=network._by_distance(reach))
         return network
@@ -103,16 +117,25 @@ class Network(Landscape):
         what, radius = kernel.what, kernel.radius
         if self.coordinates is None:
             raise ConfigurationError(f'{what}: a kernel needs the attribute "pos" on every node.')
-        tree = KDTree(self.coordinates)
-        count = int(tree.count_neighbors(tree, radius)) - self._size
+        points, reach = self.coordinates, radius
+        if self._geographic:
+            # Neighbors are found by the straight line through the Earth.
+            east, north = np.radians(points).T
+            sphere = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+            points = _EARTH * np.transpose(sphere)
+            reach = 2 * _EARTH * np.sin(min(radius / _EARTH, np.pi) / 2) * (1 + 1e-12)
+        tree = KDTree(points)
+        count = int(tree.count_neighbors(tree, reach)) - self._size
         require_memory(60 * count, f"{what}: {count:,} links", "Use a smaller radius.")
         if not count and self._size > 1:
             raise ConfigurationError(
                 f"{what}: no two patches lie within the radius of {radius:g}. "
-                "Distances are in the unit of the coordinates."
+                f"Distances are in {'km' if self._geographic else 'the unit of the coordinates'}."
             )
-        pairs = tree.query_pairs(radius, output_type="ndarray").astype(np.int32).T
-        lengths = np.hypot(*(self.coordinates[pairs[0]] - self.coordinates[pairs[1]]).T)
+        pairs = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
+        lengths = np.hypot.reduce(points[pairs[0]] - points[pairs[1]], axis=1)
+        if self._geographic:
+            lengths = 2 * _EARTH * np.arcsin(np.minimum(lengths / (2 * _EARTH), 1))
         half = sparse.csr_array((kernel(lengths), pairs), self.shape * 2)
         weights = half + half.T
         weights.data *= self.areas[weights.indices]
@@ -203,7 +226,7 @@ class Network(Landscape):
             "coordinates": self.coordinates,
             # In single precision, a kernel's weights are the same on every processor.
             "list of links": [weights.indptr, weights.indices, weights.data.astype(np.float32)],
-        }
+        } | ({"surface": "the globe"} if self._geographic else {})
 
     def __repr__(self) -> str:
         return f"Network({self._size:,} patches, {self._weights.nnz:,} links)"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,7 +12,11 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.io.tables.reading import Table
 
-_DEGREES = ("lon", "long", "lng", "longitude", "lat", "latitude")
+_LONGITUDE = ("longitude", "decimalLongitude", "lon", "long", "lng")
+_LATITUDE = ("latitude", "decimalLatitude", "lat")
+_IN_DEGREES = re.compile(
+    r"longit|latit|(?<![a-z])(lon|long|lng|lat)(?![a-z])|^(dec|dd)?(lon|lat)(dd|deg)?$"
+)
 
 
 class Sites(NamedTuple):
@@ -19,17 +24,27 @@ class Sites(NamedTuple):
     coordinates: Array
     areas: Array
     left_out: tuple[Any, ...]
+    geographic: bool
 
 
-def read_sites(source: Any, id: str | None, x: str, y: str, area: str | None) -> Sites:
+def read_sites(
+    source: Any, id: str | None, x: str, y: str, area: str | None, geographic: bool | None
+) -> Sites:
     table = Table(source)
+    on_the_globe = table.match(*_LONGITUDE), table.match(*_LATITUDE)
+    planar = table.match(x) is not None and not geographic
+    if (x, y) == ("x", "y") and geographic is not False and not planar and None not in on_the_globe:
+        (x, y), geographic = on_the_globe, True
     columns = [table.find(x), table.find(y), table.find(area) if area else table.match("area")]
-    if x.strip().lower() in _DEGREES:
+    named = [bool(_IN_DEGREES.search(str(name).lower())) for name in columns[:2]]
+    if geographic is None and any(named):
         warnings.warn(
-            f'"{x}" and "{y}" look like degrees, which are not equally long in both directions. '
-            "Project them to meters or kilometers.",
+            f'"{x}" and "{y}" look like degrees, but are taken as planar coordinates. Give '
+            "geographic=True for distances on the globe in km, or False if they are planar.",
             stacklevel=3,
         )
+    if geographic and all(named) and "lat" in str(x).lower() and "lon" in str(y).lower():
+        raise ConfigurationError(f'x is the longitude and y the latitude, not "{x}" and "{y}".')
     for name in table.names if columns[2] is None else ():
         if "area" in str(name).lower():
             warnings.warn(f'All areas are 1. If "{name}" holds them, give area=.', stacklevel=3)
@@ -37,6 +52,12 @@ def read_sites(source: Any, id: str | None, x: str, y: str, area: str | None) ->
     values = np.array([np.ones(len(ids)) if c is None else table.numbers(c) for c in columns]).T
     for position in np.flatnonzero(values[:, 2] < 0):
         raise table.error(position, columns[2], f"an area cannot be {values[position, 2]:g}.")
+    for axis, limit in enumerate((360, 90) if geographic else ()):
+        for position in np.flatnonzero(abs(values[:, axis]) > limit):
+            cause = (
+                f"{values[position, axis]:g} is no {('longitude', 'latitude')[axis]} in degrees."
+            )
+            raise table.error(position, columns[axis], cause)
     whole = ~np.isnan(values).any(axis=1)
     if not whole.any():
         raise ConfigurationError(f"{table.title} has no row with both coordinates and an area.")
@@ -48,7 +69,7 @@ def read_sites(source: Any, id: str | None, x: str, y: str, area: str | None) ->
             stacklevel=3,
         )
     kept = [ids[position] for position in np.flatnonzero(whole)]
-    return Sites(kept, values[whole, :2], values[whole, 2], left_out)
+    return Sites(kept, values[whole, :2], values[whole, 2], left_out, bool(geographic))
 
 
 def _ids(table: Table, column: Any) -> list[Any]:

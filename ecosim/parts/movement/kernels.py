@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -67,9 +68,11 @@ class DistanceKernel:
 
     def on_cells(self, dimensions: int) -> Array:
         """The share of leavers by offset from the center cell. On a line there is one row."""
-        reach = int(self.radius)
+        # An integrated kernel reaches every cell that the radius touches.
+        margin = 0.5 * self.integrated
+        reach = math.ceil(self.radius - margin) if self.integrated else int(self.radius)
         offsets = np.indices((reach + 1 if dimensions == 2 else 1, reach + 1))
-        distances = np.hypot(*offsets)
+        distances = np.hypot(*np.maximum(offsets - margin, 0))
         within = (distances <= self.radius) & ((distances > 0) | self.integrated)
         quarter = np.zeros(distances.shape)
         if self.integrated:
@@ -90,10 +93,42 @@ class DistanceKernel:
         # Narrow kernels fall steeply within a cell, and have few cells.
         order = int(np.clip((2e6 / count) ** (1 / dimensions), 3, 24))
         found = self._quadrature(centers, np.array([-0.5, 0.5]), order)
-        # At home a kernel has its peak, so the pieces shrink toward the middle.
-        halves = np.append(0, 0.5 ** np.arange(16, 0, -1))
-        found[0] = 2**dimensions * self._quadrature(centers[:, :1], halves, 6)[0]
+        found[0] = self._at_home(dimensions)
+        # A cell with a jump, as at the radius, shows by how much another order changes it.
+        change = abs(self._quadrature(centers, np.array([-0.5, 0.5]), order + 2) - found)
+        rough = np.flatnonzero(change > 1e-9 * found.sum())
+        rough = rough[rough > 0]
+        pieces = int(
+            np.clip(
+                (2e7 / max(len(rough), 1)) ** (1 / dimensions) / 2,
+                4,
+                20_000 if dimensions == 1 else 200,
+            )
+        )
+        found[rough] = self._quadrature(centers[:, rough], np.linspace(-0.5, 0.5, pieces + 1), 2)
         return found
+
+    def _at_home(self, dimensions: int) -> float:
+        """A kernel may be infinite at distance 0, so the pieces shrink toward the middle."""
+        outer = np.linspace(0, 0.5, 33 if dimensions == 2 else 4097)[1:]
+        coarse, fine, finest = (
+            self._quadrature(
+                np.zeros((dimensions, 1)),
+                np.r_[0, outer[0] * 0.5 ** np.arange(depth, 0, -1), outer],
+                6,
+            )[0]
+            for depth in (16, 24, 32)
+        )
+        if abs(finest - fine) > 1e-9 * finest:
+            # What a power law still lacks is a geometric series.
+            if not (ratio := (finest - fine) / (fine - coarse)) < 0.99:
+                raise ConfigurationError(
+                    f"{self.what}: the kernel rises so steeply toward distance 0 that its integral "
+                    "is infinite, so it is no probability density. Leave out integrated=True, or "
+                    "level the kernel off."
+                )
+            finest += (finest - fine) * ratio / (1 - ratio)
+        return float(2**dimensions * finest)
 
     def _quadrature(self, centers: Array, edges: Array, order: int) -> Array:
         """By Gauss and Legendre, on the pieces between the `edges` along each axis."""
@@ -108,7 +143,9 @@ class DistanceKernel:
         rows = zip(nodes, weights, strict=True) if len(centers) == 2 else [(0.0, 1.0)]
         for node, weight in rows:
             down = (centers[0][:, None] + node) ** 2 if len(centers) == 2 else 0.0
-            values = self(np.sqrt(across + down).ravel()).reshape(across.shape)
+            distances = np.sqrt(across + down)
+            values, within = np.zeros(across.shape), distances <= self.radius
+            values[within] = self(distances[within])
             total += weight * np.einsum("cn,n->c", values, weights)
         return total
 

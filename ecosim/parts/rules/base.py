@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.matrices import in_order
 from ecosim.parts.movement.transfers import Transfer
 from ecosim.parts.population import Lag
 from ecosim.parts.rules.component import Component
-from ecosim.parts.rules.fields import in_order
 
 
 class Rule(Component):
@@ -91,6 +91,13 @@ class Rule(Component):
                 f"({', '.join(takes)}). Are they swapped?",
                 stacklevel=1,
             )
+
+    def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:
+        """Conditions under which the formula does not mean what it seems to, each with a warning.
+
+        `lowest` has the least value that each parameter can take.
+        """
+        return iter(())
 
     def _transfer(self, landscape: Landscape) -> Transfer | None:
         """How the rule moves individuals between patches, if it does."""

@@ -13,7 +13,6 @@ import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count
 from ecosim.basics.values import Range, as_numbers
-from ecosim.parts.matrices import order_by_name
 from ecosim.parts.noise import EnvironmentalNoise
 
 REQUIRED: Any = Parameter.empty
@@ -85,22 +84,6 @@ def instance(kind: type, default: Any = None) -> Any:
         return value
 
     return Field(default, convert=convert)
-
-
-def in_order(what: str, value: Any, populations: Sequence[Any]) -> Any:
-    """A Series or a table that is labeled with these populations, put into their order."""
-    if not isinstance(value, pd.DataFrame | pd.Series):
-        return value
-
-    def refusal(labels: str, names: str) -> str:
-        return f"{what} is labeled {labels}, but the populations are {names}. Name them alike."
-
-    orders = [order_by_name(labels, populations, refusal) for labels in value.axes]
-    if (known := next(filter(None, orders), None)) and len(set(value.shape)) == 1:
-        # A side without names is in the order of the other.
-        for axis, order in enumerate(orders):
-            value = value.take(order or known, axis=axis)
-    return value
 
 
 def as_parameter(what: str, value: Any) -> Any:

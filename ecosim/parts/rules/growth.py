@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,19 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.fields import parameter
+
+
+def no_sink(
+    rule: Any, key: str, neutral: float, lowest: Mapping[str, float], crowd: Any
+) -> Iterator[tuple[Any, str]]:
+    """Where the field `key` is under `neutral`, crowding has the wrong sign."""
+    if lowest[f"{rule.name}.{key}"] < neutral:
+        yield (
+            (getattr(rule, key) < neutral) & (crowd > rule.capacity),
+            f'The rule "{rule.name}" has a {key} under {neutral:g} and a density above its '
+            "capacity. This form is no sink there: crowding helps, and the population grows. For "
+            "a sink, use Exponential with a factor under 1.",
+        )
 
 
 class Growth(PatchRule):
@@ -23,7 +37,8 @@ class Growth(PatchRule):
         raise NotImplementedError(f"{type(self).__name__} must define per_capita(self, n).")
 
     def update(self, n: Any, crowd: Any = None) -> Any:
-        return n * self.per_capita(n if crowd is None else crowd)
+        # A copy, which per_capita may change in place.
+        return n * self.per_capita(1 * (n if crowd is None else crowd))
 
     def _check(self) -> None:
         if len(self._written) > 1:
@@ -60,6 +75,9 @@ class Ricker(Growth):
     def per_capita(self, n: Any) -> Any:
         return np.exp(self.rate * (1 - n / self.capacity))
 
+    def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:
+        return no_sink(self, "rate", 0, lowest, densities[-1])
+
 
 class BevertonHolt(Growth):
     """N' = λ N / (1 + (λ - 1) N/K), with `factor` λ and `capacity` K."""
@@ -69,6 +87,9 @@ class BevertonHolt(Growth):
 
     def per_capita(self, n: Any) -> Any:
         return self.factor / (1 + (self.factor - 1) * n / self.capacity)
+
+    def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:
+        return no_sink(self, "factor", 1, lowest, densities[-1])
 
 
 class Allee(Growth):
@@ -80,6 +101,9 @@ class Allee(Growth):
 
     def per_capita(self, n: Any) -> Any:
         return np.exp(self.rate * (1 - n / self.capacity) * (n / self.threshold - 1))
+
+    def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:
+        return no_sink(self, "rate", 0, lowest, densities[-1])
 
 
 class SterileInsects(Growth):

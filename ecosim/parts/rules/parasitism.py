@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -86,15 +87,19 @@ class Parasitism(PatchRule):
                 f"as in {type(self.growth).__name__}(...) with keywords only."
             )
 
+    def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:
+        return self.growth._cautions(lowest, densities[0]) if self.growth else iter(())
+
     def update(self, host: Any, parasitoid: Any) -> tuple[Any, Any]:
         attacks = self.attack * parasitoid
         hazard = self.escape.hazard(attacks) if self.escape else attacks
-        hidden = self.shelter.hidden(host) if self.shelter else None
+        # Parts get copies, which they may change in place.
+        hidden = self.shelter.hidden(1 * host) if self.shelter else None
         exposed = host if hidden is None else host - hidden
         survivors = exposed * np.exp(-hazard)
         if hidden is not None:
             survivors = hidden + survivors
         if self.growth:
-            survivors = survivors * self.growth.per_capita(host)
+            survivors = survivors * self.growth.per_capita(1 * host)
         # 1 - exp(-x) would round to zero in the troughs, and the parasitoid would die of rounding.
         return survivors, self.conversion * exposed * -np.expm1(-hazard)

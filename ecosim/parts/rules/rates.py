@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.fields import choice, count, parameter
+from ecosim.parts.rules.growth import no_sink
 
 #: The context in which a rate rule returns its rates, not the next densities.
 RATES: Any = object()
@@ -77,6 +78,9 @@ class Verhulst(RateRule):
 
     def rates(self, n: Any) -> Any:
         return self.rate * n * (1 - n / self.capacity)
+
+    def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:
+        return no_sink(self, "rate", 0, lowest, densities[-1])
 
 
 class LotkaVolterra(RateRule):
