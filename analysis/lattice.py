@@ -14,6 +14,7 @@ import ecosim as es
 FRACTIONS = ["host_dispersal", "parasitoid_dispersal"]
 KEY = ["layout", *FRACTIONS]
 KINDS = ["spiral", "chaos", "crystal", "waves", "uniform", "extinct", "divergent", "undetermined"]
+KINDS += ["periodic", "mosaic", "front"]
 REFERENCE = pd.read_csv(Path(__file__).with_name("refuge_lattice_reference.csv"))
 PUBLISHED = REFERENCE.drop(columns=REFERENCE.filter(like="computed_"))
 build = es.catalog.refuge_lattice

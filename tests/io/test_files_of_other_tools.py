@@ -196,3 +196,8 @@ def test_a_bad_cell_deep_in_a_long_table_is_named(text, cell):
     table.loc[9000, "n"] = cell
     with pytest.warns(UserWarning, match="row 9002"):
         es.read_table(text(table.to_csv(index=False)))
+
+
+def test_an_empty_line_in_a_lone_column_may_be_a_missing_count(text):
+    with pytest.warns(UserWarning, match="row 4 has no value"):
+        es.read_table(text("count\n5\n7\n\n9\n11\n"))

@@ -18,13 +18,16 @@ _ALIGNMENT = 200
 class LandscapeOrbit:
     """A copy of a model's state with `count` tangents, to be followed for about `steps`."""
 
-    def __init__(self, model: Description, count: int, who: str, steps: int) -> None:
+    def __init__(
+        self, model: Description, count: int, who: str, steps: int, *, present_only: bool = False
+    ) -> None:
+        """With `present_only`, a population that is 0 everywhere is not disturbed."""
         require_local_rules(model, who, unless_traced=True)
         require_memory(3 * (count + 1) * model.state.nbytes, who, "Use a smaller landscape.")
         self._shape, together = model.state.shape, tangent_stepper(model, count, steps=steps)
-        self._tangents = Tangents(
-            together, model.state.reshape(len(model.state), 1, -1), count, model.step
-        )
+        states = model.state.reshape(len(model.state), 1, -1)
+        absent = np.flatnonzero(~states.any(axis=(1, 2))) if present_only else ()
+        self._tangents = Tangents(together, states, count, model.step, absent=absent)
         self._alone = Stepper(model.blueprint, together.engine)
 
     @property
@@ -43,12 +46,12 @@ class LandscapeOrbit:
         self._go_alone(steps - joined)
         self.advance(joined)
 
-    def film(self, row: int, steps: int) -> Array:
-        """Go on without the tangents, and return one variable after each step."""
-        frames = np.empty((steps, *self._shape[1:]))
-        for frame in frames:
+    def film(self, rows: Array, steps: int) -> Array:
+        """Go on without the tangents, and return `[row, step, ...]`."""
+        frames = np.empty((len(rows), steps, *self._shape[1:]))
+        for step in range(steps):
             self._go_alone(1)
-            frame[...] = self.state[row]
+            frames[:, step] = self.state[rows]
         return frames
 
     def _go_alone(self, steps: int) -> None:

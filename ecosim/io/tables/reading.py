@@ -99,6 +99,12 @@ class Table:
         else:
             numbers, cells = zip(*layout.body, strict=True)
             self._cells = pd.DataFrame(cells, numbers, names, object)
+            if len(layout.used) == 1 and (gaps := np.flatnonzero(np.diff(numbers) > 1)).size:
+                warnings.warn(
+                    f"{path}: row {numbers[gaps[0]] + 1} has no value and is left out, so the "
+                    "values after it move up. If it is a missing count, write NA there.",
+                    stacklevel=4,
+                )
 
     def match(self, *wanted: Any) -> Any:
         """The column with the first of these names that there is, whatever its case and padding."""
