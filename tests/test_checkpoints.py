@@ -1,4 +1,5 @@
 import json
+import os
 import pickle
 import signal
 import subprocess
@@ -165,7 +166,8 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, run):
                 time.sleep(0.002)
             time.sleep(delay)
             process.kill()
-        assert process.returncode == -signal.SIGKILL and checkpoint.exists()
+        assert process.returncode == (1 if os.name == "nt" else -signal.SIGKILL)
+        assert checkpoint.exists()
         steps.append(stored_step(checkpoint))
     assert steps[0] < steps[-1] < 1500
     assert command(*run("broken", "--resume", "--checkpoint-every", 500)) == 0

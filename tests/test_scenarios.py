@@ -2,6 +2,8 @@ import runpy
 import sys
 from unittest import mock
 
+import numpy as np
+import pandas as pd
 import pytest
 from support import ROOT
 
@@ -20,25 +22,62 @@ def test_the_shelter_holds_more_pests_than_the_fields(tmp_path, monkeypatch):
     assert pests[shelter].mean() > 1.5 * pests[~shelter].mean()
 
 
-def test_the_metapopulation_turns_over():
-    series = load("metapopulation")["build"](rng=1).run(100)
-    assert 0.3 < series.occupied[50:].mean() < 0.99 and series.wasp[100] > 0
+def in_numpy(cover, steps):
+    """The land-cover scenario. Those who meet an edge or a lake stay where they are."""
+    inside, sheltered = ~np.ma.getmaskarray(cover), cover.filled(0) == 4
+
+    def around(values):
+        padded = np.pad(values, 1)
+        return padded[:-2, 1:-1] + padded[2:, 1:-1] + padded[1:-1, :-2] + padded[1:-1, 2:]
+
+    def moved(n, fraction):
+        return inside * (n + fraction / 4 * (around(n) - n * around(1.0 * inside)))
+
+    pest, wasp = 10.0 * inside, 5.0 * inside * (np.random.default_rng(0).random(cover.shape) < 0.01)
+    for _ in range(steps):
+        pest, wasp = moved(pest, 0.3), moved(wasp, 0.6)
+        escape = np.exp(-np.where(sheltered, 0.03, 0.3) * wasp)
+        pest, wasp = pest * np.exp(0.7 * (1 - pest / 50)) * escape, pest * (1 - escape)
+    return pest, wasp
 
 
-def test_the_fit_finds_the_cycle_behind_the_made_up_counts():
-    model = load("fit_then_analyze")["build"]()
-    assert es.analysis.attractor(model).period == 2
+@pytest.mark.parametrize("real", [False, True])
+def test_land_cover_against_numpy(request, real):
+    scenario = load("land_cover")
+    path = request.getfixturevalue("data") / "nlcd.tif" if real else None
+    model = scenario["build"](path)
+    model.run(6)
+    expected = in_numpy(scenario["cover_at"](path).values, 6)
+    np.testing.assert_allclose([model.density("pest"), model.density("wasp")], expected, 1e-6, 1e-9)
+
+
+def test_the_metapopulation_s_first_year_against_its_expectation():
+    scenario = load("metapopulation")
+    x, y, area = scenario["made_up_meadows"]().to_numpy().T
+    length = np.hypot(x - x[:, None], y - y[:, None])
+    links = np.exp(-length) * area * (length > 0) * (length <= 9.25)
+    arrivals = (links / links.sum(axis=1, keepdims=True)).sum(axis=0)
+    hosts, wasps = 5 * (0.9 + 0.1 * arrivals), 2 * (0.7 + 0.3 * arrivals)
+    expected = (2 * hosts / (1 + hosts / (area / 50)) * np.exp(-60 / area * wasps)).sum()
+    found = [scenario["build"](rng=seed).run(1)["butterfly"][1] for seed in range(20)]
+    assert np.mean(found) == pytest.approx(expected, abs=4 * np.sqrt(expected / 20))
 
 
 @pytest.mark.filterwarnings("ignore:.*left out")
-@pytest.mark.parametrize(
-    ("name", "file"),
-    [
-        ("land_cover", "nlcd.tif"),
-        ("metapopulation", "patch_data.csv"),
-        ("fit_then_analyze", "parus.csv"),
-    ],
-)
-def test_scenarios_on_real_files(data, name, file):
-    series = load(name)["build"](data / file).run(20)
-    assert (series.loc[20] > 0).all()
+def test_the_metapopulation_on_real_meadows(data):
+    whole = pd.read_csv(data / "patch_data.csv").dropna(subset=["X", "Y", "AREA"])
+    model = load("metapopulation")["build"](data / "patch_data.csv", rng=1)
+    np.testing.assert_array_equal(model.landscape.areas, whole["AREA"])
+    assert model.run(5)["occupied"][5] == np.mean(model.density("butterfly") > 0) < 1
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_the_fit_is_the_regression_of_log_growth_on_density(request, real):
+    scenario = load("fit_then_analyze")
+    path = request.getfixturevalue("data") / "parus.csv" if real else None
+    table = es.read_table(path) if real else scenario["made_up_counts"]()
+    counts = table.iloc[:, -1].to_numpy()
+    slope, rate = np.polyfit(counts[:-1], np.diff(np.log(counts)), 1)
+    fit = scenario["fitted"](path)
+    np.testing.assert_allclose(fit.estimates["estimate"], [rate, -rate / slope], rtol=1e-6)
+    assert es.analysis.attractor(fit.model).period == (1 if real else 2)

@@ -1,10 +1,14 @@
 """Finished work outlives a locked file, a dead worker and a closed executor."""
 
 import os
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import pandas as pd
 import pytest
+from support import command
 
 import ecosim as es
 
@@ -49,6 +53,15 @@ def test_a_locked_checkpoint_gets_another_name(lock, tmp_path):
         assert other.series.equals(model.series.loc[:steps])
 
 
+@pytest.mark.filterwarnings("ignore:.*could not be replaced")
+def test_a_sweep_whose_table_is_open_in_a_spreadsheet(lock, tmp_path, capsys):
+    (path := tmp_path / "sweep.csv").write_text("old")
+    lock(path, 99)
+    assert command("sweep", "ricker", "--vary", "rate=1,2", "--out", path, "--overwrite") == 0
+    assert path.read_text() == "old" and "sweep-2.csv" in "".join(capsys.readouterr())
+    assert pd.read_csv(tmp_path / "sweep-2.csv")["rate"].tolist() == [1, 2]
+
+
 def test_an_executor_that_closes_leaves_the_finished_runs():
     class Closing(ThreadPoolExecutor):
         def submit(self, *arguments):
@@ -86,3 +99,31 @@ def test_a_run_that_kills_its_dask_worker_is_a_row():
         )
     assert table["status"].tolist() == ["ok", "ok", "error", "ok"]
     assert "killed its worker" in table["message"][2]
+
+
+def test_a_dask_client_that_closes_leaves_the_finished_runs(tmp_path):
+    distributed, mark = pytest.importorskip("distributed"), tmp_path / "reached"
+
+    def measure(model):
+        if model.parameters["ricker.rate"] >= 8:
+            mark.touch()
+            time.sleep(1)
+        return 1.0
+
+    def close():
+        for _ in range(6000):
+            if not mark.exists():
+                time.sleep(0.01)
+        client.close()
+
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, protocol="tcp", **options
+    ) as cluster:
+        client = distributed.Client(cluster)
+        (closing := threading.Thread(target=close)).start()
+        with pytest.raises(es.SimulationError, match="runs had finished") as caught:
+            grid = {"rate": range(30)}
+            es.sweep(es.catalog.ricker(), grid, steps=0, measure=measure, executor=client)
+        closing.join()
+    assert set(caught.value.table["status"]) == {"ok", "cancelled"}

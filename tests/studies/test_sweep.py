@@ -181,11 +181,10 @@ def test_a_cluster_survives_the_loss_of_a_worker(tmp_path):
 
     def measure(model):
         import os
-        import signal
 
         if model.parameters["ricker.rate"] == 6 and not mark.exists():
             mark.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
+            os._exit(1)
         return model.patch()["n"]
 
     options = {
