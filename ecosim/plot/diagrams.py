@@ -20,7 +20,16 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "stable": {"color": "black", "linewidth": 1.3},
     "unstable": {"color": "0.55", "linewidth": 0.8, "linestyle": "--"},
 }
-_FILLS = (*style.COLORS[:6], "#999999", "#dddddd", "#000000")
+_FILLS = (
+    *style.COLORS[:6],
+    "#999999",
+    "#dddddd",
+    "#000000",
+    "#F0E442",
+    "#8C510A",
+    "#000000",
+    "#5E3C99",
+)
 
 
 def orbit_diagram(

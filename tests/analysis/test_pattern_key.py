@@ -66,3 +66,7 @@ def test_one_rich_block_is_a_still_mosaic():
     capacity[:6, :6] = 2
     model = es.catalog.ricker(1, capacity, landscape=TORUS, dispersal=0.1)
     assert analysis.pattern(model).kind == "mosaic"
+
+
+def test_the_troughs_between_outbreaks_are_no_front():
+    assert analysis.pattern(es.catalog.refuge_lattice(0.8875, 0.0375, "six_2x2")).kind != "front"

@@ -11,7 +11,7 @@ from ecosim.basics.values import Array
 _LONGEST_PERIOD = 64
 # A film repeats itself if no patch is off by more than this share of the mean swing.
 _REPEATS = 0.01
-# A patch is empty under this share of the highest density.
+# A patch is empty under this share of the highest density in the poorest step.
 _EMPTY = 1e-9
 
 
@@ -45,5 +45,6 @@ def main_rhythm(logs: Array) -> tuple[float, float]:
 def advances(earlier: Array, film: Array) -> bool:
     """Whether the part that has always been empty shrank from each map to the next, and is left."""
     maps = abs(np.vstack([earlier, abs(film).max(axis=0)]))
-    reached = np.logical_or.accumulate(maps > _EMPTY * maps.max())
+    # Beside the peak of an outbreak, ordinary densities would seem empty.
+    reached = np.logical_or.accumulate(maps > _EMPTY * abs(film).max(axis=1).min())
     return bool((np.diff(reached.sum(axis=1)) > 0).all() and not reached[-1].all())
