@@ -70,3 +70,16 @@ def test_one_rich_block_is_a_still_mosaic():
 
 def test_the_troughs_between_outbreaks_are_no_front():
     assert analysis.pattern(es.catalog.refuge_lattice(0.8875, 0.0375, "six_2x2")).kind != "front"
+
+
+def test_a_slow_wave_is_no_mosaic():
+    class Turning(es.PatchRule):
+        def update(self, a, b):
+            cos, sin = np.cos(0.002), np.sin(0.002)
+            return 2 + cos * (a - 2) - sin * (b - 2), 2 + sin * (a - 2) + cos * (b - 2)
+
+    phase = np.tile(np.arange(64) * np.pi / 16, (64, 1))
+    populations = [es.Population("a", 2 + np.cos(phase)), es.Population("b", 2 + np.sin(phase))]
+    model = es.Ecosystem(landscape=TORUS, populations=populations, rules=[Turning("a", "b")])
+    found = analysis.pattern(model)
+    assert found.kind == "undetermined" and "too slowly" in found.reason

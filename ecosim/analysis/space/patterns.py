@@ -23,6 +23,8 @@ from ecosim.parts.landscapes.lattice import Lattice
 _FRAMES = 200
 _MOMENTS = 8
 _RUNAWAY = 1e6
+# A still map changes by less than this share of its spread in a quarter of the watch.
+_DRIFT = 0.4
 # Each question: a measure, its border, and where to go if it is below and if it is not.
 _KEY = {
     "start": ("spread", 0.015, "uniform", "patterned"),
@@ -113,7 +115,14 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     exponent = sum(growths) / sum(stretches)
     if growths[-1] / stretches[-1] < 0.25 * exponent:
         exponent = growths[-1] / stretches[-1]
-    return _judge(lattice, dict(zip(names, films, strict=True)), exponent)
+    found = _judge(lattice, dict(zip(names, films, strict=True)), exponent)
+    if found.kind in ("mosaic", "crystal"):
+        row = alive[names.index(str(found.population))]
+        before, after = spatial.logarithm(np.array([maps[-2][row], maps[-1][row]]))
+        if abs(after - before).mean() > _DRIFT * found.spread:
+            reason = f"The map changes, but too slowly to be named from {count} steps."
+            return replace(found, kind="undetermined", reason=reason, margin=math.nan, rival=None)
+    return found
 
 
 def _judge(lattice: Lattice, films: dict[str, Array], exponent: float) -> Pattern:
