@@ -101,9 +101,14 @@ def test_replicates_differ_agree_across_workers_and_replay(monkeypatch):
 
 @pytest.mark.parametrize(
     "model",
-    [catalog.ricker(landscape=es.Lattice((2, 2))), single(es.Affine("n", inflow=lambda t: 1))],
+    [
+        catalog.ricker(landscape=es.Lattice((2, 2)), engine="numpy"),
+        catalog.ricker(landscape=es.Lattice((2, 2)), engine="compiled"),
+        single(es.Affine("n", inflow=lambda t: 1), engine="numpy"),
+    ],
 )
 def test_memory_does_not_depend_on_the_length_of_runs(model):
+    """The engine is fixed, because "auto" would compile for the long run alone."""
     peaks = []
     for steps in (1100, 1100, 11_000):
         tracemalloc.start()
