@@ -1,4 +1,6 @@
 import os
+import signal
+import threading
 from pathlib import Path
 
 import matplotlib
@@ -30,6 +32,16 @@ def data():
     if not folder:
         pytest.skip("ECOSIM_TEST_DATA does not name the folder of real data files")
     return Path(folder)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A job in the background starts with SIGINT ignored, and a test would wait for it forever."""
+    if os.name == "nt" or threading.current_thread() is not threading.main_thread():
+        pytest.skip("needs signals, which only the main thread receives")
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(autouse=True)

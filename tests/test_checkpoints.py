@@ -70,7 +70,7 @@ def test_a_loaded_model_goes_on_bit_for_bit(tmp_path, bits):
 
 def test_the_file_is_json_and_plain_arrays(saved):
     with zipfile.ZipFile(saved) as archive:
-        assert json.loads(archive.read("header.json"))["version"] == 1
+        assert json.loads(archive.read("header.json"))["version"] == 2
     assert np.load(saved, allow_pickle=False)["densities"].shape == (3, 3, 4)
 
 
@@ -122,16 +122,11 @@ class Gambler(mesa.Agent):
         self.model.patch()["n"] += self.random.random()
 
 
-def test_agents_are_pointed_to_pickle_which_works(tmp_path, capsys):
+def test_a_model_with_agents_can_be_pickled_too():
     model = single(es.DemographicNoise("n"), initial=50, rng=1)
     Gambler(model)
     model.run(3)
-    with refused("Gambler", "pickle"):
-        model.save_state(tmp_path / "state")
     assert pickle.loads(pickle.dumps(model)).run(5).equals(model.run(5))
-    scenario = ROOT / "scenarios" / "borer_control.py"
-    assert command("run", scenario, "--checkpoint-every", 5, "--out", tmp_path) == 2
-    assert "pickle" in capsys.readouterr().err
 
 
 @pytest.fixture
@@ -154,10 +149,13 @@ def stored_step(checkpoint):
         return json.loads(archive.read("header.json"))["step"]
 
 
-def test_a_killed_run_resumes_to_the_same_bits(tmp_path, run):
+@pytest.mark.parametrize(("scenario", "last"), [(None, 1500), ("individual_wasps.py", 150)])
+def test_a_killed_run_resumes_to_the_same_bits(tmp_path, run, scenario, last):
     """With a checkpoint at every step, most of the time goes into writing them."""
+    if scenario:
+        (tmp_path / "noisy.py").write_text((ROOT / "scenarios" / scenario).read_text())
     checkpoint, steps = tmp_path / "broken" / "checkpoint.ecosim", []
-    options = "--steps", "1500", "--checkpoint-every", "1", "--resume"
+    options = "--steps", str(last), "--checkpoint-every", "1", "--resume"
     for delay in (0, 0.113, 0.057):
         with subprocess.Popen(
             [sys.executable, "-m", "ecosim", *run("broken", *options)]
@@ -169,10 +167,10 @@ def test_a_killed_run_resumes_to_the_same_bits(tmp_path, run):
         assert process.returncode == (1 if os.name == "nt" else -signal.SIGKILL)
         assert checkpoint.exists()
         steps.append(stored_step(checkpoint))
-    assert steps[0] < steps[-1] < 1500
+    assert steps[0] < steps[-1] < last
     assert command(*run("broken", "--resume", "--checkpoint-every", 500)) == 0
     seed = json.loads((tmp_path / "broken" / "run.json").read_text())["seed"]
-    assert command(*run("whole", "--steps", 1500, "--seed", seed)) == 0
+    assert command(*run("whole", "--steps", last, "--seed", seed)) == 0
     broken, whole = ((tmp_path / each / "series.csv").read_bytes() for each in ("broken", "whole"))
     assert broken == whole and not list((tmp_path / "broken").glob(".*"))
 

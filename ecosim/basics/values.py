@@ -118,6 +118,8 @@ def as_rng(rng: Any) -> np.random.Generator:
     try:
         # A seed that is read from a row of a table may have become a float.
         whole = isinstance(rng, float) and rng.is_integer()
+        # Mesa's text boxes give text.
+        whole = whole or (isinstance(rng, str) and rng.strip().isdecimal())
         return np.random.default_rng(int(rng) if whole else rng)
     except (TypeError, ValueError):
         raise ConfigurationError(

@@ -8,7 +8,7 @@ from typing import Any
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_rng, read_only
-from ecosim.model import mesa_compat
+from ecosim.model import agents, mesa_compat, stretches
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.description import Description
@@ -20,12 +20,12 @@ def describe(model: Any, who: str = "This") -> Description:
         raise ConfigurationError(f"{who} takes an Ecosystem, not {model!r:.60}.")
     return Description(
         model._blueprint,
-        read_only(model._state.now.copy()),
+        read_only(model._present().copy()),
         model.steps,
         model._options["engine"],
         copy.deepcopy(model._first_rng),
         model._custom_logic(),
-        tuple(model._options["reporters"] or ()),
+        model._collector._reporters,
     )
 
 
@@ -40,6 +40,7 @@ def install(model: Ecosystem, blueprint: Blueprint) -> None:
 
 def state_of(model: Ecosystem) -> Array:
     """The model's own array of densities and lags, to read or to change until its next step."""
+    model._present()
     return model._state.writable()
 
 
@@ -60,6 +61,24 @@ def keep_frame(model: Ecosystem) -> None:
 
 def keep_only_frames(model: Ecosystem, steps: Container[int]) -> None:
     model._frames = {step: frame for step, frame in model._frames.items() if step in steps}
+    model._places = {step: each for step, each in model._places.items() if step in steps}
+
+
+def agent_places(model: Ecosystem, step: int | None = None) -> dict[str, Array]:
+    """By class, the positions of the agents on the grid: now, or in the frame of a step."""
+    if step is None and not model._agents_are_ahead:
+        return agents.places(model)
+    return model._places.get(model.steps if step is None else step, {})
+
+
+def agents_are_ahead(model: Ecosystem) -> bool:
+    """Whether they have acted in a step that then failed."""
+    return model._agents_are_ahead
+
+
+def step_whole(model: Ecosystem) -> None:
+    """One step. If agents act in it, Ctrl-C waits for its end."""
+    stretches.go_on(model, 1)
 
 
 def forget_series(model: Ecosystem) -> None:

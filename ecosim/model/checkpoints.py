@@ -5,7 +5,10 @@ from __future__ import annotations
 import json
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,13 +17,15 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.files import Replacing, check_format, existing_file
 from ecosim.basics.values import Array, read_only
-from ecosim.model import mesa_compat
+from ecosim.model import agents, mesa_compat
+from ecosim.model.agent_state import Reader, Writer
+from ecosim.model.storing import PLAIN, Decoder, generator_at
 from ecosim.parts.identity import difference, identify
 
 if TYPE_CHECKING:
     from ecosim.model.ecosystem import Ecosystem
 
-_FORMAT, _VERSION = "ecosim state", 1
+_FORMAT, _VERSION = "ecosim state", 2
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -33,35 +38,35 @@ _DAMAGE = (
 )
 
 
-def require_plain(model: Ecosystem) -> None:
-    if logic := model._custom_logic():
-        raise ConfigurationError(
-            f"A checkpoint cannot hold the state of a model with {logic}. In Python, store the "
-            "whole model with pickle.dump(model, file), or cloudpickle.dump if it has lambdas, and "
-            "get it back with pickle.load(file)."
-        )
-
-
 def save(model: Ecosystem, path: str | Path, command: dict[str, Any] | None = None) -> Path:
     """`command` is what the command line needs to build the model again. Returns where it went."""
-    require_plain(model)
     if model._state.in_step:
         raise ConfigurationError("A checkpoint can be saved only between steps.")
-    columns, own = model.datacollector.model_vars, model._blueprint.columns
+    if model._agents_are_ahead:
+        raise ConfigurationError(
+            f"Step {model.steps + 1} failed after agents had acted in it. The densities went back, "
+            "but the agents did not, so there is no whole step to save. Load an earlier checkpoint."
+        )
+    collector, own, write = model.datacollector, model._blueprint.columns, Writer(model)
+    columns, mend = collector.model_vars, "Let it return numbers, text or arrays."
+    # Values that occur twice are numbered, so `restore` must read in this order.
     header = {
         "format": _FORMAT,
         "version": _VERSION,
         "model": _identity(model),
         "step": model.steps,
-        "rng": _encode(model.rng.bit_generator.state, "The generator"),
-        "random": _encode(model.random.getstate(), "The generator"),
+        "rng": write(model.rng.bit_generator.state, "The generator", ""),
+        "random": write(model.random.getstate(), "The generator", ""),
         "reporters": {
-            k: _encode(v, f'The reporter "{k}"') for k, v in columns.items() if k not in own
+            k: write(columns[k], f'The reporter "{k}"', mend) for k in collector._reporters
         },
+        "records": _records(collector, partial(write, what="A record of agents", mend=mend)),
         "frames": list(model._frames),
+        "places": [[at, {k: v.tolist() for k, v in e.items()}] for at, e in model._places.items()],
+        "society": write.society() | {"logic": _logic(model)} if _has_society(model) else None,
         "command": command,
     }
-    arrays = {"densities": model._state.now, "series": np.array([columns[name] for name in own])}
+    arrays = {"densities": model._present(), "series": np.array([columns[name] for name in own])}
     arrays |= {f"frame_{step}": frame for step, frame in model._frames.items()}
     with (saving := Replacing(Path(path))) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.json", json.dumps(header))
@@ -100,56 +105,117 @@ class Checkpoint:
 
     def restore(self, model: Ecosystem) -> None:
         """Nothing in the model changes unless all of the file fits it."""
-        require_plain(model)
-        header, step = self.header, self.header["step"]
-        if other := difference(header["model"], _identity(model)):
-            raise ConfigurationError(f"{self.path} is the checkpoint of another model: {other}.")
-        state = _decode(header["rng"])
-        bits = getattr(np.random, state["bit_generator"])()
-        bits.state = state
-        columns = dict(zip(model._blueprint.columns, self.arrays["series"].tolist(), strict=True))
-        columns |= {name: _decode(values) for name, values in header["reporters"].items()}
+        header, step, collector = self.header, self.header["step"], model._collector
+        self._require_same(model)
+        society = header.get("society")
+        try:
+            rng = generator_at(Decoder()(header["rng"]))
+            read = Reader(model, society, rng) if society else Decoder()
+            _, randomness = read(header["rng"]), read(header["random"])
+            columns = dict(
+                zip(model._blueprint.columns, self.arrays["series"].tolist(), strict=True)
+            )
+            columns |= {name: read(values) for name, values in header["reporters"].items()}
+            records = _read_records(collector, header.get("records"), read)
+            if isinstance(read, Reader):
+                read.read_society()
+        except ConfigurationError:
+            raise
+        except (*_DAMAGE, AttributeError, IndexError) as error:
+            raise ConfigurationError(
+                f"{self.path} is damaged, or its agents' classes have changed ({error!r})."
+            ) from None
         model._state.writable()[...] = self.arrays["densities"]
-        model._state.step = step
+        model._state.step, model.rng, model._agents_are_ahead = step, rng, False
+        model._counted.clear()
         model._restart_clock(step)
-        model.rng = np.random.Generator(bits)
-        model.random.setstate(_decode(header["random"]))
+        if isinstance(read, Reader):
+            read.apply()
+        model.random.setstate(randomness)
         model._frames = {at: read_only(self.arrays[f"frame_{at}"]) for at in header["frames"]}
+        model._places = {
+            at: {name: np.array(positions) for name, positions in each.items()}
+            for at, each in header.get("places", ())
+        }
         for name, values in columns.items():
-            model._collector.model_vars[name][:] = values
-        mesa_compat.keep_rows(model._collector, step + 1)
+            collector.model_vars[name][:] = values
+        for target, stored in zip(
+            (*mesa_compat.records(collector), collector.tables), records, strict=False
+        ):
+            target.clear()
+            target.update(stored)
+        mesa_compat.keep_rows(collector, step + 1)
+
+    def _require_same(self, model: Ecosystem) -> None:
+        if model._state.in_step:
+            raise ConfigurationError("A checkpoint can be loaded only between steps.")
+        other = difference(self.header["model"], _identity(model))
+        if not other and (society := self.header.get("society")):
+            other = difference(society["logic"], _logic(model))
+        elif not other and (logic := model._custom_logic()):
+            other = f"it has no agents or events, but this model has {logic}"
+        if other:
+            raise ConfigurationError(f"{self.path} is the checkpoint of another model: {other}.")
+
+
+def _has_society(model: Ecosystem) -> bool:
+    """Whether anything but its equations acts in it, or has done so."""
+    return bool(model._custom_logic() or agents.groups(model) or model._had_events)
 
 
 def _identity(model: Ecosystem) -> dict[str, str]:
-    reporters = list(model._options["reporters"] or ())
-    return identify(model._blueprint) | {"the list of reporters": json.dumps(reporters)}
+    facts = identify(model._blueprint)
+    facts["the list of reporters"] = json.dumps(model._collector._reporters)
+    for row, kind in model._blueprint.counted.items():
+        facts[f'the class that "{model._blueprint.names[row]}" counts'] = kind.__name__
+    return facts
 
 
-def _encode(value: Any, what: str) -> Any:
-    """As JSON, with a tag on each kind of value that JSON lacks."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biufU":
-        return {"array": value.tolist(), "dtype": value.dtype.str}
-    if isinstance(value, np.number | np.bool_):
-        value = value.item()
-    if isinstance(value, dict):
-        return {"dict": _encode([list(item) for item in value.items()], what)}
-    if isinstance(value, list | tuple):
-        items = [_encode(each, what) for each in value]
-        return items if isinstance(value, list) else {"tuple": items}
-    if not isinstance(value, str | int | float | None):
+def _logic(model: Ecosystem) -> dict[str, str]:
+    """The identity of what acts beside the equations."""
+    facts = {"the class of the model": type(model).__name__}
+    facts["the class of the patches"] = model._options["patch_type"].__name__
+    facts["whether patches are among the agents"] = str(model._has_patch_agents)
+    for name, kind, method, shuffle in model._blueprint.activations:
+        facts[f'the rule "{name}"'] = f"Activate({kind.__name__}, {method=}, {shuffle=})"
+    return facts
+
+
+def _records(collector: Any, write: Callable[[Any], Any]) -> dict[str, Any]:
+    """The collector's rows of agents and its tables."""
+
+    def rows(values: list[Any]) -> Any:
+        return values if PLAIN.issuperset(map(type, chain(*values))) else write(tuple(values))
+
+    of_all, by_class = mesa_compat.records(collector)
+    return {
+        "columns": _record_columns(collector),
+        "agents": [[step, rows(each)] for step, each in of_all.items()],
+        "classes": [[step, list(map(rows, each.values()))] for step, each in by_class.items()],
+        "tables": write(collector.tables),
+    }
+
+
+def _read_records(collector: Any, form: Any, read: Decoder) -> list[Any]:
+    if form is None:
+        return []
+    if form["columns"] != (columns := _record_columns(collector)):
         raise ConfigurationError(
-            f"{what} gave a {type(value).__name__}, which a checkpoint cannot hold. Return "
-            "numbers, "
-            "text or arrays, or store the model with pickle."
+            f"The checkpoint has the agent reporters {form['columns']}, but this model has "
+            f"{columns}."
         )
-    return value
+
+    def rows(values: Any) -> list[Any]:
+        return list(map(tuple, values) if isinstance(values, list) else read(values))
+
+    kinds = collector.agenttype_reporters
+    return [
+        {step: rows(each) for step, each in form["agents"]},
+        {step: dict(zip(kinds, map(rows, each), strict=True)) for step, each in form["classes"]},
+        read(form["tables"]),
+    ]
 
 
-def _decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return list(map(_decode, value))
-    if not isinstance(value, dict):
-        return value
-    if "array" in value:
-        return np.array(value["array"], value["dtype"])
-    return dict(_decode(value["dict"])) if "dict" in value else tuple(_decode(value["tuple"]))
+def _record_columns(collector: Any) -> list[str]:
+    by_class = collector.agenttype_reporters.items()
+    return [*collector.agent_reporters, *(f"{k.__name__}.{n}" for k, e in by_class for n in e)]

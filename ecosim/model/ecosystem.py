@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
@@ -18,10 +19,12 @@ from tqdm import tqdm
 from ecosim.basics.display import as_html
 from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.values import Array, as_numbers, as_rng, brief, read_only
-from ecosim.model import checkpoints, mesa_compat, schedule, space, stretches
+from ecosim.model import agents, checkpoints, mesa_compat, mesa_events, schedule, space, stretches
 from ecosim.model.patch import Patch
 from ecosim.model.recording import Collector, as_series, require_room_for_frames
+from ecosim.model.residents import MixedAgents
 from ecosim.model.state import State
+from ecosim.model.supervision import Supervisor, warn_of_hidden_methods
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.population import Population
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
 
 #: The seed of models that are given none, set while a builder that cannot pass one on is at work.
 default_seed: ContextVar[Any] = ContextVar("default_seed", default=None)
+_DERIVED = ("_generation", "_starts")
 
 
 class Ecosystem(mesa_compat.Model):
@@ -46,6 +50,11 @@ class Ecosystem(mesa_compat.Model):
     `{agent class: {name: attribute or function}}`, read back with
     `model.datacollector.get_agenttype_vars_dataframe(cls)`. `patch_type` is the subclass of `Patch`
     to put in every cell; `Activate(YourPatch)` among the rules implies it.
+
+    With `patch_agents=False`, `model.agents` and each `cell.agents` hold only your agents, as in
+    plain Mesa. With True they hold the patches too. The default is False if a population counts
+    agents, and otherwise True, with a warning where that changes a count. `seed` is Mesa's older
+    name for `rng`, and `scenario` takes a `Scenario` of Mesa 3.5.
     """
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
@@ -68,16 +77,26 @@ class Ecosystem(mesa_compat.Model):
         reporters: Mapping[str, Any] | None = None,
         agent_reporters: Mapping[type, Mapping[str, Any]] | None = None,
         patch_type: type[Patch] | None = None,
+        patch_agents: bool | None = None,
+        seed: Any = None,
+        scenario: Any = None,
     ) -> None:
         blueprint = Blueprint(populations, rules, landscape, refuges)
-        rng = default_seed.get() if rng is None else rng
+        if rng is not None and seed is not None:
+            raise ConfigurationError("seed is another name for rng. Give only one of them.")
+        seeds = rng, seed, getattr(scenario, "rng", None), default_seed.get()
+        rng = next((each for each in seeds if each is not None), None)
         super().__init__(as_rng(rng))
+        if scenario is not None:
+            self.scenario = scenario
+        self._start_bookkeeping()
         self._first_rng = None if rng is None else copy.deepcopy(self.rng)
         self._options: dict[str, Any] = {
             "engine": engine,
             "reporters": reporters,
             "agent_reporters": agent_reporters,
             "patch_type": _patch_type(blueprint, patch_type),
+            "patch_agents": False if patch_agents is None and blueprint.counted else patch_agents,
         }
         self._state = State(blueprint.initial_state())
         self._collector = Collector(blueprint.columns, reporters, agent_reporters)
@@ -125,7 +144,8 @@ class Ecosystem(mesa_compat.Model):
         blueprint = self._blueprint.changed(values)
         twin = self._at_start()
         if blueprint.variables != twin._blueprint.variables:
-            twin._state, twin._grid = State(blueprint.initial_state()), None
+            twin._state.restart(blueprint.initial_state())
+            twin._counted.clear()
         twin._install(blueprint)
         if rng is not None or self._first_rng is None:
             twin._seed_with(rng)
@@ -146,17 +166,20 @@ class Ecosystem(mesa_compat.Model):
     def density(self, population: str) -> Array:
         """A read-only snapshot of a population: `[row, column]` on a lattice."""
         row = self._blueprint.row(population, "density")
-        return read_only(self._state.now[row].reshape(self.landscape.shape).copy())
+        return read_only(self._present()[row].reshape(self.landscape.shape).copy())
 
     def set_density(self, population: str, density: Any) -> None:
         """Replace a population's densities with a number or an array."""
-        row, what = self._blueprint.row(population, "set_density"), f'The density of "{population}"'
+        row = agents.writable_row(self, population, "set_density")
+        what = f'The density of "{population}"'
         target, allowed = self._state.writable()[row], self._blueprint.allowed(row)
         self._blueprint.ground.fill(what, target, as_numbers(what, density), allowed)
 
     def patch(self, *place: Any) -> Patch:
         """The patch at `(row, column)`, with a network's id, or on a Mesa cell."""
         where = place[0] if len(place) == 1 else place
+        if isinstance(where, space.Cell) and where._space is self._grid:
+            return self._patches.get(where._index) or self._patch_at(where._index)
         if isinstance(where, Cell):
             return self._patch_at(space.position_of(self._blueprint.ground, where))
         return self._patch_at(self._blueprint.ground.locate("model.patch", where))
@@ -165,21 +188,53 @@ class Ecosystem(mesa_compat.Model):
     def grid(self) -> Any:
         """The Mesa space, made on first use. On a lattice each population is a live layer of it."""
         if self._grid is None:
-            names, array = self._blueprint.names, self._state.pin()
-            self._grid = space.build_space(self.landscape, names, array, self.random)
-            for position in self._blueprint.ground.positions().tolist():
-                patch = self._patch_at(position)
-                patch.cell.add_agent(patch)
+            self._grid = self._new_grid()
+            if self._has_patch_agents:
+                for position in self._blueprint.ground.positions().tolist():
+                    patch = self._patch_at(position)
+                    mesa_compat.occupants(patch.cell).insert(0, patch)
         return self._grid
+
+    @grid.setter
+    def grid(self, value: Any) -> None:
+        raise ConfigurationError(
+            "An Ecosystem makes its own Mesa grid from its landscape. Give it one, such as "
+            'landscape=es.Lattice((height, width), "moore", "periodic"), and then use self.grid.'
+        )
+
+    def register_agent(self, agent: Any) -> None:
+        """Mesa calls this for each new agent. The stages that run the rules stay unlisted."""
+        if isinstance(agent, schedule.StageAgent):
+            self._give_id(agent, counted=self._options["patch_agents"] is not False)
+        elif type(agent) is not Patch:
+            super().register_agent(agent)
+        elif self._has_patch_agents:
+            super().register_agent(agent)
+            self._note_patch_agents()
+        else:
+            self._give_id(agent, counted=False)
 
     # Running
 
     def step(self) -> None:
-        """One generation. A subclass may add to it; the step is recorded when it returns."""
+        """One generation: the rules, and then the agents that no rule names.
+
+        A subclass may add to it. The step is recorded when it returns.
+        """
+        self.apply_rules()
+        if self.agents_by_type:
+            schedule.activate_the_rest(self)
+
+    def apply_rules(self) -> None:
+        """Apply the list of rules once, in a subclass's `step` that activates agents itself."""
+        if not self._state.in_step:
+            raise ConfigurationError(
+                "apply_rules belongs in the step method of a subclass. To take a step, call "
+                "model.step()."
+            )
+        self._supervisor.rules_settled = True
         self._generation.begin(self._state.step, self.rng)
         self._schedule.do("step")
-        if len(self.agents_by_type) > 1:
-            schedule.activate_the_rest(self)
 
     def run(
         self,
@@ -221,17 +276,20 @@ class Ecosystem(mesa_compat.Model):
 
     @property
     def datacollector(self) -> Collector:
-        """Mesa's collector, with one row per step."""
+        """Mesa's collector, with one row per step. Assigning another adds what that collects."""
         if self._state.step == 0 and not self._state.in_step:
             self._collector.collect(self)
         return self._collector
 
     @datacollector.setter
     def datacollector(self, value: Any) -> None:
-        raise ConfigurationError(
-            "An Ecosystem makes its own DataCollector. Add to it with reporters={...} and "
-            "agent_reporters={...}."
-        )
+        if not isinstance(value, mesa.DataCollector) or self._state.step or self._state.in_step:
+            raise ConfigurationError(
+                "An Ecosystem has its own DataCollector. Before the first step, it can take over "
+                "the reporters and tables of a mesa.DataCollector that you assign to it."
+            )
+        if value is not self._collector:
+            self._collector._adopt(value)
 
     @property
     def series(self) -> pd.DataFrame:
@@ -249,7 +307,8 @@ class Ecosystem(mesa_compat.Model):
     def save_state(self, path: str | Path) -> None:
         """Write the densities, lags, step, random state, series and frames to a checkpoint.
 
-        The file holds no code, so it cannot hold custom agents. Pickle such a model instead.
+        It holds your agents and their records too, but no code. An attribute that it cannot hold
+        is refused by name.
         """
         checkpoints.save(self, path)
 
@@ -268,7 +327,65 @@ class Ecosystem(mesa_compat.Model):
         return f"<{type(self).__name__} of {names} on {self.landscape!r}, step {self._state.step}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_generation"}
+        return {key: value for key, value in vars(self).items() if key not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        older = "_supervisor" not in state
+        if older:
+            self._start_bookkeeping()
+        self.__dict__.update(state)
+        mesa_events.renumber(self)
+        if older:
+            self._options.setdefault("patch_agents", True)
+            for stage in self._stage_agents:
+                stage.remove()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        mesa_events.require_copyable(self)
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        return twin
+
+    def _start_bookkeeping(self) -> None:
+        self._supervisor = Supervisor()
+        #: For each frame, the positions of the agents of each class.
+        self._places: dict[int, dict[str, Array]] = {}
+        #: For each row that counts agents, the positions that it has counted last.
+        self._counted: dict[int, Array] = {}
+        #: The functions that were scheduled at step 0, by name.
+        self._first_events: dict[str, Any] = {}
+        self._had_events = self._agents_have_acted = False
+        #: Whether a step has failed after agents had acted in it.
+        self._agents_are_ahead = False
+
+    @cached_property
+    def _starts(self) -> dict[str, int]:
+        """Where each population that can be written to begins in the flattened state."""
+        size, populations = self._blueprint.ground.size, enumerate(self.populations)
+        return {each.name: row * size for row, each in populations if not each.agents}
+
+    @property
+    def _has_patch_agents(self) -> bool:
+        return (
+            self._options["patch_type"] is not Patch or self._options["patch_agents"] is not False
+        )
+
+    def _note_patch_agents(self) -> None:
+        if self._options["patch_agents"] is None:
+            self.agents.__class__ = MixedAgents
+
+    def _new_grid(self) -> Any:
+        """Without any agents."""
+        space.announce_cost(self._blueprint.ground)
+        names = [None if each.agents else each.name for each in self.populations]
+        cautious = self._options["patch_type"] is Patch and self._options["patch_agents"] is None
+        return space.build_space(self.landscape, names, self._state, self.random, cautious)
+
+    def _present(self) -> Array:
+        """The state, with the agents counted as they stand."""
+        if not self._agents_are_ahead:
+            agents.recount(self)
+        return self._state.now
 
     @cached_property
     def _generation(self) -> schedule.Generation:
@@ -282,24 +399,35 @@ class Ecosystem(mesa_compat.Model):
         self._blueprint = blueprint
         self.__dict__.pop("_generation", None)
         self._noisy = blueprint.noisy
-        for agent in self._stage_agents:
-            agent.remove()
         self._stage_agents = schedule.stage_agents(self)
         self._schedule = mesa.agent.AgentSet(self._stage_agents, random=self.random)
 
     def _whole_step(self) -> None:
         state = self._state
         try:
+            if self._agents_are_ahead:
+                self._agents_are_ahead = False
+                warnings.warn(
+                    f"Step {state.step + 1} failed earlier, and what agents did to themselves in "
+                    "it was not undone. The run goes on, but differs from an unbroken one.",
+                    stacklevel=1,
+                )
             if state.step == 0:
                 self._set_out()
             if self._noisy:
                 self._rng_before = self.rng.bit_generator.state
-            state.begin()
-            type(self).step(self)
-            if self._grid is not None and type(self).step is not Ecosystem.step:
-                state.totals = None  # The subclass may have written to a layer.
+            agents.recount(self)
+            state.begin(has_lags=bool(self._blueprint.lags))
+            if type(self).step is Ecosystem.step:
+                Ecosystem.step(self)
+            else:
+                self._agents_have_acted = True
+                with self._supervisor.watching(self):
+                    type(self).step(self)
+                schedule.check_layers(self)
             self._collector.collect(self)
             state.commit()
+            self._agents_have_acted = False
         except BaseException:
             self._recover()
             raise
@@ -308,20 +436,31 @@ class Ecosystem(mesa_compat.Model):
         """Record step 0 as late as possible, so that it shows what the user has set up."""
         self._show_clock(0)
         self._make_custom_patches()
-        self._founders = self._cast()
+        self._note_setup()
+        warn_of_hidden_methods(self)
         self._collector.collect(self)
         self._show_clock(1)
+
+    def _note_setup(self) -> None:
+        self._founders, self._had_events = agents.cast(self), mesa_events.any_scheduled(self)
+        self._first_events = mesa_events.by_name(self)
 
     def _recover(self) -> None:
         if self._state.in_step and self._noisy:
             self.rng.bit_generator.state = self._rng_before
+        if self._state.in_step and self._agents_have_acted:
+            self._agents_are_ahead = True
+        self._agents_have_acted = False
+        self._counted.clear()
         self._state.roll_back()
         self._restart_clock(self._state.step)
         mesa_compat.keep_rows(self._collector, self._state.step + (self._state.step > 0))
 
     def _keep_frame(self) -> None:
-        present = self._state.now[: len(self.populations)]
+        present = self._present()[: len(self.populations)]
         self._frames[self._state.step] = read_only(present.copy())
+        if not self._agents_are_ahead and (places := agents.places(self)):
+            self._places[self._state.step] = places
 
     def _patch_at(self, position: int) -> Patch:
         if position not in self._patches:
@@ -333,16 +472,14 @@ class Ecosystem(mesa_compat.Model):
             for position in self._blueprint.ground.positions().tolist():
                 self._patch_at(position)
 
-    def _cast(self) -> Counter[type]:
-        """How many agents of each class the user has added."""
-        return Counter(type(each) for each in schedule.acting(self) if not isinstance(each, Patch))
-
     def _custom_logic(self) -> str | None:
         """What acts in this model beside its equations, if anything does."""
         if type(self).step is not Ecosystem.step:
             return f"a step method of its own ({type(self).__name__}.step)"
-        kinds = [*self._cast(), *({self._options["patch_type"]} - {Patch})]
-        return f"custom agents ({kinds[0].__name__})" if kinds else None
+        kinds = [*agents.cast(self), *self._blueprint.counted.values()]
+        if kinds := [*kinds, *({self._options["patch_type"]} - {Patch})]:
+            return f"custom agents ({kinds[0].__name__})"
+        return "scheduled events" if mesa_events.any_scheduled(self) else None
 
     def _at_start(self) -> Self:
         """A model like this one as it stood at step 0."""
@@ -355,10 +492,15 @@ class Ecosystem(mesa_compat.Model):
         if type(self) is Ecosystem or "rng" in kwargs:
             kwargs = kwargs | {"rng": copy.deepcopy(self._first_rng)}
         twin = type(self)(*args, **kwargs)
-        for lost in self._founders - twin._cast():
+        if type(self) is Ecosystem:
+            twin._collector._adopt(self._collector, known=list(twin._collector.model_vars))
+        lost = [f"{kind.__name__} agents" for kind in self._founders - agents.cast(twin)]
+        if self._had_events and not mesa_events.any_scheduled(twin):
+            lost.append("scheduled events")
+        if lost:
             raise ConfigurationError(
-                f"This model has run, so its {lost.__name__} agents cannot be put back to step 0. "
-                "Change parameters before the run, or build the model and its agents anew."
+                f"This model has run, so its {lost[0]} cannot be put back to step 0. Change "
+                "parameters before the run, or build the model and its agents anew."
             )
         return twin
 

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import copyreg
 import inspect
+import operator
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import mesa
 import numpy as np
 from mesa.discrete_space import Cell, Network, PropertyLayer
+from mesa.discrete_space.cell_agent import HasCell
 
 from ecosim.basics.values import Array
 
 # From 3.5 on, a step is an event that schedules the next one when it returns.
-_EVENTS = hasattr(mesa.Model, "_advance_time")
+HAS_EVENTS = hasattr(mesa.Model, "_advance_time")
+#: The class of `model.agents`.
+Registry: Any = getattr(getattr(mesa, "agentset", None), "_HardKeyAgentSet", mesa.agent.AgentSet)
 
 
 class Model(mesa.Model):  # type: ignore[type-arg]
@@ -62,7 +66,7 @@ class Model(mesa.Model):  # type: ignore[type-arg]
     def _restart_clock(self, step: int) -> None:
         """Stand at `step`, ready for the next, wherever Mesa was interrupted."""
         self._show_clock(step)
-        if _EVENTS:
+        if HAS_EVENTS:
             schedule = vars(self)["_default_schedule"]
             if schedule._current_event is not None:
                 schedule._current_event.cancel()
@@ -76,14 +80,17 @@ class Model(mesa.Model):  # type: ignore[type-arg]
             return False
         if own.get("_simulator") is not None or any(own.get("subscribers", {}).values()):
             return False
-        return not _EVENTS or len(own["_event_list"]) == 1
+        return not HAS_EVENTS or len(own["_event_list"]) == 1
 
     def register_agent(self, agent: Any) -> None:
         super().register_agent(agent)
+        self._give_id(agent)
+
+    def _give_id(self, agent: Any, *, counted: bool = True) -> None:
         # Mesa 3.3 counts ids in a table of the class, which keeps models alive and is not pickled.
         getattr(mesa.Agent, "_ids", {}).pop(self, None)
-        self._agents_made += 1
-        agent.unique_id = self._agents_made
+        self._agents_made += counted
+        agent.unique_id = self._agents_made if counted else None
 
 
 def keep_rows(collector: mesa.DataCollector, rows: int) -> None:
@@ -109,21 +116,69 @@ def forget_rows(collector: mesa.DataCollector) -> None:
         column.clear()
 
 
+def records(collector: mesa.DataCollector) -> tuple[dict[Any, Any], dict[Any, Any]]:
+    """By step, the rows of all agents, and those of each class."""
+    return collector._agent_records, collector._agenttype_records
+
+
+def add_class_reporters(collector: mesa.DataCollector, kind: type, reporters: Any) -> None:
+    for name, reporter in reporters.items():
+        # Mesa would wrap the name of an attribute in a function that cannot be pickled.
+        reporter = operator.attrgetter(reporter) if isinstance(reporter, str) else reporter
+        collector._new_agenttype_reporter(kind, name, reporter)
+
+
+def living(model: mesa.Model) -> Container[Any]:  # type: ignore[type-arg]
+    """The registered agents, for quick tests."""
+    found: Container[Any] = vars(model).get("_agents", model.agents)
+    return found
+
+
+def reorder(agents: Any, order: Iterable[Any]) -> None:
+    agents._update(order)
+
+
+def enroll(model: Any, agents: list[Any], groups: dict[type, Any]) -> None:
+    """Make these the registered agents, and these the sets of each class."""
+    if "_agents" in vars(model):
+        model._agents = dict.fromkeys(agents)
+    reorder(model.agents, agents)
+    model.agents_by_type.clear()
+    model.agents_by_type.update(groups)
+
+
+def occupants(cell: Cell) -> list[Any]:
+    """The cell's own list of agents."""
+    return cell._agents
+
+
+def set_cell(agent: Any, cell: Cell | None) -> None:
+    """Without telling the cell."""
+    if isinstance(agent, HasCell):
+        agent._mesa_cell = cell
+
+
 class LiveLayer(PropertyLayer):
     """A property layer that is a view on an array, where Mesa's own would be a copy."""
 
-    def __init__(self, name: str, view: Array) -> None:
-        self.name = name
-        self.dimensions = view.shape
-        self._data = self._mesa_data = view
+    def __init__(self, name: str, dimensions: Any, view: Callable[[], Array]) -> None:
+        self.name, self.dimensions, self._view = name, dimensions, view
 
     @property
     def data(self) -> Array:
-        return self._data
+        return self._view()
 
     @data.setter
     def data(self, value: Any) -> None:
-        self._data[...] = value
+        self._view()[...] = value
+
+    _data = _mesa_data = data
+
+    def add_to(self, grid: Any, in_cell: property) -> None:
+        """Mesa's own way would ask for the view at once."""
+        layers(grid)[self.name] = self
+        setattr(grid.cell_klass, self.name, in_cell)
+        grid.cell_klass._mesa_properties.add(self.name)
 
 
 def layers(grid: Any) -> dict[str, PropertyLayer]:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Any
 
-import mesa
-
 from ecosim.basics.errors import ConfigurationError
+from ecosim.model import agents
+from ecosim.model.residents import ADVICE, Resident
 from ecosim.model.space import coordinate
 from ecosim.stepper.failures import bad_density
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ecosim.model.ecosystem import Ecosystem
 
 
-class Patch(mesa.Agent):  # type: ignore[type-arg]
+class Patch(Resident):
     """A Mesa agent on one cell, and a live view on the densities there: `patch["host"]`.
 
     The model makes its patches; ask for one with `model.patch(row, column)`. For logic of your own
@@ -45,22 +45,48 @@ class Patch(mesa.Agent):  # type: ignore[type-arg]
         return list(map(model._patch_at, model._blueprint.ground.neighbors(self._position)))
 
     def __getitem__(self, population: str) -> float:
-        row = self.model._blueprint.row(population, "patch")
-        return float(self.model._state.now[row].flat[self._position])
+        model = self.model
+        try:
+            return model._state.flat[model._starts[population] + self._position]  # type: ignore[no-any-return]
+        except (KeyError, TypeError):
+            row = model._blueprint.row(population, "patch")
+        if kind := model._blueprint.counted.get(row):
+            return float(agents.number_in(model, kind, self._position))
+        return float(model._state.now[row].flat[self._position])
 
     def __setitem__(self, population: str, density: float) -> None:
+        model, density = self.model, float(density)
+        start = model._starts.get(population)
+        if start is None or not 0 <= density < math.inf:
+            row = agents.writable_row(model, population, "patch")
+            start, density = row * model._blueprint.ground.size, self._admitted(row, density)
+        model._state.write(start + self._position, density)
+
+    def _admitted(self, row: int, density: float) -> float:
         blueprint, state = self.model._blueprint, self.model._state
-        row, density = blueprint.row(population, "patch"), float(density)
         owner, allowed = blueprint.owner(row), blueprint.allowed(row)
         if owner.negative == "clip" and -math.inf < density < 0:
-            density = 0.0
-        if not allowed.holds(density):
-            if state.in_step:
-                raise bad_density(owner, density, self.location, None, state.step + 1)
-            raise ConfigurationError(
-                f'"{population}" in patch {self.location!r} must be {allowed}, not {density:g}.'
-            )
-        state.writable()[row].flat[self._position] = density
+            return 0.0
+        if allowed.holds(density):
+            return density
+        if state.in_step:
+            raise bad_density(owner, density, self.location, None, state.step + 1)
+        raise ConfigurationError(
+            f'"{owner.name}" in patch {self.location!r} must be {allowed}, not {density:g}.'
+        )
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(type(self), name):  # A property has failed, and its own error says why.
+                return object.__getattribute__(self, name)
+            advice = ""
+            if (model := vars(self).get("model")) and not name.startswith("_"):
+                if name in model._blueprint.names:
+                    advice = f' For its density, write patch["{name}"].'
+                elif type(self) is Patch and model._has_patch_agents:
+                    advice = f" If you meant only your own agents: {ADVICE}."
+            raise AttributeError(f'A {type(self).__name__} has no attribute "{name}".{advice}')
 
     def __repr__(self) -> str:
         densities = ", ".join(f"{name}={self[name]:g}" for name in self.model._blueprint.names)

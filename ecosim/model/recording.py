@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from ecosim.basics.errors import ConfigurationError, check_name, check_unique
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
-from ecosim.model import mesa_compat
+from ecosim.model import agents, mesa_compat
 from ecosim.parts.blueprint import Blueprint
 from ecosim.stepper.failures import census
 
@@ -31,32 +31,55 @@ class Collector(mesa.DataCollector):
         agent_reporters: Mapping[type, Mapping[str, Any]] | None,
     ) -> None:
         own = {name: partial(_total, index) for index, name in enumerate(columns)}
+        super().__init__(model_reporters=own)
+        self.totals: list[float] = []
+        self._own = [self.model_vars[name] for name in columns]
+        # Mesa's validation would call each reporter twice at the first step.
+        self._validated = True
         for name, reporter in (reporters or {}).items():
-            check_name("The name of a reporter", name)
             if not (callable(reporter) or isinstance(reporter, str)):
                 raise ConfigurationError(
                     f'The reporter "{name}" must be a function of the model or the name of an '
                     f"attribute, not {reporter!r}."
                 )
-            check_unique("columns", ["step", *own, name], "Rename the reporter.")
-            # Mesa passes the model only to plain functions and partials.
-            own[name] = partial(reporter) if callable(reporter) and _unbound(reporter) else reporter
+            self._add(name, reporter)
         for kind, given in (agent_reporters or {}).items():
             if not (isinstance(kind, type) and isinstance(given, Mapping)):
                 raise ConfigurationError(
                     'agent_reporters goes by class, as in {Hunter: {"bag": "bag"}}, not '
                     f"{agent_reporters!r:.60}."
                 )
-        super().__init__(model_reporters=own, agenttype_reporters=agent_reporters)
-        self.totals: list[float] = []
-        self._own = [self.model_vars[name] for name in columns]
-        # Mesa's validation would call each reporter twice at the first step.
-        self._validated = True
+            mesa_compat.add_class_reporters(self, kind, given)
+
+    def _add(self, name: str, reporter: Any) -> None:
+        check_name("The name of a reporter", name)
+        check_unique("columns", ["step", *self.model_vars, name], "Rename the reporter.")
+        # Mesa passes the model only to plain functions and partials.
+        wrap = callable(reporter) and _unbound(reporter)
+        self.model_reporters[name] = partial(reporter) if wrap else reporter
+        self.model_vars[name] = []
+
+    def _adopt(self, other: mesa.DataCollector, known: Container[str] = ()) -> None:
+        """Collect what another collector would, except for the `known` columns."""
+        for name, reporter in other.model_reporters.items():
+            if name not in known:
+                self._add(name, reporter)
+        self.agent_reporters.update(other.agent_reporters)
+        for kind, reporters in other.agenttype_reporters.items():
+            mesa_compat.add_class_reporters(self, kind, reporters)
+        self.tables.update({name: {key: [] for key in each} for name, each in other.tables.items()})
+        mesa_compat.keep_rows(self, 0)
+
+    @property
+    def _reporters(self) -> tuple[str, ...]:
+        """The names of the user's own columns."""
+        return tuple(self.model_vars)[len(self._own) :]
 
     def collect(self, model: Ecosystem) -> None:
         state, step = model._state, model.steps
         if len(self._own[0]) > step:
             mesa_compat.keep_rows(self, step)
+        agents.recount(model)
         self.totals = state.totals or census(model._blueprint, state.now, step)
         if self._has_reporters:
             super().collect(model)

@@ -9,9 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import mesa
 import numpy as np
-from mesa.agent import AgentSet
 
-from ecosim.model.patch import Patch
+from ecosim.model import agents, mesa_compat
 from ecosim.model.state import State
 from ecosim.parts.blueprint import Activation, Blueprint
 from ecosim.parts.formula import Formula
@@ -40,6 +39,10 @@ class Generation:
         self._steppers = [stage for stage in self.stages if isinstance(stage, Stepper)]
         self._runs, self._totals = Runs(np.empty(0)), np.empty((1, len(blueprint.columns), 1))
         self._fed: Any = None
+        self._has_thresholds = any(each.extinction_threshold for each in blueprint.populations)
+        # After agents that act last, a stage with nothing to do would only copy the densities.
+        has_work = groups[-1] or len(groups) == 1 or blueprint.lags or self._has_thresholds
+        self._idle = None if has_work else self.stages[-1]
         #: How many steps to take in one go, once that is known.
         self.stretch = 0
 
@@ -64,6 +67,8 @@ class Generation:
         self._fed = self._steppers[0].feed(step, rng)
 
     def run(self, stepper: Stepper, state: State, rng: np.random.Generator) -> None:
+        if stepper is self._idle:
+            return
         runs = self._runs
         runs.state, runs.spare, runs.before = state.now, state.spare(), state.before
         runs.step, runs.generators = state.step, (rng,)
@@ -76,7 +81,7 @@ class Generation:
 
     def end_again(self, state: State, rng: np.random.Generator) -> None:
         """After agents that act last, densities under their threshold become 0 once more."""
-        if any(population.extinction_threshold for population in self._blueprint.populations):
+        if self._has_thresholds:
             self.run(self._ending, state, rng)
 
     @cached_property
@@ -94,7 +99,10 @@ def _stages(blueprint: Blueprint) -> list[Any]:
 
 
 class StageAgent(mesa.Agent):  # type: ignore[type-arg]
-    """Runs consecutive rules, or activates the users' agents that one `Activate` names."""
+    """Runs consecutive rules, or activates the users' agents that one `Activate` names.
+
+    It is not among `model.agents`, where users would step it again.
+    """
 
     model: Ecosystem
 
@@ -110,59 +118,65 @@ class StageAgent(mesa.Agent):  # type: ignore[type-arg]
             if isinstance(stage, Activation):
                 _activate(model, stage)
             else:
+                agents.recount(model)
                 generation.run(stage, model._state, model.rng)
 
 
 def stage_agents(model: Ecosystem) -> list[StageAgent]:
     blueprint = model._blueprint
-    agents = [StageAgent(model, index) for index in range(len(_stages(blueprint)))]
-    if engines.choose(blueprint, model._options["engine"])[0] == "numpy":
+    stages = [StageAgent(model, index) for index in range(len(_stages(blueprint)))]
+    on_arrays = engines.choose(blueprint, model._options["engine"])[0] == "numpy"
+    if on_arrays and model._options["patch_agents"] is not False:
         # Users' agents keep the ids that they had when each rule was an agent.
-        model._agents_made += len(blueprint.rules) + 1 - len(agents)
-    return agents
+        model._agents_made += len(blueprint.rules) + 1 - len(stages)
+    return stages
 
 
 def _activate(model: Ecosystem, rule: Activation) -> None:
-    if agents := acting(model, rule.agent_type):
-        if model.steps == 1 and all(_idle(each, rule.method) for each in agents):
+    if turn := _oldest_first(agents.groups(model, rule.agent_type)):
+        if model.steps == 1 and all(_idle(each, rule.method) for each in turn):
             warnings.warn(
                 f"{rule.agent_type.__name__} has no step method of its own, so its agents do "
                 "nothing. Define step, or name another method in Activate(..., method=).",
                 stacklevel=1,
             )
-        group = AgentSet(agents, random=model.random)
-        (group.shuffle_do if rule.shuffle else group.do)(rule.method)
-        _check_layers(model)
+        if rule.shuffle:
+            model.random.shuffle(turn)
+        _take_turns(model, turn, rule.method)
 
 
 def _idle(agent: Any, method: str) -> bool:
     return getattr(getattr(agent, method), "__func__", None) is mesa.Agent.step
 
 
-def acting(model: Ecosystem, kind: type = mesa.Agent) -> list[Any]:
-    """The users' agents of this class, oldest first."""
-    groups = [
-        agents
-        for cls, agents in model.agents_by_type.items()
-        if issubclass(cls, kind) and cls is not Patch and not issubclass(cls, StageAgent)
-    ]
-    found = [agent for agents in groups for agent in agents]
+def _oldest_first(groups: dict[type, Any]) -> list[Any]:
+    found = [agent for group in groups.values() for agent in group]
     return sorted(found, key=lambda agent: agent.unique_id) if len(groups) > 1 else found
+
+
+def _take_turns(model: Ecosystem, turn: list[Any], method: str) -> None:
+    """An agent that is removed before its turn does not act."""
+    living = mesa_compat.living(model)
+    model._supervisor.activating = model._agents_have_acted = True
+    for agent in turn:
+        if agent in living:
+            getattr(agent, method)()
+    model._supervisor.activating = False
+    check_layers(model)
 
 
 def activate_the_rest(model: Ecosystem) -> None:
     """Step the agents that no rule names."""
     named = tuple(rule.agent_type for rule in model._blueprint.activations)
-    agents = [agent for agent in acting(model) if not isinstance(agent, named)]
-    if agents:
-        AgentSet(agents, random=model.random).do("step")
-        _check_layers(model)
+    rest = {cls: each for cls, each in agents.groups(model).items() if not issubclass(cls, named)}
+    if turn := _oldest_first(rest):
+        _take_turns(model, turn, "step")
         model._generation.end_again(model._state, model.rng)
 
 
-def _check_layers(model: Ecosystem) -> None:
+def check_layers(model: Ecosystem) -> None:
     """Patches check what is written to them, but the grid's layers cannot."""
-    if model._grid is not None:
-        state = model._state
+    if (state := model._state).may_be_wrong:
         for row in range(len(model.populations)):
             state.writable()[row] = admit(model._blueprint, row, state.now[row], state.step + 1)
+        state.unchecked = False

@@ -2,31 +2,62 @@
 
 from __future__ import annotations
 
+import math
 import operator
+import warnings
+from collections.abc import Iterable, Sequence
+from functools import partial
 from random import Random
 from typing import Any
 
 import networkx as nx
+import numpy as np
 from mesa import discrete_space
 from mesa.discrete_space import OrthogonalMooreGrid, OrthogonalVonNeumannGrid, PropertyLayer
 
-from ecosim.basics.machine import require_memory
+from ecosim.basics.machine import format_size, require_memory
 from ecosim.basics.values import Array
 from ecosim.model import mesa_compat
+from ecosim.model.residents import Caution, Occupants, Resident
+from ecosim.model.state import State
 from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.landscapes.lattice import Lattice
 
-_BYTES_PER_CELL = 1500
+_BYTES_PER_CELL, _SECONDS_PER_CELL = 1500, 2e-5
+_MANY_CELLS = 100_000
+_MESAS_OWN = ("neighborhood", "empty")
+_ALTERNATIVE = "model.patch(row, column) and model.density(name) need no grid."
 
 
 class Cell(discrete_space.Cell):
-    """A cell that is pickled as its place in its space."""
+    """A cell that knows its patch's position, and is pickled as its place in its space."""
 
-    __slots__ = ("_space",)
+    __slots__ = ("_index", "_space")
+    _index: int
+    _space: Any
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether nothing but its patch is in it."""
+        agents = self._agents
+        return not agents or (len(agents) == 1 and isinstance(agents[0], Resident))
+
+    def settle(self, agents: Iterable[Any]) -> None:
+        """Put these in the place of its agents, without telling them."""
+        self._agents[:] = agents
+        self.empty = self.is_empty  # type: ignore[misc]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        return operator.getitem, (self._space, self.coordinate)  # type: ignore[attr-defined]
+        return operator.getitem, (self._space, self.coordinate)
+
+
+class _MixedCell(Cell):
+    __slots__ = ()
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        self._agents = Occupants()  # type: ignore[misc]
 
 
 class _Rebuilt:
@@ -36,23 +67,22 @@ class _Rebuilt:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         cells: Any = self
-        added = {
-            name: layer.data
-            for name, layer in mesa_compat.layers(self).items()
-            if not isinstance(layer, mesa_compat.LiveLayer) and name != "empty"
-        }
-        contents = [(cell.coordinate, cell.agents, cell.properties) for cell in cells]
-        return build_space, self._recipe, (added, contents)
+        added = {name: layer.data for name, layer in added_layers(self).items()}
+        contents = [(c.coordinate, mesa_compat.occupants(c)[:], c.properties) for c in cells]
+        return build_space, self._recipe, (added, contents, cell_settings(self))
 
     def __setstate__(self, state: Any) -> None:
         space: Any = self
-        added, contents = state
+        added, contents, *more = state
+        settings = more[0] if more else {}  # Older pickles have none.
         for name, data in added.items():
             space.add_property_layer(PropertyLayer.from_data(name, data))
         for coordinate, agents, properties in contents:
             space[coordinate].properties = properties
-            for agent in agents:
-                space[coordinate].add_agent(agent)
+            space[coordinate].settle(agents)
+        for coordinate, values in settings.items():
+            for name, value in values.items():
+                setattr(space[coordinate], name, value)
 
 
 class VonNeumannSpace(_Rebuilt, OrthogonalVonNeumannGrid):  # type: ignore[type-arg]
@@ -67,24 +97,68 @@ class NetworkSpace(_Rebuilt, discrete_space.Network):
     pass
 
 
-def build_space(landscape: Landscape, names: tuple[str, ...], state: Array, random: Random) -> Any:
-    """The space of a landscape. On a lattice each population is a live layer of `state`."""
-    ground = Ground(landscape)
+def build_space(
+    landscape: Landscape,
+    names: Sequence[str | None],
+    state: State | Array,
+    random: Random,
+    cautious: bool = False,
+) -> Any:
+    """The space of a landscape. On a lattice, the rows of `state` with a name are live layers.
+
+    If it is `cautious`, a count of the agents in its cells gets a warning.
+    """
+    ground, kind = Ground(landscape), _MixedCell if cautious else Cell
     require_memory(
-        _BYTES_PER_CELL * ground.size,
-        f"A Mesa grid of {ground.size:,} cells",
-        "Use model.patch(row, column) or model.density(name), which need no grid.",
+        _BYTES_PER_CELL * ground.size, f"A Mesa grid of {ground.size:,} cells", _ALTERNATIVE
     )
-    if isinstance(landscape, Lattice):
-        space = _grid(landscape, names, state, random)
-    elif landscape.shape:
-        space = _network(ground, random)
+    recipe = landscape, names, state, random, cautious
+    if not isinstance(state, State):  # Older pickles hold the array, which their model has pinned.
+        state = State(state)
+    if isinstance(landscape, Lattice) or not landscape.shape:
+        lattice = landscape if isinstance(landscape, Lattice) else Lattice((1, 1))
+        space = _grid(lattice, random, kind)
+        _add_layers(space, names, state)
     else:
-        space = _grid(Lattice((1, 1)), names, state, random)
-    space._recipe = (landscape, names, state, random)
-    for cell in space:
-        cell._space = space
+        space = _network(ground, random, kind)
+    space._recipe, caution = recipe, Caution()
+    for position in ground.positions().tolist():
+        cell = space[coordinate(ground, position)]
+        cell._space, cell._index = space, position
+        if cautious:
+            mesa_compat.occupants(cell).caution = caution  # type: ignore[attr-defined]
     return space
+
+
+def announce_cost(ground: Ground) -> None:
+    if ground.size >= _MANY_CELLS:
+        warnings.warn(
+            f"Making model.grid, with a Mesa cell for each of {ground.size:,} patches, takes "
+            f"roughly {_SECONDS_PER_CELL * ground.size:.0f} seconds and "
+            f"{format_size(_BYTES_PER_CELL * ground.size)}. {_ALTERNATIVE}",
+            stacklevel=4,
+        )
+
+
+def added_layers(space: Any) -> dict[str, PropertyLayer]:
+    """The users' own property layers."""
+    return {
+        name: layer
+        for name, layer in mesa_compat.layers(space).items()
+        if not isinstance(layer, mesa_compat.LiveLayer) and name != "empty"
+    }
+
+
+def cell_settings(space: Any) -> dict[Any, dict[str, Any]]:
+    """By coordinate, the capacity and the attributes that users have given to cells."""
+    found = {}
+    for cell in space:
+        own = {k: v for k, v in getattr(cell, "__dict__", {}).items() if k not in _MESAS_OWN}
+        if cell.capacity is not None:
+            own["capacity"] = cell.capacity
+        if own:
+            found[cell.coordinate] = own
+    return found
 
 
 def coordinate(ground: Ground, position: int) -> Any:
@@ -96,6 +170,7 @@ def coordinate(ground: Ground, position: int) -> Any:
 
 
 def position_of(ground: Ground, cell: discrete_space.Cell) -> int:
+    """For any cell with these coordinates, in whichever space it is."""
     place: Any = cell.coordinate
     if isinstance(ground.landscape, Lattice):
         x, y = place
@@ -103,12 +178,12 @@ def position_of(ground: Ground, cell: discrete_space.Cell) -> int:
     return ground.locate("model.patch", place) if ground.landscape.shape else 0
 
 
-def _grid(lattice: Lattice, names: tuple[str, ...], state: Array, random: Random) -> Any:
+def _grid(lattice: Lattice, random: Random, cells: type[Cell]) -> Any:
     kind = MooreSpace if lattice.neighborhood == "moore" else VonNeumannSpace
     # A line is a grid of one row.
     plane = (1, *lattice.shape)[-2:]
     grid: Any = kind(
-        plane[::-1], torus=lattice.boundary == "periodic", random=random, cell_klass=Cell
+        plane[::-1], torus=lattice.boundary == "periodic", random=random, cell_klass=cells
     )
     if len(lattice.shape) == 1:
         mesa_compat.remove_loops(grid)
@@ -116,16 +191,40 @@ def _grid(lattice: Lattice, names: tuple[str, ...], state: Array, random: Random
         habitat = lattice.habitat.reshape(plane)[::-1].T
         mesa_compat.remove_cells(grid, lambda place: habitat[place])
         grid.empty.data[~habitat] = False
-    for name, density in zip(names, state, strict=False):
-        # Mesa makes each layer an attribute of the cells, where it must not hide their own.
-        while hasattr(grid.cell_klass, name):
-            name += "_density"
-        grid.add_property_layer(mesa_compat.LiveLayer(name, density.reshape(plane)[::-1].T))
     mesa_compat.release(grid)
     return grid
 
 
-def _network(ground: Ground, random: Random) -> Any:
+def _add_layers(grid: Any, names: Sequence[str | None], state: State) -> None:
+    for row, name in enumerate(names):
+        if name is not None:
+            # Mesa makes each layer an attribute of the cells, where it must not hide their own.
+            while hasattr(grid.cell_klass, name):
+                name += "_density"
+            view = partial(_view, state, row, grid.dimensions)
+            in_cell = _in_cell(state, row * math.prod(grid.dimensions))
+            mesa_compat.LiveLayer(name, grid.dimensions, view).add_to(grid, in_cell)
+
+
+def _view(state: State, row: int, dimensions: tuple[int, int]) -> Array:
+    return state.pin()[row].reshape(dimensions[::-1])[::-1].T
+
+
+def _in_cell(state: State, start: int) -> property:
+    """A density as an attribute of cells. It is checked when all agents have had their turn."""
+
+    def read(cell: Cell) -> Any:
+        return np.float64(state.flat[start + cell._index])
+
+    def write(cell: Cell, value: Any) -> None:
+        state.write(start + cell._index, value := float(value))
+        if not 0 <= value < math.inf:
+            state.unchecked = True
+
+    return property(read, write)
+
+
+def _network(ground: Ground, random: Random, cells: type[Cell]) -> Any:
     graph: Any = nx.DiGraph()
     graph.add_nodes_from(map(ground.label, range(ground.size)))
     for position in range(ground.size):
@@ -134,7 +233,7 @@ def _network(ground: Ground, random: Random) -> Any:
     places = getattr(ground.landscape, "coordinates", None)
     layout = None if places is None else dict(zip(graph, places, strict=True))
     space = NetworkSpace(
-        graph, random=random, cell_klass=Cell, **mesa_compat.network_options(layout)
+        graph, random=random, cell_klass=cells, **mesa_compat.network_options(layout)
     )
     mesa_compat.release(space)
     return space

@@ -23,6 +23,10 @@ _FIRST_PATCH_STEPS, _MOST_STEPS = 2**21, 2**13
 
 def go_on(model: Ecosystem, steps: int) -> int:
     """Take at least one of `steps`, and return how many."""
+    if model._custom_logic():
+        with _uninterrupted():
+            model.step()
+        return 1
     if steps == 1 or not _is_undisturbed(model):
         model.step()
         return 1
@@ -55,9 +59,7 @@ def go_on(model: Ecosystem, steps: int) -> int:
 
 def _is_undisturbed(model: Ecosystem) -> bool:
     return (
-        len(model._schedule) == len(model._stage_agents)
-        and not (model._collector._has_reporters or model._blueprint.activations)
-        and not model._custom_logic()
+        not (model._collector._has_reporters or model._blueprint.activations)
         and model._has_only_steps()
         and model._generation.whole.is_closed
     )
@@ -65,7 +67,7 @@ def _is_undisturbed(model: Ecosystem) -> bool:
 
 @contextlib.contextmanager
 def _uninterrupted() -> Iterator[None]:
-    """Put Ctrl-C off, because the buffers hold no whole step while they change places."""
+    """Put Ctrl-C off, because neither agents nor buffers that change places can go back."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield

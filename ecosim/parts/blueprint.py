@@ -69,6 +69,8 @@ class Blueprint(Immutable):
             rules=_all_of("rules", rules, Rule),  # type: ignore[type-abstract]
             refuges=tuple(each._on(ground) for each in _all_of("refuges", refuges, Refuge)),
         )
+        if counted := [self.populations[row].name for row in self.counted]:
+            self._set(rules=tuple(rule._beside_agents(counted) for rule in self.rules))
         self._name_everything()
         self._require_memory()
         for refuge in self.refuges:
@@ -85,6 +87,11 @@ class Blueprint(Immutable):
     @cached_property
     def ground(self) -> Ground:
         return Ground(self.landscape)
+
+    @cached_property
+    def counted(self) -> dict[int, type]:
+        """The class of each population that counts agents, by its row."""
+        return {row: each.agents for row, each in enumerate(self.populations) if each.agents}
 
     @cached_property
     def addresses(self) -> Addresses:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import mesa
+
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count, check_name
 from ecosim.basics.values import Immutable, Range, as_number, as_numbers, brief
 
@@ -18,11 +20,15 @@ class Population(Immutable):
 
     `past` matters only to rules that read a `Lag`. It is one number for all earlier steps, or a
     list of the densities at steps -1, -2 and so on. By default the past was like the start.
+
+    With `agents`, a class of Mesa agents, the density is their number in each patch. Rules can read
+    it, but only the agents' own moves, births and deaths change it.
     """
 
     name: str
     extinction_threshold: float
     negative: str
+    agents: type[mesa.Agent] | None = None
     _initial: Any
     _past: Any
 
@@ -34,6 +40,7 @@ class Population(Immutable):
         extinction_threshold: float = 0,
         negative: str = "raise",
         past: Any = None,
+        agents: type[mesa.Agent] | None = None,
     ) -> None:
         label = f'Population("{check_name("The name of a population", name)}")'
         self._set(
@@ -48,6 +55,16 @@ class Population(Immutable):
         elif past is not None:
             past = as_number(f"{label}: past", past, self._range)
         self._set(_initial=self._densities(f"{label}: initial", initial), _past=past)
+        if agents is None:
+            return
+        if not (isinstance(agents, type) and issubclass(agents, mesa.Agent)):
+            raise ConfigurationError(f"{label}: agents must be a class of agents, not {agents!r}.")
+        if not isinstance(self._initial, float) or self._initial or extinction_threshold:
+            raise ConfigurationError(
+                f"{label} counts {agents.__name__} agents, so it takes no initial density and no "
+                f"extinction_threshold. Make the agents, as with {agents.__name__}.create_agents."
+            )
+        self._set(agents=agents)
 
     @property
     def initial(self) -> Any:
@@ -91,6 +108,8 @@ class Population(Immutable):
         )
 
     def __repr__(self) -> str:
+        if self.agents:
+            return f"Population({self.name!r}, agents={self.agents.__name__})"
         return f"Population({self.name!r}, initial={brief(self._initial)})"
 
 

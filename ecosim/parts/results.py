@@ -26,6 +26,9 @@ def unpack(rule: Rule, result: Any, ndim: int) -> list[Any]:
         )
     if len(values) != wanted:
         hint = " An array of values per patch must be a field of the rule." if stacked else ""
+        hint += "".join(
+            f' "{each}" counts agents, so return nothing for it.' for each in rule._only_read
+        )
         raise (ShapeError if stacked and ndim == 0 else ConfigurationError)(
             f"{rule._title}: {rule._formula} returned {len(values)} value(s) for {wanted} "
             f"population(s). Return one for each of {', '.join(rule._written)}, in that order."

@@ -1,6 +1,5 @@
 """Runs side by side, and many steps in one go, give what one run gives step by step."""
 
-import os
 import signal
 import threading
 
@@ -111,10 +110,7 @@ def test_exponents_far_from_zero_stay_in_range(engine):
     assert table.lyapunov.tolist() == approx(np.log(factors))
 
 
-@pytest.mark.skipif(os.name == "nt", reason="needs signals")
-def test_ctrl_c_leaves_a_whole_step(engine):
-    if threading.current_thread() is not threading.main_thread():
-        pytest.skip("only the main thread receives signals")
+def test_ctrl_c_leaves_a_whole_step(engine, ctrl_c):
     model = single(
         es.Affine("n", inflow=1), initial=0, landscape=es.Lattice((60, 60)), engine=engine
     )

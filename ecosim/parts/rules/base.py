@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.parts.landscapes.base import Landscape
@@ -25,6 +25,8 @@ class Rule(Component):
     # The method whose signature says how many populations the rule takes.
     _formula: ClassVar[str] = "update"
     _populations: tuple[str | Lag, ...]
+    # Those that count agents, for which the rule returns nothing.
+    _only_read: tuple[str, ...] = ()
 
     def __init__(self, *populations: str | Lag, name: str | None = None, **values: Any) -> None:
         for population in populations:
@@ -45,9 +47,29 @@ class Rule(Component):
         return self._populations
 
     @property
+    def _subjects(self) -> tuple[str, ...]:
+        """The populations that a rule of this kind changes."""
+        return tuple(each for each in self._populations if isinstance(each, str))
+
+    @property
     def _written(self) -> tuple[str, ...]:
         """The populations whose next values the rule returns."""
-        return tuple(each for each in self._populations if isinstance(each, str))
+        return tuple(each for each in self._subjects if each not in self._only_read)
+
+    def _beside_agents(self, counted: Collection[str]) -> Self:
+        """The rule as it acts in a model where these populations count agents."""
+        names = [each for each in self._subjects if each in counted]
+        if not names:
+            return self
+        rule = self._with({}, checked=False)
+        rule._set(_only_read=tuple(dict.fromkeys([*self._only_read, *names])))
+        formula = getattr(type(self), self._formula, Rule._apply)
+        if formula.__module__.startswith("ecosim.") or not rule._written:
+            raise ConfigurationError(
+                f'{self._title} would change "{names[0]}", which counts agents. Let the agents '
+                "move, breed and die themselves. A rule of your own can read their number."
+            )
+        return rule
 
     @property
     def _draws(self) -> bool:

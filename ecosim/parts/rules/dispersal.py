@@ -63,8 +63,8 @@ class Dispersal(Rule):
         return f"{self._populations[0]}_dispersal"
 
     @property
-    def _written(self) -> tuple[str, ...]:
-        return super()._written[:1]
+    def _subjects(self) -> tuple[str, ...]:
+        return super()._subjects[:1]
 
     @property
     def _kernel_settings(self) -> tuple[Any, Any, Any, bool]:

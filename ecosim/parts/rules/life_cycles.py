@@ -34,8 +34,8 @@ class Recurrence(PatchRule):
     inflow: float = parameter(0.0, symbol="b")
 
     @property
-    def _written(self) -> tuple[str, ...]:
-        return super()._written[:1]
+    def _subjects(self) -> tuple[str, ...]:
+        return super()._subjects[:1]
 
     def _check(self) -> None:
         self._require_size("coefficients", len(self.populations))

@@ -40,7 +40,7 @@ class RateRule(Rule):
     def _apply(self, context: Any, *densities: Any) -> Any:
         if context is RATES:
             return self.rates(*densities)
-        changing = [i for i, each in enumerate(self.populations) if isinstance(each, str)]
+        changing = [i for i, each in enumerate(self.populations) if each in self._written]
         stages, h = _METHODS[self.method], self.step_size / self.substeps
         now = list(densities)
         for _ in range(self.substeps):
