@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from matplotlib.ticker import MaxNLocator
 
 from ecosim.basics.errors import ConfigurationError, suggestion
 from ecosim.basics.values import Array
+from ecosim.model.access import agent_places
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.lattice import Lattice
 from ecosim.plot import style
+from ecosim.plot.marks import Marks
 
 _COLORS = colormaps["viridis"].with_extremes(bad="#d9d9d9")
 _DECADES = 8
@@ -28,12 +31,16 @@ def density(
     *,
     step: int | None = None,
     log: bool = True,
+    agents: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
     """A map of one population, now or at the `step` of a recorded frame, with refuges outlined.
 
     The log scale spans at most eight decades; lower densities and zeros take its darkest color.
     Gray cells are not habitat. A line of patches is drawn as steps, with refuges in green.
+
+    Each agent on the grid gets a mark, unless `agents` is False. The map of a population that
+    counts agents has no marks, and a linear scale.
     """
     population = population or model.populations[0].name
     values = model.density(population)
@@ -45,8 +52,12 @@ def density(
                 f"{suggestion('', frames)}"
             )
         values = frames[step]
-    drawing = Map(model, population, scale([values], log), style.axes(ax, (5.4, 4.4)))
-    drawing.show(values, model.steps if step is None else step)
+    else:
+        step = None
+    norm = scale([values], log and not counts_agents(model, population))
+    drawing = Map(model, population, norm, style.axes(ax, (5.4, 4.4)))
+    places = agent_places(model, step) if agents else {}
+    drawing.show(values, model.steps if step is None else step, places)
     return drawing.ax
 
 
@@ -58,6 +69,8 @@ class Map:
         self._landscape = landscape = model.landscape
         if not landscape.shape:
             raise ConfigurationError("A single patch has no map. Use es.plot.series.")
+        counted = counts_agents(model, population)
+        self.marks = None if counted else Marks(landscape, ax)
         self._is_line = isinstance(landscape, Lattice) and len(landscape.shape) == 1
         if self._is_line:
             self._artist = self._line(model)
@@ -66,9 +79,14 @@ class Map:
         assert ax.figure is not None
         # The point says that the darkest color stands for all lower densities too.
         beyond = "min" if isinstance(norm, LogNorm) else "neither"
-        ax.figure.colorbar(self._artist, ax=ax, label="density", shrink=0.85, extend=beyond)
+        label, ticks = (
+            ("agents", MaxNLocator("auto", integer=True)) if counted else ("density", None)
+        )
+        ax.figure.colorbar(
+            self._artist, ax=ax, label=label, ticks=ticks, shrink=0.85, extend=beyond
+        )
 
-    def show(self, values: Array, step: int) -> None:
+    def show(self, values: Array, step: int, places: Mapping[str, Array]) -> None:
         # On a line, what is too low for a log scale runs off the axis.
         off = self._is_line and isinstance(self._norm, LogNorm)
         values = np.clip(values, self._norm.vmin / (1e3 if off else 1), self._norm.vmax)
@@ -80,6 +98,8 @@ class Map:
             self._artist.set_segments([np.column_stack([sides, heights])])
         else:
             self._artist.set_array(values)
+        if self.marks:
+            self.marks.show(places)
         self.ax.set_title(f"{self._name}, step {step}")
 
     def rescale(self, norm: Any) -> None:
@@ -140,6 +160,10 @@ class Map:
             self.ax.set(xlabel="longitude", ylabel="latitude", aspect=aspect)
         self.ax.margins(0.08)
         return self.ax.scatter(x, y, size, np.ones(len(x)), cmap=_COLORS, norm=self._norm, lw=0)
+
+
+def counts_agents(model: Ecosystem, population: str) -> bool:
+    return any(each.agents for each in model.populations if each.name == population)
 
 
 def scale(frames: list[Array], log: bool) -> Normalize:

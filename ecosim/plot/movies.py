@@ -13,9 +13,10 @@ from PIL import Image
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.files import Replacing
 from ecosim.basics.values import Range, as_number
+from ecosim.model.access import agent_places
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.plot import style
-from ecosim.plot.maps import Map, scale
+from ecosim.plot.maps import Map, counts_agents, scale
 
 
 def animation(
@@ -25,14 +26,19 @@ def animation(
     *,
     log: bool = True,
     frames_per_second: float = 8,
+    agents: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Save the frames that `run(frames_every=...)` kept as a GIF, on one color scale."""
+    """Save the frames that `run(frames_every=...)` kept as a GIF, on one color scale.
+
+    Each agent on the grid gets a mark, unless `agents` is False.
+    """
     if Path(path).suffix.lower() != ".gif":
         raise ConfigurationError(f'An animation is a GIF, so "{path}" must end in .gif.')
     speed = as_number("frames_per_second", frames_per_second, Range(0.1, 50))
     with Replacing(Path(path)) as file:
-        return write_gif(model, file, population or model.populations[0].name, log, speed, ax)
+        name = population or model.populations[0].name
+        return write_gif(model, file, name, log, speed, ax, agents)
 
 
 def write_gif(
@@ -42,22 +48,27 @@ def write_gif(
     log: bool = True,
     speed: float = 8,
     ax: Axes | None = None,
+    agents: bool = True,
 ) -> Axes:
     if len(frames := model.frames(population)) < 2:
         raise ConfigurationError("An animation needs frames. Run with frames_every=1 first.")
     ax = ax or style.canvas(size=(4.8, 4.0))[1][0]
-    drawing = Map(model, population, scale(list(frames.values()), log), ax)
-    drawing.show(frames[max(frames)], max(frames))
+    norm = scale(list(frames.values()), log and not counts_agents(model, population))
+    drawing = Map(model, population, norm, ax)
+    places = {step: agent_places(model, step) if agents else {} for step in frames}
+    if drawing.marks:
+        drawing.marks.prepare(name for each in places.values() for name in each)
+    drawing.show(frames[max(frames)], max(frames), places[max(frames)])
     figure: Any = ax.get_figure(root=True)
     own, canvas = figure.canvas, FigureCanvasAgg(figure)
     # Axes and labels take most of the time, so they are drawn once.
-    moving = [*ax.images, *ax.collections, *ax.spines.values(), ax.title]
+    moving = [*ax.images, *ax.collections, *ax.lines, *ax.spines.values(), ax.title]
     for artist in moving:
         artist.set_animated(True)
     canvas.draw()
     background, pictures = canvas.copy_from_bbox(figure.bbox), []
     for step, values in frames.items():
-        drawing.show(values, step)
+        drawing.show(values, step, places[step])
         canvas.restore_region(background)
         for artist in moving:
             ax.draw_artist(artist)

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Sequence
+
 import numpy as np
 
 from ecosim.analysis.common.applicability import require_local_rules
+from ecosim.basics.errors import SimulationError
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
+from ecosim.model.access import state_of
+from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
 from ecosim.stepper.runs import Runs
 from ecosim.stepper.stepper import Stepper
@@ -46,7 +52,7 @@ class LandscapeOrbit:
         self._go_alone(steps - joined)
         self.advance(joined)
 
-    def film(self, rows: Array, steps: int) -> Array:
+    def film(self, rows: Sequence[int], steps: int) -> Array:
         """Go on without the tangents, and return `[row, step, ...]`."""
         frames = np.empty((len(rows), steps, *self._shape[1:]))
         for step in range(steps):
@@ -60,3 +66,31 @@ class LandscapeOrbit:
         self._alone.advance(runs, steps)
         runs.raise_failure()
         self._tangents.states[...], together.step = runs.state, runs.step
+
+
+class ModelOrbit:
+    """The same for a model that has no tangent map: a copy of it, run through Mesa."""
+
+    def __init__(self, model: Ecosystem) -> None:
+        self._model = copy.deepcopy(model)
+
+    @property
+    def state(self) -> Array:
+        return state_of(self._model)
+
+    def advance(self, steps: int) -> Array:
+        self._model.run(steps)
+        if not self._model.running:
+            raise SimulationError(
+                f"The model stopped itself at step {self._model.steps}.", kind="cancelled"
+            )
+        return np.full(1, np.nan)
+
+    settle = advance
+
+    def film(self, rows: Sequence[int], steps: int) -> Array:
+        frames = np.empty((len(rows), steps, *self.state.shape[1:]))
+        for step in range(steps):
+            self._model.step()
+            frames[:, step] = self.state[rows]
+        return frames

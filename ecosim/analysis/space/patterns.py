@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.common.applicability import autonomous, require_lattice
+from ecosim.analysis.common.applicability import require_lattice, why_not_autonomous
 from ecosim.analysis.space import rhythms, spatial
-from ecosim.analysis.space.orbits import LandscapeOrbit
+from ecosim.analysis.space.orbits import LandscapeOrbit, ModelOrbit
 from ecosim.basics.display import Shown
 from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
+from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.lattice import Lattice
@@ -26,7 +27,8 @@ _RUNAWAY = 1e6
 # A still map changes by less than this share of its spread in a quarter of the watch.
 _DRIFT = 0.4
 # Each question: a measure, its border, and where to go if it is below and if it is not.
-_KEY = {
+_Key = dict[str, tuple[str, float, str, str]]
+_KEY: _Key = {
     "start": ("spread", 0.015, "uniform", "patterned"),
     "patterned": ("restlessness", 0.2, "still", "moving"),
     "still": ("lyapunov", 0.1, "settled", "chaos"),
@@ -37,6 +39,12 @@ _KEY = {
     "moderate": ("divergence", 0.2, "orderly", "chaos"),
     "orderly": ("cores", 0.5, "coreless", "spiral"),
     "coreless": ("morans_i", 0.4, "undetermined", "waves"),
+}
+_KEY_WITHOUT_EXPONENT: _Key = _KEY | {
+    "still": ("restlessness", 0.05, "settled", "undetermined"),
+    "moving": ("travel", 0.3, "undetermined", "smooth or not"),
+    "smooth or not": ("morans_i", 0.4, "undetermined", "traveling"),
+    "moderate": ("regularity", 0.65, "undetermined", "orderly"),
 }
 
 
@@ -71,61 +79,98 @@ class Pattern(Shown):
     divergence: float = math.nan
     period: int | None = None
     population: str | None = None
+    regularity: float = math.nan
 
 
 def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Pattern:
-    """Run a copy past the `transient`, watch it for `steps`, and name what it does."""
-    lattice = require_lattice(model, "pattern", plane=True)
-    now, transient = autonomous(model, "pattern"), check_count("transient", transient)
-    steps, count = check_count("steps", steps, 40), min(_FRAMES, steps // 2)
-    populations, inside = len(model.populations), Ground(lattice).positions()
-    size = (32 + 8 * populations) * count * now.blueprint.ground.size
+    """Run a copy past the `transient`, watch it for `steps`, and name what it does.
+
+    A model with agents, noise or parameters that vary has no Lyapunov exponent. It is named by its
+    densities alone, and never as "chaos".
+    """
+    lattice, now = require_lattice(model, "pattern", plane=True), describe(model)
+    transient, steps = check_count("transient", transient), check_count("steps", steps, 40)
+    count, inside = min(_FRAMES, steps // 2), Ground(lattice).positions()
+    size = (32 + 8 * len(model.populations)) * count * now.blueprint.ground.size
     require_memory(size, "pattern", "Use fewer steps, or a smaller lattice.")
-    orbit = LandscapeOrbit(now, 1, "pattern", transient + steps, present_only=True)
-    stretches = np.diff(np.linspace(0, steps - count, 5).astype(int)).tolist()
+    obstacle = why_not_autonomous(now)
+    orbit: LandscapeOrbit | ModelOrbit = (
+        ModelOrbit(model)
+        if obstacle
+        else LandscapeOrbit(now, 1, "pattern", transient + steps, present_only=True)
+    )
     try:
         orbit.settle(transient)
-        growths, maps = [], []
-        for stretch in stretches:
-            growths.append(float(orbit.advance(stretch)[0]))
-            maps.append(orbit.state[:populations].reshape(populations, -1)[:, inside])
-        heights = list(abs(np.array(maps)).max(axis=2))
-        with np.errstate(all="ignore"):
-            trend = np.array(heights[1:]) / heights[:-1]
-        alive = np.flatnonzero((heights[-1] > 0) & ~(trend < 0.5).all(axis=0) & ~_stuck(heights))
-        if not alive.size:
-            return Pattern("extinct", "Every density goes to 0.")
-        if (trend > 3).all(axis=0).any():
-            return Pattern("divergent", "A population keeps multiplying.")
-        films = orbit.film(alive, count)
+        exponent, maps = _watch(orbit, steps - count, len(model.populations), inside)
+        alive = _alive(maps)
+        if isinstance(alive, Pattern):
+            return alive
+        # A few agents are a sparse and noisy map, so densities speak for the model if they can.
+        counted = now.blueprint.counted
+        rows = [row for row in alive if row not in counted] or alive
+        films = orbit.film(rows, count)
     except SimulationError as error:
         return Pattern(
             "divergent" if error.kind in ("overflow", "negative") else "undetermined", str(error)
         )
-    names = [model.populations[row].name for row in alive]
-    flat = films.reshape(len(alive), count, -1)
-    for name, row, film in zip(names, alive, flat, strict=True):
-        peaks = film.max(axis=1)[::2]
-        if (np.diff(peaks) > 0).all() and peaks[-1] / _RUNAWAY > peaks[0]:
-            return Pattern("divergent", "A population keeps multiplying.")
-        if rhythms.advances(np.array(maps)[:, row], film[:, inside]):
-            reason = f'"{name}" keeps spreading into patches that have been empty.'
-            return Pattern("front", reason, population=name)
-    # An invasion that ended while it was watched multiplies disturbances without any chaos.
-    exponent = sum(growths) / sum(stretches)
-    if growths[-1] / stretches[-1] < 0.25 * exponent:
-        exponent = growths[-1] / stretches[-1]
-    found = _judge(lattice, dict(zip(names, films, strict=True)), exponent)
+    names = [model.populations[row].name for row in rows]
+    for name, row, film in zip(names, rows, films, strict=True):
+        if found := _unsettled(
+            name, maps[:, row], film.reshape(count, -1)[:, inside], row in counted
+        ):
+            return found
+    found = _judge(lattice, dict(zip(names, films, strict=True)), None if obstacle else exponent)
+    if obstacle and found.kind == "undetermined":
+        reason = f"{found.reason} With {obstacle}, chaos cannot be told from chance."
+        return replace(found, reason=reason)
     if found.kind in ("mosaic", "crystal"):
-        row = alive[names.index(str(found.population))]
-        before, after = spatial.logarithm(np.array([maps[-2][row], maps[-1][row]]))
+        before, after = spatial.logarithm(maps[-2:, rows[names.index(str(found.population))]])
         if abs(after - before).mean() > _DRIFT * found.spread:
             reason = f"The map changes, but too slowly to be named from {count} steps."
             return replace(found, kind="undetermined", reason=reason, margin=math.nan, rival=None)
     return found
 
 
-def _judge(lattice: Lattice, films: dict[str, Array], exponent: float) -> Pattern:
+def _watch(orbit: Any, steps: int, populations: int, inside: Array) -> tuple[float, Array]:
+    """The exponent, and the `[quarter, population, patch]` densities after each quarter."""
+    stretches = np.diff(np.linspace(0, steps, 5).astype(int)).tolist()
+    growths, maps = [], []
+    for stretch in stretches:
+        growths.append(float(orbit.advance(stretch)[0]))
+        maps.append(orbit.state[:populations].reshape(populations, -1)[:, inside])
+    # An invasion that ended while it was watched multiplies disturbances without any chaos.
+    exponent, late = sum(growths) / steps, growths[-1] / stretches[-1]
+    return late if late < 0.25 * exponent else exponent, np.array(maps)
+
+
+def _alive(maps: Array) -> list[int] | Pattern:
+    """The rows of the populations that last, or the verdict if there is no pattern to look for."""
+    heights = abs(maps).max(axis=2)
+    with np.errstate(all="ignore"):
+        trend = heights[1:] / heights[:-1]
+    # A decline can come to rest among the smallest floats, where 0.9 times x rounds to x.
+    alive = (heights[-1] >= np.finfo(float).tiny) & ~(trend < 0.5).all(axis=0)
+    if not alive.any():
+        return Pattern("extinct", "Every density goes to 0.")
+    if (trend > 3).all(axis=0).any():
+        return Pattern("divergent", "A population keeps multiplying.")
+    return np.flatnonzero(alive).tolist()
+
+
+def _unsettled(name: str, maps: Array, film: Array, counted: bool) -> Pattern | None:
+    """The verdict on a population that still grows or spreads."""
+    peaks = film.max(axis=1)[::2]
+    if (np.diff(peaks) > 0).all() and peaks[-1] / _RUNAWAY > peaks[0]:
+        return Pattern("divergent", "A population keeps multiplying.")
+    # Agents that merely wander reach new patches too.
+    grows = not counted or (np.diff(maps.sum(axis=1)) > 0).all()
+    if grows and rhythms.advances(maps, film):
+        reason = f'"{name}" keeps spreading into patches that have been empty.'
+        return Pattern("front", reason, population=name)
+    return None
+
+
+def _judge(lattice: Lattice, films: dict[str, Array], exponent: float | None) -> Pattern:
     """By the population with the least swings, among those with a pattern and then with motion."""
     each = {name: _measure(lattice, spatial.logarithm(film)) for name, film in films.items()}
 
@@ -137,20 +182,18 @@ def _judge(lattice: Lattice, films: dict[str, Array], exponent: float) -> Patter
     measures = each[name]
     logs = spatial.logarithm(films[name]).reshape(len(films[name]), -1)
     logs = logs[:, Ground(lattice).positions()]
-    cycle, travel = rhythms.main_rhythm(logs)
-    measures |= {"lyapunov": exponent, "travel": travel, "divergence": exponent * cycle}
-    found = replace(_name(measures), population=name)
+    cycle, travel, regularity = rhythms.main_rhythm(logs)
+    measures |= {"travel": travel, "regularity": regularity}
+    if exponent is not None:
+        measures |= {"lyapunov": exponent, "divergence": exponent * cycle}
+    key = _KEY_WITHOUT_EXPONENT if exponent is None else _KEY
+    found = replace(_name(key, measures), population=name)
     # Rounding can flicker in a map that stands still.
     period = rhythms.period(logs) if measures["restlessness"] > 1e-3 else None
     if period and found.kind != "uniform" and (period <= 4 or travel < _KEY["moving"][1]):
         reason = f"The map repeats itself every {period} steps, and nothing travels."
         return replace(found, kind="periodic", reason=reason, margin=1.0, rival=None, period=period)
     return found
-
-
-def _stuck(heights: list[Array]) -> Array:
-    """A decline can come to rest among the smallest floats, where 0.9 times x rounds to x."""
-    return heights[-1] < np.finfo(float).tiny
 
 
 def _measure(lattice: Lattice, logs: Array) -> dict[str, float]:
@@ -175,28 +218,30 @@ def _measure(lattice: Lattice, logs: Array) -> dict[str, float]:
     }
 
 
-def _name(measures: dict[str, float]) -> Pattern:
-    kind, path = _follow("start", measures)
+def _name(key: _Key, measures: dict[str, float]) -> Pattern:
+    kind, path = _follow(key, "start", measures)
     sides: dict[str, list[str]] = {}
     rivals = []
     for measure, border, other in path:
         value = measures[measure]
         sides.setdefault(measure, []).append(f"{'under' if value < border else 'over'} {border:g}")
-        if (rival := _follow(other, measures)[0]) != kind:
+        if (rival := _follow(key, other, measures)[0]) != kind:
             rivals.append((min(abs(value - border) / border, 1.0), rival))
     numbers: dict[str, Any] = measures
-    if kind == "undetermined" and math.isnan(measures["lyapunov"]):
+    if kind == "undetermined" and math.isnan(measures.get("lyapunov", 0)):
         return Pattern(kind, "The orbit has no Lyapunov exponent.", math.nan, None, **numbers)
     margin, nearest = min(rivals, default=(1.0, None))
-    reasons = [f"{key} {measures[key]:.3g} is {' and '.join(each)}" for key, each in sides.items()]
+    reasons = [f"{m} {measures[m]:.3g} is {' and '.join(each)}" for m, each in sides.items()]
     return Pattern(kind, f"Its {'; '.join(reasons)}.", float(margin), nearest, **numbers)
 
 
-def _follow(place: str, measures: dict[str, float]) -> tuple[str, list[tuple[str, float, str]]]:
+def _follow(
+    key: _Key, place: str, measures: dict[str, float]
+) -> tuple[str, list[tuple[str, float, str]]]:
     """Where the key leads, and for each question on the way, the turn that was not taken."""
     path: list[tuple[str, float, str]] = []
-    while place in _KEY:
-        measure, border, below, above = _KEY[place]
+    while place in key:
+        measure, border, below, above = key[place]
         if math.isnan(measures[measure]):
             return "undetermined", path
         place, other = (below, above) if measures[measure] < border else (above, below)

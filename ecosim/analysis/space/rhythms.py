@@ -24,8 +24,8 @@ def period(logs: Array) -> int | None:
     return None
 
 
-def main_rhythm(logs: Array) -> tuple[float, float]:
-    """The steps that its strongest cycle takes, and how far that is from a standing wave.
+def main_rhythm(logs: Array) -> tuple[float, float, float]:
+    """Of its strongest cycle: the steps, how far it is from a standing wave, and its share of all.
 
     The second is 0 if all patches swing together or in opposition, and 1 if all phases are equally
     common, as in a wave that travels.
@@ -34,12 +34,14 @@ def main_rhythm(logs: Array) -> tuple[float, float]:
     waves = np.fft.rfft(swings, axis=0)[1:]
     power = (abs(waves) ** 2).sum(axis=1)
     if not power.any():
-        return math.nan, math.nan
+        return math.nan, math.nan, math.nan
     strongest = int(power.argmax())
     length = len(logs) / (strongest + 1)
     # Where patches merely alternate, a phase tells no direction.
     travel = 1 - abs((waves[strongest] ** 2).sum()) / power[strongest] if length > 2.5 else 0
-    return length, float(travel)
+    # The window spreads a pure cycle over two frequencies on each side.
+    share = power[max(strongest - 2, 0) : strongest + 3].sum() / power.sum()
+    return length, float(travel), float(share)
 
 
 def advances(earlier: Array, film: Array) -> bool:

@@ -18,7 +18,14 @@ from ecosim.frontends.report.page import render, summary
 from ecosim.frontends.scenario import Scenario
 from ecosim.io.results import refuse_to_overwrite, write_record, write_table
 from ecosim.model import checkpoints
-from ecosim.model.access import describe, keep_frame, keep_only_frames, state_of
+from ecosim.model.access import (
+    agents_are_ahead,
+    describe,
+    keep_frame,
+    keep_only_frames,
+    state_of,
+    step_whole,
+)
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.identity import spell
 from ecosim.plot.overview import figures
@@ -68,8 +75,6 @@ class Run:
         self._model = scenario(rng=self._options["seed"])
         if stored:
             self._resume(stored, earlier)
-        elif every:
-            checkpoints.require_plain(self._model)
         if resume:
             where = f"Resuming from step {self._model.steps}." if stored else "No checkpoint yet."
             print(where, file=sys.stderr)
@@ -128,7 +133,7 @@ class Run:
         model, steps, every = self._model, self._options["steps"], self._options["every"]
         filmed = _filmed(model, steps)
         keep_only_frames(model, filmed)
-        model.running = True
+        model.running = model.running or not model.steps
         self._save()
         with tqdm(total=steps, initial=model.steps, unit="step", delay=1, leave=False) as bar:
             while True:
@@ -136,13 +141,13 @@ class Run:
                     keep_frame(model)
                 if model.steps >= steps or not model.running:
                     return
-                model.step()
+                step_whole(model)
                 bar.update()
                 if every and model.steps % every == 0:
                     self._save()
 
     def _save(self) -> None:
-        if self._options["every"]:
+        if self._options["every"] and not agents_are_ahead(self._model):
             saved = checkpoints.save(self._model, self._checkpoint, self._options)
             # While the checkpoint is locked, only the newest of its stand-ins is worth keeping.
             if self._stand_in:

@@ -41,15 +41,14 @@ class Finding:
 
 
 def findings(model: Ecosystem) -> list[Finding]:
+    found = []
+    topics = [_lone_patch, _pattern] if model.landscape.shape else [_equilibria, _long_run]
     if reason := why_not_autonomous(describe(model)):
         advice = "Run it, and use es.analysis.summarize on its series."
-        return [
-            Finding(
-                "Analysis", [f"Stability analysis does not apply to a model with {reason}.", advice]
-            )
-        ]
-    found = []
-    for topic in (_lone_patch, _pattern) if model.landscape.shape else (_equilibria, _long_run):
+        verdict = f"Stability analysis does not apply to a model with {reason}."
+        found.append(Finding("Analysis", [verdict, advice]))
+        topics = [_pattern] if model.landscape.shape else []
+    for topic in topics:
         try:
             found.append(topic(model))
         except (ConfigurationError, SimulationError) as error:
@@ -94,6 +93,8 @@ def _pattern(model: Ecosystem) -> Finding:
         return Finding(
             title, ["On so large a lattice this takes a while; call es.analysis.pattern."]
         )
+    if why_not_autonomous(describe(model)):
+        return Finding(title, ["Naming it takes 2,500 more steps; call es.analysis.pattern."])
     found = analysis.pattern(model)
     sentences = [f"The pattern is: {found.kind}.", found.reason]
     if found.margin < 0.3:
