@@ -6,6 +6,7 @@ with its best time. Before any timing, their results are checked against each ot
 
 import argparse
 import importlib.util
+import itertools
 import multiprocessing
 import os
 import platform
@@ -21,6 +22,7 @@ from functools import partial
 from importlib import metadata
 from pathlib import Path
 
+import agents as with_agents
 import baselines
 import numpy as np
 import pandas as pd
@@ -349,11 +351,24 @@ def installed(package):
     return importlib.util.find_spec(package)
 
 
+def agents():
+    ours, plain = partial(with_agents.meadow, 50, 3000), partial(with_agents.PlainMeadow, 50, 3000)
+    agree(ours().run(5)["grass"][1:], plain().run(5)["grass"])
+    times = best_times(9, running(ours, 30), running(plain, 30))
+    report("3,000 agents on 50×50, 30 steps", "Mesa with a property layer", *times, 0.9)
+    for side, first in itertools.product((256, 768), (True, False)):
+        with warnings.catch_warnings(action="ignore"):
+            model, bare = with_agents.with_a_few(side, first), es.catalog.refuge_lattice(size=side)
+        times = best_times(9, *(running(lambda each=each: each, 30) for each in (model, bare)))
+        work = f"10 agents {'before' if first else 'after'} the rules, {side}×{side}, 30 steps"
+        report(work, "The same without agents", *times, 0.7)
+
+
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(tiny_lattice, small_lattice, large_lattice, against_c, power, wide_kernel),
-        *(sweep, exponents, risk, noisy_lattice, long_table, scaling),
+        *(sweep, exponents, risk, noisy_lattice, long_table, scaling, agents),
     )
 }
 
