@@ -1,7 +1,7 @@
 """Wolves, sheep and grass, after Wilensky (1997) and Mesa's example. The grass is a rule.
 
 ecosim explore scenarios/wolf_sheep.py
-mesa.batch_run(WolfSheep, {"regrowth": [20, 30], "rng": range(5)}, max_steps=100)
+mesa.batch_run(WolfSheep, {"regrowth": [20, 30]}, max_steps=100)
 """
 
 import numpy as np

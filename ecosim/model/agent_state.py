@@ -280,6 +280,7 @@ class Reader(Decoder):
         mesa_compat.enroll(model, living, self._groups)
         if any(type(each) is Patch for each in living):
             model._note_patch_agents()
+        model._patch_by_place.clear()
         model._patches = {each._position: each for each in self._agents if isinstance(each, Patch)}
 
     def _fill_grid(self) -> None:

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 #: The seed of models that are given none, set while a builder that cannot pass one on is at work.
 default_seed: ContextVar[Any] = ContextVar("default_seed", default=None)
-_DERIVED = ("_generation", "_starts")
+_DERIVED = ("_generation", "_starts", "_patch_by_place")
 
 
 class Ecosystem(mesa_compat.Model):
@@ -177,12 +177,16 @@ class Ecosystem(mesa_compat.Model):
 
     def patch(self, *place: Any) -> Patch:
         """The patch at `(row, column)`, with a network's id, or on a Mesa cell."""
-        where = place[0] if len(place) == 1 else place
-        if isinstance(where, space.Cell) and where._space is self._grid:
-            return self._patches.get(where._index) or self._patch_at(where._index)
+        try:
+            return self._patch_by_place[place]
+        except (KeyError, TypeError):
+            where, ground = place[0] if len(place) == 1 else place, self._blueprint.ground
         if isinstance(where, Cell):
-            return self._patch_at(space.position_of(self._blueprint.ground, where))
-        return self._patch_at(self._blueprint.ground.locate("model.patch", where))
+            position = space.position_of(ground, where)
+        else:
+            position = ground.locate("model.patch", where)
+        patch = self._patch_by_place[place] = self._patch_at(position)
+        return patch
 
     @property
     def grid(self) -> Any:
@@ -363,6 +367,10 @@ class Ecosystem(mesa_compat.Model):
         """Where each population that can be written to begins in the flattened state."""
         size, populations = self._blueprint.ground.size, enumerate(self.populations)
         return {each.name: row * size for row, each in populations if not each.agents}
+
+    @cached_property
+    def _patch_by_place(self) -> dict[Any, Patch]:
+        return {}
 
     @property
     def _has_patch_agents(self) -> bool:

@@ -6,7 +6,7 @@ import copyreg
 import inspect
 import operator
 import random
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import mesa
@@ -128,10 +128,12 @@ def add_class_reporters(collector: mesa.DataCollector, kind: type, reporters: An
         collector._new_agenttype_reporter(kind, name, reporter)
 
 
-def living(model: mesa.Model) -> Container[Any]:  # type: ignore[type-arg]
-    """The registered agents, for quick tests."""
-    found: Container[Any] = vars(model).get("_agents", model.agents)
-    return found
+def activate(model: Any, turn: list[Any], method: str) -> None:
+    """Call the method of each agent that is still registered when its turn comes."""
+    registry = model if "_agents" in vars(model) else model.agents
+    for agent in turn:
+        if agent in registry._agents:
+            getattr(agent, method)()
 
 
 def reorder(agents: Any, order: Iterable[Any]) -> None:

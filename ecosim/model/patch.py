@@ -57,10 +57,14 @@ class Patch(Resident):
     def __setitem__(self, population: str, density: float) -> None:
         model, density = self.model, float(density)
         start = model._starts.get(population)
-        if start is None or not 0 <= density < math.inf:
+        if start is None or not 0.0 <= density < math.inf:
             row = agents.writable_row(model, population, "patch")
             start, density = row * model._blueprint.ground.size, self._admitted(row, density)
-        model._state.write(start + self._position, density)
+        state = model._state
+        if state.is_shared:
+            state.write(start + self._position, density)
+        else:  # The same, without a call that would cost agents a tenth of their time.
+            state.flat[start + self._position], state.totals = density, None
 
     def _admitted(self, row: int, density: float) -> float:
         blueprint, state = self.model._blueprint, self.model._state

@@ -155,12 +155,8 @@ def _oldest_first(groups: dict[type, Any]) -> list[Any]:
 
 
 def _take_turns(model: Ecosystem, turn: list[Any], method: str) -> None:
-    """An agent that is removed before its turn does not act."""
-    living = mesa_compat.living(model)
     model._supervisor.activating = model._agents_have_acted = True
-    for agent in turn:
-        if agent in living:
-            getattr(agent, method)()
+    mesa_compat.activate(model, turn, method)
     model._supervisor.activating = False
     check_layers(model)
 

@@ -31,7 +31,10 @@ _ALTERNATIVE = "model.patch(row, column) and model.density(name) need no grid."
 
 
 class Cell(discrete_space.Cell):
-    """A cell that knows its patch's position, and is pickled as its place in its space."""
+    """A cell that knows its patch's position, and is pickled as its place in its space.
+
+    If its patch is among its agents, that comes first.
+    """
 
     __slots__ = ("_index", "_space")
     _index: int
@@ -41,7 +44,24 @@ class Cell(discrete_space.Cell):
     def is_empty(self) -> bool:
         """Whether nothing but its patch is in it."""
         agents = self._agents
-        return not agents or (len(agents) == 1 and isinstance(agents[0], Resident))
+        return not agents or isinstance(agents[-1], Resident)
+
+    # Mesa writes to the layer "empty" at each move. That is slow, and needed only at a change.
+
+    def add_agent(self, agent: Any) -> None:
+        agents = self._agents
+        if self.capacity is not None:
+            super().add_agent(agent)
+            return
+        if not agents or isinstance(agents[-1], Resident):
+            self.empty = False  # type: ignore[misc]
+        agents.append(agent)
+
+    def remove_agent(self, agent: Any) -> None:
+        agents = self._agents
+        agents.remove(agent)
+        if not agents or isinstance(agents[-1], Resident):
+            self.empty = True  # type: ignore[misc]
 
     def settle(self, agents: Iterable[Any]) -> None:
         """Put these in the place of its agents, without telling them."""
@@ -171,6 +191,8 @@ def coordinate(ground: Ground, position: int) -> Any:
 
 def position_of(ground: Ground, cell: discrete_space.Cell) -> int:
     """For any cell with these coordinates, in whichever space it is."""
+    if isinstance(cell, Cell) and cell._space._recipe[0] is ground.landscape:
+        return cell._index
     place: Any = cell.coordinate
     if isinstance(ground.landscape, Lattice):
         x, y = place

@@ -18,12 +18,12 @@ class State:
     """
 
     def __init__(self, now: Array) -> None:
+        self._undo: tuple[int, Array] | None = None
         self._take(now)
         self.step = 0
         #: The census of `now`, where the stage that wrote it has taken one.
         self.totals: list[float] | None = None
         self._pinned = False
-        self._undo: tuple[int, Array] | None = None
         self._buffers = [now]
         self._forget_edits()
 
@@ -46,12 +46,12 @@ class State:
         if self._pinned:
             before = self.spare()
             np.copyto(before, self.now)
-        self._undo = (self.step, before)
+        self._undo, self.is_shared = (self.step, before), before is self.now
 
     def commit(self) -> None:
         self.step += 1
         self.totals = None
-        self._undo = None
+        self._undo, self.is_shared = None, False
         self._edits.clear()
 
     def roll_back(self) -> None:
@@ -60,7 +60,7 @@ class State:
             for index, old in reversed(self._edits):
                 before.flat[index] = old
             self.replace(before)
-            self._undo = None
+            self._undo, self.is_shared = None, False
             self._forget_edits()
 
     def spare(self) -> Array:
@@ -80,7 +80,7 @@ class State:
 
     def writable(self) -> Array:
         self.totals = None
-        if self._undo is not None and self._undo[1] is self.now:
+        if self.is_shared:
             copy = self.spare()
             np.copyto(copy, self.now)
             self._take(copy)
@@ -88,13 +88,13 @@ class State:
 
     def write(self, index: int, value: float) -> None:
         """Change `flat[index]`, at a cost that does not depend on the number of patches."""
-        if self._undo is not None and self._undo[1] is self.now:
+        if self.is_shared:
             self._prepare_edit(index, self.flat[index])
         self.flat[index] = value
         self.totals = None
 
     def write_many(self, indices: Array, values: Any) -> None:
-        if self._undo is not None and self._undo[1] is self.now:
+        if self.is_shared:
             self._prepare_edit(indices, self.now.take(indices))
         self.now.put(indices, values)
         self.totals = None
@@ -117,6 +117,8 @@ class State:
 
     def _take(self, now: Array) -> None:
         self.now = now
+        #: Whether `now` is also what a failed step would go back to.
+        self.is_shared = self._undo is not None and self._undo[1] is now
         #: `now` in one row, whose items are Python's floats.
         self.flat: Any = now.ravel().data
 

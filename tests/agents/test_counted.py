@@ -1,5 +1,6 @@
 """Agents as a population."""
 
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -237,9 +238,9 @@ def test_the_wasps_of_the_scenario_follow_its_densities():
 def test_wolves_and_sheep():
     path = ROOT / "scenarios" / "wolf_sheep.py"
     kind = runpy.run_path(str(path))["WolfSheep"]
-    rows = mesa.batch_run(
-        kind, {"regrowth": [5, 60], "rng": [1]}, max_steps=30, display_progress=False
-    )
+    grid, options = {"regrowth": [5, 60]}, {"max_steps": 30, "display_progress": False}
+    (options if "rng" in inspect.signature(mesa.batch_run).parameters else grid)["rng"] = [1]
+    rows = mesa.batch_run(kind, grid, **options)
     for row in rows:
         alone = kind(regrowth=row["regrowth"], rng=1).run(int(row["Step"])).iloc[-1]
         assert [row[name] for name in alone.index] == alone.tolist()
