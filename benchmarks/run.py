@@ -24,6 +24,7 @@ from pathlib import Path
 
 import agents as with_agents
 import baselines
+import chance
 import numpy as np
 import pandas as pd
 import psutil
@@ -212,6 +213,23 @@ def risk():
         )
 
 
+def replicates():
+    model = single(es.Ricker("n", rate=es.EnvironmentalNoise(0.5, 0.4), capacity=30), initial=20)
+    ours = partial(es.ensemble, model, 100, replicates=10_000, rng=1)
+    plain = partial(chance.ricker, 10_000, 100)
+    chance.alike(ours().series.n.xs(3, level="step"), plain()[3])
+    times = best_times(25, lambda: ours, lambda: lambda: ours().series, lambda: plain)
+    work, against = "`ensemble`, noisy Ricker, 10,000 × 100", "NumPy over all replicates"
+    report(work, against, times[0], times[2], 2)
+    report(f"{work}, with its table `.series`", against, times[1], times[2], 1)
+    scenario = runpy.run_path(Path(__file__).parents[1] / "scenarios" / "viability.py")
+    ours = partial(es.ensemble, scenario["build"](), 50, replicates=200, rng=1, progress=False)
+    plain = partial(chance.viability, *scenario["land_and_woods"](None), 200, 50)
+    chance.alike(ours().series.sum(axis=1).xs(50, level="step"), plain()[-1])
+    times = best_times(2, lambda: ours, lambda: plain)
+    report("`scenarios/viability.py`, 60×60, 200 × 50", against, *times, 2)
+
+
 def noisy_lattice():
     rules = [
         es.Dispersal("n", fraction=0.3),
@@ -368,7 +386,7 @@ BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in (
         *(tiny_lattice, small_lattice, large_lattice, against_c, power, wide_kernel),
-        *(sweep, exponents, risk, noisy_lattice, long_table, scaling, agents),
+        *(sweep, exponents, risk, replicates, noisy_lattice, long_table, scaling, agents),
     )
 }
 

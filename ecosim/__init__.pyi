@@ -1,4 +1,4 @@
-from . import analysis, catalog, plot
+from . import analysis, catalog, chance, plot
 from .basics.errors import ConfigurationError, SimulationError
 from .fitting.fit import fit
 from .io.rasters import read_raster, write_raster
@@ -7,7 +7,7 @@ from .model.ecosystem import Ecosystem
 from .model.patch import Patch
 from .parts.landscapes.lattice import Lattice
 from .parts.landscapes.network import Network
-from .parts.noise import EnvironmentalNoise
+from .parts.noise import EnvironmentalNoise, OneOf, Seasonal
 from .parts.population import Lag, Population
 from .parts.refuge import Refuge
 from .parts.rules.activate import Activate
@@ -27,7 +27,8 @@ from .parts.rules.growth import (
     SterileInsects,
     TrapezoidLogistic,
 )
-from .parts.rules.life_cycles import AnnualPlants, Cicadas, Projection, Recurrence, SeedBank
+from .parts.rules.life_cycles import AnnualPlants, Cicadas, Recurrence, SeedBank
+from .parts.rules.management import Harvest, Release, Translocation
 from .parts.rules.parasitism import (
     ConstantRefuge,
     Escape,
@@ -37,7 +38,9 @@ from .parts.rules.parasitism import (
     ProportionalRefuge,
     Shelter,
 )
+from .parts.rules.projection import Crowding, Projection
 from .parts.rules.rates import LotkaVolterra, Malthus, RateRule, Verhulst
+from .studies.ensembles import ensemble
 from .studies.sweeping import sweep
 
 __all__ = [
@@ -49,6 +52,7 @@ __all__ = [
     "Cicadas",
     "ConfigurationError",
     "ConstantRefuge",
+    "Crowding",
     "DemographicNoise",
     "Dispersal",
     "Ecosystem",
@@ -57,6 +61,7 @@ __all__ = [
     "Escape",
     "Exponential",
     "Growth",
+    "Harvest",
     "Interaction",
     "Interference",
     "Lag",
@@ -66,6 +71,7 @@ __all__ = [
     "Malthus",
     "NegativeBinomial",
     "Network",
+    "OneOf",
     "Parasitism",
     "Patch",
     "PatchRule",
@@ -76,16 +82,21 @@ __all__ = [
     "RateRule",
     "Recurrence",
     "Refuge",
+    "Release",
     "Ricker",
+    "Seasonal",
     "SeedBank",
     "Shelter",
     "SimulationError",
     "SterileInsects",
     "Taxis",
+    "Translocation",
     "TrapezoidLogistic",
     "Verhulst",
     "analysis",
     "catalog",
+    "chance",
+    "ensemble",
     "fit",
     "parameter",
     "plot",

@@ -149,12 +149,12 @@ def frozen(value: Any) -> Any:
 
 def brief(value: Any) -> str:
     """A value as it appears in a repr or a table of parameters."""
-    if isinstance(value, np.ndarray | pd.Series):
+    if isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
         return f"<array {'x'.join(map(str, value.shape))}>"
     if isinstance(value, float):
         return f"{value:.10g}"
     if isinstance(value, tuple):
         return "[" + ", ".join(map(brief, value)) + "]"
-    if callable(value):
+    if callable(value) and not isinstance(value, Immutable):
         return f"<function {getattr(value, '__name__', type(value).__name__)}>"
     return repr(value)

@@ -15,7 +15,8 @@ from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.matrices import as_matrix
 from ecosim.parts.population import Lag
 from ecosim.parts.rules.growth import Affine
-from ecosim.parts.rules.life_cycles import AnnualPlants, Cicadas, Projection, Recurrence, SeedBank
+from ecosim.parts.rules.life_cycles import AnnualPlants, Cicadas, Recurrence, SeedBank
+from ecosim.parts.rules.projection import Projection
 
 
 def fibonacci(**options: Any) -> Ecosystem:
@@ -104,15 +105,19 @@ def seed_bank(
     return assemble(start | {classes[0]: seeds}, [rule], **options)
 
 
-def leslie(matrix: Any = ((0, 1, 5), (0.3, 0, 0), (0, 0.5, 0)), **options: Any) -> Ecosystem:
+def leslie(
+    matrix: Any = ((0, 1, 5), (0.3, 0, 0), (0, 0.5, 0)), *, fecundity: Any = None, **options: Any
+) -> Ecosystem:
     """Any projection matrix of ages or stages (Leslie 1945).
 
     x' = L x
 
     `matrix` is nested lists, an array, a DataFrame whose columns name the stages, or a file.
+    `fecundity` marks the births, as in `Projection`.
     """
     table = as_matrix(matrix)
-    return assemble(dict.fromkeys(table, 10), [Projection(*table, matrix=table)], **options)
+    rule = Projection(*table, matrix=table, fecundity=fecundity)
+    return assemble(dict.fromkeys(table, 10), [rule], **options)
 
 
 def cicadas(

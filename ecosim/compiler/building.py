@@ -11,6 +11,7 @@ import numpy as np
 from ecosim.compiler.calls import Call
 from ecosim.compiler.graph import NOWHERE, PATCH, REDUCTIONS, Graph, Node, Reduction
 from ecosim.compiler.program import Check, Program
+from ecosim.compiler.randomness import Keys, LuckOnSymbols
 from ecosim.compiler.reading import read
 from ecosim.compiler.terms import Term, where
 from ecosim.compiler.tracer import Trace, is_state
@@ -45,6 +46,7 @@ class Builder:
         self.rows = [self._input("state", row) for row in range(len(blueprint.variables))]
         self._effects: list[Check | Node] = []
         self._parameters: dict[str, Node] = {}
+        self._keys, self._individuals = Keys(self.graph, blueprint), blueprint.individuals
 
     def program(
         self, formulas: Sequence[Formula], *, ends: bool = True, whole: bool = True
@@ -86,38 +88,57 @@ class Builder:
         graph, ground = self.graph, self._ground
         parameters = {address: self.parameter(address) for address in formula.fields}
         densities = [self.rows[row] for row in formula.reads]
+        fertile = self._fertile(formula, parameters)
+        key = self._keys.of(formula.name).node if self._individuals and formula.lucky else None
         if (
             formula.name in self._called
             or read(self._blueprint, formula, self._per_patch).why_untraceable
         ):
             arrays = tuple(address in self._per_patch for address in parameters)
-            data = Call(formula, ground.layout, ground.habitat, arrays, context)
+            data = Call(formula, ground.layout, ground.habitat, arrays, context, key is not None)
             args = [*_nodes(map(self._confined, densities)), *parameters.values()]
+            args += [key] if key else []
             self._effects.append(call := graph.apply("call", *args, data=data, axes=PATCH))
             nodes = [graph.apply("item", call, data=i) for i in range(len(formula.writes))]
         else:
-            if formula.draws:
+            if formula.draws or key:
                 # How much is drawn depends on the numbers in all cells.
                 densities = list(map(self._confined, densities))
             trace = Trace(graph, formula, ground.habitat)
-            nodes = trace.results(parameters, _nodes(densities), context)
-            self._effects += trace.draws
-        return [Term(graph, node) for node in nodes]
+            luck = LuckOnSymbols(trace, key, self._keys.places) if key else None
+            nodes = trace.results(parameters, _nodes(densities), context, luck)
+            self._effects += [*(luck.checks if luck else ()), *trace.draws]
+        first, *others = (Term(graph, node) for node in nodes)
+        return [first if fertile is None else where(fertile, first, 0.0), *others]
+
+    def _fertile(self, formula: Formula, parameters: dict[str, Node]) -> Term | None:
+        """The patches whose capacity is not 0, if any may be. There the rule is given 1 instead."""
+        for address, field in formula.fields.items():
+            if field.barren and address in self._per_patch:
+                if self._blueprint.parameters.lowest(address) <= 0:
+                    capacity: Any = Term(self.graph, parameters[address])
+                    parameters[address] = where(capacity > 0, capacity, 1.0).node
+                    return capacity > 0  # type: ignore[no-any-return]
+        return None
 
     def _layer(self, layer: Layer, used: Term | None) -> Any:
-        axes = PATCH if layer.address in self._arrays else NOWHERE
-        value: Any = self._input("parameter", layer.address, axes)
-        if layer.variate:
+        if not layer.variate:
+            return self._number(layer.address)
+        if self._blueprint.keyed:
+            shock = layer.from_normal(self._keys.normal(layer.source))
+        else:
             each_patch = not layer.shared and bool(self._blueprint.landscape.shape)
             shock = self._input("shock", layer.address, PATCH if each_patch else NOWHERE)
-            value = layer.shaped(
-                value, self._input("parameter", f"{layer.address}.sd", NOWHERE), shock
-            )
-            good = layer.entry.field.allowed.holds(value)
-            good = good | ~used if used is not None and value.node.axes >= PATCH else good
-            subject = ("parameter", layer.address)
-            self._effects.append(Check(where(good, 0.0, math.nan).node, True, subject, value.node))
+        value = layer.shaped({k: self._number(each) for k, each in layer.parts.items()}, shock)
+        field, by_patch = layer.entry.field, value.node.axes >= PATCH
+        good = (field.allowed_in_a_patch if by_patch else field.allowed).holds(value)
+        good = good | ~used if used is not None and by_patch else good
+        subject = ("parameter", layer.address)
+        self._effects.append(Check(where(good, 0.0, math.nan).node, True, subject, value.node))
         return value
+
+    def _number(self, address: str) -> Any:
+        return self._input("parameter", address, PATCH if address in self._arrays else NOWHERE)
 
     def _act(self, formula: Formula) -> None:
         """Apply the rule, with the checks and the clipping that follow it."""
@@ -141,10 +162,12 @@ class Builder:
         self.rows[row] = np.maximum(new, 0.0) if negative == "clip" else new
 
     def _end(self, whole: bool) -> None:
-        """Densities under their threshold become 0, and lags age."""
+        """Densities under their threshold become 0, noise is remembered, and lags age."""
         for row, population in enumerate(self._blueprint.populations):
             if threshold := population.extinction_threshold:
                 self.rows[row] = where(abs(self.rows[row]) < threshold, 0.0, self.rows[row])
+        for name, row in self._blueprint.remembered.items():
+            self.rows[row] = self._keys.normal(name)
         for row, younger in self._blueprint.aging():
             self.rows[row] = self._input("state" if whole else "before", younger)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, is_numerical
 from ecosim.basics.values import Array, read_only
+from ecosim.parts.draws.samplers import generator
 from ecosim.parts.formula import Formula
 from ecosim.parts.rules.chance import individuals
 
@@ -97,6 +98,25 @@ class Elementwise:
         return np.asarray(self.function(*args), float)[None]
 
 
+@dataclass(frozen=True)
+class AcrossPatches:
+    """A function of a generator and of values in all cells, called with a key for each run."""
+
+    function: Callable[..., Array]
+    name = "a draw across patches"
+    local = False
+
+    def __call__(self, host: Host, keys: Any, *args: Any) -> Array:
+        drawn = np.full((host.runs, host.patches), np.nan)
+        keys, given = np.ravel(keys), [np.broadcast_to(each, drawn.shape) for each in args]
+
+        def draw(run: int) -> None:
+            drawn[run] = self.function(generator(keys[run]), *(each[run] for each in given))
+
+        host.each_run(host.runs, draw)
+        return drawn[None]
+
+
 @dataclass(frozen=True, eq=False)
 class Call:
     """A rule as a function of its densities and then its parameters, with stacked results."""
@@ -108,6 +128,8 @@ class Call:
     per_patch: tuple[bool, ...]
     #: Takes the place of the rule's transfer or generator.
     context: Any = None
+    #: Whether a last argument is the key to its draws of whole individuals.
+    keyed: bool = False
     _last: list[Any] = field(default_factory=lambda: [None])
 
     @property
@@ -124,6 +146,8 @@ class Call:
         shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else shapes.pop()
         count, reads = int(np.prod(shape)) // size, len(formula.reads)
         densities = [_by_run(arg, shape, layout) for arg in args[:reads]]
+        keys = _by_run(args[-1], shape, (size,))[:, 0].tolist() if self.keyed else [None] * count
+        args = args[: len(args) - self.keyed]
         values: dict[str, Any] = {}
         varied: dict[str, Any] = {}
         for address, arg, array in zip(formula.fields, args[reads:], self.per_patch, strict=True):
@@ -134,7 +158,7 @@ class Call:
             else:
                 values[address] = float(np.ravel(arg)[0]) if np.size(arg) else 0.0
         if size == 1 < count and not (
-            formula.draws or self.context or formula.transfer or any(self.per_patch)
+            formula.draws or self.keyed or self.context or formula.transfer or any(self.per_patch)
         ):
             return self._one_patch(
                 host, values, varied, np.stack(densities, 1).reshape(count, -1)
@@ -146,7 +170,7 @@ class Call:
             own = values | {address: each[run] for address, each in varied.items()}
             rng = host.generators[run] if formula.draws else context
             given = [each[run] for each in densities]
-            found = formula(own, rng, given, self.habitat, self._bound(own))
+            found = formula(own, rng, given, self.habitat, self._bound(own), keys[run])
             for row, each in enumerate(found):
                 results[row, run] = each
             done[run] = True

@@ -155,6 +155,8 @@ class Equations:
             context, remark = RATES, f"advanced by {formula.rule.method}"
         elif formula.transfer and blueprint.landscape.shape:
             context = _NamedTransfer()
+        if formula.chance:
+            remark = "the mean of its draws"
         results = _Symbolic(blueprint).results(formula, context)
         unused = {
             self.symbols[address]: sp.Rational(field.default)
@@ -186,6 +188,8 @@ class Equations:
         if node.op == "input":
             kind, key = node.data
             return self.symbols[key if kind == "parameter" else self._blueprint.variables[key]]
+        if node.op == "broadcast":
+            return args[0]
         if node.op == "move":
             return sp.Function(node.data)(*args)
         if node.op == "reduce":
@@ -218,6 +222,7 @@ class _Symbolic(Builder):
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__(blueprint)
+        self._individuals = False
         if blueprint.landscape.shape:
             self.graph.patches = max(self.graph.patches, 2)  # So that moves and sums are shown.
 

@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from ecosim.basics.values import Array
+from ecosim.parts.draws.samplers import SAMPLERS
 
 #: Operations named as in NumPy, by whether they give a number or a truth value.
 ARITHMETIC = (
@@ -20,7 +21,7 @@ COMPARISONS = ("less", "less_equal", "equal", "not_equal")
 LOGIC = ("logical_and", "logical_or", "logical_xor", "logical_not")
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     name: getattr(np, name) for name in (*ARITHMETIC, *COMPARISONS, *LOGIC, "where")
-}
+} | SAMPLERS
 
 #: The axes along which a value can differ. As an array it is `[run, patch]`, with length 1 along an
 #: axis that it lacks.
@@ -32,7 +33,7 @@ PATCH: Axes = frozenset({"patch"})
 
 @dataclass(eq=False, repr=False, slots=True)
 class Node:
-    """One value. Beside the elementwise operations, `op` can be:
+    """One value. Beside the elementwise operations, which include keyed draws, `op` can be:
 
     - "constant": the number in `data`;
     - "input": whatever is supplied under the key in `data`;

@@ -18,8 +18,8 @@ class Check:
 
     node: Node
     signed: bool
-    #: ("density", row, rule's name), ("total", row) or ("parameter", address). With
-    #: ("caution", text) it gives a warning, and no run fails.
+    #: ("density", row, rule's name), ("total", row), ("parameter", address) or ("draw", rule,
+    #: text). With ("caution", text) it gives a warning, and no run fails.
     subject: tuple[Hashable, ...]
     #: The value to report, if it is another than `node`.
     shown: Node | None = None

@@ -51,7 +51,7 @@ def read(
     """`per_patch` names the parameters that the rule receives as arrays."""
     habits = formula.habits
     if habits.built_in:
-        return Reading()
+        return Reading(reduces=not formula.is_local)
     if per_patch is None:
         per_patch = blueprint.parameters.per_patch()
     key = frozenset(formula.fields.keys() & set(per_patch))

@@ -17,6 +17,7 @@ from ecosim.basics.values import Array
 from ecosim.compiler.calls import DRAWS, Draw
 from ecosim.compiler.graph import ARITHMETIC, NOWHERE, PATCH, Graph, Node
 from ecosim.compiler.terms import Term, UntraceableError, no_form, where
+from ecosim.parts.draws.luck import Luck
 from ecosim.parts.formula import Formula
 from ecosim.parts.movement.routes import Route
 from ecosim.parts.movement.transfers import Carrier
@@ -37,7 +38,11 @@ class Trace:
         self._refusal: str | None = None
 
     def results(
-        self, parameters: Mapping[str, Node], densities: Sequence[Node], context: Any = None
+        self,
+        parameters: Mapping[str, Node],
+        densities: Sequence[Node],
+        context: Any = None,
+        luck: Luck | None = None,
     ) -> list[Node]:
         formula = self.formula
         arrays = not formula.habits.by_patch
@@ -51,7 +56,7 @@ class Trace:
             context = formula.transfer.carried_by(_Recorder(self))
         elif formula.draws:
             context = _Generator(self)
-        results = [given[0].lift(each) for each in formula.on_symbols(values, context, given)]
+        results = list(map(given[0].lift, formula.on_symbols(values, context, given, luck)))
         if self._refusal or any(each.chosen for each in results):
             # A rule may have caught the refusal, and gone another way than it does on numbers.
             self.refuse(self._refusal or "returns only some of the patches")

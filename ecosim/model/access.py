@@ -10,6 +10,7 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_rng, read_only
 from ecosim.model import agents, mesa_compat, stretches
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.model.residents import Resident
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.description import Description
 
@@ -51,6 +52,16 @@ def ensure_seed(model: Ecosystem, rng: Any) -> None:
         model._seed_with(rng)
 
 
+def become_replicate(model: Ecosystem, seed: int) -> None:
+    """From now on its weather and the luck of its individuals are those of this seed."""
+    model._install(model._blueprint.as_replicate(seed))
+
+
+def use_engine(model: Ecosystem, engine: str) -> None:
+    model._options["engine"] = engine
+    model._install(model._blueprint)
+
+
 def has_drawn(model: Ecosystem) -> bool:
     return model._has_drawn()
 
@@ -69,6 +80,12 @@ def agent_places(model: Ecosystem, step: int | None = None) -> dict[str, Array]:
     if step is None and not model._agents_are_ahead:
         return agents.places(model)
     return model._places.get(model.steps if step is None else step, {})
+
+
+def agent_classes(model: Ecosystem) -> list[str]:
+    """The names of those that can stand on a cell, living or not."""
+    kinds = (kind for kind in agents.groups(model) if not issubclass(kind, Resident))
+    return [kind.__name__ for kind in kinds if hasattr(kind, "cell")]
 
 
 def agents_are_ahead(model: Ecosystem) -> bool:

@@ -14,6 +14,7 @@ from mesa.discrete_space import CellCollection, PropertyLayer
 from ecosim.basics.errors import ConfigurationError
 from ecosim.model import mesa_compat, mesa_events, space
 from ecosim.model.patch import Patch
+from ecosim.model.rebinding import Rebinding
 from ecosim.model.storing import Decoder, Encoder, UnstorableError, attributes, name_of
 from ecosim.parts.population import Population
 
@@ -312,6 +313,7 @@ class Reader(Decoder):
 
     def _restore_attributes(self) -> None:
         model = self._model
+        model._rebind(Rebinding.by_name(_own_attributes(model), self._own))
         for name in _own_attributes(model).keys() - self._own.keys():
             model.__dict__.pop(name, None)
         builtin = _builtin_attributes(type(model))

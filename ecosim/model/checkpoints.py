@@ -19,8 +19,9 @@ from ecosim.basics.files import Replacing, check_format, existing_file
 from ecosim.basics.values import Array, read_only
 from ecosim.model import agents, mesa_compat
 from ecosim.model.agent_state import Reader, Writer
+from ecosim.model.rebinding import Rebinding
 from ecosim.model.storing import PLAIN, Decoder, generator_at
-from ecosim.parts.identity import difference, identify
+from ecosim.parts.identity import ANYTHING, difference, identify
 
 if TYPE_CHECKING:
     from ecosim.model.ecosystem import Ecosystem
@@ -165,6 +166,11 @@ def _has_society(model: Ecosystem) -> bool:
 
 def _identity(model: Ecosystem) -> dict[str, str]:
     facts = identify(model._blueprint)
+    # What a function gives that reads the model depends on the step at which it is asked.
+    holdings = model._holdings()
+    reading = Rebinding.by_name(holdings, {name: object() for name in holdings})
+    for address in reading.parameters(model._blueprint):
+        facts[f'the parameter "{address}"'] = ANYTHING
     facts["the list of reporters"] = json.dumps(model._collector._reporters)
     for row, kind in model._blueprint.counted.items():
         facts[f'the class that "{model._blueprint.names[row]}" counts'] = kind.__name__

@@ -12,19 +12,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import mesa
+import numpy as np
 import pandas as pd
 from mesa.discrete_space import Cell
 from tqdm import tqdm
 
 from ecosim.basics.display import as_html
 from ecosim.basics.errors import ConfigurationError, check_count
-from ecosim.basics.values import Array, as_numbers, as_rng, brief, read_only
+from ecosim.basics.values import Array, Immutable, as_numbers, as_rng, brief, read_only
 from ecosim.model import agents, checkpoints, mesa_compat, mesa_events, schedule, space, stretches
 from ecosim.model.patch import Patch
+from ecosim.model.rebinding import Rebinding
 from ecosim.model.recording import Collector, as_series, require_room_for_frames
 from ecosim.model.residents import MixedAgents
 from ecosim.model.state import State
 from ecosim.model.supervision import Supervisor, warn_of_hidden_methods
+from ecosim.parts.advice import check_chance
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.population import Population
@@ -44,7 +47,8 @@ class Ecosystem(mesa_compat.Model):
     """Populations on a landscape, advanced by rules one generation at a time.
 
     No `landscape` means one well-mixed patch. `rng` is a seed or a NumPy generator. `engine` is
-    "numpy", "compiled", or "auto", which compiles models of many patches.
+    "numpy", "compiled", or "auto", which compiles models of many patches. With
+    `demographic_noise=True` the rules draw whole individuals, and `explain()` says how.
 
     `reporters` adds columns to the series: `{name: function of the model}`. `agent_reporters` is
     `{agent class: {name: attribute or function}}`, read back with
@@ -58,6 +62,7 @@ class Ecosystem(mesa_compat.Model):
     """
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _blueprint: Blueprint
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         model = super().__new__(cls)
@@ -80,8 +85,16 @@ class Ecosystem(mesa_compat.Model):
         patch_agents: bool | None = None,
         seed: Any = None,
         scenario: Any = None,
+        demographic_noise: bool = False,
     ) -> None:
-        blueprint = Blueprint(populations, rules, landscape, refuges)
+        if not isinstance(demographic_noise, bool | np.bool_):
+            raise ConfigurationError(
+                f"demographic_noise must be True or False, not {demographic_noise!r}."
+            )
+        blueprint = Blueprint(
+            populations, rules, landscape, refuges, individuals=bool(demographic_noise)
+        )
+        check_chance(blueprint)
         if rng is not None and seed is not None:
             raise ConfigurationError("seed is another name for rng. Give only one of them.")
         seeds = rng, seed, getattr(scenario, "rng", None), default_seed.get()
@@ -132,6 +145,11 @@ class Ecosystem(mesa_compat.Model):
         return self._generation.engine
 
     @property
+    def demographic_noise(self) -> bool:
+        """Whether the rules draw whole individuals."""
+        return self._blueprint.individuals
+
+    @property
     def parameters(self) -> Mapping[str, Any]:
         """Every parameter by its address, those of refuges as `"<refuge>.<key>"`. Read-only."""
         return self._blueprint.addresses.values()
@@ -142,13 +160,29 @@ class Ecosystem(mesa_compat.Model):
         Agents come along if the model has not run yet, or if its own constructor makes them.
         """
         blueprint = self._blueprint.changed(values)
-        twin = self._at_start()
+        twin, rebinding = self._at_start()
+        blueprint = rebinding.blueprint(blueprint)
         if blueprint.variables != twin._blueprint.variables:
             twin._state.restart(blueprint.initial_state())
             twin._counted.clear()
         twin._install(blueprint)
         if rng is not None or self._first_rng is None:
             twin._seed_with(rng)
+        return twin
+
+    def deterministic(self) -> Self:
+        """A copy as the model stands, without demographic noise and with all noise at its mean."""
+        twin = copy.deepcopy(self)
+        blueprint = twin._blueprint.by_means()
+        if blueprint.variables != twin._blueprint.variables:
+            twin._state.restart(twin._state.now[: len(blueprint.variables)].copy())
+        twin._install(blueprint)
+        for name in (formula.name for formula in blueprint.formulas if formula.draws):
+            warnings.warn(
+                f'The rule "{name}" draws from rng, and still does so in this copy. Draws by '
+                "es.chance would be replaced by their means.",
+                stacklevel=2,
+            )
         return twin
 
     def equations(self) -> Equations:
@@ -347,8 +381,26 @@ class Ecosystem(mesa_compat.Model):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         mesa_events.require_copyable(self)
         twin = memo[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        try:
+            twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
+        except RecursionError:
+            raise ConfigurationError(
+                "This needs a copy of the model, but its agents refer to one another in too long a "
+                "chain, such as one of ancestors. Keep their unique_id in place of the agents."
+            ) from None
+        rebinding = Rebinding({key: each for key, each in memo.items() if key != id(memo)})
+        rebinding.mend_copies()
+        twin._rebind(rebinding)
         return twin
+
+    def _rebind(self, rebinding: Rebinding) -> None:
+        """Let the functions of the step read other objects."""
+        self._blueprint = rebinding.blueprint(self._blueprint)
+        self.__dict__.pop("_generation", None)
+
+    def _holdings(self) -> dict[str, Any]:
+        """The model and its attributes, which users' functions may refer to."""
+        return {"": self} | {k: v for k, v in vars(self).items() if not isinstance(v, Immutable)}
 
     def _start_bookkeeping(self) -> None:
         self._supervisor = Supervisor()
@@ -400,8 +452,14 @@ class Ecosystem(mesa_compat.Model):
         return schedule.Generation(self._blueprint, self._options["engine"])
 
     def _seed_with(self, rng: Any) -> None:
+        old = self.rng
         self._reseed(as_rng(rng))
+        for holder in (self, *(agent for each in agents.groups(self).values() for agent in each)):
+            held = holder.__dict__
+            held.update({name: self.rng for name, value in held.items() if value is old})
         self._first_rng = None if rng is None else copy.deepcopy(self.rng)
+        if self._blueprint.replicate is not None:
+            self._install(self._blueprint.as_replicate(None))
 
     def _install(self, blueprint: Blueprint) -> None:
         self._blueprint = blueprint
@@ -489,14 +547,16 @@ class Ecosystem(mesa_compat.Model):
             return f"custom agents ({kinds[0].__name__})"
         return "scheduled events" if mesa_events.any_scheduled(self) else None
 
-    def _at_start(self) -> Self:
-        """A model like this one as it stood at step 0."""
+    def _at_start(self) -> tuple[Self, Rebinding]:
+        """A model like this one as it stood at step 0, and the way from this one to that."""
         if self._state.step == 0:
-            return copy.deepcopy(self)
+            memo: dict[int, Any] = {}
+            return copy.deepcopy(self, memo), Rebinding(memo)
         args, kwargs = self._arguments
         if type(self) is Ecosystem:
             parts = ("populations", "rules", "landscape", "refuges")
             kwargs = {part: getattr(self, part) for part in parts} | self._options
+            kwargs["demographic_noise"] = self.demographic_noise
         if type(self) is Ecosystem or "rng" in kwargs:
             kwargs = kwargs | {"rng": copy.deepcopy(self._first_rng)}
         twin = type(self)(*args, **kwargs)
@@ -510,7 +570,7 @@ class Ecosystem(mesa_compat.Model):
                 f"This model has run, so its {lost[0]} cannot be put back to step 0. Change "
                 "parameters before the run, or build the model and its agents anew."
             )
-        return twin
+        return twin, Rebinding.by_name(self._holdings(), twin._holdings())
 
 
 def _patch_type(blueprint: Blueprint, given: type[Patch] | None) -> type[Patch]:

@@ -154,6 +154,11 @@ def occupants(cell: Cell) -> list[Any]:
     return cell._agents
 
 
+def set_connections(cell: Cell, connections: dict[Any, Any]) -> None:
+    cell.connections = connections
+    cell._clear_cache()
+
+
 def set_cell(agent: Any, cell: Cell | None) -> None:
     """Without telling the cell."""
     if isinstance(agent, HasCell):

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import mesa
 import numpy as np
 
+from ecosim.compiler.program import Program
 from ecosim.model import agents, mesa_compat
 from ecosim.model.state import State
 from ecosim.parts.blueprint import Activation, Blueprint
@@ -41,7 +43,8 @@ class Generation:
         self._fed: Any = None
         self._has_thresholds = any(each.extinction_threshold for each in blueprint.populations)
         # After agents that act last, a stage with nothing to do would only copy the densities.
-        has_work = groups[-1] or len(groups) == 1 or blueprint.lags or self._has_thresholds
+        remembers = blueprint.lags or blueprint.remembered
+        has_work = groups[-1] or len(groups) == 1 or remembers or self._has_thresholds
         self._idle = None if has_work else self.stages[-1]
         #: How many steps to take in one go, once that is known.
         self.stretch = 0
@@ -86,7 +89,14 @@ class Generation:
 
     @cached_property
     def _ending(self) -> Stepper:
-        return self._stepper(formulas=[])
+        return self._stepper(formulas=[], transform=self._keeping_noise)
+
+    def _keeping_noise(self, program: Program) -> Program:
+        """The generation has ended once already, and its noise must not move on twice."""
+        state = list(program.state)
+        for row in self._blueprint.remembered.values():
+            state[row] = program.graph.input(("state", row))
+        return replace(program, state=tuple(state))
 
 
 def _stages(blueprint: Blueprint) -> list[Any]:

@@ -63,6 +63,32 @@ class Cell(discrete_space.Cell):
         if not agents or isinstance(agents[-1], Resident):
             self.empty = True  # type: ignore[misc]
 
+    def connect(self, other: Any, key: Any = None) -> None:
+        self._note_rewiring()
+        super().connect(other, key)
+
+    def disconnect(self, other: Any) -> None:
+        self._note_rewiring()
+        super().disconnect(other)
+
+    @property
+    def _links(self) -> dict[Any, Any]:
+        """Its connections. Deleting them brings back those of the landscape."""
+        return dict(self.connections)
+
+    @_links.setter
+    def _links(self, connections: dict[Any, Any]) -> None:
+        self._note_rewiring()
+        mesa_compat.set_connections(self, connections)
+
+    @_links.deleter
+    def _links(self) -> None:
+        mesa_compat.set_connections(self, self._space._rewired.pop(self.coordinate))
+
+    def _note_rewiring(self) -> None:
+        if hasattr(self, "_space"):  # Before that, the space is being built.
+            self._space._rewired.setdefault(self.coordinate, self._links)
+
     def settle(self, agents: Iterable[Any]) -> None:
         """Put these in the place of its agents, without telling them."""
         self._agents[:] = agents
@@ -84,6 +110,8 @@ class _Rebuilt:
     """A space that is pickled as a recipe, plus the agents and layers that users put into it."""
 
     _recipe: tuple[Any, ...]
+    #: By coordinate, the first connections of each cell whose connections users have changed.
+    _rewired: dict[Any, Any]
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         cells: Any = self
@@ -141,7 +169,7 @@ def build_space(
         _add_layers(space, names, state)
     else:
         space = _network(ground, random, kind)
-    space._recipe, caution = recipe, Caution()
+    space._recipe, space._rewired, caution = recipe, {}, Caution()
     for position in ground.positions().tolist():
         cell = space[coordinate(ground, position)]
         cell._space, cell._index = space, position
@@ -170,12 +198,14 @@ def added_layers(space: Any) -> dict[str, PropertyLayer]:
 
 
 def cell_settings(space: Any) -> dict[Any, dict[str, Any]]:
-    """By coordinate, the capacity and the attributes that users have given to cells."""
+    """By coordinate, the capacity, connections and attributes that users have given to cells."""
     found = {}
     for cell in space:
         own = {k: v for k, v in getattr(cell, "__dict__", {}).items() if k not in _MESAS_OWN}
         if cell.capacity is not None:
             own["capacity"] = cell.capacity
+        if cell.coordinate in space._rewired:
+            own["_links"] = cell._links
         if own:
             found[cell.coordinate] = own
     return found

@@ -100,7 +100,7 @@ class State:
         self.totals = None
 
     def restart(self, now: Array) -> None:
-        """With other variables, at step 0."""
+        """With other variables."""
         self._take(now)
         self._buffers, self._pinned = [now], False
 

@@ -46,7 +46,7 @@ def go_on(model: Ecosystem, steps: int) -> int:
             runs = Runs(state.now, step=state.step, generators=[model.rng] * blueprint.noisy)
             runs.spare = state.spare()
             try:
-                stepper.advance(runs, steps, totals)
+                stepper.advance(runs, steps, totals[:, :, None])
             finally:
                 model._collector._extend(totals[: runs.step - state.step])
                 state.replace(runs.state)

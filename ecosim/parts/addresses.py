@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any
 
 from ecosim.basics.errors import ConfigurationError, suggestion
+from ecosim.basics.values import Range
 from ecosim.parts.matrices import in_order
+from ecosim.parts.noise import EnvironmentalNoise
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.fields import Field, entries
@@ -29,6 +31,22 @@ class Entry:
     target: str | None = None
     #: Those of its rule, by which the entries of a list or matrix may be labeled.
     populations: tuple[Any, ...] = ()
+    #: If it is the mean or sd of a noise, the address of that.
+    part_of: str | None = None
+
+
+class _WithParts(dict[str, Any]):
+    """The mean and sd of a noise can be looked up too, but are not listed beside it."""
+
+    def __init__(self, listed: Mapping[str, Any], parts: Mapping[str, Any]) -> None:
+        super().__init__(listed)
+        self._parts = parts
+
+    def __missing__(self, address: str) -> Any:
+        return self._parts[address]
+
+    def __contains__(self, address: object) -> bool:
+        return super().__contains__(address) or address in self._parts
 
 
 class Addresses:
@@ -36,26 +54,53 @@ class Addresses:
 
     def __init__(self, rules: Sequence[Rule], refuges: Sequence[Refuge]) -> None:
         self._refuges = [refuge.name for refuge in refuges]
-        self.entries = {
-            address: Entry(key, field, value, populations=rule.populations)
-            for rule in rules
-            for address, key, field, value in rule._entries()
-        }
+        self._parts: dict[str, Entry] = {}
+        self.entries: dict[str, Entry] = _WithParts({}, self._parts)
+        for rule in rules:
+            for address, key, field, value in rule._entries():
+                self._add(address, Entry(key, field, value, populations=rule.populations))
         for refuge in refuges:
             for key, value in refuge.parameters.items():
                 target = self.resolve(key, f'Refuge("{refuge.name}")')
                 entry = self.entries[target]
+                if entry.part_of:
+                    raise ConfigurationError(
+                        f'Refuge("{refuge.name}"): give "{entry.part_of}" a whole noise of its '
+                        "own. With the same source=, it has the same good and bad years."
+                    )
                 if entry.field.convert or entry.refuge:
                     raise ConfigurationError(
                         f'Refuge("{refuge.name}"): "{key}" is the same in all patches, '
                         "so a refuge cannot override it."
                     )
-                self.entries[f"{refuge.name}.{key}"] = Entry(
-                    key, entry.field, value, refuge, target
+                field = replace(entry.field, allowed=entry.field.allowed_in_a_patch)
+                self._add(f"{refuge.name}.{key}", Entry(key, field, value, refuge, target))
+
+    def _add(self, address: str, entry: Entry) -> None:
+        self.entries[address] = entry
+        if isinstance(noise := entry.value, EnvironmentalNoise):
+            means = {"lognormal": Range(0, positive=True), "beta": Range(0, 1, positive=True)}
+            mean, own = means.get(noise.distribution, Range()), entry.field.allowed
+            mean = Range(
+                max(mean.minimum, own.minimum),
+                min(mean.maximum, own.maximum),
+                mean.positive or own.positive,
+            )
+            for part, allowed in (("mean", mean), ("sd", Range(0))):
+                self._parts[f"{address}.{part}"] = replace(
+                    entry,
+                    key=f"{entry.key}.{part}",
+                    field=Field(allowed=allowed),
+                    value=getattr(noise, part),
+                    part_of=address,
                 )
 
     def values(self) -> Mapping[str, Any]:
-        return MappingProxyType({address: each.value for address, each in self.entries.items()})
+        listed, parts = (
+            {address: each.value for address, each in group.items()}
+            for group in (self.entries, self._parts)
+        )
+        return MappingProxyType(_WithParts(listed, parts))
 
     def numeric(self, key: str, who: str) -> str:
         """The full address of one number that can vary continuously."""
@@ -82,7 +127,7 @@ class Addresses:
         key = key.replace(", ", ",")
         found = [
             address
-            for address, entry in self.entries.items()
+            for address, entry in (*self.entries.items(), *self._parts.items())
             if key in (address, _whole(address))
             or (entry.refuge is None and key in (entry.key, _whole(entry.key)))
         ]
@@ -91,6 +136,9 @@ class Addresses:
             hint = suggestion(key, [*self.entries, *bare])
             if not hint.startswith("Did"):
                 hint = suggestion(key, self.entries)
+            noise = self.entries.get(key.rpartition(".")[0])
+            if key.endswith((".mean", ".sd")) and (noise or not hint.startswith("Did")):
+                hint = f"Only an EnvironmentalNoise has a mean and an sd. {hint}"
             for name in self._refuges:
                 own = [each for each in self.entries if each.startswith(f"{name}.")]
                 if key.startswith(f"{name}."):
@@ -124,6 +172,19 @@ class Addresses:
                 raise ConfigurationError(f'{who}: "{twice}" is given twice.')
             expanded |= new
         return expanded
+
+    def whole(self, values: Mapping[str, Any], who: str) -> dict[str, Any]:
+        """Expanded `values`, with new noises in the place of new means and deviations."""
+        found = {address: v for address, v in values.items() if address not in self._parts}
+        changes: dict[str, dict[str, Any]] = {}
+        for address in values.keys() - found.keys():
+            noise, _, part = address.rpartition(".")
+            changes.setdefault(noise, {})[part] = values[address]
+        for noise, parts in changes.items():
+            if noise in found:
+                raise ConfigurationError(f'{who}: "{noise}" is given both whole and in parts.')
+            found[noise] = self.entries[noise].value._with(**parts)
+        return found
 
 
 def _whole(address: str) -> str:

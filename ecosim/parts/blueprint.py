@@ -11,19 +11,24 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError, check_unique, suggestion
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, Immutable, Range
-from ecosim.parts.addresses import Addresses
+from ecosim.parts.addresses import Addresses, Entry
 from ecosim.parts.formula import Formula
 from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.base import Landscape, SinglePatch
+from ecosim.parts.noise import Noise, Source
 from ecosim.parts.parameters import Parameters
 from ecosim.parts.population import Lag, Population
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.activate import Activate
 from ecosim.parts.rules.base import Rule
+from ecosim.parts.rules.chance import DemographicNoise
 
 T = TypeVar("T")
 # The rest follows from these.
-_STORED = ("landscape", "populations", "rules", "refuges", "names", "lags", "variables", "columns")
+_STORED = (
+    *("landscape", "populations", "rules", "refuges", "names", "lags", "variables", "columns"),
+    *("individuals", "replicate"),
+)
 
 
 class Activation(NamedTuple):
@@ -38,8 +43,8 @@ class Activation(NamedTuple):
 class Blueprint(Immutable):
     """Populations, rules, a landscape and refuges that fit together.
 
-    The state of a model is one array. Its rows are the `variables`: the populations, and then each
-    lag that a rule needs.
+    The state of a model is one array. Its rows are the `variables`: the populations, each lag
+    that a rule needs, and the last value of each source of autocorrelated noise.
     """
 
     landscape: Landscape
@@ -50,6 +55,10 @@ class Blueprint(Immutable):
     lags: tuple[Lag, ...]
     variables: tuple[str, ...]
     columns: tuple[str, ...]
+    #: Whether rules draw whole individuals.
+    individuals: bool = False
+    #: The seed of an ensemble's replicate, if the keyed draws are to be those of that replicate.
+    replicate: int | None = None
 
     def __init__(
         self,
@@ -57,7 +66,11 @@ class Blueprint(Immutable):
         rules: Iterable[Rule],
         landscape: Landscape | None = None,
         refuges: Iterable[Refuge] = (),
+        *,
+        individuals: bool = False,
+        replicate: int | None = None,
     ) -> None:
+        self._set(individuals=individuals, replicate=replicate)
         if not isinstance(landscape, Landscape | None):
             raise ConfigurationError(
                 f"landscape must be an es.Lattice or an es.Network, not {landscape!r:.60}."
@@ -71,18 +84,23 @@ class Blueprint(Immutable):
         )
         if counted := [self.populations[row].name for row in self.counted]:
             self._set(rules=tuple(rule._beside_agents(counted) for rule in self.rules))
+        self._set(rules=tuple(rule._placed(ground) for rule in self.rules))
         self._name_everything()
         self._require_memory()
         for refuge in self.refuges:
             _ = refuge._positions  # A refuge that is empty or off the landscape fails here.
+        self._set(variables=(*self.variables, *(f"noise of {name}" for name in self.remembered)))
         for formula in self.formulas:
             _ = formula.transfer
+        for name, source in self.parameters.sources.items():
+            if source.distance and self.ground.size > 1:
+                self.ground.correlated(f'The noise of "{name}"', source.distance)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: vars(self)[key] for key in _STORED}
+        return {key: getattr(self, key) for key in _STORED}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._set(**{key: state[key] for key in _STORED})
+        self._set(**{key: state[key] for key in _STORED if key in state})
 
     @cached_property
     def ground(self) -> Ground:
@@ -109,8 +127,11 @@ class Blueprint(Immutable):
     @cached_property
     def formulas(self) -> list[Formula]:
         example, known = self.parameters.in_first_patch, vars(self).get("_habits", {})
+        highest = None
+        if self.individuals:
+            highest = {address: self.parameters.highest(address) for address in example}
         return [
-            Formula(rule, self.landscape, self.variables, example, known.get(rule.name))
+            Formula(rule, self.landscape, self.variables, example, known.get(rule.name), highest)
             for rule in self.equations
         ]
 
@@ -141,7 +162,47 @@ class Blueprint(Immutable):
 
     @cached_property
     def noisy(self) -> bool:
-        return self.parameters.noisy or any(formula.draws for formula in self.formulas)
+        drawing = any(formula.draws for formula in self.formulas)
+        return self.individuals or self.parameters.noisy or drawing
+
+    @property
+    def keyed(self) -> bool:
+        """Whether one number a step is the key to all noise, in place of a draw for each value."""
+        replayed = self.replicate is not None and self.parameters.noisy
+        return self.individuals or self.parameters.correlated or replayed
+
+    @cached_property
+    def remembered(self) -> dict[str, int]:
+        """The row of each source of noise that is autocorrelated."""
+        names = [name for name, each in self.parameters.sources.items() if each.autocorrelation]
+        return {name: row for row, name in enumerate(names, len(self.names) + len(self.lags))}
+
+    @property
+    def structure(self) -> list[Any]:
+        """All that the values of the parameters decide about the form of the program."""
+        parameters = self.parameters
+        return [
+            [layer.address for layer in parameters.shocked],
+            [parameters.highest(each) > 1 for each in parameters.layers if self.individuals],
+        ]
+
+    def as_replicate(self, seed: int | None) -> Blueprint:
+        if seed == self.replicate:
+            return self
+        twin = object.__new__(Blueprint)
+        twin._set(**vars(self) | {"replicate": seed})
+        return twin
+
+    def by_means(self) -> Blueprint:
+        """Without whole individuals, and with all noise at its mean."""
+        means = {
+            address: entry.value.mean
+            for address, entry in self.addresses.entries.items()
+            if isinstance(entry.value, Noise)
+        }
+        plain = self.changed(means)
+        rules = [rule for rule in plain.rules if type(rule) is not DemographicNoise]
+        return Blueprint(self.populations, rules, self.landscape, plain.refuges)
 
     def row(self, name: str | Lag, who: str) -> int:
         """The row of a population or a lag."""
@@ -161,7 +222,7 @@ class Blueprint(Immutable):
         return self.populations[row]
 
     def allowed(self, row: int) -> Range:
-        return self.owner(row)._range
+        return self.owner(row)._range if row < len(self.names) + len(self.lags) else Range()
 
     def aging(self) -> list[tuple[int, int]]:
         """For each lag, its row and the row from which it inherits at the end of a generation."""
@@ -190,7 +251,7 @@ class Blueprint(Immutable):
 
     def changed(self, values: Mapping[str, Any], who: str = "with_parameters") -> Blueprint:
         """The same model with new values for the parameters at these addresses."""
-        new = self.addresses.expand(values, who)
+        new = self.addresses.whole(self.addresses.expand(values, who), who)
         refuges = []
         for refuge in self.refuges:
             own = {
@@ -203,8 +264,9 @@ class Blueprint(Immutable):
             else rule
             for rule in self.rules
         ]
-        if any(self.addresses.entries[address].field.convert for address in new):
-            return Blueprint(self.populations, rules, self.landscape, refuges)
+        if any(_reshapes(self.addresses.entries[address], new[address]) for address in new):
+            chance: dict[str, Any] = {"individuals": self.individuals, "replicate": self.replicate}
+            return Blueprint(self.populations, rules, self.landscape, refuges, **chance)
         twin = object.__new__(Blueprint)
         twin._set(**self.__getstate__() | {"rules": tuple(rules), "refuges": tuple(refuges)})
         # What a rule reads outside itself may have changed since it was tried.
@@ -228,7 +290,7 @@ class Blueprint(Immutable):
                         f'"{address}" differs among patches. Take one, with isolate(model, patch).'
                     )
                 values[address] = value[0]
-            rules.append(formula.rule._with(values, checked=True))
+            rules.append(formula.rule._with(values, checked=True)._in_one_patch())
         return rules
 
     def _name_everything(self) -> None:
@@ -268,6 +330,15 @@ class Blueprint(Immutable):
             f"A model of {self.landscape._size:,} patches",
             "Use a smaller landscape.",
         )
+
+
+def _reshapes(entry: Entry, value: Any) -> bool:
+    """Whether this new value may change more of a model than a number."""
+    old, new = (
+        each._source if isinstance(each, Noise) else Source() for each in (entry.value, value)
+    )
+    renamed = getattr(entry.value, "source", None) != getattr(value, "source", None)
+    return bool(entry.field.convert) or old != new or renamed
 
 
 def _all_of(what: str, given: Any, kind: type[T]) -> tuple[T, ...]:

@@ -16,10 +16,12 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.parts.densities import GeneratorInHabitat, InHabitat, Lonely, NotLocalError, OneOfMany
+from ecosim.parts.draws.luck import Luck, LuckOnArrays
 from ecosim.parts.habits import Habits
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.results import ShapeError, as_densities, unpack
 from ecosim.parts.rules.base import Rule
+from ecosim.parts.rules.rates import RateRule
 
 _NEEDS_NUMBERS = (TypeError, ValueError, OverflowError)
 
@@ -32,7 +34,9 @@ class Formula:
         variables: Sequence[str],
         example: Mapping[str, float],
         habits: Habits | None = None,
+        highest: Mapping[str, float] | None = None,
     ) -> None:
+        """For whole individuals, `highest` has the largest known value of each parameter."""
         self.rule, self.name, self.title = rule, rule.name, rule._title
         self._landscape = landscape
         #: The rows of the state that it receives, and those that it returns.
@@ -44,14 +48,57 @@ class Formula:
         #: What trials have shown. Models that differ only in numbers share it.
         self.habits = habits or Habits(rule, landscape, self.example)
         self.draws = self.habits.draws
+        #: Whether its draws, its class's or those of `es.chance`, are of whole individuals.
+        self.lucky = highest is not None and self._can_be_lucky
+        self.highest = highest or {}
+
+    @property
+    def _can_be_lucky(self) -> bool:
+        return bool(self.rule._own_chance) or not (
+            self.habits.built_in or isinstance(self.rule, RateRule)
+        )
+
+    @property
+    def chance(self) -> str | None:
+        """What it draws for whole individuals, if anything."""
+        if not self.lucky or self.rule._own_chance:
+            return self.rule._own_chance if self.lucky else None
+        return "as it says, with es.chance" if self.habits.calls_chance[0] else None
+
+    @cached_property
+    def _rounded(self) -> list[int]:
+        """The arguments that it shares out, which must first be whole."""
+        own = [i for i, each in enumerate(self.rule.populations) if each in self.rule._written]
+        return (
+            own if self.rule._own_chance else [i for i in own if i in self.habits.calls_chance[1]]
+        )
+
+    @property
+    def is_local(self) -> bool:
+        """For a built-in rule."""
+        return self.rule._is_local
+
+    def _applied(self, bound: Rule, context: Any, densities: Any, luck: Luck | None) -> Any:
+        if luck is None:
+            return bound._apply(context, *densities)
+        with luck.in_force():
+            given = [luck.whole(n) if i in self._rounded else n for i, n in enumerate(densities)]
+            if self.rule._own_chance:
+                return bound._draw(luck, context, *given)
+            return bound._apply(context, *given)
+
+    def _luck(self, key: float | None, *place: Any, at: int | None = None) -> Luck | None:
+        return None if key is None else LuckOnArrays(key, self.highest, self.name, *place, at=at)  # type: ignore[misc]
 
     @cached_property
     def transfer(self) -> Any:
         """How it moves individuals between patches, if it does."""
         return self.rule._transfer(self._landscape)
 
-    def on_symbols(self, values: Mapping[str, Any], context: Any, densities: Any) -> list[Any]:
-        return unpack(self.rule, self.bound(values)._apply(context, *densities), 0)
+    def on_symbols(
+        self, values: Mapping[str, Any], context: Any, densities: Any, luck: Luck | None = None
+    ) -> list[Any]:
+        return unpack(self.rule, self._applied(self.bound(values), context, densities, luck), 0)
 
     def cautions(
         self, lowest: Mapping[str, float], values: Mapping[str, Any], densities: Any
@@ -122,15 +169,22 @@ class Formula:
         densities: Sequence[Array],
         habitat: Array | None = None,
         bound: Rule | None = None,
+        key: float | None = None,
     ) -> list[Array]:
-        """The results for one run. `context` is the rule's transfer or generator, if any."""
-        bound, habits = bound or self.bound(values, habitat), self.habits
+        """The results for one run. `context` is the rule's transfer or generator, if any.
+
+        With a `key` they are drawn as whole individuals.
+        """
+        bound, habits, shape = bound or self.bound(values, habitat), self.habits, densities[0].shape
+        luck = self._luck(key, shape, habitat)
         if habits.built_in:
-            return as_densities(self.rule, bound._apply(context, *densities), densities[0].shape)
+            return as_densities(self.rule, self._applied(bound, context, densities, luck), shape)
         if habitat is not None and habits.habitat_only:
             inside = {k: np.asarray(v)[habitat] if np.ndim(v) else v for k, v in values.items()}
             results = np.zeros((len(self.writes), *habitat.shape))
-            results[:, habitat] = self(inside, context, [each[habitat] for each in densities])
+            results[:, habitat] = self(
+                inside, context, [each[habitat] for each in densities], key=key
+            )
             return list(results)
         if habitat is not None and self.draws:
             context = GeneratorInHabitat(context, habitat)
@@ -138,13 +192,13 @@ class Formula:
             self._spend_draws(bound, context, densities)
         elif not habits.by_patch:
             try:
-                result = bound._apply(context, *self._as_arguments(densities, habitat))
-                return as_densities(self.rule, result, densities[0].shape)
+                given = self._as_arguments(densities, habitat)
+                return as_densities(self.rule, self._applied(bound, context, given, luck), shape)
             except _NEEDS_NUMBERS as error:
                 if isinstance(error, ConfigurationError):
                     raise
         try:
-            return self._by_patch(values, bound, context, densities, habitat)
+            return self._by_patch(values, bound, context, densities, habitat, key)
         except NotLocalError:
             raise ShapeError(
                 f"{self.title}: {self.rule._formula} looks at other patches, but also needs single "
@@ -174,6 +228,7 @@ class Formula:
         context: Any,
         densities: Sequence[Array],
         habitat: Array | None,
+        key: float | None,
     ) -> list[Array]:
         shape, many = densities[0].shape, densities[0].size > 1
         if many and self.habits.looks_across:
@@ -186,9 +241,10 @@ class Formula:
         for at in range(len(patches)) if everywhere else np.flatnonzero(habitat).tolist():  # type: ignore[arg-type]
             here = bound
             if local:
-                here = bound._with({key: each[at] for key, each in local.items()}, checked=False)
+                here = bound._with({a: each[at] for a, each in local.items()}, checked=False)
+            luck = self._luck(key, shape, at=at)
             try:
-                result = here._apply(context, *map(number, patches[at]))
+                result = self._applied(here, context, map(number, patches[at]), luck)
             except OverflowError:
                 result = [np.inf] * len(results)
             except (TypeError, IndexError, AttributeError) as error:
@@ -196,7 +252,8 @@ class Formula:
                 if many and not (isinstance(error, TypeError) and "item assignment" in str(error)):
                     raise
                 shaped = (1,) if many else shape
-                result = here._apply(context, *(np.full(shaped, each) for each in patches[at]))
+                given = [np.full(shaped, each) for each in patches[at]]
+                result = self._applied(here, context, given, self._luck(key, shape, at=at))
                 result = [each.item() for each in as_densities(self.rule, result, shaped)]
             if isinstance(result, float) and len(results) == 1:
                 results[0, at] = result

@@ -5,8 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from ecosim.basics.values import Array, Range
+from ecosim.parts.draws.correlation import Field
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.movement.routes import Route
+
+_FIELDS_KEPT = 4
 
 
 class Ground:
@@ -37,6 +40,15 @@ class Ground:
     def route_to_others(self) -> Route:
         route: Route = self.landscape._route_to_others()
         return route
+
+    def correlated(self, what: str, scale: float) -> Field:
+        """Standard normal draws for all cells, with the correlation exp(-distance / `scale`)."""
+        known = self.landscape._known_fields
+        if (field := known.get(scale)) is None:
+            if len(known) >= _FIELDS_KEPT:
+                known.clear()
+            field = known[scale] = self.landscape._correlated(what, scale)
+        return field
 
     @property
     def geographic(self) -> bool:

@@ -13,6 +13,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.parts.densities import AS_NUMBER, InHabitat, Watched
+from ecosim.parts.draws.luck import Means
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.results import ShapeError, as_densities, unpack
 from ecosim.parts.rules.base import Rule
@@ -60,6 +61,20 @@ class Habits:
     def looks_across(self) -> bool:
         """Whether it takes a sum, a mean or a neighbor of the densities that it is given."""
         return not {(), self._layout}.isdisjoint(self._on_numbers[1] - {(1,)})
+
+    @cached_property
+    def calls_chance(self) -> tuple[bool, set[int]]:
+        """Whether it calls `es.chance`, and which of its arguments it has that share out."""
+        spy, count, found = _Spy(), len(self._rule.populations), set()
+        for level in _LEVELS if self.by_patch else _LEVELS[:1]:
+            marks = level * (1 + np.arange(count) / np.pi) + np.arange(1, count + 1) / 97
+            for shape in [()] if self.by_patch else [self.shape, self._layout]:
+                given = [np.full(shape, mark)[()] for mark in marks]
+                with self.trying(), spy.in_force(), contextlib.suppress(Exception):
+                    self._rule._apply(self.context(), *given)
+                    break
+            found |= {i for i, mark in enumerate(marks) if mark in spy.shared_out}
+        return spy.called, found
 
     def _rehearse(self, landscape: Landscape) -> None:
         rule = self._rule
@@ -165,6 +180,20 @@ class Habits:
                     except Exception:
                         continue
         return outcome, set(summarized)
+
+
+class _Spy(Means):
+    def __init__(self) -> None:
+        self.called, self.shared_out = False, set[float]()
+
+    def poisson(self, mean: Any) -> Any:
+        self.called = True
+        return super().poisson(mean)
+
+    def whole(self, n: Any) -> Any:
+        self.called = True
+        self.shared_out.update(np.unique(n).tolist())
+        return n
 
 
 def _same(first: Array, second: Array) -> bool:

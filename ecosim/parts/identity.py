@@ -16,14 +16,14 @@ from ecosim.basics.values import Array
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.densities import OneOfMany
 from ecosim.parts.formula import Formula
-from ecosim.parts.noise import EnvironmentalNoise
+from ecosim.parts.noise import EnvironmentalNoise, OneOf, Seasonal
 from ecosim.parts.results import as_densities
 from ecosim.parts.rules.activate import Activate
 from ecosim.parts.rules.base import Rule
 
 _NOT_COMPARED = "not compared"
 # Version 1 of the format holds whatever such a rule happened to give.
-_ANYTHING = "left to chance"
+ANYTHING = "left to chance"
 _SAMPLED_STEPS = 64
 
 
@@ -47,6 +47,10 @@ def identify(blueprint: Blueprint, densities: Array | None = None) -> dict[str, 
         facts[f'the parameter "{address}"'] = value
     for formula in blueprint.formulas:
         facts[f'what the formula of "{formula.name}" gives'] = _behavior(formula)
+    if blueprint.individuals:
+        facts["demographic_noise"] = True
+    if blueprint.replicate is not None:
+        facts["the replicate that it replays"] = blueprint.replicate
     if densities is not None:
         facts["the starting state"] = densities
     return {key: spell(value) for key, value in facts.items()}
@@ -55,7 +59,7 @@ def identify(blueprint: Blueprint, densities: Array | None = None) -> dict[str, 
 def difference(stored: Mapping[str, str], present: Mapping[str, str]) -> str | None:
     """The first fact in which two identities differ."""
     for key in dict.fromkeys([*stored, *present]):
-        if present.get(key) not in (stored.get(key), _ANYTHING):
+        if present.get(key) not in (stored.get(key), ANYTHING):
             return (
                 f"{key} is {stored.get(key, 'absent'):.200} in the file, "
                 f"but {present.get(key, 'absent'):.200} here"
@@ -73,7 +77,13 @@ def spell(value: Any) -> str:
     if isinstance(value, dict):
         return spell(list(value.items()))
     if isinstance(value, EnvironmentalNoise):
-        return "noise " + spell([value.distribution, value.mean, value.sd, value.shared])
+        facts = [value.distribution, value.mean, value.sd, value.shared]
+        return "noise " + spell([*facts, *value._options.items()])
+    if isinstance(value, OneOf):
+        facts = [value.values, value.probabilities, value.shared, value._ranks]
+        return "one of " + spell([*facts, *value._options.items()])
+    if isinstance(value, Seasonal):
+        return "seasons " + spell(value.values)
     if callable(value):
         return f"a function ({_sample(value)})"
     return str(value)
@@ -91,7 +101,7 @@ def _behavior(formula: Formula) -> str:
     if formula.draws or formula.transfer:
         return _NOT_COMPARED
     if formula.habits.surroundings.unseeded:
-        return _ANYTHING
+        return ANYTHING
     rule, count = formula.bound(formula.example), len(formula.reads)
     trial = 10 ** np.random.default_rng(0).uniform(-3, 3, (count, 12))
     levels = np.array([0.013, 0.37, 2.9, 41.0, 730.0]) * (1 + np.arange(count)[:, None] / 7)

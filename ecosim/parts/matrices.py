@@ -13,6 +13,7 @@ import pandas as pd
 from ecosim.basics.errors import ConfigurationError, check_unique
 from ecosim.basics.values import Range, as_numbers
 from ecosim.io.tables.reading import Table
+from ecosim.parts.noise import Varying
 
 
 def as_matrix(given: Any) -> pd.DataFrame:
@@ -56,6 +57,8 @@ def order_by_name(
 
 def in_order(what: str, value: Any, wanted: Sequence[Any], kind: str = "populations") -> Any:
     """A Series or a table that is labeled with these names, put into their order."""
+    if isinstance(value, Varying):
+        return value._mapped(lambda each: in_order(what, each, wanted, kind))
     if not isinstance(value, pd.DataFrame | pd.Series):
         return value
 

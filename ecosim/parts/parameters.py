@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, SimulationError
-from ecosim.basics.values import Array, as_numbers, brief
+from ecosim.basics.values import Array, Range, as_numbers, brief
 from ecosim.parts.addresses import Addresses, Entry
 from ecosim.parts.landscapes.base import Landscape
-from ecosim.parts.noise import EnvironmentalNoise
+from ecosim.parts.noise import EnvironmentalNoise, Noise, OneOf, Seasonal, Source
 from ecosim.parts.rules.fields import varies
 from ecosim.parts.surroundings import Surroundings
 
@@ -34,15 +34,36 @@ class Layer:
     def variate(self) -> str | None:
         """If the value is noise, the method of a generator that draws its shocks."""
         noise = self.entry.value
-        return noise._variate if isinstance(noise, EnvironmentalNoise) else None
+        return noise._variate if isinstance(noise, Noise) else None
 
     @property
     def shared(self) -> bool:
         """Whether all patches have the same shock."""
         return bool(self.entry.value.shared)
 
-    def shaped(self, mean: Any, sd: Any, shock: Any) -> Any:
-        return self.entry.value._shaped(mean, sd, shock)
+    @property
+    def source(self) -> str:
+        """The name of its good and bad years, by default its address."""
+        noise = self.entry.value
+        joint = isinstance(noise, OneOf) and noise._joint and self.address.endswith("]")
+        return str(noise.source or (self.address.rpartition("[")[0] if joint else self.address))
+
+    @property
+    def parts(self) -> dict[str, str]:
+        """The inputs of its noise, by their names in `shaped`."""
+        return {part: f"{self.address}.{part}" for part in self.entry.value._parts}
+
+    def shaped(self, parts: dict[str, Any], shock: Any) -> Any:
+        return self.entry.value._shaped(parts, shock)
+
+    def from_normal(self, normal: Any) -> Any:
+        """Its shock, for this number of its source."""
+        normal = -normal if self.entry.value.opposite else normal
+        if self.variate == "random":
+            from scipy.special import ndtr
+
+            return ndtr(normal)
+        return normal
 
 
 class Parameters:
@@ -54,8 +75,14 @@ class Parameters:
             if not entry.field.convert:
                 self.layers.setdefault(entry.target or address, []).append(Layer(address, entry))
         every = [layer for layers in self.layers.values() for layer in layers]
-        noises = [each for each in every if isinstance(each.entry.value, EnvironmentalNoise)]
+        noises = [each for each in every if isinstance(each.entry.value, Noise)]
         self.noisy = bool(noises)
+        #: Whether a noise needs more than independent draws from the model's generator.
+        self.correlated = any(
+            each.entry.value._options or not isinstance(each.entry.value, EnvironmentalNoise)
+            for each in noises
+        )
+        self.sources = _sources(noises)
         #: The layers that take a shock at each step, in the order in which these are drawn.
         self.shocked = [layer for layer in noises if layer.variate]
         #: The layers that are functions of the step.
@@ -65,9 +92,17 @@ class Parameters:
             for address, layers in self.layers.items()
             if any(varies(layer.entry.value) for layer in layers)
         ]
-        #: Each layer at step 0, as a float or an array. Noise has its mean and `"<address>.sd"`.
+        #: Each layer at step 0, as a float or an array. Noise has its mean, and its parts too.
         self.inputs = {layer.address: self._value(layer, 0) for layer in every}
-        self.inputs |= {f"{layer.address}.sd": layer.entry.value.sd for layer in self.shocked}
+        for layer in noises:
+            for part, value in layer.entry.value._parts.items():
+                allowed = Range(0) if part == "sd" else None
+                self.inputs[layer.parts[part]] = self._checked(layer, value, allowed)
+        for layer in self.scheduled:
+            for value in (
+                layer.entry.value.values if isinstance(layer.entry.value, Seasonal) else ()
+            ):
+                self._checked(layer, value)
         for address, layers in self.layers.items():
             self._refuse_disagreement(address, layers[1:])
 
@@ -88,13 +123,22 @@ class Parameters:
         return frozenset(
             address
             for address, (own, *overrides) in self.layers.items()
-            if overrides or address in arrays or (spatial and own.variate and not own.shared)
+            if overrides
+            or address in arrays
+            or (own.variate and any(each in arrays for each in own.parts.values()))
+            or (spatial and own.variate and not own.shared)
         )
+
+    @property
+    def functions(self) -> list[Any]:
+        """The users' own functions of the step."""
+        values = (layer.entry.value for layer in self.scheduled)
+        return [each for each in values if not type(each).__module__.startswith("ecosim.")]
 
     @cached_property
     def repeatable(self) -> bool:
         """Whether the functions of the step give the same in every run, so runs can share them."""
-        functions = [layer.entry.value for layer in self.scheduled]
+        functions = self.functions
         surroundings = Surroundings(functions)
         with surroundings.watching():
             for function, step in itertools.product(functions, (0, 1)):
@@ -106,15 +150,20 @@ class Parameters:
 
     def lowest(self, address: str) -> float:
         """The least value that a rule's parameter can take, anywhere and at any step."""
-        found = []
-        for layer in self.layers[address]:
-            value = layer.entry.value
-            if layer.variate and value.distribution != "normal":
-                found.append(0.0)
-            else:
-                changes = layer.variate or callable(value)
-                found.append(-np.inf if changes else float(np.min(self.inputs[layer.address])))
-        return min(found)
+        return min((self._bounds(layer) or (-np.inf,))[0] for layer in self.layers[address])
+
+    def highest(self, address: str) -> float:
+        """The largest value that it is known to take. A function of the step may go higher."""
+        return max((self._bounds(layer) or (-np.inf,))[-1] for layer in self.layers[address])
+
+    def _bounds(self, layer: Layer) -> tuple[float, float] | None:
+        value = layer.entry.value
+        if isinstance(value, Noise | Seasonal):
+            return value._bounds
+        own = self.inputs[layer.address]
+        if callable(value):
+            return None
+        return (own, own) if isinstance(own, float) else (float(own.min()), float(own.max()))
 
     def typical(self, address: str) -> Any:
         """A rule's parameter in each patch at step 0, with noise at its mean."""
@@ -135,12 +184,17 @@ class Parameters:
         return found
 
     def _value(self, layer: Layer, step: int) -> Any:
-        what, entry = f'The parameter "{layer.address}"', layer.entry
-        value = entry.value.mean if isinstance(entry.value, EnvironmentalNoise) else entry.value
+        value = layer.entry.value
         if callable(value):
-            value = as_numbers(f"{what}, a function of the step,", value(step))
-        used = entry.refuge.mask if entry.refuge and not isinstance(value, float) else None
-        return self._landscape._per_patch(what, value, entry.field.allowed, used)
+            what = f'The parameter "{layer.address}", a function of the step,'
+            value = as_numbers(what, value(step))
+        return self._checked(layer, value.mean if isinstance(value, Noise) else value)
+
+    def _checked(self, layer: Layer, value: Any, allowed: Range | None = None) -> Any:
+        entry, single = layer.entry, isinstance(value, float)
+        allowed = allowed or (entry.field.allowed if single else entry.field.allowed_in_a_patch)
+        used = entry.refuge.mask if entry.refuge and not single else None
+        return self._landscape._per_patch(f'The parameter "{layer.address}"', value, allowed, used)
 
     def _refuse_disagreement(self, address: str, overrides: list[Layer]) -> None:
         for one, other in itertools.combinations(overrides, 2):
@@ -163,6 +217,20 @@ class Parameters:
     def _in(self, layer: Layer, positions: Any) -> Array:
         value = self.inputs[layer.address]
         return np.broadcast_to(np.ravel(value), self._landscape._size)[positions]
+
+
+def _sources(noises: list[Layer]) -> dict[str, Source]:
+    first: dict[str, Layer] = {}
+    for layer in noises:
+        other = first.setdefault(layer.source, layer)
+        own, theirs = layer.entry.value._source, other.entry.value._source
+        for key, mine, others in zip(Source._fields, own, theirs, strict=True):
+            if mine != others:
+                raise ConfigurationError(
+                    f'"{other.address}" and "{layer.address}" have the source "{layer.source}", '
+                    f"but differ in {key} ({brief(others)} and {brief(mine)}). Give both the same."
+                )
+    return {name: layer.entry.value._source for name, layer in first.items()}
 
 
 def on_the_way(step: int, error: ConfigurationError) -> SimulationError:

@@ -1,8 +1,9 @@
 from .diagrams import branches, orbit_diagram, regions
-from .evidence import fit, quasi_extinction
+from .evidence import fit
 from .maps import density
 from .movies import animation
 from .phase import cobweb, eigenvalues, phase_plane
+from .risk import differences, fan, occupancy, quasi_extinction
 from .time_series import series
 
 __all__ = [
@@ -10,8 +11,11 @@ __all__ = [
     "branches",
     "cobweb",
     "density",
+    "differences",
     "eigenvalues",
+    "fan",
     "fit",
+    "occupancy",
     "orbit_diagram",
     "phase_plane",
     "quasi_extinction",

@@ -1,8 +1,7 @@
-"""Estimates with what they rest on: a fit against its counts, a risk with its interval."""
+"""A fit against its counts."""
 
 from __future__ import annotations
 
-import pandas as pd
 from matplotlib.axes import Axes
 
 from ecosim.basics.errors import ConfigurationError
@@ -27,26 +26,4 @@ def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=style.text(result.observed.index.name), ylabel="density")
     style.whole_ticks(ax, result.observed.index)
     style.legend(ax, handles, labels, columns=min(len(handles) // 2, 4))
-    return ax
-
-
-def quasi_extinction(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The table of `es.analysis.quasi_extinction`, with its interval as a band."""
-    if not isinstance(table, pd.DataFrame) or not {"probability", "low", "high"} <= set(table):
-        raise ConfigurationError(
-            "This plot takes the table that es.analysis.quasi_extinction returns."
-        )
-    ax = style.axes(ax)
-    (line,) = ax.step(table.index, table["probability"], where="post")
-    ax.fill_between(
-        table.index,
-        table["low"],
-        table["high"],
-        step="post",
-        color=line.get_color(),
-        alpha=0.2,
-        lw=0,
-    )
-    ax.set(xlabel="step", ylabel="probability of quasi-extinction", ylim=(0, 1.02), xmargin=0)
-    style.whole_ticks(ax, table.index)
     return ax

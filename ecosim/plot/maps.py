@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ecosim.basics.errors import ConfigurationError, suggestion
 from ecosim.basics.values import Array
-from ecosim.model.access import agent_places
+from ecosim.model.access import agent_classes, agent_places
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.lattice import Lattice
@@ -64,23 +64,26 @@ def density(
 class Map:
     """A map whose densities can be exchanged, frame after frame."""
 
-    def __init__(self, model: Ecosystem, population: str, norm: Any, ax: Axes) -> None:
+    def __init__(
+        self, model: Ecosystem, population: str, norm: Any, ax: Axes, quantity: str = "density"
+    ) -> None:
         self.ax, self._norm, self._name = ax, norm, style.text(population)
         self._landscape = landscape = model.landscape
         if not landscape.shape:
             raise ConfigurationError("A single patch has no map. Use es.plot.series.")
-        counted = counts_agents(model, population)
-        self.marks = None if counted else Marks(landscape, ax)
+        counted = quantity == "density" and counts_agents(model, population)
+        self.marks = None if counted else Marks(landscape, ax, agent_classes(model))
         self._is_line = isinstance(landscape, Lattice) and len(landscape.shape) == 1
         if self._is_line:
             self._artist = self._line(model)
+            ax.set_ylabel("agents" if counted else quantity)
             return
         self._artist = self._lattice(model) if isinstance(landscape, Lattice) else self._dots(model)
         assert ax.figure is not None
         # The point says that the darkest color stands for all lower densities too.
         beyond = "min" if isinstance(norm, LogNorm) else "neither"
         label, ticks = (
-            ("agents", MaxNLocator("auto", integer=True)) if counted else ("density", None)
+            ("agents", MaxNLocator("auto", integer=True)) if counted else (quantity, None)
         )
         ax.figure.colorbar(
             self._artist, ax=ax, label=label, ticks=ticks, shrink=0.85, extend=beyond
@@ -119,7 +122,7 @@ class Map:
                 shown[label] = self.ax.axvspan(start, end, color=color, linewidth=0, zorder=0)
         if shown:
             self.ax.legend(shown.values(), shown, loc="lower left", fontsize="small")
-        self.ax.set(xlabel="patch", ylabel="density", xlim=(-0.5, size - 0.5))
+        self.ax.set(xlabel="patch", xlim=(-0.5, size - 0.5))
         self.ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         self._fit_axis()
         return self.ax.add_collection(LineCollection([], colors=style.COLORS[0]), autolim=False)

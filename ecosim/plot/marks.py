@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
 
 from ecosim.basics.values import Array
 from ecosim.parts.ground import Ground
@@ -22,8 +23,9 @@ _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 class Marks:
     """One mark for each agent. Those in one cell are spread over it, so that each can be seen."""
 
-    def __init__(self, landscape: Landscape, ax: Axes) -> None:
-        self._ground, self._ax = Ground(landscape), ax
+    def __init__(self, landscape: Landscape, ax: Axes, classes: Iterable[str]) -> None:
+        """`classes` are all that the model has had, so that each keeps its look."""
+        self._ground, self._ax, self._classes = Ground(landscape), ax, list(classes)
         self._lines: dict[str, Any] = {}
         layout = self._ground.layout
         self._size = float(np.clip(130 / max(layout), 3, 7)) if len(layout) == 2 else 5.0
@@ -32,7 +34,8 @@ class Marks:
         """Give these classes their looks, and their places in the legend."""
         new = [name for name in dict.fromkeys(classes) if name not in self._lines]
         for name in new:
-            marker, color = _LOOKS[len(self._lines) % len(_LOOKS)]
+            self._classes += [name] * (name not in self._classes)
+            marker, color = _LOOKS[self._classes.index(name) % len(_LOOKS)]
             (self._lines[name],) = self._ax.plot(
                 [],
                 [],
@@ -60,11 +63,13 @@ class Marks:
     def _add_legend(self) -> None:
         if (other := self._ax.get_legend()) is not None and other.get_gid() != "agents":
             self._ax.add_artist(other)
-        legend = self._ax.legend(
+        ax: Any = self._ax
+        legend = ax.legend(
             self._lines.values(),
             map(style.text, self._lines),
             loc="upper left",
-            bbox_to_anchor=(0, -0.07),
+            bbox_to_anchor=(0, 0),
+            bbox_transform=offset_copy(ax.transAxes, ax.figure, y=-21, units="points"),
             fontsize="small",
             frameon=False,
             ncols=2,

@@ -11,6 +11,7 @@ import numpy as np
 from ecosim.basics.values import Array
 from ecosim.compiler.calls import Draw, Host
 from ecosim.compiler.native import drawing
+from ecosim.compiler.randomness import KEY
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.rules.chance import NORMAL_FROM
 
@@ -26,7 +27,10 @@ class Chance:
         #: For each noise: its address, the generator's method, and its place among the shocks.
         self.shocks: list[tuple[str, str, slice]] = []
         self.count = 0
-        for layer in blueprint.parameters.shocked:
+        self._replicate = blueprint.replicate if blueprint.keyed else None
+        if blueprint.keyed:
+            self.shocks, self.count = [(KEY, "random", slice(0, 1))], 1
+        for layer in () if blueprint.keyed else blueprint.parameters.shocked:
             first, self.count = (
                 self.count,
                 self.count + (size if spatial and not layer.shared else 1),
@@ -39,8 +43,17 @@ class Chance:
         self._may_compile = may_compile
         self._known: tuple[Any, Any] = (None, None)
 
-    def ahead(self, generators: Sequence[Any], steps: int) -> Array:
-        """`[step, shock, run]` for as many of `steps` as can be drawn now, and at least one."""
+    def ahead(
+        self, generators: Sequence[Any], step: int, steps: int, replicates: Array | None = None
+    ) -> Array:
+        """`[step, shock, run]` for as many of `steps` as can be drawn now, and at least one.
+
+        The keys of an ensemble's `replicates` follow from their seeds and the step.
+        """
+        if self._replicate is not None:
+            first = np.array([self._replicate] if replicates is None else replicates) * 2.0**-48
+            steps = min(steps, max(_AHEAD // len(first), 1))
+            return first + np.arange(step, step + steps)[:, None, None] * 2.0**-52
         runs = len(generators)
         steps = min(steps, max(_AHEAD // (self.count * runs), 1)) if self._uninterrupted else 1
         drawn = np.empty((steps, self.count, runs))

@@ -26,6 +26,8 @@ def choose(blueprint: Blueprint, asked: str, work: float = 0) -> tuple[str, str]
         return asked, "as asked"
     if blueprint.ground.size >= _MANY_PATCHES:
         return "compiled", f"because the model has {_MANY_PATCHES} patches or more"
+    if blueprint.individuals:
+        return "compiled", "because the model draws whole individuals"
     if work >= _MUCH_WORK and not (blueprint.noisy or blueprint.parameters.varying):
         return "compiled", "because there is much to do"
     return "numpy", f"because the model has fewer than {_MANY_PATCHES} patches"

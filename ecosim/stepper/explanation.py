@@ -22,6 +22,8 @@ def explain(stepper: Stepper) -> Text:
             how = f"Mesa activates the {event.agent_type.__name__} agents, in Python."
         else:
             how = _how(stepper, event)
+            if stepper.blueprint.individuals and not event.draws:
+                how += f" It draws {event.chance or 'nothing, and may leave fractions'}."
         lines.append(f"{event.name}: {how}")
     return Text("\n".join(lines))
 
@@ -40,5 +42,5 @@ def _how(stepper: Stepper, formula: Formula) -> str:
     if stepper.engine == "compiled" and stepper.calls(formula):
         place = "on arrays, because a variable that it reads from outside has changed"
     elif formula.transfer and formula.transfer.route and formula.transfer.route.by_transform:
-        place += ", and moves by Fourier transform"
+        place += "" if formula.lucky else ", and moves by Fourier transform"
     return f"traced. It runs {place}. {derivatives}."

@@ -70,6 +70,14 @@ def _error(
     if subject[0] == "total":
         return _bad_total(blueprint.names[subject[1]], value, "overflow", step + 1)
     place = f" in patch {patch!r}" if len(values) > 1 else ""
+    if subject[0] == "draw":
+        return SimulationError(
+            f'At step {step + 1}{place}, the rule "{subject[1]}" has {subject[2]}',
+            kind="parameter",
+            rule=subject[1],
+            patch=patch if place else None,
+            step=step + 1,
+        )
     try:
         blueprint.addresses.entries[subject[1]].field.allowed.check(
             f'The parameter "{subject[1]}"{place}', value

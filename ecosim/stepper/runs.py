@@ -27,10 +27,13 @@ class Runs:
         step: int = 0,
         values: Mapping[Any, Any] | None = None,
         generators: Sequence[np.random.Generator] = (),
+        replicates: Array | None = None,
     ) -> None:
         self.state, self.step, self.count = state, step, count
         self.values = {} if values is None else values
         self.generators = generators
+        #: In an ensemble, the seed of each run.
+        self.replicates = replicates
         self.spare: Any = None
         #: The state at the start of the generation, for a stepper that has only part of it.
         self.before: Any = None
@@ -85,6 +88,7 @@ class Runs:
                 m.compress(stays, 1) for m in (memory, self.spare_memory)
             )
         self.shocks = None if self.shocks is None else self.shocks.compress(stays, 2)
+        self.replicates = None if self.replicates is None else self.replicates[stays]
         self.values = {k: v[stays] if np.ndim(v) else v for k, v in self.values.items()}
         self.generators = [each for each, kept in zip(self.generators, stays, strict=False) if kept]
 
@@ -96,6 +100,13 @@ class Runs:
         return self._gathered(
             2, self.state.reshape(rows, len(self.going), -1) if len(self.going) else None
         )
+
+    def last_steps(self) -> Array:
+        """The last good step of each run."""
+        steps = np.full(self.count, self.step)
+        for runs, step, *_ in self._ended:
+            steps[runs] = step
+        return steps
 
     def last_memories(self) -> Array:
         return self._gathered(3, self.memory)

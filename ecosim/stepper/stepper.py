@@ -65,6 +65,7 @@ class Stepper:
         self._open = [name for name, each in self._surroundings.items() if literal and each.open]
         self._retraced = 0
         self._heeded: set[str] = set()
+        self._draws = any(formula.draws for formula in self._formulas)
         self._scheduled = [layer.address for layer in blueprint.parameters.scheduled]
         self._arrays = blueprint.parameters.arrays() - set(varied)
         self._plans: dict[frozenset[str], Plan] = {}
@@ -93,6 +94,11 @@ class Stepper:
         return len(self._plan().parts) == 1 and not self._scheduled
 
     @property
+    def is_traced(self) -> bool:
+        """Whether no step calls the code of users."""
+        return not (self.blueprint.parameters.functions or any(map(self.calls, self._formulas)))
+
+    @property
     def is_closed(self) -> bool:
         """Whether no step can depend on the model, or on anything that keeps pace with it."""
         return not self._scheduled and all(each.plain for each in self._surroundings.values())
@@ -112,7 +118,7 @@ class Stepper:
     def advance(self, runs: Runs, steps: int, record: Array | None = None) -> None:
         """Take `steps`. A run that fails ends at its last good step, with its error in `runs`.
 
-        For a single run, `record[step]` receives what the program observes.
+        `record[step, column, run]` receives what the program observes. It must be contiguous.
         """
         first, end = runs.step, runs.step + steps
         marked: Any = None
@@ -132,22 +138,26 @@ class Stepper:
                 return
             if self._chance.count:
                 if runs.shocks is None or not len(runs.shocks):
-                    runs.shocks = self._chance.ahead(runs.generators, count)
-                count = min(count, len(runs.shocks))
+                    runs.shocks = self._chance.ahead(runs.generators, start, count, runs.replicates)
+                count = min(count, len(runs.shocks), 1 if mark and self._draws else count)
             elif mark:
                 count = 1
-            rest = None if record is None else record[start - first :, :, None]
+            going, rest = runs.going, None if record is None else record[start - first :]
+            if rest is not None and len(going) < runs.count:
+                rest = np.empty((count, rest.shape[1], len(going)))
             self._take(runs, count, scheduled, rest)
+            if rest is not None and record is not None and len(going) < runs.count:
+                record[start - first :][:count, :, going] = rest
             if mark and not len(runs.going):
                 mark, start = marked
                 runs.generators[0].bit_generator.state = mark[0]
                 if self._chance.count and runs.step > start:
-                    self._chance.ahead(runs.generators, runs.step - start)
+                    self._chance.ahead(runs.generators, start, runs.step - start)
 
     def feed(self, step: int, generator: np.random.Generator) -> tuple[Any, Any]:
         """What varies in the generation after `step`, for all steppers that have parts of it."""
         scheduled = self.blueprint.parameters.at(step) if self._scheduled else None
-        return scheduled, self._chance.ahead([generator], 1) if self._chance.count else None
+        return scheduled, self._chance.ahead([generator], step, 1) if self._chance.count else None
 
     def step(self, runs: Runs, fed: tuple[Any, Any], record: Array) -> None:
         """One step of a single run, which raises its error."""

@@ -2,14 +2,48 @@
 
 from __future__ import annotations
 
+import copy
+import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.model.access import blueprint_of, ensure_seed
+from ecosim.compiler.reading import is_random
+from ecosim.model.access import blueprint_of, describe, ensure_seed, has_drawn
 from ecosim.model.ecosystem import Ecosystem, default_seed
 from ecosim.parts.addresses import UnknownKeyError
+
+
+def as_builder(source: Any, who: str) -> Builder:
+    """One that gives copies of a model as it stands, or a user's own."""
+    if isinstance(source, Ecosystem):
+        return Builder(functools.partial(_copy_of, source))
+    if not callable(source):
+        raise ConfigurationError(
+            f"{who} takes an Ecosystem or a function that builds one, not {source!r:.60}."
+        )
+    return Builder(source)
+
+
+def _copy_of(model: Ecosystem, /) -> Ecosystem:
+    return copy.deepcopy(model)
+
+
+def shared_by_replicates(model: Ecosystem) -> str | None:
+    """What copies of this model have in common, though users may take it for chance."""
+    now = describe(model)
+    blueprint = now.blueprint
+    if now.custom_logic and not now.step and has_drawn(model):
+        return "All replicates share the random draws of the model's setup, such as agents' places."
+    steady = not (blueprint.noisy or now.custom_logic) and blueprint.parameters.repeatable
+    if steady and blueprint.parameters.functions:
+        if not any(is_random(blueprint, formula) for formula in blueprint.formulas):
+            return (
+                "All replicates share one weather, because a function of the step is the same in "
+                "each. EnvironmentalNoise with autocorrelation= draws its own for each."
+            )
+    return None
 
 
 class Builder:

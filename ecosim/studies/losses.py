@@ -6,13 +6,15 @@ import copy
 import functools
 import math
 import operator
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ecosim.basics.errors import SimulationError
-from ecosim.basics.values import Array, as_rng
+from ecosim.basics.values import Array, as_confidence, as_rng
 from ecosim.compiler.program import Program
 from ecosim.compiler.terms import where
 from ecosim.compiler.transforms import accumulate
@@ -20,7 +22,7 @@ from ecosim.model.access import describe, state_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.runs import Runs
 from ecosim.stepper.stepper import Stepper
-from ecosim.studies.building import Builder
+from ecosim.studies.building import as_builder
 from ecosim.studies.seeds import seeds
 from ecosim.studies.study import Run, Study
 from ecosim.studies.workers import carry_out
@@ -43,7 +45,15 @@ class FirstLoss:
 
         start = model.steps
         model.run(self.steps, until=lost)
-        return model.steps - start if lost(model) else math.inf
+        if lost(model):
+            return model.steps - start
+        if model.steps - start < self.steps:
+            warnings.warn(
+                "The model stopped itself before the population was lost. That counts as "
+                "persistence, though the remaining steps were never taken.",
+                stacklevel=1,
+            )
+        return math.inf
 
     def attach(self, program: Program) -> Program:
         def update(memory: list[Any], totals: list[Any]) -> list[Any]:
@@ -85,15 +95,14 @@ def first_loss(model: Ecosystem, measure: FirstLoss) -> float:
     return int(time) if time < math.inf else time
 
 
-def first_losses(
-    model: Ecosystem, measure: FirstLoss, count: int, rng: Any, executor: Any
-) -> Array:
-    """In so many copies of the model, each with a seed of its own."""
+def first_losses(source: Any, measure: FirstLoss, count: int, rng: Any, executor: Any) -> Array:
+    """In so many copies of a model, or models of a builder, each with a seed of its own."""
     runs = [
         Run(i, {}, seed) for i, seed in enumerate(seeds(int(as_rng(rng).integers(2**63)), count))
     ]
-    study = Study(Builder(lambda: copy.deepcopy(model)), 0, 0, measure, count)
-    study.share(describe(model), [{}])
+    study = Study(as_builder(source, "quasi_extinction"), 0, 0, measure, count)
+    if isinstance(source, Ecosystem):
+        study.share(describe(source), [{}])
     rows = {
         number: row
         for finished in carry_out(study, runs, executor)
@@ -107,3 +116,18 @@ def first_losses(
                 kind=row["status"],
             )
     return np.array([row["measured"]["measure"] for row in rows.values()])
+
+
+def risk_curve(lost: Array, count: int, confidence: float, unknown: Any = 0) -> pd.DataFrame:
+    """For each step, the share of replicates that are `lost`, with its Clopper-Pearson interval.
+
+    The interval allows for either fate of those whose fate is `unknown`.
+    """
+    from scipy.special import betainccinv, betaincinv
+
+    tail, most = (1 - as_confidence(confidence)) / 2, lost + unknown
+    low = np.where(lost > 0, betaincinv(lost, count - lost + 1, tail), 0.0)
+    high = np.where(most < count, betainccinv(most + 1, count - most, tail), 1.0)
+    with np.errstate(invalid="ignore"):
+        columns = {"probability": lost / (count - unknown), "low": low, "high": high}
+    return pd.DataFrame(columns, pd.RangeIndex(len(lost), name="step"))

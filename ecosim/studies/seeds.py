@@ -19,6 +19,11 @@ def seeds(entropy: int, count: int) -> list[int]:
     return list((np.random.SeedSequence(entropy).generate_state(count, np.uint64) >> 16).tolist())
 
 
+def seed_array(entropy: int, count: int) -> Array:
+    """Other seeds of that size, which take less time to make."""
+    return np.random.default_rng(entropy).integers(2**48, size=count)
+
+
 def generators(seeds: Sequence[int]) -> list[np.random.Generator]:
     """`default_rng(seed)` for each. Hashing all seeds at once saves most of its time."""
     if len(seeds) > _FEW:

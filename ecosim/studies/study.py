@@ -62,7 +62,7 @@ class Study:
         plain = all(isinstance(value, numbers.Real) for point in points for value in point.values())
         if not (plain and self._needs_no_model(model)):
             return
-        blueprint, example = model.blueprint, {}
+        blueprint, example, largest = model.blueprint.as_replicate(None), {}, {}
         for key in points[0]:
             address, *others = blueprint.addresses.matches(key, "sweep")
             entry = blueprint.addresses.entries[address]
@@ -78,8 +78,22 @@ class Study:
             # The least value decides which cautions the program needs.
             if (value := min(allowed, default=None)) is None:
                 return
-            example[address] = value
-        self.shared = replace(model, blueprint=blueprint.changed(example) if example else blueprint)
+            example[address], largest[address] = value, max(allowed)
+        try:
+            least = blueprint.changed(example) if example else blueprint
+            if (
+                example
+                and blueprint.noisy
+                and blueprint.changed(largest).structure != least.structure
+            ):
+                return
+        except ConfigurationError:  # The values of a noise may not fit together.
+            return
+        # Without an sd, a noise has no input for its mean.
+        shocked = {layer.address for layer in least.parameters.shocked}
+        if any(blueprint.addresses.entries[a].part_of not in (None, *shocked) for a in example):
+            return
+        self.shared = replace(model, blueprint=least)
         self.varied = list(example)
 
     @property
@@ -140,7 +154,9 @@ class Study:
                     return self._measured(stepper, now, 1, {}, [model.rng] * now.blueprint.noisy)[0]
             self.leaves_python = False
             if isinstance(self.measure, Statistics):
-                return _ok(self.measure.of_model(model, self.steps, self.transient))
+                row = _ok(self.measure.of_model(model, self.steps, self.transient))
+                stopped = f"The model stopped itself at step {model.steps}."
+                return row | {"message": stopped * (model.steps < self.steps)}
             model.run(self.steps)
             return _ok(as_columns(self.measure(model)))
         except UnknownKeyError:

@@ -23,11 +23,11 @@ from ecosim.basics.errors import (
 )
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import as_rng
-from ecosim.model.access import blueprint_of, describe, has_drawn
+from ecosim.model.access import blueprint_of, describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.identity import digest, identify, spell
 from ecosim.parts.rules.fields import varies
-from ecosim.studies.building import Builder
+from ecosim.studies.building import Builder, shared_by_replicates
 from ecosim.studies.journal import Journal
 from ecosim.studies.measures import Statistics
 from ecosim.studies.seeds import seeds
@@ -149,8 +149,8 @@ def _source(model: Any, point: dict[str, Any]) -> Ecosystem | Builder:
 
 
 def _cautions(model: Ecosystem, point: dict[str, Any], replicates: int) -> Iterator[str]:
-    if replicates > 1 and describe(model).custom_logic and not model.steps and has_drawn(model):
-        yield "All replicates share the random draws of the model's setup, such as agents' places."
+    if replicates > 1 and (shared := shared_by_replicates(model)):
+        yield shared
     addresses = blueprint_of(model).addresses
     for key, value in point.items():
         old = addresses.entries[addresses.matches(key, "sweep")[0]]

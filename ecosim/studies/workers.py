@@ -14,20 +14,33 @@ from concurrent.futures import (
     wait,
 )
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import cloudpickle
 
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.machine import cores
-from ecosim.studies.study import Row, Run, Study, failed
+from ecosim.studies.study import Row, Run, failed
 
 _SECONDS_PER_BATCH = 0.05
 _WORTH_NEW_PROCESSES = 5.0
 _KILLED = "This run killed its worker each time that it was tried. It may have run out of memory."
 
 
-def carry_out(study: Study, runs: Sequence[Run], executor: Any) -> Iterator[dict[int, Row]]:
+class Work(Protocol):
+    """It gives a row for each run, by its number."""
+
+    #: Whether its last run stayed in machine code, where threads work in parallel.
+    leaves_python: bool
+
+    @property
+    def capacity(self) -> int:
+        """How many runs it takes side by side."""
+
+    def __call__(self, runs: Sequence[Run]) -> dict[int, Row]: ...
+
+
+def carry_out(study: Work, runs: Sequence[Run], executor: Any) -> Iterator[dict[int, Row]]:
     """The rows, batch by batch, as they finish."""
     together = study.capacity
     if executor is not None:
@@ -143,7 +156,7 @@ def _finished(futures: Collection[Any]) -> list[Any]:
     return [future for future in futures if future.done()]
 
 
-def _packed(study: Study) -> bytes | None:
+def _packed(study: Work) -> bytes | None:
     """None if it holds something, such as an open file, that must stay in this process."""
     with contextlib.suppress(Exception):
         return bytes(cloudpickle.dumps(study))
@@ -151,5 +164,5 @@ def _packed(study: Study) -> bytes | None:
 
 
 def _remotely(packed: bytes, runs: Sequence[Run]) -> dict[int, Row]:
-    study: Study = cloudpickle.loads(packed)
+    study: Work = cloudpickle.loads(packed)
     return study(runs)

@@ -37,6 +37,7 @@ def autonomous(model: Any, who: str) -> Description:
             f"{who} does not apply to a model with {reason}. "
             "Run the model, and use es.analysis.summarize on its series."
             + (rules_alone if now.custom_logic else "")
+            + " For its means, analyze model.deterministic()." * now.blueprint.noisy
         )
     return now
 

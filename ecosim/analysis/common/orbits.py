@@ -98,7 +98,7 @@ class Orbit:
             np.empty((steps + 1, len(start))),
         )
         states[0] = start
-        self._stepper.advance(runs, steps, states[1:])
+        self._stepper.advance(runs, steps, states[1:, :, None])
         self.last = states[: runs.step - self._step + 1].T
         return runs
 

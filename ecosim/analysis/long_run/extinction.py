@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import betainccinv, betaincinv
 
 from ecosim.basics.errors import check_count
 from ecosim.basics.values import Range, as_confidence, as_number
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.studies.losses import FirstLoss, first_loss, first_losses
+from ecosim.studies.building import as_builder, shared_by_replicates
+from ecosim.studies.losses import FirstLoss, first_loss, first_losses, risk_curve
 
 
 def persistence_time(
@@ -33,7 +34,7 @@ def persistence_time(
 
 
 def quasi_extinction(
-    model: Ecosystem,
+    model: Ecosystem | Callable[..., Ecosystem],
     population: str | Sequence[str] | None = None,
     steps: int = 100,
     *,
@@ -47,16 +48,18 @@ def quasi_extinction(
 
     It is the share of the `replicates`, and `low` to `high` is its exact (Clopper-Pearson)
     interval. `population` is as in `persistence_time`. Seeds come from `rng`, or else the model's.
+    In place of a model, a function can build each replicate. `es.ensemble` gives more summaries.
     """
-    loss = _loss(model, population, steps, threshold, "quasi_extinction")
-    tail, count = (1 - as_confidence(confidence)) / 2, check_count("replicates", replicates, 1)
-    rng = copy.deepcopy(model.rng) if rng is None else rng
+    as_confidence(confidence)
+    count, example = check_count("replicates", replicates, 1), model
+    if not isinstance(example, Ecosystem):
+        example = as_builder(model, "quasi_extinction")({}, None)
+    elif count > 1 and (shared := shared_by_replicates(example)):
+        warnings.warn(f"{shared} Or give a function that builds the model.", stacklevel=2)
+    loss = _loss(example, population, steps, threshold, "quasi_extinction")
+    rng = copy.deepcopy(example.rng) if rng is None else rng
     times = np.sort(first_losses(model, loss, count, rng, executor))
-    lost = np.searchsorted(times, np.arange(loss.steps + 1), side="right")
-    low = np.where(lost > 0, betaincinv(lost, count - lost + 1, tail), 0.0)
-    high = np.where(lost < count, betainccinv(lost + 1, count - lost, tail), 1.0)
-    index = pd.RangeIndex(loss.steps + 1, name="step")
-    return pd.DataFrame({"probability": lost / count, "low": low, "high": high}, index)
+    return risk_curve(np.searchsorted(times, np.arange(loss.steps + 1), "right"), count, confidence)
 
 
 def _loss(model: Ecosystem, population: Any, steps: int, threshold: float, who: str) -> FirstLoss:

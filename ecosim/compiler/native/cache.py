@@ -13,8 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from ecosim.basics.files import Replacing
-from ecosim.compiler.native import elementary, gathering
+from ecosim.compiler.native import elementary, gathering, sampling
 from ecosim.compiler.native.processor import processor
+from ecosim.parts import draws
 
 _PROTOTYPE = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 6)
 # LLVM is not made for use by several threads at once.
@@ -39,10 +40,9 @@ def machine_code(source: str, functions: Iterable[str] = (), width: int = 1) -> 
 
 
 def _library(functions: Iterable[str], width: int) -> str:
-    return "".join(
-        (elementary if name in elementary.FUNCTIONS else gathering).definition(name, width)
-        for name in functions
-    )
+    homes: dict[str, Any] = dict.fromkeys(elementary.FUNCTIONS, elementary)
+    homes |= dict.fromkeys(sampling.FUNCTIONS, sampling)
+    return "".join(homes.get(name, gathering).definition(name, width) for name in functions)
 
 
 def _folder() -> Path:
@@ -111,5 +111,6 @@ def _toolchain() -> str:
     """All but the source that decides what the code will be."""
     import llvmlite
 
-    own = [path.read_text("utf-8") for path in sorted(Path(__file__).parent.glob("*.py"))]
+    folders = Path(__file__).parent, Path(draws.__file__).parent
+    own = [path.read_text("utf-8") for each in folders for path in sorted(each.glob("*.py"))]
     return "\n".join([*own, llvmlite.__version__, repr(processor())])

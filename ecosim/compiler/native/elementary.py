@@ -100,6 +100,11 @@ def _exp(x: Value, less: float = 0.0, more: Value | None = None) -> Value:
     return excess.fma(power, power - less if less else power)
 
 
+def moderate_exp(x: Value) -> Value:
+    """Right where x is within 708 of 0."""
+    return _exp(x)
+
+
 def _exponential(x: Value, more: Value | None = None) -> tuple[Value, Value, Value]:
     """Any exp(x + more) as (1 + excess) first second, where the last two are powers of 2.
 

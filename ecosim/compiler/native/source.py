@@ -11,7 +11,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 from ecosim.compiler.graph import REDUCTIONS, Axes, Node, ancestors
-from ecosim.compiler.native import elementary, gathering
+from ecosim.compiler.native import elementary, gathering, sampling
 from ecosim.compiler.native.entry import entry
 from ecosim.compiler.native.passes import Pass, Passes
 from ecosim.compiler.native.table import (
@@ -277,7 +277,7 @@ class Source:
         args = [values[arg] for arg in node.args]
         if node.op == "power" and node.args[1].op == "constant" and node.args[1].data in _POWERS:
             return _POWERS[node.args[1].data](args[0])
-        if node.op in elementary.FUNCTIONS:
+        if node.op in elementary.FUNCTIONS or node.op in sampling.FUNCTIONS:
             self.functions[node.op] = None
             return self._w.call(self._reals, f"vector_{node.op}", *args)
         return _OPERATIONS[node.op](*args)

@@ -26,6 +26,10 @@ class Value:
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
 
+    @property
+    def width(self) -> int:
+        return int(self.type[1:].partition(" ")[0])
+
     def like(self, other: Any) -> Value:
         return other if isinstance(other, Value) else self.writer.constant(self.type, other)
 
@@ -119,8 +123,7 @@ class Value:
         return (self > limit).select(limit, self)
 
     def intrinsic(self, name: str, *others: Any) -> Value:
-        width = self.type[1:].partition(" ")[0]
-        suffix = "f64" if self.type == REAL else f"v{width}f64"
+        suffix = "f64" if self.type == REAL else f"v{self.width}f64"
         return self.writer.call(self.type, f"llvm.{name}.{suffix}", self, *map(self.like, others))
 
     def fma(self, factor: Any, term: Any) -> Value:
@@ -136,7 +139,7 @@ class Value:
         return self.writer.emit(self.element, f"extractelement {self}, i64 {index}")
 
     def any(self) -> Value:
-        bits = f"i{self.type[1:].partition(' ')[0]}"
+        bits = f"i{self.width}"
         return self.writer.emit(bits, f"bitcast {self} to {bits}").compare("ne", 0)
 
     def offset(self, count: Any, element: str = REAL) -> Value:

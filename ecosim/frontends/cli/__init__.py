@@ -66,11 +66,24 @@ def run(
         bool, typer.Option("--resume", help="Go on from the checkpoint in DIR, if there is one.")
     ] = False,
     report: Annotated[bool, typer.Option(help="Analyze the model and write report.html.")] = True,
+    replicates: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Also run N replicates, for the risks.")
+    ] = None,
+    threshold: Annotated[
+        float, typer.Option(min=0, help="With --replicates: the total that counts as extinct.")
+    ] = 0,
+    population: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="With --replicates: what to sum. [default: all]"),
+    ] = None,
 ) -> None:
     """Run a model, and write its series, figures and report."""
+    from ecosim.frontends.cli.replicating import Replication
     from ecosim.frontends.cli.running import Run
     from ecosim.frontends.scenario import Scenario
 
+    if replicates is None and (threshold or population):
+        raise ConfigurationError("--threshold and --population need --replicates.")
     job = Run(
         Scenario(target, settings),
         out,
@@ -79,6 +92,7 @@ def run(
         every=checkpoint_every,
         resume=resume,
         overwrite=overwrite,
+        replication=Replication(replicates, threshold, population) if replicates else None,
     )
     raise typer.Exit(job.carry_out(report=report))
 

@@ -6,6 +6,7 @@ import io
 import math
 import secrets
 import sys
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.files import remove, remove_drafts, write_whole
+from ecosim.frontends.cli.replicating import FILES, Replication
 from ecosim.frontends.report.findings import findings
 from ecosim.frontends.report.page import render, summary
 from ecosim.frontends.scenario import Scenario
@@ -30,7 +32,7 @@ from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.identity import spell
 from ecosim.plot.overview import figures
 
-_RESULTS = ("series.csv", "run.json", "series.png", "density.png", "report.html")
+_RESULTS = ("series.csv", "run.json", "series.png", "density.png", "report.html", *FILES)
 _CHECKPOINT = "checkpoint.ecosim"
 _EXIT_STATUS = {"complete": 0, "failed": 1, "interrupted": 130}
 _STEPS = 500
@@ -50,7 +52,9 @@ class Run:
         every: int | None,
         resume: bool,
         overwrite: bool,
+        replication: Replication | None = None,
     ) -> None:
+        self._replication = replication
         self._scenario, self._folder = scenario, out or Path("results") / scenario.name
         self._checkpoint = self._folder / _CHECKPOINT
         self._stand_in: Path | None = None
@@ -73,6 +77,8 @@ class Run:
         if self._options["seed"] is None and not stored and describe(scenario()).seed is None:
             self._options["seed"] = secrets.randbits(32)
         self._model = scenario(rng=self._options["seed"])
+        if replication:
+            replication.check(self._model)
         if stored:
             self._resume(stored, earlier)
         if resume:
@@ -97,8 +103,14 @@ class Run:
         table, caption = summary(model)
         print(f"{self._scenario.name}: {model.steps} steps on {model.landscape!r}\n")
         print(f"{table.to_string(float_format='{:.6g}'.format)}\n\n{caption}", flush=True)
+        seed, viability = self._options["seed"], None
+        if self._replication and status != "interrupted":
+            viability, more = self._replication.carry_out(
+                self._scenario, self._options["steps"], seed, self._folder
+            )
+            pictures |= more
+            print(f"\n{viability}\n")
         if report:
-            seed = self._options["seed"]
             found = [] if status == "interrupted" else findings(self._scenario(rng=seed))
             page = render(
                 model,
@@ -107,6 +119,7 @@ class Run:
                 message=message,
                 pictures=pictures,
                 findings=found,
+                viability=viability,
             )
             write_whole(self._folder / "report.html", page.encode())
         print(f"Results are in {self._folder}" + ("; open report.html there." if report else ""))
@@ -162,8 +175,10 @@ class Run:
             "settings": scenario.settings,
             "seed": self._options["seed"],
         }
+        if self._replication:
+            facts["replicates"] = asdict(self._replication)
         write_record(model, self._folder / "run.json", **facts, status=status, message=message)
-        for stale in ("density.png", "report.html"):
+        for stale in ("density.png", "report.html", *FILES):
             remove(self._folder / stale)
         for name, figure in figures(model).items():
             figure.savefig(picture := io.BytesIO(), format="png", dpi=120)

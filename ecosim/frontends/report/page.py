@@ -29,6 +29,7 @@ def render(
     message: str | None,
     pictures: Mapping[str, bytes],
     findings: list[Finding],
+    viability: Finding | None = None,
 ) -> str:
     """`pictures` are PNG files by name, and `message` tells why the run ended early."""
     source = resources.files(__package__).joinpath("report.html").read_text("utf-8")
@@ -59,6 +60,7 @@ def render(
         pictures={name: _embedded("png", content) for name, content in pictures.items()},
         animation=_animation(model),
         findings=findings,
+        viability=viability,
         version=metadata.version("ecosim"),
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, Immutable, Range, read_only
+from ecosim.parts.draws.correlation import Field
 from ecosim.parts.movement.kernels import DistanceKernel
 from ecosim.parts.movement.transfers import Transfer
 
@@ -35,8 +36,12 @@ class Landscape(Immutable, ABC):
         """Transfers by their kernel, so that rules and models on this landscape share them."""
         return {}
 
+    @cached_property
+    def _known_fields(self) -> dict[float, Field]:
+        return {}
+
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_known_transfers"}
+        return {key: value for key, value in vars(self).items() if not key.startswith("_known_")}
 
     @abstractmethod
     def _locate(self, what: str, patch: Any) -> int:
@@ -71,6 +76,10 @@ class Landscape(Immutable, ABC):
     def _distant_transfer(self, kernel: DistanceKernel) -> Transfer:
         """Movement to every patch that the kernel reaches."""
         return self._transfer()
+
+    def _correlated(self, what: str, scale: float) -> Field:
+        """Draws for all cells, with the correlation exp(-distance / `scale`)."""
+        raise NotImplementedError
 
     def _route_to_others(self) -> Any:
         """The shares that neighbors exchange, without those that stay or are lost."""

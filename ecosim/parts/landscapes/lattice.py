@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, read_only
+from ecosim.parts.draws.correlation import Field, on_a_grid
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.movement.kernels import DistanceKernel, stencil
 from ecosim.parts.movement.routes import Neighbors, Route, share_beyond_edge
@@ -155,7 +157,20 @@ class Lattice(Landscape):
     def _transfer(self) -> Transfer:
         route = Neighbors(self._plane, self._pattern, self.boundary)
         crossing = route.stencil.weights if self.boundary == "absorbing" else None
-        return self._bounded(route, route.stencil, crossing)
+        return replace(self._bounded(route, route.stencil, crossing), parts=self._directions)
+
+    def _directions(self) -> list[Transfer]:
+        """The movement to each neighbor by itself."""
+        periodic, found = self.boundary == "periodic", []
+        for place in np.argwhere(self._pattern):
+            weights = np.zeros((3, 3))
+            weights[tuple(place)] = 1
+            route = stencil(self._plane, weights, periodic=periodic)
+            found.append(self._bounded(route, route, None if periodic else weights))
+        return found
+
+    def _correlated(self, what: str, scale: float) -> Field:
+        return on_a_grid(what, self._plane, scale, periodic=self.boundary == "periodic")
 
     def _route_to_others(self) -> Route:
         return Neighbors(self._plane, self._pattern, self.boundary).stencil

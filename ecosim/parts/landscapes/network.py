@@ -15,6 +15,7 @@ from scipy import sparse
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, Range, as_number, as_numbers, read_only
+from ecosim.parts.draws.correlation import Field, among_places
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.landscapes.sites import read_sites
 from ecosim.parts.movement.kernels import DistanceKernel
@@ -111,18 +112,34 @@ class Network(Landscape):
         self._set(ids=tuple(ids), shape=(len(ids),), areas=read_only(np.array(areas, float)))
         self._set(coordinates=None if coordinates is None else read_only(np.array(coordinates)))
 
+    def _points(self, who: str) -> Array:
+        """On the globe, these lie in three dimensions."""
+        if self.coordinates is None:
+            raise ConfigurationError(f'{who} needs the attribute "pos" on every node.')
+        if not self._geographic:
+            return self.coordinates
+        east, north = np.radians(self.coordinates).T
+        sphere = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
+        return _EARTH * np.transpose(sphere)
+
+    def _traveled(self, straight: Array) -> Array:
+        """The distances between points that are so far apart in a straight line."""
+        if not self._geographic:
+            return straight
+        return np.asarray(2 * _EARTH * np.arcsin(np.minimum(straight / (2 * _EARTH), 1)))
+
+    def _correlated(self, what: str, scale: float) -> Field:
+        from scipy.spatial.distance import cdist
+
+        points = self._points(f"{what}: distance=")
+        return among_places(what, self._size, lambda: self._traveled(cdist(points, points)), scale)
+
     def _by_distance(self, kernel: DistanceKernel) -> Any:
         from scipy.spatial import KDTree
 
         what, radius = kernel.what, kernel.radius
-        if self.coordinates is None:
-            raise ConfigurationError(f'{what}: a kernel needs the attribute "pos" on every node.')
-        points, reach = self.coordinates, radius
+        points, reach = self._points(f"{what}: a kernel"), radius
         if self._geographic:
-            # Neighbors are found by the straight line through the Earth.
-            east, north = np.radians(points).T
-            sphere = np.cos(north) * np.cos(east), np.cos(north) * np.sin(east), np.sin(north)
-            points = _EARTH * np.transpose(sphere)
             reach = 2 * _EARTH * np.sin(min(radius / _EARTH, np.pi) / 2) * (1 + 1e-12)
         tree = KDTree(points)
         count = int(tree.count_neighbors(tree, reach)) - self._size
@@ -133,9 +150,7 @@ class Network(Landscape):
                 f"Distances are in {'km' if self._geographic else 'the unit of the coordinates'}."
             )
         pairs = tree.query_pairs(reach, output_type="ndarray").astype(np.int32).T
-        lengths = np.hypot.reduce(points[pairs[0]] - points[pairs[1]], axis=1)
-        if self._geographic:
-            lengths = 2 * _EARTH * np.arcsin(np.minimum(lengths / (2 * _EARTH), 1))
+        lengths = self._traveled(np.hypot.reduce(points[pairs[0]] - points[pairs[1]], axis=1))
         half = sparse.csr_array((kernel(lengths), pairs), self.shape * 2)
         weights = half + half.T
         weights.data *= self.areas[weights.indices]

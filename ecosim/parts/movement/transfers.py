@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ecosim.basics.values import Array
 from ecosim.parts.movement.routes import Route
+from ecosim.parts.movement.scattering import Scatter
 
 
 class Carrier:
@@ -36,6 +38,23 @@ class Transfer:
     lost: Array | None = None
     habitat: Array | None = None
     carrier: Carrier = Carrier()  # noqa: RUF009
+    #: Where there are only a few destinations with equal shares: makes a transfer for each.
+    parts: Callable[[], list[Transfer]] | None = None
+    # Copies with another carrier share it.
+    _known: dict[str, Any] = field(default_factory=dict)
+
+    def directions(self) -> list[Transfer]:
+        if self.parts and "parts" not in self._known:
+            self._known["parts"] = self.parts()
+        return [each.carried_by(self.carrier) for each in self._known.get("parts", ())]
+
+    def scatter(self) -> Scatter:
+        if "scatter" not in self._known:
+            assert self.route is not None
+            absorbing = self.lost is not None
+            self._known["scatter"] = Scatter(self.route, self.stay, self.habitat, absorbing)
+        found: Scatter = self._known["scatter"]
+        return found
 
     def apply(self, leavers: Any) -> Any:
         """How many settle in each patch."""

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from ecosim.basics.errors import ConfigurationError
+from ecosim.parts.draws.luck import Luck
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.matrices import in_order
 from ecosim.parts.movement.transfers import Transfer
@@ -27,6 +28,12 @@ class Rule(Component):
     _populations: tuple[str | Lag, ...]
     # Those that count agents, for which the rule returns nothing.
     _only_read: tuple[str, ...] = ()
+    # What `_draw` draws, in the words of `explain`.
+    _chance: ClassVar[str | None] = None
+    # Whether individuals live through it, so that a Poisson draw after it is too variable.
+    _has_survivors: ClassVar[bool] = False
+    # Whether a built-in rule leaves other patches alone.
+    _is_local: ClassVar[bool] = True
 
     def __init__(self, *populations: str | Lag, name: str | None = None, **values: Any) -> None:
         for population in populations:
@@ -70,6 +77,28 @@ class Rule(Component):
                 "move, breed and die themselves. A rule of your own can read their number."
             )
         return rule
+
+    def _placed(self, landscape: Landscape) -> Self:
+        """The rule as it acts on this landscape."""
+        return self
+
+    def _in_one_patch(self) -> Self:
+        """Without the places that it names, for a patch whose parameters it has been given."""
+        return self
+
+    @property
+    def _own_chance(self) -> str | None:
+        """What its class draws for it, unless a user's subclass has another formula."""
+        formulas = (getattr(type(self), name, Rule._apply) for name in (self._formula, "_apply"))
+        ours = all(each.__module__.startswith("ecosim.") for each in formulas)
+        return self._chance if ours else None
+
+    def _check_individuals(self) -> None:
+        """Refuse, or warn of, what makes no sense for whole individuals."""
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
+        """What `_apply` gives on average, for whole individuals."""
+        raise NotImplementedError
 
     @property
     def _draws(self) -> bool:
@@ -145,8 +174,9 @@ class PatchRule(Rule):
                 return self.growth * n / (1 + self.crowding * n) ** 2
 
     `update` must depend on its arguments and the fields alone. It is called on arrays to run, and
-    on symbols to be differentiated, compiled and typeset. To draw random numbers, declare
-    `update(self, n, *, rng)`, and it receives the model's generator.
+    on symbols to be differentiated, compiled and typeset. For whole individuals, draw with
+    `es.chance`. For other random numbers, declare `update(self, n, *, rng)`, and it receives the
+    model's generator.
     """
 
     if TYPE_CHECKING:

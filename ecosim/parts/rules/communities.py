@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ecosim.parts.draws.luck import Luck
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.fields import parameter, weighted_sum
 
@@ -22,15 +23,23 @@ class Interaction(PatchRule):
     matrix: Any = parameter(axes=2, symbol="A")
     survival: float = parameter(0.0, minimum=0, maximum=1, symbol="s")
 
+    _chance = "survivors (binomial) and births (Poisson)"
+
     def _check(self) -> None:
         self._require_size("rate", len(self.populations))
         self._require_size("matrix", len(self.populations))
 
     def update(self, *densities: Any) -> tuple[Any, ...]:
-        return tuple(
-            n * (self.survival + rate * (1 + weighted_sum(effects, densities)))
+        return tuple(n * factor for n, factor in self._factors(densities))
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> tuple[Any, ...]:
+        return tuple(luck.turnover(*each, self.survival) for each in self._factors(densities))
+
+    def _factors(self, densities: tuple[Any, ...]) -> list[tuple[Any, Any]]:
+        return [
+            (n, self.survival + rate * (1 + weighted_sum(effects, densities)))
             for n, rate, effects in zip(densities, self.rate, self.matrix, strict=True)
-        )
+        ]
 
 
 class Predation(PatchRule):
@@ -44,10 +53,21 @@ class Predation(PatchRule):
     conversion: float = parameter(minimum=0, symbol="c")
     death: float = parameter(minimum=0, symbol="d")
 
+    _chance = "who is not eaten or does not die (binomial), and births (Poisson)"
+    _has_survivors = True
+
     def update(self, prey: Any, predator: Any) -> tuple[Any, Any]:
         return (
             prey * (1 + self.growth - self.attack * predator),
             predator * (1 + self.conversion * prey - self.death),
+        )
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> tuple[Any, Any]:
+        prey, predator = densities
+        uneaten, alive = 1 - self.attack * predator, 1 - self.death
+        return (
+            luck.turnover(prey, uneaten + self.growth, uneaten),
+            luck.turnover(predator, alive + self.conversion * prey, alive),
         )
 
 
@@ -60,6 +80,9 @@ class Epidemic(PatchRule):
     transmission: float = parameter(minimum=0, symbol=r"\beta")
     recovery: float = parameter(minimum=0, maximum=1, symbol=r"\gamma")
 
+    _chance = "who is infected and who recovers (binomial)"
+    _has_survivors = True
+
     def update(self, susceptible: Any, infected: Any, recovered: Any) -> tuple[Any, Any, Any]:
         new = susceptible * np.minimum(self.transmission * infected, 1)
         return (
@@ -67,3 +90,9 @@ class Epidemic(PatchRule):
             (1 - self.recovery) * infected + new,
             recovered + self.recovery * infected,
         )
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> tuple[Any, Any, Any]:
+        susceptible, infected, recovered = densities
+        new = luck.binomial(susceptible, np.minimum(self.transmission * infected, 1))
+        healed = luck.binomial(infected, self.recovery)
+        return susceptible - new, infected - healed + new, recovered + healed

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,28 +9,18 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Range, as_number
+from ecosim.parts.draws.luck import Luck
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.movement.kernels import DistanceKernel
 from ecosim.parts.movement.transfers import Transfer
 from ecosim.parts.rules.base import Rule
-from ecosim.parts.rules.fields import Field, parameter
+from ecosim.parts.rules.fields import optional, parameter, switch
 
 _TRANSFERS_KEPT = 4
 
 
-def _optional(convert: Callable[[str, Any], Any]) -> Any:
-    return Field(None, convert=lambda what, value: None if value is None else convert(what, value))
-
-
 def _distance(what: str, value: Any) -> float:
     return as_number(what, value, Range(positive=True))
-
-
-def _switch(what: str, value: Any) -> bool | None:
-    """Off is stored as None, which has no address, so checkpoints without this field still fit."""
-    if not isinstance(value, bool | np.bool_):
-        raise ConfigurationError(f"{what} must be True or False, not {value!r}.")
-    return bool(value) or None
 
 
 class Dispersal(Rule):
@@ -51,12 +40,13 @@ class Dispersal(Rule):
 
     fraction: float = parameter(minimum=0, maximum=1, symbol=r"\mu")
     permeability: float = replace(parameter(1.0, minimum=0, maximum=1, symbol="p"), quiet=True)
-    kernel: Any = _optional(lambda what, value: value)
-    distance: float | None = _optional(_distance)
-    radius: float | None = _optional(_distance)
-    integrated: bool | None = _optional(_switch)
+    kernel: Any = optional(lambda what, value: value)
+    distance: float | None = optional(_distance)
+    radius: float | None = optional(_distance)
+    integrated: bool | None = switch()
 
     _roles: ClassVar[tuple[str, ...]] = ("the population that moves",)
+    _chance = "who leaves (binomial), and where each goes (multinomial)"
 
     @property
     def _default_name(self) -> str:
@@ -106,6 +96,30 @@ class Dispersal(Rule):
         # A uniform share can be taken after the move, which saves a pass over the landscape.
         return (1 - leaving) * n + leaving * context.apply(n)
 
+    def _draw(self, luck: Luck, context: Transfer, *densities: Any) -> Any:
+        n, appeal = densities[0], self._appeal(*densities[1:])
+        if context.route is None:
+            return n
+        plain = isinstance(appeal, float) and not np.ndim(self.permeability)
+        leavers = luck.binomial(n, self.fraction * self.permeability if plain else self.fraction)
+        admitted = 1.0 if plain else self.permeability
+        if not (ways := context.directions()):
+            mean = appeal if isinstance(appeal, float) else _nearby(context, appeal)
+            ends = luck.across_patches(context.scatter(), leavers, appeal, mean, admitted)
+            return n - leavers + ends
+        if plain:
+            moved = luck.multinomial(leavers, [1 / len(ways)] * (len(ways) - 1))
+            moved.append(leavers - sum(moved))
+        else:
+            appeal = appeal * np.ones_like(n)
+            total = sum(_nearby(way, appeal) for way in ways)
+            shares = [_nearby(way, appeal * admitted) / total for way in ways]
+            moved = luck.multinomial(leavers, shares)
+        return n - sum(moved) + sum(way.apply(each) for way, each in zip(ways, moved, strict=True))
+
+    def _appeal(self, *cues: Any) -> Any:
+        return 1.0
+
     def _choose(self, transfer: Transfer, n: Any, leavers: Any, appeal: Any) -> Any:
         """Send `leavers` times its `appeal` to each destination, and bring back the refused."""
         refused = appeal * (1 - self.permeability)
@@ -128,7 +142,13 @@ class Taxis(Dispersal):
     _roles = ("the population that moves", "the one that it responds to")
 
     def _apply(self, context: Transfer, *densities: Any) -> Any:
-        n, cue = densities
-        appeal = np.exp(self.strength * np.log(1 + cue / self.scale))
-        in_reach = context.transpose(appeal) + context.edge(appeal)
-        return self._choose(context, n, self.fraction * n / in_reach, appeal)
+        n, appeal = densities[0], self._appeal(densities[1])
+        return self._choose(context, n, self.fraction * n / _nearby(context, appeal), appeal)
+
+    def _appeal(self, *cues: Any) -> Any:
+        return np.exp(self.strength * np.log(1 + cues[0] / self.scale))
+
+
+def _nearby(transfer: Transfer, quality: Any) -> Any:
+    """Its mean over each patch's destinations. What lies beyond the edge is like home."""
+    return transfer.transpose(quality) + transfer.edge(quality)

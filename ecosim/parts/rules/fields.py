@@ -13,7 +13,7 @@ import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count
 from ecosim.basics.values import Range, as_numbers
-from ecosim.parts.noise import EnvironmentalNoise
+from ecosim.parts.noise import Noise, Varying
 
 REQUIRED: Any = Parameter.empty
 
@@ -30,11 +30,21 @@ class Field:
     convert: Callable[[str, Any], Any] | None = None
     #: Whether printed equations leave it out while it has its default.
     quiet: bool = False
+    #: For a capacity: whether a patch may have 0, and then holds none of the first population.
+    barren: bool = False
+
+    @property
+    def allowed_in_a_patch(self) -> Range:
+        return Range(0) if self.barren else self.allowed
 
     def normalize(self, what: str, value: Any, axes: int | None = None) -> Any:
         if self.convert:
             return self.convert(what, value)
+        if value is None and self.default is None:
+            return None
         axes = self.axes if axes is None else axes
+        if axes and isinstance(value, Varying) and np.ndim(value._tables[0]):
+            value = [_row(value, index, axes) for index in range(len(value._tables[0]))]
         if axes:
             rows = value.to_numpy() if isinstance(value, pd.DataFrame | pd.Series) else value
             if not isinstance(rows, list | tuple) and not getattr(rows, "ndim", 0):
@@ -46,6 +56,15 @@ class Field:
         if isinstance(value, float):
             self.allowed.check(what, value)
         return value
+
+
+def _row(value: Varying, index: int, axes: int) -> Any:
+    def picked(table: Any) -> Any:
+        row = np.asarray(table)[index]
+        return row if row.ndim else float(row)
+
+    part = value._mapped(picked)
+    return part if axes > 1 or part._constant is None else part._constant
 
 
 def parameter(
@@ -64,6 +83,26 @@ def parameter(
     matrix, read as `self.matrix[i][j]`; each entry is a parameter, `"<rule>.matrix[i,j]"`.
     """
     return Field(default, Range(0 if positive else minimum, maximum, positive), symbol, axes)
+
+
+def carrying_capacity(default: Any = 1.0) -> Any:
+    return Field(default, Range(0, positive=True), "K", barren=True)
+
+
+def optional(convert: Callable[[str, Any], Any]) -> Any:
+    """A setting that is None by default, and then has no address."""
+    return Field(None, convert=lambda what, value: None if value is None else convert(what, value))
+
+
+def switch() -> Any:
+    """Off is stored as None, which has no address, so checkpoints without this field still fit."""
+
+    def convert(what: str, value: Any) -> bool | None:
+        if not isinstance(value, bool | np.bool_):
+            raise ConfigurationError(f"{what} must be True or False, not {value!r}.")
+        return bool(value) or None
+
+    return optional(convert)
 
 
 def choice(default: str, *others: str) -> Any:
@@ -92,7 +131,7 @@ def as_parameter(what: str, value: Any) -> Any:
 
 
 def varies(value: Any) -> bool:
-    return callable(value) or isinstance(value, EnvironmentalNoise)
+    return callable(value) or isinstance(value, Noise)
 
 
 def weighted_sum(weights: Sequence[Any], terms: Sequence[Any]) -> Any:

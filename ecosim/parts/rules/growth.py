@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
+from ecosim.parts.draws.luck import Luck
 from ecosim.parts.rules.base import PatchRule
-from ecosim.parts.rules.fields import parameter
+from ecosim.parts.rules.fields import carrying_capacity, parameter, switch
 
 
 def no_sink(
@@ -18,7 +19,7 @@ def no_sink(
     """Where the field `key` is under `neutral`, crowding has the wrong sign."""
     if lowest[f"{rule.name}.{key}"] < neutral:
         yield (
-            (getattr(rule, key) < neutral) & (crowd > rule.capacity),
+            (getattr(rule, key) < neutral) & (crowd > rule.capacity) & (rule.capacity > 0),
             f'The rule "{rule.name}" has a {key} under {neutral:g} and a density above its '
             "capacity. This form is no sink there: crowding helps, and the population grows. For "
             "a sink, use Exponential with a factor under 1.",
@@ -32,6 +33,8 @@ class Growth(PatchRule):
     Without a population, a growth law can serve as `Parasitism(growth=...)`.
     """
 
+    _chance = "the next generation, as births (Poisson)"
+
     def per_capita(self, n: Any) -> Any:
         """The offspring of one individual at density `n`."""
         raise NotImplementedError(f"{type(self).__name__} must define per_capita(self, n).")
@@ -39,6 +42,12 @@ class Growth(PatchRule):
     def update(self, n: Any, crowd: Any = None) -> Any:
         # A copy, which per_capita may change in place.
         return n * self.per_capita(1 * (n if crowd is None else crowd))
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
+        return self._offspring(luck, densities[0], densities[-1])
+
+    def _offspring(self, luck: Luck, n: Any, crowd: Any) -> Any:
+        return luck.births(n * self.per_capita(1 * crowd))
 
     def _check(self) -> None:
         if len(self._written) > 1:
@@ -48,9 +57,21 @@ class Growth(PatchRule):
 
 
 class Exponential(Growth):
-    """N' = λ N, with `factor` λ."""
+    """N' = λ N, with `factor` λ.
+
+    For whole individuals, a factor that is never above 1 is their chance of survival. Otherwise,
+    or with `births=True`, it is the mean number of offspring that replace each.
+    """
 
     factor: float = parameter(minimum=0, symbol=r"\lambda")
+    births: bool | None = switch()
+
+    _chance = "survivors (binomial) if its factor is never above 1, or else births (Poisson)"
+
+    def _offspring(self, luck: Luck, n: Any, crowd: Any) -> Any:
+        if self.births:
+            return super()._offspring(luck, n, crowd)
+        return luck.survivors_or_births(n, self.per_capita(1 * crowd), f"{self.name}.factor")
 
     def per_capita(self, n: Any) -> Any:
         return self.factor
@@ -60,7 +81,7 @@ class Logistic(Growth):
     """N' = r N (1 - N/K), with `rate` r and `capacity` K, the density that leaves no offspring."""
 
     rate: float = parameter(minimum=0, symbol="r")
-    capacity: float = parameter(1.0, positive=True, symbol="K")
+    capacity: float = carrying_capacity()
 
     def per_capita(self, n: Any) -> Any:
         return self.rate * (1 - n / self.capacity)
@@ -70,7 +91,7 @@ class Ricker(Growth):
     """N' = N exp(r (1 - N/K)), with `rate` r and `capacity` K."""
 
     rate: float = parameter(symbol="r")
-    capacity: float = parameter(1.0, positive=True, symbol="K")
+    capacity: float = carrying_capacity()
 
     def per_capita(self, n: Any) -> Any:
         return np.exp(self.rate * (1 - n / self.capacity))
@@ -83,7 +104,7 @@ class BevertonHolt(Growth):
     """N' = λ N / (1 + (λ - 1) N/K), with `factor` λ and `capacity` K."""
 
     factor: float = parameter(minimum=0, symbol=r"\lambda")
-    capacity: float = parameter(1.0, positive=True, symbol="K")
+    capacity: float = carrying_capacity()
 
     def per_capita(self, n: Any) -> Any:
         return self.factor / (1 + (self.factor - 1) * n / self.capacity)
@@ -96,7 +117,7 @@ class Allee(Growth):
     """N' = N exp(r (1 - N/K)(N/A - 1)), with `rate` r, `capacity` K and `threshold` A."""
 
     rate: float = parameter(symbol="r")
-    capacity: float = parameter(1.0, positive=True, symbol="K")
+    capacity: float = carrying_capacity()
     threshold: float = parameter(positive=True, symbol="A")
 
     def per_capita(self, n: Any) -> Any:
@@ -137,5 +158,13 @@ class Affine(PatchRule):
     factor: float = parameter(1.0, symbol=r"\alpha")
     inflow: float = parameter(0.0, symbol=r"\beta")
 
+    _chance = "survivors (binomial; births if its factor can be above 1) and arrivals (Poisson)"
+    _has_survivors = True
+
     def update(self, y: Any) -> Any:
         return self.factor * y + self.inflow
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
+        kept = luck.survivors_or_births(densities[0], self.factor, f"{self.name}.factor")
+        arrivals = luck.births(np.maximum(self.inflow, 0.0))
+        return kept + arrivals - luck.whole(np.maximum(-self.inflow, 0.0))

@@ -1,4 +1,4 @@
-"""Stages, ages and delays."""
+"""Seed banks, broods and delays."""
 
 from __future__ import annotations
 
@@ -7,21 +7,11 @@ from typing import Any
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
+from ecosim.parts.draws.luck import Luck
 from ecosim.parts.population import Lag
+from ecosim.parts.rules import projection
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.fields import count, parameter, weighted_sum
-
-
-class Projection(PatchRule):
-    """x' = L x. `matrix[i][j]` is what one individual of stage j adds to stage i."""
-
-    matrix: Any = parameter(axes=2, minimum=0, symbol="L")
-
-    def _check(self) -> None:
-        self._require_size("matrix", len(self.populations))
-
-    def update(self, *stages: Any) -> tuple[Any, ...]:
-        return tuple(weighted_sum(row, stages) for row in self.matrix)
 
 
 class Recurrence(PatchRule):
@@ -56,10 +46,22 @@ class AnnualPlants(PatchRule):
     germination: float = parameter(minimum=0, maximum=1, symbol=r"\alpha")
     late_germination: float = parameter(minimum=0, maximum=1, symbol=r"\beta")
 
+    _chance = "new seeds (Poisson), and which seeds wait and which sprout (separate binomials)"
+    _has_survivors = True
+
     def update(self, plants: Any, young_seeds: Any, old_seeds: Any) -> tuple[Any, Any, Any]:
         young = self.survival * self.fecundity * plants
         old = self.survival * (1 - self.germination) * young_seeds
         return self.germination * young + self.late_germination * old, young, old
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> tuple[Any, Any, Any]:
+        young = luck.births(self.survival * self.fecundity * densities[0])
+        old = luck.binomial(densities[1], self.survival * (1 - self.germination))
+        early, late = (
+            luck.binomial(young, self.germination),
+            luck.binomial(old, self.late_germination),
+        )
+        return early + late, young, old
 
 
 class SeedBank(PatchRule):
@@ -73,15 +75,30 @@ class SeedBank(PatchRule):
     survival: float = parameter(minimum=0, maximum=1, symbol=r"\sigma")
     germination: Any = parameter(axes=1, minimum=0, maximum=1, symbol=r"\alpha")
 
+    _chance = AnnualPlants._chance
+    _has_survivors = True
+
     def _check(self) -> None:
         self._require_size("germination", len(self.populations) - 1)
 
     def update(self, plants: Any, *seeds: Any) -> tuple[Any, ...]:
-        classes, dormant = [self.fecundity * weighted_sum(self.germination, seeds)], 1
+        classes = [self.fecundity * weighted_sum(self.germination, seeds)]
+        classes += [share * waiting for waiting, share in self._waiting(seeds)]
+        return weighted_sum(self.germination, classes), *classes
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> tuple[Any, ...]:
+        seeds = densities[1:]
+        classes = [luck.births(self.fecundity * weighted_sum(self.germination, seeds))]
+        classes += [luck.binomial(*each) for each in self._waiting(seeds)]
+        return sum(map(luck.binomial, classes, self.germination)), *classes
+
+    def _waiting(self, seeds: tuple[Any, ...]) -> list[tuple[Any, Any]]:
+        """Each class but the oldest, and the share of it that enters the next."""
+        found, dormant = [], 1
         for age, (rate, waiting) in enumerate(zip(self.germination, seeds[:-1], strict=False), 1):
             dormant = dormant - rate
-            classes.append(self.survival**age * dormant * waiting)
-        return weighted_sum(self.germination, classes), *classes
+            found.append((waiting, self.survival**age * dormant))
+        return found
 
 
 class Cicadas(PatchRule):
@@ -97,6 +114,8 @@ class Cicadas(PatchRule):
     capacity: float = parameter(minimum=0, symbol="K")
     predator_survival: float = parameter(minimum=0, maximum=1, symbol="R")
     conversion: float = parameter(minimum=0, symbol="A")
+
+    _chance = "each brood (Poisson), and the predators' survivors (binomial) and births (Poisson)"
 
     @property
     def populations(self) -> tuple[str | Lag, ...]:
@@ -115,3 +134,16 @@ class Cicadas(PatchRule):
         room = np.maximum(self.capacity - weighted_sum(alive, underground), 0)
         eggs = self.fecundity * np.maximum(matured * emerging - predators, 0)
         return np.minimum(eggs, room), predators
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> tuple[Any, Any]:
+        brood, predators = self.update(*densities)
+        born = np.maximum(predators - self.predator_survival * densities[1], 0)
+        survivors = luck.binomial(densities[1], self.predator_survival)
+        return luck.births(brood), survivors + luck.births(born)
+
+
+def __getattr__(name: str) -> Any:
+    """Older pickles look for this rule here."""
+    if name != "Projection":
+        raise AttributeError(name)
+    return projection.Projection

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
+from ecosim.parts.draws.luck import Luck
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.component import Component
 from ecosim.parts.rules.fields import instance, parameter
@@ -47,6 +48,9 @@ class Shelter(Component):
         """How many of `hosts` no parasitoid can reach."""
         raise NotImplementedError(f"{type(self).__name__} must define hidden(self, hosts).")
 
+    def _draw(self, luck: Luck, hosts: Any) -> Any:
+        return luck.whole(self.hidden(1 * hosts))
+
 
 class ProportionalRefuge(Shelter):
     """Only the fraction `exposed`, ε, of the hosts can be attacked."""
@@ -55,6 +59,9 @@ class ProportionalRefuge(Shelter):
 
     def hidden(self, hosts: Any) -> Any:
         return (1 - self.exposed) * hosts
+
+    def _draw(self, luck: Luck, hosts: Any) -> Any:
+        return luck.binomial(hosts, self.hidden(1 * hosts) / np.maximum(hosts, 1))
 
 
 class ConstantRefuge(Shelter):
@@ -80,6 +87,11 @@ class Parasitism(PatchRule):
     shelter: Shelter | None = instance(Shelter)
     growth: Growth | None = instance(Growth)
 
+    _chance = (
+        "which hosts are found (binomial), and the parasitoids that emerge (binomial if conversion "
+        "is never above 1, or else Poisson)"
+    )
+
     def _check(self) -> None:
         if self.growth and self.growth.populations not in ((), self.populations[:1]):
             raise ConfigurationError(
@@ -103,3 +115,14 @@ class Parasitism(PatchRule):
             survivors = survivors * self.growth.per_capita(1 * host)
         # 1 - exp(-x) would round to zero in the troughs, and the parasitoid would die of rounding.
         return survivors, self.conversion * exposed * -np.expm1(-hazard)
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> tuple[Any, Any]:
+        host, parasitoid = densities
+        attacks = self.attack * parasitoid
+        hazard = self.escape.hazard(attacks) if self.escape else attacks
+        exposed = host - self.shelter._draw(luck, host) if self.shelter else host
+        found = luck.binomial(exposed, -np.expm1(-hazard))
+        emerging = luck.survivors_or_births(found, self.conversion, f"{self.name}.conversion")
+        if self.growth:
+            return self.growth._offspring(luck, host - found, host), emerging
+        return host - found, emerging

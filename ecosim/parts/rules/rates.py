@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from ecosim.parts.rules.base import Rule
-from ecosim.parts.rules.fields import choice, count, parameter
+from ecosim.parts.rules.fields import carrying_capacity, choice, count, parameter
 from ecosim.parts.rules.growth import no_sink
 
 #: The context in which a rate rule returns its rates, not the next densities.
@@ -74,7 +74,7 @@ class Verhulst(RateRule):
     """dN/dt = r N (1 - N/K), with `rate` r and `capacity` K."""
 
     rate: float = parameter(symbol="r")
-    capacity: float = parameter(1.0, positive=True, symbol="K")
+    capacity: float = carrying_capacity()
 
     def rates(self, n: Any) -> Any:
         return self.rate * n * (1 - n / self.capacity)

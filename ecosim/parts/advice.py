@@ -1,0 +1,41 @@
+"""Warnings about a model as a whole, given once when it is made."""
+
+from __future__ import annotations
+
+import warnings
+
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.rules.chance import DemographicNoise
+
+
+def check_chance(blueprint: Blueprint) -> None:
+    drawing = [formula for formula in blueprint.formulas if formula.chance]
+    for formula in drawing:
+        formula.rule._check_individuals()
+    if blueprint.individuals and not drawing:
+        _warn(
+            "demographic_noise=True changes nothing here, because no rule draws individuals. "
+            "Rate equations do not, and a rule of your own does so with es.chance."
+        )
+    for noise in (rule for rule in blueprint.equations if isinstance(rule, DemographicNoise)):
+        for formula in blueprint.formulas:
+            rule = formula.rule
+            if set(rule._written).isdisjoint(noise._written):
+                continue
+            if formula.chance and not formula.transfer:
+                _warn(
+                    f'The rule "{rule.name}" draws whole individuals, and {noise._title} draws '
+                    "them a second time. With demographic_noise=True, leave that rule out."
+                )
+                break
+            if rule._has_survivors:
+                _warn(
+                    f'{noise._title} draws the survivors of "{rule.name}" from a Poisson '
+                    "distribution, as if they were births. That greatly overstates the risk of "
+                    "extinction. Leave it out, and give the Ecosystem demographic_noise=True."
+                )
+                break
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, stacklevel=4)

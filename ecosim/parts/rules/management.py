@@ -1,0 +1,226 @@
+"""What people do to a population, at chosen steps and places."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError, check_count, check_name
+from ecosim.basics.values import Array, Immutable, frozen, read_only
+from ecosim.parts.draws.luck import Luck
+from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.population import Lag
+from ecosim.parts.rules.base import PatchRule
+from ecosim.parts.rules.fields import optional, parameter
+
+# NumPy draws without replacement from fewer individuals than this.
+_FEW_ENOUGH = 10**9
+
+
+class AtSteps(Immutable):
+    """1 in each generation that leads to one of the `steps`, and else 0."""
+
+    steps: range | frozenset[int]
+
+    def __init__(self, steps: range | tuple[int, ...]) -> None:
+        self._set(steps=steps if isinstance(steps, range) else frozenset(steps))
+
+    def __call__(self, step: int) -> float:
+        return float(step + 1 in self.steps)
+
+    def __repr__(self) -> str:
+        return "1 at its steps"
+
+
+def _steps(what: str, given: Any) -> range | tuple[int, ...]:
+    what = f"{what}: the first generation leads to step 1, so each step"
+    if isinstance(given, range) and given:
+        check_count(what, min(given[0], given[-1]), 1)
+        return given
+    listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(sorted({check_count(what, each, 1) for each in listed}))
+
+
+def _place() -> Any:
+    return optional(lambda what, value: frozen(copy.deepcopy(value)))
+
+
+def _indicator(symbol: str) -> Any:
+    return replace(parameter(1.0, minimum=0, maximum=1, symbol=symbol), quiet=True)
+
+
+class Action(PatchRule):
+    """Its steps and places become parameters that are 1 then and there, and else 0."""
+
+    steps: Any = optional(_steps)
+    active: float = _indicator("t")
+
+    #: The settings that name places, each with its parameter.
+    _places: ClassVar[dict[str, str]] = {}
+
+    def _placed(self, landscape: Landscape) -> Self:
+        new: dict[str, Any] = {}
+        if self.steps is not None:
+            new["active"] = AtSteps(self.steps)
+        for setting, key in self._places.items():
+            if (where := getattr(self, setting)) is not None:
+                mask = landscape._select(f"{self._title}: {setting}", where)
+                new[key] = read_only(mask.astype(float))
+        return self._with({f"{self.name}.{key}": each for key, each in new.items()}, checked=True)
+
+    def _in_one_patch(self) -> Self:
+        return self._with({f"{self.name}.{key}": None for key in self._places}, checked=True)
+
+    def _require_one(self, *keys: str) -> None:
+        if all(getattr(self, key) is None for key in keys):
+            raise ConfigurationError(f"{self._title} needs {' or '.join(f'{k}=' for k in keys)}.")
+
+
+class Harvest(Action):
+    """Take a `fraction` of each patch, a `quota` from each, or all above an `escapement`.
+
+    If several of these are given, the one that takes least holds. Several stages are counted
+    together, and lose the same share. `steps` lists the steps whose totals show the harvest, and
+    `where` names its patches as for a `Refuge`. By default it acts always and everywhere.
+
+    `catch` names a further population, which then holds what was taken in the last step.
+    """
+
+    fraction: float | None = parameter(None, minimum=0, maximum=1, symbol="h")
+    quota: float | None = parameter(None, minimum=0, symbol="Q")
+    escapement: float | None = parameter(None, minimum=0, symbol="E")
+    where: Any = _place()
+    inside: float = _indicator("m")
+
+    _places: ClassVar[dict[str, str]] = {"where": "inside"}
+    _chance = "who is taken (binomial) by a fraction; a quota or escapement is met exactly"
+    _has_survivors = True
+    _counts_catch = False
+
+    def __init__(self, *populations: str | Lag, catch: str | None = None, **values: Any) -> None:
+        extra = [] if catch is None else [check_name("Harvest: catch", catch)]
+        self._set(_counts_catch=bool(extra))
+        super().__init__(*populations, *extra, **values)
+
+    def _check(self) -> None:
+        self._require_one("fraction", "quota", "escapement")
+        if len(self._written) != len(self._populations) or len(self._written) <= self._counts_catch:
+            raise ConfigurationError(f"{self._title} must name the populations that it takes.")
+
+    def _arguments(self) -> list[str]:
+        shown = super()._arguments()
+        if self._counts_catch:
+            shown[len(self._populations) - 1] = f"catch={self._populations[-1]!r}"
+        return shown
+
+    def update(self, *densities: Any) -> tuple[Any, ...]:
+        return self._draw(None, None, *densities)
+
+    def _draw(self, luck: Luck | None, context: Any, *densities: Any) -> tuple[Any, ...]:
+        stages = densities[: len(densities) - self._counts_catch]
+        share = self.active * self.inside * (1.0 if self.fraction is None else self.fraction)
+        taken = [luck.binomial(n, share) if luck else share * n for n in stages]
+        limits = [] if self.quota is None else [self.quota]
+        if self.escapement is not None:
+            limits.append(np.maximum(sum(stages) - self.escapement, 0))
+        if limits:
+            share = _share(np.minimum(limits[0], limits[-1]), sum(taken))
+            taken = luck.thinned(taken, share) if luck else [share * each for each in taken]
+        left = [n - each for n, each in zip(stages, taken, strict=True)]
+        return (*left, sum(taken)) if self._counts_catch else tuple(left)
+
+
+class Release(Action):
+    """Add a `number` of individuals to each patch of `where`, at each of the `steps`.
+
+    `steps` and `where` are as in `Harvest`.
+    """
+
+    number: float = parameter(minimum=0, symbol="R")
+    where: Any = _place()
+    inside: float = _indicator("m")
+
+    _places: ClassVar[dict[str, str]] = {"where": "inside"}
+    _chance = "nothing but the rounding of a fractional number"
+
+    def update(self, n: Any) -> Any:
+        return n + self.active * self.inside * self.number
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
+        return densities[0] + luck.whole(self.active * self.inside * self.number)
+
+
+class Translocation(Action):
+    """Move a `number` of individuals in all, or a `fraction`, from the `source` to the `target`.
+
+    Both are sets of patches, as for a `Refuge`. Each individual in the source is equally likely to
+    be taken, and each patch of the target to receive it. The share `survival` arrives alive. If the
+    source has fewer than `number`, all are taken. `steps` is as in `Harvest`.
+    """
+
+    number: float | None = parameter(None, minimum=0, symbol="T")
+    fraction: float | None = parameter(None, minimum=0, maximum=1, symbol="h")
+    survival: float = replace(parameter(1.0, minimum=0, maximum=1, symbol="s"), quiet=True)
+    source: Any = _place()
+    target: Any = _place()
+    in_source: float = parameter(1.0, minimum=0, maximum=1, symbol="a")
+    in_target: float = parameter(1.0, minimum=0, maximum=1, symbol="b")
+
+    _places: ClassVar[dict[str, str]] = {"source": "in_source", "target": "in_target"}
+    _chance = "who is moved, who survives, and where each is released"
+    _is_local = False
+
+    def _check(self) -> None:
+        self._require_one("number", "fraction")
+        self._require_one("source")
+        self._require_one("target")
+        if getattr(self.number, "ndim", 0):
+            raise ConfigurationError(f"{self._title}: number is a total, so it is one number.")
+
+    def update(self, n: Any) -> Any:
+        taken = self._exposed * n
+        if self.number is not None:
+            taken = taken * _share(self.number, np.sum(taken))
+        return n - taken + np.sum(self.survival * taken) * self.in_target / np.sum(self.in_target)
+
+    @property
+    def _exposed(self) -> Any:
+        return self.active * self.in_source * (1.0 if self.fraction is None else self.fraction)
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
+        taken = luck.binomial(densities[0], self._exposed)
+        if self.number is not None:
+            taken = luck.across_patches(_picked, taken, self.number)
+        moved = luck.binomial(taken, self.survival)
+        return densities[0] - taken + luck.across_patches(_released, moved, self.in_target)
+
+
+def _share(limit: Any, total: Any) -> Any:
+    """The part of `total` that is within the limit."""
+    over = total > limit
+    return np.where(over, limit / np.where(over, total, 1.0), 1.0)
+
+
+def _picked(rng: np.random.Generator, counts: Array, number: Array) -> Array:
+    total = counts.sum()
+    if not total > (wanted := np.floor(number[0]) + (rng.random() < number[0] % 1)):
+        return counts
+    picked, where = np.zeros(len(counts)), np.flatnonzero(counts)
+    if total < _FEW_ENOUGH:
+        picked[where] = rng.multivariate_hypergeometric(counts[where].astype(int), int(wanted))
+    else:
+        ends = np.cumsum(counts[where])
+        picked[where] = np.diff(np.floor(ends / ends[-1] * wanted + rng.random() / 2), prepend=0)
+    return picked
+
+
+def _released(rng: np.random.Generator, moved: Array, weights: Array) -> Array:
+    arrived, where, total = np.zeros(len(moved)), np.flatnonzero(weights), moved.sum()
+    if total:
+        shares = weights[where] / weights.sum()
+        arrived[where] = rng.multinomial(int(total), shares) if total < 2**62 else total * shares
+    return arrived

@@ -1,0 +1,198 @@
+"""Matrix models of ages or stages, with crowding."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Range, as_numbers
+from ecosim.parts.draws.luck import Luck
+from ecosim.parts.matrices import in_order
+from ecosim.parts.noise import Noise, Seasonal
+from ecosim.parts.population import Lag
+from ecosim.parts.rules.base import PatchRule
+from ecosim.parts.rules.component import Component
+from ecosim.parts.rules.fields import choice, instance, optional, parameter, weighted_sum
+
+_MARK_BIRTHS = "If some entries below the first row are births, mark all births with fecundity=."
+
+
+class Crowding(Component):
+    """Density dependence in a `Projection`, by the weighted sum N of its stages.
+
+    `weights` has one number for each stage, by default 1. `acts_on` is "births", "survival" or
+    "both". With the `form` "beverton_holt" these are multiplied by 1 / (1 + N/K), and with "ricker"
+    by exp(-N/K), where K is the `capacity` and N is taken before the step. With "ceiling" they are
+    cut just enough that N after the step is at most K. Where K is 0, they are 0.
+    """
+
+    capacity: float = parameter(minimum=0, symbol="K")
+    weights: Any = parameter(None, axes=1, minimum=0, symbol="w")
+    form: str = choice("ceiling", "beverton_holt", "ricker")
+    acts_on: str = choice("both", "births", "survival")
+
+    def _sum(self, stages: Sequence[Any]) -> Any:
+        return sum(stages) if self.weights is None else weighted_sum(self.weights, stages)
+
+    def _factors(self, stages: Sequence[Any]) -> tuple[Any, Any]:
+        """For births and for survival."""
+        if self.form == "ceiling":
+            return 1.0, 1.0
+        usable = self.capacity > 0
+        load = self._sum(stages) / np.where(usable, self.capacity, 1.0)
+        factor = np.where(usable, np.exp(-load) if self.form == "ricker" else 1 / (1 + load), 0.0)
+        return 1.0 if self.acts_on == "survival" else factor, (
+            1.0 if self.acts_on == "births" else factor
+        )
+
+    def _joined(self, born: list[Any], survived: list[Any], luck: Luck | None) -> tuple[Any, ...]:
+        """Each stage's births and survivors together, under any ceiling."""
+        cut, kept = [a + b for a, b in zip(born, survived, strict=True)], [0.0] * len(born)
+        if self.form != "ceiling":
+            return tuple(cut)
+        if self.acts_on != "both":
+            cut, kept = (born, survived) if self.acts_on == "births" else (survived, born)
+        room, load = np.maximum(self.capacity - self._sum(kept), 0), self._sum(cut)
+        over = load > room
+        share = np.where(over, room / np.where(over, load, 1.0), np.where(self.capacity > 0, 1, 0))
+        cut = luck.thinned(cut, share) if luck else [share * each for each in cut]
+        return tuple(a + b for a, b in zip(cut, kept, strict=True))
+
+
+def _as_rows(what: str, value: Any) -> tuple[tuple[float, ...], ...]:
+    shares = np.asarray(as_numbers(what, value))
+    if shares.ndim != 2 or not Range(0, 1).holds(shares).all():
+        raise ConfigurationError(f"{what} must be a matrix of shares between 0 and 1.")
+    return tuple(map(tuple, shares.tolist()))
+
+
+class Projection(PatchRule):
+    """x' = L x. `matrix[i][j]` is what one individual of stage j adds to stage i.
+
+    `crowding` is a `Crowding`. For that, and for whole individuals, it matters which entries are
+    births and which are survival. By default the first row is births; a matrix of one entry up to 1
+    is survival. Otherwise give `fecundity`: a boolean mask of the entries that are births, or a
+    matrix of the births in each. Each entry then keeps its share of births when its value changes.
+    """
+
+    matrix: Any = parameter(axes=2, minimum=0, symbol="L")
+    birth_shares: Any = optional(_as_rows)
+    crowding: Crowding | None = instance(Crowding)
+
+    _chance = "each individual's fate (multinomial), and births (Poisson)"
+    _has_survivors = True
+
+    def __init__(self, *populations: str | Lag, fecundity: Any = None, **values: Any) -> None:
+        super().__init__(*populations, **values)
+        if fecundity is not None:
+            self._set(birth_shares=self._shares_of(fecundity))
+        if self.crowding and self.crowding.acts_on != "both":
+            self._check_individuals()
+
+    def _shares_of(self, fecundity: Any) -> Any:
+        what, means = f"{self._title}: fecundity", self._typical()
+        given = np.asarray(in_order(what, fecundity, self.populations))
+        births = np.asarray(as_numbers(what, given))
+        if births.shape != means.shape:
+            raise ConfigurationError(
+                f"{what} has shape {births.shape}, but the matrix has {means.shape}."
+            )
+        if given.dtype == bool:
+            return _as_rows(what, births)
+        if not ((births >= 0) & ((births <= means * (1 + 1e-9)) | (births == 0))).all():
+            raise ConfigurationError(
+                f"{what}: each entry must lie between 0 and the mean of that entry of the matrix. "
+                "For a mask, give True and False."
+            )
+        return _as_rows(what, np.minimum(births / np.where(births > 0, means, 1), 1))
+
+    def _typical(self) -> Any:
+        """The mean of each entry, or NaN for a function of the step."""
+
+        def mean(entry: Any) -> float:
+            if isinstance(entry, Seasonal):
+                return float(np.mean([np.nanmean(each) for each in entry.values]))
+            entry = entry.mean if isinstance(entry, Noise) else entry
+            return np.nan if callable(entry) else float(np.nanmean(entry))
+
+        return np.array([[mean(entry) for entry in row] for row in self.matrix])
+
+    def _check(self) -> None:
+        size = len(self.populations)
+        self._require_size("matrix", size)
+        if self.birth_shares and np.shape(self.birth_shares) != (size, size):
+            raise ConfigurationError(f"{self._title}: birth_shares must be {size} by {size}.")
+        if self.crowding and self.crowding.weights is not None:
+            self.crowding._require_size("weights", size)
+
+    def _check_individuals(self) -> None:
+        """Refuse survival above 1, and warn of births that may be survival."""
+        means, first = self._typical(), self.populations[0]
+        if self._is_lone:
+            return
+        survival = (means * (1 - np.array(self._shares))).sum(axis=0)
+        for column in np.flatnonzero(survival > 1 + 1e-9)[:1]:
+            raise ConfigurationError(
+                f'{self._title}: the survival of "{self.populations[column]}" adds up to '
+                f"{survival[column]:.6g}, which is more than 1. {_MARK_BIRTHS}"
+            )
+        if self.birth_shares is None and 0 < means[0, 0] <= 1 - survival[0]:
+            warnings.warn(
+                f"{self._title} counts the whole first row as births, [0, 0] too. If that is "
+                f'survival in "{first}", mark the births with fecundity=.',
+                stacklevel=1,
+            )
+
+    @property
+    def _is_lone(self) -> bool:
+        return len(self.matrix) == 1 and self.birth_shares is None and not self.crowding
+
+    @property
+    def _shares(self) -> Any:
+        size = len(self.matrix)
+        return self.birth_shares or [[float(row == 0)] * size for row in range(size)]
+
+    def _part(self, *, births: bool) -> list[dict[int, Any]]:
+        """For each row, the births or the survival by column, where there can be any."""
+        shares = (row if births else [1 - each for each in row] for row in self._shares)
+        return [
+            {j: entry * share for j, (entry, share) in enumerate(zip(*rows, strict=True)) if share}
+            for rows in zip(self.matrix, shares, strict=True)
+        ]
+
+    def update(self, *stages: Any) -> tuple[Any, ...]:
+        if self.crowding is None:
+            return tuple(weighted_sum(row, stages) for row in self.matrix)
+        born, survived = (
+            [factor * _applied(row, stages) for row in self._part(births=births)]
+            for births, factor in zip((True, False), self.crowding._factors(stages), strict=True)
+        )
+        return self.crowding._joined(born, survived, None)
+
+    def _draw(self, luck: Luck, context: Any, *stages: Any) -> tuple[Any, ...]:
+        if self._is_lone:
+            address = f"{self.name}.matrix[0,0]"
+            return (luck.survivors_or_births(stages[0], self.matrix[0][0], address),)
+        fertility, thriving = self.crowding._factors(stages) if self.crowding else (1.0, 1.0)
+        born = [
+            luck.births(fertility * _applied(row, stages)) if row else 0.0 * stages[0]
+            for row in self._part(births=True)
+        ]
+        survival, survived = self._part(births=False), [0.0 * each for each in stages]
+        for j, n in enumerate(stages):
+            rows = [i for i, row in enumerate(survival) if j in row]
+            shares = [thriving * survival[i][j] for i in rows]
+            advice = f'They are the survival of "{self.populations[j]}". {_MARK_BIRTHS}'
+            for i, count in zip(rows, luck.multinomial(n, shares, advice), strict=True):
+                survived[i] = survived[i] + count
+        if self.crowding:
+            return self.crowding._joined(born, survived, luck)
+        return tuple(a + b for a, b in zip(born, survived, strict=True))
+
+
+def _applied(row: dict[int, Any], stages: Sequence[Any]) -> Any:
+    return sum((entry * stages[j] for j, entry in row.items()), 0.0 * stages[0])

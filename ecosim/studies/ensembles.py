@@ -1,0 +1,101 @@
+"""`es.ensemble`."""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from tqdm import tqdm
+
+from ecosim.basics.errors import ConfigurationError, check_count, check_name
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import as_rng
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.studies.building import as_builder, shared_by_replicates
+from ecosim.studies.outcomes import Outcome
+from ecosim.studies.replicates import Census, Replicates
+from ecosim.studies.seeds import seed_array
+from ecosim.studies.viability import Ensemble
+
+Source = Ecosystem | Callable[..., Ecosystem]
+# The totals are held once as they come, and once as a table. Its index takes about one more column.
+_COPIES, _BYTES_PER_REPLICATE = 2, 400
+
+
+def ensemble(
+    model: Source | Mapping[str, Source],
+    steps: int,
+    *,
+    replicates: int = 1000,
+    rng: Any = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> Ensemble:
+    """Run many `replicates` of a model with chance, each for `steps` from its present state.
+
+    `model` is an `Ecosystem`, a function that builds one for each replicate, or a dict of either by
+    the names of scenarios. Scenarios meet the same weather, replicate by replicate: a noise is the
+    same in all that give it the same address or `source`.
+
+    Seeds come from `rng`, or else from the first model's generator. The results do not depend on
+    the number of cores, or on the `executor`, which is a Dask client or any
+    `concurrent.futures.Executor`. `progress` shows a bar if it takes long.
+    """
+    steps, count = check_count("steps", steps), check_count("replicates", replicates, 1)
+    named = isinstance(model, Mapping)
+    sources: dict[str, Any] = dict(model) if isinstance(model, Mapping) else {"": model}
+    if not sources:
+        raise ConfigurationError("ensemble has an empty dict of scenarios.")
+    for name, source in sources.items():
+        if named:
+            check_name("The name of a scenario", name)
+        if isinstance(source, Ecosystem) and count > 1 and (shared := shared_by_replicates(source)):
+            warnings.warn(f"{shared} Or give a function that builds the model.", stacklevel=2)
+    if rng is None:
+        first = next(iter(sources.values()))
+        first = first if isinstance(first, Ecosystem) else as_builder(first, "ensemble")({}, None)
+        rng = copy.deepcopy(first.rng)
+    entropy = int(as_rng(rng).integers(2**63))
+    seed = int(seed_array(entropy, 1)[0])
+    works = {name: Replicates.of(source, steps, seed) for name, source in sources.items()}
+    _require_room(list(works.values()), count)
+    seeds = seed_array(entropy, count)
+    bar = tqdm(total=count * len(works), unit="run", delay=2, leave=False, disable=not progress)
+    with bar:
+        outcomes = {
+            name: Outcome(work, seeds).run(_kept_maps(work), executor, bar.update)
+            for name, work in works.items()
+        }
+    result = Ensemble(outcomes, named=named)
+    if any(each.failures for each in outcomes.values()):
+        failures = result.failures
+        warnings.warn(
+            f"{len(failures)} of {count * len(works)} replicates failed. They are listed in "
+            f".failures, and their series end in NaN. The first: {failures['message'].iloc[0]}",
+            stacklevel=2,
+        )
+    return result
+
+
+def _kept_maps(work: Replicates) -> list[Census]:
+    """At the last step, each population and all together."""
+    blueprint = work.example.blueprint
+    rows = range(len(blueprint.names)) if blueprint.landscape.shape else range(0)
+    groups = dict.fromkeys([*((row,) for row in rows), tuple(rows)])
+    return [Census(group, 0.0, work.steps) for group in groups if group]
+
+
+def _require_room(works: list[Replicates], count: int) -> None:
+    if len({work.example.step for work in works}) > 1:
+        raise ConfigurationError(
+            "The scenarios stand at different steps, so they could not meet the same weather."
+        )
+    steps, columns = works[0].steps, sum(len(work.columns) + 1 for work in works)
+    maps = sum(len(_kept_maps(work)) * work.example.blueprint.ground.size for work in works)
+    require_memory(
+        count * (8 * _COPIES * columns * (steps + 1) + _BYTES_PER_REPLICATE) + 8 * maps,
+        f"The series of {count * len(works):,} replicates of {steps:,} steps",
+        "Use fewer replicates or steps.",
+    )

@@ -1,0 +1,290 @@
+"""The result of `es.ensemble`, and its summaries."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ecosim.basics.display import as_html
+from ecosim.basics.errors import ConfigurationError, check_choice, check_count
+from ecosim.basics.values import Array, Range, as_confidence, as_number
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.studies.intervals import difference_of_shares, mean_with_interval
+from ecosim.studies.losses import risk_curve
+from ecosim.studies.outcomes import Outcome, Populations
+from ecosim.studies.replicates import Census
+
+_MEASURES: dict[str, Callable[[Array], Array]] = {
+    "final": lambda total: total[-1],
+    "mean": lambda total: total[min(len(total) - 1, 1) :].mean(axis=0),
+    "min": lambda total: total.min(axis=0),
+}
+
+
+class Ensemble:
+    """Many replicates of one or more scenarios.
+
+    Where a summary takes a `population`, that is a column of the series, or a list of them whose
+    sum counts, such as the stages of one species. It can be left out if the model has only one.
+    With named scenarios, the first level of each table's index is the `scenario`. Each interval,
+    from `low` to `high`, shows the error of having only so many replicates.
+    """
+
+    def __init__(self, outcomes: Mapping[str, Outcome], *, named: bool) -> None:
+        self._outcomes, self._named = dict(outcomes), named
+        first = next(iter(outcomes.values()))
+        self._seeds, self._start = first.seeds, first.work.example.step
+        #: The names of the scenarios, if they have any.
+        self.scenarios = tuple(outcomes) if named else ()
+        self.replicates, self.steps = len(first.seeds), first.work.steps
+
+    @cached_property
+    def series(self) -> pd.DataFrame:
+        """Each replicate's totals. The index is the `scenario` if named, `replicate` and `step`."""
+        levels = [pd.RangeIndex(self.replicates, name="replicate"), self._index]
+        index = pd.MultiIndex.from_product(levels)
+
+        def table(outcome: Outcome) -> pd.DataFrame:
+            values = outcome.totals.swapaxes(1, 2).copy().reshape(len(outcome.totals), -1)
+            return pd.DataFrame(values.T, index, outcome.work.columns, copy=False)
+
+        return self._stacked(table)
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """Each replicate that failed: its `seed`, last good `step`, `status` and `message`."""
+
+        def table(outcome: Outcome) -> pd.DataFrame:
+            runs = sorted(outcome.failures)
+            good = (~np.isnan(outcome.totals[0][:, runs])).sum(axis=0)
+            columns = {"seed": self._seeds[runs], "step": self._start + np.maximum(good - 1, 0)}
+            for key in ("status", "message"):
+                columns[key] = np.array([outcome.failures[run][key] for run in runs], object)
+            return pd.DataFrame(columns, pd.Index(runs, int, name="replicate"))
+
+        return self._stacked(table)
+
+    def extinction(
+        self, population: Populations = None, *, threshold: float = 0, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """For each step, the `probability` of having been at or under `threshold` by then.
+
+        The interval is exact (Clopper-Pearson). It allows for either fate of a replicate that
+        failed first.
+        """
+        threshold = as_number("threshold", threshold, Range(0))
+
+        def table(outcome: Outcome) -> pd.DataFrame:
+            total = self._total(outcome, population)
+            lost = np.logical_or.accumulate(total <= threshold, axis=0)
+            unknown = (np.isnan(total) & ~lost).sum(axis=1)
+            self._mention(unknown[-1])
+            curve = risk_curve(lost.sum(axis=1), self.replicates, confidence, unknown)
+            return curve.set_axis(self._index)
+
+        return self._stacked(table)
+
+    def quantiles(
+        self,
+        population: Populations = None,
+        levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+    ) -> pd.DataFrame:
+        """For each step, a column for each of the `levels`. Extinct replicates count as 0."""
+        levels = [as_number("Each level", each, Range(0, 1)) for each in np.ravel(levels)]
+
+        def table(outcome: Outcome) -> pd.DataFrame:
+            total = self._total(outcome, population)
+            self._mention(missing := np.isnan(total[-1]).sum())
+            with warnings.catch_warnings(action="ignore"):
+                found = (np.nanquantile if missing else np.quantile)(total, levels, axis=1)
+            return pd.DataFrame(found.T, self._index, levels)
+
+        return self._stacked(table)
+
+    def expected_minimum(self, population: Populations = None, *, confidence: float = 0.95) -> Any:
+        """The mean over the replicates of the lowest total that each has, its start included."""
+        return self._rows(
+            lambda each: self._mean(self._total(each, population).min(axis=0), confidence)
+        )
+
+    def growth_rate(
+        self, population: Populations = None, *, transient: int = 0, confidence: float = 0.95
+    ) -> Any:
+        """The stochastic growth rate: the mean change of log N per step, after the `transient`.
+
+        Replicates at 0 have none. They are left out with a warning, and counted as `extinct`.
+        """
+        if check_count("transient", transient) >= self.steps:
+            raise ConfigurationError(
+                f"A transient of {transient} leaves none of the {self.steps} steps."
+            )
+
+        def row(outcome: Outcome) -> dict[str, float]:
+            ends = self._total(outcome, population)[[int(transient), -1]]
+            if extinct := int((lost := (ends <= 0).any(axis=0)).sum()):
+                warnings.warn(
+                    f"{extinct} of {self.replicates} replicates are at 0, and have no growth rate. "
+                    "That of the others is too high for the whole. Use fewer steps.",
+                    stacklevel=5,
+                )
+            rates = np.diff(np.log(ends[:, ~lost]), axis=0)[0] / (self.steps - transient)
+            return self._mean(rates, confidence) | {"extinct": extinct}
+
+        return self._rows(row)
+
+    def difference(
+        self,
+        population: Populations = None,
+        measure: Literal["final", "mean", "min", "extinction"] = "final",
+        *,
+        baseline: str | None = None,
+        threshold: float = 0,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """Each scenario minus the `baseline`, by default the first, replicate by replicate.
+
+        The `measure` is the "final" total, its "mean" over the steps after the start, its "min",
+        or "extinction": whether it was ever at or under the `threshold`.
+        """
+        if len(self.scenarios) < 2:
+            raise ConfigurationError(
+                'A difference needs two scenarios, as in es.ensemble({"none": a, "cull": b}, ...).'
+            )
+        check_choice("measure", measure, (*_MEASURES, "extinction"))
+        baseline = check_choice("baseline", baseline or self.scenarios[0], self.scenarios)
+        threshold, values = as_number("threshold", threshold, Range(0)), {}
+        for name, outcome in self._outcomes.items():
+            total = self._total(outcome, population)
+            if measure == "extinction":
+                values[name] = np.where((total <= threshold).any(axis=0), 1.0, 0 * total[-1])
+            else:
+                values[name] = _MEASURES[measure](total)
+        base = values.pop(baseline)
+        estimate = difference_of_shares if measure == "extinction" else mean_with_interval
+        rows = [self._mean(each - base, confidence, estimate) for each in values.values()]
+        table = pd.DataFrame(rows, pd.Index(list(values), name="scenario"))
+        return table.rename(columns={"mean": "difference"}).rename_axis(
+            columns=f"{measure}, against {baseline}"
+        )
+
+    def occupancy(
+        self,
+        population: Populations = None,
+        *,
+        scenario: str | None = None,
+        step: int | None = None,
+        threshold: float = 0,
+    ) -> Array:
+        """A map of the share of replicates in which a patch has more than `threshold`.
+
+        It is of the last `step` by default, and NaN outside the habitat. With named scenarios but
+        no `scenario`, they are its first axis. The last step's maps of each population and of all
+        together are kept. For any other, the replicates are run again.
+        """
+        if scenario is None and len(self.scenarios) > 1:
+            options: dict[str, Any] = {"step": step, "threshold": threshold}
+            return np.array(
+                [self.occupancy(population, scenario=s, **options) for s in self.scenarios]
+            )
+        outcome = self._outcome(scenario)
+        blueprint, last = outcome.blueprint, self._start + self.steps
+        step = last if step is None else check_count("step", step, self._start)
+        if step > last:
+            raise ConfigurationError(f"step is {step}, but the replicates end at step {last}.")
+        self._total(outcome, population)
+        rows = tuple(sorted(blueprint.rows(outcome.names(population, blueprint.names))))
+        census = Census(rows, as_number("threshold", threshold, Range(0)), step - self._start)
+        self._mention(np.isnan(outcome.totals[0, census.steps]).sum())
+        shares, habitat = outcome.occupancy(census), blueprint.ground.habitat
+        shares = shares.reshape(blueprint.landscape.shape)
+        return shares if habitat is None else np.where(habitat, shares, math.nan)
+
+    def summary(self, population: Populations = None, *, threshold: float = 0) -> pd.DataFrame:
+        """For each scenario: its risk of `extinction`, `expected_minimum` and final totals."""
+
+        def last(table: pd.DataFrame) -> pd.DataFrame:
+            return table.iloc[self.steps :: self.steps + 1]
+
+        risk = last(self.extinction(population, threshold=threshold)).to_numpy().T
+        final = last(self.quantiles(population, [0.05, 0.5, 0.95])).to_numpy().T
+        columns = dict(zip(("extinction", "extinction_low", "extinction_high"), risk, strict=True))
+        columns["expected_minimum"] = np.ravel(self.expected_minimum(population)["mean"])
+        columns |= zip(("final_5%", "final_median", "final_95%"), final, strict=True)
+        columns["failed"] = np.array([len(each.failures) for each in self._outcomes.values()])
+        return pd.DataFrame(columns, pd.Index(self.scenarios or ["model"], name="scenario"))
+
+    def replay(
+        self, replicate: int, scenario: str | None = None, *, frames_every: int | None = None
+    ) -> Ecosystem:
+        """One replicate as a model that has run. One that failed raises its error again."""
+        if check_count("replicate", replicate) >= self.replicates:
+            raise ConfigurationError(
+                f"replicate is {replicate}, but they are numbered 0 to {self.replicates - 1}."
+            )
+        model = self._outcome(scenario).work.build(int(self._seeds[int(replicate)]))
+        model.run(self.steps, frames_every=frames_every)
+        return model
+
+    @property
+    def _index(self) -> pd.RangeIndex:
+        return pd.RangeIndex(self._start, self._start + self.steps + 1, name="step")
+
+    def _outcome(self, scenario: str | None) -> Outcome:
+        if scenario is None and len(self._outcomes) == 1:
+            return next(iter(self._outcomes.values()))
+        return self._outcomes[check_choice("scenario", scenario, self.scenarios)]
+
+    def _total(self, outcome: Outcome, population: Populations) -> Array:
+        if population is None and len(names := outcome.blueprint.names) > 1:
+            raise ConfigurationError(
+                f"Name a population, or a list whose sum counts, such as {list(names)}."
+            )
+        return outcome.total(population)
+
+    def _stacked(self, table: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
+        tables = {name: table(outcome) for name, outcome in self._outcomes.items()}
+        return pd.concat(tables, names=["scenario"]) if self._named else tables[""]
+
+    def _rows(self, row: Callable[[Outcome], dict[str, float]]) -> Any:
+        rows = [row(outcome) for outcome in self._outcomes.values()]
+        if not self._named:
+            return pd.Series(rows[0])
+        return pd.DataFrame(rows, pd.Index(self.scenarios, name="scenario"))
+
+    def _mean(
+        self, values: Array, confidence: float, estimate: Any = mean_with_interval
+    ) -> dict[str, float]:
+        known = ~np.isnan(values)
+        self._mention((~known).sum())
+        found = estimate(values[known], as_confidence(confidence))
+        return dict(zip(("mean", "low", "high"), found, strict=True))
+
+    def _mention(self, failed: int) -> None:
+        if failed:
+            warnings.warn(
+                f"This summary leaves out {failed} of {self.replicates} replicates, which failed "
+                "and may be unlike the others. See .failures.",
+                stacklevel=1,
+            )
+
+    def __repr__(self) -> str:
+        names = f" of {', '.join(self.scenarios)}" * self._named
+        failed = sum(len(each.failures) for each in self._outcomes.values())
+        ending = f"; {failed} failed" * bool(failed)
+        return f"<Ensemble{names}: {self.replicates:,} replicates of {self.steps:,} steps{ending}>"
+
+    def _repr_html_(self) -> str:
+        last = self.series.xs(self._index[-1], level="step")
+        means = last.groupby("scenario", sort=False).mean() if self._named else last.mean()
+        return as_html(repr(self)[1:-1], {"mean final totals": means})
+
+
+def landscape_of(result: Ensemble, scenario: str | None) -> Ecosystem:
+    """A model of that scenario, to draw its landscape and refuges."""
+    return result._outcome(scenario).work.build(int(result._seeds[0]))
