@@ -36,7 +36,7 @@ def test_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     lines = "".join(blocks("command-line.md", "sh")).splitlines()
     finishing = [shlex.split(line)[1:] for line in lines if "explore" not in line]
-    assert [command(*arguments) for arguments in finishing] == [0] * 6
+    assert [command(*arguments) for arguments in finishing] == [0] * 7
 
 
 @pytest.mark.parametrize("name", PAGES)

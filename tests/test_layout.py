@@ -5,8 +5,8 @@ import ast
 from support import ROOT
 
 PACKAGE = ROOT / "ecosim"
-# It reaches into Mesa.
-FOREIGN = {"model/mesa_compat.py"}
+# They reach into Mesa.
+FOREIGN = {"model/mesa_compat.py", "model/mesa_events.py"}
 
 
 def private(name):

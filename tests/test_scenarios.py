@@ -81,3 +81,14 @@ def test_the_fit_is_the_regression_of_log_growth_on_density(request, real):
     fit = scenario["fitted"](path)
     np.testing.assert_allclose(fit.estimates["estimate"], [rate, -rate / slope], rtol=1e-6)
     assert es.analysis.attractor(fit.model).period == (1 if real else 2)
+
+
+def test_the_viability_scenario_s_first_year_against_its_expectation():
+    scenario = load("viability")
+    land, woods = scenario["land_and_woods"](None)
+    cells = (woods & land)[:, :30].sum()
+    result = es.ensemble({"harvest": scenario["build"]("harvest")}, 1, replicates=300, rng=1)
+    found = result.series.xs(1, level="step")
+    winter = 0.93 + 0.07 * 0.4
+    expected = [1.1 * 6 / (1 + 7 / 20), 0.5 * 4 + 0.2 * 2, 0.92 * (0.55 * 2 + 0.82 * 6)]
+    assert (abs(found.mean() - cells * winter * np.array(expected)) < 4 * found.sem()).all()

@@ -56,9 +56,9 @@ class Keys:
         if source.distance and self._ground.size > 1:
             field = self._ground.correlated(f'The noise of "{name}"', source.distance)
             return _across_patches(field, key, [])
-        place: Any = key.lift(0) if source.shared else Term(self._graph, self.places)
-        first, second = (key.apply("uniform", key, 2 * place + i) for i in (0, 1))
-        return np.sqrt(-2 * np.log(first)) * np.cos(2 * math.pi * second)
+        if not source.shared:
+            key = key.apply("uniform", key, Term(self._graph, self.places))
+        return key.apply("normal", key)
 
     def _last(self, name: str, *, shared: bool) -> Any:
         row = self._blueprint.remembered[name]

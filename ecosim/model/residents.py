@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -40,7 +40,8 @@ class MixedAgents(mesa_compat.Registry):  # type: ignore[misc]
     """`model.agents`, with patches in it."""
 
     def __len__(self) -> int:
-        caller = sys._getframe(1).f_globals.get("__name__", "")
+        frame: Any = inspect.currentframe()
+        caller = frame.f_back.f_globals.get("__name__", "")
         if caller.partition(".")[0] not in ("mesa", "ecosim"):
             self.__dict__.setdefault("_caution", Caution()).give()
         return int(super().__len__())

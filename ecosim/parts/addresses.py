@@ -136,8 +136,7 @@ class Addresses:
             hint = suggestion(key, [*self.entries, *bare])
             if not hint.startswith("Did"):
                 hint = suggestion(key, self.entries)
-            noise = self.entries.get(key.rpartition(".")[0])
-            if key.endswith((".mean", ".sd")) and (noise or not hint.startswith("Did")):
+            if key.endswith((".mean", ".sd")):
                 hint = f"Only an EnvironmentalNoise has a mean and an sd. {hint}"
             for name in self._refuges:
                 own = [each for each in self.entries if each.startswith(f"{name}.")]

@@ -62,17 +62,13 @@ class Noise(Varying):
         what = type(self).__name__
         if distance is not None:
             distance = as_number(f"{what}: distance", distance, Range(positive=True))
-            if shared:
-                raise ConfigurationError(
-                    f"{what}: with shared=True all patches are alike, so leave out distance."
-                )
         if opposite and source is None:
             raise ConfigurationError(f"{what}: opposite=True needs a source to be opposite to.")
         self._set(
             autocorrelation=as_number(f"{what}: autocorrelation", autocorrelation, Range(-1, 1)),
             distance=distance,
             source=None if source is None else check_name(f"{what}: source", source),
-            shared=distance is None if shared is None else bool(shared),
+            shared=bool(shared) and distance is None,
             opposite=bool(opposite),
         )
 
@@ -133,7 +129,7 @@ class EnvironmentalNoise(Noise):
         source: str | None = None,
         *,
         distribution: Literal["lognormal", "normal", "beta"] = "lognormal",
-        shared: bool | None = None,
+        shared: bool = True,
         opposite: bool = False,
     ) -> None:
         check_choice("distribution", distribution, ("lognormal", "normal", "beta"))
@@ -239,7 +235,7 @@ class OneOf(Noise):
         autocorrelation: float = 0,
         distance: float | None = None,
         source: str | None = None,
-        shared: bool | None = None,
+        shared: bool = True,
         opposite: bool = False,
     ) -> None:
         given = _alike("OneOf", values)

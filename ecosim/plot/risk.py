@@ -95,6 +95,7 @@ def differences(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.axvline(0, color="gray", linewidth=0.8)
     ax.hlines(places, table["low"], table["high"], color=style.COLORS[0], linewidth=2)
     ax.plot(table["difference"], places, "o", color=style.COLORS[0], markersize=5)
+    ax.locator_params("x", nbins=6)
     ax.set_yticks(places, map(style.text, table.index))
     about = f" in {table.columns.name}" if table.columns.name else ""
     ax.set(xlabel=style.text(f"difference{about}"), ylim=(len(table) - 0.5, -0.5))
@@ -116,4 +117,5 @@ def _scenarios(table: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
 
 def _label(population: str | Sequence[str] | None) -> str:
     names = [population] if isinstance(population, str) else population or []
-    return " + ".join(names) if 0 < len(" + ".join(names)) <= 30 else "total"
+    label = " + ".join(names)
+    return label if len(names) == 1 or 0 < len(label) <= 16 else "total"

@@ -53,7 +53,7 @@ class Chance:
         if self._replicate is not None:
             first = np.array([self._replicate] if replicates is None else replicates) * 2.0**-48
             steps = min(steps, max(_AHEAD // len(first), 1))
-            return first + np.arange(step, step + steps)[:, None, None] * 2.0**-52
+            return np.add.outer(np.arange(step, step + steps) * 2.0**-52, first)[:, None]
         runs = len(generators)
         steps = min(steps, max(_AHEAD // (self.count * runs), 1)) if self._uninterrupted else 1
         drawn = np.empty((steps, self.count, runs))

@@ -53,6 +53,7 @@ class Builder:
         self.function = function
         declared = inspect.signature(function).parameters.values()
         self.named = [each.name for each in declared if each.kind is not each.VAR_KEYWORD]
+        self._needs_seed = any(e.name == "rng" and e.default is e.empty for e in declared)
         self._open_ended = len(self.named) < len(declared)
 
     def __call__(self, settings: Mapping[str, Any], rng: Any) -> Ecosystem:
@@ -71,7 +72,7 @@ class Builder:
         return arguments, {key: value for key, value in settings.items() if key not in arguments}
 
     def build(self, arguments: Mapping[str, Any], rng: Any) -> Ecosystem:
-        takes_seed = "rng" in self.named and rng is not None
+        takes_seed = "rng" in self.named and (rng is not None or self._needs_seed)
         token = default_seed.set(rng)
         try:
             model = self.function(**{**arguments, **({"rng": rng} if takes_seed else {})})

@@ -25,6 +25,7 @@ _MEASURES: dict[str, Callable[[Array], Array]] = {
     "mean": lambda total: total[min(len(total) - 1, 1) :].mean(axis=0),
     "min": lambda total: total.min(axis=0),
 }
+_WORDS = {"final": "final total", "mean": "mean total", "min": "lowest total", "extinction": "risk"}
 
 
 class Ensemble:
@@ -170,7 +171,7 @@ class Ensemble:
         rows = [self._mean(each - base, confidence, estimate) for each in values.values()]
         table = pd.DataFrame(rows, pd.Index(list(values), name="scenario"))
         return table.rename(columns={"mean": "difference"}).rename_axis(
-            columns=f"{measure}, against {baseline}"
+            columns=f"{_WORDS[measure]}, against {baseline}"
         )
 
     def occupancy(

@@ -23,6 +23,7 @@ from ecosim.basics.machine import cores
 from ecosim.studies.study import Row, Run, failed
 
 _SECONDS_PER_BATCH = 0.05
+_FEW_BATCHES = 16
 _WORTH_NEW_PROCESSES = 5.0
 _KILLED = "This run killed its worker each time that it was tried. It may have run out of memory."
 
@@ -53,13 +54,14 @@ def carry_out(study: Work, runs: Sequence[Run], executor: Any) -> Iterator[dict[
     # The first run compiles what the others need, and the second shows how long each takes.
     size, seconds = together, 0.0
     for _ in range(2):
-        if runs:
+        if runs and not (study.leaves_python and len(runs) <= _FEW_BATCHES * size):
             start = time.perf_counter()
             rows = study(runs[:size])
             runs, seconds = runs[size:], time.perf_counter() - start
             yield rows
     size *= int(_SECONDS_PER_BATCH / (seconds + 1e-4)) // 4 + 1
     if cores() > 1 and study.leaves_python:
+        size = min(size, together * (len(runs) // (2 * cores() * together) + 1))
         with ThreadPoolExecutor(cores()) as threads:
             yield from _distribute(threads, cores(), study, runs, size)
     elif (

@@ -260,7 +260,9 @@ def test_a_large_grid_states_its_cost(monkeypatch):
 @pytest.mark.filterwarnings("ignore")
 def test_mesa_s_own_page_draws_a_subclass():
     import solara
-    from mesa.visualization import SolaraViz, SpaceRenderer, make_plot_component
+
+    with warnings.catch_warnings(action="ignore"):  # Solara finds fault with Mesa's page.
+        from mesa.visualization import SolaraViz, SpaceRenderer, make_plot_component
     from mesa.visualization.components import AgentPortrayalStyle
 
     model = InEcosim(seed="7")

@@ -142,14 +142,22 @@ def _split(x: Value, *, normal: bool = False) -> tuple[Value, Value]:
     return k, ((bits & (2**52 - 1)) + _ROOT_OF_HALF).flipped() - 1.0
 
 
-def _log(x: Value, correction: Any = 0.0) -> Value:
-    k, f = _split(x)
+def ordinary_log(x: Value) -> Value:
+    """Right for positive, normal numbers."""
+    return _log_of_parts(*_split(x, normal=True), 0.0)
+
+
+def _log_of_parts(k: Value, f: Value, correction: Any) -> Value:
     # log(1 + f) = 2 atanh(s), arranged so that f itself is added last.
     s = f / (f + 2.0)
     z, half_square = s * s, f * 0.5 * f
     series = z.fma(_polynomial(z, _atanh_series()), half_square)
     small = s.fma(series, k.fma(_LN2_LOW, correction)) - half_square
-    result = (x < math.inf).select(k.fma(_LN2_HIGH, small + f), x)
+    return k.fma(_LN2_HIGH, small + f)
+
+
+def _log(x: Value, correction: Any = 0.0) -> Value:
+    result = (x < math.inf).select(_log_of_parts(*_split(x), correction), x)
     return x.compare("eq", 0.0).select(-math.inf, (x < 0.0).select(math.nan, result))
 
 
@@ -195,6 +203,12 @@ def _any_power(x: Value, y: Value) -> Value:
     with x.writer.when((~finite).any(), rarely=True):
         result.set(finite.select(result.get(), x.intrinsic("pow", y)))
     return result.get()
+
+
+def small_sine(x: Value) -> Value:
+    """Right within a right angle of 0."""
+    series = [(-1) ** n / math.factorial(2 * n + 1) for n in range(1, 13)]
+    return (x * x * x).fma(_polynomial(x * x, _economized(series, 0, 2.47, 8)), x)
 
 
 def _circular(x: Value, turn: int) -> Value:

@@ -26,7 +26,7 @@ def definition(name: str, width: int) -> str:
     kind, function = vector(REAL, width), FUNCTIONS[name]
     writer = Writer(f"vector_{name}", kind, [kind] * function.__code__.co_argcount)
     writer.give(function(*writer.arguments))
-    return writer.text("alwaysinline" if name == "uniform" else "noinline")
+    return writer.text("alwaysinline" if name in ("uniform", "normal") else "noinline")
 
 
 def _uniform(key: Value, counter: Any) -> Value:
@@ -38,6 +38,11 @@ def _uniform(key: Value, counter: Any) -> Value:
 
 def _signed(word: int) -> int:
     return word - 2**64 * (word >= 2**63)
+
+
+def _normal(u: Value) -> Value:
+    radius = (elementary.ordinary_log(u) * -2.0).intrinsic("sqrt")
+    return radius * elementary.small_sine((_uniform(u, 0) - 0.5) * math.pi)
 
 
 def _poisson(mean: Value, u: Value) -> Value:
@@ -98,6 +103,7 @@ def _inverted(wanted: Value, u: Value, first: Value, a: Value, b: Value) -> Valu
 
 FUNCTIONS: dict[str, Callable[..., Value]] = {
     "uniform": _uniform,
+    "normal": _normal,
     "poisson": _poisson,
     "binomial": _binomial,
 }

@@ -32,6 +32,11 @@ def uniform(key: Any, counter: Any) -> Array:
     return np.asarray(bits | np.uint64(ONE)).view(float) - (1 - 2.0**-53)
 
 
+def normal(u: Any) -> Array:
+    """A standard normal number for each uniform one, by the method of Box and Muller."""
+    return np.asarray(np.sqrt(-2 * np.log(u)) * np.sin(np.pi * (uniform(u, 0) - 0.5)))
+
+
 def poisson(mean: Any, u: Any) -> Array:
     """For a small mean it is the quantile at `u`. A mean that is negative or infinite stays."""
     mean, u = np.broadcast_arrays(np.asarray(mean, float), u)
@@ -87,7 +92,7 @@ def _rejected(proposal: Callable[..., Proposal], u: Array, *args: Array) -> Arra
 
 
 SAMPLERS: dict[str, Callable[..., Array]] = {
-    each.__name__: each for each in (uniform, poisson, binomial)
+    each.__name__: each for each in (uniform, normal, poisson, binomial)
 }
 
 

@@ -150,7 +150,7 @@ def entries(key: str, value: Any, axes: int, place: tuple[int, ...] = ()) -> Ite
 
 def with_entries(key: str, value: Any, axes: int, new: Any, place: tuple[int, ...] = ()) -> Any:
     """A field's value, with those of its entries replaced whose keys are in `new`."""
-    if axes:
+    if axes and value is not None:
         return tuple(
             with_entries(key, row, axes - 1, new, (*place, i)) for i, row in enumerate(value)
         )

@@ -86,8 +86,10 @@ class Projection(PatchRule):
     _chance = "each individual's fate (multinomial), and births (Poisson)"
     _has_survivors = True
 
-    def __init__(self, *populations: str | Lag, fecundity: Any = None, **values: Any) -> None:
-        super().__init__(*populations, **values)
+    def __init__(
+        self, *populations: str | Lag, name: str | None = None, fecundity: Any = None, **values: Any
+    ) -> None:
+        super().__init__(*populations, name=name, **values)
         if fecundity is not None:
             self._set(birth_shares=self._shares_of(fecundity))
         if self.crowding and self.crowding.acts_on != "both":
