@@ -1,6 +1,9 @@
 from . import analysis, catalog, chance, plot
 from .basics.errors import ConfigurationError, SimulationError
+from .fitting.comparison import compare
 from .fitting.fit import fit
+from .fitting.likelihood import likelihood
+from .fitting.observation import Observation
 from .io.rasters import read_raster, write_raster
 from .io.tables.reading import read_table
 from .model.ecosystem import Ecosystem
@@ -12,7 +15,7 @@ from .parts.population import Lag, Population
 from .parts.refuge import Refuge
 from .parts.rules.activate import Activate
 from .parts.rules.base import PatchRule
-from .parts.rules.chance import DemographicNoise
+from .parts.rules.chance import DemographicNoise, Shock
 from .parts.rules.communities import Epidemic, Interaction, Predation
 from .parts.rules.dispersal import Dispersal, Taxis
 from .parts.rules.fields import parameter
@@ -21,10 +24,12 @@ from .parts.rules.growth import (
     Allee,
     BevertonHolt,
     Exponential,
+    Gompertz,
     Growth,
     Logistic,
     Ricker,
     SterileInsects,
+    ThetaLogistic,
     TrapezoidLogistic,
 )
 from .parts.rules.life_cycles import AnnualPlants, Cicadas, Recurrence, SeedBank
@@ -60,6 +65,7 @@ __all__ = [
     "Epidemic",
     "Escape",
     "Exponential",
+    "Gompertz",
     "Growth",
     "Harvest",
     "Interaction",
@@ -71,6 +77,7 @@ __all__ = [
     "Malthus",
     "NegativeBinomial",
     "Network",
+    "Observation",
     "OneOf",
     "Parasitism",
     "Patch",
@@ -87,17 +94,21 @@ __all__ = [
     "Seasonal",
     "SeedBank",
     "Shelter",
+    "Shock",
     "SimulationError",
     "SterileInsects",
     "Taxis",
+    "ThetaLogistic",
     "Translocation",
     "TrapezoidLogistic",
     "Verhulst",
     "analysis",
     "catalog",
     "chance",
+    "compare",
     "ensemble",
     "fit",
+    "likelihood",
     "parameter",
     "plot",
     "read_raster",

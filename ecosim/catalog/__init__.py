@@ -1,8 +1,9 @@
 """Classic systems, composed from public parts. Each entry returns an `Ecosystem`.
 
 Beside its own parameters every entry takes `initial`, `past`, `extinction_threshold`, `negative`
-and `dispersal` (each one value, a tuple with one per population, or a dict by name), the arguments
-of `Ecosystem` such as `landscape` and `rng`, and any parameter's address.
+and `dispersal` (each one value, a tuple with one per population, or a dict by name), `shock` (the
+sd of a `Shock`), the arguments of `Ecosystem` such as `landscape` and `rng`, and any parameter's
+address.
 """
 
 from ecosim.catalog.communities import competition, epidemic, mutualism, predator_prey
@@ -22,10 +23,12 @@ from ecosim.catalog.single_species import (
     allee,
     beverton_holt,
     delayed_ricker,
+    gompertz,
     logistic,
     malthus,
     ricker,
     sterile_insects,
+    theta_logistic,
     trapezoid_logistic,
 )
 
@@ -43,6 +46,7 @@ __all__ = [
     "delayed_ricker",
     "epidemic",
     "fibonacci",
+    "gompertz",
     "interference",
     "leslie",
     "logistic",
@@ -58,6 +62,7 @@ __all__ = [
     "ricker",
     "seed_bank",
     "sterile_insects",
+    "theta_logistic",
     "trapezoid_logistic",
     "verhulst",
 ]

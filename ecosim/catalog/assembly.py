@@ -11,6 +11,7 @@ from ecosim.model.access import blueprint_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.population import Population
 from ecosim.parts.rules.base import Rule
+from ecosim.parts.rules.chance import Shock
 from ecosim.parts.rules.dispersal import Dispersal
 
 _MODEL_OPTIONS = set(inspect.signature(Ecosystem.__init__).parameters) - {"populations", "rules"}
@@ -25,6 +26,7 @@ def assemble(
     extinction_threshold: Any = 0,
     negative: Any = "raise",
     dispersal: Any = None,
+    shock: float | None = None,
     **options: Any,
 ) -> Ecosystem:
     """A model of the populations in `start`. Options that no one here takes are addresses."""
@@ -42,7 +44,8 @@ def assemble(
     fractions = by_population("dispersal", dispersal, names)
     moves = [Dispersal(name, fraction=fraction) for name, fraction in fractions.items()]
     known = {key: options.pop(key) for key in _MODEL_OPTIONS & options.keys()}
-    model = Ecosystem(populations=populations, rules=[*moves, *rules], **known)
+    shocks = [] if shock is None else [Shock(*names, sd=shock)]
+    model = Ecosystem(populations=populations, rules=[*moves, *rules, *shocks], **known)
     if not options:
         return model
     return model.with_parameters(blueprint_of(model).addresses.expand(options, "The catalog entry"))

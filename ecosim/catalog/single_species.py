@@ -53,6 +53,25 @@ def beverton_holt(factor: Any = 2.0, capacity: Any = 1.0, **options: Any) -> Eco
     return assemble({"n": 0.1}, [rule], **options)
 
 
+def gompertz(rate: Any = 0.5, capacity: Any = 1.0, **options: Any) -> Ecosystem:
+    """Crowding that is linear in the logarithm of density (Dennis and others 2006).
+
+    N' = N (K/N)^r
+    """
+    return assemble({"n": 0.1}, [growth.Gompertz("n", rate=rate, capacity=capacity)], **options)
+
+
+def theta_logistic(
+    rate: Any = 0.5, capacity: Any = 1.0, theta: Any = 2.0, **options: Any
+) -> Ecosystem:
+    """Crowding that sets in early or late (Gilpin and Ayala 1973).
+
+    N' = N exp(r (1 - (N/K)^θ))
+    """
+    rule = growth.ThetaLogistic("n", rate=rate, capacity=capacity, theta=theta)
+    return assemble({"n": 0.1}, [rule], **options)
+
+
 def delayed_ricker(rate: Any = 0.8, lag: int = 1, capacity: Any = 1.0, **options: Any) -> Ecosystem:
     """Crowding that is felt some generations later (Levin and May 1976).
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from ecosim.compiler.derivatives import Derivatives
 from ecosim.compiler.graph import NOWHERE, PATCH, RUN, Node
 from ecosim.compiler.program import Check, Program
-from ecosim.compiler.terms import Term
+from ecosim.compiler.terms import Term, where
 
 
 def batch(program: Program, varied: Collection[Hashable] = ()) -> Program:
@@ -43,6 +44,21 @@ def batch(program: Program, varied: Collection[Hashable] = ()) -> Program:
         observed=tuple(graph.broadcast(node, RUN) for node in program.observed),
         effects=tuple(effects),
     )
+
+
+def substituted(program: Program, values: Mapping[Node, Node]) -> Program:
+    """With other nodes in the place of these."""
+    new = dict(values)
+    for node in program.nodes():
+        if node not in new:
+            args = [new[arg] for arg in node.args]
+            same = all(a is b for a, b in zip(args, node.args, strict=True))
+            new[node] = (
+                node
+                if same
+                else program.graph.apply(node.op, *args, data=node.data, axes=node.axes)
+            )
+    return program.mapped(new.__getitem__)
 
 
 def derivatives(program: Program, outputs: Sequence[Node] | None = None) -> Derivatives:
@@ -93,3 +109,13 @@ def unchecked(program: Program) -> Program:
     """For searches, which try values at which a run would fail."""
     effects = tuple(each for each in program.effects if not isinstance(each, Check))
     return replace(program, effects=effects, observed=())
+
+
+def spoiling(program: Program) -> Program:
+    """A run that would fail goes on, with NaN as its state. For one patch."""
+    good: Any = Term(program.graph, program.graph.constant(0)) == 0
+    for check in (each for each in program.checks if each.subject[0] != "caution"):
+        value: Any = Term(program.graph, check.node)
+        good = good & (value < math.inf) & (value > -math.inf if check.signed else value >= 0)
+    state = (where(good, Term(program.graph, node), math.nan).node for node in program.state)
+    return replace(unchecked(program), state=tuple(state))

@@ -1,10 +1,12 @@
-"""A user's counts, matched to the populations of a model and put in order of time."""
+"""A user's counts, matched to what a model predicts and put in order."""
 
 from __future__ import annotations
 
 import contextlib
+import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,139 +14,268 @@ import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
+from ecosim.fitting.columns import Source, find_sources
+from ecosim.fitting.times import TimeFinder, Times
 from ecosim.io.tables.reading import Table
-from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.ground import Ground
 
-_TIME_NAMES = ("step", "time", "generation", "year", "month", "week", "day", "hour", "date", "t")
+_PLACES = "site|plot|replicate|rep|location|station|transect|treatment|experiment|tank|cage"
+_KEYS = ["series", "time", "place"]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the user says of a table. The fields are the arguments of `es.fit`."""
+
+    time: Any = None
+    by: Any = None
+    patch: Any = None
+    species: Any = None
+    count: Any = None
+    repeats: bool = False
+    date_format: str | None = None
+    start_time: Any = None
+    interval: Any = None
+    covariates: Mapping[str, Any] | None = None
 
 
 class Counts:
-    """`values[population, moment]` at `times`, with NaN where nothing was counted."""
+    """`values[target, cell]`, with NaN where nothing was counted.
+
+    A cell is a `series`, one of the `times`, and a `place`. Cells are in that order, and several
+    counts at one time have a cell each.
+    """
 
     def __init__(
-        self, blueprint: Blueprint, data: Any, columns: Mapping[str, str] | None, time: str | None
+        self,
+        data: Any,
+        targets: Sequence[str],
+        columns: Mapping[str, Any],
+        layout: Layout,
+        ground: Ground,
     ) -> None:
-        table = data if isinstance(data, Table) else Table(data)
-        clock = (
-            table.find(time)
-            if time
-            else table.match(*(n for n in _TIME_NAMES if n not in blueprint.names))
+        given = data if isinstance(data, Table) else Table(data)
+        table = given
+        if given.in_memory and _index_says_more(given.rows):
+            table = given.with_index()
+            table.rows = pd.Index(list(given.rows), tupleize_cols=False)
+        self.table, self.targets, self.layout, self._ground = table, list(targets), layout, ground
+        self._by, self._patch = (
+            list(map(table.find, _listed(e))) for e in (layout.by, layout.patch)
         )
-        self.columns = _match(blueprint, table, columns, clock)
-        self.time_name, times = _times(table, clock, self.columns)
-        for doubt in _doubts(table, times, self.time_name, self.columns) if clock is None else ():
-            warnings.warn(f"{table.title}: {doubt}", stacklevel=3)
-        self.undated = table.rows[np.isnan(times)].tolist()
-        order = np.argsort(times, kind="stable")[: len(times) - len(self.undated)]
-        for position in order[1:][np.diff(times[order]) == 0]:
-            raise table.error(
-                position,
-                self.time_name,
-                f"the time {times[position]:g} occurs twice. Fit one series at a time, or name "
-                "another column with time=.",
-            )
-        values = np.full((len(blueprint.names), len(times)), np.nan)
-        for name, column in self.columns.items():
-            row = blueprint.row(name, "fit")
-            values[row] = table.numbers(column)
-            if blueprint.owner(row).negative != "allow":
-                for position in np.flatnonzero(values[row] < 0):
-                    raise table.error(
-                        position, column, f"a count cannot be {values[row, position]:g}."
-                    )
-        if len(order) < 2:
-            raise ConfigurationError(f"{table.title} needs counts at two times or more.")
-        self.times, self.values, self.rows = times[order], values[:, order], table.rows[order]
-        self.observed = np.isin(blueprint.names, list(self.columns))
-        self._names = list(blueprint.names)
+        driving = list(map(table.find, (layout.covariates or {}).values()))
+        taken = [*self._by, *self._patch, *driving, *map(table.find, _listed(layout.time))]
+        sources, species = find_sources(
+            table, targets, columns, layout.species, layout.count, taken
+        )
+        #: For each row of the table, its series and its place.
+        self.row_series, self.series_labels = self._numbered(self._by)
+        places, self.place_labels = self._numbered(self._patch)
+        #: The position of each place in the landscape.
+        self.positions = self._positions(places)
+        kinds = pd.factorize(np.array(table.cells(species), object))[0] if species else 0 * places
+        groups = pd.factorize(pd.MultiIndex.from_arrays([self.row_series, places, kinds]))[0]
+        taken = [*self._by, *self._patch, *driving, species, *(each.column for each in sources)]
+        self.clock = self._times(given, groups, taken)
+        self._gather(sources, places)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"table": None}
+
+    @property
+    def moments(self) -> Array:
+        """For each cell, a number that those of one series and time share."""
+        changes = (np.diff(self.series) != 0) | (np.diff(self.times) != 0)
+        return np.append(0, np.cumsum(changes))
+
+    def index(self, series: Array, places: Array, times: Array) -> pd.Index:
+        levels = [
+            labels.get_level_values(level)[numbers]
+            for labels, numbers in ((self.series_labels, series), (self.place_labels, places))
+            if labels is not None
+            for level in range(labels.nlevels)
+        ]
+        last = self.clock.labels(times)
+        return pd.MultiIndex.from_arrays([*levels, last]) if levels else last
 
     def frame(self, values: Array) -> pd.DataFrame:
-        """Values like the counts, as a table by time."""
-        whole = (self.times == self.times.round()).all()
-        index = pd.Index(self.times.astype(int) if whole else self.times, name=self.time_name)
-        return pd.DataFrame(values.T, index, self._names).loc[:, self.observed]
+        """Values like the counts, as a table."""
+        index = self.index(self.series, self.places, self.times)
+        return pd.DataFrame(values.T, index, self.targets).loc[:, self.observed]
 
+    def series_name(self, series: int) -> str:
+        label = () if self.series_labels is None else self.series_labels[series]
+        return ", ".join(map(str, label))
 
-def _match(blueprint: Blueprint, table: Table, given: Any, clock: Any) -> dict[str, Any]:
-    if given is not None:
-        if not isinstance(given, Mapping) or not given:
-            raise ConfigurationError(f"fit: columns must be {{population: column}}, not {given!r}.")
-        for name in given:
-            blueprint.row(name, "fit")
-    named = {name: table.find(column) for name, column in (given or {}).items()}
-    alike = {name: table.match(name) for name in blueprint.names if name not in named}
-    found = {k: v for k, v in alike.items() if v is not None and v not in named.values()} | named
-    others = [name for name in table.names if name != clock and table.is_numeric(name)]
-    if clock is None and not found and len(others) == 2 and _could_be_time(table, others[0]):
-        others = others[1:]
-    if not found and len(others) == len(blueprint.names) == 1:
-        return {blueprint.names[0]: others[0]}
-    if not found:
-        raise ConfigurationError(
-            f"{table.title} has no column named like a population ({', '.join(blueprint.names)}). "
-            f"Say which is which, with columns={{population: column}} or --column, from: "
-            f"{', '.join(map(str, table.names))}."
+    def where(self, target: int, cell: int) -> str:
+        """One count, in words."""
+        series = f" of {self.series_name(self.series[cell])}" * bool(self._by)
+        return (
+            f'the count {self.values[target, cell]:g} of "{self.targets[target]}" at '
+            f"{self.clock.name} {self.clock.spell(self.times[cell])}{series} "
+            f"(row {self.rows[target, cell]})"
         )
-    return found
 
+    def require(self, target: int, holds: Callable[[Array], Array], cause: str) -> None:
+        """`cause` has a gap for the count."""
+        values = self.values[target]
+        for cell in np.flatnonzero(~np.isnan(values) & ~holds(values)):
+            position, column = self._origins[target, cell]
+            raise self.table.error(position, column, cause.format(f"{values[cell]:g}"))
 
-def _could_be_time(table: Table, name: Any) -> bool:
-    return bool(name == table.names[0] and _monotone(table.numbers(name)))
+    def _numbered(self, names: list[Any]) -> tuple[Array, Any]:
+        table = self.table
+        if not names:
+            return np.zeros(len(table.rows), int), None
+        columns = [table.labels(name) for name in names]
+        for name, labels in zip(names, columns, strict=True):
+            if None in labels:
+                raise table.error(labels.index(None), name, "it is empty. Fill it in each row.")
+        numbers, distinct = pd.factorize(pd.MultiIndex.from_arrays(columns))
+        return numbers, distinct.set_names(list(map(str, names)))
 
+    def _positions(self, places: Array) -> Array:
+        if self.place_labels is None:
+            return np.zeros(1, int)
+        found, names = [], ", ".join(map(str, self._patch))
+        for number, label in enumerate(self.place_labels):
+            whole = tuple(int(e) if isinstance(e, float) and e.is_integer() else e for e in label)
+            try:
+                found.append(self._ground.locate("patch", whole if len(whole) > 1 else whole[0]))
+            except ConfigurationError as error:
+                raise self.table.error(np.argmax(places == number), names, str(error)) from None
+        return np.array(found)
 
-def _monotone(values: Array) -> bool:
-    turns = np.sign(np.diff(values))
-    return bool(abs(turns.sum()) == len(turns))
+    def _times(self, given: Table, groups: Array, taken: list[Any]) -> Times:
+        table, layout = self.table, self.layout
+        finder = TimeFinder(table, groups, taken, layout.date_format)
+        times = finder.found() if layout.time is None else finder.named(layout.time)
+        vouched, index = times is not None, given.rows
+        if times is None and given.in_memory and index.nlevels == 1 and index.name:
+            times, vouched = finder.named(index.name), True
+        if times is None and given.in_memory and not index.equals(pd.RangeIndex(len(index))):
+            if not pd.api.types.is_numeric_dtype(index):
+                raise ConfigurationError(
+                    "The index of the table is neither numbers nor dates. Add a column of times, "
+                    "and name it with time=."
+                )
+            times = None if self._by or self._patch else Times("step", index.to_numpy(float))
+        times = times or finder.first_column() or self._row_order(groups)
+        doubts = [*finder.doubts, *([] if vouched else self._doubts(times, finder, taken))]
+        for doubt in [*doubts, *self._unused_places(times, taken)]:
+            warnings.warn(f"{table.title}: {doubt}", stacklevel=4)
+        return times
 
-
-def _doubts(table: Table, times: Array, taken: str, columns: Mapping[str, Any]) -> Iterator[str]:
-    """What speaks against times that no name vouches for."""
-    if table.in_memory and table.rows.name:
-        return
-    gaps = abs(np.diff(times))
-    if taken == "step" and (gaps != 1).any():
-        yield (
-            "its index has gaps, and is taken as the times. If they are left from filtering, use "
-            "reset_index(drop=True); if they are real, give the index a name."
-        )
-    for name in (each for each in table.names if each not in columns.values()):
-        with contextlib.suppress(ConfigurationError):
-            values = table.numbers(name)
-            if len(values) > 3 and _monotone(values) and (abs(np.diff(values)) != gaps).any():
-                yield f'the counts are timed by {taken}. If "{name}" holds the times, give time=.'
-
-
-def _dates(table: Table, name: Any) -> ConfigurationError:
-    return ConfigurationError(
-        f'{table.title}: "{name}" may be dates, which fit cannot read. Add a column of steps, days '
-        "or years, and name it with time=."
-    )
-
-
-def _times(table: Table, clock: Any, columns: Mapping[str, Any]) -> tuple[str, Array]:
-    if clock is not None:
-        if not table.is_numeric(clock):
-            raise _dates(table, clock)
-        return str(clock), table.numbers(clock)
-    index = table.rows
-    if table.in_memory and (index.name or not index.equals(pd.RangeIndex(len(index)))):
-        if not pd.api.types.is_numeric_dtype(index):
+    def _row_order(self, groups: Array) -> Times:
+        table, rows = self.table, self.table.rows
+        gaps = np.diff(rows) if not (table.in_memory or groups.any()) else np.zeros(0)
+        for position in np.flatnonzero(gaps != gaps.min(initial=2**30)):
             raise ConfigurationError(
-                "fit: the index of the table is not numbers. Add a column of days or years, and "
-                "name it with time=."
+                f"{table.title}: the empty rows above row {rows[position + 1]} may be missing "
+                "counts. Write NA in them, or add a column of times."
             )
-        return str(index.name or "step"), index.to_numpy(float)
-    first = table.names[0]
-    if first not in columns.values():
-        # Rows are taken as consecutive steps only if nothing suggests otherwise.
-        if not table.is_numeric(first):
-            if len(set(table.labels(first))) == len(index):
-                raise _dates(table, first)
-        elif _could_be_time(table, first):
-            return str(first), table.numbers(first)
-    for position in np.flatnonzero(np.diff(index) != np.diff(index).min(initial=2**30)):
-        raise ConfigurationError(
-            f"{table.title}: the empty rows above row {index[position + 1]} may be missing counts. "
-            "Write NA in them, or add a column of times."
+        return Times("step", pd.Series(groups).groupby(groups).cumcount().to_numpy(float))
+
+    def _doubts(self, times: Times, finder: TimeFinder, taken: list[Any]) -> Iterator[str]:
+        """What speaks against times that no name vouches for."""
+        table, gaps = self.table, abs(np.diff(times.values))
+        if not times.columns and not (self._by or self._patch) and (gaps > 1).any():
+            yield (
+                "its index has gaps, and is taken as the times. If they are left from filtering, "
+                "use reset_index(drop=True); if they are real, give the index a name."
+            )
+        for name in (each for each in table.names if each not in taken):
+            with contextlib.suppress(ConfigurationError):
+                values = table.numbers(name)
+                rising = (np.diff(values) > 0).mean() > 0.8 and len(set(values)) < len(values)
+                if len(values) > 3 and (finder.monotone(values) or rising):
+                    if (abs(np.diff(values)) != gaps).any():
+                        yield (
+                            f'the counts are timed by {times.name}. If "{name}" holds the times, '
+                            "give time=."
+                        )
+
+    def _unused_places(self, times: Times, taken: list[Any]) -> Iterator[str]:
+        for name in (
+            self.table.names if not (self._by or self._patch or self.layout.repeats) else ()
+        ):
+            if name not in taken and re.fullmatch(f"({_PLACES})s?[\\W_]*(id|no)?", str(name), re.I):
+                known = times.values[~np.isnan(times.values)]
+                if len(set(self.table.cells(name))) > 1 and len(set(known)) == len(known):
+                    yield f'all rows are taken as one series. If each "{name}" is one, give by=.'
+
+    def _gather(self, sources: list[Source], places: Array) -> None:
+        table, times, parts = self.table, self.clock.values, []
+        for number, (target, column, rows) in enumerate(sources):
+            keys = dict(zip(_KEYS, (self.row_series[rows], times[rows], places[rows]), strict=True))
+            more = {"value": table.numbers(column)[rows], "position": rows, "source": number}
+            parts.append(pd.DataFrame(keys | more | {"target": self.targets.index(target)}))
+        entries = pd.concat(parts, ignore_index=True)
+        undated = entries[entries.time.isna()]
+        self.undated = [
+            (table.rows[p], self.targets[t])
+            for p, t in zip(undated.position, undated.target, strict=True)
+        ]
+        entries = entries.dropna(subset="time")
+        if not self.layout.repeats:
+            for twice in entries[entries.duplicated([*_KEYS, "source"])].itertuples():
+                raise self._repeated(twice.position, twice.time, entries)
+        entries = entries.assign(repeat=entries.groupby([*_KEYS, "target"]).cumcount())
+        cells = pd.concat([entries[[*_KEYS, "repeat"]], self._starts(entries)]).drop_duplicates()
+        order = pd.MultiIndex.from_frame(cells).sort_values()
+        self.series, self.times, self.places = (order.get_level_values(k).to_numpy() for k in _KEYS)
+        if not len(order) or not (np.diff(self.times) > 0).any():
+            raise ConfigurationError(f"{table.title} needs counts at two times or more.")
+        at = (
+            entries.target.to_numpy(),
+            order.get_indexer(pd.MultiIndex.from_frame(entries[[*_KEYS, "repeat"]])),
         )
-    return "step", np.arange(len(index), dtype=float)
+        self.values = np.full((len(self.targets), len(order)), np.nan)
+        #: What the user calls the row of each count, or None if no row was meant to hold one.
+        self.rows = np.full(self.values.shape, None)
+        self._origins = np.full((*self.values.shape, 2), None)
+        self.values[at], self.rows[at] = (
+            entries.value,
+            table.rows[entries.position].to_numpy(object),
+        )
+        self._origins[(*at, 0)] = entries.position
+        self._origins[(*at, 1)] = [sources[each].column for each in entries.source]
+        self.observed = np.isin(self.targets, [each.target for each in sources])
+
+    def _starts(self, entries: pd.DataFrame) -> pd.DataFrame:
+        """For each series, a cell without a count at the time that the user says it starts."""
+        first = entries.drop_duplicates("series")[[*_KEYS, "repeat"]]
+        if self.layout.start_time is None:
+            return first
+        start = self.clock.moment(self.layout.start_time)
+        if start > entries.time.min():
+            raise ConfigurationError(
+                f"start_time is {self.clock.spell(start)}, but the counts begin earlier, at "
+                f"{self.clock.spell(entries.time.min())}."
+            )
+        return first.assign(time=start)
+
+    def _repeated(self, position: int, time: float, entries: pd.DataFrame) -> ConfigurationError:
+        table, rows = self.table, entries[entries.source == entries.source.min()]
+        keys = rows[_KEYS].reset_index(drop=True)
+        splitting = (
+            name
+            for name in table.names
+            if len(set(labels := np.array(table.cells(name))[rows.position])) <= len(rows) / 2
+            and not keys.assign(label=labels).duplicated().any()
+        )
+        return table.error(
+            position,
+            self.clock.name,
+            f"the time {self.clock.spell(time)} occurs twice, so the times repeat. For several "
+            f'series, name the column that tells them apart, as in by="{next(splitting, "site")}". '
+            "For several counts of one population at one time, give repeats=True.",
+        )
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _index_says_more(index: pd.Index) -> bool:
+    return any(index.names) or isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)

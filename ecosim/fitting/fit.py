@@ -2,28 +2,35 @@
 
 from __future__ import annotations
 
-import math
+import datetime
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.common.applicability import one_patch, randomness
-from ecosim.basics.errors import ConfigurationError, SimulationError, check_choice, check_count
-from ecosim.basics.values import Array, Range, as_confidence, as_number, as_rng
-from ecosim.fitting.counts import Counts
-from ecosim.fitting.misfit import Misfit
-from ecosim.fitting.prediction import Clock
-from ecosim.fitting.result import Fit, NoteWarning
-from ecosim.fitting.search import Minimum, Search
-from ecosim.fitting.uncertainty import Uncertainty
+from ecosim.analysis.common.applicability import randomness
+from ecosim.basics.errors import ConfigurationError, check_choice, check_count
+from ecosim.basics.values import Array, as_confidence, as_rng
+from ecosim.fitting.clock import Clock
+from ecosim.fitting.counts import Counts, Layout
+from ecosim.fitting.fitted import fitted_model
+from ecosim.fitting.least_squares import LeastSquares
+from ecosim.fitting.likelihood import REPEATS
+from ecosim.fitting.observation import POSITIVE, Observation, changed
+from ecosim.fitting.profiles import Profiler
+from ecosim.fitting.result import Fit, NoteWarning, bands
+from ecosim.fitting.specification import Specification, observed
+from ecosim.fitting.state_space import StateSpace
 from ecosim.fitting.unknowns import Unknowns
-from ecosim.model.access import describe, install, state_of
+from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.parts.blueprint import Blueprint
-from ecosim.parts.rules.rates import RateRule
+from ecosim.parts.description import Description
+
+# The linear intervals of so many unknowns are checked against their profiles.
+_MOST_CHECKED = 12
 
 
 def fit(
@@ -31,215 +38,274 @@ def fit(
     data: Any,
     parameters: Iterable[str] | Mapping[str, float],
     *,
-    columns: Mapping[str, str] | None = None,
-    time: str | None = None,
-    interval: float | None = None,
-    method: str = "trajectory",
-    scale: str = "natural",
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    time: str | Sequence[str] | None = None,
+    interval: float | str | datetime.timedelta | None = None,
+    method: Literal["trajectory", "one_step", "state_space"] = "trajectory",
+    scale: Literal["natural", "log"] = "natural",
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     estimate_initial: bool | Iterable[str] = False,
     starts: int = 8,
     confidence: float = 0.95,
     rng: Any = 0,
+    observations: Sequence[Observation] | None = None,
+    initial: Literal["known", "estimated", "stationary"] | None = None,
+    particles: int = 10_000,
+    by: str | Sequence[str] | None = None,
+    patch: str | Sequence[str] | None = None,
+    species: str | None = None,
+    count: str | None = None,
+    repeats: bool = False,
+    covariates: Mapping[str, str] | None = None,
+    date_format: str | None = None,
+    start_time: Any = None,
 ) -> Fit:
-    """Estimate parameters of a one-patch model from counts, by least squares.
+    """Estimate a model's `parameters` from the counts in `data`, a DataFrame or a file.
 
-    `data` is a DataFrame or a file. `parameters` lists addresses, or maps them to first guesses.
-    `columns` maps populations to columns that are named otherwise, and `time` names the column of
-    times, in which one step covers `interval` (1, or a rate rule's `step_size`).
+    `parameters` lists addresses, or maps them to first guesses, and `bounds` maps them to (low,
+    high). The search begins from `starts` places, drawn with the seed `rng`. Intervals have this
+    `confidence`.
 
-    The `method` "trajectory" runs the model once from the first counts, and suits errors of
-    observation. `estimate_initial` (True, or some populations) makes that start unknown too.
-    "one_step" predicts each count from the counts before, and suits noise in the process. `scale`
-    is "natural" or "log". The search begins from `starts` places, drawn with the seed `rng`.
+    The `method` "trajectory" runs the model once, and suits errors of observation. "one_step"
+    predicts each count from the one before, and suits noise in the process. Both are least squares
+    on the "natural" or "log" `scale`. "state_space" allows for both kinds of noise. It takes a model
+    with noise, and `observations` that say how counts arise. Its filter has so many `particles`.
+
+    `initial` says how each series starts: "known" is the model's present state, "estimated" makes
+    the start an unknown, and "stationary" draws it from the model's long run. By default, least
+    squares starts from the first counts. `estimate_initial` is True, or lists the populations whose
+    start is unknown. `start_time` is the time of the start, if that is before the first row.
+
+    `columns` maps populations to columns that are named otherwise. `time` names the column of times
+    or dates, or a list such as ["Year", "Month"], with a `date_format` if need be. One step covers
+    `interval`, such as 1 or "7D". `by` names the columns that tell several series apart, and `patch`
+    those that name a patch of the landscape. In long format, `species` names the column of
+    populations and `count` that of their counts. `repeats=True` allows several rows for one time.
+    `covariates` maps addresses to the columns that drive them.
     """
-    now = one_patch(model, "fit")
-    if reason := randomness(now):
-        raise ConfigurationError(f"fit does not apply to a model with {reason}. Fit it without.")
-    check_choice("method", method, ("trajectory", "one_step"))
+    check_choice("method", method, ("trajectory", "one_step", "state_space"))
     check_choice("scale", scale, ("natural", "log"))
     starts, confidence = check_count("starts", starts, 1), as_confidence(confidence)
-    counts = Counts(now.blueprint, data, columns, time)
-    interval = None if interval is None else as_number("interval", interval, Range(positive=True))
-    clock = Clock(now, counts.times, interval)
-    unknowns = Unknowns(now, counts, parameters, bounds, estimate_initial)
-    if method == "one_step" and (reason := _against_one_step(model, counts, unknowns.rows)):
-        raise ConfigurationError(f'fit: {reason}, which needs method="trajectory".')
-    misfit = Misfit(model, counts, clock, unknowns.addresses, unknowns.rows, method, scale)
-    misfit.leave_out_dead_ends(unknowns.guess)
-    if (count := int(misfit.used.sum())) <= len(unknowns.names):
-        raise ConfigurationError(
-            f"fit has {count} usable count(s) for {len(unknowns.names)} unknown(s), and needs "
-            "more. "
-            f"Left out: {', '.join(sorted(set(misfit.reasons[counts.observed].flat) - {''}))}."
-        )
-    search = Search(
-        misfit,
-        _guide(model, counts, clock, unknowns),
-        len(unknowns.addresses),
-        unknowns.low,
-        unknowns.high,
+    if not isinstance(columns, Mapping | None) or columns == {}:
+        raise ConfigurationError(f"fit: columns must be {{population: column}}, not {columns!r}.")
+    layout = Layout(
+        time, by, patch, species, count, repeats, date_format, start_time, interval, covariates
     )
-    density = float(np.mean(abs(counts.values[misfit.used]))) or 1.0
-    minima = search.minima(unknowns.guess, starts, density, as_rng(rng))
-    if not minima:
-        raise SimulationError(
-            "fit: from every start the model overflows, or predicts a count that has no logarithm. "
-            "Give first guesses as parameters={address: value}, or bounds."
+    seen: list[Observation] = []
+    if method == "state_space":
+        now, seen, counts = observed(
+            model, data, observations, columns, layout, 'method="state_space"'
         )
-    best = minima[0]
-    residuals, slopes = misfit(best.values)
-    spread = Uncertainty(residuals, slopes, np.nonzero(misfit.used)[0], misfit.predictor.exact)
-    pinned = _on_a_bound(unknowns, best.values, spread)
-    rounding = 1e-20 * count * (1 if scale == "log" else density**2)
-    converged = best.settled and spread.gain_left(~pinned) <= 1e-4 * best.squares + rounding
-    notes = list(_faults(converged, unknowns, spread))
-    if finer := _with_finer_steps(model):
-        timing = Clock(describe(finer), counts.times, interval)
-        check = Misfit(finer, counts, timing, unknowns.addresses, unknowns.rows, method, scale)
-        check.reasons = misfit.reasons
-        notes += _step_error(
-            unknowns, best.values, spread, slopes, check(best.values)[0] - residuals
+    else:
+        now, counts = _for_least_squares(model, data, columns or {}, layout, observations)
+    others = {key: (v, POSITIVE) for each in seen for key, v in each.parameters.items()}
+    unknowns = Unknowns(now.blueprint, parameters, others)
+    clock = Clock(now, counts, unknowns.addresses)
+    unknowns.add_slopes(clock.sloped)
+    if unknowns.has_settings or now.custom_logic:
+        if covariates or method != "trajectory":
+            raise ConfigurationError(
+                'fit: agents, or a distance among the unknowns, need method="trajectory" and no '
+                "covariates."
+            )
+    initial, rows = _start(now, counts, method, initial, estimate_initial)
+    unknowns.add_starts(now.blueprint, counts, rows, _first_states(now, counts, seen, rows))
+    unknowns.close(bounds)
+    options: dict[str, Any] = {"starts": starts, "rng": as_rng(rng)}
+    problem: LeastSquares | StateSpace
+    if method == "state_space":
+        spec = Specification(
+            now, seen, counts, clock, initial == "stationary", unknowns.addresses, unknowns.starts
         )
-    for note in notes:
-        warnings.warn(note, NoteWarning, stacklevel=2)
-    predicted = misfit.predict(best.values)[0]
-    notes += _cautions(unknowns, minima, spread, pinned, rounding)
-    if (predicted[misfit.used] < 0).any() and not (counts.values < 0).any():
-        notes.append("The fitted model predicts negative counts.")
-    differences = np.full(counts.values.shape, np.nan)
-    differences[misfit.used] = -residuals
-    # The likelihood of logarithms becomes one of the counts by the slope of the logarithm.
-    deviance = 2 * np.log(counts.values[misfit.used]).sum() if scale == "log" else 0
-    deviance += count * (math.log(2 * math.pi * max(best.squares, rounding) / count) + 1)
+        problem = StateSpace(
+            _at_the_guess(spec, unknowns),
+            unknowns,
+            particles=check_count("particles", particles, REPEATS),
+            **options,
+        )
+    else:
+        options["from_model"] = initial == "known" or patch is not None
+        problem = LeastSquares(
+            model, counts, clock, unknowns, method=method, scale=scale, **options
+        )
+    return _result(model, problem, method, scale, confidence)
+
+
+def _for_least_squares(
+    model: Ecosystem, data: Any, columns: Mapping[str, Any], layout: Layout, observations: Any
+) -> tuple[Description, Counts]:
+    now = describe(model, "fit")
+    blueprint = now.blueprint
+    if observations is not None:
+        raise ConfigurationError('fit: observations need method="state_space".')
+    if reason := randomness(now):
+        raise ConfigurationError(
+            f'Least squares does not apply to a model with {reason}. Use method="state_space", or '
+            "fit model.deterministic()."
+        )
+    if bool(blueprint.landscape.shape) != (layout.patch is not None):
+        raise ConfigurationError(
+            'fit: counts on a landscape need patch=, such as patch=["row", "column"]. For one '
+            "patch of it, take es.analysis.isolate(model)."
+            if layout.patch is None
+            else "fit: patch= needs a model with a landscape. For separate sites, give by=."
+        )
+    for name in columns:
+        blueprint.row(name, "fit")
+    counts = Counts(data, blueprint.names, columns, layout, blueprint.ground)
+    for row, population in enumerate(blueprint.populations):
+        if population.negative != "allow":
+            counts.require(row, lambda values: values >= 0, "a count cannot be {}.")
+    return now, counts
+
+
+def _start(
+    model: Description, counts: Counts, method: str, initial: Any, estimated: Any
+) -> tuple[str | None, list[int]]:
+    """The kind of start, and the rows that are estimated."""
+    blueprint = model.blueprint
+    if initial is not None:
+        check_choice("initial", initial, ("known", "estimated", "stationary"))
+    if initial == "stationary" and (method != "state_space" or estimated):
+        raise ConfigurationError(
+            'fit: initial="stationary" needs method="state_space", and no estimate_initial.'
+        )
+    if initial == "known" and method == "one_step":
+        raise ConfigurationError(
+            'fit: method="one_step" starts from the counts. Leave out initial.'
+        )
+    several = method == "state_space" and counts.series.any()
+    if not estimated and (initial == "estimated" or (initial is None and several)):
+        estimated = True
+    names = (
+        blueprint.names
+        if estimated is True
+        else [estimated]
+        if isinstance(estimated, str)
+        else estimated or []
+    )
+    return initial, [blueprint.row(name, "estimate_initial") for name in dict.fromkeys(names)]
+
+
+def _first_states(
+    model: Description, counts: Counts, seen: list[Observation], rows: list[int]
+) -> Array:
+    """First guesses `[series, row]` of the starts: the first counts above 0, or the model's."""
+    totals = model.state.reshape(len(model.state), -1).sum(axis=1)
+    guesses = np.tile(np.where(totals != 0, totals, 1.0), (counts.series.max() + 1, 1))
+    if model.blueprint.landscape.shape:
+        for row in (each for each in rows if not totals[each]):
+            raise ConfigurationError(
+                f"fit: on a landscape only the total of a start is estimated, so give "
+                f'"{model.blueprint.names[row]}" a start that shows where it is.'
+            )
+        return guesses
+    groups = [(model.blueprint.rows(each.populations), each.scale) for each in seen]
+    for values, (group, scale) in zip(
+        counts.values, groups or [([row], 1) for row in range(len(counts.values))], strict=True
+    ):
+        for series, guess in enumerate(guesses):
+            for first in values[(counts.series == series) & (abs(values) > 0)][:1]:
+                guess[group] = guess[group] / guess[group].sum() * first / scale
+    return guesses
+
+
+def _at_the_guess(spec: Specification, unknowns: Unknowns) -> Specification:
+    """The first guesses decide which noises the program has."""
+    guesses = dict(zip(unknowns.addresses, unknowns.guess.tolist(), strict=False))
+    entries = spec.model.blueprint.addresses.entries
+    for address in (each for each in spec.varied if each.endswith(".sd") and not guesses[each]):
+        raise ConfigurationError(f'fit: the first guess of "{address}" must be above 0.')
+    own = {
+        key: guesses[key] for key in spec.varied if key in entries and key not in spec.clock.sloped
+    }
+    blueprint = spec.model.blueprint.changed(own)
+    for address in (each for each in spec.varied if each in entries and entries[each].part_of):
+        if entries[address].part_of not in [
+            layer.address for layer in blueprint.parameters.shocked
+        ]:
+            raise ConfigurationError(
+                f'fit: the noise of "{address}" has an sd of 0. Give a number.'
+            )
+    return replace(spec, model=replace(spec.model, blueprint=blueprint))
+
+
+def _result(
+    model: Ecosystem, problem: LeastSquares | StateSpace, method: str, scale: str, confidence: float
+) -> Fit:
+    unknowns, counts, clock = problem.unknowns, problem.counts, problem.clock
+    low, high = problem.linear(confidence)
+    faults = [*clock.notes, *problem.faults]
+    if not problem.converged:
+        chaos = '; for chaotic counts, method="one_step"' * (method == "trajectory")
+        faults.append(
+            "The fit did not converge, so do not trust its estimates. Try other first guesses, "
+            f"bounds or more starts{chaos}."
+        )
+    if not problem.identifiable.all():
+        faults.append(
+            f"Not identifiable from these counts: {unknowns.listed(~problem.identifiable)}. "
+            "Other values fit equally well, so hold one of them fixed."
+        )
+    values = dict(zip(unknowns.addresses, problem.optima[0].tolist(), strict=False))
+    more: dict[str, Any] = {}
+    if isinstance(problem, StateSpace):
+        more = {
+            "states": bands(counts, problem.spec.model.blueprint.names, problem.states(confidence)),
+            "fitted_observations": tuple(
+                changed(each, values) for each in problem.spec.observations
+            ),
+            "maxima": problem.maxima,
+            "filter_log_likelihood": problem.check.log_likelihood,
+            "filter_standard_error": problem.check.standard_error,
+        }
+    checked = problem.identifiable[: min(len(unknowns.addresses), _MOST_CHECKED)]
+    for index in np.flatnonzero(checked & problem.worth_profiles).tolist():
+        if (profiler := Profiler(problem, index, confidence)).doubtful():
+            profile = profiler.profile()
+            faults += profiler.remarks(profile)
+            low[index], high[index] = profile.low, profile.high
+    for note in faults:
+        warnings.warn(note, NoteWarning, stacklevel=3)
+    table = {
+        "estimate": problem.optima[0],
+        "standard_error": problem.errors,
+        "low": low,
+        "high": high,
+        "identifiable": problem.identifiable,
+    }
+    height = (
+        problem.check.log_likelihood
+        if isinstance(problem, StateSpace) and problem.rough
+        else problem.log_likelihood
+    )
     return Fit(
-        model=_fitted_model(model, unknowns, best.values, misfit.start),
-        estimates=_estimates(unknowns, best.values, spread, confidence),
-        converged=bool(converged),
-        notes=tuple(notes),
-        aic=float(deviance + 2 * (spread.rank + 1)),
-        sum_of_squares=float(best.squares),
-        observations=count,
+        model=fitted_model(model, values, clock, *problem.beginning(), int(counts.series[0])),
+        estimates=pd.DataFrame(table, pd.Index(unknowns.names, name="parameter")),
+        converged=problem.converged,
+        notes=(*faults, *problem.cautions),
+        aic=2 * (problem.rank - height),
+        sum_of_squares=problem.squares,
+        observations=int((problem.reasons == "").sum()),
         observed=counts.frame(counts.values),
-        predicted=counts.frame(predicted),
-        residuals=counts.frame(differences),
-        left_out=_left_out(model, counts, misfit),
+        predicted=counts.frame(problem.predicted),
+        residuals=counts.frame(problem.residuals),
+        left_out=_left_out(counts, problem.reasons),
         method=method,
         scale=scale,
         confidence=confidence,
+        log_likelihood=height,
+        _problem=problem,
+        **more,
     )
 
 
-def _against_one_step(model: Ecosystem, counts: Counts, estimated: list[int]) -> str | None:
-    if logic := describe(model).custom_logic:
-        return f"the model has {logic}"
-    if not counts.observed.all():
-        return f'"{model.populations[np.argmin(counts.observed)].name}" has no column of counts'
-    return "estimate_initial is set" if estimated else None
-
-
-def _guide(model: Ecosystem, counts: Counts, clock: Clock, unknowns: Unknowns) -> Misfit | None:
-    """The one-step fit on the log scale, which seldom has more than one minimum."""
-    if _against_one_step(model, counts, []) or not unknowns.addresses:
-        return None
-    try:
-        scale = "natural" if (counts.values < 0).any() else "log"
-        guide = Misfit(model, counts, clock, unknowns.addresses, [], "one_step", scale)
-    except ConfigurationError:
-        return None
-    guide.leave_out_dead_ends(unknowns.guess[: len(unknowns.addresses)])
-    return guide if guide.used.sum() > len(unknowns.addresses) else None
-
-
-def _with_finer_steps(model: Ecosystem) -> Ecosystem | None:
-    """The model with its rate equations in half steps. An Euler step may be meant as it is."""
-    rules = [r for r in model.rules if isinstance(r, RateRule) and r.method != "euler"]
-    changes = {f"{rule.name}.substeps": 2 * rule.substeps for rule in rules}
-    return model.with_parameters(changes) if changes else None
-
-
-def _step_error(
-    unknowns: Unknowns, values: Array, spread: Uncertainty, slopes: Array, change: Array
-) -> Iterator[str]:
-    """`change` is what finer steps do to the residuals."""
-    if np.isfinite(change).all() and np.isfinite(slopes).all():
-        shift = abs(np.linalg.lstsq(slopes, change)[0])
-        if (moved := shift > np.maximum(spread.errors / 2, 1e-3 * abs(values))).any():
-            yield (
-                f"The rate equations are stepped too coarsely, which biases: "
-                f"{_listed(unknowns, moved)}. Raise the rule's substeps."
-            )
-
-
-def _on_a_bound(unknowns: Unknowns, values: Array, spread: Uncertainty) -> Array:
-    room = np.minimum(values - unknowns.low, unknowns.high - values)
-    return np.asarray(
-        room < 1e-6 * np.fmin(spread.errors, np.maximum(abs(values), abs(unknowns.guess)))
-    )
-
-
-def _listed(unknowns: Unknowns, chosen: Array) -> str:
-    return ", ".join(np.array(unknowns.names)[chosen])
-
-
-def _faults(converged: bool, unknowns: Unknowns, spread: Uncertainty) -> Iterator[str]:
-    if not converged:
-        yield (
-            "The fit did not converge, so do not trust its estimates. Try other first guesses, "
-            'bounds or more starts; for chaotic counts, method="one_step".'
-        )
-    if not spread.identifiable.all():
-        yield (
-            f"Not identifiable from these counts: {_listed(unknowns, ~spread.identifiable)}. "
-            "Other values fit equally well, so hold one of them fixed."
-        )
-
-
-def _cautions(
-    unknowns: Unknowns, minima: list[Minimum], spread: Uncertainty, pinned: Array, rounding: float
-) -> Iterator[str]:
-    best, *others = minima
-    if pinned.any():
-        yield f"On a bound, where intervals are rough: {_listed(unknowns, pinned)}."
-    if (vague := unknowns.positive & ~pinned & (spread.errors > best.values)).any():
-        yield f"The counts say little about: {_listed(unknowns, vague)}."
-    if others and others[0].squares > 1.001 * best.squares + rounding:
-        yield "Only one start reached this minimum, so more starts may find a better one."
-
-
-def _estimates(
-    unknowns: Unknowns, values: Array, spread: Uncertainty, confidence: float
-) -> pd.DataFrame:
-    reach = spread.reach(confidence)
-    table = {
-        "estimate": values,
-        "standard_error": spread.errors,
-        "low": np.maximum(values - reach, unknowns.low),
-        "high": np.minimum(values + reach, unknowns.high),
-        "identifiable": spread.identifiable,
-    }
-    return pd.DataFrame(table, pd.Index(unknowns.names, name="parameter"))
-
-
-def _left_out(model: Ecosystem, counts: Counts, misfit: Misfit) -> pd.DataFrame:
-    moments, rows = np.nonzero((~misfit.used & counts.observed[:, None]).T)
-    cells = [
-        (
-            counts.rows[moment],
-            counts.times[moment],
-            model.populations[row].name,
-            misfit.reasons[row, moment],
-        )
-        for moment, row in zip(moments, rows, strict=True)
+def _left_out(counts: Counts, reasons: Array) -> pd.DataFrame:
+    cells, targets = np.nonzero(((reasons != "") & np.not_equal(counts.rows, None)).T)  # type: ignore[call-overload]
+    times = counts.clock.labels(counts.times[cells]) if counts.clock.unit else counts.times[cells]
+    rows = [
+        (counts.rows[target, cell], time, counts.targets[target], reasons[target, cell])
+        for cell, target, time in zip(cells, targets, times, strict=True)
     ]
-    cells += [(row, np.nan, name, "no time") for row in counts.undated for name in counts.columns]
-    return pd.DataFrame(cells, columns=["row", "time", "population", "reason"])
-
-
-def _fitted_model(model: Ecosystem, unknowns: Unknowns, values: Array, start: Array) -> Ecosystem:
-    fitted = model.with_parameters(dict(zip(unknowns.addresses, values.tolist(), strict=False)))
-    start = start.copy()
-    start[unknowns.rows] = values[len(unknowns.addresses) :]
-    install(fitted, Blueprint(describe(fitted).blueprint.populations_at(start), fitted.rules))
-    state_of(fitted)[:, 0] = start
-    return fitted
+    rows += [(row, np.nan, name, "no time") for row, name in counts.undated]
+    return pd.DataFrame(rows, columns=["row", "time", "population", "reason"])

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
+from ecosim.fitting.clock import Clock
 from ecosim.fitting.counts import Counts
-from ecosim.fitting.prediction import Clock, Predictor, Reruns
+from ecosim.fitting.prediction import Origins, Predictor, Reruns
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
@@ -18,7 +20,10 @@ _TINY = 1e-300
 
 
 class Misfit:
-    """`used[population, moment]` marks the counts that are compared, and `reasons` the others."""
+    """`used[population, cell]` marks the counts that are compared, and `reasons` the others.
+
+    With `from_model` each series starts in the model's state, and otherwise in its first counts.
+    """
 
     def __init__(
         self,
@@ -26,54 +31,54 @@ class Misfit:
         counts: Counts,
         clock: Clock,
         addresses: Sequence[str],
-        estimated: Sequence[int],
+        starts: Sequence[tuple[int, int]],
         method: str,
         scale: str,
+        *,
+        from_model: bool = False,
+        rerun: bool = False,
     ) -> None:
         now = describe(model)
-        self._counts, self._log, self._blueprint = counts, scale == "log", now.blueprint
-        states = self._known_states(now, clock)
-        complete = ~np.isnan(np.delete(states, list(estimated), axis=0)).any(axis=0)
-        complete &= ~np.isnan(counts.values).all(axis=0)
-        if not complete.any():
+        self.counts, self.clock, self._log = counts, clock, scale == "log"
+        self._blueprint, estimated = now.blueprint, sorted({row for _, row in starts})
+        # A moment is a step of one series, and may have several cells.
+        pairs = np.column_stack([counts.series, clock.steps])
+        pairs, self._moment = np.unique(pairs, axis=0, return_inverse=True)
+        self._series, self._steps = pairs.T
+        own = now.state.reshape(len(now.state), 1, -1)
+        self._states = np.broadcast_to(own, (len(own), len(pairs), own.shape[2]))
+        self._complete = np.ones(len(pairs), bool)
+        if not from_model:
+            self._take_counts(now, estimated)
+        first, origins = self._origins(method)
+        if (now.custom_logic or rerun) and self._steps[first[origins >= 0]].any():
             raise ConfigurationError(
-                "fit has no state to start from: at no time are all populations counted"
-                + (
-                    ", along with the earlier counts that the lags need."
-                    if self._blueprint.lags
-                    else "."
-                )
+                "fit: this model needs counts at the first time of each series."
             )
-        #: The first moment whose state is known, and that state.
-        self.first = int(np.argmax(complete))
-        self.start = states[:, self.first]
-        moments = np.arange(len(counts.times))
-        if method == "trajectory":
-            origins = np.where(moments >= self.first, self.first, -1)
-        else:
-            origins = np.append(-1, np.maximum.accumulate(np.where(complete, moments, -1))[:-1])
-        if self.first and now.custom_logic:
-            raise ConfigurationError("fit: a model with agents needs counts in the first row.")
-        self._moments = np.flatnonzero(origins >= 0)
-        sources, self._runs = np.unique(origins[self._moments], return_inverse=True)
-        leads = clock.steps[self._moments] - clock.steps[origins[self._moments]]
-        self._stops, self._stop_of = np.unique(leads, return_inverse=True)
-        self._starts, self._steps = states[:, sources], clock.steps[sources]
+        self.cells = np.flatnonzero(origins[self._moment] >= 0)
+        moments = self._moment[self.cells]
+        sources, self._runs = np.unique(origins[moments], return_inverse=True)
+        leads = self._steps[moments] - self._steps[origins[moments]]
+        stops, self._stop_of = np.unique(leads, return_inverse=True)
+        self.origins = self._from(sources, stops)
+        #: Where each series begins.
+        self.beginnings = self._from(np.unique(first[first >= 0]), stops[:0])
+        arguments = now, addresses, starts, clock
         self.predictor = (
-            Reruns(model, addresses, estimated)
-            if now.custom_logic
-            else Predictor(now, addresses, estimated, clock)
+            Reruns(model, *arguments) if now.custom_logic or rerun else Predictor(*arguments)
         )
-        self.reasons = np.full(counts.values.shape, "", object)
-        self.reasons[:, : self.first] = "before the first complete state"
-        self.reasons[:, self.first] = "the start"
-        self.reasons[list(estimated), self.first] = ""
-        if self._log:
-            self.reasons[(counts.values <= 0) & (self.reasons == "")] = "zero on the log scale"
-        self.reasons[np.isnan(counts.values)] = "missing"
+        self.reasons = self._reasons(first[self._moment], estimated, from_model=from_model)
+        if method == "one_step" and len(leads) and not clock.flows:
+            # Noise piles up over a longer gap, so such counts would not weigh like the others.
+            counted = ~np.isnan(counts.values[:, self.cells]).all(axis=0)
+            late = self.cells[leads > np.median(leads[counted] if counted.any() else leads)]
+            self.reasons[:, late] = np.where(
+                self.used[:, late], "after a gap", self.reasons[:, late]
+            )
+        begun = self.origins.states[: len(counts.values), self._runs].sum(axis=2)
         self._from_zero = np.zeros(counts.values.shape, bool)
-        self._from_zero[:, self._moments] = self._starts[: len(counts.values), self._runs] == 0
-        self._from_zero[list(estimated)] = False
+        self._from_zero[:, self.cells] = (begun == 0) | (now.blueprint.ground.size > 1)
+        self._from_zero[estimated] &= now.blueprint.ground.size > 1
 
     @property
     def used(self) -> Array:
@@ -90,11 +95,12 @@ class Misfit:
 
     def predict(self, values: Array) -> tuple[Array, Array]:
         """The prediction for each count, and its derivatives."""
-        states, slopes = self.predictor(values, self._starts, self._steps, self._stops)
-        shape = self._counts.values.shape
+        states, slopes = self.predictor(values, self.origins)
+        shape = self.counts.values.shape
+        at = self._stop_of, slice(shape[0]), self._runs, self.counts.places[self.cells]
         predicted, derivatives = np.full(shape, np.nan), np.zeros((*shape, len(values)))
-        predicted[:, self._moments] = states[self._stop_of, : shape[0], self._runs].T
-        derivatives[:, self._moments] = slopes[self._stop_of, : shape[0], self._runs].swapaxes(0, 1)
+        predicted[:, self.cells] = states[at].T
+        derivatives[:, self.cells] = slopes[at].swapaxes(0, 1)
         return predicted, derivatives
 
     def __call__(self, values: Array) -> tuple[Array, Array]:
@@ -102,23 +108,66 @@ class Misfit:
         used = self.used
         with np.errstate(all="ignore"):
             predicted, slopes = (each[used] for each in self.predict(values))
-            counted = self._counts.values[used]
+            counted = self.counts.values[used]
             if not self._log:
                 return predicted - counted, slopes
             # A prediction that has underflowed is merely very bad, while a negative one is wrong.
             predicted = np.where(predicted >= 0, np.maximum(predicted, _TINY), np.nan)
             return np.log(predicted) - np.log(counted), slopes / predicted[:, None]
 
-    def _known_states(self, model: Description, clock: Clock) -> Array:
+    def endings(self) -> Origins:
+        """The last state of each series that the counts give in full."""
+        complete = pd.Series(np.flatnonzero(self._complete))
+        return self._from(
+            complete.groupby(self._series[complete]).max().to_numpy(), np.zeros(0, int)
+        )
+
+    def _from(self, moments: Array, stops: Array) -> Origins:
+        facts = self._states[:, moments], self._steps[moments], self._series[moments]
+        return Origins(*facts, stops, self.counts.positions)
+
+    def _origins(self, method: str) -> tuple[Array, Array]:
+        """For each moment, its series' first complete one and the one that predicts it, or -1."""
+        moments = pd.Series(np.arange(len(self._steps)))
+        known = moments.where(self._complete).groupby(self._series)
+        first = known.transform("min")
+        origins = first.where(moments >= first)
+        if method == "one_step":
+            origins = known.ffill().groupby(self._series).shift()
+        return first.fillna(-1).to_numpy(int), origins.fillna(-1).to_numpy(int)
+
+    def _reasons(self, first: Array, estimated: list[int], *, from_model: bool) -> Array:
+        values = self.counts.values
+        reasons = np.full(values.shape, "", object)
+        reasons[:, (self._moment < first) | (first < 0)] = "before the first complete state"
+        if not from_model:
+            taken = np.setdiff1d(np.arange(len(values)), estimated)
+            reasons[np.ix_(taken, self._moment == first)] = "the start"
+        if self._log:
+            reasons[(values <= 0) & (reasons == "")] = "zero on the log scale"
+        reasons[np.isnan(values)] = "missing"
+        return reasons
+
+    def _take_counts(self, model: Description, estimated: list[int]) -> None:
         """What the counts say of each variable at each moment. The model supplies the rest."""
-        blueprint, counts = self._blueprint, self._counts
-        states = np.repeat(model.state, len(counts.times), axis=1)
+        blueprint, counts, states = model.blueprint, self.counts, self._states[:, :, 0].copy()
+        means = pd.DataFrame(counts.values.T).groupby(self._moment).mean().to_numpy().T
+        index = pd.MultiIndex.from_arrays([self._series, self._steps])
         ages = [0] * len(blueprint.names) + [lag.steps for lag in blueprint.lags]
         for row, age in enumerate(ages):
             owner = blueprint.names.index(blueprint.owner(row).name)
             if counts.observed[owner]:
-                then = np.searchsorted(clock.steps, clock.steps - age)
-                states[row] = np.where(
-                    clock.steps[then] == clock.steps - age, counts.values[owner, then], np.nan
+                then = (
+                    index.get_indexer(pd.MultiIndex.from_arrays([self._series, self._steps - age]))
+                    if age
+                    else np.arange(len(index))
                 )
-        return states
+                states[row] = np.where(then >= 0, means[owner, then], np.nan)
+        self._states = states[:, :, None]
+        self._complete = ~np.isnan(np.delete(states, estimated, axis=0)).any(axis=0)
+        self._complete &= ~np.isnan(means).all(axis=0)
+        if not self._complete.any():
+            raise ConfigurationError(
+                "fit has no state to start from: at no time are all populations counted"
+                + (", along with the earlier counts that the lags need." if blueprint.lags else ".")
+            )

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array
+from ecosim.compiler.program import Program
 from ecosim.compiler.reading import is_exact
 from ecosim.compiler.transforms import jvp, unchecked
+from ecosim.fitting.clock import Clock
 from ecosim.model.access import state_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
-from ecosim.parts.rules.rates import RateRule
 from ecosim.stepper.runs import Runs
 from ecosim.stepper.stepper import Stepper
 
@@ -22,130 +25,192 @@ from ecosim.stepper.stepper import Stepper
 _PREDICTIONS = 20
 
 
-class Clock:
-    """The steps of a model that lead to each of the `times`, from step 0 at the first."""
+@dataclass(frozen=True)
+class Origins:
+    """Where runs begin: in `states[variable, run, patch]`, at their `steps` of their `series`.
 
-    def __init__(self, model: Description, times: Array, interval: float | None) -> None:
-        blueprint = model.blueprint
-        rules = [formula.rule for formula in blueprint.local_formulas]
-        paces = [f"{rule.name}.step_size" for rule in rules if isinstance(rule, RateRule)]
-        typical, gaps = blueprint.parameters.in_first_patch, np.diff(times)
-        #: The time that one step covers.
-        self.interval = interval or (typical[paces[0]] if paces else 1.0)
-        exact = gaps / self.interval
-        counts = np.maximum(np.ceil(exact - 1e-6), 1)
-        uneven = abs(counts - exact) > 1e-6
-        steady = not (blueprint.lags or blueprint.parameters.varying or model.custom_logic)
-        if uneven.any() and not (steady and len(paces) == len(rules)):
-            raise ConfigurationError(
-                f"fit: the time {times[1:][uneven][0]:g} is not a whole number of steps after "
-                f"{times[:-1][uneven][0]:g}. One step covers {self.interval:g}; give another "
-                "interval=."
-            )
-        if counts.sum() > 10**6:
-            raise ConfigurationError(
-                f"fit: these times span {counts.sum():,.0f} steps of {self.interval:g}. "
-                "Give interval=, the time that one step covers."
-            )
-        self.steps = np.append(0, counts.cumsum()).astype(int)
-        #: By address, its value in each step. Rate equations shorten theirs to meet the times.
-        self.schedule: dict[str, Array] = {}
-        if uneven.any():
-            shares = np.repeat(exact / counts, counts.astype(int))
-            self.schedule = {address: typical[address] * shares for address in paces}
-        if varying := blueprint.parameters.varying:
-            values = [blueprint.parameters.at(step) for step in range(self.steps[-1])]
-            self.schedule = {key: np.ravel([each[key] for each in values]) for key in varying}
+    They are looked at after each of the `stops`, in the patches at `positions`.
+    """
+
+    states: Array
+    steps: Array
+    series: Array
+    stops: Array
+    positions: Array
 
 
-class Predictor:
-    """Carries states forward, each with one tangent for each unknown.
+class Transient:
+    """Its cached properties hold machine code, and are made anew after pickling."""
 
-    The unknowns are the parameters at `addresses`, and then the starting values of `rows`.
+    def __getstate__(self) -> dict[str, Any]:
+        kind = type(self)
+        return {
+            k: v
+            for k, v in vars(self).items()
+            if not isinstance(getattr(kind, k, None), cached_property)
+        }
+
+
+class Predictor(Transient):
+    """The unknowns are the inputs at `addresses`, and then the `starts`: a series and a row each.
+
+    On a landscape such a start is a total, spread as the origin's densities are.
     """
 
     def __init__(
-        self, model: Description, addresses: Sequence[str], rows: Sequence[int], clock: Clock
+        self,
+        model: Description,
+        addresses: Sequence[str],
+        starts: Sequence[tuple[int, int]],
+        clock: Clock,
     ) -> None:
         self.exact = is_exact(model.blueprint)
-        self._addresses, self._rows, self._schedule = addresses, rows, clock.schedule
-        # Runs start at different steps, so each is given its own value of a function of the step.
-        start = {address: float(course[0]) for address, course in clock.schedule.items()}
-        blueprint = model.blueprint.changed(start) if start else model.blueprint
-        tangents = {address: index for index, address in enumerate(addresses)}
-        self._stepper = Stepper(
-            blueprint,
-            model.engine,
-            lambda program: unchecked(jvp(program, 1, tangents)),
-            varied={*addresses, *tangents.values(), *clock.schedule},
-            steps=_PREDICTIONS * int(clock.steps[-1]),
+        self._model, self._addresses, self._starts, self._clock = model, addresses, starts, clock
+        self._alone = model.blueprint.ground.size == 1
+
+    def __call__(self, values: Array, origins: Origins) -> tuple[Array, Array]:
+        """`[stop, variable, run, place]`, and its derivatives with the unknowns in a last axis."""
+        (size, runs, patches), unknowns = origins.states.shape, len(values)
+        state = np.zeros((2, size, runs, unknowns, patches))
+        state[0] = self.started(values[None], origins)
+        for index, (series, row) in enumerate(self._starts, len(self._addresses)):
+            own = origins.series == series
+            state[1, row, own, index] = _pattern(origins.states[row, own])
+        given: dict[Any, Any] = dict(zip(self._addresses, values, strict=False))
+        given |= dict(enumerate(np.tile(np.eye(len(self._addresses), unknowns), runs)))
+        found = self._advance(
+            self._tangents,
+            state.reshape(2 * size, runs, unknowns, -1),
+            given,
+            origins,
+            self._spanning,
+        )
+        return found[:, :size, :, 0], np.moveaxis(found[:, size:], 3, -1)
+
+    def started(self, draws: Array, origins: Origins) -> Array:
+        """`[variable, run, draw, patch]` for each row of values."""
+        state = np.repeat(origins.states[:, :, None], len(draws), axis=2)
+        for index, (series, row) in enumerate(self._starts, len(self._addresses)):
+            own = origins.series == series
+            state[row, own] = draws[:, index, None] * _pattern(origins.states[row, own])[:, None]
+        return state
+
+    def simulate(
+        self,
+        draws: Array,
+        origins: Origins,
+        clock: Clock,
+        disturb: Callable[..., None] | None = None,
+    ) -> Array:
+        """`[stop, variable, run, draw, place]`. `disturb` changes the state after each step."""
+        runs, more = (
+            len(origins.steps),
+            (origins.steps.max() + origins.stops[-1]) - clock.steps.max(),
+        )
+        given = {
+            key: np.tile(each, runs) for key, each in zip(self._addresses, draws.T, strict=False)
+        }
+        clock = clock.with_functions(more) if self._alone else clock
+        stepper = self._stepper(unchecked, ())
+        return self._advance(stepper, self.started(draws, origins), given, origins, clock, disturb)
+
+    @cached_property
+    def _spanning(self) -> Clock:
+        return self._clock.with_functions() if self._alone else self._clock
+
+    @cached_property
+    def _tangents(self) -> Stepper:
+        names = {address: index for index, address in enumerate(self._addresses)}
+        return self._stepper(
+            lambda program: unchecked(jvp(program, 1, names)), list(names.values())
         )
 
-    def __call__(
-        self, values: Array, starts: Array, first: Array, stops: Array
-    ) -> tuple[Array, Array]:
-        """From `starts[variable, run]` at the steps `first`, the states `stops` steps later.
+    def _stepper(self, transform: Callable[[Program], Program], more: Sequence[Any]) -> Stepper:
+        blueprint, clock, engine = self._model.blueprint, self._spanning, self._model.engine
+        # Runs start at different steps, so each is given its own value of a function of the step.
+        functions = {layer.address for layer in blueprint.parameters.scheduled}
+        start = {k: float(v[0, 0]) for k, v in clock.schedule.items() if k in functions}
+        return Stepper(
+            blueprint.changed(start) if start else blueprint,
+            "compiled" if engine == "auto" and not self._alone else engine,
+            lambda program: transform(clock.driving(program)),
+            varied={*self._addresses, *more, *clock.schedule},
+            steps=_PREDICTIONS * int(clock.steps.max()),
+        )
 
-        They are `[stop, variable, run]`, and their derivatives have the unknowns in a last axis.
-        """
-        (size, runs), count = starts.shape, len(self._addresses)
-        unknowns = count + len(self._rows)
-        state = np.zeros((2 * size, runs, unknowns))
-        state[:size] = starts[:, :, None]
-        for index, row in enumerate(self._rows, count):
-            state[row], state[size + row, :, index] = values[index], 1
-        given: dict[Any, Any] = dict(zip(self._addresses, values, strict=False))
-        given |= dict(enumerate(np.tile(np.eye(count, unknowns), runs)))
-        lanes = Runs(state.reshape(2 * size, -1, 1), count=runs * unknowns, values=given)
-        found = np.full((len(stops), 2 * size, lanes.count), np.nan)
-        for index, stop in enumerate(stops.tolist()):
-            while lanes.step < stop and len(lanes.going):
-                if self._schedule:
-                    steps = np.repeat(first, unknowns)[lanes.going] + lanes.step
-                    now = {
-                        key: each.take(steps, mode="clip") for key, each in self._schedule.items()
-                    }
-                    lanes.values = {**lanes.values, **now}
-                self._stepper.advance(lanes, 1 if self._schedule else stop - lanes.step)
-            if len(lanes.going):
-                found[index][:, lanes.going] = lanes.state[:, :, 0]
-        lanes.raise_faults()
-        found = found.reshape(len(stops), *state.shape)
-        return found[:, :size, :, 0], found[:, size:]
+    def _advance(
+        self,
+        stepper: Stepper,
+        state: Array,
+        given: dict[Any, Any],
+        origins: Origins,
+        clock: Clock,
+        disturb: Callable[..., None] | None = None,
+    ) -> Array:
+        """`state` is `[row, run, copy, patch]`, and each run and copy is a lane."""
+        rows, runs, copies, _ = state.shape
+        state, total = state.reshape(rows, runs * copies, -1), runs * copies
+        first, series = (np.repeat(each, copies) for each in (origins.steps, origins.series))
+        found = np.full((len(origins.stops), rows, total, len(origins.positions)), np.nan)
+        for some in [np.arange(total)] if self._alone else np.arange(total)[:, None]:
+            own = {key: each[some] if np.ndim(each) else each for key, each in given.items()}
+            begin = 0 if self._alone else int(first[some[0]])
+            lanes = Runs(state.take(some, axis=1), count=len(some), step=begin, values=own)
+            for index, stop in enumerate((begin + origins.stops).tolist()):
+                while lanes.step < stop and len(lanes.going):
+                    if clock.schedule:
+                        going = some[lanes.going]
+                        now = clock.at(series[going], first[going] + lanes.step - begin)
+                        lanes.values = {**lanes.values, **now}
+                    stepper.advance(lanes, 1 if clock.schedule or disturb else stop - lanes.step)
+                    if disturb and len(lanes.going):
+                        disturb(lanes.state, some[lanes.going] % copies)
+                if len(lanes.going):
+                    found[index][:, some[lanes.going]] = lanes.state[:, :, origins.positions]
+            lanes.raise_faults()
+        return found.reshape(len(found), rows, runs, copies, -1)
 
 
-class Reruns:
-    """The same for one run of a model with agents, by running it again with small changes."""
+def _pattern(densities: Array) -> Array:
+    """Each patch's share of its run's total."""
+    if densities.shape[-1] == 1:
+        return np.ones(densities.shape)
+    return np.asarray(densities / densities.sum(axis=-1, keepdims=True))
 
-    exact = False
 
-    def __init__(self, model: Ecosystem, addresses: Sequence[str], rows: Sequence[int]) -> None:
-        self._model, self._addresses, self._rows = model.with_parameters({}), addresses, rows
-        self._seed = int(self._model.rng.integers(2**48))
+class Reruns(Predictor):
+    """For agents, or a setting that shapes the model: it runs again with small changes."""
 
-    def __call__(
-        self, values: Array, starts: Array, first: Array, stops: Array
-    ) -> tuple[Array, Array]:
-        states, slopes = self._run(values, starts, stops), []
+    def __init__(self, model: Ecosystem, *others: Any) -> None:
+        super().__init__(*others)
+        self.exact, self._original = False, model.with_parameters({})
+        self._seed = int(self._original.rng.integers(2**48))
+
+    def __call__(self, values: Array, origins: Origins) -> tuple[Array, Array]:
+        states, slopes = self._run(values, origins), []
         for change in np.diag(1e-7 * np.where(values != 0, abs(values), 1)):
-            if np.isnan(moved := self._run(values + change, starts, stops)).all():
-                moved, change = self._run(values - change, starts, stops), -change
+            if np.isnan(moved := self._run(values + change, origins)).all():
+                moved, change = self._run(values - change, origins), -change
             slopes.append((moved - states) / change.sum())
         return states, np.stack(slopes, axis=-1)
 
-    def _run(self, values: Array, starts: Array, stops: Array) -> Array:
-        found, changes = (
-            np.full((len(stops), *starts.shape), np.nan),
-            zip(self._addresses, values, strict=False),
-        )
-        try:
-            model = self._model.with_parameters(dict(changes), rng=self._seed)
-            state_of(model)[...] = starts
-            state_of(model)[list(self._rows), 0] = values[len(self._addresses) :]
-            for index, stop in enumerate(stops.tolist()):
-                for _ in range(stop - model.steps):
-                    model.step()
-                found[index] = state_of(model)
-        except (SimulationError, ConfigurationError):
-            pass  # The search tries values at which the model fails.
+    def simulate(self, draws: Array, origins: Origins, *_: Any, **__: Any) -> Array:
+        return np.stack([self._run(values, origins) for values in draws], axis=3)
+
+    def _run(self, values: Array, origins: Origins) -> Array:
+        starts = self.started(values[None], origins)[:, :, 0]
+        found = np.full((len(origins.stops), *starts.shape[:2], len(origins.positions)), np.nan)
+        changes = dict(zip(self._addresses, values.tolist(), strict=False))
+        for run in range(starts.shape[1]):
+            try:
+                model = self._original.with_parameters(changes, rng=self._seed)
+                state_of(model).reshape(len(starts), -1)[...] = starts[:, run]
+                for index, stop in enumerate(origins.stops.tolist()):
+                    for _ in range(stop - model.steps):
+                        model.step()
+                    found[index, :, run] = state_of(model).reshape(len(starts), -1)[
+                        :, origins.positions
+                    ]
+            except (SimulationError, ConfigurationError):
+                pass  # The search tries values at which the model fails.
         return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -77,7 +77,7 @@ class Search:
 
     def _lengthening(self, values: Array) -> Array:
         """Fit ever more of the series: a wrong period misleads only over several cycles."""
-        moments = np.nonzero(self.misfit.used)[1]
+        moments = self.misfit.clock.steps[np.nonzero(self.misfit.used)[1]]
         for share in (0.25, 0.5):
             early = moments <= np.quantile(moments, share)
             if early.sum() > len(values) + 1:
@@ -87,6 +87,26 @@ class Search:
 
                 values = self._descend(part, values, 1e-4, 30).values
         return values
+
+    def holding(self, index: int, start: Array) -> Minimum:
+        """The minimum near `start` with one unknown held at its value there."""
+        free = np.arange(len(start)) != index
+        if not free.any():
+            return Minimum(start, _squares(self.misfit(start)[0]), True)
+
+        def part(values: Array) -> tuple[Array, Array]:
+            residuals, slopes = self.misfit(np.insert(values, index, start[index]))
+            return residuals, slopes[:, free]
+
+        narrowed = replace(self, low=self.low[free], high=self.high[free])
+        found = narrowed._descend(part, start[free], 1e-7, 40)
+        return replace(found, values=np.insert(found.values, index, start[index]))
+
+    def one_step(self, starts: list[Array]) -> Minimum:
+        """The guide's own minimum."""
+        assert self.guide is not None
+        found = (self._descend(self.guide, each[: self.guided], 1e-4, 30) for each in starts)
+        return min(found, key=lambda each: each.squares)
 
     def _descend(
         self, misfit: Callable[[Array], Any], start: Array, tolerance: float, most: int

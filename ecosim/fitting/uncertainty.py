@@ -25,7 +25,12 @@ class Uncertainty:
         if (members @ (1 - leverage)).min() < 1:
             members = np.ones((1, len(groups)), bool)
         freedom = members @ (1 - leverage)
-        parts = (effects**2 @ members.T) * (members @ residuals**2) / freedom
+        variances = members @ residuals**2 / freedom
+        parts = (effects**2 @ members.T) * variances
+        #: The error variance of each count, and the degrees of freedom of all.
+        self.variances, self.freedom = variances @ members, float(freedom.sum())
+        self.covariance = (effects * self.variances) @ effects.T
+        self._plain = (effects**2).sum(axis=1)
         total = parts.sum(axis=1)
         self.errors = np.where(self.identifiable, np.sqrt(total), np.nan)
         with np.errstate(all="ignore"):  # Satterthwaite (1946)
@@ -35,6 +40,11 @@ class Uncertainty:
     def reach(self, confidence: float) -> Array:
         """Half the width of each interval."""
         return np.asarray(self.errors * student.ppf((1 + confidence) / 2, self._freedom))
+
+    def allowance(self, confidence: float) -> Array:
+        """For each unknown, how far the sum of squares rises within its interval, were it linear."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self.reach(confidence) ** 2 / self._plain)
 
     def gain_left(self, free: Array) -> float:
         """By how much a linear step in the `free` unknowns would lower the sum of squares."""

@@ -3,54 +3,87 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, check_unique
-from ecosim.basics.values import Range, as_number
+from ecosim.basics.values import Array, Range, as_number
 from ecosim.fitting.counts import Counts
-from ecosim.parts.description import Description
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.noise import Noise
 
 
 class Unknowns:
-    """The parameters at `addresses`, and then the starting densities in `rows` of the state."""
+    """The inputs at `addresses`, and then the `starts`, each a series and a row of the state.
+
+    `others` has the values and ranges of the addresses that are not the model's.
+    """
 
     def __init__(
-        self, model: Description, counts: Counts, parameters: Any, bounds: Any, initial: Any
+        self, blueprint: Blueprint, parameters: Any, others: Mapping[str, tuple[float, Range]]
     ) -> None:
-        blueprint, self._addresses = model.blueprint, model.blueprint.addresses
-        keys = [parameters] if isinstance(parameters, str) else list(parameters)
-        given = self._addresses.expand(parameters, "fit") if isinstance(parameters, Mapping) else {}
-        self.names, self.addresses, guesses, ranges = [], [], [], []
-        for key in keys:
-            found = self._addresses.matches(key, "fit")
-            for address in (self._addresses.numeric(each, "fit") for each in found):
-                entry = self._addresses.entries[address]
-                what = f'The first guess of "{address}"'
-                guesses.append(
-                    as_number(what, given.get(address, entry.value), entry.field.allowed)
-                )
-                self.names.append(key if len(found) == 1 else key + address[address.rindex("[") :])
-                self.addresses.append(address)
-                ranges.append(entry.field.allowed)
-        check_unique("parameters to fit", self.addresses, "Name each once.")
-        names = (
-            blueprint.names
-            if initial is True
-            else [initial]
-            if isinstance(initial, str)
-            else initial or []
+        self._addresses, self._others = blueprint.addresses, others
+        self.names, self.addresses = list[str](), list[str]()
+        self.starts, self._guesses, self._ranges = (
+            list[tuple[int, int]](),
+            list[float](),
+            list[Range](),
         )
-        self.rows = [blueprint.row(name, "estimate_initial") for name in dict.fromkeys(names)]
-        for row in self.rows:
-            seen = counts.values[row][abs(counts.values[row]) > 0]
-            guesses.append(seen[0] if seen.size else model.state[row, 0] or 1.0)
-            self.names.append(f"initial.{blueprint.names[row]}")
-            ranges.append(blueprint.allowed(row))
+        guesses = dict(parameters) if isinstance(parameters, Mapping) else {}
+        own = {key: value for key, value in guesses.items() if not self._other(key)}
+        given = self._addresses.expand(own, "fit")
+        for key in [parameters] if isinstance(parameters, str) else list(parameters):
+            if address := self._other(key):
+                value, allowed = others[address]
+                self._add(key, guesses.get(key, value), allowed, address)
+                continue
+            found = self._addresses.matches(key, "fit")
+            for address in found:
+                name = key if len(found) == 1 else key + address[address.rindex("[") :]
+                entry = self._addresses.entries[address]
+                value, allowed = given.get(address, entry.value), entry.field.allowed
+                if isinstance(entry.value, Noise):
+                    raise ConfigurationError(
+                        f'fit: "{key}" is noise. Estimate "{key}.mean" and "{key}.sd" of an '
+                        "EnvironmentalNoise."
+                    )
+                if entry.field.convert and isinstance(entry.value, float):
+                    allowed = Range(0, positive=True)  # A distance.
+                else:
+                    self._addresses.numeric(address, "fit")
+                self._add(name, value, allowed, address)
+        check_unique("parameters to fit", self.addresses, "Name each once.")
+
+    @property
+    def has_settings(self) -> bool:
+        """Whether one shapes the model itself, as the distance of a kernel does."""
+        entries = self._addresses.entries
+        return any(entries[each].field.convert for each in self.addresses if each in entries)
+
+    def add_slopes(self, addresses: Sequence[str]) -> None:
+        for address in addresses:
+            index = self.addresses.index(address)
+            self._ranges[index] = Range()  # It is now an intercept.
+            self._add(f"{self.names[index]}.slope", 0.0, Range(), f"{address}.slope")
+
+    def add_starts(
+        self, blueprint: Blueprint, counts: Counts, rows: Sequence[int], guesses: Array
+    ) -> None:
+        """`guesses` is `[series, row]`."""
+        for series in np.unique(counts.series).tolist():
+            whose = f"[{counts.series_name(series)}]" * (counts.series_labels is not None)
+            for row in rows:
+                name = f"initial.{blueprint.names[row]}{whose}"
+                self._add(name, float(guesses[series, row]), blueprint.allowed(row), None)
+                self.starts.append((series, row))
+
+    def close(self, bounds: Any) -> None:
+        """Call this when all have been added."""
         if not self.names:
             raise ConfigurationError("fit needs at least one parameter to estimate.")
+        ranges = self._ranges
         self.positive = np.array([each.minimum >= 0 for each in ranges])
         self.low, self.high = np.array([(each.minimum, each.maximum) for each in ranges], float).T
         if not isinstance(bounds, Mapping | None):
@@ -58,16 +91,32 @@ class Unknowns:
                 f"fit: bounds must be {{parameter: (low, high)}}, not {bounds!r}."
             )
         for key, ends in (bounds or {}).items():
-            self._bound(key, ends, ranges)
-        self.guess = np.clip(guesses, self.low, self.high)
+            self._bound(key, ends)
+        self.guess = np.clip(self._guesses, self.low, self.high)
 
-    def _bound(self, key: str, ends: Any, ranges: list[Range]) -> None:
-        if key in self.names:
-            places = [self.names.index(key)]
-        else:
-            named = self._addresses.matches(key, "fit: bounds")
-            places = [index for index, each in enumerate(self.addresses) if each in named]
-        if not places:
+    def places(self, key: str, who: str) -> list[int]:
+        """Those of the unknowns that this name or address means."""
+        if found := [
+            i for i, name in enumerate(self.names) if key in (name, name.partition("[")[0])
+        ]:
+            return found
+        named = [self._other(key)] if self._other(key) else self._addresses.matches(key, who)
+        return [index for index, each in enumerate(self.addresses) if each in named]
+
+    def listed(self, chosen: Array) -> str:
+        return ", ".join(np.array(self.names)[chosen])
+
+    def _other(self, key: Any) -> str | None:
+        return key if key in self._others else None
+
+    def _add(self, name: str, guess: Any, allowed: Range, address: str | None) -> None:
+        self._guesses.append(as_number(f'The first guess of "{address or name}"', guess, allowed))
+        self.names.append(name)
+        self._ranges.append(allowed)
+        self.addresses += [address] if address else []
+
+    def _bound(self, key: str, ends: Any) -> None:
+        if not (places := self.places(key, "fit: bounds")):
             raise ConfigurationError(f'fit: "{key}" has bounds, but is not estimated.')
         try:
             low, high = (
@@ -86,5 +135,5 @@ class Unknowns:
             if not self.low[index] < self.high[index]:
                 raise ConfigurationError(
                     f'fit: the bounds ({low:g}, {high:g}) leave no room for "{key}", which must be '
-                    f"{ranges[index]}."
+                    f"{self._ranges[index]}."
                 )

@@ -160,6 +160,19 @@ class Table:
         codes, cells = self._text(name)
         return np.array([not cell.strip("-–—.") for cell in cells])[codes]
 
+    def cells(self, name: Any) -> list[str]:
+        """Each as text."""
+        codes, cells = self._text(name)
+        return [cells[code] for code in codes.tolist()]
+
+    def with_index(self) -> Table:
+        """For a DataFrame: the same, with each level of its index as a further column."""
+        index, cells = self._cells.index, self._cells.copy()
+        for level, name in enumerate(index.names):
+            if (name := name or "index") not in cells:
+                cells.insert(level, name, index.get_level_values(level))
+        return Table(cells.reset_index(drop=True))
+
     def labels(self, name: Any) -> list[Any]:
         """Ids as they are written, so "007" is not 7. A missing one is None."""
         if self.in_memory:

@@ -1,4 +1,4 @@
-"""The luck of individuals."""
+"""Rules that only add chance."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ecosim.parts.noise import EnvironmentalNoise
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.fields import parameter
 
@@ -25,6 +26,21 @@ class DemographicNoise(PatchRule):
     def update(self, *densities: Any, rng: np.random.Generator) -> tuple[Any, ...]:
         draw = getattr(rng, "individuals", None) or partial(individuals, rng)
         return tuple(draw(n * self.individuals) / self.individuals for n in densities)
+
+
+class Shock(PatchRule):
+    """N' = N exp(σ z), with `sd` σ: a good or bad year, which multiplies all that it names.
+
+    `deviate` z is standard normal, and the same in all patches. Give another noise for correlations.
+    The median of the factor is 1, and so is the factor in `model.deterministic()`.
+    """
+
+    sd: float = parameter(minimum=0, symbol=r"\sigma")
+    deviate: float = parameter(EnvironmentalNoise(0, 1, distribution="normal"), symbol="z")
+
+    def update(self, *densities: Any) -> tuple[Any, ...]:
+        factor = np.exp(self.sd * self.deviate)
+        return tuple(n * factor for n in densities)
 
 
 def individuals(rng: np.random.Generator, mean: Any) -> Any:

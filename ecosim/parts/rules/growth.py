@@ -113,6 +113,41 @@ class BevertonHolt(Growth):
         return no_sink(self, "factor", 1, lowest, densities[-1])
 
 
+class Gompertz(Growth):
+    """N' = N (K/N)^r, with `rate` r and `capacity` K. So log N' = r log K + (1 - r) log N."""
+
+    rate: float = parameter(symbol="r")
+    capacity: float = carrying_capacity()
+
+    def per_capita(self, n: Any) -> Any:
+        return (self.capacity / n) ** self.rate
+
+    def update(self, n: Any, crowd: Any = None) -> Any:
+        # As a power of N it is 0 at 0, with its true slope there.
+        if crowd is None:
+            return np.where(
+                (n == 0) & (self.rate >= 1), 0.0, self.capacity**self.rate * n ** (1 - self.rate)
+            )
+        return np.where(n == 0, 0.0, n * self.per_capita(crowd))
+
+    def _offspring(self, luck: Luck, n: Any, crowd: Any) -> Any:
+        return luck.births(self.update(n, crowd))
+
+
+class ThetaLogistic(Growth):
+    """N' = N exp(r (1 - (N/K)^θ)), with `rate` r, `capacity` K and `theta` θ. At θ = 1 it is Ricker's."""
+
+    rate: float = parameter(symbol="r")
+    capacity: float = carrying_capacity()
+    theta: float = parameter(1.0, positive=True, symbol=r"\theta")
+
+    def per_capita(self, n: Any) -> Any:
+        return np.exp(self.rate * (1 - (n / self.capacity) ** self.theta))
+
+    def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:
+        return no_sink(self, "rate", 0, lowest, densities[-1])
+
+
 class Allee(Growth):
     """N' = N exp(r (1 - N/K)(N/A - 1)), with `rate` r, `capacity` K and `threshold` A."""
 

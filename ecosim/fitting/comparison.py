@@ -1,0 +1,64 @@
+"""`es.compare`."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.fitting.result import Fit
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
+    """A table of `fits` to the same counts, best first by their AIC.
+
+    `delta` is the AIC less the lowest, and `weight` is Akaike's. Fits that did not use exactly the
+    same counts are refused, because their likelihoods cannot be compared.
+    """
+    named: dict[Any, Any] = (
+        dict(fits)
+        if isinstance(fits, Mapping)
+        else dict(enumerate(fits))
+        if isinstance(fits, Sequence)
+        else {}
+    )
+    if not named or not all(isinstance(each, Fit) for each in named.values()):
+        raise ConfigurationError('compare takes what es.fit returns, as {"name": fit, ...}.')
+    (first, counts), *others = ((name, _used(fit)) for name, fit in named.items())
+    for name, own in others:
+        if own != counts:
+            owner, extra = (first, counts - own) if counts - own else (name, own - counts)
+            place, value = next(iter(extra))
+            raise ConfigurationError(
+                f'The fits "{first}" and "{name}" are to different counts ({counts.total()} and '
+                f'{own.total()}), so their AIC cannot be compared. Only "{owner}" uses {value:g} at '
+                f"{place}. Methods and scales differ in what they leave out; see each fit's left_out."
+            )
+    rows = {
+        name: {
+            "method": fit.method,
+            "parameters": np.round(fit.aic / 2 + fit.log_likelihood),
+            "log_likelihood": fit.log_likelihood,
+            "aic": fit.aic,
+            "converged": fit.converged,
+        }
+        for name, fit in named.items()
+    }
+    table = (
+        pd.DataFrame.from_dict(rows, "index").rename_axis("fit").sort_values("aic", kind="stable")
+    )
+    table.insert(4, "delta", table["aic"] - table["aic"].min())
+    table.insert(5, "weight", np.exp(-table["delta"] / 2) / np.exp(-table["delta"] / 2).sum())
+    return table.astype({"parameters": "Int64"})
+
+
+def _used(fit: Fit) -> Counter[tuple[Any, float]]:
+    """Each count by its time. A series may be split by site in one fit, and pooled in another."""
+    times, used = fit.observed.index.get_level_values(-1), fit.residuals.notna().to_numpy()
+    return Counter(
+        zip(times[np.nonzero(used)[0]], fit.observed.to_numpy()[used].tolist(), strict=True)
+    )

@@ -1,0 +1,203 @@
+"""The bootstrap particle filter, for several sets of values side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ecosim.basics.machine import require_memory
+from ecosim.basics.values import Array
+from ecosim.compiler.transforms import spoiling
+from ecosim.fitting.clock import Clock
+from ecosim.fitting.specification import Specification
+from ecosim.stepper.resampling import resample
+from ecosim.stepper.runs import Runs
+from ecosim.stepper.stepper import Stepper
+
+#: From the sets of values, a series and a number of particles to states `[variable, lane]`.
+Beginning = Callable[[Array, int, int, np.random.Generator], Array]
+# Each particle's keys start so far from the next one's, which leaves room for 2²⁰ steps.
+_STRIDE = 2**16
+_BURN_IN, _KEPT = 200, 2000
+
+
+@dataclass
+class Diary:
+    """What the filter met. The sets are taken for independent repeats of one filter."""
+
+    #: `[target, cell]`: each count's share of the log likelihood, and its effective particles.
+    shares: Array
+    effective: Array
+    #: By cell, some particles `[variable, particle]` after its counts.
+    states: dict[int, Array] = field(default_factory=dict)
+    #: For each count that nothing explained, the least and largest prediction.
+    misses: dict[tuple[int, int], tuple[float, float]] = field(default_factory=dict)
+    #: The largest share of particles on which the model failed in one step.
+    failing: float = 0.0
+
+
+class Filter:
+    def __init__(self, spec: Specification, beginning: Beginning | None = None) -> None:
+        self._spec, self._beginning, model = spec, beginning, spec.model
+        self._blueprint = model.blueprint.as_replicate(0)
+        self._stepper = Stepper(
+            self._blueprint,
+            "compiled" if model.engine == "auto" else model.engine,
+            lambda program: spoiling(spec.clock.driving(program)),
+            varied={*spec.varied, *spec.clock.schedule},
+            threads=1,
+        )
+        self._draws = any(formula.draws for formula in self._blueprint.formulas)
+        self._cells: dict[tuple[int, int], list[int]] = {}
+        for cell, moment in enumerate(
+            zip(spec.counts.series.tolist(), spec.clock.steps.tolist(), strict=True)
+        ):
+            self._cells.setdefault(moment, []).append(cell)
+
+    def __call__(
+        self, draws: Array, particles: int, rng: np.random.Generator, diary: Diary | None = None
+    ) -> Array:
+        """The log likelihoods `[series, set]`, with so many particles for each set."""
+        return np.array(
+            [self._follow(s, draws, particles, rng, diary)[0] for s in self._spec.spans]
+        )
+
+    def onward(
+        self,
+        series: int,
+        draws: Array,
+        particles: int,
+        steps: int,
+        clock: Clock,
+        rng: np.random.Generator,
+    ) -> Iterator[tuple[Array, Array]]:
+        """The sets' log likelihoods and the states, at a series' last time and each later step."""
+        heights, runs = self._follow(series, draws, particles, rng, None)
+        for step in range(steps + 1):
+            if step:
+                runs = self._step(runs, series, clock)
+            yield heights, runs.state[:, :, 0].reshape(-1, len(draws), particles)
+
+    def _follow(
+        self,
+        series: int,
+        draws: Array,
+        particles: int,
+        rng: np.random.Generator,
+        diary: Diary | None,
+    ) -> tuple[Array, Runs]:
+        spec, heights = self._spec, np.zeros(len(draws))
+        runs, compiled = (
+            self._begin(series, draws, particles, rng),
+            self._stepper.engine == "compiled",
+        )
+        laws = [
+            (law, spec.value(law.scale, draws)[:, None], spec.value(law.spread, draws)[:, None])
+            for law in spec.laws
+        ]
+        for step in spec.spans[series]:
+            if step > runs.step:
+                runs = self._step(runs, series, spec.clock)
+            state, cells = (
+                runs.state.reshape(-1, len(draws), particles),
+                self._cells.get((series, step), []),
+            )
+            counted = [
+                (t, c)
+                for c in cells
+                for t in range(len(laws))
+                if not np.isnan(spec.counts.values[t, c])
+            ]
+            if diary:
+                diary.failing = max(
+                    diary.failing, np.count_nonzero(np.isnan(state[0])) / state[0].size
+                )
+            for target, cell in counted:
+                (law, scale, spread), rows = laws[target], spec.rows[target]
+                with np.errstate(all="ignore"):
+                    means = scale * (state[rows[0]] if len(rows) == 1 else state[rows].sum(axis=0))
+                    logs = law.log_density(spec.counts.values[target, cell], means, spread)
+                ancestors, gains, effective = resample(logs, rng, compiled=compiled)
+                if diary and not self._note(
+                    diary, (target, cell), heights, gains, effective, means
+                ):
+                    continue
+                heights = heights + gains
+                runs.state = runs.state.take(ancestors, axis=1, out=self._spare(runs), mode="clip")
+                state = runs.state.reshape(state.shape)
+            for cell in cells if diary else ():
+                alive = state[:, heights > -np.inf, :: -(-state[0].size // _KEPT)]
+                diary.states[cell] = alive.reshape(len(state), -1)  # type: ignore[union-attr]
+        return heights, runs
+
+    def _spare(self, runs: Runs) -> Any:
+        spare, runs.spare = runs.spare, runs.state
+        return spare
+
+    def _note(
+        self,
+        diary: Diary,
+        count: tuple[int, int],
+        heights: Array,
+        gains: Array,
+        effective: Array,
+        means: Array,
+    ) -> bool:
+        """Returns whether any particle explains the count. If none does, the filter goes on without it."""
+        weights = np.exp(heights - heights.max())
+        top = np.max(heights - heights.max() + gains)
+        diary.effective[count] = effective.sum()
+        if top == -np.inf:
+            diary.shares[count] = -np.inf
+            diary.misses[count] = (
+                float(np.fmin.reduce(means, None)),
+                float(np.fmax.reduce(means, None)),
+            )
+            return False
+        diary.shares[count] = top + np.log(
+            np.exp(heights - heights.max() + gains - top).sum() / weights.sum()
+        )
+        return True
+
+    def _begin(self, series: int, draws: Array, particles: int, rng: np.random.Generator) -> Runs:
+        spec, count, first = self._spec, len(draws) * particles, self._spec.spans[series][0]
+        require_memory(
+            count * (24 * len(spec.model.state) + 100), f"{count:,} particles", "Use fewer."
+        )
+        state = np.repeat(spec.start(series, draws), particles, axis=1)
+        if self._beginning:
+            drawn = self._beginning(draws, series, particles, rng)
+            state = np.where(np.isnan(drawn), state, drawn)
+        values = {key: np.repeat(spec.value(key, draws), particles) for key in spec.varied}
+        runs = Runs(
+            state[:, :, None].copy(),
+            count=count,
+            values=values,
+            generators=[rng] * count * self._draws,
+        )
+        keys = np.arange(count) * _STRIDE
+        # A start from linear theory needs less time to settle.
+        for _ in range(spec.stationary * (_BURN_IN // 8 if self._beginning else _BURN_IN)):
+            runs.step, runs.replicates = first, keys + rng.integers(2**47)
+            runs = self._step(runs, series, spec.clock)
+        runs.step, runs.replicates = first, keys + rng.integers(2**47)
+        return runs
+
+    def _step(self, runs: Runs, series: int, clock: Clock) -> Runs:
+        if clock.schedule:
+            runs.values = {**runs.values, **clock.at(series, runs.step)}
+        step, shape = runs.step, runs.state.shape
+        parts: dict[str, Any] = {
+            key: getattr(runs, key) for key in ("count", "values", "generators", "replicates")
+        }
+        self._stepper.advance(runs, 1)
+        if not runs.errors:
+            return runs
+        runs.raise_faults()
+        state = np.full(shape, np.nan)
+        if len(runs.going):
+            state[:, runs.going] = runs.state
+        return Runs(state, step=step + 1, **parts)

@@ -1,0 +1,399 @@
+"""The method "state_space": noise in the process and errors of observation together."""
+
+from __future__ import annotations
+
+import itertools
+import statistics
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ecosim.basics.errors import SimulationError
+from ecosim.basics.values import Array
+from ecosim.fitting.ascent import Axes, Summit, climb, climb_through_noise, curvature_at
+from ecosim.fitting.clock import Clock
+from ecosim.fitting.laplace import Laplace
+from ecosim.fitting.likelihood import beginning, evaluate, filtered
+from ecosim.fitting.particles import Diary, Filter
+from ecosim.fitting.prediction import Transient
+from ecosim.fitting.specification import Specification
+from ecosim.fitting.transition import why_not_smooth
+from ecosim.fitting.unknowns import Unknowns
+
+# Other maxima are reported if their log likelihood is at most so much lower.
+_NEARLY_AS_GOOD = 3.0
+# From this spectral radius on, a stationary distribution says no more than a free start.
+_DEGENERATE = 0.995
+_SCREENED_PER_START, _FORECAST_SETS, _FORECAST_PARTICLES = 8, 400, 250
+
+
+class StateSpace(Transient):
+    """Making it carries out the fit. `faults` are worth a warning, and `cautions` a note."""
+
+    def __init__(
+        self,
+        spec: Specification,
+        unknowns: Unknowns,
+        *,
+        starts: int,
+        particles: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self.spec, self.unknowns, self.counts, self.clock = spec, unknowns, spec.counts, spec.clock
+        self.rough, self._particles, self._rng = (
+            bool(why_not_smooth(spec.model.blueprint)),
+            particles,
+            rng,
+        )
+        self._axes = Axes(unknowns.guess, unknowns.low, unknowns.high)
+        self._paths: dict[int, Any] = {}
+        self.reasons = np.where(np.isnan(spec.counts.values), "missing", "").astype(object)
+        summits = sorted(self._search(starts), key=lambda each: -each.height)
+        if not summits or not np.isfinite(summits[0].height):
+            raise SimulationError(self._why_nowhere())
+        self._summits = self._distinct(summits)
+        proper = [each for each in self._summits if not self._is_degenerate(each)]
+        self._best = proper[0] if proper else self._summits[0]
+        self.optima = [self._axes.values(each.point) for each in proper or self._summits]
+        self._assess()
+
+    @cached_property
+    def _laplace(self) -> Laplace:
+        return Laplace(self.spec)
+
+    @cached_property
+    def _filter(self) -> Filter:
+        return Filter(self.spec, beginning(self.spec, None if self.rough else self._laplace))
+
+    def _surface(self, points: Array) -> Array:
+        values = self._axes.values(points)
+        if self.rough:
+            return self._filter(values, max(self._particles // 10, 10), self._rng).sum(axis=0)  # type: ignore[no-any-return]
+        return self._laplace(values)
+
+    def _search(self, starts: int) -> list[Summit]:
+        axes, rng = self._axes, self._rng
+        guess = np.clip(axes.coordinates(self.unknowns.guess), axes.low, axes.high)
+        drawn = self._drawn(guess, _SCREENED_PER_START * (starts - 1))
+        if self.rough:
+            places = np.vstack([guess, drawn])
+            best = places[np.argsort(-self._surface(places))[: 1 + (starts > 1)]]
+            spread = 0.1 * np.eye(len(guess))
+            return [
+                climb_through_noise(self._surface, e, spread, axes.low, axes.high, rng, 8)
+                for e in best
+            ]
+        heights = self._surface(drawn) if len(drawn) else np.zeros(0)
+        found = [
+            self._climb(each, 1e-7)
+            for each in (
+                guess,
+                *drawn[np.argsort(-heights)][: starts // 2 - (starts % 2 == 0 and starts > 2)],
+            )
+        ]
+        best = max(found, key=lambda each: each.height)
+        if np.isfinite(best.height):
+            others = itertools.islice(self._other_balances(best.point), max(starts - len(found), 0))
+            found += [self._climb(each, 1e-7) for each in others]
+        return found
+
+    def _climb(self, start: Array, tolerance: float) -> Summit:
+        self._laplace.path = None
+        summit = climb(self._surface, start, self._axes.low, self._axes.high, tolerance)
+        self._paths[len(self._paths)] = summit.point, self._laplace.path
+        return summit
+
+    def _drawn(self, guess: Array, count: int) -> Array:
+        """Near the guess. A positive unknown may also be in other units, such as those of the counts."""
+        axes, rng, typical = self._axes, self._rng, np.nanmean(abs(self.counts.values)) or 1.0
+        values = axes.values(guess + rng.normal(0, 0.7, (count, len(guess))))
+        units = typical ** rng.choice([-1.0, 0, 0, 0, 0, 1], values.shape)
+        values = np.where(self.unknowns.positive & ~self._noises, values * units, values)
+        values[:, len(self.unknowns.addresses) :] = self.unknowns.guess[
+            len(self.unknowns.addresses) :
+        ]
+        return np.clip(axes.coordinates(values), axes.low, axes.high)
+
+    @property
+    def _noises(self) -> Array:
+        """Which unknowns are standard deviations."""
+        names = [*self.unknowns.addresses, *[""] * len(self.unknowns.starts)]
+        return np.array([name.endswith(".sd") for name in names]) & self.unknowns.positive
+
+    def _other_balances(self, point: Array) -> Iterator[Array]:
+        """Further maxima mostly give all noise to one source, or swing the other way without any."""
+        axes, noises, values = self._axes, self._noises, self._axes.values(point)
+        for index in np.flatnonzero(noises):
+            others = np.where(noises, np.maximum(values, values[noises].max() / 3) * 1.3, values)
+            others[index] = values[noises].max() / 20
+            yield axes.coordinates(others)
+        if self.spec.stationary and noises.any():
+            yield from self._near_the_edge(values)
+        while True:
+            yield self._drawn(point, 1)[0]
+
+    def _near_the_edge(self, values: Array) -> Iterator[Array]:
+        """With little noise in the process, and an equilibrium that is barely stable."""
+        axes, laplace, observed = self._axes, self._laplace, len(self.spec.varied)
+        own = np.isin(
+            self.unknowns.names,
+            np.array(self.unknowns.names)[: len(self.unknowns.addresses)][
+                np.isin(self.unknowns.addresses, self.spec.varied)
+            ],
+        )
+        quiet = axes.coordinates(np.where(self._noises & own, values / 20, values))
+        laplace(values[None])
+        mean = laplace.beginnings(values[None])[0]
+        varied = own & ~self._noises
+        for _ in range(3 if observed and varied.any() else 0):
+            trials = np.clip(
+                quiet + varied * self._rng.normal(0, 2, (1500, len(quiet))), axes.low, axes.high
+            )
+            distances = abs(laplace.beginnings(axes.values(trials))[0] - mean).max(axis=(1, 2))
+            barely = np.isfinite(distances) & (laplace.radii > 0.9)
+            if barely.any():
+                yield trials[barely][distances[barely].argmin()]
+
+    def _distinct(self, summits: list[Summit]) -> list[Summit]:
+        """Those near the highest, with a dip between any two."""
+        kept = summits[:1]
+        for each in summits[1:]:
+            if (
+                each.height > kept[0].height - _NEARLY_AS_GOOD
+                and (each.settled or self._is_degenerate(each))
+                and not self.rough
+            ):
+                shares = np.array([0.25, 0.5, 0.75])[:, None]
+                ways = (
+                    self._surface(each.point + shares * (other.point - each.point))
+                    for other in kept
+                )
+                same_edge = self._is_degenerate(each) and any(map(self._is_degenerate, kept))
+                if not same_edge and all(way.min() < each.height - 1e-3 for way in ways):
+                    kept.append(each)
+        return kept
+
+    def _is_degenerate(self, summit: Summit) -> bool:
+        if self.rough or not self.spec.stationary:
+            return False
+        self._laplace.beginnings(self._axes.values(summit.point[None]))
+        return bool(self._laplace.radii[0] > _DEGENERATE)
+
+    def _edges(self, summit: Summit) -> Array:
+        axes, point = self._axes, summit.point
+        at_bound = (point <= axes.low + 1e-6) | (point >= axes.high - 1e-6)
+        if self.rough:
+            return np.asarray(at_bound)
+        # The likelihood is often level at a bound, and a climb then stops short of it.
+        moved = np.where(
+            np.eye(len(point), dtype=bool), np.where(point - axes.low < 1, axes.low, point), point
+        )
+        level = self._surface(np.vstack([moved, point]))[:-1] > summit.height - 1e-5
+        return np.asarray(at_bound | (level & (point - axes.low < 1)) | (point > 16))
+
+    def _assess(self) -> None:
+        best, values = self._best, self.optima[0]
+        if not self.rough:
+            self._laplace.path = next(
+                path for point, path in self._paths.values() if point is best.point
+            )
+        self.pinned, self.converged = self._edges(best), best.settled
+        free = ~self.pinned
+        curvature = (
+            curvature_at(self._surface, best.point, free)
+            if best.curvature is None
+            else best.curvature
+        )
+        self._covariance, self.identifiable = _inverse(curvature, free)
+        spreads = np.where(free & self.identifiable, np.sqrt(np.diag(self._covariance)), np.nan)
+        self._spreads, self.errors = spreads, spreads * self._axes.slopes(best.point)
+        self.rank = int(self.identifiable.sum()) + (not self.identifiable.all())
+        self.check = evaluate(self.spec, self._filter, values, self._particles, self._rng)
+        self.log_likelihood = best.height
+        self.worth_profiles = self.converged and not self.rough
+        self.predicted = self._expected(self.states(0.5)[0])
+        self.residuals = self.counts.values - self.predicted
+        self.squares = float(np.nansum(self.residuals**2))
+        self.faults, self.cautions = list(self._faults()), list[str]()
+        if self.rough:
+            self.cautions.append(
+                f"The model has {why_not_smooth(self.spec.model.blueprint)}, so the fit maximizes "
+                "the particle filter's likelihood. Its states use only the counts up to each time."
+            )
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        table = pd.DataFrame(
+            [self._axes.values(each.point) for each in self._summits], columns=self.unknowns.names
+        )
+        table["log_likelihood"] = [each.height for each in self._summits]
+        return table.assign(degenerate=list(map(self._is_degenerate, self._summits)))
+
+    def linear(self, confidence: float) -> tuple[Array, Array]:
+        axes, reach = self._axes, _quantile(confidence) * self._spreads
+        low, high = (axes.values(self._best.point + side * reach) for side in (-1, 1))
+        return np.maximum(low, self.unknowns.low), np.minimum(high, self.unknowns.high)
+
+    def holding(self, index: int, start: Array) -> tuple[Array, float]:
+        axes = self._axes
+        point, held = (
+            np.clip(axes.coordinates(start), axes.low, axes.high),
+            np.arange(len(start)) == index,
+        )
+        low, high = np.where(held, point, axes.low), np.where(held, point, axes.high)
+        if self.rough:
+            spread = np.linalg.pinv(
+                np.where(np.outer(~held, ~held), np.linalg.pinv(self._covariance), 0)
+            )
+            spread += 1e-3 * np.eye(len(point)) * (np.diag(spread) < 1e-12)
+            found = climb_through_noise(self._surface, point, spread, low, high, self._rng, 4)
+        else:
+            found = climb(self._surface, point, low, high, 1e-5)
+        return axes.values(found.point), found.height
+
+    def cutoff(self, index: int, confidence: float) -> float:
+        return _quantile(confidence) ** 2 / 2
+
+    def states(self, confidence: float) -> Array:
+        """`[estimate low high, variable, cell]`."""
+        if self.rough:
+            diary = Diary(*np.full((2, *self.counts.values.shape), np.nan))
+            self._filter(self.optima[0][None], self._particles, np.random.default_rng(0), diary)
+            return filtered(diary, confidence)
+        laplace = self._laplace
+        middle, spread = (each[laplace.times].T for each in laplace.states(self.optima[0]))
+        sides = (0, -_quantile(confidence), _quantile(confidence))
+        return np.array([laplace.transition.densities(middle + side * spread) for side in sides])
+
+    def band(self, confidence: float) -> tuple[Array, Array]:
+        _, low, high = self.states(confidence)
+        return self._expected(low), self._expected(high)
+
+    def beginning(self) -> tuple[Array, int]:
+        series, span = next(iter(self.spec.spans.items()))
+        state = self.spec.start(series, self.optima[0][None])
+        if self.spec.stationary:
+            size = len(self.spec.model.blueprint.names) + len(self.spec.model.blueprint.lags)
+            state[:size, 0] = self.states(0.5)[0, :size, 0]
+        return state, span[0]
+
+    def future(
+        self, steps: int, clock: Clock, rng: np.random.Generator, *, counted: bool
+    ) -> dict[int, Mapping[str, Array]]:
+        """By series and name, draws `[step, draw, place]` from its last time on."""
+        spec, axes, found = self.spec, self._axes, {}
+        moves = rng.multivariate_normal(
+            0 * self._best.point,
+            self._covariance,
+            _FORECAST_SETS,
+            check_valid="ignore",
+            method="eigh",
+        )
+        draws = axes.values(np.clip(self._best.point + moves, axes.low, axes.high))
+        for series in spec.spans:
+            course = [
+                (heights, state[:, :, ::10].copy())
+                for heights, state in self._filter.onward(
+                    series, draws, _FORECAST_PARTICLES, steps, clock, rng
+                )
+            ]
+            heights = course[0][0]
+            # A draw that the counts all but rule out is one that the linear theory got wrong.
+            kept = heights > np.quantile(np.maximum(heights, -1e300), 0.75) - 10 - len(
+                self.unknowns.names
+            )
+            states = np.array([state[:, kept] for _, state in course]).swapaxes(0, 1)
+            own = dict(zip(spec.model.blueprint.names, states, strict=False))
+            if counted:
+                own = {}
+                for name, law, rows in zip(self.counts.targets, spec.laws, spec.rows, strict=True):
+                    scale, spread = (
+                        spec.value(key, draws[kept])[:, None] for key in (law.scale, law.spread)
+                    )
+                    with np.errstate(all="ignore"):
+                        own[name] = law.draw(rng, scale * states[rows].sum(axis=0), spread)
+            found[series] = {name: each.reshape(steps + 1, -1, 1) for name, each in own.items()}
+        return found  # type: ignore[return-value]
+
+    def _expected(self, states: Array) -> Array:
+        spec, values = self.spec, self.optima[0][None]
+        return np.array(
+            [
+                spec.value(law.scale, values) * states[rows].sum(axis=0)
+                for law, rows in zip(spec.laws, spec.rows, strict=True)
+            ]
+        )
+
+    def _why_nowhere(self) -> str:
+        found = evaluate(self.spec, self._filter, self.unknowns.guess, self._particles, self._rng)
+        cause = " ".join(found.notes)
+        if (
+            self.spec.stationary
+            and not self.rough
+            and np.isnan(self._laplace.beginnings(self.unknowns.guess[None])[0]).any()
+        ):
+            cause = 'A stationary start needs a stable equilibrium. For cycles or chaos, use initial="estimated".'
+        return f"fit found no values at which the counts are possible. {cause} Try other first guesses."
+
+    def _faults(self) -> Iterator[str]:
+        unknowns, check, best = self.unknowns, self.check, self._best
+        if self.pinned.any():
+            noise = " The counts cannot tell that noise from none." * bool(
+                (self.pinned & self._noises).any()
+            )
+            yield f"The maximum is at the edge of the range of: {unknowns.listed(self.pinned)}.{noise}"
+        for other in (
+            each for each in self._summits if each is not best or self._is_degenerate(each)
+        ):
+            values = zip(unknowns.names, self._axes.values(other.point), strict=True)
+            place, gain = (
+                ", ".join(f"{name} = {value:.4g}" for name, value in values),
+                other.height - best.height,
+            )
+            amount = f"{abs(gain):.3g} {'higher' if gain > 0 else 'lower'}"
+            if self._is_degenerate(other):
+                instead = f" It is {amount} than the interior maximum, which is reported." * (
+                    other is not best
+                )
+                yield (
+                    f"The likelihood has a degenerate maximum at an edge ({place}), where the "
+                    f"process no longer returns to its equilibrium.{instead}"
+                )
+            else:
+                yield f"There is a second maximum ({place}), whose log likelihood is {amount}."
+        gap = check.log_likelihood - self.log_likelihood
+        collapsed = any("collapse" in note for note in check.notes)
+        yield from (
+            note
+            for note in check.notes
+            if note not in self.clock.notes and (self.rough or "collapse" not in note)
+        )
+        if not self.rough and collapsed and not gap > 0.5:
+            yield "The particle filter cannot check this fit, because its weights collapse. More particles may help."
+        elif not self.rough and abs(gap) > 0.5 + 3 * check.standard_error:
+            yield (
+                f"The particle filter gives a log likelihood of {check.log_likelihood:.2f} ± "
+                f"{check.standard_error:.2f}, and the Laplace approximation {self.log_likelihood:.2f}. "
+                "The approximation is poor here, and its estimates may be biased."
+            )
+
+
+def _quantile(confidence: float) -> float:
+    return statistics.NormalDist().inv_cdf((1 + confidence) / 2)
+
+
+def _inverse(curvature: Array, free: Array) -> tuple[Array, Array]:
+    """The covariance of the free coordinates, and which unknowns the curvature determines."""
+    covariance, identifiable = np.zeros(curvature.shape), np.ones(len(free), bool)
+    part = np.nan_to_num(curvature[np.ix_(free, free)], posinf=0, neginf=0)
+    sizes = np.sqrt(np.maximum(np.diag(part), 1e-3))
+    values, vectors = np.linalg.eigh(part / np.outer(sizes, sizes))
+    seen = values > 1e-5
+    identifiable[free] = np.linalg.norm(vectors[:, ~seen], axis=1) < 0.02
+    covariance[np.ix_(free, free)] = (
+        (vectors[:, seen] / values[seen]) @ vectors[:, seen].T / np.outer(sizes, sizes)
+    )
+    return covariance, identifiable
