@@ -26,7 +26,7 @@ def assemble(
     extinction_threshold: Any = 0,
     negative: Any = "raise",
     dispersal: Any = None,
-    shock: float | None = None,
+    shock: Any = None,
     **options: Any,
 ) -> Ecosystem:
     """A model of the populations in `start`. Options that no one here takes are addresses."""

@@ -17,6 +17,7 @@ from ecosim.compiler.terms import Term, where
 from ecosim.compiler.tracer import Trace, is_state
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.formula import Formula
+from ecosim.parts.noise import OneOf
 from ecosim.parts.parameters import Layer
 
 
@@ -113,9 +114,10 @@ class Builder:
 
     def _fertile(self, formula: Formula, parameters: dict[str, Node]) -> Term | None:
         """The patches whose capacity is not 0, if any may be. There the rule is given 1 instead."""
+        known = self._blueprint.parameters
         for address, field in formula.fields.items():
-            if field.barren and address in self._per_patch:
-                if self._blueprint.parameters.lowest(address) <= 0:
+            if field.barren and (address in self._per_patch or known.lists_zero(address)):
+                if known.lowest(address) <= 0:
                     capacity: Any = Term(self.graph, parameters[address])
                     parameters[address] = where(capacity > 0, capacity, 1.0).node
                     return capacity > 0  # type: ignore[no-any-return]
@@ -131,7 +133,8 @@ class Builder:
             shock = self._input("shock", layer.address, PATCH if each_patch else NOWHERE)
         value = layer.shaped({k: self._number(each) for k, each in layer.parts.items()}, shock)
         field, by_patch = layer.entry.field, value.node.axes >= PATCH
-        good = (field.allowed_in_a_patch if by_patch else field.allowed).holds(value)
+        listed = by_patch or isinstance(layer.entry.value, OneOf)
+        good = (field.allowed_in_a_patch if listed else field.allowed).holds(value)
         good = good | ~used if used is not None and by_patch else good
         subject = ("parameter", layer.address)
         self._effects.append(Check(where(good, 0.0, math.nan).node, True, subject, value.node))

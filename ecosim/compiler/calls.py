@@ -100,7 +100,10 @@ class Elementwise:
 
 @dataclass(frozen=True)
 class AcrossPatches:
-    """A function of a generator and of values in all cells, called with a key for each run."""
+    """A function of a generator and of values in all cells, called with a key for each run.
+
+    The first values, if any, are individuals. Without any of them, it gives zeros.
+    """
 
     function: Callable[..., Array]
     name = "a draw across patches"
@@ -111,7 +114,10 @@ class AcrossPatches:
         keys, given = np.ravel(keys), [np.broadcast_to(each, drawn.shape) for each in args]
 
         def draw(run: int) -> None:
-            drawn[run] = self.function(generator(keys[run]), *(each[run] for each in given))
+            own = [each[run] for each in given]
+            drawn[run] = (
+                0 if own and not own[0].any() else self.function(generator(keys[run]), *own)
+            )
 
         host.each_run(host.runs, draw)
         return drawn[None]

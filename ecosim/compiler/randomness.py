@@ -77,7 +77,7 @@ class LuckOnSymbols(Luck):
         self._trace, self.checks = trace, list[Check]()
         self._some = Tracer(trace, key, False)
         self._cells = Tracer(trace, places, not trace.formula.habits.by_patch, adapts=True)
-        super().__init__(self._some, trace.formula.highest)
+        super().__init__(self._some, trace.formula.breeds)
 
     def require(self, holds: Any, otherwise: str) -> None:
         holds = self._some.lift(holds)

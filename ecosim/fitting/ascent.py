@@ -119,7 +119,7 @@ def curvature_at(surface: Surface, point: Array, free: Array) -> Array:
     found = np.zeros((len(point), len(point)))
     parts = np.array_split(point + np.reshape(shifts, (-1, len(point))), len(shifts) // 100 + 1)
     with np.errstate(invalid="ignore"):
-        heights = np.concatenate([surface(each) for each in parts if len(each)] or [[]]).reshape(
+        heights = np.concatenate([np.zeros(0), *(surface(e) for e in parts if len(e))]).reshape(
             -1, 4
         )
         for (i, j), corners in zip(pairs, heights, strict=True):
@@ -138,7 +138,7 @@ def climb_through_noise(
 ) -> Summit:
     """For a surface with an error of simulation.
 
-    A cloud of points follows the high ground, until its spread is that of the estimates. A quadratic
+    A cloud of points follows the high ground, until it has the spread of the estimates. A quadratic
     that is fitted to its last heights then gives the summit and its curvature.
     """
     free = high > low
@@ -173,9 +173,8 @@ def climb_through_noise(
         calm = calm + (power == 1)
         seen += [(points, heights)] * (calm > 0)
         if calm >= rounds:
-            return _quadratic(
-                *map(np.concatenate, zip(*seen, strict=True)), center, spread, low, high
-            )
+            points, heights = map(np.concatenate, zip(*seen, strict=True))
+            return _quadratic(points, heights, center, spread, low, high)
     return Summit(center, float(np.median(surface(np.tile(center, (16, 1))))), False)
 
 

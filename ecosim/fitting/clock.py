@@ -57,8 +57,8 @@ class Clock:
         self._refuse_collisions()
         if counts.clock.unit and given is None and not paces and numbers.min() > 1:
             self.notes.append(
-                f"One step is {self.interval:g} {counts.clock.unit}, though the counts are at least "
-                f"{numbers.min():.0f} steps apart. For longer steps, give interval=."
+                f"One step is {self.interval:g} {counts.clock.unit}, though the counts are at "
+                f"least {numbers.min():.0f} steps apart. For longer steps, give interval=."
             )
         #: By input, its values `[series, step]`. Rate equations shorten their steps to meet times.
         self.schedule: dict[str, Array] = {}

@@ -35,8 +35,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
             place, value = next(iter(extra))
             raise ConfigurationError(
                 f'The fits "{first}" and "{name}" are to different counts ({counts.total()} and '
-                f'{own.total()}), so their AIC cannot be compared. Only "{owner}" uses {value:g} at '
-                f"{place}. Methods and scales differ in what they leave out; see each fit's left_out."
+                f'{own.total()}), so their AIC cannot be compared. Only "{owner}" uses {value:g} '
+                f"at {place}. Methods and scales differ in what they leave out; see left_out."
             )
     rows = {
         name: {

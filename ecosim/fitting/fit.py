@@ -68,8 +68,8 @@ def fit(
 
     The `method` "trajectory" runs the model once, and suits errors of observation. "one_step"
     predicts each count from the one before, and suits noise in the process. Both are least squares
-    on the "natural" or "log" `scale`. "state_space" allows for both kinds of noise. It takes a model
-    with noise, and `observations` that say how counts arise. Its filter has so many `particles`.
+    on the "natural" or "log" `scale`. "state_space" allows for both kinds of noise. It takes a
+    model with noise, and `observations` that say how counts arise. Its filter has `particles`.
 
     `initial` says how each series starts: "known" is the model's present state, "estimated" makes
     the start an unknown, and "stationary" draws it from the model's long run. By default, least
@@ -78,8 +78,8 @@ def fit(
 
     `columns` maps populations to columns that are named otherwise. `time` names the column of times
     or dates, or a list such as ["Year", "Month"], with a `date_format` if need be. One step covers
-    `interval`, such as 1 or "7D". `by` names the columns that tell several series apart, and `patch`
-    those that name a patch of the landscape. In long format, `species` names the column of
+    `interval`, such as 1 or "7D". `by` names the columns that tell several series apart, and
+    `patch` those that name a patch of the landscape. In long format, `species` names the column of
     populations and `count` that of their counts. `repeats=True` allows several rows for one time.
     `covariates` maps addresses to the columns that drive them.
     """
@@ -108,14 +108,14 @@ def fit(
                 'fit: agents, or a distance among the unknowns, need method="trajectory" and no '
                 "covariates."
             )
-    initial, rows = _start(now, counts, method, initial, estimate_initial)
+    kind, rows = _start(now, counts, method, initial, estimate_initial)
     unknowns.add_starts(now.blueprint, counts, rows, _first_states(now, counts, seen, rows))
     unknowns.close(bounds)
     options: dict[str, Any] = {"starts": starts, "rng": as_rng(rng)}
     problem: LeastSquares | StateSpace
     if method == "state_space":
         spec = Specification(
-            now, seen, counts, clock, initial == "stationary", unknowns.addresses, unknowns.starts
+            now, seen, counts, clock, kind == "stationary", unknowns.addresses, unknowns.starts
         )
         problem = StateSpace(
             _at_the_guess(spec, unknowns),
@@ -124,7 +124,7 @@ def fit(
             **options,
         )
     else:
-        options["from_model"] = initial == "known" or patch is not None
+        options["from_model"] = kind == "known" or patch is not None
         problem = LeastSquares(
             model, counts, clock, unknowns, method=method, scale=scale, **options
         )
@@ -255,6 +255,7 @@ def _result(
             "fitted_observations": tuple(
                 changed(each, values) for each in problem.spec.observations
             ),
+            "laplace_log_likelihood": problem.laplace_log_likelihood,
             "maxima": problem.maxima,
             "filter_log_likelihood": problem.check.log_likelihood,
             "filter_standard_error": problem.check.standard_error,

@@ -1,8 +1,8 @@
 """The likelihood by the Laplace approximation over the shocks of all steps.
 
-The likeliest shocks are found by Newton's method, with the states as further unknowns that the model
-ties together. So a long or chaotic series is no harder than a short one. The equations form a band
-matrix, whose determinant is that of the Hessian by the shocks alone.
+The likeliest shocks are found by Newton's method, with the states as further unknowns that the
+model ties together. So a long or chaotic series is no harder than a short one. The equations form
+a band matrix, whose determinant is that of the Hessian by the shocks alone.
 """
 
 from __future__ import annotations
@@ -62,8 +62,8 @@ class Laplace:
         )
         #: The last path that was found, from which the next search starts.
         self.path: Array | None = None
-        #: With a stationary start, the spectral radius for each set of the last call.
-        self.radii = np.zeros(1)
+        #: With a stationary start, the eigenvalues at the equilibria of the last call.
+        self.multipliers = np.zeros(1)
 
     def __call__(self, draws: Array) -> Array:
         """The log likelihood for each set of values, or -inf where it cannot be found."""
@@ -74,6 +74,35 @@ class Laplace:
         if np.isfinite(found).any():
             self.path = paths[found.argmax()]
         return found
+
+    def is_exact(self, values: Array) -> bool:
+        """Whether no second derivative matters, as when all is linear and normal."""
+        if any(law.discrete for law in self._spec.laws) or not np.isfinite(self(values[None])[0]):
+            return False
+        assert self.path is not None
+        with np.errstate(all="ignore"):
+            terms = self._terms(values[None], self.path)
+            curved, plain = (
+                self._system(self.path[None], terms, np.array([each]))[0] for each in (True, False)
+            )
+        return self.transition.exact and np.allclose(curved, plain, 1e-6, 1e-6)
+
+    def _tempered(self, logs: Array, path: Array, terms: _Terms, wanted: Array) -> Array:
+        """Log determinants that lie not far below those without the second derivatives.
+
+        Where two likeliest paths merge the determinant vanishes, and the approximation would soar.
+        """
+        matrices = self._system(path, terms, np.zeros(len(path), bool))[0]
+        matrices[~wanted] = self._neutral
+        plain = self._factored(matrices)[2]
+        gain = np.maximum(plain - logs, 0)
+        most = 1 + np.sqrt(len(self._steps) * self._size) / 5
+        return np.asarray(logs + gain - gain / (1 + (gain / most) ** 8) ** (1 / 8))
+
+    @property
+    def _neutral(self) -> Array:
+        """In the place of a set that has no matrix."""
+        return np.diag(np.arange(self._size + self._block) >= self._size)
 
     def states(self, values: Array) -> tuple[Array, Array]:
         """The likeliest coordinates `[time, variable]` given all counts, and their deviations."""
@@ -127,9 +156,8 @@ class Laplace:
             first = {
                 k: np.broadcast_to(v, shape)[:, self._firsts].ravel() for k, v in inputs.items()
             }
-            mean, root, radii = transition.stationary(guess, first)
+            mean, root, self.multipliers = transition.stationary(guess, first)
             terms.means, terms.roots = mean.reshape(means.shape), root.reshape(roots.shape)
-            self.radii = radii.reshape(len(draws), -1).max(axis=1)
         return terms
 
     def _first_guess(self, terms: _Terms, sets: int) -> Array:
@@ -156,7 +184,7 @@ class Laplace:
             )
             state = starts.get(time, np.where(np.isfinite(new), new, state))
             densities = transition.densities(state)
-            for target in np.flatnonzero(~np.isnan(counted[:, time])):
+            for target in np.flatnonzero(~np.isnan(counted[:, time])).tolist():
                 rows, scale = spec.rows[target], terms.scales[target][:sets, 0]
                 total, count = densities[rows].sum(axis=0), counted[target, time]
                 if count <= 0 and transition.logged[rows].all():
@@ -178,6 +206,7 @@ class Laplace:
         found, going = np.full(sets, -np.inf), np.isfinite(terms.means).all(axis=(1, 2))
         # So many more iterations leave out the second derivatives, which mislead far from the path.
         plain, last = np.full(sets, _PLAIN_ITERATIONS * (start is None)), np.full(sets, np.inf)
+        determinants = np.zeros(sets)
         for _ in range(_MOST_ITERATIONS):
             curved = plain <= 0
             matrices, right, cost, gaps = self._system(path, terms, curved)
@@ -188,10 +217,7 @@ class Laplace:
             )
             if not (going := going & usable).any():
                 break
-            matrices[~going], right[~going] = (
-                np.diag(np.arange(matrices.shape[-1]) >= self._size),
-                0,
-            )
+            matrices[~going], right[~going] = self._neutral, 0
             factors, pivots, logs, sound = self._factored(matrices)
             reach = self._block - 1
             step = lapack.dgbtrs(factors, reach, reach, right.ravel(), pivots)[0].reshape(
@@ -207,9 +233,8 @@ class Laplace:
             drift = abs(step[..., self._w]).max(axis=(1, 2)) / (1 + abs(weights).max(axis=(1, 2)))
             error = np.maximum(length, drift)
             done = going & curved & ((error < 1e-9) | ((error < 1e-5) & (error > last / 2)))
-            found[done & sound] = -(cost + (weights * gaps).sum(axis=(1, 2)) + logs / 2)[
-                done & sound
-            ]
+            found[done & sound] = -(cost + (weights * gaps).sum(axis=(1, 2)))[done & sound]
+            determinants[done] = logs[done]
             going, last = going & ~done & np.isfinite(error), error
             shares = self._shares(path, step, terms, cost, gaps, weights, going & (length > 1e-3))
             stuck = going & (shares == 0)
@@ -223,7 +248,10 @@ class Laplace:
             path += np.where(shares[:, None, None] > 0, shares[:, None, None] * step, 0)
             if not going.any():
                 break
-        return found, path
+        known = np.isfinite(found)
+        return np.where(
+            known, found - self._tempered(determinants, path, terms, known) / 2, -np.inf
+        ), path
 
     def _shares(
         self,
@@ -276,7 +304,7 @@ class Laplace:
         return cost, densities, means
 
     def _system(self, path: Array, terms: _Terms, curved: Array) -> tuple[Array, ...]:
-        """For each time, the matrix over the state before and its own entries; and the right side."""
+        """For each time, the matrix over the state before and its own entries; and more."""
         size, shocks, firsts = self._size, self.transition.shocks, self._firsts
         weights = np.moveaxis(path[..., self._w], -1, 0)
         results, slopes, bends = self.transition.expanded(
@@ -314,12 +342,13 @@ class Laplace:
             added += (np.where(curved[:, None], first, 0)[..., None] * rises * logged)[
                 ..., None
             ] * np.eye(size)
-            np.add.at(matrices[..., u, u], (slice(None), times), added)
-            np.subtract.at(right[..., self._u], (slice(None), times), first[..., None] * rises)
+            at: Any = slice(None), times
+            np.add.at(matrices[..., u, u], at, added)
+            np.subtract.at(right[..., self._u], at, first[..., None] * rises)
         return matrices, right, cost, gaps
 
     def _factored(self, matrices: Array) -> tuple[Array, ...]:
-        """The LU factors of all sets; each set's log determinant; and whether it has the right sign."""
+        """The LU factors, each set's log determinant, and whether that has the right sign."""
         (sets, times), size, block = matrices.shape[:2], self._size, self._block
         reach, total = block - 1, sets * times * block
         rows, columns = np.nonzero(abs(np.subtract.outer(*[np.arange(size + block)] * 2)) <= reach)

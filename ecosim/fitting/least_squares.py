@@ -179,7 +179,7 @@ class LeastSquares:
         return found  # type: ignore[return-value]
 
     def _height(self, squares: float) -> float:
-        """The log likelihood of the counts, for normal errors of one variance on the fit's scale."""
+        """The counts' log likelihood, for normal errors of one variance on the fit's scale."""
         values, count = self.counts.values[self._misfit.used], self._count
         slope = np.log(values).sum() if self._scale == "log" else 0
         return float(
@@ -244,7 +244,7 @@ class LeastSquares:
             )
 
     def _step_error(self, residuals: Array, slopes: Array) -> Iterator[str]:
-        """What half steps of the rate equations would change. An Euler step may be meant as it is."""
+        """What half steps of rate equations would change. An Euler step may be meant as it is."""
         model, values = self._model, self.optima[0]
         rules = [r for r in model.rules if isinstance(r, RateRule) and r.method != "euler"]
         if not rules:

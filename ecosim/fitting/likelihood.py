@@ -26,6 +26,7 @@ from ecosim.model.ecosystem import Ecosystem
 
 #: The particles are shared among so many independent filters, whose spread gives the error.
 REPEATS = 10
+COLLAPSE = "The weights collapse"
 _FEW_EFFECTIVE = 2 * REPEATS
 
 
@@ -55,11 +56,11 @@ class Likelihood:
 
     @cached_property
     def states(self) -> pd.DataFrame:
-        """Each population given the counts so far: the median `estimate`, and 95% from `low` to `high`."""
+        """Given the counts so far: the median `estimate`, and 95% from `low` to `high`."""
         return bands(self._counts, self._names, filtered(self._diary, 0.95))
 
     def __repr__(self) -> str:
-        first = f"Log likelihood {self.log_likelihood:.6g}, with a standard error of {self.standard_error:.2g}."
+        first = f"Log likelihood {self.log_likelihood:.6g} ± {self.standard_error:.2g}"
         return "\n".join([first, *self.notes])
 
 
@@ -179,11 +180,11 @@ def _remarks(spec: Specification, diary: Diary, error: float) -> Iterator[str]:
         )
     if diary.misses:
         return
-    target, cell = np.unravel_index(np.nanargmin(diary.effective), diary.effective.shape)
+    target, cell = divmod(int(np.nanargmin(diary.effective)), diary.effective.shape[1])
     if (fewest := diary.effective[target, cell]) < _FEW_EFFECTIVE or error > 1:
         yield (
-            f"The weights collapse: only {fewest:.0f} particles count for "
-            f"{counts.where(int(target), int(cell))}. The filter's log likelihood is then too low, "
+            f"{COLLAPSE}: only {fewest:.0f} particles count for "
+            f"{counts.where(target, cell)}. The filter's log likelihood is then too low, "
             "by more than its standard error says. Use more particles, or allow for more noise."
         )
     for series, span in spec.spans.items() if not spec.stationary and not spec.starts else ():

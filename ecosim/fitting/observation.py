@@ -17,7 +17,7 @@ POSITIVE = Range(0, positive=True)
 
 
 class Observation(Immutable):
-    """A count of one `population`, or of the sum of a list of them, around `scale` times its density.
+    """A count of a `population`, or of the sum of several, around `scale` times its density.
 
     The `distribution` is "normal" with the standard deviation `sd`, "lognormal" with the `sd` of
     the logarithm, "poisson", or "negative_binomial" with the `size` k, whose variance is μ + μ²/k.
@@ -119,10 +119,10 @@ class Law:
             return miss * weight * mean, (1 - miss) * weight, weight
         mean = np.maximum(mean, 1e-100)
         if self.kind == "poisson":
-            return 1 - count / mean, count / mean**2, np.maximum(count, mean) / mean**2
+            return 1 - count / mean, count / mean**2, 1 / mean
         share = (count + spread) / (mean + spread)
         second = count / mean**2 - share / (mean + spread)
-        return share - count / mean, second, share * spread / (mean * (mean + spread))
+        return share - count / mean, second, spread / (mean * (mean + spread))
 
     def draw(self, rng: np.random.Generator, mean: Array, spread: Array) -> Array:
         if self.kind == "normal":

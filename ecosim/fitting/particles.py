@@ -146,7 +146,7 @@ class Filter:
         effective: Array,
         means: Array,
     ) -> bool:
-        """Returns whether any particle explains the count. If none does, the filter goes on without it."""
+        """Whether any particle explains the count. If none does, the filter goes on without it."""
         weights = np.exp(heights - heights.max())
         top = np.max(heights - heights.max() + gains)
         diary.effective[count] = effective.sum()

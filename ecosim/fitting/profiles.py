@@ -43,7 +43,7 @@ class Problem(Protocol):
 class Profile(Shown):
     """The values of one `parameter` that the counts accept, with the others fitted anew.
 
-    `curve` is the `log_likelihood` by the parameter's value. The interval from `low` to `high` holds
+    `curve` is the `log_likelihood` by the parameter's value. The interval from `low` to `high` has
     all values where that is above `cutoff`. An end is infinite, or the parameter's bound, if the
     counts reject no value on that side.
     """

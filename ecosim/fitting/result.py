@@ -44,7 +44,8 @@ class Fit:
     counts by any method and on either scale.
 
     A state-space fit also has the true `states`, its `fitted_observations`, all `maxima` that it
-    found, and the particle filter's own `filter_log_likelihood` and `filter_standard_error`.
+    found, and both the `laplace_log_likelihood` and the `filter_log_likelihood`, with its
+    `filter_standard_error`.
     """
 
     model: Ecosystem
@@ -65,6 +66,7 @@ class Fit:
     states: pd.DataFrame | None = None
     fitted_observations: tuple[Observation, ...] = ()
     maxima: pd.DataFrame | None = None
+    laplace_log_likelihood: float | None = None
     filter_log_likelihood: float | None = None
     filter_standard_error: float | None = None
     _problem: LeastSquares | StateSpace | None = None
@@ -113,8 +115,8 @@ class Fit:
             values = np.array(list(draws.values()))[:, 1:]
             if (failed := np.isnan(values[:, -1]).any(axis=(0, 2)).mean()) > tail / 5:
                 warnings.warn(
-                    f"The model failed in {failed:.1%} of the simulated futures, which the forecast "
-                    "leaves out.",
+                    f"The model failed in {failed:.1%} of the simulated futures, which the "
+                    "forecast leaves out.",
                     stacklevel=2,
                 )
             with warnings.catch_warnings(action="ignore"):
@@ -142,13 +144,13 @@ class Fit:
     def _sentences(self) -> list[str]:
         how, measure = f" on the {self.scale} scale,", f"Sum of squares {self.sum_of_squares:.6g}"
         if self.method == "state_space":
-            how, measure = (
+            how, both = (
                 "",
-                (
-                    f"Log likelihood {self.log_likelihood:.6g} (by the particle filter "
-                    f"{self.filter_log_likelihood:.6g} ± {self.filter_standard_error:.2g})"
-                ),
+                f"filter {self.filter_log_likelihood:.6g} ± {self.filter_standard_error:.2g}",
             )
+            if self.laplace_log_likelihood is not None:
+                both = f"Laplace {self.laplace_log_likelihood:.6g}, {both}"
+            measure = f"Log likelihood {self.log_likelihood:.6g} ({both})"
         sentences = [
             f"A {self.method.replace('_', '-')} fit{how} to {self.observations} counts of "
             f"{', '.join(self.observed)} by {', '.join(map(str, self.observed.index.names))}.",

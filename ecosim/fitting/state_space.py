@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import statistics
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import least_squares
 
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.fitting.ascent import Axes, Summit, climb, climb_through_noise, curvature_at
 from ecosim.fitting.clock import Clock
 from ecosim.fitting.laplace import Laplace
-from ecosim.fitting.likelihood import beginning, evaluate, filtered
+from ecosim.fitting.likelihood import COLLAPSE, Likelihood, beginning, evaluate, filtered
 from ecosim.fitting.particles import Diary, Filter
 from ecosim.fitting.prediction import Transient
 from ecosim.fitting.specification import Specification
@@ -27,6 +30,8 @@ from ecosim.fitting.unknowns import Unknowns
 _NEARLY_AS_GOOD = 3.0
 # From this spectral radius on, a stationary distribution says no more than a free start.
 _DEGENERATE = 0.995
+# With a larger standard error, the filter is too rough to climb.
+_USABLE_ERROR = 0.2
 _SCREENED_PER_START, _FORECAST_SETS, _FORECAST_PARTICLES = 8, 400, 250
 
 
@@ -43,13 +48,11 @@ class StateSpace(Transient):
         rng: np.random.Generator,
     ) -> None:
         self.spec, self.unknowns, self.counts, self.clock = spec, unknowns, spec.counts, spec.clock
-        self.rough, self._particles, self._rng = (
-            bool(why_not_smooth(spec.model.blueprint)),
-            particles,
-            rng,
-        )
+        self._smooth = not why_not_smooth(spec.model.blueprint)
+        #: Whether the surface is the filter's.
+        self.rough, self._particles, self._rng = not self._smooth, particles, rng
         self._axes = Axes(unknowns.guess, unknowns.low, unknowns.high)
-        self._paths: dict[int, Any] = {}
+        self._paths: list[tuple[Array, Any]] = []
         self.reasons = np.where(np.isnan(spec.counts.values), "missing", "").astype(object)
         summits = sorted(self._search(starts), key=lambda each: -each.height)
         if not summits or not np.isfinite(summits[0].height):
@@ -57,8 +60,44 @@ class StateSpace(Transient):
         self._summits = self._distinct(summits)
         proper = [each for each in self._summits if not self._is_degenerate(each)]
         self._best = proper[0] if proper else self._summits[0]
-        self.optima = [self._axes.values(each.point) for each in proper or self._summits]
+        self.laplace_log_likelihood = self._best.height if self._smooth else None
+        if self._smooth:
+            self._laplace.path = next(path for at, path in self._paths if at is self._best.point)
+        self.check = self._checked(10 if self.rough else 1)
+        if self._smooth and self._is_poor():
+            self._refine()
+        summits = [each for each in self._summits if not self._is_degenerate(each)]
+        self.optima = [self._axes.values(each.point) for each in summits or self._summits]
         self._assess()
+
+    def _checked(self, effort: int) -> Likelihood:
+        values = self._axes.values(self._best.point)
+        return evaluate(self.spec, self._filter, values, effort * self._particles, self._rng)
+
+    def _is_poor(self) -> bool:
+        """Whether the filter works, and shows the approximation to be off."""
+        if self._laplace.is_exact(self._axes.values(self._best.point)):
+            return False
+        self.check = self._checked(5)
+        error = self.check.standard_error
+        gap = abs(self.check.log_likelihood - self._best.height)
+        return error < _USABLE_ERROR and (gap > 0.1 + 2 * error or not self._best.settled)
+
+    def _refine(self) -> None:
+        """Go on from the approximation's maximum, on the filter's surface."""
+        axes, point = self._axes, self._best.point
+        bends = np.diag(curvature_at(self._surface, point, ~self._edges(self._best)))
+        spread, self.rough = np.diag(1 / np.clip(np.nan_to_num(bends), 4, 1e4)), True
+        self._best = climb_through_noise(
+            self._surface, point, spread, axes.low, axes.high, self._rng, 8
+        )
+        others, self._summits = self._summits, [self._best]
+        for other in others if self._best.curvature is not None else ():
+            if (away := other.point - self._best.point) @ self._best.curvature @ away > 16:
+                height = float(np.median(self._surface(np.tile(other.point, (20, 1)))))
+                if height > self._best.height - _NEARLY_AS_GOOD:
+                    self._summits.append(replace(other, height=height))
+        self.check = self._checked(10)
 
     @cached_property
     def _laplace(self) -> Laplace:
@@ -66,7 +105,7 @@ class StateSpace(Transient):
 
     @cached_property
     def _filter(self) -> Filter:
-        return Filter(self.spec, beginning(self.spec, None if self.rough else self._laplace))
+        return Filter(self.spec, beginning(self.spec, self._laplace if self._smooth else None))
 
     def _surface(self, points: Array) -> Array:
         values = self._axes.values(points)
@@ -86,28 +125,21 @@ class StateSpace(Transient):
                 climb_through_noise(self._surface, e, spread, axes.low, axes.high, rng, 8)
                 for e in best
             ]
-        heights = self._surface(drawn) if len(drawn) else np.zeros(0)
-        found = [
-            self._climb(each, 1e-7)
-            for each in (
-                guess,
-                *drawn[np.argsort(-heights)][: starts // 2 - (starts % 2 == 0 and starts > 2)],
-            )
-        ]
-        best = max(found, key=lambda each: each.height)
-        if np.isfinite(best.height):
-            others = itertools.islice(self._other_balances(best.point), max(starts - len(found), 0))
-            found += [self._climb(each, 1e-7) for each in others]
-        return found
+        promising = drawn[np.argsort(-self._surface(drawn))] if len(drawn) else drawn
+        found = [self._climb(each) for each in (guess, *promising[: (starts - 1) // 3])]
+        highest = max(found, key=lambda each: each.height)
+        others = self._other_balances(highest.point) if np.isfinite(highest.height) else ()
+        rest = itertools.chain(others, promising[(starts - 1) // 3 :])
+        return found + [self._climb(each) for each in itertools.islice(rest, starts - len(found))]
 
-    def _climb(self, start: Array, tolerance: float) -> Summit:
+    def _climb(self, start: Array) -> Summit:
         self._laplace.path = None
-        summit = climb(self._surface, start, self._axes.low, self._axes.high, tolerance)
-        self._paths[len(self._paths)] = summit.point, self._laplace.path
+        summit = climb(self._surface, start, self._axes.low, self._axes.high)
+        self._paths.append((summit.point, self._laplace.path))
         return summit
 
     def _drawn(self, guess: Array, count: int) -> Array:
-        """Near the guess. A positive unknown may also be in other units, such as those of the counts."""
+        """Near the guess. A positive unknown may also be in other units, such as the counts'."""
         axes, rng, typical = self._axes, self._rng, np.nanmean(abs(self.counts.values)) or 1.0
         values = axes.values(guess + rng.normal(0, 0.7, (count, len(guess))))
         units = typical ** rng.choice([-1.0, 0, 0, 0, 0, 1], values.shape)
@@ -124,7 +156,7 @@ class StateSpace(Transient):
         return np.array([name.endswith(".sd") for name in names]) & self.unknowns.positive
 
     def _other_balances(self, point: Array) -> Iterator[Array]:
-        """Further maxima mostly give all noise to one source, or swing the other way without any."""
+        """Further maxima mostly give all noise to one source, or alternate without any."""
         axes, noises, values = self._axes, self._noises, self._axes.values(point)
         for index in np.flatnonzero(noises):
             others = np.where(noises, np.maximum(values, values[noises].max() / 3) * 1.3, values)
@@ -132,30 +164,26 @@ class StateSpace(Transient):
             yield axes.coordinates(others)
         if self.spec.stationary and noises.any():
             yield from self._near_the_edge(values)
-        while True:
-            yield self._drawn(point, 1)[0]
 
     def _near_the_edge(self, values: Array) -> Iterator[Array]:
-        """With little noise in the process, and an equilibrium that is barely stable."""
-        axes, laplace, observed = self._axes, self._laplace, len(self.spec.varied)
+        """With little noise in the process, around the same equilibrium but barely stable."""
+        axes, laplace = self._axes, self._laplace
         own = np.isin(
-            self.unknowns.names,
-            np.array(self.unknowns.names)[: len(self.unknowns.addresses)][
-                np.isin(self.unknowns.addresses, self.spec.varied)
-            ],
+            np.arange(len(values)), [self.spec.addresses.index(a) for a in self.spec.varied]
         )
-        quiet = axes.coordinates(np.where(self._noises & own, values / 20, values))
-        laplace(values[None])
+        point = axes.coordinates(np.where(self._noises & own, values / 8, values))
+        point, free = np.clip(point, axes.low, axes.high), own & ~self._noises
         mean = laplace.beginnings(values[None])[0]
-        varied = own & ~self._noises
-        for _ in range(3 if observed and varied.any() else 0):
-            trials = np.clip(
-                quiet + varied * self._rng.normal(0, 2, (1500, len(quiet))), axes.low, axes.high
-            )
-            distances = abs(laplace.beginnings(axes.values(trials))[0] - mean).max(axis=(1, 2))
-            barely = np.isfinite(distances) & (laplace.radii > 0.9)
-            if barely.any():
-                yield trials[barely][distances[barely].argmin()]
+
+        def misses(moved: Array) -> Array:
+            point[free] = moved
+            means = laplace.beginnings(axes.values(point[None]))[0]
+            return np.append(means - mean, laplace.multipliers.real.min() + 0.98)
+
+        with contextlib.suppress(ValueError), np.errstate(all="ignore"):
+            limits = axes.low[free], axes.high[free]
+            point[free] = least_squares(misses, point[free], bounds=limits, max_nfev=30).x
+            yield point
 
     def _distinct(self, summits: list[Summit]) -> list[Summit]:
         """Those near the highest, with a dip between any two."""
@@ -180,7 +208,7 @@ class StateSpace(Transient):
         if self.rough or not self.spec.stationary:
             return False
         self._laplace.beginnings(self._axes.values(summit.point[None]))
-        return bool(self._laplace.radii[0] > _DEGENERATE)
+        return bool(abs(self._laplace.multipliers).max() > _DEGENERATE)
 
     def _edges(self, summit: Summit) -> Array:
         axes, point = self._axes, summit.point
@@ -195,11 +223,7 @@ class StateSpace(Transient):
         return np.asarray(at_bound | (level & (point - axes.low < 1)) | (point > 16))
 
     def _assess(self) -> None:
-        best, values = self._best, self.optima[0]
-        if not self.rough:
-            self._laplace.path = next(
-                path for point, path in self._paths.values() if point is best.point
-            )
+        best = self._best
         self.pinned, self.converged = self._edges(best), best.settled
         free = ~self.pinned
         curvature = (
@@ -211,17 +235,21 @@ class StateSpace(Transient):
         spreads = np.where(free & self.identifiable, np.sqrt(np.diag(self._covariance)), np.nan)
         self._spreads, self.errors = spreads, spreads * self._axes.slopes(best.point)
         self.rank = int(self.identifiable.sum()) + (not self.identifiable.all())
-        self.check = evaluate(self.spec, self._filter, values, self._particles, self._rng)
         self.log_likelihood = best.height
         self.worth_profiles = self.converged and not self.rough
         self.predicted = self._expected(self.states(0.5)[0])
         self.residuals = self.counts.values - self.predicted
         self.squares = float(np.nansum(self.residuals**2))
         self.faults, self.cautions = list(self._faults()), list[str]()
-        if self.rough:
+        if not self._smooth:
             self.cautions.append(
                 f"The model has {why_not_smooth(self.spec.model.blueprint)}, so the fit maximizes "
                 "the particle filter's likelihood. Its states use only the counts up to each time."
+            )
+        elif self.rough:
+            self.cautions.append(
+                "The particle filter showed the Laplace approximation to be off, so the fit went "
+                "on to maximize the filter's likelihood."
             )
 
     @property
@@ -259,7 +287,7 @@ class StateSpace(Transient):
 
     def states(self, confidence: float) -> Array:
         """`[estimate low high, variable, cell]`."""
-        if self.rough:
+        if not self._smooth:
             diary = Diary(*np.full((2, *self.counts.values.shape), np.nan))
             self._filter(self.optima[0][None], self._particles, np.random.default_rng(0), diary)
             return filtered(diary, confidence)
@@ -335,49 +363,56 @@ class StateSpace(Transient):
             and not self.rough
             and np.isnan(self._laplace.beginnings(self.unknowns.guess[None])[0]).any()
         ):
-            cause = 'A stationary start needs a stable equilibrium. For cycles or chaos, use initial="estimated".'
-        return f"fit found no values at which the counts are possible. {cause} Try other first guesses."
+            cause = "A stationary start needs a stable equilibrium. Without one, estimate it."
+        return f"fit found no values at which the counts are possible. {cause} Try other guesses."
 
     def _faults(self) -> Iterator[str]:
-        unknowns, check, best = self.unknowns, self.check, self._best
         if self.pinned.any():
-            noise = " The counts cannot tell that noise from none." * bool(
-                (self.pinned & self._noises).any()
+            yield (
+                f"The maximum is at the edge of the range of: {self.unknowns.listed(self.pinned)}."
+                + " The counts cannot tell that noise from none."
+                * bool(self._noises[self.pinned].any())
             )
-            yield f"The maximum is at the edge of the range of: {unknowns.listed(self.pinned)}.{noise}"
-        for other in (
-            each for each in self._summits if each is not best or self._is_degenerate(each)
-        ):
-            values = zip(unknowns.names, self._axes.values(other.point), strict=True)
-            place, gain = (
-                ", ".join(f"{name} = {value:.4g}" for name, value in values),
-                other.height - best.height,
-            )
+        for other in self._summits:
+            values = zip(self.unknowns.names, self._axes.values(other.point), strict=True)
+            place = ", ".join(f"{name} = {value:.4g}" for name, value in values)
+            gain = other.height - self._best.height
             amount = f"{abs(gain):.3g} {'higher' if gain > 0 else 'lower'}"
-            if self._is_degenerate(other):
-                instead = f" It is {amount} than the interior maximum, which is reported." * (
-                    other is not best
-                )
+            if self._is_degenerate(other) and gain >= 0:
+                instead = f" It is {amount} than the interior maximum, which is reported."
                 yield (
                     f"The likelihood has a degenerate maximum at an edge ({place}), where the "
-                    f"process no longer returns to its equilibrium.{instead}"
+                    f"process no longer returns to its equilibrium.{instead * bool(gain)}"
                 )
-            else:
+            elif gain and not self._is_degenerate(other):
                 yield f"There is a second maximum ({place}), whose log likelihood is {amount}."
-        gap = check.log_likelihood - self.log_likelihood
-        collapsed = any("collapse" in note for note in check.notes)
-        yield from (
-            note
-            for note in check.notes
-            if note not in self.clock.notes and (self.rough or "collapse" not in note)
+        blueprint, found = (
+            self.spec.model.blueprint,
+            zip(self.spec.addresses, self.optima[0], strict=False),
         )
-        if not self.rough and collapsed and not gap > 0.5:
-            yield "The particle filter cannot check this fit, because its weights collapse. More particles may help."
-        elif not self.rough and abs(gap) > 0.5 + 3 * check.standard_error:
+        if blueprint.individuals and not self.clock.sloped:
+            fitted = blueprint.changed({key: v for key, v in found if key in self.spec.varied})
+            if fitted.chances != blueprint.chances:
+                yield (
+                    "A factor went from survival to births, or back, as it crossed 1. The fit drew "
+                    "as for the first guess, so fit again from these estimates."
+                )
+        yield from self._doubts_of_the_filter()
+
+    def _doubts_of_the_filter(self) -> Iterator[str]:
+        check, gap = self.check, self.check.log_likelihood - self.log_likelihood
+        notes = [note for note in check.notes if note not in self.clock.notes]
+        collapsed = [note for note in notes if note.startswith(COLLAPSE) and not self.rough]
+        yield from (note for note in notes if note not in collapsed)
+        if self.rough or self._laplace.is_exact(self.optima[0]):
+            return
+        if collapsed and not gap > 0.5:
+            yield "The particle filter cannot check this fit, because its weights collapse."
+        elif abs(gap) > 0.5 + 3 * check.standard_error:
             yield (
-                f"The particle filter gives a log likelihood of {check.log_likelihood:.2f} ± "
-                f"{check.standard_error:.2f}, and the Laplace approximation {self.log_likelihood:.2f}. "
-                "The approximation is poor here, and its estimates may be biased."
+                f"The particle filter gives a log likelihood of {check.log_likelihood:.2f}, and "
+                f"the Laplace approximation {self.log_likelihood:.2f}. The estimates may be "
+                "biased. With more particles, the fit can go on to maximize the filter's."
             )
 
 

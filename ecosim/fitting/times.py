@@ -104,7 +104,7 @@ def kind_of(name: Any) -> str | None:
 
 
 class TimeFinder:
-    """`groups` numbers the rows that should differ in their times. The `taken` columns are no times."""
+    """Rows of one of the `groups` should differ in time. The `taken` columns hold no times."""
 
     def __init__(
         self, table: Table, groups: Array, taken: Collection[Any], date_format: str | None

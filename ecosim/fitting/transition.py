@@ -50,7 +50,7 @@ class Transition:
         graph, self.size = program.graph, len(program.state)
         self.logged = np.isin(np.arange(self.size), program.positive)
         normals = [node for node in program.nodes() if node.op == "normal"]
-        self.shocks, self._exact = len(normals), is_exact(blueprint)
+        self.shocks, self.exact = len(normals), is_exact(blueprint)
         arguments = [graph.input(("state", row)) for row in range(self.size + self.shocks)]
         changes: dict[Node, Node] = dict(zip(normals, arguments[self.size :], strict=True))
         for row in program.positive:
@@ -72,7 +72,7 @@ class Transition:
         ]
         second = Derivatives(graph, [each.node for each in slopes], ())
         # Differences of differences would be too rough.
-        bends = [second.jvp({argument: one}) for argument in arguments] if self._exact else []
+        bends = [second.jvp({argument: one}) for argument in arguments] if self.exact else []
         self._results = Function(results)
         self._all = Function([*results, *(node for each in (*columns, *bends) for node in each)])
         self._constants = blueprint.parameters.inputs
@@ -92,7 +92,7 @@ class Transition:
     def expanded(
         self, arguments: Array, weights: Array, values: Mapping[str, Any]
     ) -> tuple[Array, Array, Array]:
-        """The results, their Jacobian, and the Hessian of their weighted sum, with the points first."""
+        """By point: the results, their Jacobian, and the Hessian of their weighted sum."""
         found = self._all(np.concatenate([arguments, weights]), {**self._constants, **values})
         found, size, count = np.moveaxis(found, 0, -1), self.size, len(arguments)
         points, end = found.shape[:-1], size + size * count
@@ -101,13 +101,13 @@ class Transition:
         return (
             found[..., :size],
             slopes,
-            found[..., end:].reshape(shape) if self._exact else np.zeros(shape),
+            found[..., end:].reshape(shape) if self.exact else np.zeros(shape),
         )
 
     def stationary(self, guess: Array, values: Mapping[str, Any]) -> tuple[Array, Array, Array]:
         """By linear theory around the equilibrium nearest each `guess[point, variable]`.
 
-        Returns the means, the roots of the covariances, and the spectral radii. The first two are
+        Returns the means, the roots of the covariances, and the eigenvalues. The first two are
         NaN where no stable equilibrium is found.
         """
         size, mean, eye = self.size, guess.copy(), np.eye(self.size)
@@ -116,14 +116,14 @@ class Transition:
         for _ in range(60):
             at = np.where(mean == 0, 1e-300, mean).T
             result, slopes, _ = self.expanded(np.concatenate([at, calm]), unweighted, values)
-            good = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(result).all(axis=1)
+            good: Any = np.isfinite(slopes).all(axis=(1, 2)) & np.isfinite(result).all(axis=1)
             slopes = np.where(good[:, None, None], slopes, 0)
             pull, push = slopes[:, :, :size], slopes[:, :, size:]
             step = (np.linalg.pinv(eye - pull) @ np.nan_to_num(result - mean)[..., None])[..., 0]
             mean = mean + np.where(self.logged, np.clip(step, -2, 2), step)
             if (settled := ~good | (abs(step) <= 1e-10 * (1 + abs(mean))).all(axis=1)).all():
                 break
-        radius = abs(np.linalg.eigvals(pull)).max(axis=1)
+        radius = abs(multipliers := np.linalg.eigvals(pull)).max(axis=1)
         good &= (
             settled
             & (radius < 1 - 1e-9)
@@ -139,5 +139,5 @@ class Transition:
         return (
             np.where(good[:, None], mean, np.nan),
             np.where(good[:, None, None], roots, np.nan),
-            radius,
+            multipliers,
         )

@@ -42,7 +42,7 @@ class Uncertainty:
         return np.asarray(self.errors * student.ppf((1 + confidence) / 2, self._freedom))
 
     def allowance(self, confidence: float) -> Array:
-        """For each unknown, how far the sum of squares rises within its interval, were it linear."""
+        """How far the sum of squares would rise within each interval, if all were linear."""
         with np.errstate(all="ignore"):
             return np.asarray(self.reach(confidence) ** 2 / self._plain)
 

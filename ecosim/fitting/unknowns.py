@@ -32,12 +32,12 @@ class Unknowns:
             list[Range](),
         )
         guesses = dict(parameters) if isinstance(parameters, Mapping) else {}
-        own = {key: value for key, value in guesses.items() if not self._other(key)}
+        own = {key: value for key, value in guesses.items() if key not in self._others}
         given = self._addresses.expand(own, "fit")
         for key in [parameters] if isinstance(parameters, str) else list(parameters):
-            if address := self._other(key):
-                value, allowed = others[address]
-                self._add(key, guesses.get(key, value), allowed, address)
+            if key in others:
+                value, allowed = others[key]
+                self._add(key, guesses.get(key, value), allowed, key)
                 continue
             found = self._addresses.matches(key, "fit")
             for address in found:
@@ -100,14 +100,11 @@ class Unknowns:
             i for i, name in enumerate(self.names) if key in (name, name.partition("[")[0])
         ]:
             return found
-        named = [self._other(key)] if self._other(key) else self._addresses.matches(key, who)
+        named = [key] if key in self._others else self._addresses.matches(key, who)
         return [index for index, each in enumerate(self.addresses) if each in named]
 
     def listed(self, chosen: Array) -> str:
         return ", ".join(np.array(self.names)[chosen])
-
-    def _other(self, key: Any) -> str | None:
-        return key if key in self._others else None
 
     def _add(self, name: str, guess: Any, allowed: Range, address: str | None) -> None:
         self._guesses.append(as_number(f'The first guess of "{address or name}"', guess, allowed))

@@ -55,6 +55,8 @@ def ensure_seed(model: Ecosystem, rng: Any) -> None:
 def become_replicate(model: Ecosystem, seed: int) -> None:
     """From now on its weather and the luck of its individuals are those of this seed."""
     model._install(model._blueprint.as_replicate(seed))
+    if model.steps:  # Its densities may have been set since that step was recorded.
+        model._collector.collect(model)
 
 
 def use_engine(model: Ecosystem, engine: str) -> None:

@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import mesa
-import numpy as np
 import pandas as pd
 from mesa.discrete_space import Cell
 from tqdm import tqdm
@@ -27,12 +26,13 @@ from ecosim.model.recording import Collector, as_series, require_room_for_frames
 from ecosim.model.residents import MixedAgents
 from ecosim.model.state import State
 from ecosim.model.supervision import Supervisor, warn_of_hidden_methods
-from ecosim.parts.advice import check_chance
+from ecosim.parts.advice import check_as_a_whole
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.population import Population
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.base import Rule
+from ecosim.parts.rules.fields import as_truth
 from ecosim.stepper.explanation import explain
 
 if TYPE_CHECKING:
@@ -87,14 +87,9 @@ class Ecosystem(mesa_compat.Model):
         scenario: Any = None,
         demographic_noise: bool = False,
     ) -> None:
-        if not isinstance(demographic_noise, bool | np.bool_):
-            raise ConfigurationError(
-                f"demographic_noise must be True or False, not {demographic_noise!r}."
-            )
-        blueprint = Blueprint(
-            populations, rules, landscape, refuges, individuals=bool(demographic_noise)
-        )
-        check_chance(blueprint)
+        individuals = as_truth("demographic_noise", demographic_noise)
+        blueprint = Blueprint(populations, rules, landscape, refuges, individuals=individuals)
+        check_as_a_whole(blueprint)
         if rng is not None and seed is not None:
             raise ConfigurationError("seed is another name for rng. Give only one of them.")
         seeds = rng, seed, getattr(scenario, "rng", None), default_seed.get()

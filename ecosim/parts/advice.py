@@ -4,11 +4,36 @@ from __future__ import annotations
 
 import warnings
 
+from ecosim.basics.errors import check_unique
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.rules.chance import DemographicNoise
+from ecosim.parts.rules.management import Harvest
+
+CHOOSE = (
+    "Births are far more variable than survival. To choose, give Exponential births=True or False, "
+    "or Projection fecundity=."
+)
 
 
-def check_chance(blueprint: Blueprint) -> None:
+def check_as_a_whole(blueprint: Blueprint) -> None:
+    mend = "Each Harvest sets its catch anew, so give each a population of its own."
+    check_unique("catches", catches(blueprint), mend)
+    _check_chance(blueprint)
+    for address, breeds in blueprint.chances.items():
+        if breeds and blueprint.parameters.lowest_mean(address) < 1:
+            _warn(
+                f'"{address}" is above 1 in some patches or seasons, so it is drawn as births in '
+                f"all, also where it is under 1. {CHOOSE}"
+            )
+
+
+def catches(blueprint: Blueprint) -> list[str]:
+    """The populations that hold a yield, and not living individuals."""
+    harvests = (rule for rule in blueprint.rules if isinstance(rule, Harvest))
+    return [str(rule.populations[-1]) for rule in harvests if rule._counts_catch]
+
+
+def _check_chance(blueprint: Blueprint) -> None:
     drawing = [formula for formula in blueprint.formulas if formula.chance]
     for formula in drawing:
         formula.rule._check_individuals()
@@ -38,4 +63,4 @@ def check_chance(blueprint: Blueprint) -> None:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=4)
+    warnings.warn(text, stacklevel=1)

@@ -129,7 +129,7 @@ class Blueprint(Immutable):
         example, known = self.parameters.in_first_patch, vars(self).get("_habits", {})
         highest = None
         if self.individuals:
-            highest = {address: self.parameters.highest(address) for address in example}
+            highest = {address: self.parameters.highest_mean(address) for address in example}
         return [
             Formula(rule, self.landscape, self.variables, example, known.get(rule.name), highest)
             for rule in self.equations
@@ -180,11 +180,12 @@ class Blueprint(Immutable):
     @property
     def structure(self) -> list[Any]:
         """All that the values of the parameters decide about the form of the program."""
-        parameters = self.parameters
-        return [
-            [layer.address for layer in parameters.shocked],
-            [parameters.highest(each) > 1 for each in parameters.layers if self.individuals],
-        ]
+        return [[layer.address for layer in self.parameters.shocked], self.chances]
+
+    @property
+    def chances(self) -> dict[str, bool]:
+        """By address, whether each factor that could be survival is drawn as births."""
+        return {each.undecided: each.breeds for each in self.formulas if each.undecided}
 
     def as_replicate(self, seed: int | None) -> Blueprint:
         if seed == self.replicate:

@@ -36,7 +36,7 @@ class Formula:
         habits: Habits | None = None,
         highest: Mapping[str, float] | None = None,
     ) -> None:
-        """For whole individuals, `highest` has the largest known value of each parameter."""
+        """For whole individuals, `highest` has the highest mean of each parameter."""
         self.rule, self.name, self.title = rule, rule.name, rule._title
         self._landscape = landscape
         #: The rows of the state that it receives, and those that it returns.
@@ -50,7 +50,12 @@ class Formula:
         self.draws = self.habits.draws
         #: Whether its draws, its class's or those of `es.chance`, are of whole individuals.
         self.lucky = highest is not None and self._can_be_lucky
-        self.highest = highest or {}
+        #: The address of a factor that may be survival or births, if the rule has not been told.
+        self.undecided = rule._factor if highest and rule._breeds is None else None
+        #: Whether that factor is births.
+        self.breeds = bool(
+            rule._breeds or (highest and self.undecided and highest[self.undecided] > 1)
+        )
 
     @property
     def _can_be_lucky(self) -> bool:
@@ -61,8 +66,11 @@ class Formula:
     @property
     def chance(self) -> str | None:
         """What it draws for whole individuals, if anything."""
-        if not self.lucky or self.rule._own_chance:
-            return self.rule._own_chance if self.lucky else None
+        if not self.lucky:
+            return None
+        if own := self.rule._own_chance:
+            either = "births (Poisson)" if self.breeds else "survivors (binomial)"
+            return own.format(either)
         return "as it says, with es.chance" if self.habits.calls_chance[0] else None
 
     @cached_property
@@ -88,7 +96,7 @@ class Formula:
             return bound._apply(context, *given)
 
     def _luck(self, key: float | None, *place: Any, at: int | None = None) -> Luck | None:
-        return None if key is None else LuckOnArrays(key, self.highest, self.name, *place, at=at)  # type: ignore[misc]
+        return None if key is None else LuckOnArrays(key, self.breeds, self.name, *place, at=at)  # type: ignore[misc]
 
     @cached_property
     def transfer(self) -> Any:

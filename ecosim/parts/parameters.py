@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -152,9 +152,22 @@ class Parameters:
         """The least value that a rule's parameter can take, anywhere and at any step."""
         return min((self._bounds(layer) or (-np.inf,))[0] for layer in self.layers[address])
 
-    def highest(self, address: str) -> float:
-        """The largest value that it is known to take. A function of the step may go higher."""
-        return max((self._bounds(layer) or (-np.inf,))[-1] for layer in self.layers[address])
+    def lists_zero(self, address: str) -> bool:
+        """Whether 0 is among the values of a `OneOf` or `Seasonal` of this parameter."""
+        values = (layer.entry.value for layer in self.layers[address])
+        return any(isinstance(each, OneOf | Seasonal) and each._bounds[0] == 0 for each in values)
+
+    def highest_mean(self, address: str) -> float:
+        """Over all patches and seasons. Noise has its mean, and a function its value at step 0."""
+        return max(self._means(address))
+
+    def lowest_mean(self, address: str) -> float:
+        return min(self._means(address))
+
+    def _means(self, address: str) -> Iterator[float]:
+        for layer in self.layers[address]:
+            value, own = layer.entry.value, self.inputs[layer.address]
+            yield from value._bounds if isinstance(value, Seasonal) else (np.min(own), np.max(own))
 
     def _bounds(self, layer: Layer) -> tuple[float, float] | None:
         value = layer.entry.value
@@ -192,7 +205,8 @@ class Parameters:
 
     def _checked(self, layer: Layer, value: Any, allowed: Range | None = None) -> Any:
         entry, single = layer.entry, isinstance(value, float)
-        allowed = allowed or (entry.field.allowed if single else entry.field.allowed_in_a_patch)
+        fixed = single and not isinstance(entry.value, OneOf | Seasonal)
+        allowed = allowed or (entry.field.allowed if fixed else entry.field.allowed_in_a_patch)
         used = entry.refuge.mask if entry.refuge and not single else None
         return self._landscape._per_patch(f'The parameter "{layer.address}"', value, allowed, used)
 

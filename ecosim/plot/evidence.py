@@ -2,28 +2,124 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.fitting.result import Fit
+from ecosim.fitting.result import Fit, band_of
 from ecosim.plot import style
 
+_LINES = {"trajectory": "fitted", "one_step": "predicted a step ahead", "state_space": "estimated"}
+_MOST_CURVES = 7
 
-def fit(result: Fit, *, ax: Axes | None = None) -> Axes:
-    """The counts as dots, hollow if they were not compared, and the predictions as lines."""
+
+def fit(result: Fit, *, forecast: int | pd.DataFrame | None = None, ax: Axes | None = None) -> Axes:
+    """The counts as dots, hollow if they were not compared, and the predictions as lines.
+
+    The band around a line is its interval. `forecast` is a number of steps, or the table of
+    `result.forecast`, and is drawn dashed. With more than seven series or patches, the counts are
+    drawn against their predictions.
+    """
     if not isinstance(result, Fit):
         raise ConfigurationError(f"This plot takes what es.fit returns, not {result!r:.60}.")
-    ax, handles, labels = style.axes(ax, (7.2, 4.2)), [], []
-    for index, name in enumerate(result.observed):
-        look, counts = style.line_style(index), result.observed[name]
-        used = result.residuals[name].notna()
-        handles += ax.plot(counts[used], "o", color=look["color"], markersize=4.5)
-        ax.plot(counts[~used], "o", color=look["color"], markersize=4.5, fillstyle="none")
-        handles += ax.plot(result.predicted[name].dropna(), linewidth=1.2, **look)
-        labels += [name, "fitted" if result.method == "trajectory" else "predicted a step ahead"]
+    ax, index = style.axes(ax, (7.2, 4.2)), result.observed.index
+    groups = [()] if index.nlevels == 1 else list(dict.fromkeys(each[:-1] for each in index))
+    if len(groups) > 1 and len(groups) * result.observed.shape[1] > _MOST_CURVES:
+        _against_predictions(result, ax)
+        return ax
+    if forecast is not None and not isinstance(forecast, pd.DataFrame):
+        forecast = result.forecast(forecast) if forecast else None
+    band, handles, labels = band_of(result), list[Any](), list[str]()
+    curves = [(group, name) for group in groups for name in result.observed]
+    for number, (group, name) in enumerate(curves):
+        look = style.line_style(number)
+        counts, residuals, predicted = (
+            _part(each, group)[name]
+            for each in (result.observed, result.residuals, result.predicted)
+        )
+        used, dots = residuals.notna().to_numpy(), {"color": look["color"], "markersize": 4.5}
+        handles += ax.plot(counts[used], "o", **dots)
+        ax.plot(counts[~used], "o", fillstyle="none", **dots)
+        (line,) = ax.plot(predicted.dropna(), linewidth=1.2, **look)
+        labels.append(", ".join(map(str, (*group, name))))
+        if band is not None:
+            _shade(ax, _part(band, group)[name].dropna(), look["color"], 0.2)
+        if forecast is not None and name in forecast:
+            future = _part(forecast, group)[name]
+            (ahead,) = ax.plot(
+                future["estimate"], ".--", linewidth=1.2, markersize=3, color=look["color"]
+            )
+            _shade(ax, future, look["color"], 0.1)
+    handles, labels = (
+        [*handles, line],
+        [*labels, f"{_LINES[result.method]}, with {result.confidence:.0%}"],
+    )
+    if forecast is not None and name in forecast:
+        handles, labels = [*handles, ahead], [*labels, "forecast"]
+    _label_axes(result, ax)
+    style.legend(ax, handles, labels, columns=4)
+    return ax
+
+
+def _part(table: pd.DataFrame, group: tuple[Any, ...]) -> pd.DataFrame:
+    if not group:
+        return table
+    return table[[each[:-1] == group for each in table.index]].droplevel(list(range(len(group))))
+
+
+def _shade(ax: Axes, table: pd.DataFrame, color: str, alpha: float) -> None:
+    ax.fill_between(table.index, table["low"], table["high"], color=color, alpha=alpha, lw=0)
+
+
+def _label_axes(result: Fit, ax: Axes) -> None:
+    times, values = result.observed.index.get_level_values(-1), result.observed.to_numpy()
+    ax.set(xlabel=style.text(times.name), ylabel="count")
+    if isinstance(times, pd.DatetimeIndex):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    else:
+        ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+        style.whole_ticks(ax, times)
+    # A wide band must not flatten the counts.
+    lowest, highest = np.nanmin(values), np.nanmax(values)
     if result.scale == "log":
         ax.set_yscale("log", nonpositive="mask")
-    ax.set(xlabel=style.text(result.observed.index.name), ylabel="density")
-    style.whole_ticks(ax, result.observed.index)
-    style.legend(ax, handles, labels, columns=min(len(handles) // 2, 4))
-    return ax
+        lowest, (low, high) = np.nanmin(values[values > 0]), ax.get_ylim()
+        ax.set_ylim(max(low, lowest / 10), min(high, highest * 10))
+        _plain_numbers(ax.yaxis)
+    elif span := highest - lowest:
+        low, high = ax.get_ylim()
+        ax.set_ylim(
+            max(low, lowest - (span if lowest < 0 else lowest + span / 30)),
+            min(high, highest + 1.5 * span),
+        )
+
+
+def _plain_numbers(axis: Any) -> None:
+    low, high = axis.get_view_interval()
+    if high / low < 10**3:
+        few = (1, 2, 5) if high / low > 5 else range(1, 10)
+        axis.set_major_locator(ticker.LogLocator(subs=few))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def _against_predictions(result: Fit, ax: Axes) -> None:
+    handles = []
+    for number, name in enumerate(result.observed):
+        used = result.residuals[name].notna().to_numpy()
+        points = (each[name].to_numpy()[used] for each in (result.predicted, result.observed))
+        handles += ax.plot(
+            *points, "o", color=style.line_style(number)["color"], markersize=3, alpha=0.6
+        )
+    if result.scale == "log":
+        ax.set(xscale="log", yscale="log")
+        for axis in (ax.xaxis, ax.yaxis):
+            _plain_numbers(axis)
+    ends = max(ax.get_xlim()[0], ax.get_ylim()[0]), min(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(ends, ends, color="gray", linewidth=0.8, scalex=False, scaley=False)
+    ax.set(xlabel="predicted", ylabel="counted")
+    style.legend(ax, handles, list(result.observed))

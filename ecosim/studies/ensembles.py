@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from tqdm import tqdm
@@ -12,7 +12,10 @@ from tqdm import tqdm
 from ecosim.basics.errors import ConfigurationError, check_count, check_name
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import as_rng
+from ecosim.compiler.reading import is_random
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.advice import CHOOSE
+from ecosim.parts.description import Description
 from ecosim.studies.building import as_builder, shared_by_replicates
 from ecosim.studies.outcomes import Outcome
 from ecosim.studies.replicates import Census, Replicates
@@ -61,6 +64,8 @@ def ensemble(
     seed = int(seed_array(entropy, 1)[0])
     works = {name: Replicates.of(source, steps, seed) for name, source in sources.items()}
     _require_room(list(works.values()), count)
+    for doubt in _doubts(works) if count > 1 else ():
+        warnings.warn(doubt, stacklevel=2)
     seeds = seed_array(entropy, count)
     bar = tqdm(total=count * len(works), unit="run", delay=2, leave=False, disable=not progress)
     with bar:
@@ -77,6 +82,23 @@ def ensemble(
             stacklevel=2,
         )
     return result
+
+
+def _doubts(works: dict[str, Replicates]) -> Iterator[str]:
+    examples = [work.example for work in works.values()]
+    kinds = {pair for each in examples for pair in each.blueprint.chances.items()}
+    for address in (
+        address for address, breeds in sorted(kinds) if breeds and (address, False) in kinds
+    ):
+        yield f'"{address}" is drawn as survival in one scenario and as births in another. {CHOOSE}'
+    if all(work.shared for work in works.values()) and not any(map(_has_chance, examples)):
+        yield "The model has no chance in it, so all its replicates are the same."
+
+
+def _has_chance(model: Description) -> bool:
+    blueprint = model.blueprint
+    drawing = any(is_random(blueprint, formula) for formula in blueprint.formulas)
+    return blueprint.noisy or drawing or bool(blueprint.parameters.functions)
 
 
 def _kept_maps(work: Replicates) -> list[Census]:

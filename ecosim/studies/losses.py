@@ -121,13 +121,20 @@ def first_losses(source: Any, measure: FirstLoss, count: int, rng: Any, executor
 def risk_curve(lost: Array, count: int, confidence: float, unknown: Any = 0) -> pd.DataFrame:
     """For each step, the share of replicates that are `lost`, with its Clopper-Pearson interval.
 
-    The interval allows for either fate of those whose fate is `unknown`.
+    If the fate of some is `unknown`, the share is Kaplan and Meier's, and the interval allows for
+    either fate.
     """
     from scipy.special import betainccinv, betaincinv
 
     tail, most = (1 - as_confidence(confidence)) / 2, lost + unknown
     low = np.where(lost > 0, betaincinv(lost, count - lost + 1, tail), 0.0)
     high = np.where(most < count, betainccinv(most + 1, count - most, tail), 1.0)
-    with np.errstate(invalid="ignore"):
-        columns = {"probability": lost / (count - unknown), "low": low, "high": high}
+    share: Array = lost / count
+    if np.any(unknown):
+        new, followed = np.diff(lost, prepend=0), count - unknown - np.append(0, lost[:-1])
+        with np.errstate(invalid="ignore"):
+            share = 1 - np.cumprod(
+                np.where((followed == 0) & (unknown == 0), 0, 1 - new / followed)
+            )
+    columns = {"probability": share, "low": low, "high": high}
     return pd.DataFrame(columns, pd.RangeIndex(len(lost), name="step"))

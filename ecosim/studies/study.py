@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import threading
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,6 +16,7 @@ from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.addresses import UnknownKeyError
+from ecosim.parts.advice import CHOOSE
 from ecosim.parts.description import Description
 from ecosim.stepper.runs import Runs
 from ecosim.stepper.stepper import Stepper
@@ -84,8 +86,13 @@ class Study:
             if (
                 example
                 and blueprint.noisy
-                and blueprint.changed(largest).structure != least.structure
+                and (most := blueprint.changed(largest)).structure != least.structure
             ):
+                for key in (
+                    key for key, each in most.chances.items() if each != least.chances[key]
+                ):
+                    text = f'The sweep draws "{key}" as survival up to 1, and as births above.'
+                    warnings.warn(f"{text} {CHOOSE}", stacklevel=3)
                 return
         except ConfigurationError:  # The values of a noise may not fit together.
             return

@@ -72,22 +72,33 @@ class Ensemble:
         return self._stacked(table)
 
     def extinction(
-        self, population: Populations = None, *, threshold: float = 0, confidence: float = 0.95
+        self,
+        population: Populations = None,
+        *,
+        threshold: float = 0,
+        since: int = 0,
+        confidence: float = 0.95,
     ) -> pd.DataFrame:
         """For each step, the `probability` of having been at or under `threshold` by then.
 
-        The interval is exact (Clopper-Pearson). It allows for either fate of a replicate that
-        failed first.
+        Steps before `since` do not count, as before a reintroduction. The interval is exact
+        (Clopper-Pearson). It allows for either fate of a replicate that failed first.
         """
         threshold = as_number("threshold", threshold, Range(0))
 
         def table(outcome: Outcome) -> pd.DataFrame:
-            total = self._total(outcome, population)
+            total = self._counted(outcome, population, since)
+            if (total[0] <= threshold).all():
+                warnings.warn(
+                    "All replicates start at or under the threshold, so the risk is 1. To count "
+                    "from a later step, give since=.",
+                    stacklevel=1,
+                )
             lost = np.logical_or.accumulate(total <= threshold, axis=0)
             unknown = (np.isnan(total) & ~lost).sum(axis=1)
             self._mention(unknown[-1])
             curve = risk_curve(lost.sum(axis=1), self.replicates, confidence, unknown)
-            return curve.set_axis(self._index)
+            return curve.set_axis(self._index[-len(total) :])
 
         return self._stacked(table)
 
@@ -108,10 +119,12 @@ class Ensemble:
 
         return self._stacked(table)
 
-    def expected_minimum(self, population: Populations = None, *, confidence: float = 0.95) -> Any:
-        """The mean over the replicates of the lowest total that each has, its start included."""
+    def expected_minimum(
+        self, population: Populations = None, *, since: int = 0, confidence: float = 0.95
+    ) -> Any:
+        """The mean over the replicates of the lowest total that each has, from the step `since`."""
         return self._rows(
-            lambda each: self._mean(self._total(each, population).min(axis=0), confidence)
+            lambda each: self._mean(self._counted(each, population, since).min(axis=0), confidence)
         )
 
     def growth_rate(
@@ -146,12 +159,14 @@ class Ensemble:
         *,
         baseline: str | None = None,
         threshold: float = 0,
+        since: int = 0,
         confidence: float = 0.95,
     ) -> pd.DataFrame:
         """Each scenario minus the `baseline`, by default the first, replicate by replicate.
 
         The `measure` is the "final" total, its "mean" over the steps after the start, its "min",
-        or "extinction": whether it was ever at or under the `threshold`.
+        or "extinction": whether it was ever at or under the `threshold`. The step `since` is
+        taken as the start.
         """
         if len(self.scenarios) < 2:
             raise ConfigurationError(
@@ -161,7 +176,7 @@ class Ensemble:
         baseline = check_choice("baseline", baseline or self.scenarios[0], self.scenarios)
         threshold, values = as_number("threshold", threshold, Range(0)), {}
         for name, outcome in self._outcomes.items():
-            total = self._total(outcome, population)
+            total = self._counted(outcome, population, since)
             if measure == "extinction":
                 values[name] = np.where((total <= threshold).any(axis=0), 1.0, 0 * total[-1])
             else:
@@ -206,16 +221,20 @@ class Ensemble:
         shares = shares.reshape(blueprint.landscape.shape)
         return shares if habitat is None else np.where(habitat, shares, math.nan)
 
-    def summary(self, population: Populations = None, *, threshold: float = 0) -> pd.DataFrame:
+    def summary(
+        self, population: Populations = None, *, threshold: float = 0, since: int = 0
+    ) -> pd.DataFrame:
         """For each scenario: its risk of `extinction`, `expected_minimum` and final totals."""
 
         def last(table: pd.DataFrame) -> pd.DataFrame:
-            return table.iloc[self.steps :: self.steps + 1]
+            return table[table.index.get_level_values("step") == self._index[-1]]
 
-        risk = last(self.extinction(population, threshold=threshold)).to_numpy().T
+        risk = last(self.extinction(population, threshold=threshold, since=since)).to_numpy().T
         final = last(self.quantiles(population, [0.05, 0.5, 0.95])).to_numpy().T
         columns = dict(zip(("extinction", "extinction_low", "extinction_high"), risk, strict=True))
-        columns["expected_minimum"] = np.ravel(self.expected_minimum(population)["mean"])
+        columns["expected_minimum"] = np.ravel(
+            self.expected_minimum(population, since=since)["mean"]
+        )
         columns |= zip(("final_5%", "final_median", "final_95%"), final, strict=True)
         columns["failed"] = np.array([len(each.failures) for each in self._outcomes.values()])
         return pd.DataFrame(columns, pd.Index(self.scenarios or ["model"], name="scenario"))
@@ -247,6 +266,11 @@ class Ensemble:
                 f"Name a population, or a list whose sum counts, such as {list(names)}."
             )
         return outcome.total(population)
+
+    def _counted(self, outcome: Outcome, population: Populations, since: int) -> Array:
+        if check_count("since", since) > self._index[-1]:
+            raise ConfigurationError(f"since is {since}, but the last step is {self._index[-1]}.")
+        return self._total(outcome, population)[max(int(since) - self._start, 0) :]
 
     def _stacked(self, table: Callable[[Outcome], pd.DataFrame]) -> pd.DataFrame:
         tables = {name: table(outcome) for name, outcome in self._outcomes.items()}

@@ -293,3 +293,27 @@ def test_the_command_writes_summaries_and_a_report(tmp_path):
     assert command("run", "malthus", *options, "--overwrite") == 0
     assert not (tmp_path / "viability.csv").exists()
     assert command("run", "malthus", *options, "--overwrite", "--threshold", 1) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_failures_that_say_nothing_do_not_bias_the_risk():
+    model = es.Ecosystem(
+        populations=[es.Population("n", 1), es.Population("other", 1)],
+        rules=[
+            es.Exponential("n", factor=es.OneOf([1, 0], [0.9, 0.1])),
+            es.Affine("other", inflow=es.OneOf([0, -2], [0.9, 0.1])),
+        ],
+    )
+    found = es.ensemble(model, 8, replicates=20_000, rng=1).extinction("n").loc[8]
+    assert near(found.probability, 1 - 0.9**8, 8000) and found.low < 0.45 < 0.7 < found.high
+
+
+def test_a_reintroduction_counts_from_its_release():
+    model = single(
+        es.Release("n", number=5, steps=2), es.Exponential("n", factor=es.OneOf([1, 2])), initial=0
+    )
+    result = es.ensemble(model, 4, replicates=20, rng=1)
+    with pytest.warns(UserWarning, match="since="):
+        assert result.extinction().probability[4] == 1
+    assert result.extinction(since=2).probability.to_dict() == {2: 0, 3: 0, 4: 0}
+    assert result.summary(since=2).expected_minimum.item() >= 5

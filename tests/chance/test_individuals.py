@@ -77,7 +77,9 @@ def after_a_step(model, replicates=4000):
     [
         (es.Exponential("n", factor=0.8), 16),
         (es.Exponential("n", factor=0.8, births=True), 80),
-        (es.Exponential("n", factor=es.Seasonal([0.8, 1.5])), 80),
+        (es.Exponential("n", factor=es.EnvironmentalNoise(0.8, 1e-4)), 16),
+        (es.Exponential("n", factor=1.5), 150),
+        (es.Exponential("n", factor=1.5, births=False), 50),
         (es.Affine("n", factor=0.8, inflow=5), 21),
         (es.Ricker("n", rate=1, capacity=100), 100),
         (es.Harvest("n", fraction=0.2), 16),
@@ -101,9 +103,26 @@ def test_a_sweep_decides_between_survival_and_births_as_a_run_does():
         landscape=es.Lattice((4,)),
         refuges=[es.Refuge("source", 0, {"factor": 0.9})],
     )
-    for row in es.sweep(model, {"source.factor": [0.9, 2]}, steps=3).to_dict("records"):
+    with pytest.warns(UserWarning, match="as survival up to 1"):
+        table = es.sweep(model, {"source.factor": [0.9, 2]}, steps=3)
+    for row in table.to_dict("records"):
         alone = model.with_parameters({"source.factor": row["source.factor"]}, rng=row["seed"])
         assert alone.run(3).n[3] == row["n"]
+
+
+def test_a_factor_on_both_sides_of_one_gets_a_warning():
+    with pytest.warns(UserWarning, match="drawn as births in all"):
+        model = whole({"n": 30}, es.Exponential("n", factor=es.Seasonal([0.8, 1.5])))
+    assert "It draws births (Poisson)." in model.explain()
+    other = model.with_parameters({"factor": 0.9})
+    assert "It draws survivors (binomial)." in other.explain()
+    with pytest.warns(UserWarning, match="as births in another"):
+        es.ensemble({"a": model, "b": other}, 1, replicates=2)
+
+
+def test_a_pond_that_dries_out(engine):
+    for capacity in (es.Seasonal([9, 0]), es.OneOf([9, 0], [0.1, 0.9])):
+        assert es.catalog.ricker(0.5, capacity, engine=engine, rng=1).run(9).n[9] == 0
 
 
 MATRIX = np.array([[0.3, 2], [0.4, 0.9]])
@@ -215,6 +234,12 @@ def test_actions_at_their_steps_and_places(engine, individuals, tmp_path):
 def test_actions_that_make_no_sense_are_refused():
     with refused("needs fraction= or quota= or escapement="):
         es.Harvest("n")
+    with refused("catches", "of its own"):
+        harvests = (es.Harvest(name, quota=1, catch="c", name=name) for name in "ab")
+        whole(dict.fromkeys("abc", 1), *harvests)
+    with refused("weight 0"):
+        crowding = es.Crowding(capacity=9, weights=[0, 1], acts_on="births")
+        es.Projection("a", "b", matrix=[[0, 1], [0.5, 0.5]], crowding=crowding)
     with refused("leads to step 1"):
         es.Release("n", number=1, steps=[0])
     with refused("where", "needs a landscape"):

@@ -30,9 +30,9 @@ def test_known_parameters_are_recovered_across_gaps(method, scale):
     model = catalog.beddington(0.7, 25, 0.1, initial=(1, 1))
     fit = es.fit(model, counts.iloc[::-1], list(BEDDINGTON), method=method, scale=scale, starts=3)
     assert fit.converged and fit.estimates.estimate.to_dict() == approx(BEDDINGTON, rel=1e-7)
-    assert fit.left_out[["row", "reason"]].to_numpy().tolist() == [[0, "the start"]] * 2 + [
-        [9, "missing"]
-    ]
+    expected = {(0, "the start"), (9, "missing")}
+    expected |= {(row, "after a gap") for row in (6, 10, 18) if method == "one_step"}
+    assert set(zip(fit.left_out.row, fit.left_out.reason, strict=True)) == expected
     assert fit.model.run(30).loc[30].tolist() == approx(counts.loc[30].tolist())
     assert model.parameters["ricker.rate"] == 0.7
 
@@ -172,7 +172,7 @@ def test_the_fitted_model_is_ready_for_analysis_and_for_a_lattice():
         ({"year": [1, 2, 3.5, 4], "n": [1, 2, 3, 4]}, {}, ["3.5", "interval="]),
         ({"n": [1, -2, 3, 4]}, {}, ['row 1, column "n"', "-2"]),
         ({"a": [1, 3, 2], "b": [1, 2, 3]}, {}, ["no column named like a population", "a, b"]),
-        ({"when": ["May", "June", "Aug"], "n": [1, 2, 3]}, {}, ['"when" may be dates']),
+        ({"when": ["early", "mid", "late"], "n": [1, 2, 3]}, {}, ['"when" may be dates']),
         ({"n": [1, 0, 0]}, {"scale": "log"}, ["0 usable", "zero on the log scale"]),
         ({"n": [1, 2, 3]}, {"bounds": {"capacity": (0, 1)}}, ["not estimated"]),
         ({"n": [1, 2, 3]}, {"columns": {"n": "m"}}, ['no column "m"']),
@@ -223,8 +223,6 @@ def test_doubtful_times_get_a_warning():
     gappy = years.drop([3, 4]).reset_index(drop=True)
     with pytest.warns(UserWarning, match='"Jahr" holds the times'):
         es.fit(catalog.ricker(), gappy, ["rate", "capacity"], starts=1)
-    with refused("may be dates"):
-        es.fit(catalog.ricker(), {"date": pd.date_range("2001", periods=10), "n": n}, ["rate"])
 
 
 def test_a_coarse_step_that_biases_the_estimates_is_named():

@@ -186,14 +186,59 @@ def fit(
     column: Annotated[
         list[str] | None, typer.Option(metavar="POPULATION=COLUMN", help="Where the names differ.")
     ] = None,
-    time: Annotated[str | None, typer.Option(metavar="COLUMN", help="The column of times.")] = None,
-    interval: Annotated[float | None, typer.Option(help="The time that one step covers.")] = None,
-    method: Annotated[str, typer.Option(help="trajectory or one_step.")] = "trajectory",
+    time: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="Times or dates. Several make one, as Year and Month."),
+    ] = None,
+    interval: Annotated[
+        str | None, typer.Option(help="The time that one step covers, such as 1 or 7D.")
+    ] = None,
+    method: Annotated[
+        str, typer.Option(help="trajectory, one_step or state_space.")
+    ] = "trajectory",
     scale: Annotated[str, typer.Option(help="natural or log.")] = "natural",
     estimate_initial: Annotated[
         bool, typer.Option("--estimate-initial", help="Estimate the start too.")
     ] = False,
     starts: Annotated[int, typer.Option(min=1, help="From how many places to search.")] = 8,
+    observe: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="POPULATION=DISTRIBUTION[,KEY=VALUE]",
+            help="For state_space, as n=poisson,scale=10.",
+        ),
+    ] = None,
+    initial: Annotated[
+        str | None, typer.Option(help="The start: known, estimated or stationary.")
+    ] = None,
+    particles: Annotated[int, typer.Option(help="Those of the particle filter.")] = 10_000,
+    by: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="What tells series apart.")
+    ] = None,
+    patch: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="What names a count's patch.")
+    ] = None,
+    species: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="In long format: the populations.")
+    ] = None,
+    count: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="In long format: their counts.")
+    ] = None,
+    repeats: Annotated[
+        bool, typer.Option("--repeats", help="Allow several counts at one time.")
+    ] = False,
+    covariate: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=COLUMN", help="A column that drives a parameter."),
+    ] = None,
+    date_format: Annotated[str | None, typer.Option(help="Such as %d/%m/%Y.")] = None,
+    start_time: Annotated[
+        str | None, typer.Option(help="That of the start, if before the first row.")
+    ] = None,
+    profile: Annotated[bool, typer.Option("--profile", help="Add each profile interval.")] = False,
+    forecast: Annotated[
+        int, typer.Option(min=0, metavar="STEPS", help="Forecast so many steps.")
+    ] = 0,
     settings: Settings = None,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, if in doubt.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
@@ -202,9 +247,9 @@ def fit(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Estimate parameters of a one-patch model from counts."""
+    """Estimate a model's parameters from counts."""
     from ecosim.frontends.cli.fitting import fit_scenario
-    from ecosim.frontends.scenario import Scenario
+    from ecosim.frontends.scenario import Scenario, pairs
     from ecosim.io.tables.reading import Table
 
     status = fit_scenario(
@@ -214,12 +259,25 @@ def fit(
         column,
         out,
         overwrite,
-        time=time,
+        time=time or None,
         interval=interval,
         method=method.replace("-", "_"),
         scale=scale,
         estimate_initial=estimate_initial,
         starts=starts,
+        observe=observe,
+        initial=initial,
+        particles=particles,
+        by=by or None,
+        patch=patch or None,
+        species=species,
+        count=count,
+        repeats=repeats,
+        covariates=pairs("--covariate", covariate) or None,
+        date_format=date_format,
+        start_time=start_time,
+        profile=profile,
+        forecast=forecast,
     )
     raise typer.Exit(status)
 

@@ -9,15 +9,29 @@ from typing import Any
 import pandas as pd
 
 from ecosim import plot
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, check_choice
+from ecosim.basics.files import remove
 from ecosim.fitting.fit import fit
+from ecosim.fitting.observation import Observation
 from ecosim.fitting.result import NoteWarning
-from ecosim.frontends.scenario import Scenario, pairs
+from ecosim.frontends.scenario import Scenario, pairs, parse_value
 from ecosim.io.results import refuse_to_overwrite, write_record, write_table
 from ecosim.io.tables.reading import Table
 from ecosim.plot import style
 
-_FILES = ("estimates.csv", "residuals.csv", "left_out.csv", "fit.json", "fit.png")
+_FILES = (
+    "estimates.csv",
+    "residuals.csv",
+    "left_out.csv",
+    "states.csv",
+    "forecast.csv",
+    "fit.json",
+    "fit.png",
+)
+_FACTS = (
+    *("method", "scale", "converged", "aic", "sum_of_squares", "observations", "notes"),
+    *("log_likelihood", "laplace_log_likelihood", "filter_log_likelihood", "filter_standard_error"),
+)
 
 
 def fit_scenario(
@@ -27,6 +41,10 @@ def fit_scenario(
     columns: list[str] | None,
     out: Path | None,
     overwrite: bool,
+    *,
+    observe: list[str] | None,
+    profile: bool,
+    forecast: int,
     **options: Any,
 ) -> int:
     folder = out or Path("results") / f"{scenario.name}-fit"
@@ -40,6 +58,7 @@ def fit_scenario(
             [key for key, *_ in asked],
             columns=pairs("--column", columns) or None,
             bounds=bounds,
+            observations=list(map(_observation, observe)) if observe else None,
             **options,
         )
     folder.mkdir(parents=True, exist_ok=True)
@@ -48,19 +67,51 @@ def fit_scenario(
         "predicted": result.predicted,
         "residual": result.residuals,
     }
-    by_time = pd.concat([each.add_suffix(f"_{key}") for key, each in parts.items()], axis=1)
-    write_table(result.estimates.reset_index(), folder / "estimates.csv")
+    columns_by_time = {
+        f"{n}_{key}": each[n].to_numpy() for key, each in parts.items() for n in each
+    }
+    by_time = pd.DataFrame(columns_by_time, result.observed.index)
+    estimates = result.estimates.copy()
+    for name in estimates.index if profile else ():
+        found = result.profile(name)
+        estimates.loc[name, ["profile_low", "profile_high"]] = found.low, found.high
+    write_table(estimates.reset_index(), folder / "estimates.csv")
+    future = result.forecast(forecast) if forecast else None
+    for name, table in {"states.csv": result.states, "forecast.csv": future}.items():
+        if table is None:
+            remove(folder / name)
+        else:
+            flat = table.set_axis(list(map("_".join, table.columns)), axis=1)
+            write_table(flat.reset_index(), folder / name)
     write_table(by_time.reset_index(), folder / "residuals.csv")
     write_table(result.left_out, folder / "left_out.csv")
-    facts = {"model": scenario.target, "settings": scenario.settings, "data": data.title}
-    for key in ("method", "scale", "converged", "aic", "sum_of_squares", "observations", "notes"):
+    facts: dict[str, Any] = {
+        "model": scenario.target,
+        "settings": scenario.settings,
+        "data": data.title,
+    }
+    for key in _FACTS:
         facts[key] = getattr(result, key)
+    if result.fitted_observations:
+        facts["fitted_observations"] = list(map(repr, result.fitted_observations))
     write_record(result.model, folder / "fit.json", **facts)
     figure, (ax,) = style.canvas(size=(7.2, 4.2))
-    plot.fit(result, ax=ax)
+    plot.fit(result, forecast=future, ax=ax)
     figure.savefig(folder / "fit.png", dpi=120)
-    print(result, f"Results are in {folder}", sep="\n")
+    profiles = [estimates[["profile_low", "profile_high"]].to_string()] if profile else []
+    print(result, *profiles, f"Results are in {folder}", sep="\n")
     return 0 if result.converged else 1
+
+
+def _observation(text: str) -> Observation:
+    head, *settings = text.split(",")
+    ((population, distribution),) = pairs("--observe", [head]).items()
+    options: dict[str, Any] = pairs("--observe", settings)
+    for key, value in options.items():
+        check_choice("A setting of --observe", key, ("column", "scale", "sd", "size", "name"))
+        options[key] = value if key in ("column", "name") else parse_value(value)
+    kind: Any = distribution.replace("-", "_")
+    return Observation(population.split("+"), kind, **options)
 
 
 def _bounds(key: str, text: str) -> tuple[float | None, float | None]:

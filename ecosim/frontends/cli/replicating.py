@@ -17,6 +17,7 @@ from ecosim.frontends.scenario import Scenario
 from ecosim.io.results import write_table
 from ecosim.model.access import blueprint_of, describe
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.advice import catches
 from ecosim.parts.identity import identify
 from ecosim.plot import style
 from ecosim.studies.ensembles import ensemble
@@ -36,7 +37,7 @@ class Replication:
 
     def check(self, model: Ecosystem) -> list[str]:
         names = blueprint_of(model).names
-        return [check_choice("--population", each, names) for each in self.populations or names]
+        return [check_choice("--population", e, names) for e in self.populations or _living(model)]
 
     def carry_out(
         self, scenario: Scenario, steps: int, seed: int | None, folder: Path
@@ -44,7 +45,7 @@ class Replication:
         """Write the summaries. Returns what the report shows of them."""
         model = scenario(rng=seed)
         result = ensemble(_source(scenario, model), steps, replicates=self.count, rng=seed)
-        chosen, names = self.check(model), blueprint_of(model).names
+        chosen, names = self.check(model), _living(model)
         label = chosen[0] if len(chosen) == 1 else " + ".join(self.populations or [_TOTAL])
         groups: dict[str, Any] = {label: chosen} | {name: name for name in names}
         tables = {
@@ -100,6 +101,11 @@ class Replication:
         if failed := len(result.failures):
             sentences.append(f"{failed} replicates failed, and are listed in failures.csv.")
         return Finding("Replicates", sentences, pd.DataFrame(shown))
+
+
+def _living(model: Ecosystem) -> list[str]:
+    blueprint = blueprint_of(model)
+    return [name for name in blueprint.names if name not in catches(blueprint)]
 
 
 def _source(scenario: Scenario, model: Ecosystem) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -54,11 +54,11 @@ present = ContextVar("present", default=Means())  # noqa: B039
 class Luck(Means):
     """Each draw depends on the key, its number within the rule, and its patch, and on nothing else.
 
-    `highest` has the largest value that each parameter is known to take.
+    `breeds` says whether a factor that could be a chance of survival is a number of births.
     """
 
-    def __init__(self, key: Any, highest: Mapping[str, float]) -> None:
-        self._key, self.highest, self._draws = key, highest, 0
+    def __init__(self, key: Any, breeds: bool) -> None:
+        self._key, self._breeds, self._draws = key, breeds, 0
 
     def uniform(self, *like: Any) -> Any:
         """One for each patch. `like` are the values that it is for."""
@@ -98,12 +98,9 @@ class Luck(Means):
             n, left = n - drawn[-1], left - share
         return drawn
 
-    def survivors_or_births(self, n: Any, factor: Any, address: str) -> Any:
-        """A factor up to 1 is survival, unless the parameter is above 1 elsewhere or at times."""
-        if self.highest[address] > 1:
-            return self.births(n * factor)
-        survives = np.logical_and(factor >= 0, factor <= 1)
-        return self.turnover(n, factor, np.where(survives, factor, 0.0))
+    def survivors_or_births(self, n: Any, factor: Any) -> Any:
+        """A survival that is above 1 at times then has births beside it."""
+        return self.births(n * factor) if self._breeds else self.turnover(n, factor, 1.0)
 
     def turnover(self, n: Any, factor: Any, survival: Any) -> Any:
         """n times `factor` on average: survivors as far as that goes, and births for the rest."""
@@ -147,13 +144,13 @@ class LuckOnArrays(Luck):
     def __init__(
         self,
         key: float,
-        highest: Mapping[str, float],
+        breeds: bool,
         rule: str,
         layout: tuple[int, ...],
         habitat: Array | None = None,
         at: int | None = None,
     ) -> None:
-        super().__init__(key, highest)
+        super().__init__(key, breeds)
         self._rule, self._layout, self._habitat, self._at = rule, layout, habitat, at
 
     def require(self, holds: Any, otherwise: str) -> None:

@@ -28,7 +28,7 @@ class Rule(Component):
     _populations: tuple[str | Lag, ...]
     # Those that count agents, for which the rule returns nothing.
     _only_read: tuple[str, ...] = ()
-    # What `_draw` draws, in the words of `explain`.
+    # What `_draw` draws, in the words of `explain`. "{}" stands for what its `_factor` draws.
     _chance: ClassVar[str | None] = None
     # Whether individuals live through it, so that a Poisson draw after it is too variable.
     _has_survivors: ClassVar[bool] = False
@@ -92,6 +92,16 @@ class Rule(Component):
         formulas = (getattr(type(self), name, Rule._apply) for name in (self._formula, "_apply"))
         ours = all(each.__module__.startswith("ecosim.") for each in formulas)
         return self._chance if ours else None
+
+    @property
+    def _factor(self) -> str | None:
+        """The address of a parameter that is survival if it is at most 1, and otherwise births."""
+        return None
+
+    @property
+    def _breeds(self) -> bool | None:
+        """Whether that is births, if the user has said so."""
+        return None
 
     def _check_individuals(self) -> None:
         """Refuse, or warn of, what makes no sense for whole individuals."""

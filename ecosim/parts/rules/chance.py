@@ -31,7 +31,7 @@ class DemographicNoise(PatchRule):
 class Shock(PatchRule):
     """N' = N exp(σ z), with `sd` σ: a good or bad year, which multiplies all that it names.
 
-    `deviate` z is standard normal, and the same in all patches. Give another noise for correlations.
+    `deviate` z is standard normal, and alike in all patches. Give another noise for correlations.
     The median of the factor is 1, and so is the factor in `model.deterministic()`.
     """
 

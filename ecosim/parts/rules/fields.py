@@ -94,15 +94,15 @@ def optional(convert: Callable[[str, Any], Any]) -> Any:
     return Field(None, convert=lambda what, value: None if value is None else convert(what, value))
 
 
+def as_truth(what: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ConfigurationError(f"{what} must be True or False, not {value!r}.")
+    return bool(value)
+
+
 def switch() -> Any:
     """Off is stored as None, which has no address, so checkpoints without this field still fit."""
-
-    def convert(what: str, value: Any) -> bool | None:
-        if not isinstance(value, bool | np.bool_):
-            raise ConfigurationError(f"{what} must be True or False, not {value!r}.")
-        return bool(value) or None
-
-    return optional(convert)
+    return optional(lambda what, value: as_truth(what, value) or None)
 
 
 def choice(default: str, *others: str) -> Any:

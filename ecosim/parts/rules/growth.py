@@ -10,7 +10,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.parts.draws.luck import Luck
 from ecosim.parts.rules.base import PatchRule
-from ecosim.parts.rules.fields import carrying_capacity, parameter, switch
+from ecosim.parts.rules.fields import as_truth, carrying_capacity, optional, parameter
 
 
 def no_sink(
@@ -59,19 +59,26 @@ class Growth(PatchRule):
 class Exponential(Growth):
     """N' = λ N, with `factor` λ.
 
-    For whole individuals, a factor that is never above 1 is their chance of survival. Otherwise,
-    or with `births=True`, it is the mean number of offspring that replace each.
+    For whole individuals, a factor whose mean is at most 1 in all patches and seasons is their
+    chance of survival. Otherwise it is the mean number of offspring that replace each. To choose
+    yourself, give `births=True` or `False`.
     """
 
     factor: float = parameter(minimum=0, symbol=r"\lambda")
-    births: bool | None = switch()
+    births: bool | None = optional(as_truth)
 
-    _chance = "survivors (binomial) if its factor is never above 1, or else births (Poisson)"
+    _chance = "{}"
 
-    def _offspring(self, luck: Luck, n: Any, crowd: Any) -> Any:
-        if self.births:
-            return super()._offspring(luck, n, crowd)
-        return luck.survivors_or_births(n, self.per_capita(1 * crowd), f"{self.name}.factor")
+    @property
+    def _factor(self) -> str | None:
+        return f"{self.name}.factor"
+
+    @property
+    def _breeds(self) -> bool | None:
+        return self.births
+
+    def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
+        return luck.survivors_or_births(densities[0], self.per_capita(1 * densities[-1]))
 
     def per_capita(self, n: Any) -> Any:
         return self.factor
@@ -135,7 +142,7 @@ class Gompertz(Growth):
 
 
 class ThetaLogistic(Growth):
-    """N' = N exp(r (1 - (N/K)^θ)), with `rate` r, `capacity` K and `theta` θ. At θ = 1 it is Ricker's."""
+    """N' = N exp(r (1 - (N/K)^θ)), with `rate` r, `capacity` K and `theta` θ."""
 
     rate: float = parameter(symbol="r")
     capacity: float = carrying_capacity()
@@ -193,13 +200,17 @@ class Affine(PatchRule):
     factor: float = parameter(1.0, symbol=r"\alpha")
     inflow: float = parameter(0.0, symbol=r"\beta")
 
-    _chance = "survivors (binomial; births if its factor can be above 1) and arrivals (Poisson)"
+    _chance = "{} and arrivals (Poisson)"
     _has_survivors = True
+
+    @property
+    def _factor(self) -> str | None:
+        return f"{self.name}.factor"
 
     def update(self, y: Any) -> Any:
         return self.factor * y + self.inflow
 
     def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
-        kept = luck.survivors_or_births(densities[0], self.factor, f"{self.name}.factor")
+        kept = luck.survivors_or_births(densities[0], self.factor)
         arrivals = luck.births(np.maximum(self.inflow, 0.0))
         return kept + arrivals - luck.whole(np.maximum(-self.inflow, 0.0))

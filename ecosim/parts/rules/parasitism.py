@@ -87,10 +87,11 @@ class Parasitism(PatchRule):
     shelter: Shelter | None = instance(Shelter)
     growth: Growth | None = instance(Growth)
 
-    _chance = (
-        "which hosts are found (binomial), and the parasitoids that emerge (binomial if conversion "
-        "is never above 1, or else Poisson)"
-    )
+    _chance = "which hosts are found (binomial), and from these the parasitoids as {}"
+
+    @property
+    def _factor(self) -> str | None:
+        return f"{self.name}.conversion"
 
     def _check(self) -> None:
         if self.growth and self.growth.populations not in ((), self.populations[:1]):
@@ -122,7 +123,7 @@ class Parasitism(PatchRule):
         hazard = self.escape.hazard(attacks) if self.escape else attacks
         exposed = host - self.shelter._draw(luck, host) if self.shelter else host
         found = luck.binomial(exposed, -np.expm1(-hazard))
-        emerging = luck.survivors_or_births(found, self.conversion, f"{self.name}.conversion")
+        emerging = luck.survivors_or_births(found, self.conversion)
         if self.growth:
             return self.growth._offspring(luck, host - found, host), emerging
         return host - found, emerging

@@ -130,6 +130,18 @@ class Projection(PatchRule):
             raise ConfigurationError(f"{self._title}: birth_shares must be {size} by {size}.")
         if self.crowding and self.crowding.weights is not None:
             self.crowding._require_size("weights", size)
+            self._require_weight_on_births(self.crowding)
+
+    def _require_weight_on_births(self, crowding: Crowding) -> None:
+        born = (
+            weight for weight, row in zip(crowding.weights, self._shares, strict=True) if any(row)
+        )
+        if (crowding.form, crowding.acts_on) == ("ceiling", "births"):
+            if all(isinstance(weight, float) and weight == 0 for weight in born):
+                raise ConfigurationError(
+                    f"{self._title}: this ceiling cuts only births, but the newborn have the "
+                    'weight 0, so it would hold nothing down. Give them a weight, or use "both".'
+                )
 
     def _check_individuals(self) -> None:
         """Refuse survival above 1, and warn of births that may be survival."""
@@ -152,6 +164,14 @@ class Projection(PatchRule):
     @property
     def _is_lone(self) -> bool:
         return len(self.matrix) == 1 and self.birth_shares is None and not self.crowding
+
+    @property
+    def _factor(self) -> str | None:
+        return f"{self.name}.matrix[0,0]" if self._is_lone else None
+
+    @property
+    def _own_chance(self) -> str | None:
+        return super()._own_chance and ("{}" if self._is_lone else self._chance)
 
     @property
     def _shares(self) -> Any:
@@ -177,8 +197,7 @@ class Projection(PatchRule):
 
     def _draw(self, luck: Luck, context: Any, *stages: Any) -> tuple[Any, ...]:
         if self._is_lone:
-            address = f"{self.name}.matrix[0,0]"
-            return (luck.survivors_or_births(stages[0], self.matrix[0][0], address),)
+            return (luck.survivors_or_births(stages[0], self.matrix[0][0]),)
         fertility, thriving = self.crowding._factors(stages) if self.crowding else (1.0, 1.0)
         born = [
             luck.births(fertility * _applied(row, stages)) if row else 0.0 * stages[0]

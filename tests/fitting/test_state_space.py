@@ -1,0 +1,202 @@
+"""Noise in the process and errors of observation, on simulated counts."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from filters import (
+    LogLinearGrowth,
+    gompertz_counts,
+    kalman,
+    ricker_by_quadrature,
+    scaled_ricker,
+)
+from pytest import approx
+from scipy import optimize, stats
+from support import command, refused, single
+
+import ecosim as es
+
+SEEN = [es.Observation("n", "lognormal", sd=0.15)]
+UNKNOWNS = ["a", "c", "shock.sd", "n_observation.sd"]
+COUNTS = gompertz_counts(np.random.default_rng(4), 60)
+COUNTS[[7, 20, 21]] = np.nan
+TABLE = pd.DataFrame({"year": range(1950, 2010), "n": COUNTS})
+
+
+def log_linear(**options):
+    return single(LogLinearGrowth("n", a=1.2, c=0.6), es.Shock("n", sd=0.3), initial=20, **options)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    options = {"method": "state_space", "observations": SEEN, "initial": "stationary"}
+    return es.fit(log_linear(), TABLE, UNKNOWNS, **options)
+
+
+def best(height, start):
+    options = {"xatol": 1e-8, "fatol": 1e-10, "maxfev": 5000}
+    found = optimize.minimize(lambda v: -height(*v), start, method="Nelder-Mead", options=options)
+    return found.x, -found.fun
+
+
+@pytest.mark.parametrize("initial", ["known", "stationary"])
+def test_the_filter_agrees_with_kalmans(engine, initial):
+    model = log_linear(engine=engine)
+    found = es.likelihood(model, TABLE, observations=SEEN, initial=initial, rng=1)
+    expected = kalman(COUNTS, 1.2, 0.6, 0.3, 0.15, 20 if initial == "known" else None)
+    assert found.log_likelihood == approx(expected, abs=4 * found.standard_error)
+    assert 0.01 < found.standard_error < 0.3
+    assert found.shares.n.sum() == approx(found.log_likelihood)
+    assert found.states.n.eval("low <= estimate <= high").all()
+
+
+def test_laplace_is_exact_for_gompertz(fit):
+    values, height = best(lambda *v: kalman(COUNTS, *v), [1.2, 0.6, 0.3, 0.15])
+    assert fit.log_likelihood == approx(height, abs=1e-6)
+    assert fit.estimates.estimate.tolist() == approx(values, abs=1e-3)
+    assert fit.filter_log_likelihood == approx(height, abs=4 * fit.filter_standard_error)
+    assert fit.aic == approx(8 - 2 * height)
+
+
+def test_the_ends_of_a_profile_are_where_the_likelihood_has_fallen(fit):
+    profile = fit.profile("c")
+    for c in (profile.low, profile.high):
+        height = best(lambda a, *v, c=c: kalman(COUNTS, a, c, *v), [3 * (1 - c), 0.3, 0.15])[1]
+        assert fit.log_likelihood - height == approx(stats.chi2.ppf(0.95, 1) / 2, abs=0.02)
+
+
+def test_a_far_forecast_is_the_stationary_distribution(fit):
+    a, c, sd, error = fit.estimates.estimate
+    for of, variance in {"states": 0, "counts": error**2}.items():
+        last = np.log(fit.forecast(20, of=of).n.loc[2029])
+        assert last.estimate == approx(a / (1 - c), abs=0.05)
+        width = 3.92 * np.sqrt(sd**2 / (1 - c**2) + variance)
+        assert width < last.high - last.low < 1.3 * width
+
+
+def test_a_fit_can_be_pickled_and_drawn(fit):
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).forecast(2), fit.forecast(2))
+    ax = es.plot.fit(fit, forecast=5)
+    assert len(ax.collections) == 2 and ax.get_xlim()[1] >= 2014 and ax.get_xlabel() == "year"
+
+
+def test_fits_are_compared_on_the_same_counts_only(fit):
+    options = {"method": "state_space", "observations": SEEN, "initial": "stationary", "starts": 1}
+    plain = es.fit(log_linear().with_parameters({"c": 0}), TABLE, ["a", "shock.sd"], **options)
+    table = es.compare({"no memory": plain, "Gompertz": fit})
+    assert table.index.tolist() == ["Gompertz", "no memory"]
+    assert table.parameters.tolist() == [4, 2] and table.weight.sum() == approx(1)
+    assert table.delta.iloc[1] == approx(plain.aic - fit.aic)
+    with refused("different counts"):
+        es.compare([fit, es.fit(log_linear(), TABLE[:-1], ["a"], **options)])
+
+
+def test_sites_add_their_likelihoods():
+    table = TABLE.assign(site=np.repeat(["a", "b"], 30), year=np.tile(range(30), 2))
+    options = {"method": "state_space", "observations": SEEN, "by": "site", "starts": 1}
+    found = es.fit(log_linear(), table, ["a"], **options)
+    a, *starts = found.estimates.estimate
+    halves = zip(COUNTS.reshape(2, 30), starts, strict=True)
+    expected = sum(kalman(counts, a, 0.6, 0.3, 0.15, start) for counts, start in halves)
+    assert found.log_likelihood == approx(expected, abs=1e-6)
+
+
+def test_a_chaotic_ricker_with_poisson_counts():
+    rng, n = np.random.default_rng(5), [7.0]
+    for _ in range(39):
+        n.append(35 * n[-1] * np.exp(-n[-1] + 0.3 * rng.normal()))
+    counts, seen = rng.poisson(10 * np.array(n)), [es.Observation("n", "poisson", scale=8)]
+    unknowns, table = ["factor", "shock.sd", "n_observation.scale"], pd.DataFrame({"n": counts})
+    fit = es.fit(scaled_ricker(25, 0.2), table, unknowns, method="state_space", observations=seen)
+    values = fit.estimates.estimate.to_numpy()
+    reached = ricker_by_quadrature(counts, *values)
+    assert fit.filter_log_likelihood == approx(reached, abs=4 * fit.filter_standard_error)
+    for change in (*np.diag(fit.estimates.standard_error), *-np.diag(fit.estimates.standard_error)):
+        assert ricker_by_quadrature(counts, *(values + change)) < reached
+
+
+def dwindling(survival, start=60):
+    rule = es.Exponential("n", factor=survival)
+    return es.Ecosystem(
+        populations=[es.Population("n", start)], rules=[rule], demographic_noise=True
+    )
+
+
+def by_enumeration(counts, survival):
+    alive, total = np.arange(61), 0.0
+    weights, moves = 1.0 * (alive == 60), stats.binom.pmf(alive[:, None], alive, survival)
+    for count in counts:
+        weights = weights * stats.poisson.pmf(count, alive)
+        total, weights = total + np.log(weights.sum()), moves @ weights / weights.sum()
+    return total
+
+
+def test_whole_individuals():
+    counts, seen = [63, 47, 45, 33, 36, 21, 22, 12, 15, 9], [es.Observation("n", "poisson")]
+    table = pd.DataFrame({"n": counts})
+    found = es.likelihood(dwindling(0.8), table, observations=seen, rng=1)
+    assert found.log_likelihood == approx(by_enumeration(counts, 0.8), abs=4 * found.standard_error)
+    fit = es.fit(dwindling(0.6), table, ["factor"], method="state_space", observations=seen)
+    top = best(lambda survival: by_enumeration(counts, survival), [0.8])[1]
+    assert by_enumeration(counts, fit.estimates.estimate.item()) > top - 0.05
+
+
+def test_the_count_that_nothing_explains_is_named():
+    table = pd.DataFrame({"year": [2001, 2002, 2003, 2004], "n": [3, 0, 0, 4]})
+    with pytest.warns(UserWarning, match='the count 4 of "n" at year 2004'):
+        found = es.likelihood(
+            dwindling(1e-9, 3), table, observations=[es.Observation("n", "poisson")]
+        )
+    assert found.log_likelihood == -np.inf
+
+
+def test_collapsing_weights_are_reported():
+    seen = [es.Observation("n", "lognormal", sd=1e-4)]
+    with pytest.warns(UserWarning, match="weights collapse"):
+        es.likelihood(log_linear(), TABLE, observations=seen, initial="stationary", rng=1)
+
+
+def test_a_maximum_at_an_edge_is_reported():
+    table = pd.DataFrame({"n": 20 * np.exp(0.2 * np.resize([1, -1], 20))})
+    with pytest.warns(UserWarning, match="edge of the range of: .*shock.sd"):
+        es.fit(log_linear(), table, ["shock.sd"], method="state_space", observations=SEEN)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options", "law"),
+    [
+        ("normal", {"sd": 2}, stats.norm(15, 2).logpdf),
+        ("lognormal", {"sd": 0.3}, stats.lognorm(0.3, scale=15).logpdf),
+        ("poisson", {}, stats.poisson(15).logpmf),
+        ("negative_binomial", {"size": 3}, stats.nbinom(3, 3 / 18).logpmf),
+    ],
+)
+def test_each_distribution_of_a_sum_of_stages(kind, options, law):
+    populations = [es.Population("young", 10), es.Population("old", 20)]
+    model = es.Ecosystem(populations=populations, rules=[es.Exponential("old", factor=1)])
+    seen = es.Observation(["young", "old"], kind, column="seen", scale=0.5, **options)
+    found = es.likelihood(model, pd.DataFrame({"seen": [12, 19, 15]}), observations=[seen])
+    assert found.shares.iloc[:, 0].tolist() == approx(law([12, 19, 15]))
+
+
+def test_counts_that_the_distribution_cannot_give():
+    with refused("row 0", "whole number"):
+        es.likelihood(log_linear(), TABLE, observations=[es.Observation("n", "poisson")])
+    with refused("how the counts arise"):
+        es.fit(log_linear(), TABLE, ["a"], method="state_space")
+
+
+def test_the_command(tmp_path, fit):
+    TABLE.to_csv(tmp_path / "counts.csv", index=False)
+    words = "--set shock=0.2 --set capacity=20 --method state_space --initial stationary"
+    words += " --observe n=lognormal,sd=0.2 --forecast 3"
+    for name in ("rate", "capacity", *UNKNOWNS[2:]):
+        words += f" --estimate {name}"
+    assert (
+        command("fit", "gompertz", tmp_path / "counts.csv", *words.split(), "--out", tmp_path) == 0
+    )
+    rate = pd.read_csv(tmp_path / "estimates.csv").estimate[0]
+    assert 1 - rate == approx(fit.estimates.estimate.iloc[1], abs=1e-3)
+    assert pd.read_csv(tmp_path / "forecast.csv").year.tolist() == [2010, 2011, 2012]
