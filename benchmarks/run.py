@@ -25,6 +25,7 @@ from pathlib import Path
 import agents as with_agents
 import baselines
 import chance
+import filters
 import numpy as np
 import pandas as pd
 import psutil
@@ -230,6 +231,23 @@ def replicates():
     report("`scenarios/viability.py`, 60×60, 200 × 50", against, *times, 2)
 
 
+def particle_filter(path=None):
+    """On pomp_ricker.csv, or on counts that are simulated from the same model."""
+    table, model = es.read_table(path) if path else filters.simulated(), filters.model()
+    seen, counts = [es.Observation("n", "poisson", column="y", scale=10)], table.y.to_numpy()
+    ours = partial(es.likelihood, model, table, observations=seen)
+    peers = {"A NumPy filter": (partial(filters.in_numpy, counts, 10_000), 2)}
+    if installed("pypomp"):
+        peers["pypomp"] = filters.in_pypomp(counts, 10_000), 1
+    for name, (peer, target) in peers.items():
+        np.testing.assert_allclose(peer(), ours().log_likelihood, atol=1)
+        times = best_times(25, lambda: ours, lambda peer=peer: peer)
+        report("`likelihood`, Ricker, 51 counts, 10,000 particles", name, *times, target)
+    unknowns = ["factor", "shock.sd", "n_observation.scale"]
+    whole = partial(es.fit, model, table, unknowns, method="state_space", observations=seen)
+    print(f"| Its whole fit | | {best_times(2, lambda: whole)[0]:.1f} s | | seconds |")
+
+
 def noisy_lattice():
     rules = [
         es.Dispersal("n", fraction=0.3),
@@ -387,13 +405,14 @@ BENCHMARKS = {
     for benchmark in (
         *(tiny_lattice, small_lattice, large_lattice, against_c, power, wide_kernel),
         *(sweep, exponents, risk, replicates, noisy_lattice, long_table, scaling, agents),
+        particle_filter,
     )
 }
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="a folder with nlcd.tif and patch_data.csv")
+    parser.add_argument("--data", type=Path, help="a folder with the files of field data")
     parser.add_argument("names", nargs="*", help=f"of {', '.join(BENCHMARKS)}; by default all")
     parser.add_argument("--avx2", action="store_true", help="without AVX-512, in the baselines too")
     arguments = parser.parse_args()
@@ -406,8 +425,11 @@ def main():
     print(f"Python {platform.python_version()}, {versions}; {psutil.cpu_count()} logical cores\n")
     print("| Work | Against | Measured | Ratio | Target |\n|---|---|---|---|---|")
     for name in arguments.names or BENCHMARKS:
-        BENCHMARKS[name]()
-    if arguments.data:
+        if name == "particle_filter" and arguments.data:
+            particle_filter(arguments.data / "pomp_ricker.csv")
+        else:
+            BENCHMARKS[name]()
+    if arguments.data and not arguments.names:
         field_data(arguments.data)
 
 

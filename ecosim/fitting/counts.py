@@ -20,7 +20,6 @@ from ecosim.io.tables.reading import Table
 from ecosim.parts.ground import Ground
 
 _PLACES = "site|plot|replicate|rep|location|station|transect|treatment|experiment|tank|cage"
-_KEYS = ["series", "time", "place"]
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class Counts:
         #: The position of each place in the landscape.
         self.positions = self._positions(places)
         kinds = pd.factorize(np.array(table.cells(species), object))[0] if species else 0 * places
-        groups = pd.factorize(pd.MultiIndex.from_arrays([self.row_series, places, kinds]))[0]
+        groups = pd.factorize((self.row_series * len(places) + places) * len(places) + kinds)[0]
         taken = [*self._by, *self._patch, *driving, species, *(each.column for each in sources)]
         self.clock = self._times(given, groups, taken)
         self._gather(sources, places)
@@ -205,64 +204,64 @@ class Counts:
                     yield f'all rows are taken as one series. If each "{name}" is one, give by=.'
 
     def _gather(self, sources: list[Source], places: Array) -> None:
-        table, times, parts = self.table, self.clock.values, []
-        for number, (target, column, rows) in enumerate(sources):
-            keys = dict(zip(_KEYS, (self.row_series[rows], times[rows], places[rows]), strict=True))
-            more = {"value": table.numbers(column)[rows], "position": rows, "source": number}
-            parts.append(pd.DataFrame(keys | more | {"target": self.targets.index(target)}))
-        entries = pd.concat(parts, ignore_index=True)
-        undated = entries[entries.time.isna()]
+        """An entry is one row of one source, and its key a series, a time and a place."""
+        table = self.table
+        source = np.repeat(np.arange(len(sources)), [len(each.rows) for each in sources])
+        position = np.concatenate([each.rows for each in sources])
+        value = np.concatenate([table.numbers(each.column)[each.rows] for each in sources])
+        target = np.array([self.targets.index(each.target) for each in sources])[source]
+        keys = np.column_stack([self.row_series, self.clock.values, places])[position]
+        dated = ~np.isnan(keys[:, 1])
         self.undated = [
             (table.rows[p], self.targets[t])
-            for p, t in zip(undated.position, undated.target, strict=True)
+            for p, t in zip(position[~dated], target[~dated], strict=True)
         ]
-        entries = entries.dropna(subset="time")
-        if not self.layout.repeats:
-            for twice in entries[entries.duplicated([*_KEYS, "source"])].itertuples():
-                raise self._repeated(twice.position, twice.time, entries)
-        entries = entries.assign(repeat=entries.groupby([*_KEYS, "target"]).cumcount())
-        cells = pd.concat([entries[[*_KEYS, "repeat"]], self._starts(entries)]).drop_duplicates()
-        order = pd.MultiIndex.from_frame(cells).sort_values()
-        self.series, self.times, self.places = (order.get_level_values(k).to_numpy() for k in _KEYS)
-        if not len(order) or not (np.diff(self.times) > 0).any():
-            raise ConfigurationError(f"{table.title} needs counts at two times or more.")
-        at = (
-            entries.target.to_numpy(),
-            order.get_indexer(pd.MultiIndex.from_frame(entries[[*_KEYS, "repeat"]])),
+        source, position, value, target, keys = (
+            each[dated] for each in (source, position, value, target, keys)
         )
-        self.values = np.full((len(self.targets), len(order)), np.nan)
+        for twice in () if self.layout.repeats else np.flatnonzero(_earlier(keys, source)):
+            own = source == source[twice]
+            raise self._repeated(position[twice], position[own], keys[own])
+        keys = np.column_stack([keys, _earlier(keys, target)])
+        cells, cell = np.unique(np.vstack([keys, self._starts(keys)]), axis=0, return_inverse=True)
+        self.series, self.times, self.places = (
+            cells[:, 0].astype(int),
+            cells[:, 1],
+            cells[:, 2].astype(int),
+        )
+        if not (np.diff(self.times) > 0).any():
+            raise ConfigurationError(f"{table.title} needs counts at two times or more.")
+        at = target, cell.ravel()[: len(keys)]
+        self.values = np.full((len(self.targets), len(cells)), np.nan)
         #: What the user calls the row of each count, or None if no row was meant to hold one.
         self.rows = np.full(self.values.shape, None)
         self._origins = np.full((*self.values.shape, 2), None)
-        self.values[at], self.rows[at] = (
-            entries.value,
-            table.rows[entries.position].to_numpy(object),
-        )
-        self._origins[(*at, 0)] = entries.position
-        self._origins[(*at, 1)] = [sources[each].column for each in entries.source]
+        self.values[at], self.rows[at] = value, table.rows[position].to_numpy(object)
+        self._origins[(*at, 0)] = position
+        self._origins[(*at, 1)] = [sources[each].column for each in source]
         self.observed = np.isin(self.targets, [each.target for each in sources])
 
-    def _starts(self, entries: pd.DataFrame) -> pd.DataFrame:
+    def _starts(self, keys: Array) -> Array:
         """For each series, a cell without a count at the time that the user says it starts."""
-        first = entries.drop_duplicates("series")[[*_KEYS, "repeat"]]
-        if self.layout.start_time is None:
-            return first
-        start = self.clock.moment(self.layout.start_time)
-        if start > entries.time.min():
+        if self.layout.start_time is None or not len(keys):
+            return keys[:0]
+        start, first = self.clock.moment(self.layout.start_time), keys[:, 1].min()
+        if start > first:
             raise ConfigurationError(
                 f"start_time is {self.clock.spell(start)}, but the counts begin earlier, at "
-                f"{self.clock.spell(entries.time.min())}."
+                f"{self.clock.spell(first)}."
             )
-        return first.assign(time=start)
+        cells = keys[np.unique(keys[:, 0], return_index=True)[1]]
+        cells[:, 1] = start
+        return np.asarray(cells)
 
-    def _repeated(self, position: int, time: float, entries: pd.DataFrame) -> ConfigurationError:
-        table, rows = self.table, entries[entries.source == entries.source.min()]
-        keys = rows[_KEYS].reset_index(drop=True)
+    def _repeated(self, position: int, positions: Array, keys: Array) -> ConfigurationError:
+        table, time = self.table, self.clock.values[position]
         splitting = (
             name
             for name in table.names
-            if len(set(labels := np.array(table.cells(name))[rows.position])) <= len(rows) / 2
-            and not keys.assign(label=labels).duplicated().any()
+            if len(set(labels := np.array(table.cells(name))[positions])) <= len(keys) / 2
+            and not _earlier(keys, pd.factorize(labels)[0]).any()
         )
         return table.error(
             position,
@@ -271,6 +270,15 @@ class Counts:
             f'series, name the column that tells them apart, as in by="{next(splitting, "site")}". '
             "For several counts of one population at one time, give repeats=True.",
         )
+
+
+def _earlier(*columns: Array) -> Array:
+    """For each row, how many before it have the same values."""
+    rows = np.column_stack(columns)
+    order = np.lexsort(rows.T)
+    new = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
+    ranks = np.arange(len(rows))
+    return np.asarray(ranks - np.maximum.accumulate(ranks * new))[np.argsort(order)]
 
 
 def _listed(given: Any) -> list[Any]:

@@ -184,8 +184,8 @@ class TimeFinder:
         return last in ("year", "month", "week", "day", "date") and (values == values.round()).all()
 
     def _repeats(self, values: Array) -> bool:
-        pairs = pd.DataFrame({"group": self._groups, "time": values}).dropna()
-        return bool(pairs.duplicated().any())
+        pairs = (self._groups + 1j * values)[~np.isnan(values)]
+        return len(np.unique(pairs)) < len(pairs)
 
     def _column(self, name: Any) -> Times:
         table, kind = self._table, kind_of(name)

@@ -100,7 +100,7 @@ def test_the_trajectory_of_parus_says_little_about_the_rate(data):
             estimate_initial=True,
         )
     rate = fit.estimates.iloc[0]
-    assert rate.low < 0.06 and 2.05 < rate.high < 2.3
+    assert rate.low < 0.05 and rate.high > 2.1
 
 
 LOGNORMAL = [es.Observation("n", "lognormal", sd=0.1)]

@@ -46,6 +46,8 @@ def read_dates(table: Table, name: Any, form: str | None = None) -> tuple[Any, s
     distinct = [cell for cell in dict.fromkeys(cells) if cell.lower() not in MISSING]
     if form:
         readings = {form: {cell: _by_format(cell, form) for cell in distinct}}
+    elif max(map(len, distinct), default=0) < len("1/99"):
+        return None
     else:
         readings = {order: {} for order in ("ymd", "dmy", "mdy", "ym", "my")}
         for (order, found), cell in itertools.product(readings.items(), distinct[:50]):
