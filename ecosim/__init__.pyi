@@ -1,4 +1,5 @@
 from . import analysis, catalog, chance, plot
+from .analysis.decisions.optimization import optimize
 from .basics.errors import ConfigurationError, SimulationError
 from .fitting.comparison import compare
 from .fitting.fit import fit
@@ -109,6 +110,7 @@ __all__ = [
     "ensemble",
     "fit",
     "likelihood",
+    "optimize",
     "parameter",
     "plot",
     "read_raster",

@@ -1,10 +1,15 @@
 from .bifurcation.branching import bifurcations, branches
 from .bifurcation.diagrams import orbit_diagram
+from .landscape.invasion import invasion_rate
+from .landscape.sensitivities import sensitivity
+from .landscape.spread import invasion_speed
+from .landscape.steady import steady_state
 from .linear.projection import demography
 from .linear.recurrences import closed_form
 from .long_run.attractors import attractor
 from .long_run.exponents import lyapunov
 from .long_run.extinction import persistence_time, quasi_extinction
+from .long_run.starts import basins
 from .long_run.summaries import summarize
 from .space.patterns import pattern
 from .space.spatial import morans_i, spiral_cores, synchrony, wavelength
@@ -19,6 +24,7 @@ from .stability.relations import interactions
 
 __all__ = [
     "attractor",
+    "basins",
     "bifurcations",
     "boundary",
     "branches",
@@ -28,6 +34,8 @@ __all__ = [
     "equilibria",
     "hump_bounds",
     "interactions",
+    "invasion_rate",
+    "invasion_speed",
     "isolate",
     "jacobian",
     "jury",
@@ -38,8 +46,10 @@ __all__ = [
     "pattern",
     "persistence_time",
     "quasi_extinction",
+    "sensitivity",
     "spiral_cores",
     "stability_region",
+    "steady_state",
     "summarize",
     "synchrony",
     "wavelength",

@@ -18,7 +18,8 @@ class Shown:
     """A result that a notebook shows as a table of its attributes."""
 
     def _repr_html_(self) -> str:
-        return as_html(type(self).__name__, vars(self))
+        facts = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        return as_html(type(self).__name__, facts)
 
 
 def as_html(title: str, facts: Mapping[str, Any]) -> str:

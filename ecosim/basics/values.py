@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from ecosim.basics.errors import ConfigurationError
 
 Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 
 class Immutable:

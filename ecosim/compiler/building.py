@@ -20,6 +20,9 @@ from ecosim.parts.formula import Formula
 from ecosim.parts.noise import OneOf
 from ecosim.parts.parameters import Layer
 
+#: No address has this form.
+CHOSEN = "chosen patches"
+
 
 def generation(blueprint: Blueprint) -> Program:
     return Builder(blueprint).program(blueprint.formulas)
@@ -30,7 +33,8 @@ class Builder:
 
     `arrays` names the addresses that have a value for each patch, by default those of step 0. The
     rules named in `called` run as they are written, even if they could be traced. The cautions
-    in `heeded` have been given, and are left out.
+    in `heeded` have been given, and are left out. The refuge named `optional` acts in each patch
+    to the degree of the parameter `CHOSEN`.
     """
 
     def __init__(
@@ -39,7 +43,9 @@ class Builder:
         arrays: Collection[str] | None = None,
         called: Collection[str] = (),
         heeded: Collection[str] = (),
+        optional: str | None = None,
     ) -> None:
+        self._optional = optional
         self._blueprint, self._ground, self._called = blueprint, blueprint.ground, called
         self.graph, self._heeded = Graph(self._ground.size), heeded
         self._arrays = blueprint.parameters.arrays() if arrays is None else arrays
@@ -78,6 +84,10 @@ class Builder:
                 self._ground.size if overrides else 0, np.min_scalar_type(len(overrides))
             )
             for zone, layer in enumerate(overrides, 1):
+                if layer.entry.refuge and layer.entry.refuge.name == self._optional:
+                    share = self._input("parameter", CHOSEN)
+                    value = (1 - share) * value + share * self._layer(layer, None)
+                    continue
                 zones[layer.positions] = zone
                 inside = Term(self.graph, self.graph.array(zones)) == zone
                 value = where(inside, self._layer(layer, inside), value)

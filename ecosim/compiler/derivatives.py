@@ -1,4 +1,4 @@
-"""Exact derivatives of a graph, by the chain rule from its inputs forward."""
+"""Exact derivatives of a graph, by the chain rule forward and in reverse."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecosim.compiler.calls import Slope
-from ecosim.compiler.graph import COMPARISONS, LOGIC, Graph, Node, ancestors
+from ecosim.compiler.graph import COMPARISONS, LOGIC, PATCH, Graph, Node, ancestors
 from ecosim.compiler.terms import Term, where
 
 # For the side from which a derivative is taken, this counts as zero, as it does in 1 - exp(-n).
@@ -21,7 +21,7 @@ def _unless_still(change: Any, result: Any) -> Any:
 
 
 # For each argument: (its change, the result, the arguments) -> the change that it causes. Each is
-# linear in the change, so a reverse derivative can use the same table.
+# linear in the change, so the reverse derivative uses the same table.
 _EFFECTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "add": (lambda d, y, a, b: d, lambda d, y, a, b: d),
     "subtract": (lambda d, y, a, b: d, lambda d, y, a, b: -d),
@@ -49,6 +49,9 @@ _EFFECTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "tanh": (lambda d, y, a: d / np.cosh(a) ** 2,),
 }
 _BRANCHES = ("where", "minimum", "maximum", "absolute")
+_CURVED = _EFFECTS.keys() - {"add", "subtract", "negative", "multiply"}
+#: In reverse, this stands for an infinite slope, so that a factor of 0 further back cancels it.
+ENDLESS = 1e150
 
 
 class Derivatives:
@@ -67,6 +70,77 @@ class Derivatives:
         """The change in each output when each input in `seeds` changes by the value given."""
         changes, zero = self._changes(seeds), self._graph.constant(0)
         return [changes[node].node if node in changes else zero for node in self._outputs]
+
+    def vjp(self, cotangents: Sequence[Node], sources: Collection[Node]) -> dict[Node, Any]:
+        """By each of the `sources`, the derivative of the outputs' sum with these weights."""
+        graph, active = self._graph, set(sources)
+        for node in self._nodes:
+            if not node.boolean and not active.isdisjoint(node.args):
+                active.add(node)
+        # What reaches a single number from all patches is kept apart, to be summed only once.
+        shares: dict[tuple[Node, bool], Any] = {}
+        for node, seed in zip(self._outputs, cotangents, strict=True):
+            shares[node, False] = shares.get((node, False), 0) + Term(graph, seed)
+        found = dict.fromkeys(sources, Term(graph, graph.constant(0)))
+        behind_branch: set[Node] = set()
+        for node in reversed(self._nodes):
+            own, spread = shares.pop((node, False), None), shares.pop((node, True), None)
+            if node not in active or (own is None and spread is None):
+                continue
+            total: Any = (0 if own is None else own) + (
+                0 if spread is None else spread.reduce("sum")
+            )
+            found |= {node: total} if node in found else {}
+            args = node.args[0].args if node.op == "item" else node.args
+            if node.op in _BRANCHES or node in behind_branch:
+                behind_branch.update(args)
+            for index, arg in enumerate(args):
+                if arg in active and (share := self._share(node, index, total)) is not None:
+                    if node in behind_branch and node.op in ("multiply", "item", *_CURVED):
+                        share = _unless_still(total, share)  # A branch not taken may be NaN.
+                    key = arg, node.axes >= PATCH and not arg.axes >= PATCH
+                    shares[key] = shares.get(key, 0) + share
+        return found
+
+    def _share(self, node: Node, index: int, cotangent: Any) -> Any:
+        """What a node hands back to one of its arguments."""
+        graph, result = self._graph, Term(self._graph, node)
+        args: list[Any] = [Term(graph, each) for each in node.args]
+        if node.op in _EFFECTS:
+            share = _EFFECTS[node.op][index](cotangent, result, *args)
+            whole = node.args[-1].op == "constant" and node.args[-1].data >= 1
+            if node.op in ("sqrt", "log") or (node.op == "power" and not (index or whole)):
+                return np.maximum(np.minimum(share, ENDLESS), -ENDLESS)
+            return share
+        if node.op in _BRANCHES:
+            side = self._taken(node, args)
+            if node.op == "absolute":
+                return where(side, -cotangent, cotangent)
+            first = index == len(args) - 2
+            return where(side, cotangent, 0.0) if first else where(side, 0.0, cotangent)
+        if node.op == "move":
+            return result.apply("move", cotangent, data=node.data.transposed)
+        if node.op == "reduce" and node.data.kind != "sum":
+            extreme = (args[0] == result).number()
+            return extreme * (cotangent / extreme.reduce("sum"))
+        if node.op == "reduce" and node.data.positions is not None:
+            inside = np.zeros(graph.patches, bool)
+            inside[node.data.positions] = True
+            return where(Term(graph, graph.array(inside)), cotangent, 0.0)
+        if node.op == "item":
+            call = node.args[0]
+            slope = graph.apply("call", *call.args, data=Slope(call.data, index), axes=call.axes)
+            return Term(graph, graph.apply("item", slope, data=node.data)) * cotangent
+        return cotangent if node.op in ("reduce", "broadcast") else None
+
+    def _taken(self, node: Node, args: list[Any]) -> Any:
+        """Where the first branch is the one whose slope counts, as in `_branch`."""
+        condition = _condition(node.op, args)
+        side = self._side(condition.node, self._inward)
+        if node.op != "where" or side.node is condition.node:
+            return side
+        inner = where(side, *(self._inward.get(arg, 0.0) for arg in node.args[1:]))
+        return where(inner != inner, condition, side)
 
     def _changes(self, seeds: Mapping[Node, Node]) -> dict[Node, Any]:
         changes = {node: Term(self._graph, seed) for node, seed in seeds.items()}
@@ -107,12 +181,11 @@ class Derivatives:
         return None  # Truth values and roundings are constant almost everywhere.
 
     def _branch(self, op: str, args: list[Any], changes: list[Any], inward: Any) -> Any:
+        condition = _condition(op, args)
         if op == "absolute":
-            condition, first, second = args[0] < 0, -changes[0], changes[0]
+            first, second = -changes[0], changes[0]
         else:
             first, second = (0.0 if change is None else change for change in changes[-2:])
-            a, b = args[:2]
-            condition = a if op == "where" else a <= b if op == "minimum" else a >= b
         plain, side = where(condition, first, second), self._side(condition.node, inward)
         if side.node is condition.node:
             return plain
@@ -135,6 +208,12 @@ class Derivatives:
                 side = (decided & side.apply(condition.op, da, db)) | (~decided & side)
             self._sides[condition] = side
         return self._sides[condition]
+
+
+def _condition(op: str, args: list[Any]) -> Any:
+    if op in ("where", "absolute"):
+        return args[0] if op == "where" else args[0] < 0
+    return args[0] <= args[1] if op == "minimum" else args[0] >= args[1]
 
 
 def has_branches(nodes: Sequence[Node]) -> bool:

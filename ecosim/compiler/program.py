@@ -38,7 +38,7 @@ class Program:
 
     The state has a value for each patch, and memory one for each run. The other inputs are
     ("parameter", address), ("shock", address) for noise, ("before", row) for the state at the start
-    of the generation, and the graph's fixed arrays.
+    of the generation, ("fed", key) for what each step is given anew, and the graph's fixed arrays.
     """
 
     graph: Graph

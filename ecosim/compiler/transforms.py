@@ -19,7 +19,7 @@ def batch(program: Program, varied: Collection[Hashable] = ()) -> Program:
     for node in program.nodes():
         if node.op == "input":
             kind, key = node.data
-            own = kind in ("state", "before", "memory", "shock") or (
+            own = kind in ("state", "before", "memory", "shock", "fed") or (
                 kind == "parameter" and key in varied
             )
             new[node] = graph.input(node.data, node.axes | RUN) if own else node
@@ -88,6 +88,54 @@ def jvp(
                 seeds[node] = graph.input(("state", first + row), node.axes)
         state += forward.jvp(seeds)
     return replace(program, state=tuple(state))
+
+
+def linearized(program: Program) -> Program:
+    """Its state is a tangent alone. The states along which that moves are ("fed", row)."""
+    size, graph = len(program.state), program.graph
+    both = unchecked(jvp(program))
+    moves = {graph.input(("state", row)): graph.input(("fed", row)) for row in range(size)}
+    moves |= {graph.input(("state", size + i)): graph.input(("state", i)) for i in range(size)}
+    return substituted(replace(both, state=both.state[size:], effects=()), moves)
+
+
+def vjp(
+    program: Program, sums: Sequence[tuple[Node, Node]] = (), maps: Sequence[Node] = ()
+) -> Program:
+    """The reverse derivative, which steps back in time. Its state is the cotangent.
+
+    The state before the step is ("fed", row), and the weight of each observed value is ("fed",
+    ("weight", column)). For each pair in `sums`, it observes the cotangent of the first node times
+    the second, over all patches. For each node in `maps`, a further row adds up its cotangents.
+    """
+    graph, size = program.graph, len(program.state)
+    states = [graph.input(("state", row)) for row in range(size)]
+    rows = [graph.input(("cotangent", row)) for row in range(size + len(maps))]
+    weights = [graph.input(("fed", ("weight", i)), NOWHERE) for i in range(len(program.observed))]
+    found = derivatives(program, [*program.state, *program.observed]).vjp(
+        [*rows[:size], *weights], [*states, *maps, *(node for node, _ in sums)]
+    )
+    totals = [Term(graph, row) + found[node] for row, node in zip(rows[size:], maps, strict=True)]
+    observed = [found[node] * Term(graph, factor) for node, factor in sums]
+    observed = [
+        each.reduce("sum") if node.axes else each
+        for each, (node, _) in zip(observed, sums, strict=True)
+    ]
+    state = tuple(each.node for each in (*(found[node] for node in states), *totals))
+    moves = {node: graph.input(("fed", row)) for row, node in enumerate(states)}
+    moves |= {node: graph.input(("state", row)) for row, node in enumerate(rows)}
+    return substituted(Program(graph, state, observed=tuple(t.node for t in observed)), moves)
+
+
+def chained(program: Program, stages: Sequence[Mapping[Node, Node]]) -> Program:
+    """Several steps as one. Each has other nodes in the place of those in its stage."""
+    graph, effects = program.graph, list[Check | Node]()
+    inputs = [graph.input(("state", row)) for row in range(len(program.state))]
+    last = replace(program, state=tuple(inputs))
+    for stage in stages:
+        last = substituted(program, {**stage, **dict(zip(inputs, last.state, strict=True))})
+        effects += last.effects
+    return replace(last, effects=tuple(effects))
 
 
 def accumulate(

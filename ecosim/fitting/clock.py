@@ -17,10 +17,16 @@ from ecosim.compiler.terms import Term
 from ecosim.compiler.transforms import substituted
 from ecosim.fitting.counts import Counts
 from ecosim.parts.description import Description
+from ecosim.parts.rules.fields import varies
 from ecosim.parts.rules.rates import RateRule
 
 # Months and years differ in length by this share.
 _CALENDAR = 0.11
+
+
+def covariate_at(course: Array, step: int) -> float:
+    """After the table's end, its last value holds."""
+    return float(np.take(course, step, mode="clip"))
 
 
 class Clock:
@@ -67,8 +73,22 @@ class Clock:
             self.schedule = {address: typical[address] * shares[None] for address in paces}
         #: By address, the column that drives it. Those in `sloped` have a slope.
         self.driven: dict[str, Any] = {}
+        self._known_until: dict[tuple[Any, int], float] = {}
         for key, column in (counts.layout.covariates or {}).items():
-            self.driven[blueprint.addresses.numeric(key, "covariates")] = counts.table.find(column)
+            address = blueprint.addresses.numeric(key, "covariates")
+            entry = blueprint.addresses.entries[address]
+            if varies(entry.value) or blueprint.parameters.seasons.get(entry.part_of or ""):
+                raise ConfigurationError(
+                    f'covariates: "{key}" varies in this model already. Give it a number first. '
+                    f'For an EnvironmentalNoise, let the column drive "{key}.mean".'
+                )
+            self.driven[address] = counts.table.find(column)
+        for layer in blueprint.parameters.scheduled if counts.series.any() else ():
+            if getattr(layer.entry.value, "func", None) is covariate_at:
+                self.notes.append(
+                    f'"{layer.address}" follows the covariate of the first series of an earlier '
+                    "fit, in all series."
+                )
         self.sloped = [address for address in self.driven if address in estimated]
         for address, column in self.driven.items():
             self.schedule[self.input(address)] = self._checked(address, self._covariate(column))
@@ -107,14 +127,20 @@ class Clock:
             raise ConfigurationError(f'The fit has no covariate "{column}". {hint}')
         for address, column in self.driven.items():
             future = as_numbers(f'The future of "{column}"', given.get(column, []))
-            if np.shape(future) not in ((), (more,)):
+            if np.shape(future) not in ((), (more,), (more - 1,)):
                 raise ConfigurationError(
                     f'A forecast needs the future of "{column}": one number, or one for each of '
                     f'its {more} steps. Give covariates={{"{column}": ...}}.'
                 )
             course = np.pad(self.schedule[self.input(address)], ((0, 0), (0, more)), "edge")
             for series, row in enumerate(course):
-                row[self.steps[counts.series == series].max() :][:more] = future
+                last = self.steps[counts.series == series].max(initial=0)
+                if self._known_until[column, series] < last:
+                    raise ConfigurationError(
+                        f'A forecast needs "{column}" in the last row of each series too, because '
+                        "that value acts in its first step."
+                    )
+                row[last + 1 :][: more - 1] = np.resize(future, more - 1)
             twin.schedule[self.input(address)] = self._checked(address, course)
         return twin
 
@@ -171,6 +197,7 @@ class Clock:
                 whose = f" for {counts.series_name(series)}" * (counts.series_labels is not None)
                 raise ConfigurationError(f'{table.title}: "{column}" has no value{whose}.')
             steps = np.interp(means[series].index, *self._grid[::-1])
+            self._known_until[column, series] = steps[-1]
             course.append(np.interp(np.arange(self.steps.max() + 1), steps, means[series]))
             own = self.steps[counts.series == series]
             needed = np.arange(own.min(), own.max()) if len(own) else own

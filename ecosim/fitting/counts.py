@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -77,6 +78,13 @@ class Counts:
         taken = [*self._by, *self._patch, *driving, species, *(each.column for each in sources)]
         self.clock = self._times(given, groups, taken)
         self._gather(sources, places)
+        for name in (*self._by, *[species] * bool(species)):
+            for one, other in _look_alike(table.cells(name), plurals=name == species):
+                warnings.warn(
+                    f'{table.title}: "{name}" has both "{one}" and "{other}". If they are the '
+                    "same, spell them alike.",
+                    stacklevel=4,
+                )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"table": None}
@@ -245,7 +253,10 @@ class Counts:
         """For each series, a cell without a count at the time that the user says it starts."""
         if self.layout.start_time is None or not len(keys):
             return keys[:0]
-        start, first = self.clock.moment(self.layout.start_time), keys[:, 1].min()
+        start, first = (
+            self.clock.moment(self.layout.start_time, self.layout.date_format),
+            keys[:, 1].min(),
+        )
         if start > first:
             raise ConfigurationError(
                 f"start_time is {self.clock.spell(start)}, but the counts begin earlier, at "
@@ -279,6 +290,16 @@ def _earlier(*columns: Array) -> Array:
     new = np.diff(rows[order], axis=0, prepend=np.nan).any(axis=1)
     ranks = np.arange(len(rows))
     return np.asarray(ranks - np.maximum.accumulate(ranks * new))[np.argsort(order)]
+
+
+def _look_alike(labels: list[str], *, plurals: bool) -> Iterator[tuple[str, str]]:
+    known: dict[str, str] = {}
+    for label in dict.fromkeys(labels):
+        key = re.sub(r"[\s_]+|\.$", "", unicodedata.normalize("NFKC", label).casefold())
+        first = known.setdefault(key.removesuffix("s") if plurals else key, label)
+        # The labels of species are matched whatever their case.
+        if first != label and not (plurals and first.casefold() == label.casefold()):
+            yield first, label
 
 
 def _listed(given: Any) -> list[Any]:

@@ -105,8 +105,8 @@ def fit(
     if unknowns.has_settings or now.custom_logic:
         if covariates or method != "trajectory":
             raise ConfigurationError(
-                'fit: agents, or a distance among the unknowns, need method="trajectory" and no '
-                "covariates."
+                "fit: agents, or a distance or season among the unknowns, need "
+                'method="trajectory" and no covariates.'
             )
     kind, rows = _start(now, counts, method, initial, estimate_initial)
     unknowns.add_starts(now.blueprint, counts, rows, _first_states(now, counts, seen, rows))
@@ -124,7 +124,11 @@ def fit(
             **options,
         )
     else:
-        options["from_model"] = kind == "known" or patch is not None
+        options["from_model"] = (
+            kind == "known"
+            or patch is not None
+            or (start_time is not None and method == "trajectory")
+        )
         problem = LeastSquares(
             model, counts, clock, unknowns, method=method, scale=scale, **options
         )

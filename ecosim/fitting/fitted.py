@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from ecosim.basics.values import Array
-from ecosim.fitting.clock import Clock
+from ecosim.fitting.clock import Clock, covariate_at
 from ecosim.model.access import blueprint_of, install, state_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.blueprint import Blueprint
-from ecosim.parts.noise import Seasonal
-from ecosim.parts.rules.management import AtSteps
 
 
 def fitted_model(
@@ -26,10 +22,10 @@ def fitted_model(
     series: int,
 ) -> Ecosystem:
     """With these values, in the `state` in which that series begins. Its step 0 is that `step`."""
-    blueprint = blueprint_of(model)
-    changes: dict[str, Any] = {k: v for k, v in values.items() if k in blueprint.addresses.entries}
-    for layer in blueprint.parameters.scheduled if step else ():
-        changes |= _later(layer.address, layer.entry.value, step)
+    blueprint, model = blueprint_of(model), model.with_parameters({})
+    own = {key: value for key, value in values.items() if key in blueprint.addresses.entries}
+    install(model, blueprint_of(model).changed(own).later(step))
+    changes: dict[str, Any] = {}
     for address in clock.driven:
         course = clock.schedule[clock.input(address)][series, step:]
         if address in clock.sloped:
@@ -37,29 +33,10 @@ def fitted_model(
         if blueprint.addresses.entries[address].part_of:
             changes[address] = float(course.mean())  # The mean of a noise cannot change in time.
         else:
-            changes[address] = functools.partial(_at, course)
+            changes[address] = functools.partial(covariate_at, course)
     fitted = model.with_parameters(changes)
-    own = blueprint_of(fitted)
-    if not own.landscape.shape:
-        populations = own.populations_at(state[:, 0])
-        install(fitted, Blueprint(populations, own.rules, individuals=own.individuals))
+    if not (final := blueprint_of(fitted)).landscape.shape:
+        populations = final.populations_at(state[:, 0])
+        install(fitted, Blueprint(populations, final.rules, individuals=final.individuals))
     state_of(fitted)[...] = state.reshape(state_of(fitted).shape)
     return fitted
-
-
-def _later(address: str, function: Callable[[int], Any], steps: int) -> dict[str, Any]:
-    if isinstance(function, AtSteps):
-        left = [each - steps for each in function.steps if each > steps]
-        return {f"{address.rpartition('.')[0]}.steps": left}
-    if isinstance(function, Seasonal):
-        return {address: Seasonal([function(steps + each) for each in range(function.period)])}
-    return {address: functools.partial(_shifted, function, steps)}
-
-
-def _shifted(function: Callable[[int], Any], by: int, step: int) -> Any:
-    return function(step + by)
-
-
-def _at(course: Array, step: int) -> float:
-    """After the table's end, its last value holds."""
-    return float(np.take(course, step, mode="clip"))

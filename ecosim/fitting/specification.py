@@ -101,10 +101,10 @@ class Specification:
         return np.full(len(draws), self._own[address])
 
     def start(self, series: int, draws: Array) -> Array:
-        """`[variable, set]`. An estimated start stands for its past too."""
+        """`[variable, set]`. An estimated start stands for its past too, if none is given."""
         blueprint = self.model.blueprint
         state = np.repeat(self.model.state.reshape(-1, 1), len(draws), axis=1)
         for index, (own, row) in enumerate(self.starts, len(self.addresses)):
-            lags = [lag for lag in blueprint.lags if lag.population == blueprint.names[row]]
-            state[[row, *blueprint.rows(lags)] if own == series else []] = draws[:, index]
+            if own == series:
+                state[blueprint.rows_of_start(blueprint.names[row])] = draws[:, index]
         return state

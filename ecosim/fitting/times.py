@@ -14,14 +14,14 @@ import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, Range, as_number
-from ecosim.io.tables.dates import read_dates, read_months
+from ecosim.io.tables.dates import read_dates, read_months, read_winters
 from ecosim.io.tables.reading import Table
 
 _NAMES = ("step", "time", "generation", "year", "month", "week", "day", "hour", "date", "t")
 _SYNONYMS = {"yr": "year", "mon": "month", "wk": "week", "doy": "day", "gen": "generation"}
 _YEAR, _EPOCH = 365.2425, pd.Timestamp(0)
 _DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": _YEAR / 12, "year": _YEAR}
-_CYCLES = {"week": 52, "day": 365, "hour": 24}
+_CYCLES = {"week": 52, "day": 365, "hour": 24, "year": 100}
 
 
 @dataclass(frozen=True)
@@ -51,11 +51,15 @@ class Times:
         text = str(self.labels(np.array([value]))[0]).removesuffix(" 00:00:00")
         return text[:7] if self.unit == "month" else text
 
-    def moment(self, given: Any) -> float:
+    def moment(self, given: Any, form: str | None) -> float:
         """A user's time, as one of the values."""
         if self.unit is None:
             return as_number("start_time", float(given) if _is_numeral(given) else given)
         try:
+            if isinstance(given, str) and form and not re.match(r"\d{4}-", given):
+                given = pd.to_datetime(given, format=form)
+            if not re.match(r"\d{4}", str(given)):
+                raise ValueError
             return float(_dated("", pd.DatetimeIndex([str(given)]), self.unit).values[0])
         except ValueError:
             raise ConfigurationError(
@@ -167,7 +171,7 @@ class TimeFinder:
         if table.is_numeric(name) and kind_of(name) != "date" and name != table.names[0]:
             return False
         if not self._format:
-            return bool(read_dates(table, name))
+            return read_winters(table, name) is not None or bool(read_dates(table, name))
         with contextlib.suppress(ConfigurationError):
             return bool(read_dates(table, name, self._format))
         return False
@@ -190,6 +194,8 @@ class TimeFinder:
     def _column(self, name: Any) -> Times:
         table, kind = self._table, kind_of(name)
         numeric = table.is_numeric(name)
+        if not (numeric or self._format) and (years := read_winters(table, name)) is not None:
+            return Times(str(name), years, columns=(name,))
         if (not numeric or kind in ("date", "day", "month", "time", None)) and (
             dates := read_dates(table, name, self._format)
         ):
@@ -201,8 +207,8 @@ class TimeFinder:
             values = self._unwrapped(name, values)
         elif kind in _CYCLES and self._wraps(values, _CYCLES[kind]) and not self._repeats(values):
             raise ConfigurationError(
-                f'{table.title}: "{name}" seems to start again partway. Give dates, or a list such '
-                f'as time=["Year", "{name}"]. If it does not, sort the rows.'
+                f'{table.title}: "{name}" seems to start again partway. Give dates, years in '
+                f'full, or a list such as time=["Year", "Week"]. If it does not, sort the rows.'
             )
         return Times(str(name), values, columns=(name,))
 

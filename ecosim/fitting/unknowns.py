@@ -12,7 +12,7 @@ from ecosim.basics.errors import ConfigurationError, check_unique
 from ecosim.basics.values import Array, Range, as_number
 from ecosim.fitting.counts import Counts
 from ecosim.parts.blueprint import Blueprint
-from ecosim.parts.noise import Noise
+from ecosim.parts.noise import Noise, Seasonal
 
 
 class Unknowns:
@@ -44,6 +44,14 @@ class Unknowns:
                 name = key if len(found) == 1 else key + address[address.rindex("[") :]
                 entry = self._addresses.entries[address]
                 value, allowed = given.get(address, entry.value), entry.field.allowed
+                if entry.start_of:
+                    raise ConfigurationError(
+                        f'fit: to estimate a start, give estimate_initial=["{entry.start_of}"].'
+                    )
+                if isinstance(entry.value, Seasonal):
+                    raise ConfigurationError(
+                        f'fit: "{key}" is seasonal. Estimate "{key}.season_0" and so on.'
+                    )
                 if isinstance(entry.value, Noise):
                     raise ConfigurationError(
                         f'fit: "{key}" is noise. Estimate "{key}.mean" and "{key}.sd" of an '
@@ -58,9 +66,11 @@ class Unknowns:
 
     @property
     def has_settings(self) -> bool:
-        """Whether one shapes the model itself, as the distance of a kernel does."""
+        """Whether one shapes the model itself, as a kernel's distance or a season does."""
         entries = self._addresses.entries
-        return any(entries[each].field.convert for each in self.addresses if each in entries)
+        own = [entries[each] for each in self.addresses if each in entries]
+        wholes = (entries[each.part_of].value for each in own if each.part_of)
+        return any(e.field.convert for e in own) or any(isinstance(e, Seasonal) for e in wholes)
 
     def add_slopes(self, addresses: Sequence[str]) -> None:
         for address in addresses:

@@ -30,6 +30,19 @@ def describe(model: Any, who: str = "This") -> Description:
     )
 
 
+def standing_at(model: Description) -> Ecosystem:
+    """A new model of these equations, whose step 0 is that moment."""
+    blueprint = model.blueprint.later(model.step)
+    spatial = bool(blueprint.landscape.shape)
+    return Ecosystem(
+        populations=blueprint.populations_at(model.state if spatial else model.state[:, 0]),
+        rules=blueprint.rules,
+        landscape=blueprint.landscape,
+        refuges=blueprint.refuges,
+        engine=model.engine,
+    )
+
+
 def blueprint_of(model: Ecosystem) -> Blueprint:
     return model._blueprint
 

@@ -160,6 +160,12 @@ class Ecosystem(mesa_compat.Model):
         if blueprint.variables != twin._blueprint.variables:
             twin._state.restart(blueprint.initial_state())
             twin._counted.clear()
+        for key in values:
+            if key in blueprint.addresses.entries and (
+                name := blueprint.addresses.entries[key].start_of
+            ):
+                rows = blueprint.rows_of_start(name)
+                twin._state.writable()[rows] = blueprint.initial_state()[rows]
         twin._install(blueprint)
         if rng is not None or self._first_rng is None:
             twin._seed_with(rng)

@@ -10,7 +10,8 @@ from typing import Any
 from ecosim.basics.errors import ConfigurationError, suggestion
 from ecosim.basics.values import Range
 from ecosim.parts.matrices import in_order
-from ecosim.parts.noise import EnvironmentalNoise
+from ecosim.parts.noise import EnvironmentalNoise, Seasonal
+from ecosim.parts.population import Population
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.fields import Field, entries
@@ -31,12 +32,14 @@ class Entry:
     target: str | None = None
     #: Those of its rule, by which the entries of a list or matrix may be labeled.
     populations: tuple[Any, ...] = ()
-    #: If it is the mean or sd of a noise, the address of that.
+    #: If it is the mean or sd of a noise, or one season, the address of the whole.
     part_of: str | None = None
+    #: If it is a population's start, the name of that.
+    start_of: str | None = None
 
 
 class _WithParts(dict[str, Any]):
-    """The mean and sd of a noise can be looked up too, but are not listed beside it."""
+    """Starts, seasons and the parts of a noise can be looked up, but are not listed."""
 
     def __init__(self, listed: Mapping[str, Any], parts: Mapping[str, Any]) -> None:
         super().__init__(listed)
@@ -52,7 +55,9 @@ class _WithParts(dict[str, Any]):
 class Addresses:
     """Every value of a model by `"<rule>.<field>"` or `"<refuge>.<key>"`."""
 
-    def __init__(self, rules: Sequence[Rule], refuges: Sequence[Refuge]) -> None:
+    def __init__(
+        self, rules: Sequence[Rule], refuges: Sequence[Refuge], populations: Sequence[Population]
+    ) -> None:
         self._refuges = [refuge.name for refuge in refuges]
         self._parts: dict[str, Entry] = {}
         self.entries: dict[str, Entry] = _WithParts({}, self._parts)
@@ -65,8 +70,8 @@ class Addresses:
                 entry = self.entries[target]
                 if entry.part_of:
                     raise ConfigurationError(
-                        f'Refuge("{refuge.name}"): give "{entry.part_of}" a whole noise of its '
-                        "own. With the same source=, it has the same good and bad years."
+                        f'Refuge("{refuge.name}"): give "{entry.part_of}" a whole noise or Seasonal of its '
+                        "own. With the same source=, noise has the same good and bad years."
                     )
                 if entry.field.convert or entry.refuge:
                     raise ConfigurationError(
@@ -75,9 +80,17 @@ class Addresses:
                     )
                 field = replace(entry.field, allowed=entry.field.allowed_in_a_patch)
                 self._add(f"{refuge.name}.{key}", Entry(key, field, value, refuge, target))
+        for each in populations:
+            if (address := f"{each.name}.initial") not in self.entries and not each.agents:
+                field = Field(convert=lambda what, value: value)
+                self._parts[address] = Entry(address, field, each.initial, start_of=each.name)
 
     def _add(self, address: str, entry: Entry) -> None:
         self.entries[address] = entry
+        for part, value in entry.value._parts.items() if isinstance(entry.value, Seasonal) else ():
+            self._parts[f"{address}.{part}"] = replace(
+                entry, key=f"{entry.key}.{part}", value=value, part_of=address
+            )
         if isinstance(noise := entry.value, EnvironmentalNoise):
             means = {"lognormal": Range(0, positive=True), "beta": Range(0, 1, positive=True)}
             mean, own = means.get(noise.distribution, Range()), entry.field.allowed
@@ -173,8 +186,8 @@ class Addresses:
         return expanded
 
     def whole(self, values: Mapping[str, Any], who: str) -> dict[str, Any]:
-        """Expanded `values`, with new noises in the place of new means and deviations."""
-        found = {address: v for address, v in values.items() if address not in self._parts}
+        """Expanded `values`, with whole noises and seasonal values in the place of their parts."""
+        found = {key: v for key, v in values.items() if not self.entries[key].part_of}
         changes: dict[str, dict[str, Any]] = {}
         for address in values.keys() - found.keys():
             noise, _, part = address.rpartition(".")

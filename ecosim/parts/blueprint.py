@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -15,13 +15,14 @@ from ecosim.parts.addresses import Addresses, Entry
 from ecosim.parts.formula import Formula
 from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.base import Landscape, SinglePatch
-from ecosim.parts.noise import Noise, Source
+from ecosim.parts.noise import Noise, Seasonal, Source
 from ecosim.parts.parameters import Parameters
 from ecosim.parts.population import Lag, Population
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.activate import Activate
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.chance import DemographicNoise
+from ecosim.parts.rules.management import AtSteps
 
 T = TypeVar("T")
 # The rest follows from these.
@@ -113,7 +114,7 @@ class Blueprint(Immutable):
 
     @cached_property
     def addresses(self) -> Addresses:
-        return Addresses(self.equations, self.refuges)
+        return Addresses(self.equations, self.refuges, self.populations)
 
     @cached_property
     def parameters(self) -> Parameters:
@@ -243,12 +244,40 @@ class Blueprint(Immutable):
         return state
 
     def populations_at(self, state: Array) -> list[Population]:
-        """The populations, starting from one patch's value of each variable."""
+        """The populations, starting from this number or map of each variable."""
         started = []
         for row, population in enumerate(self.populations):
             rows = self.rows(lag for lag in self.lags if lag.population == population.name)
-            started.append(population._starting_at(state[row], state[rows].tolist() or None))
+            started.append(population._starting_at(state[row], list(state[rows]) or None))
         return started
+
+    def rows_of_start(self, name: str) -> list[int]:
+        """Those that a population's `initial` fills: its own, and its lags if it has no `past`."""
+        row, lags = self.names.index(name), [lag for lag in self.lags if lag.population == name]
+        return [row, *(self.rows(lags) if self.populations[row]._past is None else ())]
+
+    def with_refuge(self, refuge: Refuge) -> Blueprint:
+        return Blueprint(self.populations, self.rules, self.landscape, [*self.refuges, refuge])
+
+    def without_thresholds(self, names: Collection[str]) -> Blueprint:
+        populations = [
+            Population(each.name, negative=each.negative) if each.name in names else each
+            for each in self.populations
+        ]
+        return Blueprint(populations, self.rules, self.landscape, self.refuges)
+
+    def later(self, steps: int) -> Blueprint:
+        """The same model, with what it did at this step happening at step 0."""
+        changes: dict[str, Any] = {}
+        for layer in self.parameters.scheduled if steps else ():
+            address, function = layer.address, layer.entry.value
+            if isinstance(function, AtSteps):
+                changes[f"{address.rpartition('.')[0]}.steps"] = function.after(steps)
+            elif isinstance(function, Seasonal):
+                changes[address] = Seasonal([function(steps + i) for i in range(function.period)])
+            else:
+                changes[address] = partial(_shifted, function, steps)
+        return self.changed(changes) if changes else self
 
     def changed(self, values: Mapping[str, Any], who: str = "with_parameters") -> Blueprint:
         """The same model with new values for the parameters at these addresses."""
@@ -267,7 +296,12 @@ class Blueprint(Immutable):
         ]
         if any(_reshapes(self.addresses.entries[address], new[address]) for address in new):
             chance: dict[str, Any] = {"individuals": self.individuals, "replicate": self.replicate}
-            return Blueprint(self.populations, rules, self.landscape, refuges, **chance)
+            starts = {self.addresses.entries[key].start_of: value for key, value in new.items()}
+            populations = [
+                each._starting_at(starts[each.name], each._past) if each.name in starts else each
+                for each in self.populations
+            ]
+            return Blueprint(populations, rules, self.landscape, refuges, **chance)
         twin = object.__new__(Blueprint)
         twin._set(**self.__getstate__() | {"rules": tuple(rules), "refuges": tuple(refuges)})
         # What a rule reads outside itself may have changed since it was tried.
@@ -278,21 +312,26 @@ class Blueprint(Immutable):
 
     def uniform(self, formulas: Iterable[Formula], where: Any, *, refuges: bool) -> list[Rule]:
         """These rules with the one value that each parameter has at the positions `where`."""
-        rules = []
-        for formula in formulas:
-            values = {}
-            for address in formula.fields:
-                value = (
-                    self.parameters.typical(address) if refuges else self.parameters.inputs[address]
+        parameters = self.parameters
+
+        def at(address: str, step: int) -> float:
+            value = parameters.typical(address, step, refuges=refuges)
+            value = np.ravel(value)[where] if np.ndim(value) else [value]
+            if np.ptp(value):
+                raise ConfigurationError(
+                    f'"{address}" differs among patches. Take one, with isolate(model, patch).'
                 )
-                value = np.ravel(value)[where] if np.ndim(value) else [value]
-                if np.ptp(value):
-                    raise ConfigurationError(
-                        f'"{address}" differs among patches. Take one, with isolate(model, patch).'
-                    )
-                values[address] = value[0]
-            rules.append(formula.rule._with(values, checked=True)._in_one_patch())
-        return rules
+            return float(value[0])
+
+        def course(address: str) -> Any:
+            steps = range(parameters.period if address in parameters.varying else 1)
+            values = [at(address, step) for step in steps]
+            return Seasonal(values) if np.ptp(values) else values[0]
+
+        return [
+            each.rule._with({a: course(a) for a in each.fields}, checked=True)._in_one_patch()
+            for each in formulas
+        ]
 
     def _name_everything(self) -> None:
         names = tuple(population.name for population in self.populations)
@@ -331,6 +370,10 @@ class Blueprint(Immutable):
             f"A model of {self.landscape._size:,} patches",
             "Use a smaller landscape.",
         )
+
+
+def _shifted(function: Callable[[int], Any], by: int, step: int) -> Any:
+    return function(step + by)
 
 
 def _reshapes(entry: Entry, value: Any) -> bool:

@@ -82,6 +82,10 @@ class Formula:
         )
 
     @property
+    def reach(self) -> int:
+        return self.rule._reach
+
+    @property
     def is_local(self) -> bool:
         """For a built-in rule."""
         return self.rule._is_local

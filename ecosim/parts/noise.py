@@ -313,6 +313,13 @@ class Seasonal(Varying):
         return self.values[step % len(self.values)]
 
     @property
+    def _parts(self) -> dict[str, Any]:
+        return {f"season_{index}": value for index, value in enumerate(self.values)}
+
+    def _with(self, **values: Any) -> Self:
+        return type(self)((self._parts | values).values())
+
+    @property
     def _tables(self) -> list[Any]:
         return sorted(self.values, key=np.ndim, reverse=True)
 
@@ -352,3 +359,19 @@ def _extremes(values: Sequence[Any]) -> tuple[float, float]:
 
 def _spelled(options: dict[str, Any]) -> str:
     return "".join(f", {key}={brief(value)}" for key, value in options.items())
+
+
+class Schedule(Immutable):
+    """A parameter's values from the step `first` on. After its end, the last one holds."""
+
+    values: tuple[float, ...]
+    first: int
+
+    def __init__(self, values: Iterable[float], first: int) -> None:
+        self._set(values=tuple(values), first=first)
+
+    def __call__(self, step: int) -> float:
+        return self.values[min(max(step - self.first, 0), len(self.values) - 1)]
+
+    def __repr__(self) -> str:
+        return f"<schedule of {len(self.values)} steps>"

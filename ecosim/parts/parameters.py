@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,7 +51,7 @@ class Layer:
 
     @property
     def parts(self) -> dict[str, str]:
-        """The inputs of its noise, by their names in `shaped`."""
+        """The inputs of its seasons, or of its noise by their names in `shaped`."""
         return {part: f"{self.address}.{part}" for part in self.entry.value._parts}
 
     def shaped(self, parts: dict[str, Any], shock: Any) -> Any:
@@ -98,11 +99,17 @@ class Parameters:
             for part, value in layer.entry.value._parts.items():
                 allowed = Range(0) if part == "sd" else None
                 self.inputs[layer.parts[part]] = self._checked(layer, value, allowed)
+        #: For each seasonal layer, the addresses of its seasons.
+        self.seasons: dict[str, list[str]] = {}
         for layer in self.scheduled:
-            for value in (
-                layer.entry.value.values if isinstance(layer.entry.value, Seasonal) else ()
-            ):
-                self._checked(layer, value)
+            if isinstance(layer.entry.value, Seasonal):
+                self.seasons[layer.address] = list(layer.parts.values())
+                for address, value in zip(
+                    layer.parts.values(), layer.entry.value.values, strict=True
+                ):
+                    self.inputs[address] = self._checked(layer, value)
+        #: The steps after which all of those repeat.
+        self.period = math.lcm(*map(len, self.seasons.values()))
         for address, layers in self.layers.items():
             self._refuse_disagreement(address, layers[1:])
 
@@ -128,6 +135,11 @@ class Parameters:
             or (own.variate and any(each in arrays for each in own.parts.values()))
             or (spatial and own.variate and not own.shared)
         )
+
+    @property
+    def functions_of_the_step(self) -> list[str]:
+        """The layers that change with the step, but not by seasons."""
+        return [layer.address for layer in self.scheduled if layer.address not in self.seasons]
 
     @property
     def functions(self) -> list[Any]:
@@ -178,14 +190,15 @@ class Parameters:
             return None
         return (own, own) if isinstance(own, float) else (float(own.min()), float(own.max()))
 
-    def typical(self, address: str) -> Any:
-        """A rule's parameter in each patch at step 0, with noise at its mean."""
+    def typical(self, address: str, step: int = 0, *, refuges: bool = True) -> Any:
+        """A rule's parameter in each patch, with noise at its mean."""
         own, *overrides = self.layers[address]
-        if not overrides:
-            return self.inputs[own.address]
-        merged = np.full(self._landscape._layout, self.inputs[own.address])
+        if not (overrides and refuges):
+            return self._value(own, step)
+        merged = np.full(self._landscape._layout, self._value(own, step))
         for layer in overrides:
-            merged.ravel()[layer.positions] = self._in(layer, layer.positions)
+            values = np.broadcast_to(self._value(layer, step), merged.shape)
+            merged.ravel()[layer.positions] = values.ravel()[layer.positions]
         return merged
 
     @cached_property

@@ -1,4 +1,5 @@
 from .diagrams import branches, orbit_diagram, regions
+from .effects import basins, sensitivity, shape, space_time
 from .evidence import fit
 from .maps import density
 from .movies import animation
@@ -8,6 +9,7 @@ from .time_series import series
 
 __all__ = [
     "animation",
+    "basins",
     "branches",
     "cobweb",
     "density",
@@ -20,5 +22,8 @@ __all__ = [
     "phase_plane",
     "quasi_extinction",
     "regions",
+    "sensitivity",
     "series",
+    "shape",
+    "space_time",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LogNorm, Normalize
+from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.ticker import MaxNLocator
 
 from ecosim.basics.errors import ConfigurationError, suggestion
@@ -21,7 +21,7 @@ from ecosim.parts.landscapes.lattice import Lattice
 from ecosim.plot import style
 from ecosim.plot.marks import Marks
 
-_COLORS = colormaps["viridis"].with_extremes(bad="#d9d9d9")
+COLORS = colormaps["viridis"].with_extremes(bad="#d9d9d9")
 _DECADES = 8
 
 
@@ -65,8 +65,15 @@ class Map:
     """A map whose densities can be exchanged, frame after frame."""
 
     def __init__(
-        self, model: Ecosystem, population: str, norm: Any, ax: Axes, quantity: str = "density"
+        self,
+        model: Ecosystem,
+        population: str,
+        norm: Any,
+        ax: Axes,
+        quantity: str = "density",
+        colors: Colormap = COLORS,
     ) -> None:
+        self._colors = colors
         self.ax, self._norm, self._name = ax, norm, style.text(population)
         self._landscape = landscape = model.landscape
         if not landscape.shape:
@@ -136,7 +143,7 @@ class Map:
     def _lattice(self, model: Ecosystem) -> Any:
         ax, shape = self.ax, model.landscape.shape
         image = ax.imshow(
-            np.ones(shape), _COLORS, self._norm, origin="upper", interpolation="nearest"
+            np.ones(shape), self._colors, self._norm, origin="upper", interpolation="nearest"
         )
         # On a real map a refuge has thousands of small fragments, and bold lines would hide all.
         strokes = [("black", 2.4), ("white", 1.0)] if max(shape) <= 150 else [("white", 0.15)]
@@ -162,7 +169,9 @@ class Map:
             aspect = 1 / max(np.cos(np.radians(y.mean())), 0.1)
             self.ax.set(xlabel="longitude", ylabel="latitude", aspect=aspect)
         self.ax.margins(0.08)
-        return self.ax.scatter(x, y, size, np.ones(len(x)), cmap=_COLORS, norm=self._norm, lw=0)
+        return self.ax.scatter(
+            x, y, size, np.ones(len(x)), cmap=self._colors, norm=self._norm, lw=0
+        )
 
 
 def counts_agents(model: Ecosystem, population: str) -> bool:

@@ -9,9 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ecosim.basics.errors import ConfigurationError
+
 # The palette of Okabe and Ito (2008), without its yellow, which is faint on white.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.")
+
+
+def require(given: object, kind: Any, what: str) -> None:
+    if not isinstance(given, kind):
+        raise ConfigurationError(f"This plot takes {what}, not a {type(given).__name__}.")
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:

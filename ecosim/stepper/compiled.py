@@ -147,6 +147,7 @@ class Compiled:
                 held[slot], held[-slot] = value, stored
                 words[slot], words[slot + 1] = stored.ctypes.data, 0
         words[table.STATE], words[table.NEXT_STATE] = address(runs.state), address(runs.spare)
+        words[table.TRAIL] = 0 if runs.trail is None else runs.state.size
         if runs.before is not None:
             words[table.BEFORE] = address(runs.before)
         if len(runs.spare_memory):

@@ -48,6 +48,7 @@ class Execution:
         self._needs_rows = not (self._in_one_go and compiled)
         places = {address: place for address, _, place in chance.shocks}
         self._shocks = [(n, places[n.data[1]]) for n in plan.inputs if n.data[0] == "shock"]
+        self._fed = [node for node in plan.inputs if node.data[0] == "fed"]
         self._scheduled = [node for node in plan.inputs if node.data[0] == "parameter"]
         self._rows = [n for n in plan.inputs if n.data[0] in ("state", "before", "memory")]
         self._host = Host(size, count, (), {})
@@ -76,7 +77,8 @@ class Execution:
                 return
         with np.errstate(all="ignore"):
             if self._needs_rows:
-                done = self._repeat(runs, steps, record) if self._in_one_go and steps > 1 else 0
+                swift = self._in_one_go and steps > 1 and runs.trail is None
+                done = self._repeat(runs, steps, record) if swift else 0
             for step in range(done, steps):
                 if not self._step(runs, self._unrecorded if record is None else record[step:]):
                     return
@@ -87,7 +89,8 @@ class Execution:
             self._supply(runs)
         for node, place in self._shocks:
             fed[node] = runs.shocks[:, place].swapaxes(1, 2)
-            values[node] = fed[node][0]
+        fed |= {node: runs.fed[node.data[1]] for node in self._fed}
+        values.update({node: course[0] for node, course in fed.items()})
         done: int = self._engines[self.plan.last].repeat(
             values, fed, runs, self._host, steps, record
         )
@@ -151,6 +154,8 @@ class Execution:
             values[node] = arrays[node.data[0]][node.data[1]]
         for node, place in self._shocks:
             values[node] = runs.shocks[0, place].T
+        for node in self._fed:
+            values[node] = runs.fed[node.data[1]][0]
         return values
 
     def _bind(self, varied: Mapping[Any, Any]) -> None:

@@ -10,7 +10,7 @@ from ecosim.compiler.evaluation import Evaluator
 from ecosim.compiler.graph import Node, ancestors
 from ecosim.compiler.program import Check, Program
 
-_CHANGING = ("state", "before", "memory", "shock")
+_CHANGING = ("state", "before", "memory", "shock", "fed")
 
 
 @dataclass(eq=False)

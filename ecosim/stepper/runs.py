@@ -42,6 +42,10 @@ class Runs:
         self.spare_memory = np.empty((0, count))
         #: `[step, shock, run]`: those that have been drawn for the next steps.
         self.shocks: Any = None
+        #: For a single run, the inputs ("fed", key) of the next steps: `[step, 1, patch]`.
+        self.fed: Mapping[Any, Array] = {}
+        #: For a single run, room for its present state and those that follow.
+        self.trail: Any = None
         self.going = np.arange(count)
         #: Why runs have failed, by their numbers.
         self.errors: dict[int, Exception] = {}
@@ -63,6 +67,14 @@ class Runs:
         self.step += steps
         if self.shocks is not None:
             self.shocks = self.shocks[steps:]
+        if self.fed:
+            self.fed = {key: course[steps:] for key, course in self.fed.items()}
+        if self.trail is not None:
+            self.keep_in(self.trail[steps:])
+
+    def keep_in(self, trail: Array) -> None:
+        """Go on from the first of these states, and fill the others step by step."""
+        self.trail, self.state, self.spare = trail, trail[0], trail[min(len(trail) - 1, 1)]
 
     def end(self, ending: Array) -> None:
         """Stop the runs that this mask marks among those that are going."""

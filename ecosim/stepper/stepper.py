@@ -34,7 +34,7 @@ class Stepper:
     `varied` names the parameters whose values come with the runs. `steps` and `runs` tell the
     size of the whole job, which bears on the choice of engine. A model's own run is
     `literal`: on arrays, it calls users' rules as they are written. `formulas` are those of a part
-    of the generation, which `ends` it or not.
+    of the generation, which `ends` it or not. A `program` takes the place of the model's own.
     """
 
     def __init__(
@@ -50,7 +50,9 @@ class Stepper:
         literal: bool = False,
         formulas: Sequence[Formula] | None = None,
         ends: bool = True,
+        program: Program | None = None,
     ) -> None:
+        self._program = program
         self.blueprint, self._asked, self._transform = blueprint, engine, transform
         self._varied, self._threads, self.ends = varied, threads, ends
         self._whole = formulas is None
@@ -67,6 +69,9 @@ class Stepper:
         self._heeded: set[str] = set()
         self._draws = any(formula.draws for formula in self._formulas)
         self._scheduled = [layer.address for layer in blueprint.parameters.scheduled]
+        if program and self._scheduled:
+            inputs = program.inputs()
+            self._scheduled = [each for each in self._scheduled if ("parameter", each) in inputs]
         self._arrays = blueprint.parameters.arrays() - set(varied)
         self._plans: dict[frozenset[str], Plan] = {}
         self._execution: Execution | None = None
@@ -201,8 +206,9 @@ class Stepper:
 
     def _plan(self) -> Plan:
         if (plan := self._plans.get(self._arrays)) is None:
-            builder = Builder(self.blueprint, self._arrays, self._called, self._heeded)
-            program = builder.program(self._formulas, ends=self.ends, whole=self._whole)
+            if (program := self._program) is None:
+                builder = Builder(self.blueprint, self._arrays, self._called, self._heeded)
+                program = builder.program(self._formulas, ends=self.ends, whole=self._whole)
             program = batch(self._transform(program), self._varied)
             plan = self._plans[self._arrays] = Plan(program, self._scheduled)
         return plan

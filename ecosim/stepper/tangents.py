@@ -28,10 +28,10 @@ def tangent_stepper(
     """For the model's own program, or for another `step`."""
 
     def transform(program: Program) -> Program:
-        together = unobserved(jvp(step or program, count))
+        together = unobserved(jvp(program, count))
         return _kept_in_range(together) if count == program.graph.patches == 1 else together
 
-    return Stepper(model.blueprint, model.engine, transform, **options)
+    return Stepper(model.blueprint, model.engine, transform, program=step, **options)
 
 
 def _kept_in_range(program: Program) -> Program:

@@ -102,8 +102,38 @@ def test_a_covariate_drives_a_parameter():
     assert fit.model.run(14).n.tolist() == approx(n)
     with refused("future", "warmth"):
         fit.forecast(2)
-    ahead = fit.forecast(1, covariates={"warmth": [2]}).n.estimate.item()
-    assert ahead == approx(n[-1] * np.exp(1 - n[-1] / 100), rel=1e-5)
+    for each in (warmth[-1], 2):
+        n.append(n[-1] * np.exp((0.6 + 0.2 * each) * (1 - n[-1] / 100)))
+    ahead = fit.forecast(2, covariates={"warmth": [2, 7]}).n.estimate
+    assert ahead.tolist() == approx(n[-2:], rel=1e-6)
+    with refused("varies in this model already"):
+        es.fit(fit.model, table, ["capacity"], covariates={"rate": "warmth"})
+
+
+def test_a_known_start_before_the_first_date():
+    table = pd.DataFrame({"date": ["09/12/2020", "10/12/2020", "13/12/2020"]})
+    table["n"] = 10 * 1.2 ** np.array([2, 3, 6]) * [1.1, 1, 1]
+    options = {"date_format": "%d/%m/%Y", "start_time": "07/12/2020", "scale": "log"}
+    fit = es.fit(es.catalog.malthus(initial=10), table, ["factor"], **options)
+    assert fit.estimates.estimate.item() == approx(1.2 * 1.1 ** (2 / 49))
+
+
+def test_winters_and_short_years():
+    counts = 1.1 ** np.arange(4)
+    winters = ["1998/99", "1999/00", "2000/01", "2001/02"]
+    assert factor(pd.DataFrame({"winter": winters, "n": counts})) == approx(1.1)
+    with refused("years in full"):
+        factor(pd.DataFrame({"year": [98, 99, 0, 1], "n": counts}))
+    with refused("date_format"):
+        factor(
+            pd.DataFrame({"date": ["20-11-23", "20-11-30", "20-12-07", "20-12-14"], "n": counts})
+        )
+
+
+def test_labels_that_look_alike():
+    table = pd.DataFrame({"day": range(6), "site": ["North", *["north"] * 5], "n": range(1, 7)})
+    with pytest.warns(UserWarning, match='both "North" and "north"'):
+        factor(table, by="site")
 
 
 @pytest.mark.parametrize("lag", [0, 1])

@@ -13,10 +13,12 @@ from ecosim.analysis.bifurcation.diagrams import visits
 from ecosim.analysis.bifurcation.normal_forms import criticality
 from ecosim.analysis.common.system import System
 from ecosim.analysis.common.tables import state_table
+from ecosim.analysis.landscape.following import Follower
 from ecosim.analysis.stability.equilibrium_search import EquilibriumSearch
 from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.values import Array, as_interval
 from ecosim.compiler.transforms import unobserved
+from ecosim.model.access import blueprint_of, describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.stepper import Stepper
 
@@ -45,6 +47,12 @@ def bifurcations(
     Cycles up to `max_period` are followed from the flips that make them, and from the windows in
     which they attract the present state.
     """
+    if describe(model, "bifurcations").blueprint.landscape.shape:
+        table = _on_a_landscape(model, parameter, limits, "bifurcations")
+        table = table[table["bifurcation"] != ""].rename(columns={"bifurcation": "kind"})
+        return table[["value", "kind", "period", *blueprint_of(model).columns]].reset_index(
+            drop=True
+        )
     search = _explore(
         System(model, "bifurcations", discretized=discretized), parameter, limits, max_period
     )
@@ -74,6 +82,8 @@ def branches(
 
     A cycle has one row for each `visit`. Where a row is a bifurcation, `bifurcation` is its kind.
     """
+    if describe(model, "branches").blueprint.landscape.shape:
+        return _on_a_landscape(model, parameter, limits, "branches")
     search = _explore(
         System(model, "branches", discretized=discretized), parameter, limits, max_period
     )
@@ -95,8 +105,14 @@ def branches(
     return table
 
 
+def _on_a_landscape(model: Ecosystem, parameter: str, limits: Any, who: str) -> pd.DataFrame:
+    table = Follower(model, parameter, limits, who).table()
+    table.attrs["parameter"] = parameter
+    return table
+
+
 def _explore(system: System, parameter: str, limits: Any, max_period: int) -> Continuation:
-    address = system.blueprint.addresses.numeric(parameter, system.who)
+    address = system.address(parameter)
     allowed = system.blueprint.addresses.entries[address].field.allowed
     low, high = as_interval(f'The range of "{address}"', limits, allowed)
     max_period = check_count("max_period", max_period, 1)
@@ -127,7 +143,9 @@ def _attracting_cycles(system: System, address: str, values: Array, max_period: 
     values = values if system.exact else values[::25]
     keep, transient = 2 * max_period, 2000 if system.exact else 400
     job: dict[str, Any] = {"varied": [address], "steps": transient, "runs": len(values)}
-    stepper = Stepper(system.blueprint, system.model.engine, unobserved, **job)
+    stepper = Stepper(
+        system.blueprint, system.model.engine, unobserved, program=system.program, **job
+    )
     states = visits(stepper, system.state, {address: values}, transient, keep)
     periods = np.zeros(len(values), int)
     with np.errstate(all="ignore"):

@@ -39,7 +39,7 @@ def orbit_diagram(
     """
     system = System(model, "orbit_diagram", discretized=True)
     require_free_names(system.who, system.names, ["value", "lyapunov", "status"])
-    address = system.blueprint.addresses.numeric(parameter, system.who)
+    address = system.address(parameter)
     steps, transient = check_count("steps", steps, 1), check_count("transient", transient)
     keep = min(check_count("keep", keep, 1), steps)
     grid = np.ravel(
@@ -51,7 +51,7 @@ def orbit_diagram(
         system.blueprint.addresses.entries[address].field.allowed.check(f'"{address}"', end)
     require_memory(40 * system.size * keep * grid.size, "This orbit diagram", "Use a smaller keep.")
     stepper = tangent_stepper(
-        system.model, varied=[address], steps=transient + steps, runs=len(grid)
+        system.model, 1, system.program, varied=[address], steps=transient + steps, runs=len(grid)
     )
     batches = np.array_split(grid, -(-len(grid) // max(stepper.capacity, _FEWEST_AT_ONCE)))
 
@@ -62,7 +62,7 @@ def orbit_diagram(
         parts = zip(*threads.map(follow, batches), strict=True)
     states, exponents, status = (np.concatenate(part, axis=-1) for part in parts)
     lost = ((abs(states) < TINY).all(axis=0) & (system.state != 0)[:, None]).any(axis=0)
-    plain = Stepper(system.blueprint, "numpy", varied=[address])
+    plain = Stepper(system.blueprint, "numpy", varied=[address], program=system.program)
     for run in np.flatnonzero(
         lost & (status == "ok") & ~((exponents < 0) & np.isfinite(exponents))
     ):
@@ -105,7 +105,7 @@ def _follow(
     tangents.runs.raise_faults()
     for run, error in tangents.runs.errors.items():
         status[run] = getattr(error, "kind", "nan")
-    return _Followed(states, growth / steps, status)
+    return _Followed(states, growth / (steps * system.period), status)
 
 
 def visits(

@@ -7,15 +7,16 @@ from typing import Any
 from ecosim.basics.errors import ConfigurationError
 from ecosim.compiler.reading import is_local, is_random, read
 from ecosim.model.access import describe
+from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.description import Description
 from ecosim.parts.landscapes.lattice import Lattice
 
 
 def why_not_autonomous(model: Description) -> str | None:
-    """What keeps the next state from being a fixed function of the present one."""
+    """What keeps the state a whole period later from being a fixed function of the present one."""
     if reason := model.custom_logic or randomness(model):
         return reason
-    varying = model.blueprint.parameters.varying
+    varying = model.blueprint.parameters.functions_of_the_step
     return f"a parameter that varies in time ({varying[0]})" if varying else None
 
 
@@ -28,18 +29,37 @@ def randomness(model: Description) -> str | None:
     return None
 
 
-def autonomous(model: Any, who: str) -> Description:
-    """The description of a model that is a plain dynamical system."""
+def autonomous(model: Any, who: str, *, timed: bool = False) -> Description:
+    """The description of a plain dynamical system. A `timed` one may follow any schedule."""
     now = model if isinstance(model, Description) else describe(model, who)
-    if reason := why_not_autonomous(now):
+    reason = why_not_autonomous(now)
+    if timed and now.blueprint.parameters.repeatable:
+        reason = now.custom_logic or randomness(now)
+    if reason:
         rules_alone = " For the rules alone, take es.analysis.isolate(model, without_agents=True)."
+        seasons = " If the parameter repeats, give it as es.Seasonal([...]), which can be analyzed."
         raise ConfigurationError(
             f"{who} does not apply to a model with {reason}. "
             "Run the model, and use es.analysis.summarize on its series."
             + (rules_alone if now.custom_logic else "")
             + " For its means, analyze model.deterministic()." * now.blueprint.noisy
+            + seasons * reason.startswith("a parameter")
         )
     return now
+
+
+def refuse_seasons(model: Description, who: str) -> None:
+    for address in model.blueprint.parameters.seasons:
+        raise ConfigurationError(
+            f"{who} does not apply to a model with a parameter that varies in time ({address})."
+        )
+
+
+def refuse_whole_seasons(blueprint: Blueprint, address: str, who: str) -> None:
+    if seasons := blueprint.parameters.seasons.get(address):
+        raise ConfigurationError(
+            f'{who}: "{address}" is seasonal. Vary one of its seasons, such as "{seasons[0]}".'
+        )
 
 
 def one_patch(model: Any, who: str) -> Description:
@@ -47,7 +67,7 @@ def one_patch(model: Any, who: str) -> Description:
     if now.blueprint.landscape.shape:
         raise ConfigurationError(
             f"{who} is for a model of one patch. Take one with es.analysis.isolate(model), or see "
-            "es.analysis.pattern and es.analysis.wavenumbers."
+            "es.analysis.steady_state and es.analysis.pattern."
         )
     return now
 

@@ -42,7 +42,7 @@ class Orbit:
             "varied": [*self._changes, *[STEP] * system.flow],
         }
         program = replace(self.system.program, observed=self.system.program.state)
-        self._stepper = Stepper(model.blueprint, model.engine, lambda _: program, **self._job)
+        self._stepper = Stepper(model.blueprint, model.engine, program=program, **self._job)
         self._step = model.step
         #: The last stretch of states, in columns.
         self.last = system.state[:, None]

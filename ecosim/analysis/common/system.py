@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.common.applicability import autonomous, one_patch
+from ecosim.analysis.common.applicability import autonomous, one_patch, refuse_whole_seasons
 from ecosim.analysis.common.landmarks import Landmarks
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_number
@@ -20,10 +20,10 @@ from ecosim.compiler.building import generation
 from ecosim.compiler.calls import Elementwise
 from ecosim.compiler.derivatives import has_branches
 from ecosim.compiler.flows import STEP, flow, runge_kutta
-from ecosim.compiler.graph import Node, ancestors
+from ecosim.compiler.graph import NOWHERE, PATCH, Node, ancestors
 from ecosim.compiler.program import Program
 from ecosim.compiler.reading import is_exact, read
-from ecosim.compiler.transforms import derivatives
+from ecosim.compiler.transforms import chained, derivatives
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
 from ecosim.parts.rules.rates import RateRule
@@ -37,7 +37,8 @@ class System:
     """x -> F(x), the next state; or for a `flow`, the rates of change.
 
     A state has one row per variable, and any further axes hold separate points. `changes` are
-    parameter values in place of the model's, as numbers or with one value per point.
+    parameter values in place of the model's, as numbers or with one value per point. With seasons,
+    F takes all the steps of one `period`, from the present season on.
     """
 
     def __init__(
@@ -47,24 +48,53 @@ class System:
         self.blueprint = blueprint = self.model.blueprint
         self.names, self.size = list(blueprint.names), len(blueprint.variables)
         self.state = self.model.state[:, 0].copy()
-        self.values = blueprint.parameters.in_first_patch
+        parameters, self.period = blueprint.parameters, blueprint.parameters.period
+        self.values = parameters.in_first_patch | {
+            each: float(np.ravel(parameters.inputs[each])[0])
+            for seasons in parameters.seasons.values()
+            for each in seasons
+        }
         #: For each variable, the row of its population.
         self.owners = np.array(
             [self.names.index(blueprint.owner(i).name) for i in range(self.size)]
         )
+        if self.period > 1:  # A lag is then of another season, and so an unknown of its own.
+            self.names, self.owners = list(blueprint.variables), np.arange(self.size)
         self.signed = np.array([blueprint.owner(i).negative == "allow" for i in range(self.size)])
         self.exact = is_exact(blueprint)
         self.calls_rules = any(read(blueprint, f).why_untraceable for f in blueprint.formulas)
         rules = blueprint.local_formulas
         rates = bool(rules) and all(isinstance(each.rule, RateRule) for each in rules)
-        self.flow = rates and not blueprint.lags and not discretized
-        self.program = flow(blueprint) if self.flow else generation(blueprint)
+        self.flow = rates and not (blueprint.lags or discretized or parameters.seasons)
+        self.program = flow(blueprint) if self.flow else self._whole_period()
         #: The time that one step of the model covers.
         self.step_size = self.values[f"{rules[0].name}.step_size"] if rates else 1.0
         self._functions: dict[Any, Function] = {}
 
     def __call__(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
         return self._evaluate("value", lambda: self.program.state, x, changes)
+
+    def address(self, key: str) -> str:
+        """That of a number which an analysis can vary."""
+        address = self.blueprint.addresses.numeric(key, self.who)
+        refuse_whole_seasons(self.blueprint, address, self.who)
+        return address
+
+    def _whole_period(self) -> Program:
+        program, seasons = generation(self.blueprint), self.blueprint.parameters.seasons
+        if not seasons:
+            return program
+        graph, inputs, arrays = program.graph, program.inputs(), self.blueprint.parameters.arrays()
+        stages = [
+            {
+                node: graph.input(("parameter", part), PATCH if part in arrays else NOWHERE)
+                for address, parts in seasons.items()
+                if (node := inputs.get(("parameter", address)))
+                for part in [parts[step % len(parts)]]
+            }
+            for step in range(self.model.step, self.model.step + self.period)
+        ]
+        return chained(program, stages)
 
     def drift(self, x: Array, changes: Mapping[str, Any] | None = None) -> Array:
         """What is zero at an equilibrium."""

@@ -17,6 +17,7 @@ from ecosim.analysis.stability.multipliers import eigenvalues
 from ecosim.basics.display import Shown
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_numbers
+from ecosim.model.access import blueprint_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.matrices import as_matrix, in_order
 
@@ -75,9 +76,19 @@ def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
     period = _period(graph.subgraph(leading))
     births = _births(a, _labeled(fecundity, list(stages)))
     net, doubt = _net_reproductive_rate(a - births, births, stages)
-    if doubt := doubt or (_doubt_about_births(a, stages) if fecundity is None else None):
+    steps = blueprint_of(matrix).parameters.period if isinstance(matrix, Ecosystem) else 1
+    if seasonal := steps > 1 and fecundity is None:
+        net, doubt = math.nan, None
+    if doubt := doubt or (
+        _doubt_about_births(a, stages) if fecundity is None and not seasonal else None
+    ):
         warnings.warn(doubt, stacklevel=2)
     notes = [doubt] if doubt else []
+    if steps > 1:
+        notes.append(
+            f"The matrix is that of a whole period of {steps} steps, from the present season on."
+            + " It mixes births with survival, so R₀ needs fecundity=." * seasonal
+        )
     if np.isnan(w).all():
         notes.append(
             "No single part of the life cycle sets the growth rate, so there is no stable stage "

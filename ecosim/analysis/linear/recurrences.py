@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from ecosim.analysis.common.applicability import refuse_seasons
 from ecosim.analysis.common.system import System
 from ecosim.basics.errors import ConfigurationError
 from ecosim.model.ecosystem import Ecosystem
@@ -20,6 +21,7 @@ def closed_form(model: Ecosystem) -> dict[str, Any]:
     import sympy as sp
 
     system = System(model, "closed_form", discretized=True)
+    refuse_seasons(system.model, system.who)
     matrix, t = _augmented_matrix(system), sp.Symbol("t")
     factors = sp.factor_list(matrix.charpoly().as_expr())[1]
     exact = matrix.rows <= 5 and all(sp.degree(factor) <= 2 for factor, _ in factors)

@@ -35,8 +35,17 @@ def attractor(
     follows the map that the model really steps.
     """
     system = System(model, "attractor", discretized=discretized)
+    found = fate(system, steps)
+    if system.period == 1:
+        return found
+    seasons = f"The model is looked at once in each period of {system.period} steps."
+    return replace(found, reason=f"{found.reason} {seasons}")
+
+
+def fate(system: System, steps: int | None = None) -> Attractor:
     if steps is None:
         steps = 10**6 if system.exact and system.model.engine != "numpy" else 50_000
+        steps = max(steps // system.period, 10_000)
     steps = left = check_count("steps", steps, 64)
     orbit, stretch, heights = Orbit(system, steps), _FIRST_STRETCH, []
     while left >= 64:
@@ -49,8 +58,8 @@ def attractor(
                 return Attractor(
                     "divergent", None, "The swings grow until a trough underflows to 0."
                 )
-            fate = "divergent" if error.kind in ("overflow", "negative") else "undetermined"
-            return Attractor(fate, None, _failure(error, orbit))
+            kind = "divergent" if error.kind in ("overflow", "negative") else "undetermined"
+            return Attractor(kind, None, _failure(error, orbit))
         late = states[:, stretch // 2 :]
         heights.append(abs(late).max(axis=1))
         found = _settled(orbit.system, late, system.flow) or restless(orbit, late)

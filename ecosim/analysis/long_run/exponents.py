@@ -52,12 +52,14 @@ def lyapunov(
         if np.isnan(growth := whole.advance(steps)).any():
             raise SimulationError(_NO_DERIVATIVE)
         return np.sort(growth)[::-1] / steps
-    orbit = Orbit(System(now, "lyapunov", discretized=True), transient + steps)
+    system = System(now, "lyapunov", discretized=True)
+    steps, transient = (-(-each // system.period) for each in (steps, transient))
+    orbit = Orbit(system, transient + steps)
     states = orbit.follow(transient + steps)
     orbit.refuse_underflow()
     lead = min(transient, _ALIGNMENT)
     logs = stretching(orbit.system, states[:, transient - lead : -1], count)
-    return np.sort(logs[lead:].mean(axis=0))[::-1]
+    return np.sort(logs[lead:].mean(axis=0))[::-1] / system.period
 
 
 def stretching(system: System, states: Array, count: int) -> Array:

@@ -53,7 +53,7 @@ def restless(orbit: Orbit, states: Array) -> Attractor | str:
         if not orbit.flow and (steps := _exact_period(states[moving])):
             return Attractor("cycle", steps, "The orbit repeats itself.")
         return "it passes a point where the model has no finite derivative"
-    step = orbit.flow.step_size / orbit.interval if orbit.flow else 1
+    step = orbit.flow.step_size / orbit.interval if orbit.flow else 1 / system.period
     exponent, states = float(logs.mean() / length * step), states[moving]
     if (
         logs.sum() > max(4 * logs.std(ddof=1) * math.sqrt(len(logs)), 2 * _BOUNDED)

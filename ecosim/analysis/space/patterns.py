@@ -93,7 +93,7 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     count, inside = min(_FRAMES, steps // 2), Ground(lattice).positions()
     size = (32 + 8 * len(model.populations)) * count * now.blueprint.ground.size
     require_memory(size, "pattern", "Use fewer steps, or a smaller lattice.")
-    obstacle = why_not_autonomous(now)
+    obstacle = why_not_autonomous(now) or ("seasons" if now.blueprint.parameters.seasons else None)
     orbit: LandscapeOrbit | ModelOrbit = (
         ModelOrbit(model)
         if obstacle

@@ -9,7 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.common.applicability import autonomous, require_lattice, require_local_rules
+from ecosim.analysis.common.applicability import (
+    autonomous,
+    refuse_seasons,
+    require_lattice,
+    require_local_rules,
+)
 from ecosim.analysis.common.system import System
 from ecosim.analysis.stability.fixed_points import equilibria
 from ecosim.basics.errors import ConfigurationError
@@ -34,7 +39,7 @@ def isolate(model: Ecosystem, patch: Any = None, *, without_agents: bool = False
     now = describe(model, "isolate")
     now = autonomous(replace(now, custom_logic=None) if without_agents else now, "isolate")
     require_local_rules(now, "isolate")
-    blueprint, ground = now.blueprint, now.blueprint.ground
+    blueprint, ground = now.blueprint.later(now.step), now.blueprint.ground
     where = ground.positions() if patch is None else [ground.locate("isolate", patch)]
     state = now.state.reshape(len(blueprint.variables), -1)[:, where].mean(axis=1)
     return Ecosystem(
@@ -54,6 +59,7 @@ def wavenumbers(model: Ecosystem, at: Any = None) -> pd.DataFrame:
     `equilibria(isolate(model))`, by default that with the most populations.
     """
     lattice, lone = require_lattice(model, "wavenumbers"), isolate(model)
+    refuse_seasons(describe(model), "wavenumbers")
     system = System(lone, "wavenumbers", discretized=True)
     point = system.point(_richest(lone) if at is None else at)
     if not np.allclose(system(point), point, rtol=1e-5, atol=0):

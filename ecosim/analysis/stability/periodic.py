@@ -16,6 +16,7 @@ from ecosim.analysis.stability.multipliers import eigenvalues, verdict
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
 from ecosim.basics.values import Array, tamed
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.stepper.dynamics import Dynamics
 
 _MOST_ROUNDS = 12
 
@@ -33,13 +34,21 @@ def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.Da
             "The cycles of rate equations do not last a whole number of steps; see "
             "es.analysis.attractor. For those of the stepped map, pass discretized=True."
         )
-    rows = []
+    rows, seasons = [], Dynamics(system.model, system.period) if system.period > 1 else None
     for number, points in enumerate(find_cycles(system, period)):
         multipliers = eigenvalues(turn(system, points[:, :1], period)[1][0])
         stable = verdict(multipliers, False, system.exact)[0]
         facts = {"cycle": number, "stable": stable, "multipliers": multipliers}
-        rows += [(point, facts) for point in points.T]
-    return state_table(system, rows, ("stable", "multipliers"), ("cycle",))
+        for point in points.T:
+            states = (
+                seasons.film(point[:, None], 0, system.period - 1)[:, :, 0] if seasons else [point]
+            )
+            rows += [
+                (state, facts | {"season": step % system.period})
+                for step, state in enumerate(states, system.model.step)
+            ]
+    before = ("cycle", "season") if seasons else ("cycle",)
+    return state_table(system, rows, ("stable", "multipliers"), before)
 
 
 def turn(system: System, x: Array, period: int) -> tuple[Array, Array]:

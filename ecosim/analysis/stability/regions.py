@@ -34,7 +34,7 @@ def stability_region(
         )
     axes = {}
     for key, given in values.items():
-        address = addresses.numeric(key, system.who)
+        address = system.address(key)
         allowed = addresses.entries[address].field.allowed
         axes[address] = [as_number(f'"{address}"', each, allowed) for each in given]
     search = EquilibriumSearch(system)

@@ -29,6 +29,7 @@ from ecosim.compiler.native.table import (
     ROOM,
     STATE,
     STRIDE,
+    TRAIL,
 )
 from ecosim.compiler.native.writer import POINTER, REAL, TRUTH, WORD, Value, Writer, folded, vector
 from ecosim.compiler.program import Check
@@ -309,7 +310,10 @@ class Source:
         if bank in (BEFORE, RECORD):
             skipped = self._word(STRIDE) * self._step if bank == RECORD else 0
             return self._word(bank, POINTER) + (length * row + skipped)
-        return (self._table + ((self._step & 1) ^ bank)).load(POINTER) + length * row
+        start = (self._table + ((self._step & 1) ^ bank)).load(POINTER)
+        if bank in (STATE, NEXT_STATE):
+            start = start + self._word(TRAIL) * ((self._step + (bank - STATE)) & -2)
+        return start + length * row
 
     def _slot(self, key: Hashable) -> Value:
         slot = self.slots.setdefault(key, self.size)

@@ -9,5 +9,7 @@ LANES, BLOCK, BLOCKS, ROOM = 0, 1, 2, 3
 STATE, NEXT_STATE, MEMORY, NEXT_MEMORY, BEFORE, RECORD, STRIDE = range(4, 11)
 # The addresses of the partial and the finished reductions, and of a flag for each lane that fails.
 PARTIALS, REDUCED, FLAGS = 11, 12, 13
+#: If all states are kept one after another, the numbers in each. Otherwise 0.
+TRAIL = 14
 #: From here on come the slots of other values.
-FIRST_FREE = 14
+FIRST_FREE = 15

@@ -59,6 +59,8 @@ def read_dates(table: Table, name: Any, form: str | None = None) -> tuple[Any, s
         readings = {
             order: {cell: _by_order(cell, order) for cell in distinct} for order in readings
         }
+        if _short_year_is_last(readings):
+            del readings["ymd"]
     counts = {key: sum(map(bool, each.values())) for key, each in readings.items()}
     best, *rivals = (key for key, count in counts.items() if count == max(counts.values()))
     for cell in (cell for cell, date in readings[best].items() if not date):
@@ -75,6 +77,24 @@ def read_dates(table: Table, name: Any, form: str | None = None) -> tuple[Any, s
     monthly = not re.search("%[djeWUV]", form) if form else len(best) == 2
     dates = pd.DatetimeIndex([readings[best].get(cell) for cell in cells])
     return dates, "month" if monthly else "day"
+
+
+def _short_year_is_last(readings: dict[str, dict[str, Any]]) -> bool:
+    """That is the custom, unless the dates would lie closer together with the year first."""
+    found = {order: [date for date in each.values() if date] for order, each in readings.items()}
+    first = found["ymd"]
+    others = [found[order] for order in ("dmy", "mdy") if len(found[order]) >= len(first) > 0]
+    return any(max(each) - min(each) <= max(first) - min(first) for each in others)
+
+
+def read_winters(table: Table, name: Any) -> Array | None:
+    """The first years of seasons such as 2001/02, if each cell is one."""
+    cells = [cell for cell in table.cells(name) if cell.lower() not in MISSING]
+    matches = [re.fullmatch(r"(\d{4})\s*[/\u2013-]\s*(\d\d)?(\d\d)", cell) for cell in cells]
+    if not all(each and (int(each[1]) + 1) % 100 == int(each[3]) for each in matches):
+        return None
+    years = {cell: float(cell[:4]) for cell in cells}
+    return np.array([years.get(cell, np.nan) for cell in table.cells(name)]) if years else None
 
 
 def _by_format(cell: str, form: str) -> Any:
@@ -99,8 +119,7 @@ def _by_order(cell: str, order: str) -> Any:
         return None
     fields = dict(zip(order, parts, strict=True))
     year, named = fields["y"], month_number(fields["m"])
-    # A short year comes last, after a day and a month.
-    if len(year) not in ((2, 4) if order[-1] == "y" and len(order) == 3 else (4,)):
+    if len(year) not in ((2, 4) if len(order) == 3 else (4,)):
         return None
     try:
         century = 0 if len(year) == 4 else 1900 if int(year) >= _PIVOT else 2000

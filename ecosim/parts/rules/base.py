@@ -160,6 +160,11 @@ class Rule(Component):
         """
         return iter(())
 
+    @property
+    def _reach(self) -> int:
+        """How far it moves an individual at most, along an axis of a lattice."""
+        return 0
+
     def _transfer(self, landscape: Landscape) -> Transfer | None:
         """How the rule moves individuals between patches, if it does."""
         return None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -59,6 +60,12 @@ class Dispersal(Rule):
     @property
     def _kernel_settings(self) -> tuple[Any, Any, Any, bool]:
         return self.kernel, self.distance, self.radius, bool(self.integrated)
+
+    @property
+    def _reach(self) -> int:
+        if self.kernel is None:
+            return 1
+        return math.ceil(DistanceKernel(self._title, *self._kernel_settings).radius)
 
     def _check(self) -> None:
         if self.kernel is not None:

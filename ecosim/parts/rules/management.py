@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import copy
 from collections.abc import Iterable
 from dataclasses import replace
@@ -31,6 +32,14 @@ class AtSteps(Immutable):
 
     def __call__(self, step: int) -> float:
         return float(step + 1 in self.steps)
+
+    def after(self, step: int) -> range | list[int]:
+        """Those still to come, counted from this one."""
+        if not isinstance(self.steps, range):
+            return [each - step for each in self.steps if each > step]
+        rising = self.steps if self.steps.step > 0 else self.steps[::-1]
+        left = rising[bisect.bisect(rising, step) :]
+        return range(left.start - step, left.stop - step, left.step)
 
     def __repr__(self) -> str:
         return "1 at its steps"

@@ -1,0 +1,1 @@
+"""Whole landscapes, through the derivatives of their own program."""

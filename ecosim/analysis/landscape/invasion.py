@@ -1,0 +1,228 @@
+"""Whether a population grows when it is rare."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ecosim.analysis.landscape.newton import Solver, units_of
+from ecosim.analysis.landscape.spectrum import Linearization, beside_zero
+from ecosim.analysis.landscape.steady import differentiable
+from ecosim.basics.display import Shown
+from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
+from ecosim.basics.values import Array, read_only
+from ecosim.model.access import standing_at
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.description import Description
+from ecosim.stepper.dynamics import Dynamics
+
+# The steps between two rescalings of a rare population, and the numbers that they may take up.
+_WINDOW, _ROOM = 40, 10**7
+_BATCHES = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InvasionRate(Shown):
+    """The growth of a rare population, as `invasion_rate` returns it.
+
+    Attributes
+    ----------
+    growth_factor : float
+        The factor by which it grows in a step, or with seasons in a whole `period`. It can invade,
+        or recover from low numbers, if this is above 1.
+    error : float
+        An estimate of the numerical error of that. If the others keep fluctuating, it is the
+        standard error of an average.
+    contributions : numpy.ndarray
+        Each patch's part in that growth, as a map that sums to 1. Killing 1% in a patch at each
+        step lowers the growth in a step by that share of 1%.
+    period : int
+        The number of steps in which the seasons repeat, or 1.
+    notes : tuple of str
+        What calls for caution.
+    """
+
+    growth_factor: float
+    error: float
+    contributions: Array
+    period: int
+    notes: tuple[str, ...]
+    _at: Description
+
+    @cached_property
+    def model(self) -> Ecosystem:
+        """A new model without the invader, with the others as they were found in the long run."""
+        return standing_at(self._at)
+
+    def __repr__(self) -> str:
+        unit = "step" if self.period == 1 else f"period of {self.period} steps"
+        error = f" ± {self.error:.1g}" * (self.error > 1e-7)
+        first = f"When rare, it grows by the factor {self.growth_factor:.7g}{error} in each {unit}."
+        return "\n".join([first, *self.notes])
+
+
+def invasion_rate(
+    model: Ecosystem,
+    population: str | Sequence[str],
+    *,
+    steps: int | None = None,
+    transient: int = 1000,
+) -> InvasionRate:
+    """Find how fast a population grows when it is rare, and which patches that depends on.
+
+    The population is taken out, and the others go on from the present state until they settle. If
+    they keep cycling or are chaotic, its growth is averaged along their run.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model without noise or agents, on any landscape.
+    population : str or list of str
+        The invader, or all its stages.
+    steps : int, optional
+        The length of that average: by default 20,000 for one patch, and 2,000 for a landscape.
+    transient : int
+        The steps that the others get to settle.
+
+    Returns
+    -------
+    InvasionRate
+        With the `growth_factor`, and the `contributions` of the patches.
+
+    Examples
+    --------
+    >>> model = es.catalog.beddington(capacity=20, attack=0.2)
+    >>> round(es.analysis.invasion_rate(model, "parasitoid").growth_factor, 6)
+    4.0
+    """
+    invader = Invader(differentiable(model, "invasion_rate"), population, "invasion_rate")
+    spatial = bool(invader.model.blueprint.landscape.shape)
+    steps = check_count("steps", (2000 if spatial else 20_000) if steps is None else steps, 100)
+    state, settled = invader.residents(check_count("transient", transient))
+    factor, error, parts, doubt = (
+        _at_rest(invader, state) if settled else _along_run(invader, state, steps)
+    )
+    notes = [doubt] * bool(doubt)
+    if 0 < abs(factor - 1) < 2 * error and error > 1e-7:
+        notes.append("The growth factor is too near 1 to tell whether the population can invade.")
+    if invader.has_threshold:
+        notes.append("This is its growth above the extinction_threshold. Under that it dies out.")
+    for note in notes:
+        warnings.warn(str(note), stacklevel=2)
+    now = invader.original
+    parts = read_only(parts.reshape(now.blueprint.landscape.shape))
+    at = replace(now, state=state.reshape(now.state.shape))
+    return InvasionRate(factor, error, parts, invader.dynamics.period, tuple(map(str, notes)), at)
+
+
+class Invader:
+    """The `rows` of a population's stages and their lags, in a `model` without their thresholds."""
+
+    def __init__(self, model: Description, population: str | Sequence[str], who: str) -> None:
+        blueprint, self._who, self.original = model.blueprint, who, model
+        self.names = [population] if isinstance(population, str) else list(population)
+        if not [blueprint.row(name, who) for name in self.names]:
+            raise ConfigurationError(f"{who} needs the name of a population.")
+        self.rows = np.array(
+            [blueprint.owner(row).name in self.names for row in range(len(model.state))]
+        )
+        self.has_threshold = any(
+            each.extinction_threshold for each in blueprint.populations if each.name in self.names
+        )
+        if self.has_threshold:
+            model = replace(model, blueprint=blueprint.without_thresholds(self.names))
+        self.model, self.dynamics = model, Dynamics(model, passes=10)
+        self.active = self.rows[:, None] & self.dynamics.habitat
+
+    def residents(self, transient: int) -> tuple[Array, bool]:
+        """The others' state after so many steps, and whether it returns after each period."""
+        dynamics, period = self.dynamics, self.dynamics.period
+        state = np.where(self.rows[:, None], 0, dynamics.start)
+        try:
+            self._require_closed(state)
+            if not state.any() and not dynamics.run(state, 0, period).any():
+                return state, True
+            state = dynamics.run(state, 0, -(-transient // period) * period)
+            self._require_closed(state)
+            units = units_of(np.maximum(abs(state), abs(dynamics.start)))
+            change = (abs(dynamics.run(state, 0, period) - state) / units).max()
+        except SimulationError as error:
+            raise SimulationError(
+                f'{self._who}: without "{self.names[0]}", the run of the others fails. {error}',
+                kind=error.kind,
+            ) from None
+        if change < 1e-4 and (found := Solver(dynamics).newton(state, near=True)) is not None:
+            return found, True
+        return state, change < 1e-12
+
+    def _require_closed(self, state: Array) -> None:
+        """Nothing but the invader itself may give rise to it."""
+        dynamics, blueprint = self.dynamics, self.dynamics.blueprint
+        frames = dynamics.film(state, 0, dynamics.period * (1 + len(blueprint.lags)))
+        weights = self.active * np.random.default_rng(0).uniform(1, 2, state.shape)
+        feeding = (abs(dynamics.vjp(frames[:-1], 0, weights)) > 0)[:, dynamics.habitat].any(axis=1)
+        others = [
+            blueprint.owner(row).name for row in np.flatnonzero(feeding & ~self.rows).tolist()
+        ]
+        if others:
+            raise ConfigurationError(
+                f'{self._who}: "{others[0]}" gives rise to "{self.names[0]}". If they are stages '
+                f"of one species, list all of them: {list(dict.fromkeys([*self.names, *others]))}."
+            )
+        if frames[:, self.rows].any():
+            raise ConfigurationError(
+                f'{self._who}: "{self.names[0]}" appears even where it is absent, as by a release '
+                "or an inflow. Set that to 0 first."
+            )
+
+    def rare(self, state: Array) -> Array:
+        return np.where(self.active, beside_zero(self.dynamics, state), state)
+
+
+def _at_rest(invader: Invader, state: Array) -> tuple[float, float, Array, str | None]:
+    linear = Linearization(invader.dynamics, state, invader.active)
+    right, left = linear.spectrum(), linear.spectrum(left=True)
+    # Where eigenvalues are equally large, the vectors of any have the moduli of the positive one.
+    ends = (abs(each.vectors[0]) for each in (right, left))
+    parts = _parts(invader, linear.frames, 0, *ends)[0]
+    return float(abs(right.values[0])), right.error, parts, linear.doubt(right, left)
+
+
+def _along_run(invader: Invader, state: Array, steps: int) -> tuple[float, float, Array, None]:
+    dynamics, period = invader.dynamics, invader.dynamics.period
+    window = min(max(_ROOM // state.size, 2), _WINDOW)
+    # Batches of whole cycles have the same mean, so they are a multiple of many short periods.
+    batch = math.lcm(period, 120 if steps >= 1200 else 1)
+    batch *= -(-steps // (_BATCHES * batch))
+    tangent, logs, parts = 1.0 * invader.active, np.zeros(_BATCHES + 1), np.zeros(state.shape[1])
+    for index, done in np.ndindex(_BATCHES + 1, -(-batch // window)):
+        first, count = done * window, min(window, batch - done * window)
+        frames = dynamics.film(state, first, count)
+        state, frames = frames[-1], invader.rare(frames[:-1])
+        share, tangent = _parts(invader, frames, first, tangent, 1.0 * invader.active)
+        if not 0 < (length := abs(tangent).sum()) < np.inf:
+            if length == 0:
+                return 0.0, 0.0, share, None
+            raise SimulationError("invasion_rate: the model has no finite derivative on this run.")
+        tangent, logs[index] = tangent / length, logs[index] + np.log(length)
+        parts += share * count * (index > 0)
+    rates = logs[1:] * period / batch
+    factor = math.exp(rates.mean())
+    return factor, factor * rates.std(ddof=1) / math.sqrt(_BATCHES), parts / parts.sum(), None
+
+
+def _parts(
+    invader: Invader, frames: Array, first: int, tangent: Array, cotangent: Array
+) -> tuple[Array, Array]:
+    """Each patch's numbers times their value for the future, and the tangent after the frames."""
+    dynamics, rows = invader.dynamics, invader.rows
+    numbers = dynamics.jvp(frames, first, tangent, film=True)
+    values = dynamics.vjp(frames, first, cotangent, film=True)
+    parts = np.einsum("trp,trp->p", numbers[1:, rows], values[1:, rows])
+    with np.errstate(all="ignore"):
+        return parts / parts.sum(), np.where(invader.active, numbers[-1], 0)

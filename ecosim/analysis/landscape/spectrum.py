@@ -1,0 +1,125 @@
+"""The leading eigenvalues of a linear map that can only be applied, by ARPACK."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+from ecosim.basics.errors import SimulationError
+from ecosim.basics.values import Array
+from ecosim.parts.landscapes.lattice import Lattice
+from ecosim.stepper.dynamics import Dynamics
+
+# Up to this size, Arnoldi's basis would be the whole space.
+_SMALL = 40
+# By the number of unknowns: the power of the map that ARPACK gets, and its tolerance. A power
+# spreads crowded eigenvalues apart at the speed of a run. An odd one keeps their signs.
+_SETTINGS = ((2000, 1, 1e-12), (50_000, 11, 1e-9), (400_000, 21, 1e-5), (np.inf, 61, 3e-2))
+# Beside a branch a formula may hold powers of a density, which must not underflow.
+_BESIDE_ZERO = 1e-60
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """`values`, largest first, and their `vectors[index, row, patch]` of length 1."""
+
+    values: Array
+    vectors: Array
+    #: The residual of the first pair, which estimates the error of its value.
+    error: float
+
+
+class Linearization:
+    """The derivative of one whole period from `state`, for the entries marked `active`."""
+
+    def __init__(self, dynamics: Dynamics, state: Array, active: Array, units: Any = 1.0) -> None:
+        self._dynamics, self._active = dynamics, active
+        self._units = np.broadcast_to(units, state.shape)[active]
+        #: The states before each step.
+        self.frames = dynamics.film(beside_zero(dynamics, state), 0, dynamics.period)[:-1]
+
+    def spectrum(self, count: int = 1, *, left: bool = False) -> Spectrum:
+        dynamics, active = self._dynamics, self._active
+        derivative, units = (dynamics.vjp, 1 / self._units) if left else (dynamics.jvp, self._units)
+        whole, size = np.zeros(active.shape), len(self._units)
+
+        def apply(vector: Array, power: int = 1) -> Array:
+            whole[active] = vector * units
+            return np.asarray(derivative(self.frames, 0, whole, repeats=power)[active] / units)
+
+        start = np.random.default_rng(0).uniform(0.5, 1.5, size)
+        if not abs(apply(start)).max() < 1e15:
+            raise SimulationError(
+                "The model has no finite derivative at this state, so it has no eigenvalues there."
+            )
+        basis = (
+            np.eye(size) if size <= max(_SMALL, 2 * count + 2) else _arnoldi(apply, start, count)
+        )
+        images = np.array([apply(each) for each in basis])
+        values, mixes = np.linalg.eig(basis @ images.T)
+        order = np.lexsort((-values.imag, -values.real, -abs(values).round(10)))[: count + 1]
+        order = order[: count + (len(order) > count and values[order[-1]].imag < 0)]
+        vectors = np.zeros((len(order), *active.shape), values.dtype)
+        errors = []
+        for vector, value, mix in zip(vectors, values[order], mixes.T[order], strict=True):
+            errors.append(float(np.linalg.norm(mix @ images - value * (own := mix @ basis))))
+            own = own * units
+            own = own / own[abs(own).argmax()]
+            vector[active] = own / np.linalg.norm(own)
+        # What a high power has pushed under the rounding error is not known.
+        known = np.logical_and.accumulate(np.array(errors) <= max(10 * errors[0], 1e-3))
+        return Spectrum(values[order][known].astype(complex), vectors[known], errors[0])
+
+    def doubt(self, right: Spectrum, left: Spectrum | None = None) -> str | None:
+        """Why the leading eigenvalue may be wrong, if it may."""
+        landscape = self._dynamics.blueprint.landscape
+        if right.error > 2e-3 * max(abs(right.values[0]), 1):
+            return (
+                f"ARPACK did not converge: the leading eigenvalue may be off by {right.error:.1g}."
+            )
+        if len(self._units) > _SMALL and (left or not isinstance(landscape, Lattice)):
+            left = left or self.spectrum(left=True)
+            gap = abs(abs(left.values[0]) - abs(right.values[0]))
+            overlap = abs(np.einsum("irp,jrp->ij", left.vectors, right.vectors)).max()
+            if overlap < 1e-10 or gap > 1e-6 + 10 * (left.error + right.error):
+                return (
+                    "The leading eigenvalue is not reliable, because rounding errors change it "
+                    "greatly. This happens where movement is mostly one way, as down a long "
+                    "river. Run the model to see what it does."
+                )
+        return None
+
+
+def beside_zero(dynamics: Dynamics, state: Array) -> Array:
+    """A slope at 0 may be 0/0. Its limit for small densities is what counts."""
+    positive = np.array([[dynamics.blueprint.allowed(r).minimum == 0] for r in range(len(state))])
+    return np.where((state == 0) & positive & dynamics.habitat, _BESIDE_ZERO, state)
+
+
+def _arnoldi(apply: Callable[..., Array], start: Array, count: int) -> Array:
+    """Orthonormal rows that span the leading eigenvectors."""
+    size = len(start)
+    power, tolerance = next(each[1:] for each in _SETTINGS if size <= each[0])
+    factor = 1.0
+    for _ in range(power - 1):
+        if not (factor := float(np.linalg.norm(image := apply(start)) / np.linalg.norm(start))):
+            return np.asarray(start[None] / np.linalg.norm(start))
+        start = image / factor
+    power = power if abs(np.log10(factor)) * power < 200 else 1
+    operator = LinearOperator((size, size), lambda x: apply(x, power) / factor**power, dtype=float)
+    width = min(size, max(2 * count + 6, 12 if size > 10**6 else 30))
+    for accuracy, rounds in ((tolerance, 20 if size > 400_000 else 300), (0.1, 40)):
+        with contextlib.suppress(ArpackError):
+            vectors = eigs(operator, count, v0=start, ncv=width, tol=accuracy, maxiter=rounds)[1]
+            rows = np.array(
+                [part for each in vectors.T for part in (each.real, each.imag) if part.any()]
+            )
+            _, sizes, basis = np.linalg.svd(rows, full_matrices=False)
+            return basis[sizes > 1e-9 * sizes[0]]
+    # The residual then shows whether powers alone have found anything.
+    return np.asarray(start[None] / np.linalg.norm(start))

@@ -1,0 +1,255 @@
+"""How fast an invasion spreads."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from ecosim.analysis.common.applicability import require_lattice, require_local_rules
+from ecosim.analysis.landscape.fronts import on_the_map, straight_front
+from ecosim.analysis.landscape.invasion import Invader
+from ecosim.analysis.landscape.steady import differentiable
+from ecosim.basics.display import Shown
+from ecosim.basics.errors import ConfigurationError, check_choice
+from ecosim.basics.values import Array
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.description import Description
+from ecosim.parts.landscapes.lattice import Lattice
+from ecosim.parts.movement.routes import Stencil
+from ecosim.stepper.dynamics import Dynamics
+
+_TRANSIENT = 2000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InvasionSpeed(Shown):
+    """The speed of a front, as `invasion_speed` returns it.
+
+    Attributes
+    ----------
+    speed : float
+        In cells per step. It is negative if the front retreats, and NaN if there is no front.
+    method : str
+        "theory" or "measurement".
+    theory : float
+        The speed of a front that is pulled by its rare leaders, or NaN if that does not apply.
+    measured : float
+        The speed in a simulation. A pulled front nears its speed slowly from below.
+    notes : tuple of str
+        Why theory does not hold, and what else calls for caution.
+    """
+
+    speed: float
+    method: Literal["theory", "measurement"]
+    theory: float
+    measured: float
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        first = f"The front moves {self.speed:.7g} cells per step, by {self.method}."
+        return "\n".join([first, *self.notes])
+
+
+def invasion_speed(
+    model: Ecosystem,
+    population: str | Sequence[str],
+    *,
+    direction: Literal["axis", "diagonal"] = "axis",
+) -> InvasionSpeed:
+    """Find how fast a population spreads into a lattice where it is absent.
+
+    In theory the speed is the minimum over s of log ρ(s) / s, where ρ(s) is the growth factor of a
+    rare population shaped like exp(-s x). A straight front is always simulated too. Its speed is
+    the answer where theory fails, as with an Allee effect or an extinction threshold.
+
+    If patches differ, by a mask, refuges or a map of a parameter, the front is measured on that map
+    as it spreads from where the population is now.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice, without noise or agents.
+    population : str or list of str
+        The invader, or all its stages.
+    direction : {"axis", "diagonal"}
+        The way in which a straight front moves on a plane.
+
+    Returns
+    -------
+    InvasionSpeed
+        With the `speed` in cells per step, and the `method` that gave it.
+
+    Examples
+    --------
+    >>> model = es.catalog.beverton_holt(2, landscape=es.Lattice((9, 9)), dispersal=0.6)
+    >>> round(es.analysis.invasion_speed(model, "n").speed, 4)
+    0.6459
+    """
+    who, diagonal = (
+        "invasion_speed",
+        check_choice("direction", direction, ("axis", "diagonal")) != "axis",
+    )
+    lattice, now = require_lattice(model, who, plane=diagonal), differentiable(model, who)
+    require_local_rules(now, who)
+    invader = Invader(now, population, who)
+    if (plain := _Plain.of(now, lattice, invader.names, diagonal)) is None:
+        speed, note = on_the_map(invader)
+        found = InvasionSpeed(speed, "measurement", math.nan, speed, (note,))
+    else:
+        found = plain.speed()
+    for note in found.notes:
+        warnings.warn(note, stacklevel=2)
+    return found
+
+
+class _Plain:
+    """A lattice whose patches are all alike, and which can be given any size."""
+
+    def __init__(
+        self, model: Description, lattice: Lattice, names: list[str], diagonal: bool
+    ) -> None:
+        self._model, self._lattice, self._names, self._diagonal = model, lattice, names, diagonal
+        blueprint = model.blueprint
+        self._rules = blueprint.uniform(
+            blueprint.formulas, blueprint.ground.positions(), refuges=True
+        )
+        self._state = model.state.reshape(len(model.state), -1)
+        self._unit = math.sqrt(0.5) if diagonal else 1.0
+
+    @classmethod
+    def of(cls, model: Description, lattice: Lattice, *others: object) -> _Plain | None:
+        if lattice.habitat is not None and not lattice.habitat.all():
+            return None
+        try:
+            return cls(model, lattice, *others)  # type: ignore[arg-type]
+        except ConfigurationError:
+            return None
+
+    def speed(self) -> InvasionSpeed:
+        lone = self._torus(1, self._state.mean(axis=1, keepdims=True))
+        residents, settled = lone.residents(_TRANSIENT)
+        reach, theory, factor, notes = self._reach(), math.nan, 0.0, list[str]()
+        if not reach:
+            raise ConfigurationError(f'invasion_speed: no rule moves "{self._names[0]}".')
+        if settled:
+            theory, factor, notes = self._theory(residents, reach)
+        why = (
+            "the others do not settle at an equilibrium"
+            if not settled
+            else "the population does not grow when rare"
+            if not factor > 1
+            else "an extinction threshold holds the front back"
+            if lone.has_threshold
+            else None
+        )
+        dense = np.where(lone.rows[:, None], self._state.max(axis=1, keepdims=True), residents)
+        measured, doubt = straight_front(
+            self._torus,
+            residents,
+            dense,
+            pace=theory / self._unit if theory > 0 else reach / 4,
+            factor=factor,
+            plane=self._diagonal,
+        )
+        measured *= self._unit
+        if not why and measured > 1.01 * theory:
+            why = "denser parts push the front, as with a weak Allee effect"
+        if not why:
+            return InvasionSpeed(theory, "theory", theory, measured, tuple(notes))
+        notes += [f"Theory does not hold, because {why}. The front was measured.", *doubt]
+        return InvasionSpeed(measured, "measurement", theory, measured, tuple(notes))
+
+    def _torus(self, side: int, state: Array) -> Invader:
+        """A front along an axis needs only one row, since its ends are joined."""
+        shape = (side if self._diagonal else 1, side)[-len(self._lattice.shape) :]
+        lattice = Lattice(shape, self._lattice.neighborhood, "periodic")
+        populations = self._model.blueprint.populations_at(0 * self._state[:, 0])
+        with warnings.catch_warnings(action="ignore"):  # Those of the model have been given.
+            blueprint = Blueprint(populations, self._rules, lattice)
+        whole = np.broadcast_to(state, (len(state), math.prod(shape))).reshape(-1, *shape)
+        return Invader(
+            replace(self._model, blueprint=blueprint, state=whole), self._names, "invasion_speed"
+        )
+
+    def _reach(self) -> int:
+        """The farthest that the invader can get in one step, in cells along an axis."""
+        return sum(
+            formula.reach
+            for formula in self._model.blueprint.formulas
+            if formula.transfer
+            and self._model.blueprint.variables[formula.writes[0]] in self._names
+        )
+
+    def _theory(self, residents: Array, reach: int) -> tuple[float, float, list[str]]:
+        """The speed, and the growth factor in a step."""
+        side = (4 if self._diagonal else 2) * reach + 1
+        invader = self._torus(side, residents)
+        dynamics, rows = invader.dynamics, np.flatnonzero(invader.rows)
+        frames = invader.rare(dynamics.film(dynamics.start, 0, dynamics.period)[:-1])
+        places = np.arange(dynamics.start.shape[1])
+        offsets = (places // side + places % side + side // 2) % side - side // 2
+        kernels = np.array(
+            [
+                [_response(dynamics, frames, step, row, rows, offsets) for row in rows.tolist()]
+                for step in range(dynamics.period)
+            ]
+        )
+        distances = (np.arange(side) - side // 2) * self._unit
+
+        def growth(steepness: float) -> float:
+            """log ρ(s) for one step."""
+            product, total = np.eye(len(rows)), 0.0
+            for kernel in kernels:
+                with np.errstate(divide="ignore"):
+                    logs = np.log(abs(kernel)) + steepness * distances
+                if (top := logs.max()) == -np.inf:
+                    return -np.inf
+                product = (np.sign(kernel) * np.exp(logs - top)).sum(axis=2).T @ product
+                size = abs(product).max() or 1.0
+                product, total = product / size, total + top + math.log(size)
+            radius = abs(np.linalg.eigvals(product)).max()
+            return (total + math.log(radius)) / len(kernels) if radius else -np.inf
+
+        if not (factor := math.exp(min(growth(0), 700))) > 1:
+            return math.nan, factor, []
+        grid = np.geomspace(1e-3 / reach, 1e4, 120)
+        best = int(np.argmin([growth(each) / each for each in grid]))
+        bounds = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        found = minimize_scalar(lambda s: growth(s) / s, bounds=bounds, options={"xatol": 1e-12})
+        return float(found.fun), factor, self._long_moves(dynamics.blueprint, found.x)
+
+    def _long_moves(self, torus: Blueprint, steepness: float) -> list[str]:
+        """Whether the moves that pull the front are those near a kernel's radius."""
+        notes = []
+        for formula in torus.formulas:
+            route = formula.transfer and formula.transfer.route
+            own = torus.variables[formula.writes[0]] in self._names
+            if own and isinstance(route, Stencil) and (weights := route.weights.sum(axis=0)).any():
+                offsets = np.flatnonzero(weights) - len(weights) // 2
+                logs = np.log(weights[weights > 0]) + steepness * self._unit * offsets
+                pull, far = np.exp(logs - logs.max()), offsets > 0.8 * offsets.max()
+                rare = weights[weights > 0][far].sum() < 0.01 * weights.sum()
+                if rare and pull[far].sum() > 0.05 * pull.sum():
+                    notes.append(
+                        f'The radius of "{formula.name}" limits this speed, since rare long moves '
+                        "pull the front. With a fat tail, a front accelerates until then. Check "
+                        "the speed with a larger radius."
+                    )
+        return notes
+
+
+def _response(
+    dynamics: Dynamics, frames: Array, step: int, row: int, rows: Array, offsets: Array
+) -> Array:
+    """`[row, offset]`: what one individual in the first patch leaves after this step."""
+    seed = np.zeros(dynamics.start.shape)
+    seed[row, 0] = 1
+    found = dynamics.jvp(frames[step : step + 1], step, seed)[rows]
+    return np.array([np.bincount(offsets - offsets.min(), each) for each in found])
