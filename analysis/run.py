@@ -13,11 +13,20 @@ import lattice
 import life_cycles
 import one_species
 import parasitoids
+import steady_refuge
 from output import Output
 
 SECTIONS = {
     module.__name__: module
-    for module in (lattice, parasitoids, one_species, life_cycles, communities, continuous)
+    for module in (
+        lattice,
+        steady_refuge,
+        parasitoids,
+        one_species,
+        life_cycles,
+        communities,
+        continuous,
+    )
 }
 
 

@@ -25,6 +25,7 @@ from pathlib import Path
 import agents as with_agents
 import baselines
 import chance
+import derivatives
 import filters
 import numpy as np
 import pandas as pd
@@ -32,6 +33,7 @@ import psutil
 
 import ecosim as es
 
+SCENARIOS = Path(__file__).parents[1] / "scenarios"
 AVX2 = {
     "ECOSIM_VECTORS": "avx2",
     "NPY_DISABLE_CPU_FEATURES": "X86_V4 AVX512_ICL AVX512_SPR",
@@ -223,7 +225,7 @@ def replicates():
     work, against = "`ensemble`, noisy Ricker, 10,000 × 100", "NumPy over all replicates"
     report(work, against, times[0], times[2], 2)
     report(f"{work}, with its table `.series`", against, times[1], times[2], 1)
-    scenario = runpy.run_path(Path(__file__).parents[1] / "scenarios" / "viability.py")
+    scenario = runpy.run_path(SCENARIOS / "viability.py")
     ours = partial(es.ensemble, scenario["build"](), 50, replicates=200, rng=1, progress=False)
     plain = partial(chance.viability, *scenario["land_and_woods"](None), 200, 50)
     chance.alike(ours().series.sum(axis=1).xs(50, level="step"), plain()[-1])
@@ -246,6 +248,46 @@ def particle_filter(path=None):
     unknowns = ["factor", "shock.sd", "n_observation.scale"]
     whole = partial(es.fit, model, table, unknowns, method="state_space", observations=seen)
     print(f"| Its whole fit | | {best_times(2, lambda: whole)[0]:.1f} s | | seconds |")
+
+
+def sensitivity_map():
+    def ours(size, steps=100):
+        model = es.catalog.refuge_lattice(size=size)
+        return lambda: es.analysis.sensitivity(model, "host", steps=steps).map("attack")
+
+    with warnings.catch_warnings(action="ignore"):
+        for size in (256, 810):
+            work, build = f"Sensitivity map, {size}×{size}, 100 steps", es.catalog.refuge_lattice
+            one, run = best_times(9, partial(ours, size), running(partial(build, size=size), 100))
+            report(work, "Six runs", one, 6 * run, 1)
+        if installed("jax"):
+            np.testing.assert_allclose(derivatives.jax_map(256, 30)(), ours(256, 30)(), 1e-6, 1e-6)
+            (peer := derivatives.jax_map(256, 100))()
+            times = best_times(7, partial(ours, 256), lambda: peer)
+            report("Sensitivity map, 256×256, 100 steps", "`jax.grad`", *times, 2)
+
+
+def steady_run(path, rows):
+    """Seconds for the steady state of the land-cover scenario on so many rows, and peak memory."""
+    cover = es.read_raster(path)
+    with tempfile.TemporaryDirectory() as folder:
+        header = f"ncols {cover.shape[1]}\nnrows {rows}\nxllcorner 0\nyllcorner 0\ncellsize 1"
+        part = Path(folder, "part.asc")
+        np.savetxt(part, cover.values[:rows].filled(-9999), "%d", header=header, comments="")
+        model = runpy.run_path(SCENARIOS / "land_cover.py")["build"](part)
+    start = time.perf_counter()
+    found = es.analysis.steady_state(model)
+    return time.perf_counter() - start, peak_memory(), found.spectral_radius, found.error
+
+
+def steady_state(path):
+    for rows in (136, 1359):
+        seconds, peak, radius, error = alone(steady_run, path, rows)
+        verdict = "met" if seconds < 60 and peak < 2e9 else "**missed**"
+        print(
+            f"| `steady_state`, {rows} rows of `nlcd.tif` | | {seconds:.1f} s, {peak / 1e6:.0f} MB "
+            f"| radius {radius:.4f} ± {error:.0e} | under a minute and 2 GB, {verdict} |"
+        )
 
 
 def noisy_lattice():
@@ -364,7 +406,7 @@ def scaling():
 
 def field_run(scenario, path):
     """Seconds to read, build and run a scenario with a warm cache, and the peak memory."""
-    build = runpy.run_path(Path(__file__).parents[1] / "scenarios" / scenario)["build"]
+    build = runpy.run_path(SCENARIOS / scenario)["build"]
     start = time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
         build(path).run(200)
@@ -405,9 +447,10 @@ BENCHMARKS = {
     for benchmark in (
         *(tiny_lattice, small_lattice, large_lattice, against_c, power, wide_kernel),
         *(sweep, exponents, risk, replicates, noisy_lattice, long_table, scaling, agents),
-        particle_filter,
+        *(particle_filter, sensitivity_map, steady_state),
     )
 }
+FILES = {"particle_filter": "pomp_ricker.csv", "steady_state": "nlcd.tif"}
 
 
 def main():
@@ -425,9 +468,9 @@ def main():
     print(f"Python {platform.python_version()}, {versions}; {psutil.cpu_count()} logical cores\n")
     print("| Work | Against | Measured | Ratio | Target |\n|---|---|---|---|---|")
     for name in arguments.names or BENCHMARKS:
-        if name == "particle_filter" and arguments.data:
-            particle_filter(arguments.data / "pomp_ricker.csv")
-        else:
+        if name in FILES and arguments.data:
+            BENCHMARKS[name](arguments.data / FILES[name])
+        elif name != "steady_state":
             BENCHMARKS[name]()
     if arguments.data and not arguments.names:
         field_data(arguments.data)

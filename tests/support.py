@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -62,4 +63,22 @@ def henon():
         negative="allow",
         a=1.4,
         b=0.3,
+    )
+
+
+class Saturating(es.PatchRule):
+    factor: float = 0.8
+
+    def update(self, n):
+        return self.factor * n / (1 + 0.01 * n)
+
+
+def source_in_a_sink(start=10, **options):
+    return single(
+        Saturating("n"),
+        es.Dispersal("n", fraction=0.4),
+        initial=start,
+        landscape=es.Lattice((6, 8), boundary="absorbing"),
+        refuges=[es.Refuge("source", np.s_[1:3, 1:4], {"factor": 2})],
+        **options,
     )

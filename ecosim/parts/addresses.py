@@ -70,8 +70,9 @@ class Addresses:
                 entry = self.entries[target]
                 if entry.part_of:
                     raise ConfigurationError(
-                        f'Refuge("{refuge.name}"): give "{entry.part_of}" a whole noise or Seasonal of its '
-                        "own. With the same source=, noise has the same good and bad years."
+                        f'Refuge("{refuge.name}"): give "{entry.part_of}" a whole noise or '
+                        "Seasonal of its own. "
+                        "With the same source=, noise has the same good and bad years."
                     )
                 if entry.field.convert or entry.refuge:
                     raise ConfigurationError(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -146,10 +148,10 @@ def space_time(
     barren = (
         False if landscape.habitat is None else np.broadcast_to(~landscape.habitat, values.shape)
     )
-    look = {"cmap": COLORS, "norm": norm, "shading": "nearest", "rasterized": True}
+    look: dict[str, Any] = {"cmap": COLORS, "norm": norm, "shading": "nearest", "rasterized": True}
     mesh = ax.pcolormesh(
         range(values.shape[1]), list(frames), np.ma.array(values, mask=barren), **look
-    )  # type: ignore[arg-type]
+    )
     ax.figure.colorbar(mesh, ax=ax, label="density")
     ax.set(xlabel="patch", ylabel="step", title=style.text(name))
     return ax
@@ -185,8 +187,8 @@ def basins(result: Basins, *, ax: Axes | None = None) -> Axes:
     grid = starts["attractor"].groupby([rows, starts[names[0]]]).first().unstack()
     colors = [_GRAYS.get(kind, _FILLS[i % len(_FILLS)]) for i, kind in enumerate(table["kind"])]
     grid = grid if names[1:] else grid.iloc[[0, 0]].set_axis([0, 1])
-    look = {"cmap": ListedColormap(colors), "vmin": -0.5, "vmax": len(colors) - 0.5}
-    ax.pcolormesh(grid.columns, grid.index, grid, shading="nearest", **look)  # type: ignore[arg-type]
+    look: dict[str, Any] = {"cmap": ListedColormap(colors), "vmin": -0.5, "vmax": len(colors) - 0.5}
+    ax.pcolormesh(grid.columns, grid.index, grid, shading="nearest", **look)
     labels = [
         str(row["kind"])
         + f" ({', '.join(f'{row[name]:.3g}' for name in names)})" * (row["kind"] == "equilibrium")
@@ -196,5 +198,6 @@ def basins(result: Basins, *, ax: Axes | None = None) -> Axes:
     ]
     style.legend(ax, [Patch(facecolor=each, edgecolor="0.4") for each in colors], labels, columns=2)
     ax.set_xlabel(f"start of {style.text(names[0])}")
-    ax.set(**{"ylabel": f"start of {style.text(names[1])}"} if names[1:] else {"yticks": []})
+    ax.set_ylabel(f"start of {style.text(names[-1])}")
+    ax.yaxis.set_visible(len(names) > 1)
     return ax

@@ -108,7 +108,8 @@ def optimize(
     patches : int, optional
         How many patches the refuge may have.
     steps : int, optional
-        The length of each run. By default the objective is taken at the steady state.
+        The length of each run. By default the objective is taken at the steady state that the
+        present state leads to.
     transient : int
         The objective is averaged over the steps from `transient` + 1 to `steps`.
     runs : int

@@ -59,7 +59,7 @@ def straight_front(
         last = np.flatnonzero(profile >= level)[-1]
         here, beyond = np.log(np.maximum(profile[last : last + 2], 1e-300))
         positions.append(last + (here - math.log(level)) / (here - beyond))
-        if last < side / 40:
+        if last < side / 40 or (len(positions) % _LOOKS == 0 and _is_even(positions)):
             break
     if len(positions) < 12:
         return math.nan, [
@@ -69,6 +69,11 @@ def straight_front(
     speed, first, second = (_slope(each) / stride for each in (late, *np.array_split(late, 2)))
     doubt = f"Its speed was still changing, from {first:.3g} to {second:.3g} cells along a row."
     return round(speed, 10) + 0.0, [doubt] * bool(abs(first - second) > 0.03 * abs(speed) + 1e-5)
+
+
+def _is_even(positions: list[float]) -> bool:
+    first, second = map(_slope, np.array_split(positions[len(positions) // 2 :], 2))
+    return abs(first - second) < 1e-3 * abs(second)
 
 
 def _established(lone: Invader) -> Array | None:

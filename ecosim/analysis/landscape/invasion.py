@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import networkx as nx
 import numpy as np
 
 from ecosim.analysis.landscape.newton import Solver, units_of
@@ -120,6 +121,22 @@ def invasion_rate(
     return InvasionRate(factor, error, parts, invader.dynamics.period, tuple(map(str, notes)), at)
 
 
+def species(model: Description) -> list[list[str]]:
+    """The populations in groups whose members give rise to one another, even when rare."""
+    blueprint, dynamics = model.blueprint, Dynamics(model)
+    links = nx.empty_graph(blueprint.names, nx.DiGraph)
+    frames = beside_zero(dynamics, 0 * dynamics.start)[None]
+    for row, step in np.ndindex(len(model.state), dynamics.period):
+        seed = (np.arange(len(model.state)) == row)[:, None] * (1.0 * dynamics.habitat)
+        reached = abs(dynamics.jvp(frames, step, seed)).max(axis=1) > 1e-30
+        names = (blueprint.owner(each).name for each in np.flatnonzero(reached).tolist())
+        links.add_edges_from((blueprint.owner(row).name, name) for name in names)
+    groups = [
+        sorted(each, key=blueprint.names.index) for each in nx.strongly_connected_components(links)
+    ]
+    return sorted(groups, key=lambda group: blueprint.names.index(group[0]))
+
+
 class Invader:
     """The `rows` of a population's stages and their lags, in a `model` without their thresholds."""
 
@@ -190,7 +207,12 @@ def _at_rest(invader: Invader, state: Array) -> tuple[float, float, Array, str |
     # Where eigenvalues are equally large, the vectors of any have the moduli of the positive one.
     ends = (abs(each.vectors[0]) for each in (right, left))
     parts = _parts(invader, linear.frames, 0, *ends)[0]
-    return float(abs(right.values[0])), right.error, parts, linear.doubt(right, left)
+    return (
+        float(abs(right.values[0])),
+        right.error,
+        parts,
+        linear.doubt(right, left) or "".join(right.notes),
+    )
 
 
 def _along_run(invader: Invader, state: Array, steps: int) -> tuple[float, float, Array, None]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -14,8 +15,8 @@ from ecosim.stepper.dynamics import Dynamics
 _TOLERANCE, _MOST_ITERATIONS = 1e-12, 40
 # GMRES keeps so many numbers, and works on so many in all before it gives up.
 _ROOM, _EFFORT = 4e7, 3e9
-# A share of each period's change. Moving by so little calms oscillations around a steady state.
-_DAMPING = 0.2
+# Periods to run, and a share of each one's change. Moving by so little calms oscillations.
+_ROUNDS = ((100, 0.2), (1000, 0.06), (5000, 0.02))
 
 
 def units_of(state: Array) -> Array:
@@ -49,10 +50,10 @@ class Solver:
         allowed = map(dynamics.blueprint.allowed, range(len(dynamics.start)))
         self._positive = np.array([[each.minimum == 0] for each in allowed])
 
-    def search(self, start: Array) -> Array:
-        """One that is near the start, or else one that the start leads to or circles around."""
+    def search(self, start: Array, *, settling: bool = False) -> Array:
+        """One near the start, or else (or if `settling`) one that it leads to or circles around."""
         fallback = None
-        for guess, near in self._guesses(start):
+        for guess, near in self._guesses(start, settling):
             for per_capita in (False, True):
                 found = self.newton(guess, near=near, per_capita=per_capita)
                 if found is not None and not self._abandons(guess, found):
@@ -70,7 +71,9 @@ class Solver:
 
     def newton(self, start: Array, *, near: bool = False, per_capita: bool = False) -> Array | None:
         """With `near`, it gives up far from the start. `per_capita` avoids the root at zero."""
-        dynamics, state, stride = self._dynamics, start, 0.0
+        # A decline comes to rest among the subnormal numbers.
+        state = np.where(abs(start).max(axis=1, keepdims=True) < 1e-280, 0, start)
+        dynamics, stride = self._dynamics, 0.0
         if (frames := self._film(state)) is None:
             return None
         lost, slow = 1e-10 * np.maximum(abs(start), abs(frames[-1])).max(axis=1), 0
@@ -123,26 +126,25 @@ class Solver:
         rising = self._dynamics.run(guess, 0, self._period) > guess
         return bool((rising & self._positive & (found < 0.01 * guess)).any())
 
-    def _guesses(self, start: Array) -> Iterator[tuple[Array, bool]]:
+    def _guesses(self, start: Array, settling: bool) -> Iterator[tuple[Array, bool]]:
         """Each with whether to accept only what is near it."""
-        yield start, True
+        if not settling:
+            yield start, True
         period, plain, calmed = self._period, start, start
-        for count in (100, 1000, 5000 * (start.size < 10**5)):
-            if not count:
-                break
-            try:
-                plain = self._dynamics.run(plain, 0, count * period)
+        for count, damping in _ROUNDS[: 3 if start.size < 10**5 else 2]:
+            # On a small landscape, many steps cost less than one of Newton's.
+            more = int(np.clip(10**6 / (start.size * period), 0, 1000)) * settling
+            with contextlib.suppress(SimulationError):
+                plain = self._dynamics.run(plain, 0, max(count, more) * period)
                 if self._is_calm(plain):
                     yield plain, False
                     continue
-            except SimulationError:
-                pass
             for _ in range(2 * count):
                 if (frames := self._film(calmed)) is None:
                     break
-                calmed = calmed + _DAMPING * (frames[-1] - calmed)
+                calmed = calmed + damping * (frames[-1] - calmed)
             yield calmed, False
-            if count == 100:
+            if count == _ROUNDS[0][0]:
                 yield start, False
 
     def _is_calm(self, state: Array) -> bool:

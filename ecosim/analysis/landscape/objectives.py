@@ -132,10 +132,10 @@ class Target:
             8 * size * kept, f"A derivative over {self.steps:,} steps", "Use fewer steps."
         )
 
-    def run(self, start: Array | None = None) -> Outcome:
+    def run(self, start: Array | None = None, *, settling: bool = True) -> Outcome:
         """From the present, or from another `start`. It raises what the model would."""
         dynamics, state = self.dynamics, self.dynamics.start if start is None else start
-        state = self.solver.search(state) if self.steady else state
+        state = self.solver.search(state, settling=settling) if self.steady else state
         totals, stops = np.empty((self.steps, len(self.objective.columns))), {}
         for first in range(0, self.steps, self._stretch):
             stops[first], count = state, min(self._stretch, self.steps - first)

@@ -38,7 +38,7 @@ class Sensitivity:
     """
 
     def __init__(self, target: Target) -> None:
-        self._target, self._outcome = target, target.run()
+        self._target, self._outcome = target, target.run(settling=False)
         self._dynamics, self._blueprint = target.dynamics, target.dynamics.blueprint
         self.value, self.objective = self._outcome.value, target.objective.name
         self._maps: dict[str, Array] = {}

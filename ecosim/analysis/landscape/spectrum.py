@@ -33,6 +33,13 @@ class Spectrum:
     #: The residual of the first pair, which estimates the error of its value.
     error: float
 
+    @property
+    def notes(self) -> list[str]:
+        text = (
+            f"ARPACK did not converge fully: the leading eigenvalue may be off by {self.error:.1g}."
+        )
+        return [text] * bool(self.error > 2e-3 * max(abs(self.values[0]), 1))
+
 
 class Linearization:
     """The derivative of one whole period from `state`, for the entries marked `active`."""
@@ -57,12 +64,21 @@ class Linearization:
             raise SimulationError(
                 "The model has no finite derivative at this state, so it has no eigenvalues there."
             )
-        basis = (
-            np.eye(size) if size <= max(_SMALL, 2 * count + 2) else _arnoldi(apply, start, count)
-        )
-        images = np.array([apply(each) for each in basis])
-        values, mixes = np.linalg.eig(basis @ images.T)
-        order = np.lexsort((-values.imag, -values.real, -abs(values).round(10)))[: count + 1]
+        power, tolerance = next(each[1:] for each in _SETTINGS if size <= each[0])
+        # Eigenvalues whose powers are equal get mixed up, until another power parts them.
+        for exponent in dict.fromkeys([power, power // 2 | 1, power // 3 | 1]):
+            basis = (
+                np.eye(size)
+                if size <= max(_SMALL, 2 * count + 2)
+                else _arnoldi(apply, start, count, exponent, tolerance)
+            )
+            images = np.array([apply(each) for each in basis])
+            values, mixes = np.linalg.eig(basis @ images.T)
+            order = np.lexsort((-values.imag, -values.real, -abs(values).round(10)))[: count + 1]
+            first, start = mixes[:, order[0]], basis.sum(axis=0)
+            residual = np.linalg.norm(first @ images - values[order[0]] * (first @ basis))
+            if residual < max(min(100 * tolerance, 1e-3), 1e-7) * abs(values[order[0]]):
+                break
         order = order[: count + (len(order) > count and values[order[-1]].imag < 0)]
         vectors = np.zeros((len(order), *active.shape), values.dtype)
         errors = []
@@ -76,12 +92,8 @@ class Linearization:
         return Spectrum(values[order][known].astype(complex), vectors[known], errors[0])
 
     def doubt(self, right: Spectrum, left: Spectrum | None = None) -> str | None:
-        """Why the leading eigenvalue may be wrong, if it may."""
+        """Why the leading eigenvalue may be far more wrong than its residual says."""
         landscape = self._dynamics.blueprint.landscape
-        if right.error > 2e-3 * max(abs(right.values[0]), 1):
-            return (
-                f"ARPACK did not converge: the leading eigenvalue may be off by {right.error:.1g}."
-            )
         if len(self._units) > _SMALL and (left or not isinstance(landscape, Lattice)):
             left = left or self.spectrum(left=True)
             gap = abs(abs(left.values[0]) - abs(right.values[0]))
@@ -97,15 +109,15 @@ class Linearization:
 
 def beside_zero(dynamics: Dynamics, state: Array) -> Array:
     """A slope at 0 may be 0/0. Its limit for small densities is what counts."""
-    positive = np.array([[dynamics.blueprint.allowed(r).minimum == 0] for r in range(len(state))])
+    positive = np.array([[dynamics.blueprint.allowed(r).minimum == 0] for r in range(state.shape[-2])])
     return np.where((state == 0) & positive & dynamics.habitat, _BESIDE_ZERO, state)
 
 
-def _arnoldi(apply: Callable[..., Array], start: Array, count: int) -> Array:
+def _arnoldi(
+    apply: Callable[..., Array], start: Array, count: int, power: int, tolerance: float
+) -> Array:
     """Orthonormal rows that span the leading eigenvectors."""
-    size = len(start)
-    power, tolerance = next(each[1:] for each in _SETTINGS if size <= each[0])
-    factor = 1.0
+    size, factor = len(start), 1.0
     for _ in range(power - 1):
         if not (factor := float(np.linalg.norm(image := apply(start)) / np.linalg.norm(start))):
             return np.asarray(start[None] / np.linalg.norm(start))

@@ -99,14 +99,24 @@ def invasion_speed(
     lattice, now = require_lattice(model, who, plane=diagonal), differentiable(model, who)
     require_local_rules(now, who)
     invader = Invader(now, population, who)
-    if (plain := _Plain.of(now, lattice, invader.names, diagonal)) is None:
+    if is_plain(now):
+        found = _Plain(now, lattice, invader.names, diagonal).speed()
+    else:
         speed, note = on_the_map(invader)
         found = InvasionSpeed(speed, "measurement", math.nan, speed, (note,))
-    else:
-        found = plain.speed()
     for note in found.notes:
         warnings.warn(note, stacklevel=2)
     return found
+
+
+def is_plain(model: Description) -> bool:
+    """Whether it is on a lattice whose patches are all alike."""
+    blueprint, everywhere = model.blueprint, model.blueprint.ground.positions()
+    try:
+        blueprint.uniform(blueprint.formulas, everywhere, refuges=True)
+    except ConfigurationError:
+        return False
+    return isinstance(blueprint.landscape, Lattice) and len(everywhere) == blueprint.ground.size
 
 
 class _Plain:
@@ -122,15 +132,6 @@ class _Plain:
         )
         self._state = model.state.reshape(len(model.state), -1)
         self._unit = math.sqrt(0.5) if diagonal else 1.0
-
-    @classmethod
-    def of(cls, model: Description, lattice: Lattice, *others: object) -> _Plain | None:
-        if lattice.habitat is not None and not lattice.habitat.all():
-            return None
-        try:
-            return cls(model, lattice, *others)  # type: ignore[arg-type]
-        except ConfigurationError:
-            return None
 
     def speed(self) -> InvasionSpeed:
         lone = self._torus(1, self._state.mean(axis=1, keepdims=True))

@@ -173,7 +173,7 @@ def judged(dynamics: Dynamics, state: Array, count: int = 1) -> SteadyState:
         radius,
         spectrum.values,
         spectrum.error,
-        (doubt,) if doubt else (),
+        (doubt,) if doubt else tuple(spectrum.notes),
         replace(dynamics.model, state=read_only(state.reshape(dynamics.model.state.shape).copy())),
         spectrum.vectors,
     )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,6 +13,8 @@ import pandas as pd
 from ecosim import analysis
 from ecosim.analysis.common.applicability import why_not_autonomous
 from ecosim.analysis.common.system import System
+from ecosim.analysis.landscape.invasion import species
+from ecosim.analysis.landscape.spread import is_plain
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
@@ -18,6 +22,7 @@ from ecosim.parts.landscapes.lattice import Lattice
 
 _MOST_EIGENVALUES = 4
 _LARGEST_CLASSIFIED = 200**2
+_TOO_LARGE = "On so large a landscape this takes a while; call es.analysis.{}."
 _FATES = {
     "equilibrium": "The densities settle at an equilibrium.",
     "cycle": "The densities settle on a cycle of period {period:.6g}.",
@@ -42,7 +47,8 @@ class Finding:
 
 def findings(model: Ecosystem) -> list[Finding]:
     found = []
-    topics = [_lone_patch, _pattern] if model.landscape.shape else [_equilibria, _long_run]
+    spatial = [_lone_patch, _steady_state, _invasion, _pattern]
+    topics = spatial if model.landscape.shape else [_equilibria, _long_run]
     if reason := why_not_autonomous(describe(model)):
         advice = "Run it, and use es.analysis.summarize on its series."
         verdict = f"Stability analysis does not apply to a model with {reason}."
@@ -50,7 +56,8 @@ def findings(model: Ecosystem) -> list[Finding]:
         topics = [_pattern] if model.landscape.shape else []
     for topic in topics:
         try:
-            found.append(topic(model))
+            with warnings.catch_warnings(action="ignore" if topic in spatial[1:3] else None):
+                found.append(topic(model))  # What those two warn of is among their sentences.
         except (ConfigurationError, SimulationError) as error:
             found.append(Finding("Not analyzed", [str(error)]))
     return found
@@ -60,6 +67,62 @@ def _lone_patch(model: Ecosystem) -> Finding:
     return _equilibria(
         analysis.isolate(model), "Equilibria of one patch on its own, outside refuges"
     )
+
+
+def _steady_state(model: Ecosystem) -> Finding:
+    title = "Steady state of the whole landscape"
+    if math.prod(model.landscape.shape) > _LARGEST_CLASSIFIED:
+        return Finding(title, [_TOO_LARGE.format("steady_state")])
+    try:
+        state = analysis.steady_state(model, count=_MOST_EIGENVALUES)
+    except SimulationError as error:
+        return Finding(title, [str(error)])
+    verdict = {
+        True: "It is stable: small disturbances fade.",
+        False: "It is unstable: small disturbances grow, so a run does not settle there.",
+        None: "The eigenvalues do not decide whether it is stable.",
+    }
+    sentences = [
+        verdict[state.stable],
+        f"The leading eigenvalues are {_spell(state.eigenvalues)}, so the spectral radius is "
+        f"{state.spectral_radius:.6g}.",
+        *state.notes,
+    ]
+    if state.stable and (name := state.totals.idxmax()) in [e.name for e in model.populations]:
+        effects = analysis.sensitivity(state.model, name).table["elasticity"]
+        effects = effects[~effects.index.str.endswith((".permeability", ".active", ".inside"))]
+        largest = effects[abs(effects) > 1e-6].sort_values(key=abs, ascending=False)[:3]
+        listed = ", ".join(f"{value:+.3g}% for {key}" for key, value in largest.items())
+        sentences += [f"Raising a parameter by 1% changes the total of {name} by {listed}."] * bool(
+            listed
+        )
+    table = state.totals.map("{:.7g}".format).rename_axis("series").reset_index(name="total")
+    return Finding(title, sentences, table)
+
+
+def _invasion(model: Ecosystem) -> Finding:
+    title, sentences = "Growth when rare", list[str]()
+    if math.prod(model.landscape.shape) > _LARGEST_CLASSIFIED:
+        return Finding(title, [_TOO_LARGE.format("invasion_rate")])
+    for stages in species(describe(model)):
+        name = " and ".join(stages)
+        try:
+            found = analysis.invasion_rate(model, stages, steps=1000)
+        except (ConfigurationError, SimulationError):
+            sentences.append(f"{name}: not known. es.analysis.invasion_rate says why.")
+            continue
+        unit = "step" if found.period == 1 else f"period of {found.period} steps"
+        fate = "can" if found.growth_factor > 1 + 1e-9 else "cannot"
+        sentences += [
+            f"{name}: the growth factor is {found.growth_factor:.6g} in each {unit}, so it {fate} "
+            "increase from low numbers.",
+            *found.notes,
+        ]
+        if fate == "can" and is_plain(describe(model)) and len(sentences) < 8:
+            with contextlib.suppress(ConfigurationError, SimulationError):
+                front = analysis.invasion_speed(model, stages)
+                sentences += [repr(front)] * math.isfinite(front.speed)
+    return Finding(title, sentences)
 
 
 def _equilibria(model: Ecosystem, title: str = "Equilibria") -> Finding:
@@ -78,6 +141,8 @@ def _equilibria(model: Ecosystem, title: str = "Equilibria") -> Finding:
     shown = pd.concat([table[system.names].map("{:.7g}".format), pd.DataFrame(described)], axis=1)
     test = "a negative real part" if system.flow else "a modulus under 1"
     sentences = [f"Small disturbances of an equilibrium fade if each eigenvalue has {test}."]
+    if system.period > 1:
+        sentences.append(f"These states return after each whole period of {system.period} steps.")
     if (table["kind"] == "line").any():
         sentences.append('A "line" is a whole continuum of equilibria, of which one is shown.')
     if not system.exact:
@@ -93,7 +158,7 @@ def _pattern(model: Ecosystem) -> Finding:
         return Finding(
             title, ["On so large a lattice this takes a while; call es.analysis.pattern."]
         )
-    if why_not_autonomous(describe(model)):
+    if why_not_autonomous(now := describe(model)) or now.blueprint.parameters.seasons:
         return Finding(title, ["Naming it takes 2,500 more steps; call es.analysis.pattern."])
     found = analysis.pattern(model)
     sentences = [f"The pattern is: {found.kind}.", found.reason]
