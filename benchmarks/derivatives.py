@@ -9,7 +9,7 @@ def jax_map(size, steps):
     import jax.numpy as jnp
 
     jax.config.update("jax_enable_x64", True)
-    *start, attack = map(jnp.asarray, baselines.lattice_inputs(size))
+    start, attack = map(jnp.asarray, baselines.lattice_inputs(size))
 
     def moved(n):
         padded = jnp.pad(n, 1, "edge")
@@ -23,7 +23,7 @@ def jax_map(size, steps):
             host, parasitoid = 2 * host * jnp.exp(hazard), -2 * host * jnp.expm1(hazard)
             return (host, parasitoid), host.sum()
 
-        return jax.lax.scan(step, tuple(start), length=steps)[1].mean()
+        return jax.lax.scan(step, (start, start), length=steps)[1].mean()
 
     gradient = jax.jit(jax.grad(mean_hosts))
     return lambda: np.asarray(gradient(attack))

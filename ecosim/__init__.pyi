@@ -1,21 +1,25 @@
 from . import analysis, catalog, chance, plot
-from .analysis.decisions.optimization import optimize
+from .analysis.decisions.optimization import Optimum, optimize
 from .basics.errors import ConfigurationError, SimulationError
+from .compiler.equations import Equations
 from .fitting.comparison import compare
 from .fitting.fit import fit
-from .fitting.likelihood import likelihood
+from .fitting.likelihood import Likelihood, likelihood
 from .fitting.observation import Observation
-from .io.rasters import read_raster, write_raster
+from .fitting.profiles import Profile
+from .fitting.result import Fit
+from .io.rasters import Raster, read_raster, write_raster
 from .io.tables.reading import read_table
 from .model.ecosystem import Ecosystem
 from .model.patch import Patch
+from .parts.hints import Parameter
 from .parts.landscapes.lattice import Lattice
 from .parts.landscapes.network import Network
 from .parts.noise import EnvironmentalNoise, OneOf, Seasonal
 from .parts.population import Lag, Population
 from .parts.refuge import Refuge
 from .parts.rules.activate import Activate
-from .parts.rules.base import PatchRule
+from .parts.rules.base import PatchRule, Rule
 from .parts.rules.chance import DemographicNoise, Shock
 from .parts.rules.communities import Epidemic, Interaction, Predation
 from .parts.rules.dispersal import Dispersal, Taxis
@@ -48,7 +52,9 @@ from .parts.rules.projection import Crowding, Projection
 from .parts.rules.rates import LotkaVolterra, Malthus, RateRule, Verhulst
 from .studies.ensembles import ensemble
 from .studies.sweeping import sweep
+from .studies.viability import Ensemble
 
+__version__: str
 __all__ = [
     "Activate",
     "Affine",
@@ -62,10 +68,13 @@ __all__ = [
     "DemographicNoise",
     "Dispersal",
     "Ecosystem",
+    "Ensemble",
     "EnvironmentalNoise",
     "Epidemic",
+    "Equations",
     "Escape",
     "Exponential",
+    "Fit",
     "Gompertz",
     "Growth",
     "Harvest",
@@ -73,6 +82,7 @@ __all__ = [
     "Interference",
     "Lag",
     "Lattice",
+    "Likelihood",
     "Logistic",
     "LotkaVolterra",
     "Malthus",
@@ -80,18 +90,23 @@ __all__ = [
     "Network",
     "Observation",
     "OneOf",
+    "Optimum",
+    "Parameter",
     "Parasitism",
     "Patch",
     "PatchRule",
     "Population",
     "Predation",
+    "Profile",
     "Projection",
     "ProportionalRefuge",
+    "Raster",
     "RateRule",
     "Recurrence",
     "Refuge",
     "Release",
     "Ricker",
+    "Rule",
     "Seasonal",
     "SeedBank",
     "Shelter",

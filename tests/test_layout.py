@@ -6,7 +6,7 @@ from support import ROOT
 
 PACKAGE = ROOT / "ecosim"
 # They reach into Mesa.
-FOREIGN = {"model/mesa_compat.py", "model/mesa_events.py"}
+FOREIGN = {"model/mesa_compat/__init__.py", "model/mesa_compat/events.py"}
 
 
 def private(name):
@@ -32,5 +32,6 @@ def test_no_package_uses_the_underscores_of_another():
                     own.add(node.attr)
                 elif path.as_posix() not in FOREIGN:
                     used.append((path, node.attr))
-    assert len(used) > 50
+    lines = sum(file.read_text("utf-8").count("\n") for file in PACKAGE.rglob("*.py"))
+    assert 50 < len(used) < 5 * lines / 1000
     assert [(str(p), name) for p, name in used if name not in defined[p.parts[0]]] == []

@@ -6,7 +6,7 @@ import math
 import numbers
 import reprlib
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,11 @@ class Immutable:
 
     def _set(self, **attributes: Any) -> None:
         self.__dict__.update(attributes)
+
+    def _changed(self, **attributes: Any) -> Self:
+        twin = object.__new__(type(self))
+        twin._set(**vars(self) | attributes)
+        return twin
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(

@@ -8,7 +8,8 @@ from typing import Any
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_rng, read_only
-from ecosim.model import agents, mesa_compat, stretches
+from ecosim.model import agents, mesa_compat, stretches, upkeep
+from ecosim.model.core import core_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.model.residents import Resident
 from ecosim.parts.blueprint import Blueprint
@@ -17,16 +18,17 @@ from ecosim.parts.description import Description
 
 def describe(model: Any, who: str = "This") -> Description:
     """The model as it stands now."""
+    core = core_of(model)
     if not isinstance(model, Ecosystem):
         raise ConfigurationError(f"{who} takes an Ecosystem, not {model!r:.60}.")
     return Description(
-        model._blueprint,
-        read_only(model._present().copy()),
+        core.blueprint,
+        read_only(upkeep.present(model).copy()),
         model.steps,
-        model._options["engine"],
-        copy.deepcopy(model._first_rng),
-        model._custom_logic(),
-        model._collector._reporters,
+        core.options["engine"],
+        copy.deepcopy(core.first_rng),
+        upkeep.custom_logic(model),
+        core.collector._reporters,
     )
 
 
@@ -44,7 +46,7 @@ def standing_at(model: Description) -> Ecosystem:
 
 
 def blueprint_of(model: Ecosystem) -> Blueprint:
-    return model._blueprint
+    return core_of(model).blueprint
 
 
 def install(model: Ecosystem, blueprint: Blueprint) -> None:
@@ -54,47 +56,44 @@ def install(model: Ecosystem, blueprint: Blueprint) -> None:
 
 def state_of(model: Ecosystem) -> Array:
     """The model's own array of densities and lags, to read or to change until its next step."""
-    model._present()
-    return model._state.writable()
+    upkeep.present(model)
+    return core_of(model).state.writable()
 
 
 def ensure_seed(model: Ecosystem, rng: Any) -> None:
     """Seed it, unless this is its seed already: seeding twice would repeat its draws."""
-    first = model._first_rng
+    first = core_of(model).first_rng
     if first is None or repr(first.bit_generator.state) != repr(as_rng(rng).bit_generator.state):
         model._seed_with(rng)
 
 
 def become_replicate(model: Ecosystem, seed: int) -> None:
     """From now on its weather and the luck of its individuals are those of this seed."""
-    model._install(model._blueprint.as_replicate(seed))
+    model._install(core_of(model).blueprint.as_replicate(seed))
     if model.steps:  # Its densities may have been set since that step was recorded.
-        model._collector.collect(model)
+        core_of(model).collector.collect(model)
 
 
 def use_engine(model: Ecosystem, engine: str) -> None:
-    model._options["engine"] = engine
-    model._install(model._blueprint)
+    core_of(model).options["engine"] = engine
+    model._install(core_of(model).blueprint)
 
 
 def has_drawn(model: Ecosystem) -> bool:
     return model._has_drawn()
 
 
-def keep_frame(model: Ecosystem) -> None:
-    model._keep_frame()
-
-
 def keep_only_frames(model: Ecosystem, steps: Container[int]) -> None:
-    model._frames = {step: frame for step, frame in model._frames.items() if step in steps}
-    model._places = {step: each for step, each in model._places.items() if step in steps}
+    core = core_of(model)
+    core.frames = {step: frame for step, frame in core.frames.items() if step in steps}
+    core.places = {step: each for step, each in core.places.items() if step in steps}
 
 
 def agent_places(model: Ecosystem, step: int | None = None) -> dict[str, Array]:
     """By class, the positions of the agents on the grid: now, or in the frame of a step."""
-    if step is None and not model._agents_are_ahead:
+    if step is None and not core_of(model).agents_are_ahead:
         return agents.places(model)
-    return model._places.get(model.steps if step is None else step, {})
+    return core_of(model).places.get(model.steps if step is None else step, {})
 
 
 def agent_classes(model: Ecosystem) -> list[str]:
@@ -105,7 +104,7 @@ def agent_classes(model: Ecosystem) -> list[str]:
 
 def agents_are_ahead(model: Ecosystem) -> bool:
     """Whether they have acted in a step that then failed."""
-    return model._agents_are_ahead
+    return core_of(model).agents_are_ahead
 
 
 def step_whole(model: Ecosystem) -> None:
@@ -115,4 +114,4 @@ def step_whole(model: Ecosystem) -> None:
 
 def forget_series(model: Ecosystem) -> None:
     """For a model whose series nobody will ask for again."""
-    mesa_compat.forget_rows(model._collector)
+    mesa_compat.forget_rows(core_of(model).collector)

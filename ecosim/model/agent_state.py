@@ -12,7 +12,9 @@ from mesa.agent import AgentSet
 from mesa.discrete_space import CellCollection, PropertyLayer
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.model import mesa_compat, mesa_events, space
+from ecosim.model import mesa_compat, space, upkeep
+from ecosim.model.core import core_of
+from ecosim.model.mesa_compat import events
 from ecosim.model.patch import Patch
 from ecosim.model.rebinding import Rebinding
 from ecosim.model.storing import Decoder, Encoder, UnstorableError, attributes, name_of
@@ -34,16 +36,17 @@ class Writer(Encoder):
     """Agents are numbered as they are met, and their attributes follow in that order."""
 
     def __init__(self, model: Ecosystem) -> None:
+        core = core_of(model)
         super().__init__()
         self._model, self._agents = model, list(model.agents)
         self._numbers = {id(agent): number for number, agent in enumerate(self._agents)}
-        parts = [name for name in _PARTS if name != "grid" or model._grid is not None]
+        parts = [name for name in _PARTS if name != "grid" or core.grid is not None]
         self._parts: dict[int, Any] = {id(getattr(model, name)): {"part": name} for name in parts}
         self._parts[id(model)] = {"model": True}
         self._parts |= {id(each): {"group": name_of(c)} for c, each in model.agents_by_type.items()}
-        self._layers = mesa_compat.layers(model._grid) if model._grid is not None else {}
+        self._layers = mesa_compat.layers(core.grid) if core.grid is not None else {}
         self._parts |= {id(layer): {"layer": name} for name, layer in self._layers.items()}
-        self._added = space.added_layers(model._grid) if self._layers else {}
+        self._added = space.added_layers(core.grid) if self._layers else {}
         self._parts |= {id(each.data): {"values": name} for name, each in self._added.items()}
 
     def society(self) -> dict[str, Any]:
@@ -58,8 +61,8 @@ class Writer(Encoder):
                 [name_of(kind), list(map(self._number, group))]
                 for kind, group in model.agents_by_type.items()
             ],
-            "grid": None if model._grid is None else self._grid(),
-            "events": list(map(self._event, mesa_events.agenda(model))),
+            "grid": None if core_of(model).grid is None else self._grid(),
+            "events": list(map(self._event, events.agenda(model))),
             "model": self._attributes(type(model), _own_attributes(model)),
         }
         form["states"] = [self._state(agent) for agent in self._agents]  # The list may grow.
@@ -74,14 +77,14 @@ class Writer(Encoder):
             for agent in self._agents
         ]
         views = [(layer.data, f'The layer "{name}"') for name, layer in self._added.items()]
-        self.require_separate_arrays([(model._state.now, "The model's densities"), *views])
+        self.require_separate_arrays([(core_of(model).state.now, "The model's densities"), *views])
         return form
 
     def reference(self, value: Any) -> Any:
         if isinstance(value, mesa.Agent):
             return {"agent": self._number(value)}
         if isinstance(value, mesa.discrete_space.Cell):
-            if getattr(value, "_space", self) is not self._model._grid:
+            if getattr(value, "_space", self) is not core_of(self._model).grid:
                 raise UnstorableError("a cell of another space than model.grid")
             return {"cell": value._index}  # type: ignore[attr-defined]
         if isinstance(value, type) and issubclass(value, mesa.Agent):
@@ -121,7 +124,7 @@ class Writer(Encoder):
         }
 
     def _grid(self) -> dict[str, Any]:
-        grid, mend = self._model._grid, "Keep numbers, text, arrays or agents there."
+        grid, mend = core_of(self._model).grid, "Keep numbers, text, arrays or agents there."
         settings, cells = space.cell_settings(grid), []
         for cell in grid:
             own = settings.get(cell.coordinate, {})
@@ -133,21 +136,21 @@ class Writer(Encoder):
 
     def _event(self, entry: dict[str, Any]) -> dict[str, Any]:
         function, mend = entry["function"], "Schedule a method that takes no arguments."
-        what = f'The event "{mesa_events.name_of(function)}"'
+        what = f'The event "{events.name_of(function)}"'
         if entry.get("has_arguments"):
             raise ConfigurationError(
                 f"{what} has arguments, which a checkpoint cannot store. {mend}"
             )
         if function is not None and self.reference(function) is None:
             if not self._model.steps:
-                self._model._note_setup()
-            if mesa_events.name_of(function) not in self._model._first_events:
+                upkeep.note_setup(self._model)
+            if events.name_of(function) not in core_of(self._model).first_events:
                 raise ConfigurationError(
                     f"{what} is a function that was scheduled during the run, or that shares its "
                     "name, so a checkpoint could not find it again. Schedule a method of the "
                     "model or of an agent."
                 )
-            entry = entry | {"function": mesa_events.name_of(function)}
+            entry = entry | {"function": events.name_of(function)}
         return {key: self(value, what, "Give it a fixed interval.") for key, value in entry.items()}
 
 
@@ -155,19 +158,20 @@ class Reader(Decoder):
     """It changes the model only in `apply`, except that it may make its grid."""
 
     def __init__(self, model: Ecosystem, form: dict[str, Any], rng: Any) -> None:
-        rules = [rule.agent_type for rule in model._blueprint.activations]
-        counted, reported = model._blueprint.counted, model._collector.agenttype_reporters
+        core = core_of(model)
+        rules = [rule.agent_type for rule in core.blueprint.activations]
+        counted, reported = core.blueprint.counted, core.collector.agenttype_reporters
         classes = [*model.agents_by_type, *rules, *counted.values(), *reported, type(model)]
-        super().__init__([*classes, model._options["patch_type"]])
+        super().__init__([*classes, core.options["patch_type"]])
         self._model, self._form, self._rng = model, form, rng
         if not model.steps:
-            model._note_setup()
+            upkeep.note_setup(model)
         kinds = [self.read_class(name) for name in form["classes"]]
         # Objects that the program still refers to, such as a manager, stay the same objects.
         present: dict[Any, Any] = {
             (type(each), each.unique_id, None): each for each in model.agents
         }
-        present |= {(type(each), None, at): each for at, each in model._patches.items()}
+        present |= {(type(each), None, at): each for at, each in core.patches.items()}
         self._agents = [
             present.get((kinds[kind], number if at is None else None, at))
             or object.__new__(kinds[kind])
@@ -217,7 +221,7 @@ class Reader(Decoder):
         self._fill_grid()
         self._restore_attributes()
         model._agents_made, model.running = form["made"], form["running"]
-        mesa_events.follow(model, self._events, form["time"])
+        events.follow(model, self._events, form["time"])
 
     def read_agent(self, number: int, form: Any = None) -> Any:
         return self._agents[number]
@@ -226,7 +230,7 @@ class Reader(Decoder):
         return self.note(AgentSet(map(self.read_agent, numbers), random=self._model.random))
 
     def read_cell(self, position: int, form: Any = None) -> Any:
-        return self._grid[space.coordinate(self._model._blueprint.ground, position)]
+        return self._grid[space.coordinate(core_of(self._model).blueprint.ground, position)]
 
     def read_cells(self, cells: Any, form: Any) -> Any:
         return self.note(CellCollection(list(map(self, cells)), random=self._model.random))
@@ -247,7 +251,7 @@ class Reader(Decoder):
 
     def read_part(self, name: str, form: Any) -> Any:
         model = self._model
-        parts = {"rng": self._rng, "datacollector": model._collector}
+        parts = {"rng": self._rng, "datacollector": core_of(model).collector}
         if name == "grid":
             return self._grid
         return parts[name] if name in parts else getattr(model, _PARTS[_PARTS.index(name)])
@@ -261,12 +265,16 @@ class Reader(Decoder):
     @functools.cached_property
     def _grid(self) -> Any:
         """The model's own, or one that it takes over later."""
-        return self._model._new_grid() if self._model._grid is None else self._model._grid
+        return (
+            upkeep.new_grid(self._model)
+            if core_of(self._model).grid is None
+            else core_of(self._model).grid
+        )
 
     def _event(self, form: dict[str, Any]) -> dict[str, Any]:
         entry = {key: self(value) for key, value in form.items()}
         if isinstance(name := entry["function"], str):
-            if not (function := self._model._first_events.get(name)):
+            if not (function := core_of(self._model).first_events.get(name)):
                 raise ConfigurationError(
                     f'The checkpoint has the event "{name}", but this model has not scheduled it.'
                 )
@@ -280,16 +288,18 @@ class Reader(Decoder):
             mesa_compat.reorder(group, members)
         mesa_compat.enroll(model, living, self._groups)
         if any(type(each) is Patch for each in living):
-            model._note_patch_agents()
-        model._patch_by_place.clear()
-        model._patches = {each._position: each for each in self._agents if isinstance(each, Patch)}
+            upkeep.note_patch_agents(model)
+        core_of(model).patch_by_place.clear()
+        core_of(model).patches = {
+            each._position: each for each in self._agents if isinstance(each, Patch)
+        }
 
     def _fill_grid(self) -> None:
         model = self._model
         if not self._form["grid"]:
-            model._grid = None
+            core_of(model).grid = None
             return
-        grid = model._grid = self._grid
+        grid = core_of(model).grid = self._grid
         for name in space.added_layers(grid):
             grid.remove_property_layer(name)
         for name, values in self._stored_layers.items():
@@ -363,4 +373,4 @@ def _builtin_attributes(kind: type) -> frozenset[str]:
 def _attributes_of(ecosystem: Any) -> frozenset[str]:
     """Those of ecosim and Mesa, as the plainest model has them."""
     model = ecosystem(populations=[Population("n")], rules=[], rng=0)
-    return frozenset(vars(model)) | {"scenario", "_generation", "_starts"}
+    return frozenset(vars(model)) | {"scenario"}

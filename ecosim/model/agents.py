@@ -11,6 +11,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.model import mesa_compat, space
+from ecosim.model.core import core_of
 from ecosim.model.residents import Resident
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ def cast(model: Ecosystem) -> Counter[type]:
 
 def places(model: Ecosystem) -> dict[str, Array]:
     """By the name of their class, the positions of the agents that stand on the model's grid."""
-    found, grid = {}, model._grid
+    found, grid = {}, core_of(model).grid
     for cls, agents in groups(model).items() if grid is not None else ():
         if not issubclass(cls, Resident):
             cells: Any = (getattr(agent, "cell", None) for agent in agents)
@@ -46,30 +47,32 @@ def places(model: Ecosystem) -> dict[str, Array]:
 
 def recount(model: Ecosystem) -> None:
     """Bring the populations that count agents up to date, at a cost that follows their number."""
-    state, size = model._state, model._blueprint.ground.size
-    for row, kind in model._blueprint.counted.items():
-        positions, earlier = _positions(model, row, kind), model._counted.get(row)
+    core = core_of(model)
+    state, size = core.state, core.blueprint.ground.size
+    for row, kind in core.blueprint.counted.items():
+        positions, earlier = _positions(model, row, kind), core.counted.get(row)
         if earlier is not None and np.array_equal(positions, earlier):
             continue
         state.write_many(row * size + (np.arange(size) if earlier is None else earlier), 0.0)
         occupied, numbers = np.unique(positions, return_counts=True)
         state.write_many(row * size + occupied, numbers)
-        model._counted[row] = positions
+        core.counted[row] = positions
 
 
 def number_in(model: Ecosystem, kind: type, position: int) -> int:
     """How many agents of this class are in one patch."""
+    core = core_of(model)
     if not model.landscape.shape:
         return sum(map(len, groups(model, kind).values()))
-    if model._grid is None:
+    if core.grid is None:
         return 0
-    cell = model._grid[space.coordinate(model._blueprint.ground, position)]
+    cell = core.grid[space.coordinate(core.blueprint.ground, position)]
     return sum(isinstance(agent, kind) for agent in mesa_compat.occupants(cell)[:])
 
 
 def writable_row(model: Ecosystem, population: str, who: str) -> int:
-    row = model._blueprint.row(population, who)
-    if kind := model._blueprint.counted.get(row):
+    row = core_of(model).blueprint.row(population, who)
+    if kind := core_of(model).blueprint.counted.get(row):
         raise ConfigurationError(
             f'{who}: "{population}" counts the {kind.__name__} agents, so it cannot be set. Make '
             "or remove agents instead."
@@ -80,7 +83,10 @@ def writable_row(model: Ecosystem, population: str, who: str) -> int:
 def _positions(model: Ecosystem, row: int, kind: type) -> Array:
     if not model.landscape.shape:
         return np.zeros(number_in(model, kind, 0), int)
-    agents, grid = [agent for group in groups(model, kind).values() for agent in group], model._grid
+    agents, grid = (
+        [agent for group in groups(model, kind).values() for agent in group],
+        core_of(model).grid,
+    )
     try:
         cells = [agent.cell for agent in agents]
         positions = [cell._index for cell in cells if cell._space is grid]
@@ -88,7 +94,7 @@ def _positions(model: Ecosystem, row: int, kind: type) -> Array:
         positions = []
     if len(positions) < len(agents):
         raise ConfigurationError(
-            f'The population "{model._blueprint.names[row]}" counts {kind.__name__} agents in each '
+            f'The population "{model.populations[row].name}" counts {kind.__name__} agents in each '
             "patch, but one of them is on no cell of model.grid. Make the class a CellAgent, and "
             "give each agent a cell, as in agent.cell = model.patch(2, 3).cell."
         )

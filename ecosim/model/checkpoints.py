@@ -17,8 +17,9 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.files import Replacing, check_format, existing_file
 from ecosim.basics.values import Array, read_only
-from ecosim.model import agents, mesa_compat
+from ecosim.model import agents, mesa_compat, upkeep
 from ecosim.model.agent_state import Reader, Writer
+from ecosim.model.core import core_of
 from ecosim.model.rebinding import Rebinding
 from ecosim.model.storing import PLAIN, Decoder, generator_at
 from ecosim.parts.identity import ANYTHING, difference, identify
@@ -41,14 +42,15 @@ _DAMAGE = (
 
 def save(model: Ecosystem, path: str | Path, command: dict[str, Any] | None = None) -> Path:
     """`command` is what the command line needs to build the model again. Returns where it went."""
-    if model._state.in_step:
+    core = core_of(model)
+    if core.state.in_step:
         raise ConfigurationError("A checkpoint can be saved only between steps.")
-    if model._agents_are_ahead:
+    if core.agents_are_ahead:
         raise ConfigurationError(
             f"Step {model.steps + 1} failed after agents had acted in it. The densities went back, "
             "but the agents did not, so there is no whole step to save. Load an earlier checkpoint."
         )
-    collector, own, write = model.datacollector, model._blueprint.columns, Writer(model)
+    collector, own, write = model.datacollector, core.blueprint.columns, Writer(model)
     columns, mend = collector.model_vars, "Let it return numbers, text or arrays."
     # Values that occur twice are numbered, so `restore` must read in this order.
     header = {
@@ -62,13 +64,16 @@ def save(model: Ecosystem, path: str | Path, command: dict[str, Any] | None = No
             k: write(columns[k], f'The reporter "{k}"', mend) for k in collector._reporters
         },
         "records": _records(collector, partial(write, what="A record of agents", mend=mend)),
-        "frames": list(model._frames),
-        "places": [[at, {k: v.tolist() for k, v in e.items()}] for at, e in model._places.items()],
+        "frames": list(core.frames),
+        "places": [[at, {k: v.tolist() for k, v in e.items()}] for at, e in core.places.items()],
         "society": write.society() | {"logic": _logic(model)} if _has_society(model) else None,
         "command": command,
     }
-    arrays = {"densities": model._present(), "series": np.array([columns[name] for name in own])}
-    arrays |= {f"frame_{step}": frame for step, frame in model._frames.items()}
+    arrays = {
+        "densities": upkeep.present(model),
+        "series": np.array([columns[name] for name in own]),
+    }
+    arrays |= {f"frame_{step}": frame for step, frame in core.frames.items()}
     with (saving := Replacing(Path(path))) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr("header.json", json.dumps(header))
         for name, array in arrays.items():
@@ -106,16 +111,15 @@ class Checkpoint:
 
     def restore(self, model: Ecosystem) -> None:
         """Nothing in the model changes unless all of the file fits it."""
-        header, step, collector = self.header, self.header["step"], model._collector
+        core = core_of(model)
+        header, step, collector = self.header, self.header["step"], core.collector
         self._require_same(model)
         society = header.get("society")
         try:
             rng = generator_at(Decoder()(header["rng"]))
             read = Reader(model, society, rng) if society else Decoder()
             _, randomness = read(header["rng"]), read(header["random"])
-            columns = dict(
-                zip(model._blueprint.columns, self.arrays["series"].tolist(), strict=True)
-            )
+            columns = dict(zip(core.blueprint.columns, self.arrays["series"].tolist(), strict=True))
             columns |= {name: read(values) for name, values in header["reporters"].items()}
             records = _read_records(collector, header.get("records"), read)
             if isinstance(read, Reader):
@@ -126,15 +130,15 @@ class Checkpoint:
             raise ConfigurationError(
                 f"{self.path} is damaged, or its agents' classes have changed ({error!r})."
             ) from None
-        model._state.writable()[...] = self.arrays["densities"]
-        model._state.step, model.rng, model._agents_are_ahead = step, rng, False
-        model._counted.clear()
+        core.state.writable()[...] = self.arrays["densities"]
+        core.state.step, model.rng, core.agents_are_ahead = step, rng, False
+        core.counted.clear()
         model._restart_clock(step)
         if isinstance(read, Reader):
             read.apply()
         model.random.setstate(randomness)
-        model._frames = {at: read_only(self.arrays[f"frame_{at}"]) for at in header["frames"]}
-        model._places = {
+        core.frames = {at: read_only(self.arrays[f"frame_{at}"]) for at in header["frames"]}
+        core.places = {
             at: {name: np.array(positions) for name, positions in each.items()}
             for at, each in header.get("places", ())
         }
@@ -148,12 +152,12 @@ class Checkpoint:
         mesa_compat.keep_rows(collector, step + 1)
 
     def _require_same(self, model: Ecosystem) -> None:
-        if model._state.in_step:
+        if core_of(model).state.in_step:
             raise ConfigurationError("A checkpoint can be loaded only between steps.")
         other = difference(self.header["model"], _identity(model))
         if not other and (society := self.header.get("society")):
             other = difference(society["logic"], _logic(model))
-        elif not other and (logic := model._custom_logic()):
+        elif not other and (logic := upkeep.custom_logic(model)):
             other = f"it has no agents or events, but this model has {logic}"
         if other:
             raise ConfigurationError(f"{self.path} is the checkpoint of another model: {other}.")
@@ -161,28 +165,30 @@ class Checkpoint:
 
 def _has_society(model: Ecosystem) -> bool:
     """Whether anything but its equations acts in it, or has done so."""
-    return bool(model._custom_logic() or agents.groups(model) or model._had_events)
+    return bool(upkeep.custom_logic(model) or agents.groups(model) or core_of(model).had_events)
 
 
 def _identity(model: Ecosystem) -> dict[str, str]:
-    facts = identify(model._blueprint)
+    core = core_of(model)
+    facts = identify(core.blueprint)
     # What a function gives that reads the model depends on the step at which it is asked.
-    holdings = model._holdings()
+    holdings = upkeep.holdings(model)
     reading = Rebinding.by_name(holdings, {name: object() for name in holdings})
-    for address in reading.parameters(model._blueprint):
+    for address in reading.parameters(core.blueprint):
         facts[f'the parameter "{address}"'] = ANYTHING
-    facts["the list of reporters"] = json.dumps(model._collector._reporters)
-    for row, kind in model._blueprint.counted.items():
-        facts[f'the class that "{model._blueprint.names[row]}" counts'] = kind.__name__
+    facts["the list of reporters"] = json.dumps(core.collector._reporters)
+    for row, kind in core.blueprint.counted.items():
+        facts[f'the class that "{core.blueprint.names[row]}" counts'] = kind.__name__
     return facts
 
 
 def _logic(model: Ecosystem) -> dict[str, str]:
     """The identity of what acts beside the equations."""
+    core = core_of(model)
     facts = {"the class of the model": type(model).__name__}
-    facts["the class of the patches"] = model._options["patch_type"].__name__
-    facts["whether patches are among the agents"] = str(model._has_patch_agents)
-    for name, kind, method, shuffle in model._blueprint.activations:
+    facts["the class of the patches"] = core.options["patch_type"].__name__
+    facts["whether patches are among the agents"] = str(core.has_patch_agents)
+    for name, kind, method, shuffle in core.blueprint.activations:
         facts[f'the rule "{name}"'] = f"Activate({kind.__name__}, {method=}, {shuffle=})"
     return facts
 

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
-from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -18,14 +16,16 @@ from tqdm import tqdm
 
 from ecosim.basics.display import as_html
 from ecosim.basics.errors import ConfigurationError, check_count
-from ecosim.basics.values import Array, Immutable, as_numbers, as_rng, brief, read_only
-from ecosim.model import agents, checkpoints, mesa_compat, mesa_events, schedule, space, stretches
+from ecosim.basics.signatures import ClassSignature
+from ecosim.basics.values import Array, as_numbers, as_rng, brief, read_only
+from ecosim.model import agents, checkpoints, mesa_compat, schedule, space, stretches, upkeep
+from ecosim.model.core import Core, core_of
+from ecosim.model.mesa_compat import events
 from ecosim.model.patch import Patch
 from ecosim.model.rebinding import Rebinding
 from ecosim.model.recording import Collector, as_series, require_room_for_frames
-from ecosim.model.residents import MixedAgents
 from ecosim.model.state import State
-from ecosim.model.supervision import Supervisor, warn_of_hidden_methods
+from ecosim.model.supervision import warn_of_hidden_methods, watching
 from ecosim.parts.advice import check_as_a_whole
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.landscapes.base import Landscape
@@ -40,7 +40,6 @@ if TYPE_CHECKING:
 
 #: The seed of models that are given none, set while a builder that cannot pass one on is at work.
 default_seed: ContextVar[Any] = ContextVar("default_seed", default=None)
-_DERIVED = ("_generation", "_starts", "_patch_by_place")
 
 
 class Ecosystem(mesa_compat.Model):
@@ -62,7 +61,8 @@ class Ecosystem(mesa_compat.Model):
     """
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
-    _blueprint: Blueprint
+    _core: Core
+    __signature__ = ClassSignature()
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         model = super().__new__(cls)
@@ -97,22 +97,21 @@ class Ecosystem(mesa_compat.Model):
         super().__init__(as_rng(rng))
         if scenario is not None:
             self.scenario = scenario
-        self._start_bookkeeping()
-        self._first_rng = None if rng is None else copy.deepcopy(self.rng)
-        self._options: dict[str, Any] = {
+        options = {
             "engine": engine,
             "reporters": reporters,
             "agent_reporters": agent_reporters,
             "patch_type": _patch_type(blueprint, patch_type),
             "patch_agents": False if patch_agents is None and blueprint.counted else patch_agents,
         }
-        self._state = State(blueprint.initial_state())
-        self._collector = Collector(blueprint.columns, reporters, agent_reporters)
-        self._frames: dict[int, Array] = {}
-        self._patches: dict[int, Patch] = {}
-        self._grid: Any = None
+        self._core = Core(
+            blueprint,
+            State(blueprint.initial_state()),
+            Collector(blueprint.columns, reporters, agent_reporters),
+            options,
+            None if rng is None else copy.deepcopy(self.rng),
+        )
         self._stage_agents: list[Any] = []
-        self._founders: Counter[type] = Counter()
         self._rng_before: Any = None
         self._install(blueprint)
 
@@ -120,63 +119,63 @@ class Ecosystem(mesa_compat.Model):
 
     @property
     def landscape(self) -> Landscape:
-        return self._blueprint.landscape
+        return self._core.blueprint.landscape
 
     @property
     def populations(self) -> tuple[Population, ...]:
-        return self._blueprint.populations
+        return self._core.blueprint.populations
 
     @property
     def rules(self) -> tuple[Rule, ...]:
-        return self._blueprint.rules
+        return self._core.blueprint.rules
 
     @property
     def refuges(self) -> tuple[Refuge, ...]:
-        return self._blueprint.refuges
+        return self._core.blueprint.refuges
 
     @property
     def engine(self) -> str:
         """The engine in use: "numpy" or "compiled"."""
-        return self._generation.engine
+        return self._core.generation.engine
 
     @property
     def demographic_noise(self) -> bool:
         """Whether the rules draw whole individuals."""
-        return self._blueprint.individuals
+        return self._core.blueprint.individuals
 
     @property
     def parameters(self) -> Mapping[str, Any]:
         """Every parameter by its address, those of refuges as `"<refuge>.<key>"`. Read-only."""
-        return self._blueprint.addresses.values()
+        return self._core.blueprint.addresses.values()
 
     def with_parameters(self, values: Mapping[str, Any], *, rng: Any = None) -> Self:
         """A fresh model at step 0 with these values, and the same seed unless `rng` is given.
 
         Agents come along if the model has not run yet, or if its own constructor makes them.
         """
-        blueprint = self._blueprint.changed(values)
+        blueprint = self._core.blueprint.changed(values)
         twin, rebinding = self._at_start()
         blueprint = rebinding.blueprint(blueprint)
-        if blueprint.variables != twin._blueprint.variables:
-            twin._state.restart(blueprint.initial_state())
-            twin._counted.clear()
+        if blueprint.variables != core_of(twin).blueprint.variables:
+            core_of(twin).state.restart(blueprint.initial_state())
+            core_of(twin).counted.clear()
         for key in values:
             if key in blueprint.addresses.entries and (
                 name := blueprint.addresses.entries[key].start_of
             ):
                 rows = blueprint.rows_of_start(name)
-                twin._state.writable()[rows] = blueprint.initial_state()[rows]
+                core_of(twin).state.writable()[rows] = blueprint.initial_state()[rows]
         twin._install(blueprint)
-        if rng is not None or self._first_rng is None:
+        if rng is not None or self._core.first_rng is None:
             twin._seed_with(rng)
         return twin
 
     def deterministic(self) -> Self:
         """A copy as the model stands, without demographic noise and with all noise at its mean."""
         twin = copy.deepcopy(self)
-        blueprint = twin._blueprint.by_means()
-        if blueprint.variables != twin._blueprint.variables:
-            twin._state.restart(twin._state.now[: len(blueprint.variables)].copy())
+        blueprint = core_of(twin).blueprint.by_means()
+        if blueprint.variables != core_of(twin).blueprint.variables:
+            core_of(twin).state.restart(core_of(twin).state.now[: len(blueprint.variables)].copy())
         twin._install(blueprint)
         for name in (formula.name for formula in blueprint.formulas if formula.draws):
             warnings.warn(
@@ -190,49 +189,51 @@ class Ecosystem(mesa_compat.Model):
         """The rules as mathematics: text when printed, typeset in a notebook, and SymPy inside."""
         from ecosim.compiler.equations import Equations
 
-        return Equations(self._blueprint)
+        return Equations(self._core.blueprint)
 
     def explain(self) -> str:
         """How each rule runs and is differentiated, and why."""
-        return explain(self._generation.reporter)
+        return explain(self._core.generation.reporter)
 
     # The present
 
     def density(self, population: str) -> Array:
         """A read-only snapshot of a population: `[row, column]` on a lattice."""
-        row = self._blueprint.row(population, "density")
-        return read_only(self._present()[row].reshape(self.landscape.shape).copy())
+        row = self._core.blueprint.row(population, "density")
+        return read_only(upkeep.present(self)[row].reshape(self.landscape.shape).copy())
 
     def set_density(self, population: str, density: Any) -> None:
         """Replace a population's densities with a number or an array."""
+        core = self._core
         row = agents.writable_row(self, population, "set_density")
         what = f'The density of "{population}"'
-        target, allowed = self._state.writable()[row], self._blueprint.allowed(row)
-        self._blueprint.ground.fill(what, target, as_numbers(what, density), allowed)
+        target, allowed = core.state.writable()[row], core.blueprint.allowed(row)
+        core.blueprint.ground.fill(what, target, as_numbers(what, density), allowed)
 
     def patch(self, *place: Any) -> Patch:
         """The patch at `(row, column)`, with a network's id, or on a Mesa cell."""
         try:
-            return self._patch_by_place[place]
+            return self._core.patch_by_place[place]
         except (KeyError, TypeError):
-            where, ground = place[0] if len(place) == 1 else place, self._blueprint.ground
+            where, ground = place[0] if len(place) == 1 else place, self._core.blueprint.ground
         if isinstance(where, Cell):
             position = space.position_of(ground, where)
         else:
             position = ground.locate("model.patch", where)
-        patch = self._patch_by_place[place] = self._patch_at(position)
+        patch = self._core.patch_by_place[place] = upkeep.patch_at(self, position)
         return patch
 
     @property
     def grid(self) -> Any:
         """The Mesa space, made on first use. On a lattice each population is a live layer of it."""
-        if self._grid is None:
-            self._grid = self._new_grid()
-            if self._has_patch_agents:
-                for position in self._blueprint.ground.positions().tolist():
-                    patch = self._patch_at(position)
+        core = self._core
+        if core.grid is None:
+            core.grid = upkeep.new_grid(self)
+            if core.has_patch_agents:
+                for position in core.blueprint.ground.positions().tolist():
+                    patch = upkeep.patch_at(self, position)
                     mesa_compat.occupants(patch.cell).insert(0, patch)
-        return self._grid
+        return core.grid
 
     @grid.setter
     def grid(self, value: Any) -> None:
@@ -244,12 +245,12 @@ class Ecosystem(mesa_compat.Model):
     def register_agent(self, agent: Any) -> None:
         """Mesa calls this for each new agent. The stages that run the rules stay unlisted."""
         if isinstance(agent, schedule.StageAgent):
-            self._give_id(agent, counted=self._options["patch_agents"] is not False)
+            self._give_id(agent, counted=self._core.options["patch_agents"] is not False)
         elif type(agent) is not Patch:
             super().register_agent(agent)
-        elif self._has_patch_agents:
+        elif self._core.has_patch_agents:
             super().register_agent(agent)
-            self._note_patch_agents()
+            upkeep.note_patch_agents(self)
         else:
             self._give_id(agent, counted=False)
 
@@ -266,13 +267,14 @@ class Ecosystem(mesa_compat.Model):
 
     def apply_rules(self) -> None:
         """Apply the list of rules once, in a subclass's `step` that activates agents itself."""
-        if not self._state.in_step:
+        core = self._core
+        if not core.state.in_step:
             raise ConfigurationError(
                 "apply_rules belongs in the step method of a subclass. To take a step, call "
                 "model.step()."
             )
-        self._supervisor.rules_settled = True
-        self._generation.begin(self._state.step, self.rng)
+        core.rules_settled = True
+        core.generation.begin(core.state.step, self.rng)
         self._schedule.do("step")
 
     def run(
@@ -288,25 +290,26 @@ class Ecosystem(mesa_compat.Model):
         `frames_every=k` keeps the densities at every k-th step and at both ends, for `frames`. The
         run stops early when `until(model)` is true or an agent sets `model.running` to False.
         """
+        core = self._core
         steps = check_count("steps", steps)
         if frames_every is not None:
             frames_every = check_count("frames_every", frames_every, 1)
-            require_room_for_frames(self._blueprint, steps, frames_every)
-            self._keep_frame()
+            require_room_for_frames(core.blueprint, steps, frames_every)
+            upkeep.keep_frame(self)
         bar = tqdm(total=steps, unit="step", delay=1, leave=False) if progress else None
         self.running = True
         try:
             while steps and self.running and not (until is not None and until(self)):
-                ahead = frames_every - self._state.step % frames_every if frames_every else steps
+                ahead = frames_every - core.state.step % frames_every if frames_every else steps
                 taken = stretches.go_on(self, 1 if until else min(steps, ahead))
                 steps -= taken
                 if bar:
                     bar.update(taken)
-                if frames_every and self._state.step % frames_every == 0:
-                    self._keep_frame()
+                if frames_every and core.state.step % frames_every == 0:
+                    upkeep.keep_frame(self)
         finally:
             if frames_every:
-                self._keep_frame()
+                upkeep.keep_frame(self)
             if bar is not None:
                 bar.close()
         return self.series
@@ -316,19 +319,21 @@ class Ecosystem(mesa_compat.Model):
     @property
     def datacollector(self) -> Collector:
         """Mesa's collector, with one row per step. Assigning another adds what that collects."""
-        if self._state.step == 0 and not self._state.in_step:
-            self._collector.collect(self)
-        return self._collector
+        core = self._core
+        if core.state.step == 0 and not core.state.in_step:
+            core.collector.collect(self)
+        return core.collector
 
     @datacollector.setter
     def datacollector(self, value: Any) -> None:
-        if not isinstance(value, mesa.DataCollector) or self._state.step or self._state.in_step:
+        core = self._core
+        if not isinstance(value, mesa.DataCollector) or core.state.step or core.state.in_step:
             raise ConfigurationError(
                 "An Ecosystem has its own DataCollector. Before the first step, it can take over "
                 "the reporters and tables of a mesa.DataCollector that you assign to it."
             )
-        if value is not self._collector:
-            self._collector._adopt(value)
+        if value is not core.collector:
+            core.collector._adopt(value)
 
     @property
     def series(self) -> pd.DataFrame:
@@ -337,10 +342,10 @@ class Ecosystem(mesa_compat.Model):
 
     def frames(self, population: str) -> dict[int, Array]:
         """The densities that `run(frames_every=...)` kept, by step."""
-        row = self._blueprint.row(population, "frames")
+        row = self._core.blueprint.row(population, "frames")
         return {
             step: read_only(frame[row].reshape(self.landscape.shape))
-            for step, frame in self._frames.items()
+            for step, frame in self._core.frames.items()
         }
 
     def save_state(self, path: str | Path) -> None:
@@ -362,25 +367,22 @@ class Ecosystem(mesa_compat.Model):
         return as_html(repr(self)[1:-1], facts | values)
 
     def __repr__(self) -> str:
-        names = ", ".join(self._blueprint.names)
-        return f"<{type(self).__name__} of {names} on {self.landscape!r}, step {self._state.step}>"
+        names, step = ", ".join(self._core.blueprint.names), self._core.state.step
+        return f"<{type(self).__name__} of {names} on {self.landscape!r}, step {step}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key not in _DERIVED}
+        return dict(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        older = "_supervisor" not in state
-        if older:
-            self._start_bookkeeping()
         self.__dict__.update(state)
-        mesa_events.renumber(self)
-        if older:
-            self._options.setdefault("patch_agents", True)
-            for stage in self._stage_agents:
-                stage.remove()
+        if older := "_core" not in state:
+            self._core = Core.of_earlier_release(self.__dict__)
+        events.renumber(self)
+        for stage in self._stage_agents if older else ():
+            stage.remove()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        mesa_events.require_copyable(self)
+        events.require_copyable(self)
         twin = memo[id(self)] = object.__new__(type(self))
         try:
             twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
@@ -396,84 +398,31 @@ class Ecosystem(mesa_compat.Model):
 
     def _rebind(self, rebinding: Rebinding) -> None:
         """Let the functions of the step read other objects."""
-        self._blueprint = rebinding.blueprint(self._blueprint)
-        self.__dict__.pop("_generation", None)
-
-    def _holdings(self) -> dict[str, Any]:
-        """The model and its attributes, which users' functions may refer to."""
-        return {"": self} | {k: v for k, v in vars(self).items() if not isinstance(v, Immutable)}
-
-    def _start_bookkeeping(self) -> None:
-        self._supervisor = Supervisor()
-        #: For each frame, the positions of the agents of each class.
-        self._places: dict[int, dict[str, Array]] = {}
-        #: For each row that counts agents, the positions that it has counted last.
-        self._counted: dict[int, Array] = {}
-        #: The functions that were scheduled at step 0, by name.
-        self._first_events: dict[str, Any] = {}
-        self._had_events = self._agents_have_acted = False
-        #: Whether a step has failed after agents had acted in it.
-        self._agents_are_ahead = False
-
-    @cached_property
-    def _starts(self) -> dict[str, int]:
-        """Where each population that can be written to begins in the flattened state."""
-        size, populations = self._blueprint.ground.size, enumerate(self.populations)
-        return {each.name: row * size for row, each in populations if not each.agents}
-
-    @cached_property
-    def _patch_by_place(self) -> dict[Any, Patch]:
-        return {}
-
-    @property
-    def _has_patch_agents(self) -> bool:
-        return (
-            self._options["patch_type"] is not Patch or self._options["patch_agents"] is not False
-        )
-
-    def _note_patch_agents(self) -> None:
-        if self._options["patch_agents"] is None:
-            self.agents.__class__ = MixedAgents
-
-    def _new_grid(self) -> Any:
-        """Without any agents."""
-        space.announce_cost(self._blueprint.ground)
-        names = [None if each.agents else each.name for each in self.populations]
-        cautious = self._options["patch_type"] is Patch and self._options["patch_agents"] is None
-        return space.build_space(self.landscape, names, self._state, self.random, cautious)
-
-    def _present(self) -> Array:
-        """The state, with the agents counted as they stand."""
-        if not self._agents_are_ahead:
-            agents.recount(self)
-        return self._state.now
-
-    @cached_property
-    def _generation(self) -> schedule.Generation:
-        return schedule.Generation(self._blueprint, self._options["engine"])
+        self._core.follow(rebinding.blueprint(self._core.blueprint))
 
     def _seed_with(self, rng: Any) -> None:
+        core = self._core
         old = self.rng
         self._reseed(as_rng(rng))
         for holder in (self, *(agent for each in agents.groups(self).values() for agent in each)):
             held = holder.__dict__
             held.update({name: self.rng for name, value in held.items() if value is old})
-        self._first_rng = None if rng is None else copy.deepcopy(self.rng)
-        if self._blueprint.replicate is not None:
-            self._install(self._blueprint.as_replicate(None))
+        core.first_rng = None if rng is None else copy.deepcopy(self.rng)
+        if core.blueprint.replicate is not None:
+            self._install(core.blueprint.as_replicate(None))
 
     def _install(self, blueprint: Blueprint) -> None:
-        self._blueprint = blueprint
-        self.__dict__.pop("_generation", None)
+        self._core.follow(blueprint)
         self._noisy = blueprint.noisy
         self._stage_agents = schedule.stage_agents(self)
         self._schedule = mesa.agent.AgentSet(self._stage_agents, random=self.random)
 
     def _whole_step(self) -> None:
-        state = self._state
+        core = self._core
+        state = core.state
         try:
-            if self._agents_are_ahead:
-                self._agents_are_ahead = False
+            if core.agents_are_ahead:
+                core.agents_are_ahead = False
                 warnings.warn(
                     f"Step {state.step + 1} failed earlier, and what agents did to themselves in "
                     "it was not undone. The run goes on, but differs from an unbroken one.",
@@ -484,17 +433,17 @@ class Ecosystem(mesa_compat.Model):
             if self._noisy:
                 self._rng_before = self.rng.bit_generator.state
             agents.recount(self)
-            state.begin(has_lags=bool(self._blueprint.lags))
+            state.begin(has_lags=bool(core.blueprint.lags))
             if type(self).step is Ecosystem.step:
                 Ecosystem.step(self)
             else:
-                self._agents_have_acted = True
-                with self._supervisor.watching(self):
+                core.agents_have_acted = True
+                with watching(self):
                     type(self).step(self)
                 schedule.check_layers(self)
-            self._collector.collect(self)
+            core.collector.collect(self)
             state.commit()
-            self._agents_have_acted = False
+            core.agents_have_acted = False
         except BaseException:
             self._recover()
             raise
@@ -503,75 +452,55 @@ class Ecosystem(mesa_compat.Model):
         """Record step 0 as late as possible, so that it shows what the user has set up."""
         self._show_clock(0)
         self._make_custom_patches()
-        self._note_setup()
+        upkeep.note_setup(self)
         warn_of_hidden_methods(self)
-        self._collector.collect(self)
+        self._core.collector.collect(self)
         self._show_clock(1)
 
-    def _note_setup(self) -> None:
-        self._founders, self._had_events = agents.cast(self), mesa_events.any_scheduled(self)
-        self._first_events = mesa_events.by_name(self)
-
     def _recover(self) -> None:
-        if self._state.in_step and self._noisy:
+        core = self._core
+        if core.state.in_step and self._noisy:
             self.rng.bit_generator.state = self._rng_before
-        if self._state.in_step and self._agents_have_acted:
-            self._agents_are_ahead = True
-        self._agents_have_acted = False
-        self._counted.clear()
-        self._state.roll_back()
-        self._restart_clock(self._state.step)
-        mesa_compat.keep_rows(self._collector, self._state.step + (self._state.step > 0))
-
-    def _keep_frame(self) -> None:
-        present = self._present()[: len(self.populations)]
-        self._frames[self._state.step] = read_only(present.copy())
-        if not self._agents_are_ahead and (places := agents.places(self)):
-            self._places[self._state.step] = places
-
-    def _patch_at(self, position: int) -> Patch:
-        if position not in self._patches:
-            self._patches[position] = self._options["patch_type"](self, position)
-        return self._patches[position]
+        if core.state.in_step and core.agents_have_acted:
+            core.agents_are_ahead = True
+        core.agents_have_acted = False
+        core.counted.clear()
+        core.state.roll_back()
+        self._restart_clock(core.state.step)
+        mesa_compat.keep_rows(core.collector, core.state.step + (core.state.step > 0))
 
     def _make_custom_patches(self) -> None:
-        if self._options["patch_type"] is not Patch:
-            for position in self._blueprint.ground.positions().tolist():
-                self._patch_at(position)
-
-    def _custom_logic(self) -> str | None:
-        """What acts in this model beside its equations, if anything does."""
-        if type(self).step is not Ecosystem.step:
-            return f"a step method of its own ({type(self).__name__}.step)"
-        kinds = [*agents.cast(self), *self._blueprint.counted.values()]
-        if kinds := [*kinds, *({self._options["patch_type"]} - {Patch})]:
-            return f"custom agents ({kinds[0].__name__})"
-        return "scheduled events" if mesa_events.any_scheduled(self) else None
+        if self._core.options["patch_type"] is not Patch:
+            for position in self._core.blueprint.ground.positions().tolist():
+                upkeep.patch_at(self, position)
 
     def _at_start(self) -> tuple[Self, Rebinding]:
         """A model like this one as it stood at step 0, and the way from this one to that."""
-        if self._state.step == 0:
+        core = self._core
+        if core.state.step == 0:
             memo: dict[int, Any] = {}
             return copy.deepcopy(self, memo), Rebinding(memo)
         args, kwargs = self._arguments
         if type(self) is Ecosystem:
             parts = ("populations", "rules", "landscape", "refuges")
-            kwargs = {part: getattr(self, part) for part in parts} | self._options
+            kwargs = {part: getattr(self, part) for part in parts} | core.options
             kwargs["demographic_noise"] = self.demographic_noise
         if type(self) is Ecosystem or "rng" in kwargs:
-            kwargs = kwargs | {"rng": copy.deepcopy(self._first_rng)}
+            kwargs = kwargs | {"rng": copy.deepcopy(core.first_rng)}
         twin = type(self)(*args, **kwargs)
         if type(self) is Ecosystem:
-            twin._collector._adopt(self._collector, known=list(twin._collector.model_vars))
-        lost = [f"{kind.__name__} agents" for kind in self._founders - agents.cast(twin)]
-        if self._had_events and not mesa_events.any_scheduled(twin):
+            core_of(twin).collector._adopt(
+                core.collector, known=list(core_of(twin).collector.model_vars)
+            )
+        lost = [f"{kind.__name__} agents" for kind in core.founders - agents.cast(twin)]
+        if core.had_events and not events.any_scheduled(twin):
             lost.append("scheduled events")
         if lost:
             raise ConfigurationError(
                 f"This model has run, so its {lost[0]} cannot be put back to step 0. Change "
                 "parameters before the run, or build the model and its agents anew."
             )
-        return twin, Rebinding.by_name(self._holdings(), twin._holdings())
+        return twin, Rebinding.by_name(upkeep.holdings(self), upkeep.holdings(twin))
 
 
 def _patch_type(blueprint: Blueprint, given: type[Patch] | None) -> type[Patch]:

@@ -6,7 +6,8 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.model import agents
+from ecosim.model import agents, upkeep
+from ecosim.model.core import core_of
 from ecosim.model.residents import ADVICE, Resident
 from ecosim.model.space import coordinate
 from ecosim.stepper.failures import bad_density
@@ -31,43 +32,46 @@ class Patch(Resident):
     @property
     def location(self) -> Any:
         """(row, column) on a lattice, its number on a line, and the patch's id on a network."""
-        return self.model._blueprint.ground.label(self._position)
+        return core_of(self.model).blueprint.ground.label(self._position)
 
     @property
     def cell(self) -> Any:
         """Its cell in `model.grid`."""
-        return self.model.grid[coordinate(self.model._blueprint.ground, self._position)]
+        return self.model.grid[coordinate(core_of(self.model).blueprint.ground, self._position)]
 
     @property
     def neighbors(self) -> list[Patch]:
         """The other patches that its leavers can reach, each once."""
         model = self.model
-        return list(map(model._patch_at, model._blueprint.ground.neighbors(self._position)))
+        return [
+            upkeep.patch_at(model, at)
+            for at in core_of(model).blueprint.ground.neighbors(self._position)
+        ]
 
     def __getitem__(self, population: str) -> float:
-        model = self.model
+        core = self.model._core  # A call of `core_of` would slow agents down.
         try:
-            return model._state.flat[model._starts[population] + self._position]  # type: ignore[no-any-return]
+            return core.state.flat[core.starts[population] + self._position]  # type: ignore[no-any-return]
         except (KeyError, TypeError):
-            row = model._blueprint.row(population, "patch")
-        if kind := model._blueprint.counted.get(row):
-            return float(agents.number_in(model, kind, self._position))
-        return float(model._state.now[row].flat[self._position])
+            row = core.blueprint.row(population, "patch")
+        if kind := core.blueprint.counted.get(row):
+            return float(agents.number_in(self.model, kind, self._position))
+        return float(core.state.now[row].flat[self._position])
 
     def __setitem__(self, population: str, density: float) -> None:
-        model, density = self.model, float(density)
-        start = model._starts.get(population)
+        core, density = self.model._core, float(density)
+        start = core.starts.get(population)
         if start is None or not 0.0 <= density < math.inf:
-            row = agents.writable_row(model, population, "patch")
-            start, density = row * model._blueprint.ground.size, self._admitted(row, density)
-        state = model._state
+            row = agents.writable_row(self.model, population, "patch")
+            start, density = row * core.blueprint.ground.size, self._admitted(row, density)
+        state = core.state
         if state.is_shared:
             state.write(start + self._position, density)
         else:  # The same, without a call that would cost agents a tenth of their time.
             state.flat[start + self._position], state.totals = density, None
 
     def _admitted(self, row: int, density: float) -> float:
-        blueprint, state = self.model._blueprint, self.model._state
+        blueprint, state = core_of(self.model).blueprint, core_of(self.model).state
         owner, allowed = blueprint.owner(row), blueprint.allowed(row)
         if owner.negative == "clip" and -math.inf < density < 0:
             return 0.0
@@ -86,12 +90,14 @@ class Patch(Resident):
                 return object.__getattribute__(self, name)
             advice = ""
             if (model := vars(self).get("model")) and not name.startswith("_"):
-                if name in model._blueprint.names:
+                if name in core_of(model).blueprint.names:
                     advice = f' For its density, write patch["{name}"].'
-                elif type(self) is Patch and model._has_patch_agents:
+                elif type(self) is Patch and core_of(model).has_patch_agents:
                     advice = f" If you meant only your own agents: {ADVICE}."
             raise AttributeError(f'A {type(self).__name__} has no attribute "{name}".{advice}')
 
     def __repr__(self) -> str:
-        densities = ", ".join(f"{name}={self[name]:g}" for name in self.model._blueprint.names)
+        densities = ", ".join(
+            f"{name}={self[name]:g}" for name in core_of(self.model).blueprint.names
+        )
         return f"{type(self).__name__}({self.location!r}: {densities})"

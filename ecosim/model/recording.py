@@ -14,6 +14,7 @@ from ecosim.basics.errors import ConfigurationError, check_name, check_unique
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.model import agents, mesa_compat
+from ecosim.model.core import core_of
 from ecosim.parts.blueprint import Blueprint
 from ecosim.stepper.failures import census
 
@@ -76,11 +77,11 @@ class Collector(mesa.DataCollector):
         return tuple(self.model_vars)[len(self._own) :]
 
     def collect(self, model: Ecosystem) -> None:
-        state, step = model._state, model.steps
+        state, step = core_of(model).state, model.steps
         if len(self._own[0]) > step:
             mesa_compat.keep_rows(self, step)
         agents.recount(model)
-        self.totals = state.totals or census(model._blueprint, state.now, step)
+        self.totals = state.totals or census(core_of(model).blueprint, state.now, step)
         if self._has_reporters:
             super().collect(model)
             return
@@ -103,16 +104,16 @@ class Collector(mesa.DataCollector):
 
 def as_series(collector: Collector) -> pd.DataFrame:
     columns: Any = collector.model_vars
-    index = pd.RangeIndex(len(collector._own[0]), name="step")
     # pandas would look at each number's type. Ours are known to be floats.
     own = np.array(collector._own, float)
+    index = pd.RangeIndex(own.shape[1], name="step")
     if len(columns) == len(own):
         return pd.DataFrame(own.T, index, list(columns), copy=False)
     return pd.DataFrame(columns | dict(zip(columns, own, strict=False)), index)
 
 
 def _total(index: int, model: Ecosystem) -> float:
-    return model._collector.totals[index]
+    return core_of(model).collector.totals[index]
 
 
 def _unbound(reporter: Any) -> bool:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ecosim.model import upkeep
+from ecosim.model.core import core_of
 from ecosim.stepper.runs import Runs
 
 if TYPE_CHECKING:
@@ -23,14 +25,15 @@ _FIRST_PATCH_STEPS, _MOST_STEPS = 2**21, 2**13
 
 def go_on(model: Ecosystem, steps: int) -> int:
     """Take at least one of `steps`, and return how many."""
-    if model._custom_logic():
+    core = core_of(model)
+    if upkeep.custom_logic(model):
         with _uninterrupted():
             model.step()
         return 1
     if steps == 1 or not _is_undisturbed(model):
         model.step()
         return 1
-    generation, state, blueprint = model._generation, model._state, model._blueprint
+    generation, state, blueprint = core.generation, core.state, core.blueprint
     stepper = generation.whole
     if not generation.stretch:
         generation.stretch = _FIRST_PATCH_STEPS // blueprint.ground.size if stepper.is_swift else 1
@@ -48,7 +51,7 @@ def go_on(model: Ecosystem, steps: int) -> int:
             try:
                 stepper.advance(runs, steps, totals[:, :, None])
             finally:
-                model._collector._extend(totals[: runs.step - state.step])
+                core.collector._extend(totals[: runs.step - state.step])
                 state.replace(runs.state)
                 state.step = runs.step
                 model._restart_clock(runs.step)
@@ -58,10 +61,11 @@ def go_on(model: Ecosystem, steps: int) -> int:
 
 
 def _is_undisturbed(model: Ecosystem) -> bool:
+    core = core_of(model)
     return (
-        not (model._collector._has_reporters or model._blueprint.activations)
+        not (core.collector._has_reporters or core.blueprint.activations)
         and model._has_only_steps()
-        and model._generation.whole.is_closed
+        and core.generation.whole.is_closed
     )
 
 

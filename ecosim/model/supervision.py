@@ -5,13 +5,13 @@ from __future__ import annotations
 import contextlib
 import itertools
 import warnings
-from collections import Counter
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import mesa
 
 from ecosim.model import agents
+from ecosim.model.core import Core, core_of
 
 if TYPE_CHECKING:
     from ecosim.model.ecosystem import Ecosystem
@@ -21,68 +21,60 @@ _WITNESSES, _WATCHED_STEPS = 4, 3
 _METHODS = ("density", "set_density", "patch", "run", "frames", "equations", "explain")
 
 
-class Supervisor:
-    """Watches a subclass's own step method."""
+@contextlib.contextmanager
+def watching(model: Ecosystem) -> Iterator[None]:
+    """Around a subclass's own step method."""
+    core, spies = core_of(model), _plant(model)
+    try:
+        yield
+    finally:
+        core.activating = False
+        # An agent that was copied from a witness has its spy too.
+        for agent in (*(spy.agent for spy in spies), *model.agents) if spies else ():
+            for name in {spy.name for spy in spies}:
+                if isinstance(vars(agent).get(name), _Spy):
+                    delattr(agent, name)
+    owner = f"{type(model).__name__}.step"
+    for kind in dict.fromkeys(type(spy.agent) for spy in spies if len(spy.callers) == 2):
+        core.watched[kind] = _WATCHED_STEPS
+        warnings.warn(
+            f"The {kind.__name__} agents act twice in each step: ecosim activates them, and "
+            f"{owner} does so again. Leave that to ecosim. Or do it yourself, with "
+            f"self.apply_rules() in the place of super().step(), and no Activate for them.",
+            stacklevel=1,
+        )
+    if not core.rules_settled and model.rules:
+        core.rules_settled = True
+        warnings.warn(
+            f"{owner} has not run the rules. Call self.apply_rules() in it, or super().step(), "
+            "which also activates your agents.",
+            stacklevel=1,
+        )
 
-    def __init__(self) -> None:
-        #: Whether the rules have ever run, or a warning has said that they do not.
-        self.rules_settled = False
-        #: Whether ecosim itself is activating agents.
-        self.activating = False
-        self._watched: Counter[type] = Counter()
 
-    @contextlib.contextmanager
-    def watching(self, model: Ecosystem) -> Iterator[None]:
-        spies = self._plant(model)
-        try:
-            yield
-        finally:
-            self.activating = False
-            # An agent that was copied from a witness has its spy too.
-            for agent in (*(spy.agent for spy in spies), *model.agents) if spies else ():
-                for name in {spy.name for spy in spies}:
-                    if isinstance(vars(agent).get(name), _Spy):
-                        delattr(agent, name)
-        owner = f"{type(model).__name__}.step"
-        for kind in dict.fromkeys(type(spy.agent) for spy in spies if len(spy.callers) == 2):
-            self._watched[kind] = _WATCHED_STEPS
-            warnings.warn(
-                f"The {kind.__name__} agents act twice in each step: ecosim activates them, and "
-                f"{owner} does so again. Leave that to ecosim. Or do it yourself, with "
-                f"self.apply_rules() in the place of super().step(), and no Activate for them.",
-                stacklevel=1,
-            )
-        if not self.rules_settled and model.rules:
-            self.rules_settled = True
-            warnings.warn(
-                f"{owner} has not run the rules. Call self.apply_rules() in it, or super().step(), "
-                "which also activates your agents.",
-                stacklevel=1,
-            )
-
-    def _plant(self, model: Ecosystem) -> list[_Spy]:
-        spies = []
-        for kind, group in agents.groups(model).items():
-            if self._watched[kind] < _WATCHED_STEPS and len(group):
-                self._watched[kind] += 1
-                rules = model._blueprint.activations
-                names = {r.method for r in rules if issubclass(kind, r.agent_type)} or {"step"}
-                for agent, name in itertools.product(itertools.islice(group, _WITNESSES), names):
-                    if name not in vars(agent) and getattr(kind, name) is not mesa.Agent.step:
-                        spies.append(_Spy(self, agent, name))
-        return spies
+def _plant(model: Ecosystem) -> list[_Spy]:
+    core, spies = core_of(model), []
+    for kind, group in agents.groups(model).items():
+        if core.watched[kind] < _WATCHED_STEPS and len(group):
+            core.watched[kind] += 1
+            rules = core.blueprint.activations
+            names = {r.method for r in rules if issubclass(kind, r.agent_type)} or {"step"}
+            for agent, name in itertools.product(itertools.islice(group, _WITNESSES), names):
+                if name not in vars(agent) and getattr(kind, name) is not mesa.Agent.step:
+                    spies.append(_Spy(core, agent, name))
+    return spies
 
 
 class _Spy:
     """Takes the place of one agent's method for one step, and notes who calls it."""
 
-    def __init__(self, supervisor: Supervisor, agent: Any, name: str) -> None:
-        self._supervisor, self.agent, self.name = supervisor, agent, name
+    def __init__(self, core: Core, agent: Any, name: str) -> None:
+        self._core, self.agent, self.name = core, agent, name
         self._method, self.callers = getattr(agent, name), set[bool]()
         setattr(agent, name, self)
 
     def __call__(self, *args: Any, **options: Any) -> Any:
-        self.callers.add(self._supervisor.activating)
+        self.callers.add(self._core.activating)
         return self._method(*args, **options)
 
 

@@ -83,7 +83,7 @@ class Addresses:
                 self._add(f"{refuge.name}.{key}", Entry(key, field, value, refuge, target))
         for each in populations:
             if (address := f"{each.name}.initial") not in self.entries and not each.agents:
-                field = Field(convert=lambda what, value: value)
+                field = Field(convert=_as_given)
                 self._parts[address] = Entry(address, field, each.initial, start_of=each.name)
 
     def _add(self, address: str, entry: Entry) -> None:
@@ -152,6 +152,8 @@ class Addresses:
                 hint = suggestion(key, self.entries)
             if key.endswith((".mean", ".sd")):
                 hint = f"Only an EnvironmentalNoise has a mean and an sd. {hint}"
+            if ".season_" in key:
+                hint = f"Only a Seasonal has seasons, which are counted from season_0. {hint}"
             for name in self._refuges:
                 own = [each for each in self.entries if each.startswith(f"{name}.")]
                 if key.startswith(f"{name}."):
@@ -198,6 +200,10 @@ class Addresses:
                 raise ConfigurationError(f'{who}: "{noise}" is given both whole and in parts.')
             found[noise] = self.entries[noise].value._with(**parts)
         return found
+
+
+def _as_given(what: str, value: Any) -> Any:
+    return value
 
 
 def _whole(address: str) -> str:

@@ -6,6 +6,7 @@ import warnings
 
 from ecosim.basics.errors import check_unique
 from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.results import Results
 from ecosim.parts.rules.chance import DemographicNoise
 from ecosim.parts.rules.management import Harvest
 
@@ -45,17 +46,18 @@ def _check_chance(blueprint: Blueprint) -> None:
     for noise in (rule for rule in blueprint.equations if isinstance(rule, DemographicNoise)):
         for formula in blueprint.formulas:
             rule = formula.rule
-            if set(rule._written).isdisjoint(noise._written):
+            if set(Results(rule).written).isdisjoint(Results(noise).written):
                 continue
             if formula.chance and not formula.transfer:
                 _warn(
-                    f'The rule "{rule.name}" draws whole individuals, and {noise._title} draws '
-                    "them a second time. With demographic_noise=True, leave that rule out."
+                    f'The rule "{rule.name}" draws whole individuals, and '
+                    f"{Results(noise).title} draws them a second time. With "
+                    "demographic_noise=True, leave that rule out."
                 )
                 break
             if rule._has_survivors:
                 _warn(
-                    f'{noise._title} draws the survivors of "{rule.name}" from a Poisson '
+                    f'{Results(noise).title} draws the survivors of "{rule.name}" from a Poisson '
                     "distribution, as if they were births. That greatly overstates the risk of "
                     "extinction. Leave it out, and give the Ecosystem demographic_noise=True."
                 )

@@ -88,8 +88,7 @@ class Blueprint(Immutable):
         self._set(rules=tuple(rule._placed(ground) for rule in self.rules))
         self._name_everything()
         self._require_memory()
-        for refuge in self.refuges:
-            _ = refuge._positions  # A refuge that is empty or off the landscape fails here.
+        _ = self.plots  # A refuge that is empty or off the landscape fails here.
         self._set(variables=(*self.variables, *(f"noise of {name}" for name in self.remembered)))
         for formula in self.formulas:
             _ = formula.transfer
@@ -118,7 +117,7 @@ class Blueprint(Immutable):
 
     @cached_property
     def parameters(self) -> Parameters:
-        return Parameters(self.addresses, self.landscape)
+        return Parameters(self.addresses, self.ground)
 
     @property
     def equations(self) -> list[Rule]:
@@ -189,11 +188,7 @@ class Blueprint(Immutable):
         return {each.undecided: each.breeds for each in self.formulas if each.undecided}
 
     def as_replicate(self, seed: int | None) -> Blueprint:
-        if seed == self.replicate:
-            return self
-        twin = object.__new__(Blueprint)
-        twin._set(**vars(self) | {"replicate": seed})
-        return twin
+        return self if seed == self.replicate else self._changed(replicate=seed)
 
     def by_means(self) -> Blueprint:
         """Without whole individuals, and with all noise at its mean."""
@@ -235,12 +230,12 @@ class Blueprint(Immutable):
         ]
 
     def initial_state(self) -> Array:
-        state = np.zeros((len(self.variables), *self.landscape._layout))
+        state = np.zeros((len(self.variables), *self.ground.layout))
         ages = [0] * len(self.names) + [lag.steps for lag in self.lags]
         for row, age in enumerate(ages):
             population = self.owner(row)
             what = f'Population("{population.name}"): {"past" if age else "initial"}'
-            self.landscape._fill(what, state[row], population._at(age), population._range)
+            self.ground.fill(what, state[row], population._at(age), self.allowed(row))
         return state
 
     def populations_at(self, state: Array) -> list[Population]:
@@ -302,11 +297,10 @@ class Blueprint(Immutable):
                 for each in self.populations
             ]
             return Blueprint(populations, rules, self.landscape, refuges, **chance)
-        twin = object.__new__(Blueprint)
-        twin._set(**self.__getstate__() | {"rules": tuple(rules), "refuges": tuple(refuges)})
         # What a rule reads outside itself may have changed since it was tried.
         habits = {f.name: f.habits for f in self.formulas if not f.habits.surroundings.changed()}
-        twin._set(_habits=habits)
+        twin, parts = object.__new__(Blueprint), {"rules": tuple(rules), "refuges": tuple(refuges)}
+        twin._set(**self.__getstate__() | parts, _habits=habits)
         _ = twin.parameters
         return twin
 
@@ -366,8 +360,8 @@ class Blueprint(Immutable):
         overridden = {key for refuge in self.refuges for key in refuge.parameters}
         arrays = 2 * len(self.variables) + len(overridden)
         require_memory(
-            8 * arrays * self.landscape._size,
-            f"A model of {self.landscape._size:,} patches",
+            8 * arrays * self.ground.size,
+            f"A model of {self.ground.size:,} patches",
             "Use a smaller landscape.",
         )
 

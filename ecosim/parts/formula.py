@@ -19,7 +19,7 @@ from ecosim.parts.densities import GeneratorInHabitat, InHabitat, Lonely, NotLoc
 from ecosim.parts.draws.luck import Luck, LuckOnArrays
 from ecosim.parts.habits import Habits
 from ecosim.parts.landscapes.base import Landscape
-from ecosim.parts.results import ShapeError, as_densities, unpack
+from ecosim.parts.results import Results, ShapeError, apply, bind
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.rates import RateRule
 
@@ -37,11 +37,12 @@ class Formula:
         highest: Mapping[str, float] | None = None,
     ) -> None:
         """For whole individuals, `highest` has the highest mean of each parameter."""
-        self.rule, self.name, self.title = rule, rule.name, rule._title
-        self._landscape = landscape
+        self.rule, self.name, self.results = rule, rule.name, Results(rule)
+        self._own_chance, breeds = rule._own_chance, rule._breeds
+        self.title, self._landscape = self.results.title, landscape
         #: The rows of the state that it receives, and those that it returns.
         self.reads = [variables.index(str(each)) for each in rule.populations]
-        self.writes = [variables.index(each) for each in rule._written]
+        self.writes = [variables.index(each) for each in self.results.written]
         self.fields = {address: f for address, _, f, _ in rule._entries() if not f.convert}
         #: A value for each of its parameters.
         self.example = {address: example[address] for address in self.fields}
@@ -51,15 +52,13 @@ class Formula:
         #: Whether its draws, its class's or those of `es.chance`, are of whole individuals.
         self.lucky = highest is not None and self._can_be_lucky
         #: The address of a factor that may be survival or births, if the rule has not been told.
-        self.undecided = rule._factor if highest and rule._breeds is None else None
+        self.undecided = rule._factor if highest and breeds is None else None
         #: Whether that factor is births.
-        self.breeds = bool(
-            rule._breeds or (highest and self.undecided and highest[self.undecided] > 1)
-        )
+        self.breeds = bool(breeds or (highest and self.undecided and highest[self.undecided] > 1))
 
     @property
     def _can_be_lucky(self) -> bool:
-        return bool(self.rule._own_chance) or not (
+        return bool(self._own_chance) or not (
             self.habits.built_in or isinstance(self.rule, RateRule)
         )
 
@@ -68,7 +67,7 @@ class Formula:
         """What it draws for whole individuals, if anything."""
         if not self.lucky:
             return None
-        if own := self.rule._own_chance:
+        if own := self._own_chance:
             either = "births (Poisson)" if self.breeds else "survivors (binomial)"
             return own.format(either)
         return "as it says, with es.chance" if self.habits.calls_chance[0] else None
@@ -76,10 +75,8 @@ class Formula:
     @cached_property
     def _rounded(self) -> list[int]:
         """The arguments that it shares out, which must first be whole."""
-        own = [i for i, each in enumerate(self.rule.populations) if each in self.rule._written]
-        return (
-            own if self.rule._own_chance else [i for i in own if i in self.habits.calls_chance[1]]
-        )
+        own = [i for i, each in enumerate(self.rule.populations) if each in self.results.written]
+        return own if self._own_chance else [i for i in own if i in self.habits.calls_chance[1]]
 
     @property
     def reach(self) -> int:
@@ -92,12 +89,12 @@ class Formula:
 
     def _applied(self, bound: Rule, context: Any, densities: Any, luck: Luck | None) -> Any:
         if luck is None:
-            return bound._apply(context, *densities)
+            return apply(bound, context, *densities)
         with luck.in_force():
             given = [luck.whole(n) if i in self._rounded else n for i, n in enumerate(densities)]
-            if self.rule._own_chance:
+            if self._own_chance:
                 return bound._draw(luck, context, *given)
-            return bound._apply(context, *given)
+            return apply(bound, context, *given)
 
     def _luck(self, key: float | None, *place: Any, at: int | None = None) -> Luck | None:
         return None if key is None else LuckOnArrays(key, self.breeds, self.name, *place, at=at)  # type: ignore[misc]
@@ -110,7 +107,7 @@ class Formula:
     def on_symbols(
         self, values: Mapping[str, Any], context: Any, densities: Any, luck: Luck | None = None
     ) -> list[Any]:
-        return unpack(self.rule, self._applied(self.bound(values), context, densities, luck), 0)
+        return self.results.unpack(self._applied(self.bound(values), context, densities, luck), 0)
 
     def cautions(
         self, lowest: Mapping[str, float], values: Mapping[str, Any], densities: Any
@@ -132,7 +129,7 @@ class Formula:
                 key: InHabitat.of(each, habitat) if isinstance(each, np.ndarray) else each
                 for key, each in values.items()
             }
-        return self.rule._with(values, checked=False)
+        return bind(self.rule, values)
 
     def in_one_patch(
         self, values: Mapping[str, float], varied: Mapping[str, list[float]], states: Array
@@ -160,10 +157,10 @@ class Formula:
                 for address, key in keys.items():
                     bound.__dict__[key] = varied[address][run]
             else:
-                bound = first._with({a: each[run] for a, each in varied.items()}, checked=False)
+                bound = bind(first, {a: each[run] for a, each in varied.items()})
             if shortest:
                 try:
-                    result = bound._apply(None, *arguments[run])
+                    result = apply(bound, None, *arguments[run])
                     found = result if type(result) is tuple else (result,)
                     if len(found) == count and all(isinstance(x, (float, Lonely)) for x in found):
                         return [x.item() if type(x) is Lonely else x for x in found]
@@ -190,7 +187,7 @@ class Formula:
         bound, habits, shape = bound or self.bound(values, habitat), self.habits, densities[0].shape
         luck = self._luck(key, shape, habitat)
         if habits.built_in:
-            return as_densities(self.rule, self._applied(bound, context, densities, luck), shape)
+            return self.results.as_densities(self._applied(bound, context, densities, luck), shape)
         if habitat is not None and habits.habitat_only:
             inside = {k: np.asarray(v)[habitat] if np.ndim(v) else v for k, v in values.items()}
             results = np.zeros((len(self.writes), *habitat.shape))
@@ -205,7 +202,7 @@ class Formula:
         elif not habits.by_patch:
             try:
                 given = self._as_arguments(densities, habitat)
-                return as_densities(self.rule, self._applied(bound, context, given, luck), shape)
+                return self.results.as_densities(self._applied(bound, context, given, luck), shape)
             except _NEEDS_NUMBERS as error:
                 if isinstance(error, ConfigurationError):
                     raise
@@ -213,9 +210,9 @@ class Formula:
             return self._by_patch(values, bound, context, densities, habitat, key)
         except NotLocalError:
             raise ShapeError(
-                f"{self.title}: {self.rule._formula} looks at other patches, but also needs single "
-                "numbers, which densities and per-patch parameters are not. Write np.where for if, "
-                "np.maximum for max, and NumPy's functions for those of math."
+                f"{self.title}: {self.results.method} looks at other patches, but also needs "
+                "single numbers, which densities and per-patch parameters are not. Write np.where "
+                "for if, np.maximum for max, and NumPy's functions for those of math."
             ) from None
 
     def _as_arguments(self, densities: Sequence[Array], habitat: Array | None) -> list[Array]:
@@ -230,7 +227,7 @@ class Formula:
         """The stream of a seed includes what a rule draws before it fails on arrays."""
         before = rng.bit_generator.state
         with contextlib.suppress(*_NEEDS_NUMBERS):
-            bound._apply(rng, *(each.copy() for each in densities))
+            apply(bound, rng, *(each.copy() for each in densities))
             rng.bit_generator.state = before
 
     def _by_patch(
@@ -253,7 +250,7 @@ class Formula:
         for at in range(len(patches)) if everywhere else np.flatnonzero(habitat).tolist():  # type: ignore[arg-type]
             here = bound
             if local:
-                here = bound._with({a: each[at] for a, each in local.items()}, checked=False)
+                here = bind(bound, {a: each[at] for a, each in local.items()})
             luck = self._luck(key, shape, at=at)
             try:
                 result = self._applied(here, context, map(number, patches[at]), luck)
@@ -266,9 +263,9 @@ class Formula:
                 shaped = (1,) if many else shape
                 given = [np.full(shaped, each) for each in patches[at]]
                 result = self._applied(here, context, given, self._luck(key, shape, at=at))
-                result = [each.item() for each in as_densities(self.rule, result, shaped)]
+                result = [each.item() for each in self.results.as_densities(result, shaped)]
             if isinstance(result, float) and len(results) == 1:
                 results[0, at] = result
             else:
-                results[:, at] = as_densities(self.rule, result, ())
+                results[:, at] = self.results.as_densities(result, ())
         return list(results.reshape(-1, *shape))

@@ -37,6 +37,9 @@ class Ground:
     def fill(self, what: str, target: Array, densities: Any, allowed: Range) -> None:
         self.landscape._fill(what, target, densities, allowed)
 
+    def per_patch(self, what: str, value: Any, allowed: Range, used: Array | None) -> Any:
+        return self.landscape._per_patch(what, value, allowed, used)
+
     def route_to_others(self) -> Route:
         route: Route = self.landscape._route_to_others()
         return route

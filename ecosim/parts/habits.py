@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
@@ -14,8 +15,9 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.parts.densities import AS_NUMBER, InHabitat, Watched
 from ecosim.parts.draws.luck import Means
+from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.base import Landscape
-from ecosim.parts.results import ShapeError, as_densities, unpack
+from ecosim.parts.results import Results, ShapeError, apply, bind
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.surroundings import Surroundings
 
@@ -27,7 +29,8 @@ class Habits:
     """Making it tries a user's rule once, so that a wrong number of results is known at once."""
 
     def __init__(self, rule: Rule, landscape: Landscape, example: Mapping[str, float]) -> None:
-        self._rule, self._layout = rule._with(example, checked=False), landscape._layout
+        self._rule, self._layout = bind(rule, example), Ground(landscape).layout
+        self._returns = Results(rule)
         self.draws = rule._draws
         kinds = [type(member) for member in rule._family()]
         self.built_in = all(kind.__module__.startswith("ecosim.") for kind in kinds)
@@ -71,7 +74,7 @@ class Habits:
             for shape in [()] if self.by_patch else [self.shape, self._layout]:
                 given = [np.full(shape, mark)[()] for mark in marks]
                 with self.trying(), spy.in_force(), contextlib.suppress(Exception):
-                    self._rule._apply(self.context(), *given)
+                    apply(self._rule, self.context(), *given)
                     break
             found |= {i for i, mark in enumerate(marks) if mark in spy.shared_out}
         return spy.called, found
@@ -100,7 +103,7 @@ class Habits:
             except Exception:
                 self.by_patch = self._takes_numbers()
         masked, repeatable = landscape.habitat is not None, not (self.draws or self.stateful)
-        if landscape._size > 1 and (masked or len(rule.populations) > 1) and repeatable:
+        if math.prod(self._layout) > 1 and (masked or len(rule.populations) > 1) and repeatable:
             if not (self.by_patch or self.surroundings.may_draw):
                 with contextlib.suppress(
                     ArithmeticError, LookupError, TypeError, ValueError, NameError, AttributeError
@@ -109,8 +112,9 @@ class Habits:
         if self.surroundings.unseeded or self.surroundings.draws_globally:
             self.surroundings.unseeded = True
             warnings.warn(
-                f"{rule._title} draws random numbers that the model's seed does not control, so "
-                f"its runs cannot be repeated. Declare {rule._formula}(self, ..., *, rng), and "
+                f"{self._returns.title} draws random numbers that the model's seed does not "
+                "control, so its runs cannot be repeated. Declare "
+                f"{self._returns.method}(self, ..., *, rng), and "
                 "draw from rng.",
                 stacklevel=1,
             )
@@ -124,7 +128,9 @@ class Habits:
     def _results(self, densities: Sequence[Array]) -> Array:
         rule, shape = self._rule, densities[0].shape
         with self.trying():
-            return np.array(as_densities(rule, rule._apply(self.context(), *densities), shape))
+            return np.array(
+                self._returns.as_densities(apply(rule, self.context(), *densities), shape)
+            )
 
     def _try_many_patches(self, masked: bool) -> None:
         """What a rule does across patches, where it treats them all alike."""
@@ -143,7 +149,7 @@ class Habits:
             return
         if count > 1 and self._takes_numbers():
             warnings.warn(
-                f"{self._rule._title} puts densities into a list or array and then works across "
+                f"{self._returns.title} puts densities into a list or array and then works across "
                 "all of it, so each patch depends on the others. For a total within each patch, "
                 "write a + b, or give axis=0. For one over the landscape, write a.sum() + b.sum().",
                 stacklevel=1,
@@ -170,9 +176,9 @@ class Habits:
                 for scales in dict.fromkeys([tuple(range(count)), tuple(range(count))[::-1]]):
                     given = [Watched.of(level * 1.3**scale, summarized) for scale in scales]
                     try:
-                        result = rule._apply(self.context(), *given)
-                        as_densities(rule, result, ())
-                        if not any(map(np.ndim, unpack(rule, result, 0))):
+                        result = apply(rule, self.context(), *given)
+                        self._returns.as_densities(result, ())
+                        if not any(map(np.ndim, self._returns.unpack(result, 0))):
                             outcome = True
                     except ConfigurationError as error:
                         if outcome is False and not isinstance(error, ShapeError):

@@ -17,7 +17,7 @@ from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.densities import OneOfMany
 from ecosim.parts.formula import Formula
 from ecosim.parts.noise import EnvironmentalNoise, OneOf, Seasonal
-from ecosim.parts.results import as_densities
+from ecosim.parts.results import Results, apply
 from ecosim.parts.rules.activate import Activate
 from ecosim.parts.rules.base import Rule
 
@@ -120,17 +120,19 @@ def _behavior(formula: Formula) -> str:
 def _results(rule: Rule, densities: Array) -> Array:
     """Part of the format, and so apart from how a run calls a rule."""
     try:
-        result = rule._apply(None, *densities.copy())
+        result = apply(rule, None, *densities.copy())
     except (TypeError, ValueError, OverflowError):
         number = OneOfMany if densities.shape[1] > 1 else np.float64
         patches = []
         for patch in densities.T:
             try:
-                patches.append(as_densities(rule, rule._apply(None, *map(number, patch)), ()))
+                patches.append(
+                    Results(rule).as_densities(apply(rule, None, *map(number, patch)), ())
+                )
             except OverflowError:
-                patches.append([np.array(np.inf)] * len(rule._written))
+                patches.append([np.array(np.inf)] * len(Results(rule).written))
         return np.transpose(patches)
-    return np.array(as_densities(rule, result, densities.shape[1:]))
+    return np.array(Results(rule).as_densities(result, densities.shape[1:]))
 
 
 def _sample(function: Any) -> str:

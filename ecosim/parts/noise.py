@@ -40,11 +40,6 @@ class Varying(Immutable):
         same = all(isinstance(each, float) and each == values[0] for each in values)
         return values[0] if same else None
 
-    def _changed(self, **attributes: Any) -> Self:
-        twin = object.__new__(type(self))
-        twin._set(**vars(self) | attributes)
-        return twin
-
 
 class Noise(Varying):
     """A value that is drawn at each step, as a function of one standard normal number."""

@@ -14,7 +14,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array, Range, as_numbers, brief
 from ecosim.parts.addresses import Addresses, Entry
-from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.ground import Ground
 from ecosim.parts.noise import EnvironmentalNoise, Noise, OneOf, Seasonal, Source
 from ecosim.parts.rules.fields import varies
 from ecosim.parts.surroundings import Surroundings
@@ -50,6 +50,17 @@ class Layer:
         return str(noise.source or (self.address.rpartition("[")[0] if joint else self.address))
 
     @property
+    def correlations(self) -> Source:
+        source: Source = self.entry.value._source
+        return source
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """Of a noise or of seasons."""
+        ends: tuple[float, float] = self.entry.value._bounds
+        return ends
+
+    @property
     def parts(self) -> dict[str, str]:
         """The inputs of its seasons, or of its noise by their names in `shaped`."""
         return {part: f"{self.address}.{part}" for part in self.entry.value._parts}
@@ -68,8 +79,8 @@ class Layer:
 
 
 class Parameters:
-    def __init__(self, addresses: Addresses, landscape: Landscape) -> None:
-        self._landscape = landscape
+    def __init__(self, addresses: Addresses, ground: Ground) -> None:
+        self._ground = ground
         #: For each parameter of a rule, its own layer and then those of the refuges.
         self.layers: dict[str, list[Layer]] = {}
         for address, entry in addresses.entries.items():
@@ -126,7 +137,10 @@ class Parameters:
 
     def per_patch(self, arrays: Collection[str] | None = None) -> frozenset[str]:
         """The parameters that rules receive as arrays, if these layers are arrays."""
-        arrays, spatial = self.arrays() if arrays is None else arrays, bool(self._landscape.shape)
+        arrays, spatial = (
+            self.arrays() if arrays is None else arrays,
+            bool(self._ground.landscape.shape),
+        )
         return frozenset(
             address
             for address, (own, *overrides) in self.layers.items()
@@ -166,8 +180,8 @@ class Parameters:
 
     def lists_zero(self, address: str) -> bool:
         """Whether 0 is among the values of a `OneOf` or `Seasonal` of this parameter."""
-        values = (layer.entry.value for layer in self.layers[address])
-        return any(isinstance(each, OneOf | Seasonal) and each._bounds[0] == 0 for each in values)
+        listed = (e for e in self.layers[address] if isinstance(e.entry.value, OneOf | Seasonal))
+        return any(layer.bounds[0] == 0 for layer in listed)
 
     def highest_mean(self, address: str) -> float:
         """Over all patches and seasons. Noise has its mean, and a function its value at step 0."""
@@ -179,12 +193,12 @@ class Parameters:
     def _means(self, address: str) -> Iterator[float]:
         for layer in self.layers[address]:
             value, own = layer.entry.value, self.inputs[layer.address]
-            yield from value._bounds if isinstance(value, Seasonal) else (np.min(own), np.max(own))
+            yield from layer.bounds if isinstance(value, Seasonal) else (np.min(own), np.max(own))
 
     def _bounds(self, layer: Layer) -> tuple[float, float] | None:
         value = layer.entry.value
         if isinstance(value, Noise | Seasonal):
-            return value._bounds
+            return layer.bounds
         own = self.inputs[layer.address]
         if callable(value):
             return None
@@ -195,7 +209,7 @@ class Parameters:
         own, *overrides = self.layers[address]
         if not (overrides and refuges):
             return self._value(own, step)
-        merged = np.full(self._landscape._layout, self._value(own, step))
+        merged = np.full(self._ground.layout, self._value(own, step))
         for layer in overrides:
             values = np.broadcast_to(self._value(layer, step), merged.shape)
             merged.ravel()[layer.positions] = values.ravel()[layer.positions]
@@ -221,13 +235,13 @@ class Parameters:
         fixed = single and not isinstance(entry.value, OneOf | Seasonal)
         allowed = allowed or (entry.field.allowed if fixed else entry.field.allowed_in_a_patch)
         used = entry.refuge.mask if entry.refuge and not single else None
-        return self._landscape._per_patch(f'The parameter "{layer.address}"', value, allowed, used)
+        return self._ground.per_patch(f'The parameter "{layer.address}"', value, allowed, used)
 
     def _refuse_disagreement(self, address: str, overrides: list[Layer]) -> None:
         for one, other in itertools.combinations(overrides, 2):
             first, second = one.entry, other.entry
             assert first.refuge is not None and second.refuge is not None
-            shared = np.intersect1d(first.refuge._positions, second.refuge._positions, True)
+            shared = np.intersect1d(one.positions, other.positions, True)  # type: ignore[arg-type]
             if first.value is second.value or not shared.size:
                 continue
             if not (varies(first.value) or varies(second.value)):
@@ -236,28 +250,28 @@ class Parameters:
                 raise ConfigurationError(
                     f'The refuges "{first.refuge.name}" and "{second.refuge.name}" '
                     "overlap in patch "
-                    f'{self._landscape._label(int(shared[0]))!r} and disagree on "{address}" '
+                    f'{self._ground.label(int(shared[0]))!r} and disagree on "{address}" '
                     f"({brief(first.value)} and {brief(second.value)}). Move one, or "
                     "make them agree."
                 )
 
     def _in(self, layer: Layer, positions: Any) -> Array:
         value = self.inputs[layer.address]
-        return np.broadcast_to(np.ravel(value), self._landscape._size)[positions]
+        return np.broadcast_to(np.ravel(value), self._ground.size)[positions]
 
 
 def _sources(noises: list[Layer]) -> dict[str, Source]:
     first: dict[str, Layer] = {}
     for layer in noises:
         other = first.setdefault(layer.source, layer)
-        own, theirs = layer.entry.value._source, other.entry.value._source
+        own, theirs = layer.correlations, other.correlations
         for key, mine, others in zip(Source._fields, own, theirs, strict=True):
             if mine != others:
                 raise ConfigurationError(
                     f'"{other.address}" and "{layer.address}" have the source "{layer.source}", '
                     f"but differ in {key} ({brief(others)} and {brief(mine)}). Give both the same."
                 )
-    return {name: layer.entry.value._source for name, layer in first.items()}
+    return {name: layer.correlations for name, layer in first.items()}
 
 
 def on_the_way(step: int, error: ConfigurationError) -> SimulationError:

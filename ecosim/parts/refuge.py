@@ -78,15 +78,11 @@ class Refuge(Immutable):
     def _on(self, landscape: Landscape) -> Refuge:
         if landscape is self._landscape:
             return self
-        placed = Refuge(self.name, self.where, self._parameters)
-        placed._set(_landscape=landscape)
-        return placed
+        return Refuge(self.name, self.where, self._parameters)._changed(_landscape=landscape)
 
     def _with(self, values: Mapping[str, Any]) -> Refuge:
         """The same place, with these parameters in place of its own."""
-        changed = object.__new__(type(self))
-        changed._set(**vars(self) | {"_parameters": self._normalize(values)})
-        return changed
+        return self._changed(_parameters=self._normalize(values))
 
     def _normalize(self, values: Mapping[str, Any]) -> dict[str, Any]:
         title = f'Refuge("{self.name}")'

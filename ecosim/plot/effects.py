@@ -190,7 +190,8 @@ def basins(result: Basins, *, ax: Axes | None = None) -> Axes:
     look: dict[str, Any] = {"cmap": ListedColormap(colors), "vmin": -0.5, "vmax": len(colors) - 0.5}
     ax.pcolormesh(grid.columns, grid.index, grid, shading="nearest", **look)
     labels = [
-        str(row["kind"])
+        "unstable " * ("unstable" in row["reason"])
+        + row["kind"]
         + f" ({', '.join(f'{row[name]:.3g}' for name in names)})" * (row["kind"] == "equilibrium")
         + f" of period {row['period'] or 0:.4g}" * (row["kind"] == "cycle")
         + f", {row['share']:.1%}"

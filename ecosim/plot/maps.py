@@ -22,7 +22,7 @@ from ecosim.plot import style
 from ecosim.plot.marks import Marks
 
 COLORS = colormaps["viridis"].with_extremes(bad="#d9d9d9")
-_DECADES = 8
+_DECADES, _MOST_LABELED = 8, 25
 
 
 def density(
@@ -169,8 +169,18 @@ class Map:
             aspect = 1 / max(np.cos(np.radians(y.mean())), 0.1)
             self.ax.set(xlabel="longitude", ylabel="latitude", aspect=aspect)
         self.ax.margins(0.08)
+        for position in range(len(x)) if len(x) <= _MOST_LABELED else ():
+            label, place = style.text(ground.label(position)), (x[position], y[position])
+            self.ax.annotate(label, place, (8, 8), textcoords="offset points", fontsize="small")
         return self.ax.scatter(
-            x, y, size, np.ones(len(x)), cmap=self._colors, norm=self._norm, lw=0
+            x,
+            y,
+            size,
+            np.ones(len(x)),
+            cmap=self._colors,
+            norm=self._norm,
+            lw=0.4 * (len(x) < 300),
+            edgecolors="0.5",
         )
 
 

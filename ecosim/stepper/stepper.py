@@ -116,9 +116,12 @@ class Stepper:
         """One for another thread."""
         self._plan()
         twin = copy.copy(self)
-        twin._execution, twin._chance = None, copy.copy(self._chance)
-        twin._surroundings, twin._heeded = dict(self._surroundings), set(self._heeded)
+        twin._unshare()
         return twin
+
+    def _unshare(self) -> None:
+        self._execution, self._chance = None, copy.copy(self._chance)
+        self._surroundings, self._heeded = dict(self._surroundings), set(self._heeded)
 
     def advance(self, runs: Runs, steps: int, record: Array | None = None) -> None:
         """Take `steps`. A run that fails ends at its last good step, with its error in `runs`.

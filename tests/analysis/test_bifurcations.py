@@ -113,7 +113,7 @@ def test_bad_ranges_are_refused():
     with refused("logistic.rate", "-1", "at least 0"):
         analysis.bifurcations(catalog.logistic(), "rate", (-1, 2))
     with refused("one patch", "isolate"):
-        analysis.bifurcations(catalog.refuge_lattice(), "factor", (1, 2))
+        analysis.orbit_diagram(catalog.refuge_lattice(), "factor", [1, 2])
 
 
 def test_branches_are_solid_exactly_where_stable():

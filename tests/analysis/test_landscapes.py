@@ -269,3 +269,56 @@ def test_the_command(capsys):
     assert command("analyze", "refuge-lattice", "--set", "size=9", "--set", "layout=none") == 0
     output = capsys.readouterr().out
     assert "spectral radius is 1.17741" in output and "host: the growth factor is 2 " in output
+
+
+def hosts_and_wasps(hosts, growth, *moves, **options):
+    rules = [es.Parasitism("host", "wasp", attack=0.05, growth=growth), *moves]
+    populations = [es.Population("host", hosts), es.Population("wasp", {0: 1} if options else 1)]
+    return es.Ecosystem(populations=populations, rules=rules, **options)
+
+
+def test_residents_get_the_time_that_they_need():
+    model = hosts_and_wasps(1e-3, es.BevertonHolt(factor=1.002, capacity=50))
+    assert analysis.invasion_rate(model, "wasp").growth_factor == approx(2.5)
+    with pytest.warns(UserWarning, match="still changing"):
+        analysis.invasion_rate(model.with_parameters({"factor": 1.00001}), "wasp")
+
+
+def test_residents_do_not_stay_on_an_unstable_equilibrium():
+    found = analysis.invasion_rate(hosts_and_wasps(10, es.Ricker(rate=2.3, capacity=10)), "wasp")
+    cycle = es.catalog.ricker(2.3, 10).run(500).n[-2:]
+    assert found.growth_factor == approx(0.05 * np.sqrt(cycle.prod())) and "factor" in repr(found)
+
+
+def test_a_front_stops_at_a_gap_in_its_hosts():
+    growth, line = es.BevertonHolt(factor=1.6, capacity=50), es.Lattice((100,))
+    hosts = np.where(np.arange(100) % 4, 0, 50)
+    model = hosts_and_wasps(hosts, growth, es.Dispersal("wasp", fraction=0.3), landscape=line)
+    with pytest.warns(UserWarning, match="stopped"):
+        assert analysis.invasion_speed(model, "wasp").speed == 0
+
+
+def test_the_sides_of_a_corridor():
+    corridor = es.Lattice((3, 60), boundary="absorbing")
+    with pytest.warns(UserWarning, match="plane without edges"):
+        analysis.invasion_speed(
+            es.catalog.beverton_holt(1.1, landscape=corridor, dispersal=0.6), "n"
+        )
+
+
+def test_a_front_around_a_ring():
+    ring = es.Lattice((400,), boundary="periodic")
+    model = es.catalog.beverton_holt(
+        2, 1 + np.arange(400) % 2, initial={"n": {0: 1}}, landscape=ring, dispersal=0.6
+    )
+    with pytest.warns(UserWarning, match="measured on this map"):
+        assert analysis.invasion_speed(model, "n").speed == approx(0.8349, rel=0.02)
+
+
+@pytest.mark.parametrize("own", [1.01, 2])
+def test_each_fragment_has_its_threshold(own):
+    line = es.Lattice((7,), boundary="absorbing", habitat=np.arange(7) != 5)
+    model = es.catalog.beverton_holt(own, landscape=line, dispersal=0.3)
+    found = analysis.bifurcations(model, "factor", (1.01, 2))
+    assert found.kind.tolist() == ["transcritical"] * 2
+    assert found.value.tolist() == approx([1 / (0.7 + 0.3 * np.cos(np.pi / 6)), 1 / 0.7], abs=1e-4)

@@ -10,6 +10,7 @@ from support import custom
 
 import ecosim as es
 from ecosim import analysis, catalog
+from ecosim.model.access import state_of
 
 
 def one_patch(name):
@@ -22,9 +23,9 @@ def one_patch(name):
 def stepped(model, state):
     """The state after one step of the real model."""
     twin = model.with_parameters({})
-    twin._state.now[:, 0] = state
+    state_of(twin)[:, 0] = state
     twin.step()
-    return twin._state.now[:, 0]
+    return state_of(twin)[:, 0]
 
 
 @pytest.mark.parametrize("name", catalog.__all__)
@@ -37,7 +38,7 @@ def test_exact_derivatives_agree_with_finite_differences(name, seed):
         model.patch()[population.name] = (model.patch()[population.name] or 1) * rng.uniform(
             0.7, 1.3
         )
-    state = model._state.now[:, 0].copy()
+    state = state_of(model)[:, 0].copy()
     nudge = 1e-6 * np.maximum(state, 0.1 * state.max()) * rng.normal(size=len(state)) * (state > 0)
     expected = (stepped(model, state + nudge) - stepped(model, state - nudge)) / 2
     exact = analysis.jacobian(model, discretized=True).to_numpy() @ nudge

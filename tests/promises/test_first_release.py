@@ -32,13 +32,33 @@ def assert_run(model, name):
     assert_table(model.series, stored)
 
 
+KEYWORDS = [
+    "populations",
+    "rules",
+    "landscape",
+    "refuges",
+    "rng",
+    "engine",
+    "reporters",
+    "agent_reporters",
+    "patch_type",
+]
+
+
 def test_every_call_that_was_possible_still_is():
-    now = released.signatures()
-    for path, old in json.loads((STORED / "signatures.json").read_text()).items():
+    now, before = released.signatures(), json.loads((STORED / "signatures.json").read_text())
+    for path, old in before.items():
         assert path in now
         if old is None:
             continue
         new = {name: (kind, default) for name, kind, default in now[path]}
+        if old and old[-1][1] == "VAR_KEYWORD" and old[-1][0] not in new:
+            # The keywords that this stood for are now spelled out.
+            fields = [key.rpartition(".")[2] for key in before if key.startswith(f"{path}.")]
+            kind = getattr(es, path.rpartition(".")[2])
+            for name in KEYWORDS if kind is es.Ecosystem else set(fields) & kind._fields.keys():
+                assert new.pop(name)[0] == "KEYWORD_ONLY"
+            old = [] if kind is es.Ecosystem else old[:-1]
         positional = [name for name, kind, _ in old if kind.startswith("POSITIONAL")]
         assert list(new)[: len(positional)] == positional, path
         for name, kind, default in old:

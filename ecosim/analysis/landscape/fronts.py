@@ -99,14 +99,13 @@ def on_the_map(invader: Invader) -> tuple[float, str]:
     state, period = dynamics.start, dynamics.period
     start = state[invader.rows].sum(axis=0)
     level = _LEVEL * start.max()
-    distances = np.ravel(ndimage.distance_transform_edt((start <= level).reshape(shape)))
+    periodic = getattr(dynamics.blueprint.landscape, "boundary", None) == "periodic"
+    distances = _distances((start > level).reshape(shape), periodic=periodic)
     if not level or (room := distances[dynamics.habitat].max()) < 10:
         raise ConfigurationError(
             "invasion_speed: the patches differ, so the front is measured on this map. Start "
             f'"{invader.names[0]}" in a small part of it, at least 10 cells from the far side.'
         )
-    if getattr(dynamics.blueprint.landscape, "boundary", None) == "periodic":
-        room = min(room, _room_on_torus((start > level).reshape(shape)))
     reached: list[float] = []
     while len(reached) * period < _LONGEST and max(reached, default=0) < 0.9 * room:
         state = dynamics.run(state, 0, period)
@@ -122,17 +121,19 @@ def on_the_map(invader: Invader) -> tuple[float, str]:
     text = "The patches differ, so the front was measured on this map, from the present state."
     if max(reached) < 0.9 * room:
         text += f" It stopped {max(reached):.3g} cells out, and this is its speed until then."
+    if end < 8 and len(reached) > 200:
+        return 0.0, text
     if end < 8:
         return math.nan, f"{text} It moved for too few steps to have a speed."
     return _slope(np.array(reached[end // 3 : end])) / period, text
 
 
-def _room_on_torus(start: Array) -> float:
-    """The distance from the start at which a front would cross an edge, and seem to jump."""
-    places = np.argwhere(start)
-    margins = np.minimum(places.min(axis=0), np.array(start.shape) - 1 - places.max(axis=0))
-    open_axes = np.ptp(places, axis=0) + 1 < start.shape
-    return float(margins[open_axes].min(initial=max(start.shape)))
+def _distances(start: Array, *, periodic: bool) -> Array:
+    """From each cell to the nearest one of the start."""
+    margins = [side // 2 * periodic for side in start.shape]
+    padded = np.pad(start, [(each, each) for each in margins], "wrap")
+    inner = tuple(slice(each, each + side) for each, side in zip(margins, start.shape, strict=True))
+    return np.ravel(ndimage.distance_transform_edt(~padded)[inner])
 
 
 def _slope(values: Array) -> float:

@@ -25,6 +25,8 @@ from ecosim.stepper.dynamics import Dynamics
 # The steps between two rescalings of a rare population, and the numbers that they may take up.
 _WINDOW, _ROOM = 40, 10**7
 _BATCHES = 10
+# The most numbers times steps that waiting for the others may cost.
+_EFFORT = 3e9
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,7 +90,7 @@ def invasion_rate(
     steps : int, optional
         The length of that average: by default 20,000 for one patch, and 2,000 for a landscape.
     transient : int
-        The steps that the others get to settle.
+        The steps that the others get to settle. They get up to 50 times more if they need them.
 
     Returns
     -------
@@ -106,9 +108,9 @@ def invasion_rate(
     steps = check_count("steps", (2000 if spatial else 20_000) if steps is None else steps, 100)
     state, settled = invader.residents(check_count("transient", transient))
     factor, error, parts, doubt = (
-        _at_rest(invader, state) if settled else _along_run(invader, state, steps)
+        at_rest(invader, state) if settled else _along_run(invader, state, steps)
     )
-    notes = [doubt] * bool(doubt)
+    notes = [*invader.doubts, *[doubt] * bool(doubt)]
     if 0 < abs(factor - 1) < 2 * error and error > 1e-7:
         notes.append("The growth factor is too near 1 to tell whether the population can invade.")
     if invader.has_threshold:
@@ -153,20 +155,28 @@ class Invader:
         )
         if self.has_threshold:
             model = replace(model, blueprint=blueprint.without_thresholds(self.names))
-        self.model, self.dynamics = model, Dynamics(model, passes=10)
+        self.model, self.dynamics = (
+            model,
+            Dynamics(model, columns=range(len(blueprint.names)), passes=10),
+        )
+        self.doubts: list[str] = []
         self.active = self.rows[:, None] & self.dynamics.habitat
 
     def residents(self, transient: int) -> tuple[Array, bool]:
-        """The others' state after so many steps, and whether it returns after each period."""
+        """The others' long-run state, and whether it returns after each period."""
         dynamics, period = self.dynamics, self.dynamics.period
-        state = np.where(self.rows[:, None], 0, dynamics.start)
+        start = np.where(self.rows[:, None], 0, dynamics.start)
         try:
+            self._require_closed(start)
+            if not start.any() and not dynamics.run(start, 0, period).any():
+                return start, True
+            # Without a nudge they would stay on an unstable equilibrium.
+            nudges = np.random.default_rng(0).normal(1, 1e-7, start.shape)
+            state = self._settle(start * nudges, transient)
             self._require_closed(state)
-            if not state.any() and not dynamics.run(state, 0, period).any():
-                return state, True
-            state = dynamics.run(state, 0, -(-transient // period) * period)
-            self._require_closed(state)
-            units = units_of(np.maximum(abs(state), abs(dynamics.start)))
+            units = units_of(np.maximum(abs(state), abs(start)))
+            if np.allclose(state / units, start / units, 0, 1e-5):
+                state = start
             change = (abs(dynamics.run(state, 0, period) - state) / units).max()
         except SimulationError as error:
             raise SimulationError(
@@ -176,6 +186,29 @@ class Invader:
         if change < 1e-4 and (found := Solver(dynamics).newton(state, near=True)) is not None:
             return found, True
         return state, change < 1e-12
+
+    def _settle(self, state: Array, transient: int) -> Array:
+        """Go on for longer and longer, while a total still has a trend."""
+        dynamics, names = self.dynamics, self.dynamics.blueprint.names
+        size, piece = abs(state[: len(names)]).sum(axis=1), dynamics.period * _BATCHES
+        steps, spent = max(-(-transient // (2 * piece)), 1) * piece, 0
+        state = dynamics.run(state, 0, steps)
+        while True:
+            totals = np.empty((steps, len(names)))
+            state, spent = dynamics.run(state, 0, steps, totals), spent + steps
+            means = totals.reshape(_BATCHES, -1, len(names)).mean(axis=1)
+            rises, net = np.diff(means, axis=0), abs(means[-1]) - abs(means[0])
+            trend = abs(rises.sum(axis=0)) > 0.95 * abs(rises).sum(axis=0)
+            scale = np.where(net > 0, abs(means[-1]), np.maximum(abs(means[0]), size))
+            if not (moving := np.flatnonzero(trend & (abs(net) > 1e-4 * scale))).size:
+                return state
+            if spent > 50 * max(transient, 1000) or spent * state.size > _EFFORT:
+                self.doubts.append(
+                    f'"{names[moving[0]]}" was still changing after {spent:,} steps, so this is '
+                    "not yet its long-run state. Give a longer transient."
+                )
+                return state
+            steps *= 2
 
     def _require_closed(self, state: Array) -> None:
         """Nothing but the invader itself may give rise to it."""
@@ -201,7 +234,7 @@ class Invader:
         return np.where(self.active, beside_zero(self.dynamics, state), state)
 
 
-def _at_rest(invader: Invader, state: Array) -> tuple[float, float, Array, str | None]:
+def at_rest(invader: Invader, state: Array) -> tuple[float, float, Array, str | None]:
     linear = Linearization(invader.dynamics, state, invader.active)
     right, left = linear.spectrum(), linear.spectrum(left=True)
     # Where eigenvalues are equally large, the vectors of any have the moduli of the positive one.
@@ -235,7 +268,12 @@ def _along_run(invader: Invader, state: Array, steps: int) -> tuple[float, float
         parts += share * count * (index > 0)
     rates = logs[1:] * period / batch
     factor = math.exp(rates.mean())
-    return factor, factor * rates.std(ddof=1) / math.sqrt(_BATCHES), parts / parts.sum(), None
+    return (
+        factor,
+        float(factor * rates.std(ddof=1) / math.sqrt(_BATCHES)),
+        parts / parts.sum(),
+        None,
+    )
 
 
 def _parts(

@@ -73,7 +73,7 @@ class Solver:
         """With `near`, it gives up far from the start. `per_capita` avoids the root at zero."""
         # A decline comes to rest among the subnormal numbers.
         state = np.where(abs(start).max(axis=1, keepdims=True) < 1e-280, 0, start)
-        dynamics, stride = self._dynamics, 0.0
+        dynamics, stride, unsolved = self._dynamics, 0.0, 0
         if (frames := self._film(state)) is None:
             return None
         lost, slow = 1e-10 * np.maximum(abs(start), abs(frames[-1])).max(axis=1), 0
@@ -91,7 +91,9 @@ class Solver:
             def apply(x: Array, frames: Array = frames, factors: Array | float = factors) -> Array:
                 return np.asarray(factors * x - dynamics.jvp(frames[:-1], 0, x))
 
-            step = solve_linear(apply, change, units, float(np.clip(misfit, 1e-6, 1e-3)))[0]
+            step, solved = solve_linear(apply, change, units, float(np.clip(misfit, 1e-6, 1e-3)))
+            if (unsolved := unsolved + (not solved and state.size > 1000)) > 2:
+                return None
             before = np.linalg.norm(change / units)
             for share in (1, 0.5, 0.2, 0.05):
                 trial = self._moved(state, share * step, lost)

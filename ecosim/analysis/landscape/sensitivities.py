@@ -67,7 +67,10 @@ class Sensitivity:
         amount to each value. A rule's parameter does not count where a refuge overrides it.
         """
         blueprint, layers = self._blueprint, self._blueprint.parameters.layers
-        inputs = [e.address for own in layers.values() for e in own if not e.entry.field.whole]
+        fields = {each.address: each.entry.field for own in layers.values() for each in own}
+        inputs = [
+            address for address, field in fields.items() if not (field.whole or field.internal)
+        ]
         gradient, rows = self._gradient(inputs, []), {}
         for index, whole in enumerate(inputs):
             for address in (whole, *blueprint.parameters.seasons.get(whole, ())):

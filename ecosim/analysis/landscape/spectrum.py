@@ -109,7 +109,9 @@ class Linearization:
 
 def beside_zero(dynamics: Dynamics, state: Array) -> Array:
     """A slope at 0 may be 0/0. Its limit for small densities is what counts."""
-    positive = np.array([[dynamics.blueprint.allowed(r).minimum == 0] for r in range(state.shape[-2])])
+    positive = np.array(
+        [[dynamics.blueprint.allowed(r).minimum == 0] for r in range(state.shape[-2])]
+    )
     return np.where((state == 0) & positive & dynamics.habitat, _BESIDE_ZERO, state)
 
 

@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 
 from ecosim.analysis.common.applicability import require_lattice, require_local_rules
 from ecosim.analysis.landscape.fronts import on_the_map, straight_front
-from ecosim.analysis.landscape.invasion import Invader
+from ecosim.analysis.landscape.invasion import Invader, at_rest
 from ecosim.analysis.landscape.steady import differentiable
 from ecosim.basics.display import Shown
 from ecosim.basics.errors import ConfigurationError, check_choice
@@ -69,8 +69,8 @@ def invasion_speed(
     rare population shaped like exp(-s x). A straight front is always simulated too. Its speed is
     the answer where theory fails, as with an Allee effect or an extinction threshold.
 
-    If patches differ, by a mask, refuges or a map of a parameter, the front is measured on that map
-    as it spreads from where the population is now.
+    If patches differ, by a mask, refuges, a parameter or another population, the front is measured
+    on that map as it spreads from where the population is now.
 
     Parameters
     ----------
@@ -99,14 +99,45 @@ def invasion_speed(
     lattice, now = require_lattice(model, who, plane=diagonal), differentiable(model, who)
     require_local_rules(now, who)
     invader = Invader(now, population, who)
-    if is_plain(now):
+    plain, notes = is_plain(now), list[str]()
+    if plain and _is_uneven(invader.dynamics.start[~invader.rows]):
+        others = invader.residents(_TRANSIENT)[0]
+        if plain := not _is_uneven(others):
+            state = np.where(invader.rows[:, None], invader.dynamics.start, others)
+            now = replace(now, state=state.reshape(now.state.shape))
+            notes.append("This is the speed once the other populations have filled the lattice.")
+    if plain:
         found = _Plain(now, lattice, invader.names, diagonal).speed()
+        found = replace(found, notes=(*notes, *found.notes, *_losses(invader, lattice, found)))
     else:
         speed, note = on_the_map(invader)
         found = InvasionSpeed(speed, "measurement", math.nan, speed, (note,))
     for note in found.notes:
         warnings.warn(note, stacklevel=2)
     return found
+
+
+def _is_uneven(state: Array) -> bool:
+    return bool((np.ptp(state, axis=1) > 0.01 * abs(state).max(axis=1)).any())
+
+
+def _losses(invader: Invader, lattice: Lattice, found: InvasionSpeed) -> list[str]:
+    """The sides of a narrow lattice slow a front, or stop it."""
+    if lattice.boundary != "absorbing" or len(lattice.shape) < 2 or not found.theory > 0:
+        return []
+    blueprint = invader.model.blueprint
+    closed = Blueprint(
+        blueprint.populations,
+        blueprint.rules,
+        Lattice(lattice.shape, lattice.neighborhood, "periodic"),
+    )
+    boundless = Invader(replace(invader.model, blueprint=closed), invader.names, "invasion_speed")
+    here, there = (at_rest(each, each.residents(_TRANSIENT)[0])[0] for each in (invader, boundless))
+    text = (
+        "This is the speed on a plane without edges. Here, losses at the edges lower the "
+        f"growth factor of a rare population from {there:.4g} to {here:.4g}, so the front is slower."
+    )
+    return [text] * bool(here < there**0.96)
 
 
 def is_plain(model: Description) -> bool:
@@ -141,6 +172,7 @@ class _Plain:
             raise ConfigurationError(f'invasion_speed: no rule moves "{self._names[0]}".')
         if settled:
             theory, factor, notes = self._theory(residents, reach)
+        notes += lone.doubts
         why = (
             "the others do not settle at an equilibrium"
             if not settled

@@ -23,12 +23,12 @@ from ecosim.model import checkpoints
 from ecosim.model.access import (
     agents_are_ahead,
     describe,
-    keep_frame,
     keep_only_frames,
     state_of,
     step_whole,
 )
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.model.upkeep import keep_frame
 from ecosim.parts.identity import spell
 from ecosim.plot.overview import figures
 

@@ -90,7 +90,7 @@ def _steady_state(model: Ecosystem) -> Finding:
     ]
     if state.stable and (name := state.totals.idxmax()) in [e.name for e in model.populations]:
         effects = analysis.sensitivity(state.model, name).table["elasticity"]
-        effects = effects[~effects.index.str.endswith((".permeability", ".active", ".inside"))]
+        effects = effects[~effects.index.str.endswith(".permeability")]
         largest = effects[abs(effects) > 1e-6].sort_values(key=abs, ascending=False)[:3]
         listed = ", ".join(f"{value:+.3g}% for {key}" for key, value in largest.items())
         sentences += [f"Raising a parameter by 1% changes the total of {name} by {listed}."] * bool(

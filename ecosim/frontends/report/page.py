@@ -5,12 +5,13 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Mapping
-from importlib import metadata, resources
+from importlib import resources
 from typing import Any
 
 import jinja2
 import pandas as pd
 
+import ecosim
 from ecosim.basics.values import brief
 from ecosim.compiler.equations import glossary, sections
 from ecosim.frontends.report import mathml
@@ -61,7 +62,7 @@ def render(
         animation=_animation(model),
         findings=findings,
         viability=viability,
-        version=metadata.version("ecosim"),
+        version=ecosim.__version__,
     )
 
 

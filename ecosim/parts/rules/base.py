@@ -14,6 +14,7 @@ from ecosim.parts.matrices import in_order
 from ecosim.parts.movement.transfers import Transfer
 from ecosim.parts.population import Lag
 from ecosim.parts.rules.component import Component
+from ecosim.parts.rules.keywords import RuleKeywords
 
 
 class Rule(Component):
@@ -71,7 +72,7 @@ class Rule(Component):
         rule = self._with({}, checked=False)
         rule._set(_only_read=tuple(dict.fromkeys([*self._only_read, *names])))
         formula = getattr(type(self), self._formula, Rule._apply)
-        if formula.__module__.startswith("ecosim.") or not rule._written:
+        if str(formula.__module__).startswith("ecosim.") or not rule._written:
             raise ConfigurationError(
                 f'{self._title} would change "{names[0]}", which counts agents. Let the agents '
                 "move, breed and die themselves. A rule of your own can read their number."
@@ -90,7 +91,7 @@ class Rule(Component):
     def _own_chance(self) -> str | None:
         """What its class draws for it, unless a user's subclass has another formula."""
         formulas = (getattr(type(self), name, Rule._apply) for name in (self._formula, "_apply"))
-        ours = all(each.__module__.startswith("ecosim.") for each in formulas)
+        ours = all(str(each.__module__).startswith("ecosim.") for each in formulas)
         return self._chance if ours else None
 
     @property
@@ -175,7 +176,7 @@ class Rule(Component):
         return formula(*densities) if context is None else formula(*densities, rng=context)
 
 
-class PatchRule(Rule):
+class PatchRule(Rule, RuleKeywords):  # type: ignore[misc]
     """A difference equation that acts within each patch. Subclass it to write a rule of your own.
 
     Annotated fields are parameters. Positional arguments name the populations that `update`
@@ -195,4 +196,4 @@ class PatchRule(Rule):
     """
 
     if TYPE_CHECKING:
-        update: Callable[..., Any]
+        update: ClassVar[Callable[..., Any]]

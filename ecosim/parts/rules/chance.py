@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ecosim.parts.hints import Parameter
 from ecosim.parts.noise import EnvironmentalNoise
 from ecosim.parts.rules.base import PatchRule
-from ecosim.parts.rules.fields import parameter
+from ecosim.parts.rules.fields import internal, parameter
 
 # NumPy draws Poisson numbers as 64-bit integers. From here on they are as good as normal.
 NORMAL_FROM = 1e12
@@ -21,7 +22,7 @@ class DemographicNoise(PatchRule):
     `individuals` is how many one unit of density stands for. Draws come from `model.rng`.
     """
 
-    individuals: float = parameter(1.0, positive=True)
+    individuals: Parameter = parameter(1.0, positive=True)
 
     def update(self, *densities: Any, rng: np.random.Generator) -> tuple[Any, ...]:
         draw = getattr(rng, "individuals", None) or partial(individuals, rng)
@@ -35,8 +36,10 @@ class Shock(PatchRule):
     The median of the factor is 1, and so is the factor in `model.deterministic()`.
     """
 
-    sd: float = parameter(minimum=0, symbol=r"\sigma")
-    deviate: float = parameter(EnvironmentalNoise(0, 1, distribution="normal"), symbol="z")
+    sd: Parameter = parameter(minimum=0, symbol=r"\sigma")
+    deviate: Parameter = internal(
+        parameter(EnvironmentalNoise(0, 1, distribution="normal"), symbol="z")
+    )
 
     def update(self, *densities: Any) -> tuple[Any, ...]:
         factor = np.exp(self.sd * self.deviate)

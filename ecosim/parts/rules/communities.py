@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ecosim.parts.draws.luck import Luck
+from ecosim.parts.hints import Entries, Parameter
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.fields import parameter, weighted_sum
 
@@ -19,9 +20,9 @@ class Interaction(PatchRule):
     live on: 0 for separate generations, 1 for overlapping ones.
     """
 
-    rate: Any = parameter(axes=1, symbol="r")
-    matrix: Any = parameter(axes=2, symbol="A")
-    survival: float = parameter(0.0, minimum=0, maximum=1, symbol="s")
+    rate: Entries = parameter(axes=1, symbol="r")
+    matrix: Entries = parameter(axes=2, symbol="A")
+    survival: Parameter = parameter(0.0, minimum=0, maximum=1, symbol="s")
 
     _chance = "survivors (binomial) and births (Poisson)"
 
@@ -48,10 +49,10 @@ class Predation(PatchRule):
     The fields are `growth` a, `attack` b, `conversion` c and `death` d.
     """
 
-    growth: float = parameter(symbol="a")
-    attack: float = parameter(minimum=0, symbol="b")
-    conversion: float = parameter(minimum=0, symbol="c")
-    death: float = parameter(minimum=0, symbol="d")
+    growth: Parameter = parameter(symbol="a")
+    attack: Parameter = parameter(minimum=0, symbol="b")
+    conversion: Parameter = parameter(minimum=0, symbol="c")
+    death: Parameter = parameter(minimum=0, symbol="d")
 
     _chance = "who is not eaten or does not die (binomial), and births (Poisson)"
     _has_survivors = True
@@ -77,8 +78,8 @@ class Epidemic(PatchRule):
     β is the `transmission` and γ the `recovery`.
     """
 
-    transmission: float = parameter(minimum=0, symbol=r"\beta")
-    recovery: float = parameter(minimum=0, maximum=1, symbol=r"\gamma")
+    transmission: Parameter = parameter(minimum=0, symbol=r"\beta")
+    recovery: Parameter = parameter(minimum=0, maximum=1, symbol=r"\gamma")
 
     _chance = "who is infected and who recovers (binomial)"
     _has_survivors = True

@@ -10,13 +10,27 @@ from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, Self
 
 from ecosim.basics.errors import ConfigurationError, check_name, suggestion
+from ecosim.basics.signatures import ClassSignature
 from ecosim.basics.values import Immutable, brief
 from ecosim.parts.rules.fields import REQUIRED, Field, entries, instance, with_entries
 
 _RESERVED = ("name", "populations", "update", "rates")
 
 
+def _keywords(kind: type[Component]) -> Iterator[inspect.Parameter]:
+    keyword, annotations = inspect.Parameter.KEYWORD_ONLY, dict[str, Any]()
+    for base in reversed(kind.__mro__):
+        annotations |= inspect.get_annotations(base)
+    for key, field in kind._fields.items():
+        if not field.internal:
+            yield inspect.Parameter(
+                key, keyword, default=field.default, annotation=annotations[key]
+            )
+    yield inspect.Parameter("name", keyword, default=None, annotation="str | None")
+
+
 class Component(Immutable):
+    __signature__ = ClassSignature(_keywords)
     _fields: ClassVar[dict[str, Field]] = {}
     _name: str | None
 

@@ -11,11 +11,13 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Range, as_number
 from ecosim.parts.draws.luck import Luck
+from ecosim.parts.hints import Kernel, Parameter
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.movement.kernels import DistanceKernel
 from ecosim.parts.movement.transfers import Transfer
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.fields import optional, parameter, switch
+from ecosim.parts.rules.keywords import RuleKeywords
 
 _TRANSFERS_KEPT = 4
 
@@ -24,7 +26,7 @@ def _distance(what: str, value: Any) -> float:
     return as_number(what, value, Range(positive=True))
 
 
-class Dispersal(Rule):
+class Dispersal(Rule, RuleKeywords):  # type: ignore[misc]
     """N' = (1 - μ) N + arrivals: a `fraction` μ of each patch leaves for other patches.
 
     Leavers go in equal shares to the neighbors of a lattice, and in proportion to the weights of
@@ -39,9 +41,9 @@ class Dispersal(Rule):
     integrodifference equation. Each cell of a lattice gets its integral, the leaver's own cell too.
     """
 
-    fraction: float = parameter(minimum=0, maximum=1, symbol=r"\mu")
-    permeability: float = replace(parameter(1.0, minimum=0, maximum=1, symbol="p"), quiet=True)
-    kernel: Any = optional(lambda what, value: value)
+    fraction: Parameter = parameter(minimum=0, maximum=1, symbol=r"\mu")
+    permeability: Parameter = replace(parameter(1.0, minimum=0, maximum=1, symbol="p"), quiet=True)
+    kernel: Kernel | None = optional(lambda what, value: value)
     distance: float | None = optional(_distance)
     radius: float | None = optional(_distance)
     integrated: bool | None = switch()
@@ -143,8 +145,8 @@ class Taxis(Dispersal):
     Densities far below `scale` look alike.
     """
 
-    strength: float = parameter(1.0, symbol=r"\chi")
-    scale: float = parameter(1.0, positive=True, symbol="C_0")
+    strength: Parameter = parameter(1.0, symbol=r"\chi")
+    scale: Parameter = parameter(1.0, positive=True, symbol="C_0")
 
     _roles = ("the population that moves", "the one that it responds to")
 

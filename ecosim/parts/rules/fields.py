@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from inspect import Parameter
 from typing import Any
 
@@ -32,6 +32,8 @@ class Field:
     quiet: bool = False
     #: For a capacity: whether a patch may have 0, and then holds none of the first population.
     barren: bool = False
+    #: Whether the rule fills it in itself, so that users need not know of it.
+    internal: bool = False
 
     @property
     def allowed_in_a_patch(self) -> Range:
@@ -92,6 +94,10 @@ def carrying_capacity(default: Any = 1.0) -> Any:
 def optional(convert: Callable[[str, Any], Any]) -> Any:
     """A setting that is None by default, and then has no address."""
     return Field(None, convert=lambda what, value: None if value is None else convert(what, value))
+
+
+def internal(field: Any) -> Any:
+    return replace(field, internal=True)
 
 
 def as_truth(what: str, value: Any) -> bool:

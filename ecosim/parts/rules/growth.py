@@ -9,6 +9,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.parts.draws.luck import Luck
+from ecosim.parts.hints import Parameter
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.fields import as_truth, carrying_capacity, optional, parameter
 
@@ -64,7 +65,7 @@ class Exponential(Growth):
     yourself, give `births=True` or `False`.
     """
 
-    factor: float = parameter(minimum=0, symbol=r"\lambda")
+    factor: Parameter = parameter(minimum=0, symbol=r"\lambda")
     births: bool | None = optional(as_truth)
 
     _chance = "{}"
@@ -87,8 +88,8 @@ class Exponential(Growth):
 class Logistic(Growth):
     """N' = r N (1 - N/K), with `rate` r and `capacity` K, the density that leaves no offspring."""
 
-    rate: float = parameter(minimum=0, symbol="r")
-    capacity: float = carrying_capacity()
+    rate: Parameter = parameter(minimum=0, symbol="r")
+    capacity: Parameter = carrying_capacity()
 
     def per_capita(self, n: Any) -> Any:
         return self.rate * (1 - n / self.capacity)
@@ -97,8 +98,8 @@ class Logistic(Growth):
 class Ricker(Growth):
     """N' = N exp(r (1 - N/K)), with `rate` r and `capacity` K."""
 
-    rate: float = parameter(symbol="r")
-    capacity: float = carrying_capacity()
+    rate: Parameter = parameter(symbol="r")
+    capacity: Parameter = carrying_capacity()
 
     def per_capita(self, n: Any) -> Any:
         return np.exp(self.rate * (1 - n / self.capacity))
@@ -110,8 +111,8 @@ class Ricker(Growth):
 class BevertonHolt(Growth):
     """N' = λ N / (1 + (λ - 1) N/K), with `factor` λ and `capacity` K."""
 
-    factor: float = parameter(minimum=0, symbol=r"\lambda")
-    capacity: float = carrying_capacity()
+    factor: Parameter = parameter(minimum=0, symbol=r"\lambda")
+    capacity: Parameter = carrying_capacity()
 
     def per_capita(self, n: Any) -> Any:
         return self.factor / (1 + (self.factor - 1) * n / self.capacity)
@@ -123,8 +124,8 @@ class BevertonHolt(Growth):
 class Gompertz(Growth):
     """N' = N (K/N)^r, with `rate` r and `capacity` K. So log N' = r log K + (1 - r) log N."""
 
-    rate: float = parameter(symbol="r")
-    capacity: float = carrying_capacity()
+    rate: Parameter = parameter(symbol="r")
+    capacity: Parameter = carrying_capacity()
 
     def per_capita(self, n: Any) -> Any:
         return (self.capacity / n) ** self.rate
@@ -144,9 +145,9 @@ class Gompertz(Growth):
 class ThetaLogistic(Growth):
     """N' = N exp(r (1 - (N/K)^θ)), with `rate` r, `capacity` K and `theta` θ."""
 
-    rate: float = parameter(symbol="r")
-    capacity: float = carrying_capacity()
-    theta: float = parameter(1.0, positive=True, symbol=r"\theta")
+    rate: Parameter = parameter(symbol="r")
+    capacity: Parameter = carrying_capacity()
+    theta: Parameter = parameter(1.0, positive=True, symbol=r"\theta")
 
     def per_capita(self, n: Any) -> Any:
         return np.exp(self.rate * (1 - (n / self.capacity) ** self.theta))
@@ -158,9 +159,9 @@ class ThetaLogistic(Growth):
 class Allee(Growth):
     """N' = N exp(r (1 - N/K)(N/A - 1)), with `rate` r, `capacity` K and `threshold` A."""
 
-    rate: float = parameter(symbol="r")
-    capacity: float = carrying_capacity()
-    threshold: float = parameter(positive=True, symbol="A")
+    rate: Parameter = parameter(symbol="r")
+    capacity: Parameter = carrying_capacity()
+    threshold: Parameter = parameter(positive=True, symbol="A")
 
     def per_capita(self, n: Any) -> Any:
         return np.exp(self.rate * (1 - n / self.capacity) * (n / self.threshold - 1))
@@ -172,9 +173,9 @@ class Allee(Growth):
 class SterileInsects(Growth):
     """N' = R N² / ((R - 1) N²/M + N + S), with `factor` R, `capacity` M and `sterile` insects S."""
 
-    factor: float = parameter(minimum=1, symbol="R")
-    capacity: float = parameter(1.0, positive=True, symbol="M")
-    sterile: float = parameter(minimum=0, symbol="S")
+    factor: Parameter = parameter(minimum=1, symbol="R")
+    capacity: Parameter = parameter(1.0, positive=True, symbol="M")
+    sterile: Parameter = parameter(minimum=0, symbol="S")
 
     def per_capita(self, n: Any) -> Any:
         # The share of matings that are fertile. Without sterile insects it is 1 even at N = 0.
@@ -185,7 +186,7 @@ class SterileInsects(Growth):
 class TrapezoidLogistic(Growth):
     """N' - N = (f(N') + f(N)) / 2 with f = a N (1 - N) and `rate` a; the positive root."""
 
-    rate: float = parameter(positive=True, maximum=2, symbol="a")
+    rate: Parameter = parameter(positive=True, maximum=2, symbol="a")
 
     def per_capita(self, n: Any) -> Any:
         linear = 1 - self.rate / 2
@@ -197,8 +198,8 @@ class TrapezoidLogistic(Growth):
 class Affine(PatchRule):
     """y' = α y + β, with `factor` α and `inflow` β: survival with immigration or harvest."""
 
-    factor: float = parameter(1.0, symbol=r"\alpha")
-    inflow: float = parameter(0.0, symbol=r"\beta")
+    factor: Parameter = parameter(1.0, symbol=r"\alpha")
+    inflow: Parameter = parameter(0.0, symbol=r"\beta")
 
     _chance = "{} and arrivals (Poisson)"
     _has_survivors = True

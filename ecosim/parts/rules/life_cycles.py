@@ -8,6 +8,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.parts.draws.luck import Luck
+from ecosim.parts.hints import Entries, Parameter
 from ecosim.parts.population import Lag
 from ecosim.parts.rules import projection
 from ecosim.parts.rules.base import PatchRule
@@ -20,8 +21,8 @@ class Recurrence(PatchRule):
     Only the first population changes: `Recurrence("x", Lag("x"), coefficients=[1, 1])`.
     """
 
-    coefficients: Any = parameter(axes=1, symbol="c")
-    inflow: float = parameter(0.0, symbol="b")
+    coefficients: Entries = parameter(axes=1, symbol="c")
+    inflow: Parameter = parameter(0.0, symbol="b")
 
     @property
     def _subjects(self) -> tuple[str, ...]:
@@ -41,10 +42,10 @@ class AnnualPlants(PatchRule):
     sprout at the rate `germination` α after one winter, and `late_germination` β after two.
     """
 
-    fecundity: float = parameter(minimum=0, symbol=r"\gamma")
-    survival: float = parameter(minimum=0, maximum=1, symbol=r"\sigma")
-    germination: float = parameter(minimum=0, maximum=1, symbol=r"\alpha")
-    late_germination: float = parameter(minimum=0, maximum=1, symbol=r"\beta")
+    fecundity: Parameter = parameter(minimum=0, symbol=r"\gamma")
+    survival: Parameter = parameter(minimum=0, maximum=1, symbol=r"\sigma")
+    germination: Parameter = parameter(minimum=0, maximum=1, symbol=r"\alpha")
+    late_germination: Parameter = parameter(minimum=0, maximum=1, symbol=r"\beta")
 
     _chance = "new seeds (Poisson), and which seeds wait and which sprout (separate binomials)"
     _has_survivors = True
@@ -71,9 +72,9 @@ class SeedBank(PatchRule):
     `fecundity` is γ, and `survival` is σ.
     """
 
-    fecundity: float = parameter(minimum=0, symbol=r"\gamma")
-    survival: float = parameter(minimum=0, maximum=1, symbol=r"\sigma")
-    germination: Any = parameter(axes=1, minimum=0, maximum=1, symbol=r"\alpha")
+    fecundity: Parameter = parameter(minimum=0, symbol=r"\gamma")
+    survival: Parameter = parameter(minimum=0, maximum=1, symbol=r"\sigma")
+    germination: Entries = parameter(axes=1, minimum=0, maximum=1, symbol=r"\alpha")
 
     _chance = AnnualPlants._chance
     _has_survivors = True
@@ -109,11 +110,11 @@ class Cicadas(PatchRule):
     """
 
     lifespan: int = count(13)
-    survival: float = parameter(minimum=0, maximum=1, symbol=r"\alpha")
-    fecundity: float = parameter(minimum=0, symbol=r"\beta")
-    capacity: float = parameter(minimum=0, symbol="K")
-    predator_survival: float = parameter(minimum=0, maximum=1, symbol="R")
-    conversion: float = parameter(minimum=0, symbol="A")
+    survival: Parameter = parameter(minimum=0, maximum=1, symbol=r"\alpha")
+    fecundity: Parameter = parameter(minimum=0, symbol=r"\beta")
+    capacity: Parameter = parameter(minimum=0, symbol="K")
+    predator_survival: Parameter = parameter(minimum=0, maximum=1, symbol="R")
+    conversion: Parameter = parameter(minimum=0, symbol="A")
 
     _chance = "each brood (Poisson), and the predators' survivors (binomial) and births (Poisson)"
 

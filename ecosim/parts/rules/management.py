@@ -13,10 +13,11 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError, check_count, check_name
 from ecosim.basics.values import Array, Immutable, frozen, read_only
 from ecosim.parts.draws.luck import Luck
+from ecosim.parts.hints import Parameter, Value, Where
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.population import Lag
 from ecosim.parts.rules.base import PatchRule
-from ecosim.parts.rules.fields import optional, parameter
+from ecosim.parts.rules.fields import internal, optional, parameter
 
 # NumPy draws without replacement from fewer individuals than this.
 _FEW_ENOUGH = 10**9
@@ -59,14 +60,14 @@ def _place() -> Any:
 
 
 def _indicator(symbol: str) -> Any:
-    return replace(parameter(1.0, minimum=0, maximum=1, symbol=symbol), quiet=True)
+    return replace(parameter(1.0, minimum=0, maximum=1, symbol=symbol), quiet=True, internal=True)
 
 
 class Action(PatchRule):
     """Its steps and places become parameters that are 1 then and there, and else 0."""
 
-    steps: Any = optional(_steps)
-    active: float = _indicator("t")
+    steps: int | Iterable[int] | None = optional(_steps)
+    active: Parameter = _indicator("t")
 
     #: The settings that name places, each with its parameter.
     _places: ClassVar[dict[str, str]] = {}
@@ -74,7 +75,7 @@ class Action(PatchRule):
     def _placed(self, landscape: Landscape) -> Self:
         new: dict[str, Any] = {}
         if self.steps is not None:
-            new["active"] = AtSteps(self.steps)
+            new["active"] = AtSteps(_steps(self._title, self.steps))
         for setting, key in self._places.items():
             if (where := getattr(self, setting)) is not None:
                 mask = landscape._select(f"{self._title}: {setting}", where)
@@ -99,21 +100,33 @@ class Harvest(Action):
     `catch` names a further population, which then holds what was taken in the last step.
     """
 
-    fraction: float | None = parameter(None, minimum=0, maximum=1, symbol="h")
-    quota: float | None = parameter(None, minimum=0, symbol="Q")
-    escapement: float | None = parameter(None, minimum=0, symbol="E")
-    where: Any = _place()
-    inside: float = _indicator("m")
+    fraction: Parameter = parameter(None, minimum=0, maximum=1, symbol="h")
+    quota: Parameter = parameter(None, minimum=0, symbol="Q")
+    escapement: Parameter = parameter(None, minimum=0, symbol="E")
+    where: Where | None = _place()
+    inside: Parameter = _indicator("m")
 
     _places: ClassVar[dict[str, str]] = {"where": "inside"}
     _chance = "who is taken (binomial) by a fraction; a quota or escapement is met exactly"
     _has_survivors = True
     _counts_catch = False
 
-    def __init__(self, *populations: str | Lag, catch: str | None = None, **values: Any) -> None:
+    def __init__(
+        self,
+        *populations: str | Lag,
+        fraction: Value | None = None,
+        quota: Value | None = None,
+        escapement: Value | None = None,
+        catch: str | None = None,
+        steps: int | Iterable[int] | None = None,
+        where: Where | None = None,
+        name: str | None = None,
+        **values: Any,
+    ) -> None:
+        values |= {"fraction": fraction, "quota": quota, "escapement": escapement, "where": where}
         extra = [] if catch is None else [check_name("Harvest: catch", catch)]
         self._set(_counts_catch=bool(extra))
-        super().__init__(*populations, *extra, **values)
+        super().__init__(*populations, *extra, steps=steps, name=name, **values)
 
     def _check(self) -> None:
         self._require_one("fraction", "quota", "escapement")
@@ -149,9 +162,9 @@ class Release(Action):
     `steps` and `where` are as in `Harvest`.
     """
 
-    number: float = parameter(minimum=0, symbol="R")
-    where: Any = _place()
-    inside: float = _indicator("m")
+    number: Parameter = parameter(minimum=0, symbol="R")
+    where: Where | None = _place()
+    inside: Parameter = _indicator("m")
 
     _places: ClassVar[dict[str, str]] = {"where": "inside"}
     _chance = "nothing but the rounding of a fractional number"
@@ -171,13 +184,13 @@ class Translocation(Action):
     source has fewer than `number`, all are taken. `steps` is as in `Harvest`.
     """
 
-    number: float | None = parameter(None, minimum=0, symbol="T")
-    fraction: float | None = parameter(None, minimum=0, maximum=1, symbol="h")
-    survival: float = replace(parameter(1.0, minimum=0, maximum=1, symbol="s"), quiet=True)
-    source: Any = _place()
-    target: Any = _place()
-    in_source: float = parameter(1.0, minimum=0, maximum=1, symbol="a")
-    in_target: float = parameter(1.0, minimum=0, maximum=1, symbol="b")
+    number: Parameter = parameter(None, minimum=0, symbol="T")
+    fraction: Parameter = parameter(None, minimum=0, maximum=1, symbol="h")
+    survival: Parameter = replace(parameter(1.0, minimum=0, maximum=1, symbol="s"), quiet=True)
+    source: Where | None = _place()
+    target: Where | None = _place()
+    in_source: Parameter = internal(parameter(1.0, minimum=0, maximum=1, symbol="a"))
+    in_target: Parameter = internal(parameter(1.0, minimum=0, maximum=1, symbol="b"))
 
     _places: ClassVar[dict[str, str]] = {"source": "in_source", "target": "in_target"}
     _chance = "who is moved, who survives, and where each is released"

@@ -9,13 +9,15 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.parts.draws.luck import Luck
+from ecosim.parts.hints import Parameter
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.component import Component
 from ecosim.parts.rules.fields import instance, parameter
 from ecosim.parts.rules.growth import Growth
+from ecosim.parts.rules.keywords import PartKeywords
 
 
-class Escape(Component):
+class Escape(Component, PartKeywords):  # type: ignore[misc]
     """How a host's chance of escape falls with the attacks aP. Subclass it and define `hazard`."""
 
     def hazard(self, attacks: Any) -> Any:
@@ -26,7 +28,7 @@ class Escape(Component):
 class NegativeBinomial(Escape):
     """Escape (1 + aP/k)^(-k): the smaller the `clumping` k, the more the attacks are clumped."""
 
-    clumping: float = parameter(positive=True, symbol="k")
+    clumping: Parameter = parameter(positive=True, symbol="k")
 
     def hazard(self, attacks: Any) -> Any:
         return self.clumping * np.log1p(attacks / self.clumping)
@@ -35,13 +37,13 @@ class NegativeBinomial(Escape):
 class Interference(Escape):
     """Escape exp(-(aP)^s): with an `exponent` s under 1, parasitoids get in each other's way."""
 
-    exponent: float = parameter(positive=True, symbol="s")
+    exponent: Parameter = parameter(positive=True, symbol="s")
 
     def hazard(self, attacks: Any) -> Any:
         return attacks**self.exponent
 
 
-class Shelter(Component):
+class Shelter(Component, PartKeywords):  # type: ignore[misc]
     """A refuge within each patch. Subclass it and define `hidden`."""
 
     def hidden(self, hosts: Any) -> Any:
@@ -55,7 +57,7 @@ class Shelter(Component):
 class ProportionalRefuge(Shelter):
     """Only the fraction `exposed`, ε, of the hosts can be attacked."""
 
-    exposed: float = parameter(minimum=0, maximum=1, symbol=r"\varepsilon")
+    exposed: Parameter = parameter(minimum=0, maximum=1, symbol=r"\varepsilon")
 
     def hidden(self, hosts: Any) -> Any:
         return (1 - self.exposed) * hosts
@@ -67,7 +69,7 @@ class ProportionalRefuge(Shelter):
 class ConstantRefuge(Shelter):
     """Up to `protected` hosts, N₀, cannot be attacked."""
 
-    protected: float = parameter(minimum=0, symbol="N_0")
+    protected: Parameter = parameter(minimum=0, symbol="N_0")
 
     def hidden(self, hosts: Any) -> Any:
         return np.minimum(hosts, self.protected)
@@ -81,8 +83,8 @@ class Parasitism(PatchRule):
     it, list the growth law as the next rule instead. Its addresses are the same either way.
     """
 
-    attack: float = parameter(minimum=0, symbol="a")
-    conversion: float = parameter(1.0, minimum=0, symbol="c")
+    attack: Parameter = parameter(minimum=0, symbol="a")
+    conversion: Parameter = parameter(1.0, minimum=0, symbol="c")
     escape: Escape | None = instance(Escape)
     shelter: Shelter | None = instance(Shelter)
     growth: Growth | None = instance(Growth)

@@ -4,24 +4,34 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Range, as_numbers
 from ecosim.parts.draws.luck import Luck
+from ecosim.parts.hints import Entries, Matrix, Parameter
 from ecosim.parts.matrices import in_order
 from ecosim.parts.noise import Noise, Seasonal
 from ecosim.parts.population import Lag
 from ecosim.parts.rules.base import PatchRule
 from ecosim.parts.rules.component import Component
-from ecosim.parts.rules.fields import choice, instance, optional, parameter, weighted_sum
+from ecosim.parts.rules.fields import (
+    REQUIRED,
+    choice,
+    instance,
+    internal,
+    optional,
+    parameter,
+    weighted_sum,
+)
+from ecosim.parts.rules.keywords import PartKeywords
 
 _MARK_BIRTHS = "If some entries below the first row are births, mark all births with fecundity=."
 
 
-class Crowding(Component):
+class Crowding(Component, PartKeywords):  # type: ignore[misc]
     """Density dependence in a `Projection`, by the weighted sum N of its stages.
 
     `weights` has one number for each stage, by default 1. `acts_on` is "births", "survival" or
@@ -30,10 +40,12 @@ class Crowding(Component):
     cut just enough that N after the step is at most K. Where K is 0, they are 0.
     """
 
-    capacity: float = parameter(minimum=0, symbol="K")
-    weights: Any = parameter(None, axes=1, minimum=0, symbol="w")
-    form: str = choice("ceiling", "beverton_holt", "ricker")
-    acts_on: str = choice("both", "births", "survival")
+    capacity: Parameter = parameter(minimum=0, symbol="K")
+    weights: Entries = parameter(None, axes=1, minimum=0, symbol="w")
+    form: Literal["ceiling", "beverton_holt", "ricker"] = choice(
+        "ceiling", "beverton_holt", "ricker"
+    )
+    acts_on: Literal["both", "births", "survival"] = choice("both", "births", "survival")
 
     def _sum(self, stages: Sequence[Any]) -> Any:
         return sum(stages) if self.weights is None else weighted_sum(self.weights, stages)
@@ -79,16 +91,23 @@ class Projection(PatchRule):
     matrix of the births in each. Each entry then keeps its share of births when its value changes.
     """
 
-    matrix: Any = parameter(axes=2, minimum=0, symbol="L")
-    birth_shares: Any = optional(_as_rows)
+    matrix: Entries = parameter(axes=2, minimum=0, symbol="L")
+    birth_shares: Any = internal(optional(_as_rows))
     crowding: Crowding | None = instance(Crowding)
 
     _chance = "each individual's fate (multinomial), and births (Poisson)"
     _has_survivors = True
 
     def __init__(
-        self, *populations: str | Lag, name: str | None = None, fecundity: Any = None, **values: Any
+        self,
+        *populations: str | Lag,
+        matrix: Matrix = REQUIRED,
+        fecundity: Matrix | None = None,
+        crowding: Crowding | None = None,
+        name: str | None = None,
+        **values: Any,
     ) -> None:
+        values |= {"matrix": matrix, "crowding": crowding}
         super().__init__(*populations, name=name, **values)
         if fecundity is not None:
             self._set(birth_shares=self._shares_of(fecundity))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
+from ecosim.parts.hints import Parameter
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.fields import carrying_capacity, choice, count, parameter
 from ecosim.parts.rules.growth import no_sink
+from ecosim.parts.rules.keywords import RuleKeywords
 
 #: The context in which a rate rule returns its rates, not the next densities.
 RATES: Any = object()
@@ -22,20 +24,20 @@ _METHODS = {
 }
 
 
-class RateRule(Rule):
+class RateRule(Rule, RuleKeywords):  # type: ignore[misc]
     """A differential equation. Subclass it like `PatchRule`, but define `rates` to return dN/dt.
 
     One generation covers the time `step_size`, in `substeps` steps of the `method` "rk4" (classical
     Runge-Kutta), "heun" or "euler".
     """
 
-    step_size: float = parameter(1.0, positive=True, symbol="h")
-    method: str = choice("rk4", "heun", "euler")
+    step_size: Parameter = parameter(1.0, positive=True, symbol="h")
+    method: Literal["rk4", "heun", "euler"] = choice("rk4", "heun", "euler")
     substeps: int = count(1)
 
     _formula: ClassVar[str] = "rates"
     if TYPE_CHECKING:
-        rates: Callable[..., Any]
+        rates: ClassVar[Callable[..., Any]]
 
     def _apply(self, context: Any, *densities: Any) -> Any:
         if context is RATES:
@@ -64,7 +66,7 @@ class RateRule(Rule):
 class Malthus(RateRule):
     """dN/dt = r N, with `rate` r."""
 
-    rate: float = parameter(symbol="r")
+    rate: Parameter = parameter(symbol="r")
 
     def rates(self, n: Any) -> Any:
         return self.rate * n
@@ -73,8 +75,8 @@ class Malthus(RateRule):
 class Verhulst(RateRule):
     """dN/dt = r N (1 - N/K), with `rate` r and `capacity` K."""
 
-    rate: float = parameter(symbol="r")
-    capacity: float = carrying_capacity()
+    rate: Parameter = parameter(symbol="r")
+    capacity: Parameter = carrying_capacity()
 
     def rates(self, n: Any) -> Any:
         return self.rate * n * (1 - n / self.capacity)
@@ -89,10 +91,10 @@ class LotkaVolterra(RateRule):
     The fields are `growth` a, `attack` b, `death` α and `conversion` β.
     """
 
-    growth: float = parameter(symbol="a")
-    attack: float = parameter(minimum=0, symbol="b")
-    death: float = parameter(minimum=0, symbol=r"\alpha")
-    conversion: float = parameter(minimum=0, symbol=r"\beta")
+    growth: Parameter = parameter(symbol="a")
+    attack: Parameter = parameter(minimum=0, symbol="b")
+    death: Parameter = parameter(minimum=0, symbol=r"\alpha")
+    conversion: Parameter = parameter(minimum=0, symbol=r"\beta")
 
     def rates(self, prey: Any, predator: Any) -> tuple[Any, Any]:
         return (
