@@ -13,6 +13,8 @@ import pytest
 import released
 from support import ROOT
 
+import ecosim as es
+
 STORED = ROOT / "tests" / "formats" / "08ff747"
 RESULTS = json.loads((STORED / "results.json").read_text())
 MESA = ".".join(mesa.__version__.split(".")[:2])

@@ -135,7 +135,7 @@ def _losses(invader: Invader, lattice: Lattice, found: InvasionSpeed) -> list[st
     here, there = (at_rest(each, each.residents(_TRANSIENT)[0])[0] for each in (invader, boundless))
     text = (
         "This is the speed on a plane without edges. Here, losses at the edges lower the "
-        f"growth factor of a rare population from {there:.4g} to {here:.4g}, so the front is slower."
+        f"growth factor of a rare population from {there:.4g} to {here:.4g}, which slows it."
     )
     return [text] * bool(here < there**0.96)
 
