@@ -1,7 +1,7 @@
 """Draws for your own rules.
 
-In a model with `demographic_noise=True` they give whole individuals, drawn in each patch by itself.
-Everywhere else they give their means, so the same rule can be analyzed and fitted.
+In a model with `demographic_noise=True` they give whole individuals, drawn separately in each
+patch. Everywhere else they give their means, so the same rule can be analyzed and fitted.
 """
 
 from __future__ import annotations
@@ -10,27 +10,95 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecosim.parts.draws.luck import present
 
 __all__ = ["binomial", "multinomial", "poisson"]
 
 
-def binomial(n: Any, p: Any) -> Any:
-    """How many of `n` individuals meet a fate that has the probability `p`. Its mean is n p."""
+def binomial(n: ArrayLike, p: ArrayLike) -> Any:
+    """Draw how many individuals meet a fate, such as survival.
+
+    Use it in the `update` of your own rule. It draws only in a model with `demographic_noise=True`.
+
+    Parameters
+    ----------
+    n : array_like
+        The number of individuals, at least 0. A fraction is first rounded up or down at random. A
+        list of stages is drawn stage by stage.
+    p : array_like
+        The probability of the fate, from 0 to 1.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        The number in each patch. Without demographic noise it is the mean, n p.
+
+    Examples
+    --------
+    >>> class Winter(es.PatchRule):
+    ...     def update(self, n):
+    ...         return es.chance.binomial(n, 0.5)
+    >>> parts = {"populations": [es.Population("n", 25)], "rules": [Winter("n")]}
+    >>> es.Ecosystem(**parts).run(2)["n"].tolist()
+    [25.0, 12.5, 6.25]
+    >>> es.Ecosystem(**parts, demographic_noise=True, rng=1).run(2)["n"].tolist()
+    [25.0, 15.0, 9.0]
+    """
     return _each(lambda n, p: multinomial(n, [p])[0], n, p)
 
 
-def poisson(mean: Any) -> Any:
-    """A number of births, or of other independent events, with this `mean`."""
+def poisson(mean: ArrayLike) -> Any:
+    """Draw a number of births, or of other independent events.
+
+    Use it in the `update` of your own rule. It draws only in a model with `demographic_noise=True`.
+
+    Parameters
+    ----------
+    mean : array_like
+        The expected number, at least 0. A list of stages is drawn stage by stage.
+
+    Returns
+    -------
+    float or numpy.ndarray
+        The number in each patch. Without demographic noise it is `mean`.
+
+    Examples
+    --------
+    >>> class Breeding(es.PatchRule):
+    ...     def update(self, n):
+    ...         return n + es.chance.poisson(0.5 * n)
+    >>> parts = {"populations": [es.Population("n", 10)], "rules": [Breeding("n")]}
+    >>> es.Ecosystem(**parts, demographic_noise=True, rng=1).run(2)["n"].tolist()
+    [10.0, 18.0, 28.0]
+    """
     return _each(present.get().poisson, mean)
 
 
-def multinomial(n: Any, shares: Sequence[Any]) -> tuple[Any, ...]:
-    """Share out `n` individuals among fates, and return the number that meets each.
+def multinomial(n: ArrayLike, shares: Sequence[ArrayLike]) -> tuple[Any, ...]:
+    """Divide individuals at random among several fates.
 
-    `shares` has the probability of each fate. They may add up to less than 1. The individuals that
-    are left over, such as the dead, are not returned.
+    Use it in the `update` of your own rule. It draws only in a model with `demographic_noise=True`.
+
+    Parameters
+    ----------
+    n : array_like
+        The number of individuals, at least 0. A fraction is first rounded up or down at random.
+    shares : sequence of array_like
+        The probability of each fate. They may add up to less than 1. The individuals that are left
+        over, such as the dead, are not returned.
+
+    Returns
+    -------
+    tuple
+        For each fate, the number in each patch. Without demographic noise these are the means.
+
+    Examples
+    --------
+    >>> stay, mature = es.chance.multinomial(100, [0.5, 0.25])
+    >>> stay, mature
+    (50.0, 25.0)
     """
     luck = present.get()
     return tuple(luck.multinomial(luck.whole(n), list(shares)))

@@ -1,9 +1,33 @@
-"""Classic systems, composed from public parts. Each entry returns an `Ecosystem`.
+"""Classic models, composed from public parts. Each entry returns an `Ecosystem`.
 
-Beside its own parameters every entry takes `initial`, `past`, `extinction_threshold`, `negative`
-and `dispersal` (each one value, a tuple with one per population, or a dict by name), `shock` (the
-sd of a `Shock`), the arguments of `Ecosystem` such as `landscape` and `rng`, and any parameter's
-address.
+A prime (N') marks the next generation. Most parameters can also be maps, noise or functions of the
+step, as in any `Rule`. Beside its own parameters, every entry takes these options:
+
+`initial`
+    The density at step 0, as in `Population`.
+`past`
+    The densities before step 0, for models with a delay.
+`extinction_threshold`
+    A density under this value becomes 0 at the end of a step. The default is 0.
+`negative`
+    What happens to a negative density: "raise" (the default in most entries), "clip" or "allow".
+`dispersal`
+    The fraction of each patch that leaves for its neighbors, at the start of each step.
+`shock`
+    The `sd` of a `Shock`, which multiplies all populations at the end of each step.
+
+The first five are each one value for all populations, a tuple with one value for each, or a dict by
+name. An entry also takes the arguments of `Ecosystem` other than `populations` and `rules`, such as
+`landscape`, `refuges`, `rng` and `demographic_noise`. Any other keyword is read as the address of a
+parameter. A type checker does not know the addresses, so in checked code use `with_parameters`.
+
+Examples
+--------
+>>> model = es.catalog.beddington(
+...     initial=(12, 2), dispersal={"parasitoid": 0.8}, landscape=es.Lattice((9, 9))
+... )
+>>> [rule.name for rule in model.rules]
+['parasitoid_dispersal', 'parasitism']
 """
 
 from ecosim.catalog.communities import competition, epidemic, mutualism, predator_prey

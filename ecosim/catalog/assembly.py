@@ -3,18 +3,58 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
+
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError, suggestion
+from ecosim.basics.values import Seed
 from ecosim.model.access import blueprint_of
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.model.patch import Patch
+from ecosim.parts.hints import Densities, Value
+from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.population import Population
+from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.chance import Shock
 from ecosim.parts.rules.dispersal import Dispersal
 
 _MODEL_OPTIONS = set(inspect.signature(Ecosystem.__init__).parameters) - {"populations", "rules"}
+
+_T = TypeVar("_T")
+#: One value for all populations, one for each, or some by their names.
+ByPopulation: TypeAlias = _T | Sequence[_T] | Mapping[str, _T]
+
+
+class Options(TypedDict, total=False):
+    """The keywords that every entry takes. The docstring of `ecosim.catalog` describes them."""
+
+    initial: ByPopulation[Densities] | None
+    past: ByPopulation[ArrayLike | Sequence[Densities]] | None
+    extinction_threshold: ByPopulation[float]
+    negative: ByPopulation[Literal["raise", "clip", "allow"]]
+    dispersal: ByPopulation[Value] | None
+    shock: Value | None
+    landscape: Landscape | None
+    refuges: Iterable[Refuge]
+    rng: Seed
+    engine: Literal["auto", "numpy", "compiled"]
+    reporters: Mapping[str, Any] | None
+    agent_reporters: Mapping[type, Mapping[str, Any]] | None
+    patch_type: type[Patch] | None
+    patch_agents: bool | None
+    seed: Seed
+    scenario: object
+    demographic_noise: bool
+
+
+class RateOptions(Options, total=False):
+    """The keywords of the entries in continuous time."""
+
+    method: Literal["rk4", "heun", "euler"]
+    substeps: int
 
 
 def assemble(

@@ -10,10 +10,34 @@ from ecosim.parts.rules.component import snake_case
 
 
 class Activate(Rule):
-    """At this point of each generation, call `method` on every agent of this class.
+    """Let the Mesa agents of one class act at this point of each generation.
 
-    Agents act in the order in which they were made, or with `shuffle=True` in a random order drawn
-    anew each time. Agents that no `Activate` names act after all rules.
+    Agents that no `Activate` names act after all rules.
+
+    Parameters
+    ----------
+    cls : type
+        A subclass of `mesa.Agent`.
+    method : str
+        The name of the method to call on each agent.
+    shuffle : bool
+        Whether the agents act in a new random order each time. Otherwise they act in the order in
+        which they were made.
+    name : str, optional
+        The name of the rule. The default is the name of `cls` in lower case, with underscores
+        between words.
+
+    Examples
+    --------
+    >>> import mesa
+    >>> class Fisher(mesa.Agent):
+    ...     def step(self):
+    ...         self.model.set_density("n", self.model.density("n") - 4)
+    >>> rules = [es.Activate(Fisher), es.Exponential("n", factor=2)]
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=rules)
+    >>> fisher = Fisher(model)
+    >>> model.run(2)["n"].tolist()
+    [10.0, 12.0, 16.0]
     """
 
     _agent_type: type
@@ -22,7 +46,7 @@ class Activate(Rule):
 
     def __init__(
         self,
-        cls: type,
+        cls: type[mesa.Agent],
         *,
         method: str = "step",
         shuffle: bool = False,

@@ -18,10 +18,33 @@ from ecosim.parts.rules.keywords import RuleKeywords
 
 
 class Rule(Component):
-    """One event of a generation.
+    """One event of a generation, such as growth or dispersal. It is the base of all rules.
 
-    Rules act in list order, each on what the one before left, and on all patches at once: no patch
-    sees another's new density until the whole rule has acted.
+    Use this class in annotations. To write a rule of your own, subclass `PatchRule` or `RateRule`.
+
+    Rules act in list order, each on the result of the one before. A rule acts on all patches at
+    once: no patch sees another's new density until the whole rule has acted. In the equations, a
+    prime (N') marks the density after the rule.
+
+    Positional arguments name populations, and keywords are parameters. Each numeric parameter can
+    be a number, an array with one value for each patch, a function of the step (such as a
+    `Seasonal`), or noise (an `EnvironmentalNoise` or a `OneOf`). Refuges, sweeps and fits find a
+    parameter by its address, such as `"ricker.rate"`. Settings that shape the rule, such as a
+    kernel or a method, have one fixed value.
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The populations that the rule reads and changes. A `Lag` is only read.
+    name : str, optional
+        The first part of its parameters' addresses. The default is the name of the class in lower
+        case, with underscores between words. Two rules of one class need different names.
+
+    Examples
+    --------
+    >>> rules: list[es.Rule] = [es.Ricker("n", rate=1.5), es.Dispersal("n", fraction=0.1)]
+    >>> [rule.name for rule in rules]
+    ['ricker', 'n_dispersal']
     """
 
     # The method whose signature says how many populations the rule takes.
@@ -51,7 +74,7 @@ class Rule(Component):
 
     @property
     def populations(self) -> tuple[str | Lag, ...]:
-        """What the rule reads, in order."""
+        """The populations and lags that the rule reads, in order."""
         return self._populations
 
     @property
@@ -179,20 +202,39 @@ class Rule(Component):
 class PatchRule(Rule, RuleKeywords):  # type: ignore[misc]
     """A difference equation that acts within each patch. Subclass it to write a rule of your own.
 
-    Annotated fields are parameters. Positional arguments name the populations that `update`
-    receives; it returns their next values in that order, as a tuple for several:
+    The annotated fields of the subclass are its parameters, which you give by keyword. Each numeric
+    parameter can be a number, an array with one value for each patch, a function of the step (such
+    as a `Seasonal`), or noise (an `EnvironmentalNoise` or a `OneOf`). Use `parameter` to give a
+    field a range.
 
-        class Hassell(es.PatchRule):
-            growth: float = 5.0
-            crowding: float = 0.01
+    Define the method `update`. It receives the densities of the named populations, and returns
+    their next values in that order, as a tuple if there are several. It must depend only on its
+    arguments and the fields. It is called on arrays to run the model, and on symbols to be
+    differentiated, compiled and typeset.
 
-            def update(self, n):
-                return self.growth * n / (1 + self.crowding * n) ** 2
+    For whole individuals, draw with `es.chance`. For other random numbers, declare
+    `update(self, n, *, rng)`, which receives the model's generator.
 
-    `update` must depend on its arguments and the fields alone. It is called on arrays to run, and
-    on symbols to be differentiated, compiled and typeset. For whole individuals, draw with
-    `es.chance`. For other random numbers, declare `update(self, n, *, rng)`, and it receives the
-    model's generator.
+    Parameters
+    ----------
+    *populations : str or Lag
+        What `update` receives, in the order of its arguments. It returns nothing for a `Lag`.
+    name : str, optional
+        The first part of its parameters' addresses. The default is the name of the class in lower
+        case, with underscores between words. Two rules of one class need different names.
+
+    Examples
+    --------
+    >>> class Hassell(es.PatchRule):
+    ...     growth: float = 5.0
+    ...     crowding: float = 0.01
+    ...
+    ...     def update(self, n):
+    ...         return self.growth * n / (1 + self.crowding * n) ** 2
+    >>> rule = Hassell("n", growth=8)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 100)], rules=[rule])
+    >>> model.run(2)["n"].round(1).tolist()
+    [100.0, 200.0, 177.8]
     """
 
     if TYPE_CHECKING:

@@ -17,9 +17,31 @@ NORMAL_FROM = 1e12
 
 
 class DemographicNoise(PatchRule):
-    """N' ~ Poisson(N): what the rules before it expect becomes a whole number of individuals.
+    """Replace each density by a Poisson count with that mean.
 
-    `individuals` is how many one unit of density stands for. Draws come from `model.rng`.
+    ::
+
+        N' ~ Poisson(N)
+
+    This is right only where all individuals are newly born. After a rule with survivors it
+    overstates the variance, so use `Ecosystem(demographic_noise=True)` there. The draws come from
+    `model.rng`.
+
+    Parameters
+    ----------
+    *populations : str
+        Any number of populations. Each has its own draws.
+    individuals : float
+        How many individuals one unit of density stands for, above 0.
+    name : str, optional
+        The first part of its addresses. The default is "demographic_noise".
+
+    Examples
+    --------
+    >>> rules = [es.Ricker("n", rate=0.5, capacity=50), es.DemographicNoise("n")]
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=rules, rng=1)
+    >>> all(n.is_integer() for n in model.run(5)["n"])
+    True
     """
 
     individuals: Parameter = parameter(1.0, positive=True)
@@ -30,10 +52,31 @@ class DemographicNoise(PatchRule):
 
 
 class Shock(PatchRule):
-    """N' = N exp(σ z), with `sd` σ: a good or bad year, which multiplies all that it names.
+    """Good and bad years, which multiply populations by a random factor.
 
-    `deviate` z is standard normal, and alike in all patches. Give another noise for correlations.
-    The median of the factor is 1, and so is the factor in `model.deterministic()`.
+    ::
+
+        N' = N exp(σ z)
+
+    z is a standard normal number, which is drawn in each step and is the same in all patches. For
+    other correlations, give your own `EnvironmentalNoise` for z as `deviate=`. The median of the
+    factor is 1, and so is the factor in `model.deterministic()`.
+
+    Parameters
+    ----------
+    *populations : str
+        Any number of populations. All get the same factor.
+    sd : float
+        The standard deviation σ of the natural logarithm of the factor, at least 0.
+    name : str, optional
+        The first part of its addresses. The default is "shock".
+
+    Examples
+    --------
+    >>> rule = es.Shock("n", sd=0.2)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule], rng=1)
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 10.7, 12.6, 13.5]
     """
 
     sd: Parameter = parameter(minimum=0, symbol=r"\sigma")

@@ -13,11 +13,36 @@ from ecosim.parts.rules.fields import parameter, weighted_sum
 
 
 class Interaction(PatchRule):
-    """Nᵢ' = Nᵢ (s + rᵢ (1 + Σⱼ Aᵢⱼ Nⱼ)), for any number of species.
+    """Competition or mutualism among any number of species.
 
-    `rate` is the list of the rᵢ. `matrix[i][j]` is the effect of species j on species i: negative
-    for competition and self-limitation, positive for help. `survival` s is the share of adults that
-    live on: 0 for separate generations, 1 for overlapping ones.
+    ::
+
+        Nᵢ' = Nᵢ (s + rᵢ (1 + Σⱼ Aᵢⱼ Nⱼ))
+
+    A Series or DataFrame that is labeled with the populations is matched to them by name.
+
+    Parameters
+    ----------
+    *populations : str
+        The species, in the order of `rate` and of the rows of `matrix`.
+    rate : list of float
+        The growth rᵢ of each species per individual and step, when all are rare.
+    matrix : array_like
+        The square matrix A. `matrix[i][j]` is the effect of one unit of density of species j on
+        species i. It is negative for competition and self-limitation, and positive for help.
+    survival : float
+        The fraction s of the adults that live on, from 0 for separate generations to 1 for
+        overlapping ones.
+    name : str, optional
+        The first part of its addresses. The default is "interaction".
+
+    Examples
+    --------
+    >>> rule = es.Interaction("u", "v", rate=[2, 2], matrix=[[-1, -0.5], [-0.5, -1]])
+    >>> populations = [es.Population("u", 0.1), es.Population("v", 0.2)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(2).to_dict()
+    {'u': 0.16, 'v': 0.3}
     """
 
     rate: Entries = parameter(axes=1, symbol="r")
@@ -44,9 +69,35 @@ class Interaction(PatchRule):
 
 
 class Predation(PatchRule):
-    """N' = N (1 + a - b P), P' = P (1 + c N - d).
+    """Predator and prey of the Lotka-Volterra type, in discrete time.
 
-    The fields are `growth` a, `attack` b, `conversion` c and `death` d.
+    ::
+
+        N' = N (1 + a - b P)
+        P' = P (1 + c N - d)
+
+    Parameters
+    ----------
+    *populations : str
+        The prey N, then the predator P.
+    growth : float
+        The net growth a of the prey per individual and step, without predators.
+    attack : float
+        The fraction b of the prey that one unit of predator density eats in a step, at least 0.
+    conversion : float
+        The births c per predator and step, for each unit of prey density, at least 0.
+    death : float
+        The fraction d of the predators that die in a step, at least 0.
+    name : str, optional
+        The first part of its addresses. The default is "predation".
+
+    Examples
+    --------
+    >>> rule = es.Predation("hare", "lynx", growth=0.2, attack=0.01, conversion=0.01, death=0.1)
+    >>> populations = [es.Population("hare", 50), es.Population("lynx", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'hare': 55.0, 'lynx': 14.0}
     """
 
     growth: Parameter = parameter(symbol="a")
@@ -73,9 +124,32 @@ class Predation(PatchRule):
 
 
 class Epidemic(PatchRule):
-    """S' = S - new, I' = (1 - γ) I + new, R' = R + γ I, where new = min(S, β S I).
+    """An SIR epidemic, in which recovery gives lasting immunity.
 
-    β is the `transmission` and γ the `recovery`.
+    ::
+
+        S' = S - new, with new = min(S, β S I)
+        I' = (1 - γ) I + new
+        R' = R + γ I
+
+    Parameters
+    ----------
+    *populations : str
+        The susceptible S, the infected I and the recovered R, in this order.
+    transmission : float
+        The transmission coefficient β, per unit of infected density and step, at least 0.
+    recovery : float
+        The fraction γ of the infected that recover in a step, from 0 to 1.
+    name : str, optional
+        The first part of its addresses. The default is "epidemic".
+
+    Examples
+    --------
+    >>> rule = es.Epidemic("s", "i", "r", transmission=0.01, recovery=0.2)
+    >>> populations = [es.Population("s", 90), es.Population("i", 10), es.Population("r", 0)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'s': 81.0, 'i': 17.0, 'r': 2.0}
     """
 
     transmission: Parameter = parameter(minimum=0, symbol=r"\beta")

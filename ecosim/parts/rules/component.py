@@ -59,7 +59,7 @@ class Component(Immutable):
 
     @property
     def name(self) -> str:
-        """The first part of its parameters' addresses."""
+        """The first part of its parameters' addresses, such as "ricker" in "ricker.rate"."""
         return self._name or self._default_name
 
     @property

@@ -27,18 +27,51 @@ def _distance(what: str, value: Any) -> float:
 
 
 class Dispersal(Rule, RuleKeywords):  # type: ignore[misc]
-    """N' = (1 - μ) N + arrivals: a `fraction` μ of each patch leaves for other patches.
+    """Movement of a fraction of each patch to other patches.
 
-    Leavers go in equal shares to the neighbors of a lattice, and in proportion to the weights of
-    the links of a network. A patch lets in the share `permeability` of those who head for it; the
-    rest stay at home. Nobody is lost, except at an absorbing boundary; what lies beyond it counts
-    as like the patch that is being left.
+    ::
 
-    With a `kernel` leavers go to all other patches within `radius`, in proportion to it. It is
-    "exponential" or "gaussian" with a `distance` as its scale, or a function of distance.
+        N' = (1 - μ) N + arrivals
 
-    With `integrated=True` the kernel is the probability density of where a leaver lands, as in an
-    integrodifference equation. Each cell of a lattice gets its integral, the leaver's own cell too.
+    Without a kernel, leavers go in equal shares to the neighbors on a lattice, and in proportion to
+    the weights of the links on a network. Nobody is lost, except at an absorbing boundary. The land
+    beyond such a boundary is taken to be like the patch that is being left.
+
+    Parameters
+    ----------
+    *populations : str
+        The one population that moves.
+    fraction : float
+        The fraction μ of each patch that leaves in a step, from 0 to 1.
+    permeability : float
+        The fraction of those who head for a patch that it lets in, from 0 to 1. The rest stay at
+        home.
+    kernel : {"exponential", "gaussian"} or function, optional
+        With a kernel, leavers go to all other patches within `radius`, in proportion to its value
+        at their distance d. The named kernels are `exp(-d / distance)` and
+        `exp(-d² / (2 distance²))`. A function of d needs a `radius`, and takes no `distance`.
+    distance : float, optional
+        The scale of a named kernel, above 0. On a lattice, distances are in cells.
+    radius : float, optional
+        The longest move, above 0. The default cuts off less than 0.1% of a named kernel, and much
+        less with `integrated`.
+    integrated : bool, optional
+        If True, the kernel is the probability density of where a leaver lands, as in an
+        integrodifference equation. Each cell of a lattice gets the integral over its area, and so
+        does the leaver's own cell.
+    name : str, optional
+        The first part of its addresses. The default is "<population>_dispersal".
+
+    Examples
+    --------
+    >>> model = es.Ecosystem(
+    ...     populations=[es.Population("n", [0, 100, 0])],
+    ...     rules=[es.Dispersal("n", fraction=0.2)],
+    ...     landscape=es.Lattice((3,)),
+    ... )
+    >>> model.step()
+    >>> model.density("n").round(1).tolist()
+    [10.0, 80.0, 10.0]
     """
 
     fraction: Parameter = parameter(minimum=0, maximum=1, symbol=r"\mu")
@@ -138,11 +171,40 @@ class Dispersal(Rule, RuleKeywords):  # type: ignore[misc]
 
 
 class Taxis(Dispersal):
-    """Dispersal toward or away from another population: `Taxis("parasitoid", "host", ...)`.
+    """Dispersal toward or away from another population.
 
-    Leavers choose among their destinations in proportion to (1 + C / `scale`)^`strength`, where C
-    is the second population's density there. A negative strength repels, and 0 is `Dispersal`.
-    Densities far below `scale` look alike.
+    ::
+
+        weight of a destination = (1 + C/C₀)^χ
+
+    Leavers choose among their destinations in proportion to this weight, where C is the density of
+    the other population there.
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population that moves, then the one that it responds to, which can be a `Lag`.
+    fraction : float
+        The fraction μ of each patch that leaves in a step, from 0 to 1.
+    permeability, kernel, distance, radius, integrated
+        As in `Dispersal`.
+    strength : float
+        The exponent χ. A positive value attracts, a negative one repels, and 0 gives `Dispersal`.
+    scale : float
+        The density C₀, above 0. Leavers cannot tell apart densities that are far below it.
+    name : str, optional
+        The first part of its addresses. The default is "<first population>_dispersal".
+
+    Examples
+    --------
+    >>> model = es.Ecosystem(
+    ...     populations=[es.Population("wasp", [0, 100, 0]), es.Population("moth", [0, 0, 3])],
+    ...     rules=[es.Taxis("wasp", "moth", fraction=0.5)],
+    ...     landscape=es.Lattice((3,)),
+    ... )
+    >>> model.step()
+    >>> model.density("wasp").round(1).tolist()
+    [10.0, 50.0, 40.0]
     """
 
     strength: Parameter = parameter(1.0, symbol=r"\chi")

@@ -13,6 +13,7 @@ import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count
 from ecosim.basics.values import Range, as_numbers
+from ecosim.parts.hints import Matrix, Value
 from ecosim.parts.noise import Noise, Varying
 
 REQUIRED: Any = Parameter.empty
@@ -70,7 +71,7 @@ def _row(value: Varying, index: int, axes: int) -> Any:
 
 
 def parameter(
-    default: Any = REQUIRED,
+    default: Value | Matrix | None = REQUIRED,
     *,
     minimum: float = -math.inf,
     maximum: float = math.inf,
@@ -78,11 +79,38 @@ def parameter(
     symbol: str | None = None,
     axes: int = 0,
 ) -> Any:
-    """Declare more about a rule's field than its default: `rate: float = parameter(1, minimum=0)`.
+    """Declare a field of your own rule with a range, a symbol, or several entries.
 
-    Values outside `minimum` to `maximum`, or with `positive` not above 0, are refused. `symbol` is
-    the LaTeX that stands for it in equations. With `axes=1` the field is a list and with `axes=2` a
-    matrix, read as `self.matrix[i][j]`; each entry is a parameter, `"<rule>.matrix[i,j]"`.
+    Parameters
+    ----------
+    default : float, array_like, function, noise or None, optional
+        The value if the user gives none. Without a default, the keyword is required. With None, it
+        can be left out.
+    minimum, maximum : float
+        The smallest and the largest value that is allowed.
+    positive : bool
+        Whether the value must be above 0. This replaces `minimum`.
+    symbol : str, optional
+        The LaTeX that stands for the field in printed equations.
+    axes : int
+        0 for one value, 1 for a list, and 2 for a matrix, which the rule reads as
+        `self.matrix[i][j]`. Each entry is a parameter with its own address, such as
+        `"<rule>.matrix[0,1]"`.
+
+    Returns
+    -------
+    object
+        The declaration. Assign it to an annotated field in the body of the class.
+
+    Examples
+    --------
+    >>> class Winter(es.PatchRule):
+    ...     survival: float = es.parameter(0.5, minimum=0, maximum=1, symbol="s")
+    ...
+    ...     def update(self, n):
+    ...         return self.survival * n
+    >>> Winter("n")
+    Winter('n', survival=0.5)
     """
     return Field(default, Range(0 if positive else minimum, maximum, positive), symbol, axes)
 

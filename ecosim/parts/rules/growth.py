@@ -22,22 +22,61 @@ def no_sink(
         yield (
             (getattr(rule, key) < neutral) & (crowd > rule.capacity) & (rule.capacity > 0),
             f'The rule "{rule.name}" has a {key} under {neutral:g} and a density above its '
-            "capacity. This form is no sink there: crowding helps, and the population grows. For "
-            "a sink, use Exponential with a factor under 1.",
+            "capacity. Such a patch is no sink: in this equation crowding then increases growth, "
+            "so the population grows. For a population that declines, use Exponential with a "
+            "factor under 1.",
         )
 
 
 class Growth(PatchRule):
-    """N' = N g(N). Subclass it and define `per_capita`, which is g.
+    """A growth law of one population. Subclass it and define `per_capita`, which is g.
 
-    Crowding can come from the past: `Ricker("moth", Lag("moth", 2))` is N' = N g(N two steps ago).
-    Without a population, a growth law can serve as `Parasitism(growth=...)`.
+    ::
+
+        N' = N g(N)
+
+    Crowding can come from the past: `Ricker("moth", Lag("moth", 2))` takes g at the density of two
+    steps ago. Without a population, a growth law can serve as `Parasitism(growth=...)`.
+
+    In the built-in laws other than `SterileInsects`, the `capacity` can be 0 in an array, a refuge,
+    a `OneOf` or a `Seasonal`. The rule leaves such a patch empty.
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    name : str, optional
+        The first part of its parameters' addresses. The default is the name of the class in lower
+        case, with underscores between words. Two rules of one class need different names.
+
+    Examples
+    --------
+    >>> class Hassell(es.Growth):
+    ...     factor: float = 8.0
+    ...
+    ...     def per_capita(self, n):
+    ...         return self.factor / (1 + 0.01 * n) ** 2
+    >>> rule = Hassell("n")
+    >>> model = es.Ecosystem(populations=[es.Population("n", 100)], rules=[rule])
+    >>> model.run(2)["n"].round(1).tolist()
+    [100.0, 200.0, 177.8]
     """
 
     _chance = "the next generation, as births (Poisson)"
 
     def per_capita(self, n: Any) -> Any:
-        """The offspring of one individual at density `n`."""
+        """The number of offspring of one individual.
+
+        Parameters
+        ----------
+        n : numpy.ndarray
+            The density that causes the crowding, in each patch.
+
+        Returns
+        -------
+        numpy.ndarray or float
+            The growth factor g(N).
+        """
         raise NotImplementedError(f"{type(self).__name__} must define per_capita(self, n).")
 
     def update(self, n: Any, crowd: Any = None) -> Any:
@@ -58,11 +97,31 @@ class Growth(PatchRule):
 
 
 class Exponential(Growth):
-    """N' = λ N, with `factor` λ.
+    """Growth or decline by a fixed factor, without crowding.
 
-    For whole individuals, a factor whose mean is at most 1 in all patches and seasons is their
-    chance of survival. Otherwise it is the mean number of offspring that replace each. To choose
-    yourself, give `births=True` or `False`.
+    ::
+
+        N' = λ N
+
+    Parameters
+    ----------
+    *populations : str
+        The one population that changes.
+    factor : float
+        The growth factor λ per step, at least 0.
+    births : bool, optional
+        How whole individuals are drawn. With True, λ is the mean number of offspring that replace
+        each individual. With False, it is the chance of survival. By default it is survival if its
+        mean is at most 1 in all patches and seasons.
+    name : str, optional
+        The first part of its addresses. The default is "exponential".
+
+    Examples
+    --------
+    >>> rule = es.Exponential("n", factor=2)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 20.0, 40.0, 80.0]
     """
 
     factor: Parameter = parameter(minimum=0, symbol=r"\lambda")
@@ -86,7 +145,30 @@ class Exponential(Growth):
 
 
 class Logistic(Growth):
-    """N' = r N (1 - N/K), with `rate` r and `capacity` K, the density that leaves no offspring."""
+    """The logistic map.
+
+    ::
+
+        N' = r N (1 - N/K)
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    rate : float
+        The growth factor r per step of a rare population, at least 0.
+    capacity : float
+        The density K that leaves no offspring, above 0. The equilibrium is K (1 - 1/r).
+    name : str, optional
+        The first part of its addresses. The default is "logistic".
+
+    Examples
+    --------
+    >>> rule = es.Logistic("n", rate=2, capacity=100)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 18.0, 29.5, 41.6]
+    """
 
     rate: Parameter = parameter(minimum=0, symbol="r")
     capacity: Parameter = carrying_capacity()
@@ -96,7 +178,30 @@ class Logistic(Growth):
 
 
 class Ricker(Growth):
-    """N' = N exp(r (1 - N/K)), with `rate` r and `capacity` K."""
+    """Growth with scramble competition, which can give cycles and chaos.
+
+    ::
+
+        N' = N exp(r (1 - N/K))
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    rate : float
+        The intrinsic growth rate r per step. A rare population grows by the factor exp(r).
+    capacity : float
+        The carrying capacity K, a density above 0.
+    name : str, optional
+        The first part of its addresses. The default is "ricker".
+
+    Examples
+    --------
+    >>> rule = es.Ricker("n", rate=1.5, capacity=100)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 38.6, 96.9, 101.5]
+    """
 
     rate: Parameter = parameter(symbol="r")
     capacity: Parameter = carrying_capacity()
@@ -109,7 +214,30 @@ class Ricker(Growth):
 
 
 class BevertonHolt(Growth):
-    """N' = λ N / (1 + (λ - 1) N/K), with `factor` λ and `capacity` K."""
+    """Growth with contest competition, which levels off at the carrying capacity.
+
+    ::
+
+        N' = λ N / (1 + (λ - 1) N/K)
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    factor : float
+        The growth factor λ per step of a rare population, at least 0.
+    capacity : float
+        The carrying capacity K, a density above 0.
+    name : str, optional
+        The first part of its addresses. The default is "beverton_holt".
+
+    Examples
+    --------
+    >>> rule = es.BevertonHolt("n", factor=3, capacity=100)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 25.0, 50.0, 75.0]
+    """
 
     factor: Parameter = parameter(minimum=0, symbol=r"\lambda")
     capacity: Parameter = carrying_capacity()
@@ -122,7 +250,31 @@ class BevertonHolt(Growth):
 
 
 class Gompertz(Growth):
-    """N' = N (K/N)^r, with `rate` r and `capacity` K. So log N' = r log K + (1 - r) log N."""
+    """Growth that is linear in the logarithm of density.
+
+    ::
+
+        N' = N (K/N)^r
+        log N' = r log K + (1 - r) log N
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    rate : float
+        The strength r of density dependence. The equilibrium is stable for r between 0 and 2.
+    capacity : float
+        The carrying capacity K, a density above 0.
+    name : str, optional
+        The first part of its addresses. The default is "gompertz".
+
+    Examples
+    --------
+    >>> rule = es.Gompertz("n", rate=0.5, capacity=100)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 31.6, 56.2, 75.0]
+    """
 
     rate: Parameter = parameter(symbol="r")
     capacity: Parameter = carrying_capacity()
@@ -143,7 +295,33 @@ class Gompertz(Growth):
 
 
 class ThetaLogistic(Growth):
-    """N' = N exp(r (1 - (N/K)^θ)), with `rate` r, `capacity` K and `theta` θ."""
+    """Ricker growth in which crowding sets in early or late.
+
+    ::
+
+        N' = N exp(r (1 - (N/K)^θ))
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    rate : float
+        The intrinsic growth rate r per step. A rare population grows by the factor exp(r).
+    capacity : float
+        The carrying capacity K, a density above 0.
+    theta : float
+        The shape θ, above 0. The larger it is, the closer to K crowding sets in. With 1 this is the
+        Ricker model.
+    name : str, optional
+        The first part of its addresses. The default is "theta_logistic".
+
+    Examples
+    --------
+    >>> rule = es.ThetaLogistic("n", rate=0.5, capacity=100, theta=2)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 16.4, 26.7, 42.5]
+    """
 
     rate: Parameter = parameter(symbol="r")
     capacity: Parameter = carrying_capacity()
@@ -157,7 +335,32 @@ class ThetaLogistic(Growth):
 
 
 class Allee(Growth):
-    """N' = N exp(r (1 - N/K)(N/A - 1)), with `rate` r, `capacity` K and `threshold` A."""
+    """Growth with a strong Allee effect: below a threshold, the population declines.
+
+    ::
+
+        N' = N exp(r (1 - N/K)(N/A - 1))
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    rate : float
+        The rate r per step. A very rare population changes by the factor exp(-r).
+    capacity : float
+        The carrying capacity K, a density above 0.
+    threshold : float
+        The Allee threshold A, a density above 0 and normally below K.
+    name : str, optional
+        The first part of its addresses. The default is "allee".
+
+    Examples
+    --------
+    >>> rule = es.Allee("n", rate=0.5, capacity=100, threshold=20)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 8.0, 6.1, 4.4]
+    """
 
     rate: Parameter = parameter(symbol="r")
     capacity: Parameter = carrying_capacity()
@@ -171,7 +374,32 @@ class Allee(Growth):
 
 
 class SterileInsects(Growth):
-    """N' = R N² / ((R - 1) N²/M + N + S), with `factor` R, `capacity` M and `sterile` insects S."""
+    """Growth of a pest that loses matings to released sterile insects.
+
+    ::
+
+        N' = R N² / ((R - 1) N²/M + N + S)
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    factor : float
+        The growth factor R per step of a rare population without sterile insects, at least 1.
+    capacity : float
+        The carrying capacity M without sterile insects, a density above 0.
+    sterile : float
+        The density S of sterile insects in each step, at least 0.
+    name : str, optional
+        The first part of its addresses. The default is "sterile_insects".
+
+    Examples
+    --------
+    >>> rule = es.SterileInsects("n", factor=5, capacity=100, sterile=50)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 7.8, 5.1, 2.3]
+    """
 
     factor: Parameter = parameter(minimum=1, symbol="R")
     capacity: Parameter = parameter(1.0, positive=True, symbol="M")
@@ -184,7 +412,30 @@ class SterileInsects(Growth):
 
 
 class TrapezoidLogistic(Growth):
-    """N' - N = (f(N') + f(N)) / 2 with f = a N (1 - N) and `rate` a; the positive root."""
+    """Logistic growth, made discrete by the trapezoid rule.
+
+    ::
+
+        N' - N = (f(N') + f(N)) / 2, with f(N) = a N (1 - N)
+
+    N' is the positive root. Densities are fractions of the carrying capacity.
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The population, and optionally a `Lag` whose density causes the crowding.
+    rate : float
+        The intrinsic growth rate a per step, above 0 and at most 2.
+    name : str, optional
+        The first part of its addresses. The default is "trapezoid_logistic".
+
+    Examples
+    --------
+    >>> rule = es.TrapezoidLogistic("n", rate=1)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 0.1)], rules=[rule])
+    >>> model.run(3)["n"].round(2).tolist()
+    [0.1, 0.23, 0.45, 0.68]
+    """
 
     rate: Parameter = parameter(positive=True, maximum=2, symbol="a")
 
@@ -196,7 +447,30 @@ class TrapezoidLogistic(Growth):
 
 
 class Affine(PatchRule):
-    """y' = α y + β, with `factor` α and `inflow` β: survival with immigration or harvest."""
+    """Survival with a constant immigration or harvest.
+
+    ::
+
+        y' = α y + β
+
+    Parameters
+    ----------
+    *populations : str
+        The one population that changes.
+    factor : float
+        The factor α per step, such as the fraction that survives.
+    inflow : float
+        The density β that is added in each step. A negative value is a harvest.
+    name : str, optional
+        The first part of its addresses. The default is "affine".
+
+    Examples
+    --------
+    >>> rule = es.Affine("n", factor=0.5, inflow=20)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 25.0, 32.5, 36.2]
+    """
 
     factor: Parameter = parameter(1.0, symbol=r"\alpha")
     inflow: Parameter = parameter(0.0, symbol=r"\beta")

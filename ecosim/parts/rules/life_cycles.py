@@ -16,9 +16,29 @@ from ecosim.parts.rules.fields import count, parameter, weighted_sum
 
 
 class Recurrence(PatchRule):
-    """x' = Σ cₖ termₖ + `inflow`, with one of the `coefficients` for each population or lag named.
+    """A linear combination of present and past densities.
 
-    Only the first population changes: `Recurrence("x", Lag("x"), coefficients=[1, 1])`.
+    ::
+
+        x' = Σₖ cₖ xₖ + b
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        The terms xₖ, each a population or a `Lag`. Only the first population, x, changes.
+    coefficients : list of float
+        The coefficients cₖ, one for each term.
+    inflow : float
+        The density b that is added in each step.
+    name : str, optional
+        The first part of its addresses. The default is "recurrence".
+
+    Examples
+    --------
+    >>> rule = es.Recurrence("n", es.Lag("n"), coefficients=[1, 1])
+    >>> model = es.Ecosystem(populations=[es.Population("n", 1)], rules=[rule])
+    >>> model.run(4)["n"].round(1).tolist()
+    [1.0, 2.0, 3.0, 5.0, 8.0]
     """
 
     coefficients: Entries = parameter(axes=1, symbol="c")
@@ -36,10 +56,38 @@ class Recurrence(PatchRule):
 
 
 class AnnualPlants(PatchRule):
-    """p' = α S₁' + β S₂', where S₁' = σ γ p and S₂' = σ (1 - α) S₁ are the seeds of each age.
+    """Annual plants whose seeds germinate after one winter or two. A step is one year.
 
-    A plant sets `fecundity` γ seeds, of which the share `survival` σ outlives each winter. They
-    sprout at the rate `germination` α after one winter, and `late_germination` β after two.
+    ::
+
+        S₁' = σ γ p
+        S₂' = σ (1 - α) S₁
+        p' = α S₁' + β S₂'
+
+    Parameters
+    ----------
+    *populations : str
+        The plants p, the one-year-old seeds S₁ and the two-year-old seeds S₂, in this order.
+    fecundity : float
+        The number γ of seeds per plant, at least 0.
+    survival : float
+        The fraction σ of the seeds that survive each winter, from 0 to 1.
+    germination : float
+        The fraction α of the seeds that germinate after one winter, from 0 to 1.
+    late_germination : float
+        The fraction β of the remaining seeds that germinate after two winters, from 0 to 1.
+    name : str, optional
+        The first part of its addresses. The default is "annual_plants".
+
+    Examples
+    --------
+    >>> rule = es.AnnualPlants(
+    ...     "p", "s1", "s2", fecundity=5, survival=0.8, germination=0.5, late_germination=0.25
+    ... )
+    >>> populations = [es.Population("p", 10), es.Population("s1", 0), es.Population("s2", 0)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(2).iloc[-1].round(1).to_dict()
+    {'p': 44.0, 's1': 80.0, 's2': 16.0}
     """
 
     fecundity: Parameter = parameter(minimum=0, symbol=r"\gamma")
@@ -66,10 +114,36 @@ class AnnualPlants(PatchRule):
 
 
 class SeedBank(PatchRule):
-    """S₁' = γ Σ αᵢ Sᵢ, Sᵢ₊₁' = σⁱ (1 - α₁ - … - αᵢ) Sᵢ, and plants Σ αᵢ Sᵢ.
+    """Annual plants with seeds of many ages in the soil. A step is one year.
 
-    Name the plants, then the seed classes from young to old. `germination` is the list of the αᵢ,
-    `fecundity` is γ, and `survival` is σ.
+    ::
+
+        S₁' = γ Σᵢ αᵢ Sᵢ
+        Sᵢ₊₁' = σⁱ (1 - α₁ - … - αᵢ) Sᵢ
+        plants' = Σᵢ αᵢ Sᵢ'
+
+    Parameters
+    ----------
+    *populations : str
+        The plants, then the seed classes Sᵢ from young to old.
+    fecundity : float
+        The number γ of seeds per plant, at least 0.
+    survival : float
+        The survival σ of the seeds, from 0 to 1. Those of class i survive the next year with the
+        chance σⁱ.
+    germination : list of float
+        For each seed class, the fraction αᵢ that germinates, from 0 to 1. Their sum should be at
+        most 1.
+    name : str, optional
+        The first part of its addresses. The default is "seed_bank".
+
+    Examples
+    --------
+    >>> rule = es.SeedBank("p", "s1", "s2", fecundity=8, survival=0.5, germination=[0.2, 0.1])
+    >>> populations = [es.Population("p", 20), es.Population("s1", 100), es.Population("s2", 0)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'p': 36.0, 's1': 160.0, 's2': 40.0}
     """
 
     fecundity: Parameter = parameter(minimum=0, symbol=r"\gamma")
@@ -103,10 +177,43 @@ class SeedBank(PatchRule):
 
 
 class Cicadas(PatchRule):
-    """Pₙ = R Pₙ₋₁ + A αᴸ Xₙ₋ₗ₋₁ and Xₙ = min(β (αᴸ Xₙ₋ₗ - Pₙ)⁺, (K - Σⱼ αʲ Xₙ₋ⱼ)⁺), j = 1 to L - 1.
+    """Periodical cicadas, limited by predators and by room in the soil. A step is one year.
 
-    X is each year's brood of nymphs, and P their predators. The fields are `lifespan` L, `survival`
-    α, `fecundity` β, `capacity` K, `predator_survival` R and `conversion` A.
+    ::
+
+        P[t] = R P[t-1] + A α^L X[t-L-1]
+        X[t] = min(β (α^L X[t-L] - P[t])⁺, (K - Σⱼ αʲ X[t-j])⁺)
+
+    The sum is over j = 1 to L - 1, and (x)⁺ is max(x, 0).
+
+    Parameters
+    ----------
+    *populations : str
+        Each year's brood of nymphs X, then the predators P.
+    lifespan : int
+        The years L from egg to adult, at least 1.
+    survival : float
+        The fraction α of the nymphs that survive each year, from 0 to 1.
+    fecundity : float
+        The number β of new nymphs per adult that escapes the predators, at least 0.
+    capacity : float
+        The density K of nymphs of all ages that the soil can hold, at least 0.
+    predator_survival : float
+        The fraction R of the predators that survive each year, from 0 to 1.
+    conversion : float
+        The number A of new predators per cicada that emerged the year before, at least 0.
+    name : str, optional
+        The first part of its addresses. The default is "cicadas".
+
+    Examples
+    --------
+    >>> rule = es.Cicadas(
+    ...     "x", "p", survival=1, fecundity=2, capacity=2000, predator_survival=0.5, conversion=0.1
+    ... )
+    >>> populations = [es.Population("x", 100), es.Population("p", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'x': 170.0, 'p': 15.0}
     """
 
     lifespan: int = count(13)
@@ -120,6 +227,7 @@ class Cicadas(PatchRule):
 
     @property
     def populations(self) -> tuple[str | Lag, ...]:
+        """The brood, the predators, and the lags of the brood that the rule reads."""
         past = (Lag(self._written[0], steps + 1) for steps in range(self.lifespan))
         return (*self._populations, *past)
 

@@ -91,13 +91,43 @@ class Action(PatchRule):
 
 
 class Harvest(Action):
-    """Take a `fraction` of each patch, a `quota` from each, or all above an `escapement`.
+    """Take a fraction, a quota, or all individuals above an escapement.
 
-    If several of these are given, the one that takes least holds. Several stages are counted
-    together, and lose the same share. `steps` lists the steps whose totals show the harvest, and
-    `where` names its patches as for a `Refuge`. By default it acts always and everywhere.
+    ::
 
-    `catch` names a further population, which then holds what was taken in the last step.
+        taken = min(N, h N, Q, max(N - E, 0))
+
+    Give at least one of `fraction`, `quota` and `escapement`. If you give several, the smallest
+    harvest is taken.
+
+    Parameters
+    ----------
+    *populations : str
+        The populations to harvest. Several stages are counted together as N, and each loses the
+        same fraction.
+    fraction : float, optional
+        The fraction h that is taken from each patch, from 0 to 1.
+    quota : float, optional
+        The density Q that is taken from each patch, at least 0.
+    escapement : float, optional
+        The density E that is left in each patch, at least 0.
+    catch : str, optional
+        A further population of the model, which then holds what was taken in the last step. Give
+        each harvest its own.
+    steps : int or iterable of int, optional
+        The steps at which the series shows the action, counted from 1. By default it acts in every
+        step.
+    where : index, list or boolean mask, optional
+        The patches in which it acts, given as for a `Refuge`. By default it acts in all.
+    name : str, optional
+        The first part of its addresses. The default is "harvest".
+
+    Examples
+    --------
+    >>> rule = es.Harvest("n", fraction=0.5, escapement=30)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 100)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [100.0, 50.0, 30.0, 30.0]
     """
 
     fraction: Parameter = parameter(None, minimum=0, maximum=1, symbol="h")
@@ -131,7 +161,10 @@ class Harvest(Action):
     def _check(self) -> None:
         self._require_one("fraction", "quota", "escapement")
         if len(self._written) != len(self._populations) or len(self._written) <= self._counts_catch:
-            raise ConfigurationError(f"{self._title} must name the populations that it takes.")
+            raise ConfigurationError(
+                f'{self._title} must name the populations to harvest, as in Harvest("fish", ...). '
+                "It cannot take a Lag."
+            )
 
     def _arguments(self) -> list[str]:
         shown = super()._arguments()
@@ -157,9 +190,32 @@ class Harvest(Action):
 
 
 class Release(Action):
-    """Add a `number` of individuals to each patch of `where`, at each of the `steps`.
+    """Add individuals at chosen steps and places.
 
-    `steps` and `where` are as in `Harvest`.
+    ::
+
+        N' = N + R
+
+    Parameters
+    ----------
+    *populations : str
+        The one population that changes.
+    steps : int or iterable of int, optional
+        The steps at which the series shows the action, counted from 1. By default it acts in every
+        step.
+    number : float
+        The number R that is added to each patch, at least 0.
+    where : index, list or boolean mask, optional
+        The patches in which it acts, given as for a `Refuge`. By default it acts in all.
+    name : str, optional
+        The first part of its addresses. The default is "release".
+
+    Examples
+    --------
+    >>> rule = es.Release("n", number=5, steps=[1, 3])
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 15.0, 15.0, 20.0]
     """
 
     number: Parameter = parameter(minimum=0, symbol="R")
@@ -177,11 +233,41 @@ class Release(Action):
 
 
 class Translocation(Action):
-    """Move a `number` of individuals in all, or a `fraction`, from the `source` to the `target`.
+    """Move individuals from some patches to others.
 
-    Both are sets of patches, as for a `Refuge`. Each individual in the source is equally likely to
-    be taken, and each patch of the target to receive it. The share `survival` arrives alive. If the
-    source has fewer than `number`, all are taken. `steps` is as in `Harvest`.
+    Each individual in the source is equally likely to be taken, and each patch of the target is
+    equally likely to receive it. Give `number`, `fraction` or both. With both, the smaller amount
+    is moved.
+
+    Parameters
+    ----------
+    *populations : str
+        The one population that is moved.
+    steps : int or iterable of int, optional
+        The steps at which the series shows the action, counted from 1. By default it acts in every
+        step.
+    number : float, optional
+        The total that is taken from all source patches together, at least 0. It cannot be a map. If
+        the source has fewer, all are taken.
+    fraction : float, optional
+        The fraction that is taken from each source patch, from 0 to 1.
+    survival : float
+        The fraction of those taken that arrive alive, from 0 to 1.
+    source, target : index, list or boolean mask
+        The patches to take from and to release in, given as for a `Refuge`. Both are required.
+    name : str, optional
+        The first part of its addresses. The default is "translocation".
+
+    Examples
+    --------
+    >>> model = es.Ecosystem(
+    ...     populations=[es.Population("n", [100, 0, 0])],
+    ...     rules=[es.Translocation("n", number=20, survival=0.8, source=[0], target=[1, 2])],
+    ...     landscape=es.Lattice((3,)),
+    ... )
+    >>> model.step()
+    >>> model.density("n").round(1).tolist()
+    [80.0, 8.0, 8.0]
     """
 
     number: Parameter = parameter(None, minimum=0, symbol="T")
@@ -201,7 +287,10 @@ class Translocation(Action):
         self._require_one("source")
         self._require_one("target")
         if getattr(self.number, "ndim", 0):
-            raise ConfigurationError(f"{self._title}: number is a total, so it is one number.")
+            raise ConfigurationError(
+                f"{self._title}: number is the total for all source patches, so it cannot be an "
+                "array. Give one number, or use fraction= for a value in each patch."
+            )
 
     def update(self, n: Any) -> Any:
         taken = self._exposed * n

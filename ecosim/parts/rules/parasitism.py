@@ -18,15 +18,73 @@ from ecosim.parts.rules.keywords import PartKeywords
 
 
 class Escape(Component, PartKeywords):  # type: ignore[misc]
-    """How a host's chance of escape falls with the attacks aP. Subclass it and define `hazard`."""
+    """How a host's chance of escape falls with the attacks, for `Parasitism(escape=...)`.
+
+    ::
+
+        chance of escape = exp(-hazard(aP))
+
+    Subclass it and define `hazard`. Annotated fields are parameters, as in a `PatchRule`.
+
+    Parameters
+    ----------
+    name : str, optional
+        The first part of its parameters' addresses. The default is the name of the class in lower
+        case, with underscores between words.
+
+    Examples
+    --------
+    >>> class Saturating(es.Escape):
+    ...     def hazard(self, attacks):
+    ...         return attacks / (1 + attacks)
+    >>> escape = Saturating()
+    >>> rule = es.Parasitism("moth", "wasp", attack=0.1, escape=escape)
+    >>> populations = [es.Population("moth", 100), es.Population("wasp", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'moth': 60.7, 'wasp': 39.3}
+    """
 
     def hazard(self, attacks: Any) -> Any:
-        """Minus the logarithm of the chance of escape. For random search it is `attacks`."""
+        """Minus the natural logarithm of the chance of escape.
+
+        Parameters
+        ----------
+        attacks : numpy.ndarray
+            The attack rate times the density of parasitoids, aP, in each patch.
+
+        Returns
+        -------
+        numpy.ndarray
+            The hazard, at least 0. For random search it equals `attacks`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define hazard(self, attacks).")
 
 
 class NegativeBinomial(Escape):
-    """Escape (1 + aP/k)^(-k): the smaller the `clumping` k, the more the attacks are clumped."""
+    """Attacks that are clumped on some hosts, for `Parasitism(escape=...)`.
+
+    ::
+
+        chance of escape = (1 + aP/k)^(-k)
+
+    Parameters
+    ----------
+    clumping : float
+        The clumping parameter k, above 0. The smaller it is, the more the attacks are clumped. A
+        large k gives random search.
+    name : str, optional
+        The first part of its addresses. The default is "negative_binomial".
+
+    Examples
+    --------
+    >>> escape = es.NegativeBinomial(clumping=1)
+    >>> rule = es.Parasitism("moth", "wasp", attack=0.1, escape=escape)
+    >>> populations = [es.Population("moth", 100), es.Population("wasp", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'moth': 50.0, 'wasp': 50.0}
+    """
 
     clumping: Parameter = parameter(positive=True, symbol="k")
 
@@ -35,7 +93,29 @@ class NegativeBinomial(Escape):
 
 
 class Interference(Escape):
-    """Escape exp(-(aP)^s): with an `exponent` s under 1, parasitoids get in each other's way."""
+    """Parasitoids that hinder one another's search, for `Parasitism(escape=...)`.
+
+    ::
+
+        chance of escape = exp(-(aP)^s)
+
+    Parameters
+    ----------
+    exponent : float
+        The exponent s, above 0. Under 1, parasitoids hinder one another. With 1 the search is
+        random.
+    name : str, optional
+        The first part of its addresses. The default is "interference".
+
+    Examples
+    --------
+    >>> escape = es.Interference(exponent=0.5)
+    >>> rule = es.Parasitism("moth", "wasp", attack=0.1, escape=escape)
+    >>> populations = [es.Population("moth", 100), es.Population("wasp", 40)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'moth': 13.5, 'wasp': 86.5}
+    """
 
     exponent: Parameter = parameter(positive=True, symbol="s")
 
@@ -44,10 +124,44 @@ class Interference(Escape):
 
 
 class Shelter(Component, PartKeywords):  # type: ignore[misc]
-    """A refuge within each patch. Subclass it and define `hidden`."""
+    """A refuge for hosts within each patch, for `Parasitism(shelter=...)`.
+
+    Subclass it and define `hidden`. Annotated fields are parameters, as in a `PatchRule`.
+
+    Parameters
+    ----------
+    name : str, optional
+        The first part of its parameters' addresses. The default is the name of the class in lower
+        case, with underscores between words.
+
+    Examples
+    --------
+    >>> class Crevices(es.Shelter):
+    ...     room: float = 25.0
+    ...
+    ...     def hidden(self, hosts):
+    ...         return self.room * hosts / (self.room + hosts)
+    >>> shelter = Crevices()
+    >>> rule = es.Parasitism("moth", "wasp", attack=0.1, shelter=shelter)
+    >>> populations = [es.Population("moth", 100), es.Population("wasp", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'moth': 49.4, 'wasp': 50.6}
+    """
 
     def hidden(self, hosts: Any) -> Any:
-        """How many of `hosts` no parasitoid can reach."""
+        """How many hosts no parasitoid can reach.
+
+        Parameters
+        ----------
+        hosts : numpy.ndarray
+            The density of hosts in each patch.
+
+        Returns
+        -------
+        numpy.ndarray
+            The density of hidden hosts, from 0 to `hosts`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define hidden(self, hosts).")
 
     def _draw(self, luck: Luck, hosts: Any) -> Any:
@@ -55,7 +169,28 @@ class Shelter(Component, PartKeywords):  # type: ignore[misc]
 
 
 class ProportionalRefuge(Shelter):
-    """Only the fraction `exposed`, ε, of the hosts can be attacked."""
+    """A fixed fraction of the hosts is out of reach, for `Parasitism(shelter=...)`.
+
+    ::
+
+        hidden hosts = (1 - ε) N
+
+    Parameters
+    ----------
+    exposed : float
+        The fraction ε of the hosts that can be attacked, from 0 to 1.
+    name : str, optional
+        The first part of its addresses. The default is "proportional_refuge".
+
+    Examples
+    --------
+    >>> shelter = es.ProportionalRefuge(exposed=0.5)
+    >>> rule = es.Parasitism("moth", "wasp", attack=0.1, shelter=shelter)
+    >>> populations = [es.Population("moth", 100), es.Population("wasp", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'moth': 68.4, 'wasp': 31.6}
+    """
 
     exposed: Parameter = parameter(minimum=0, maximum=1, symbol=r"\varepsilon")
 
@@ -67,7 +202,28 @@ class ProportionalRefuge(Shelter):
 
 
 class ConstantRefuge(Shelter):
-    """Up to `protected` hosts, N₀, cannot be attacked."""
+    """A fixed number of hosts is out of reach, for `Parasitism(shelter=...)`.
+
+    ::
+
+        hidden hosts = min(N, N₀)
+
+    Parameters
+    ----------
+    protected : float
+        The density N₀ of hosts in each patch that cannot be attacked, at least 0.
+    name : str, optional
+        The first part of its addresses. The default is "constant_refuge".
+
+    Examples
+    --------
+    >>> shelter = es.ConstantRefuge(protected=90)
+    >>> rule = es.Parasitism("moth", "wasp", attack=0.1, shelter=shelter)
+    >>> populations = [es.Population("moth", 100), es.Population("wasp", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'moth': 93.7, 'wasp': 6.3}
+    """
 
     protected: Parameter = parameter(minimum=0, symbol="N_0")
 
@@ -76,11 +232,41 @@ class ConstantRefuge(Shelter):
 
 
 class Parasitism(PatchRule):
-    """N' = N exp(-aP), P' = c N (1 - exp(-aP)), with `attack` rate a and `conversion` c.
+    """Parasitoids attack hosts, and the next generation emerges from these hosts.
 
-    `escape` replaces exp(-aP), and `shelter` keeps some hosts out of reach. `growth` multiplies the
-    surviving hosts by a growth law whose crowding is that *before* parasitism. For crowding after
-    it, list the growth law as the next rule instead. Its addresses are the same either way.
+    ::
+
+        N' = N exp(-aP)
+        P' = c N (1 - exp(-aP))
+
+    The hosts do not breed in this rule, unless you give `growth`.
+
+    Parameters
+    ----------
+    *populations : str
+        The host N, then the parasitoid P.
+    attack : float
+        The attack rate a, per unit of parasitoid density and step, at least 0.
+    conversion : float
+        The number c of parasitoids that emerge from one parasitized host, at least 0.
+    escape : Escape, optional
+        Another chance of escape in place of exp(-aP), such as `NegativeBinomial` or `Interference`.
+    shelter : Shelter, optional
+        What keeps some hosts out of reach, such as `ProportionalRefuge` or `ConstantRefuge`.
+    growth : Growth, optional
+        A growth law for the surviving hosts, such as `Ricker(rate=1, capacity=50)`. Its crowding
+        comes from the density before parasitism. For crowding after parasitism, list the growth law
+        as the next rule instead. Its addresses are the same either way.
+    name : str, optional
+        The first part of its addresses. The default is "parasitism".
+
+    Examples
+    --------
+    >>> rule = es.Parasitism("moth", "wasp", attack=0.1)
+    >>> populations = [es.Population("moth", 100), es.Population("wasp", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'moth': 36.8, 'wasp': 63.2}
     """
 
     attack: Parameter = parameter(minimum=0, symbol="a")

@@ -32,12 +32,38 @@ _MARK_BIRTHS = "If some entries below the first row are births, mark all births 
 
 
 class Crowding(Component, PartKeywords):  # type: ignore[misc]
-    """Density dependence in a `Projection`, by the weighted sum N of its stages.
+    """Density dependence in a matrix model, for `Projection(crowding=...)`.
 
-    `weights` has one number for each stage, by default 1. `acts_on` is "births", "survival" or
-    "both". With the `form` "beverton_holt" these are multiplied by 1 / (1 + N/K), and with "ricker"
-    by exp(-N/K), where K is the `capacity` and N is taken before the step. With "ceiling" they are
-    cut just enough that N after the step is at most K. Where K is 0, they are 0.
+    ::
+
+        N = Σᵢ wᵢ xᵢ
+
+    Crowding depends on this weighted sum of the stages xᵢ.
+
+    Parameters
+    ----------
+    capacity : float
+        The density K, at least 0. Except for a ceiling, it is the scale of crowding and not the
+        equilibrium. Where it is 0, the rates of `acts_on` are 0.
+    weights : list of float, optional
+        The weight wᵢ of each stage, at least 0. By default all are 1.
+    form : {"ceiling", "beverton_holt", "ricker"}
+        With "ceiling", the rates are cut just enough that N after the step is at most K. With
+        "beverton_holt" they are multiplied by 1 / (1 + N/K), and with "ricker" by exp(-N/K), where
+        N is taken before the step.
+    acts_on : {"both", "births", "survival"}
+        The rates that crowding reduces.
+    name : str, optional
+        The first part of its addresses. The default is "crowding".
+
+    Examples
+    --------
+    >>> crowding = es.Crowding(capacity=100)
+    >>> rule = es.Projection("young", "adult", matrix=[[0, 2], [0.5, 0.8]], crowding=crowding)
+    >>> populations = [es.Population("young", 20), es.Population("adult", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(20).iloc[-1].round(1).to_dict()
+    {'young': 57.5, 'adult': 42.5}
     """
 
     capacity: Parameter = parameter(minimum=0, symbol="K")
@@ -83,12 +109,36 @@ def _as_rows(what: str, value: Any) -> tuple[tuple[float, ...], ...]:
 
 
 class Projection(PatchRule):
-    """x' = L x. `matrix[i][j]` is what one individual of stage j adds to stage i.
+    """A matrix model of ages or stages, such as a Leslie or Lefkovitch matrix.
 
-    `crowding` is a `Crowding`. For that, and for whole individuals, it matters which entries are
-    births and which are survival. By default the first row is births; a matrix of one entry up to 1
-    is survival. Otherwise give `fecundity`: a boolean mask of the entries that are births, or a
-    matrix of the births in each. Each entry then keeps its share of births when its value changes.
+    ::
+
+        x' = L x
+
+    Parameters
+    ----------
+    *populations : str
+        The stages, in the order of the rows of the matrix.
+    matrix : array_like
+        The square matrix L. `matrix[i][j]` is what one individual of stage j adds to stage i in a
+        step, at least 0. A DataFrame that is labeled with the stages is matched to them by name.
+    fecundity : array_like, optional
+        Which entries are births and not survival. This matters for crowding and for whole
+        individuals. Give a boolean mask, or a matrix of the births in each entry. An entry keeps
+        its share of births when its value changes. By default the first row is births, but a 1 by 1
+        matrix with a value up to 1 is survival.
+    crowding : Crowding, optional
+        Density dependence. By default there is none.
+    name : str, optional
+        The first part of its addresses. The default is "projection".
+
+    Examples
+    --------
+    >>> rule = es.Projection("young", "adult", matrix=[[0, 2], [0.5, 0.8]])
+    >>> populations = [es.Population("young", 20), es.Population("adult", 10)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'young': 20.0, 'adult': 18.0}
     """
 
     matrix: Entries = parameter(axes=2, minimum=0, symbol="L")
@@ -159,7 +209,8 @@ class Projection(PatchRule):
             if all(isinstance(weight, float) and weight == 0 for weight in born):
                 raise ConfigurationError(
                     f"{self._title}: this ceiling cuts only births, but the newborn have the "
-                    'weight 0, so it would hold nothing down. Give them a weight, or use "both".'
+                    "weight 0, so it would not limit the population. Give them a weight above 0, "
+                    'or use acts_on="both".'
                 )
 
     def _check_individuals(self) -> None:

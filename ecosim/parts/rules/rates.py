@@ -25,10 +25,38 @@ _METHODS = {
 
 
 class RateRule(Rule, RuleKeywords):  # type: ignore[misc]
-    """A differential equation. Subclass it like `PatchRule`, but define `rates` to return dN/dt.
+    """A differential equation that acts within each patch. Subclass it to write one of your own.
 
-    One generation covers the time `step_size`, in `substeps` steps of the `method` "rk4" (classical
-    Runge-Kutta), "heun" or "euler".
+    Write it like a `PatchRule`, but define `rates` in place of `update`. It returns dN/dt for each
+    population, as a tuple if there are several.
+
+    Parameters
+    ----------
+    *populations : str or Lag
+        What `rates` receives, in the order of its arguments. It returns nothing for a `Lag`.
+    step_size : float
+        The time that one step of the model covers, above 0.
+    method : {"rk4", "heun", "euler"}
+        The method of integration: classical Runge-Kutta of order 4, Heun's of order 2, or Euler's
+        of order 1.
+    substeps : int
+        Into how many equal parts each step is divided, at least 1. Raise it until the results stop
+        changing.
+    name : str, optional
+        The first part of its parameters' addresses. The default is the name of the class in lower
+        case, with underscores between words. Two rules of one class need different names.
+
+    Examples
+    --------
+    >>> class Decay(es.RateRule):
+    ...     death: float = 0.5
+    ...
+    ...     def rates(self, n):
+    ...         return -self.death * n
+    >>> rule = Decay("n", substeps=4)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 100)], rules=[rule])
+    >>> model.run(2)["n"].round(1).tolist()
+    [100.0, 60.7, 36.8]
     """
 
     step_size: Parameter = parameter(1.0, positive=True, symbol="h")
@@ -64,7 +92,30 @@ class RateRule(Rule, RuleKeywords):  # type: ignore[misc]
 
 
 class Malthus(RateRule):
-    """dN/dt = r N, with `rate` r."""
+    """Exponential growth in continuous time.
+
+    ::
+
+        dN/dt = r N
+
+    Parameters
+    ----------
+    *populations : str
+        The one population that changes.
+    step_size, method, substeps
+        The time that one step covers, and how it is integrated. See `RateRule`.
+    rate : float
+        The intrinsic growth rate r, per unit of time.
+    name : str, optional
+        The first part of its addresses. The default is "malthus".
+
+    Examples
+    --------
+    >>> rule = es.Malthus("n", rate=0.1)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 11.1, 12.2, 13.5]
+    """
 
     rate: Parameter = parameter(symbol="r")
 
@@ -73,7 +124,32 @@ class Malthus(RateRule):
 
 
 class Verhulst(RateRule):
-    """dN/dt = r N (1 - N/K), with `rate` r and `capacity` K."""
+    """Logistic growth in continuous time.
+
+    ::
+
+        dN/dt = r N (1 - N/K)
+
+    Parameters
+    ----------
+    *populations : str
+        The one population that changes.
+    step_size, method, substeps
+        The time that one step covers, and how it is integrated. See `RateRule`.
+    rate : float
+        The intrinsic growth rate r, per unit of time.
+    capacity : float
+        The carrying capacity K, a density above 0. Some patches can have 0, as in a `Growth` law.
+    name : str, optional
+        The first part of its addresses. The default is "verhulst".
+
+    Examples
+    --------
+    >>> rule = es.Verhulst("n", rate=0.5, capacity=100)
+    >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
+    >>> model.run(3)["n"].round(1).tolist()
+    [10.0, 15.5, 23.2, 33.2]
+    """
 
     rate: Parameter = parameter(symbol="r")
     capacity: Parameter = carrying_capacity()
@@ -86,9 +162,37 @@ class Verhulst(RateRule):
 
 
 class LotkaVolterra(RateRule):
-    """dx/dt = a x - b x y, dy/dt = -α y + β x y.
+    """Predator and prey in continuous time.
 
-    The fields are `growth` a, `attack` b, `death` α and `conversion` β.
+    ::
+
+        dx/dt = a x - b x y
+        dy/dt = -α y + β x y
+
+    Parameters
+    ----------
+    *populations : str
+        The prey x, then the predator y.
+    step_size, method, substeps
+        The time that one step covers, and how it is integrated. See `RateRule`.
+    growth : float
+        The growth rate a of the prey without predators, per unit of time.
+    attack : float
+        The attack rate b, per unit of predator density and of time, at least 0.
+    death : float
+        The death rate α of the predators, per unit of time, at least 0.
+    conversion : float
+        The birth rate β of the predators, per unit of prey density and of time, at least 0.
+    name : str, optional
+        The first part of its addresses. The default is "lotka_volterra".
+
+    Examples
+    --------
+    >>> rule = es.LotkaVolterra("x", "y", growth=1, attack=0.1, death=0.5, conversion=0.02)
+    >>> populations = [es.Population("x", 30), es.Population("y", 4)]
+    >>> model = es.Ecosystem(populations=populations, rules=[rule])
+    >>> model.run(1).iloc[-1].round(1).to_dict()
+    {'x': 51.9, 'y': 5.5}
     """
 
     growth: Parameter = parameter(symbol="a")
