@@ -5,25 +5,72 @@ from __future__ import annotations
 import difflib
 import importlib
 import numbers
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class ConfigurationError(ValueError):
-    """A model, an argument or a file is wrong. The message names the value and the mend."""
+    """A model, an argument or a file is wrong.
+
+    The message says which value is wrong and how to fix it. This error is a `ValueError`.
+
+    Examples
+    --------
+    >>> try:
+    ...     es.Population("hare", initial=-5)
+    ... except es.ConfigurationError as error:
+    ...     print(error)
+    Population("hare"): initial is -5, but must be a finite number of at least 0.
+    """
 
 
 class SimulationError(ArithmeticError):
-    """A step gave a NaN, an overflow or a forbidden negative density.
+    """A simulation or a numerical search has failed.
 
-    `kind` is "nan", "overflow", "negative", or "parameter" for a varying parameter that left its
-    range. The model keeps the state and the series of the last good step.
+    Most often, a step gave a NaN, an overflow or a forbidden negative density. The model then keeps
+    the state and the series of the last good step. This error is an `ArithmeticError`. Its keywords
+    are also its attributes, and are None where they do not apply.
 
-    It is "cancelled" if a sweep's executor has closed. `table` then holds the finished runs.
+    Parameters
+    ----------
+    message : str
+        What went wrong, and how to fix it.
+    kind : str
+        A step fails with "nan", "overflow" or "negative", or with "parameter" if a varying
+        parameter has left its range. An analysis can also fail with "underflow", or with
+        "convergence" if its search finds no solution. The kind is "cancelled" if an executor has
+        closed, or if a model has stopped itself during an analysis.
+    rule : str, optional
+        The name of the rule that failed.
+    population : str, optional
+        The name of the population with the wrong density.
+    patch : tuple, int or id, optional
+        The patch with the wrong density, as in `Patch.location`.
+    step : int, optional
+        The step that could not be reached.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame or None
+        If the executor of a `sweep` has closed, the sweep's table with the runs that had finished.
+
+    Examples
+    --------
+    >>> model = es.catalog.logistic(4.5, initial=0.5)
+    >>> try:
+    ...     model.run(10)
+    ... except es.SimulationError as error:
+    ...     print(error.kind, error.population, error.step)
+    negative n 2
+    >>> model.steps
+    1
     """
 
-    table: Any = None
+    table: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -32,7 +79,7 @@ class SimulationError(ArithmeticError):
         kind: str = "nan",
         rule: str | None = None,
         population: str | None = None,
-        patch: Any = None,
+        patch: Hashable | None = None,
         step: int | None = None,
     ) -> None:
         super().__init__(message)

@@ -14,10 +14,33 @@ from ecosim.fitting.result import Fit
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
-    """A table of `fits` to the same counts, best first by their AIC.
+    """Rank several fits to the same counts by Akaike's information criterion (AIC).
 
-    `delta` is the AIC less the lowest, and `weight` is Akaike's. Fits that did not use exactly the
-    same counts are refused, because their likelihoods cannot be compared.
+    Fits that did not use exactly the same counts are refused, because their likelihoods cannot be
+    compared.
+
+    Parameters
+    ----------
+    fits : dict or list of Fit
+        The fits by their names. Those in a list are numbered from 0.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each fit, best first. The columns are `method`, the number of `parameters` that
+        the AIC counts, `log_likelihood`, `aic`, `delta` (the AIC minus the lowest AIC), `weight`
+        (the Akaike weight, proportional to exp(-delta / 2)) and `converged`.
+
+    Examples
+    --------
+    >>> counts = pd.DataFrame({"year": range(2001, 2009), "n": [10, 20, 38, 61, 85, 95, 101, 99]})
+    >>> options = {"method": "one_step", "starts": 1}
+    >>> fits = {
+    ...     "unlimited": es.fit(es.catalog.malthus(), counts, ["factor"], **options),
+    ...     "limited": es.fit(es.catalog.ricker(), counts, {"rate": 1, "capacity": 80}, **options),
+    ... }
+    >>> es.compare(fits)["weight"].round(2).to_dict()
+    {'limited': 1.0, 'unlimited': 0.0}
     """
     named: dict[Any, Any] = (
         dict(fits)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from ecosim.analysis.common.applicability import randomness
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count
-from ecosim.basics.values import Array, as_confidence, as_rng
+from ecosim.basics.values import Array, Seed, as_confidence, as_rng
 from ecosim.fitting.clock import Clock
 from ecosim.fitting.counts import Counts, Layout
 from ecosim.fitting.fitted import fitted_model
@@ -28,6 +28,7 @@ from ecosim.fitting.unknowns import Unknowns
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
+from ecosim.parts.hints import Data
 
 # The linear intervals of so many unknowns are checked against their profiles.
 _MOST_CHECKED = 12
@@ -35,7 +36,7 @@ _MOST_CHECKED = 12
 
 def fit(
     model: Ecosystem,
-    data: Any,
+    data: Data,
     parameters: Iterable[str] | Mapping[str, float],
     *,
     columns: Mapping[str, str | Sequence[str]] | None = None,
@@ -47,7 +48,7 @@ def fit(
     estimate_initial: bool | Iterable[str] = False,
     starts: int = 8,
     confidence: float = 0.95,
-    rng: Any = 0,
+    rng: Seed = 0,
     observations: Sequence[Observation] | None = None,
     initial: Literal["known", "estimated", "stationary"] | None = None,
     particles: int = 10_000,
@@ -58,30 +59,91 @@ def fit(
     repeats: bool = False,
     covariates: Mapping[str, str] | None = None,
     date_format: str | None = None,
-    start_time: Any = None,
+    start_time: float | str | datetime.date | None = None,
 ) -> Fit:
-    """Estimate a model's `parameters` from the counts in `data`, a DataFrame or a file.
+    """Estimate the parameters of a model from a table of counts.
 
-    `parameters` lists addresses, or maps them to first guesses, and `bounds` maps them to (low,
-    high). The search begins from `starts` places, drawn with the seed `rng`. Intervals have this
-    `confidence`.
+    Parameters
+    ----------
+    model : Ecosystem
+        The model to fit. It is not changed. Its values are the first guesses, and the parameters
+        that are not estimated keep them.
+    data : pandas.DataFrame, str or Path
+        The table of counts, or its file. Counts may be missing or unevenly spaced in time.
+    parameters : list of str, or dict
+        The addresses of the parameters to estimate, or `{address: first guess}`.
+    columns : dict, optional
+        `{population: column}`, for columns that are not named like their population. In long
+        format, it maps populations to the labels in the column `species`.
+    time : str or list of str, optional
+        The column of times or dates, or several columns such as `["Year", "Month"]`. By default it
+        is found from the names and contents of the columns.
+    interval : float, str or datetime.timedelta, optional
+        The time that one step covers: a number in the unit of the times, or a length such as "7D"
+        or "1 month". The default is one unit, which for dates is a day. For rate equations, it is
+        their `step_size`.
+    method : {"trajectory", "one_step", "state_space"}
+        "trajectory" compares the counts with a single run, and suits observation error. "one_step"
+        predicts each count from the one before, and suits process noise. Both use least squares,
+        and need a model without noise. "state_space" allows for both kinds of noise by maximum
+        likelihood. It takes a model of one patch with noise, and `observations`.
+    scale : {"natural", "log"}
+        Whether least squares compares the counts or their logarithms. The log scale leaves out
+        zeros. A state-space fit does not use this.
+    bounds : dict, optional
+        `{address: (low, high)}`, with None for an end that is open. An estimate also stays within
+        the range that its rule allows.
+    estimate_initial : bool or list of str
+        The populations whose initial density is estimated too, or True for all. These estimates
+        have names such as "initial.host".
+    starts : int
+        From how many points the search begins. More starts lower the risk of a local optimum.
+    confidence : float
+        The level of the intervals, between 0 and 1.
+    rng : int or numpy.random.Generator, optional
+        The seed for the starting points and for the particle filter.
+    observations : list of Observation, optional
+        For a state-space fit, how the counts arise from the true densities.
+    initial : {"known", "estimated", "stationary"}, optional
+        How each series starts. "known" takes the model's present state, and "estimated" estimates
+        the start. "stationary" draws it from the model's long-run distribution, and needs a
+        state-space fit. By default, least squares starts from the first counts; it starts from the
+        model's state if `patch` is given, or for a trajectory with a `start_time`. A state-space
+        fit takes the start of a single series as known, and estimates those of several.
+    particles : int
+        The number of particles in the filter of a state-space fit, at least 10.
+    by : str or list of str, optional
+        The columns that tell several series apart, such as sites. All share the same parameters.
+    patch : str or list of str, optional
+        For a model with a landscape, the columns that say in which patch a count was made:
+        `["row", "column"]` on a lattice, or the column of a network's ids.
+    species, count : str, optional
+        For a table in long format, the column that names the population and the column of its
+        counts. By default they are found from the table.
+    repeats : bool
+        Whether a population may have several counts at one time.
+    covariates : dict, optional
+        `{address: column}`, for parameters that follow a column of the table. If the parameter is
+        estimated, it is an intercept plus a slope times the column, and the slope has a name such
+        as "rate.slope". Otherwise the column is its value. A row's value acts in the step that
+        starts at that row's time.
+    date_format : str, optional
+        How the dates are written, such as "%d/%m/%Y", if that is not clear from the table.
+    start_time : float, str or datetime.date, optional
+        The time at which each series starts, if that is before the first row.
 
-    The `method` "trajectory" runs the model once, and suits errors of observation. "one_step"
-    predicts each count from the one before, and suits noise in the process. Both are least squares
-    on the "natural" or "log" `scale`. "state_space" allows for both kinds of noise. It takes a
-    model with noise, and `observations` that say how counts arise. Its filter has `particles`.
+    Returns
+    -------
+    Fit
+        The estimates with their intervals, and the fitted model. Read its `notes`.
 
-    `initial` says how each series starts: "known" is the model's present state, "estimated" makes
-    the start an unknown, and "stationary" draws it from the model's long run. By default, least
-    squares starts from the first counts. `estimate_initial` is True, or lists the populations whose
-    start is unknown. `start_time` is the time of the start, if that is before the first row.
-
-    `columns` maps populations to columns that are named otherwise. `time` names the column of times
-    or dates, or a list such as ["Year", "Month"], with a `date_format` if need be. One step covers
-    `interval`, such as 1 or "7D". `by` names the columns that tell several series apart, and
-    `patch` those that name a patch of the landscape. In long format, `species` names the column of
-    populations and `count` that of their counts. `repeats=True` allows several rows for one time.
-    `covariates` maps addresses to the columns that drive them.
+    Examples
+    --------
+    >>> counts = pd.DataFrame({"year": range(2001, 2009), "n": [10, 20, 38, 61, 85, 95, 101, 99]})
+    >>> model = es.catalog.ricker(rate=0.5, capacity=80)
+    >>> found = es.fit(model, counts, ["rate", "capacity"], starts=1)
+    >>> found.estimates["estimate"].round(1).to_dict()
+    {'rate': 0.8, 'capacity': 100.7}
     """
     check_choice("method", method, ("trajectory", "one_step", "state_space"))
     check_choice("scale", scale, ("natural", "log"))
@@ -105,7 +167,7 @@ def fit(
     if unknowns.has_settings or now.custom_logic:
         if covariates or method != "trajectory":
             raise ConfigurationError(
-                "fit: agents, or a distance or season among the unknowns, need "
+                "fit: to fit a model with agents, or to estimate a distance or a season, you need "
                 'method="trajectory" and no covariates.'
             )
     kind, rows = _start(now, counts, method, initial, estimate_initial)
@@ -201,7 +263,7 @@ def _first_states(
         for row in (each for each in rows if not totals[each]):
             raise ConfigurationError(
                 f"fit: on a landscape only the total of a start is estimated, so give "
-                f'"{model.blueprint.names[row]}" a start that shows where it is.'
+                f'"{model.blueprint.names[row]}" an initial density above 0 where it starts.'
             )
         return guesses
     groups = [(model.blueprint.rows(each.populations), each.scale) for each in seen]
@@ -229,7 +291,8 @@ def _at_the_guess(spec: Specification, unknowns: Unknowns) -> Specification:
             layer.address for layer in blueprint.parameters.shocked
         ]:
             raise ConfigurationError(
-                f'fit: the noise of "{address}" has an sd of 0. Give a number.'
+                f'fit: the noise of "{address}" has an sd of 0. Give it an sd above 0, or replace '
+                "the noise with a plain number."
             )
     return replace(spec, model=replace(spec.model, blueprint=blueprint))
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.basics.errors import check_choice, check_count
-from ecosim.basics.values import Array, as_rng
+from ecosim.basics.values import Array, Seed, as_rng
 from ecosim.fitting.clock import Clock
 from ecosim.fitting.counts import Counts, Layout
 from ecosim.fitting.observation import Observation
@@ -23,6 +23,7 @@ from ecosim.fitting.result import NoteWarning, bands
 from ecosim.fitting.specification import Specification, observed
 from ecosim.fitting.transition import why_not_smooth
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.hints import Data
 
 #: The particles are shared among so many independent filters, whose spread gives the error.
 REPEATS = 10
@@ -32,9 +33,18 @@ _FEW_EFFECTIVE = 2 * REPEATS
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Likelihood:
-    """The `log_likelihood` of counts, with the `standard_error` of its simulation.
+    """The likelihood of counts under a model, as `likelihood` returns it.
 
-    `notes` say what calls for caution. The tables have a row for each time.
+    Its tables have a row for each time.
+
+    Attributes
+    ----------
+    log_likelihood : float
+        The natural logarithm of the likelihood. It is -inf if no particle can explain a count.
+    standard_error : float
+        The Monte Carlo error of `log_likelihood`. More particles make it smaller.
+    notes : tuple of str
+        What calls for caution.
     """
 
     log_likelihood: float
@@ -46,17 +56,20 @@ class Likelihood:
 
     @cached_property
     def shares(self) -> pd.DataFrame:
-        """Each count's log likelihood, given the counts before it. They add up to the whole."""
+        """Each count's log likelihood, given the earlier counts. The sum is `log_likelihood`."""
         return self._counts.frame(self._diary.shares)
 
     @cached_property
     def effective_particles(self) -> pd.DataFrame:
-        """For each count, how many particles of equal weight would say as much."""
+        """The filter's effective sample size at each count. A small one is a sign of trouble."""
         return self._counts.frame(self._diary.effective)
 
     @cached_property
     def states(self) -> pd.DataFrame:
-        """Given the counts so far: the median `estimate`, and 95% from `low` to `high`."""
+        """The true densities, given the counts up to each time.
+
+        Each population has the median `estimate`, and a 95% interval from `low` to `high`.
+        """
         return bands(self._counts, self._names, filtered(self._diary, 0.95))
 
     def __repr__(self) -> str:
@@ -66,7 +79,7 @@ class Likelihood:
 
 def likelihood(
     model: Ecosystem,
-    data: Any,
+    data: Data,
     *,
     observations: Sequence[Observation],
     particles: int = 10_000,
@@ -79,14 +92,65 @@ def likelihood(
     repeats: bool = False,
     covariates: Mapping[str, str] | None = None,
     date_format: str | None = None,
-    start_time: Any = None,
-    rng: Any = None,
+    start_time: float | str | datetime.date | None = None,
+    rng: Seed = None,
 ) -> Likelihood:
-    """The likelihood of counts under a model of one patch, by a filter with so many `particles`.
+    """Compute the likelihood of counts under a model, with a particle filter.
 
-    `observations` say how the counts in `data` arise. With `initial="known"` the model's state is
-    that at the table's first time, and with "stationary" it is drawn from the model's long run. The
-    seed is `rng`, or else the model's. The other arguments describe the table, as in `es.fit`.
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one patch, without agents. Its noise is the process noise.
+    data : pandas.DataFrame, str or Path
+        The table of counts, or its file. Counts may be missing or unevenly spaced in time.
+    observations : list of Observation
+        How the counts arise from the true densities.
+    particles : int
+        The number of particles, at least 10. They are divided among 10 independent filters, whose
+        spread gives the standard error.
+    initial : {"known", "stationary"}
+        "known" takes the model's present state as the state at the table's first time.
+        "stationary" draws that state from the model's long-run distribution.
+    time : str or list of str, optional
+        The column of times or dates, or several columns such as `["Year", "Month"]`. By default it
+        is found from the names and contents of the columns.
+    interval : float, str or datetime.timedelta, optional
+        The time that one step covers: a number in the unit of the times, or a length such as "7D"
+        or "1 month". The default is one unit, which for dates is a day. For rate equations, it is
+        their `step_size`.
+    by : str or list of str, optional
+        The columns that tell several series apart, such as sites. All share the same parameters.
+    species, count : str, optional
+        For a table in long format, the column that names the population and the column of its
+        counts. By default they are found from the table.
+    repeats : bool
+        Whether a population may have several counts at one time.
+    covariates : dict, optional
+        `{address: column}`, for parameters that take their values from a column of the table. A
+        row's value acts in the step that starts at that row's time.
+    date_format : str, optional
+        How the dates are written, such as "%d/%m/%Y", if that is not clear from the table.
+    start_time : float, str or datetime.date, optional
+        The time at which each series starts, if that is before the first row.
+    rng : int or numpy.random.Generator, optional
+        The seed of the filter. The default is the model's seed.
+
+    Returns
+    -------
+    Likelihood
+        The log likelihood with its standard error, each count's share of it, and the filtered
+        densities.
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(rate=0.5, capacity=100, initial=100, shock=0.1)
+    >>> counts = pd.DataFrame({"year": range(2001, 2006), "n": [104, 93, 131, 116, 96]})
+    >>> seen = [es.Observation("n", "poisson")]
+    >>> found = es.likelihood(model, counts, observations=seen, rng=1)
+    >>> round(found.log_likelihood)
+    -21
+    >>> int(found.shares["n"].idxmin())  # The least expected count.
+    2003
     """
     layout = Layout(
         time, by, None, species, count, repeats, date_format, start_time, interval, covariates

@@ -17,14 +17,39 @@ POSITIVE = Range(0, positive=True)
 
 
 class Observation(Immutable):
-    """A count of a `population`, or of the sum of several, around `scale` times its density.
+    """How counts arise from the true density, for `likelihood` and for a state-space `fit`.
 
-    The `distribution` is "normal" with the standard deviation `sd`, "lognormal" with the `sd` of
-    the logarithm, "poisson", or "negative_binomial" with the `size` k, whose variance is μ + μ²/k.
-    For the lognormal, scale times the density is the median.
+    Counts scatter around the value::
 
-    `column` names the counts in the table, if the population's name does not. The addresses are
-    `"<population>_observation.scale"`, `.sd` and `.size`, or begin with the `name` that you give.
+        μ = scale × density
+
+    This is their mean, or for the lognormal distribution their median.
+
+    Parameters
+    ----------
+    population : str or list of str
+        The population that is counted, or several of which only the sum is counted.
+    distribution : {"normal", "lognormal", "poisson", "negative_binomial"}
+        Lognormal counts must be above 0. Poisson and negative binomial counts must be whole numbers
+        of at least 0.
+    column : str or list of str, optional
+        The column of the counts, if it is not named like the population. Several columns are
+        repeated counts.
+    scale : float
+        The count for each unit of density, above 0, such as the probability of detection.
+    sd : float, optional
+        The standard deviation of a normal count, or of the logarithm of a lognormal count. These
+        two distributions need it, and the others take none.
+    size : float, optional
+        The parameter k of the negative binomial distribution, whose variance is μ + μ² / k.
+    name : str, optional
+        The first part of the addresses `"<name>.scale"`, `"<name>.sd"` and `"<name>.size"`, by
+        which a fit can estimate these values. The default is `"<population>_observation"`.
+
+    Examples
+    --------
+    >>> es.Observation("hare", "lognormal", scale=0.5, sd=0.2).parameters
+    {'hare_observation.scale': 0.5, 'hare_observation.sd': 0.2}
     """
 
     populations: tuple[str, ...]
@@ -65,7 +90,7 @@ class Observation(Immutable):
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Its values by their addresses."""
+        """Its `scale`, and its `sd` or `size` if it has one, by their addresses."""
         keys = (key for key in ("scale", "sd", "size") if getattr(self, key) is not None)
         return {f"{self.name}.{key}": getattr(self, key) for key in keys}
 

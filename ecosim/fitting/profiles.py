@@ -41,11 +41,25 @@ class Problem(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Profile(Shown):
-    """The values of one `parameter` that the counts accept, with the others fitted anew.
+    """The profile likelihood of one parameter, as `Fit.profile` returns it.
 
-    `curve` is the `log_likelihood` by the parameter's value. The interval from `low` to `high` has
-    all values where that is above `cutoff`. An end is infinite, or the parameter's bound, if the
-    counts reject no value on that side.
+    At each value of this parameter, the other parameters are fitted again.
+
+    Attributes
+    ----------
+    parameter : str
+        Its name in the fit's `estimates`.
+    estimate : float
+        Its value in the fit.
+    low, high : float
+        The ends of the interval that holds all values whose log likelihood is above `cutoff`. If
+        the counts reject no value on one side, that end is the parameter's bound, or is infinite.
+    confidence : float
+        The level of the interval.
+    cutoff : float
+        The log likelihood under which a value is rejected.
+    curve : pandas.DataFrame
+        The column `log_likelihood`, indexed by the values that were tried.
     """
 
     parameter: str

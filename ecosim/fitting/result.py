@@ -7,13 +7,14 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count, suggestion
-from ecosim.basics.values import Array, as_confidence, as_rng
+from ecosim.basics.values import Array, Seed, as_confidence, as_rng
 from ecosim.fitting.counts import Counts
 from ecosim.fitting.observation import Observation
 from ecosim.fitting.profiles import Profile, Profiler
@@ -33,19 +34,52 @@ class NoteWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted `model`, standing at the start of the data, and how well it fits.
+    """A fitted model and its estimates, as `fit` returns them.
 
-    `estimates` has a row for each unknown: `estimate`, `standard_error`, the interval from `low` to
-    `high`, and whether it is `identifiable`. `observed`, `predicted` and `residuals` (observed less
-    predicted, on the scale of the fit) are tables by time. `left_out` lists each count that was not
-    compared, with its `row` in the data and the `reason`. `notes` say what calls for caution.
-
-    `log_likelihood` and `aic` are for the counts as they are, so they compare fits to the same
-    counts by any method and on either scale.
-
-    A state-space fit also has the true `states`, its `fitted_observations`, all `maxima` that it
-    found, and both the `laplace_log_likelihood` and the `filter_log_likelihood`, with its
-    `filter_standard_error`.
+    Attributes
+    ----------
+    model : Ecosystem
+        The model with the estimated values, in its state at the start of the data. With several
+        series, that is the start of the first.
+    estimates : pandas.DataFrame
+        One row for each estimated value. The columns are `estimate`, `standard_error`, the ends
+        `low` and `high` of the interval, and `identifiable`, which is False if other values fit
+        equally well.
+    converged : bool
+        Whether the search reached an optimum. If not, do not trust the estimates.
+    notes : tuple of str
+        What calls for caution.
+    aic, log_likelihood : float
+        Akaike's information criterion and the log likelihood. Both refer to the untransformed
+        counts, so they can compare fits to the same counts by any method and on either scale.
+    sum_of_squares : float
+        The sum of the squared residuals.
+    observations : int
+        The number of counts that were compared with the model.
+    observed, predicted : pandas.DataFrame
+        The counts and the model's values for them, indexed by time, with a column for each counted
+        population.
+    residuals : pandas.DataFrame
+        Observed minus predicted. For least squares on the log scale, the difference of their
+        logarithms.
+    left_out : pandas.DataFrame
+        Each count that was not compared: its `row` in the data, `time`, `population` and `reason`.
+    method, scale : str
+        The arguments of `fit` with these names.
+    confidence : float
+        The level of the intervals.
+    states : pandas.DataFrame or None
+        For a state-space fit, the true densities by time. Each population has the columns
+        `estimate`, `low` and `high`.
+    fitted_observations : tuple of Observation
+        For a state-space fit, the observations with their estimated values.
+    maxima : pandas.DataFrame or None
+        For a state-space fit, each maximum that was found: the values of the parameters, its
+        `log_likelihood`, and whether it is `degenerate`.
+    laplace_log_likelihood : float or None
+        For a state-space fit, the Laplace approximation of the log likelihood, where it applies.
+    filter_log_likelihood, filter_standard_error : float or None
+        For a state-space fit, the particle filter's log likelihood and its Monte Carlo error.
     """
 
     model: Ecosystem
@@ -72,9 +106,22 @@ class Fit:
     _problem: LeastSquares | StateSpace | None = None
 
     def profile(self, parameter: str, *, confidence: float | None = None) -> Profile:
-        """The values of one unknown that the counts accept, with the others fitted anew.
+        """Find the profile likelihood interval of one parameter.
 
-        It warns if the linear interval disagrees. The `confidence` is by default that of the fit.
+        At each value of this parameter, the others are fitted again. That is slower than the linear
+        approximation, but more reliable. There is a warning if the two intervals disagree.
+
+        Parameters
+        ----------
+        parameter : str
+            Its name in `estimates`, or its address.
+        confidence : float, optional
+            The level of the interval, between 0 and 1. The default is that of the fit.
+
+        Returns
+        -------
+        Profile
+            The interval, and the curve of the log likelihood.
         """
         problem = self._needing("profile")
         if len(places := problem.unknowns.places(parameter, "profile")) != 1:
@@ -91,15 +138,35 @@ class Fit:
         steps: int,
         *,
         of: Literal["counts", "states"] = "counts",
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
         confidence: float | None = None,
-        rng: Any = 0,
+        rng: Seed = 0,
     ) -> pd.DataFrame:
-        """For so many `steps` after the last count, the median `estimate` and its interval.
+        """Predict the steps after the last count, with intervals.
 
-        The interval, from `low` to `high`, allows for the uncertainty of the parameters and for the
-        noise that the method knows of. `of` is "counts", with their errors of observation, or
-        "states" for the true densities. `covariates` gives the future values of each such column.
+        The intervals allow for the uncertainty of the parameters, and for the kinds of noise that
+        the method of the fit assumes.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps to predict, at least 1.
+        of : {"counts", "states"}
+            Whether to predict counts, with their observation error, or the true densities.
+        covariates : dict, optional
+            `{column: values}` for each covariate of the fit: one number, or one for each time after
+            the last row. The last row's own value acts in the first step. So the value for the last
+            time of the forecast has no effect, and can be left out.
+        confidence : float, optional
+            The level of the intervals, between 0 and 1. The default is that of the fit.
+        rng : int or numpy.random.Generator, optional
+            The seed of the simulations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each time, in each series and counted patch. Each population has three
+            columns: the median `estimate`, and the ends `low` and `high` of the interval.
         """
         problem, steps = self._needing("forecast"), check_count("steps", steps, 1)
         counted = check_choice("of", of, ("counts", "states")) == "counts"
@@ -107,7 +174,7 @@ class Fit:
         clock, tables = problem.clock.extended(steps, covariates), []
         if not problem.identifiable.all():
             warnings.warn(
-                "Some parameters are not identifiable, and the forecast holds them as they are. "
+                "Some parameters are not identifiable, so the forecast ignores their uncertainty. "
                 "Its interval may be too narrow.",
                 stacklevel=2,
             )
@@ -129,7 +196,9 @@ class Fit:
 
     def _needing(self, what: str) -> LeastSquares | StateSpace:
         if self._problem is None:
-            raise ConfigurationError(f"This fit is of an earlier release. Fit again for a {what}.")
+            raise ConfigurationError(
+                f"This fit was made by an earlier release of ecosim. Fit again for a {what}."
+            )
         return self._problem
 
     def __repr__(self) -> str:

@@ -10,9 +10,10 @@ from collections.abc import Iterator, Mapping, Set
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError, check_count, import_extra
 from ecosim.basics.files import existing_file, remove, write_whole
@@ -21,6 +22,7 @@ from ecosim.basics.values import Array, as_number, as_numbers
 from ecosim.io.ascii_grids import checked_grid
 from ecosim.io.tables.decoding import decode
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.hints import FilePath
 from ecosim.parts.landscapes.lattice import Lattice
 
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
@@ -30,7 +32,19 @@ _ALIGNED_WITHIN = 0.01  # of a cell
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Raster:
-    """One band of a map. `values` is `[row, column]`, masked where the file has no data."""
+    """One band of a map, as `read_raster` returns it.
+
+    Attributes
+    ----------
+    values : numpy.ma.MaskedArray
+        The cells as `[row, column]`, with row 0 in the north. Cells without data are masked.
+    transform : affine.Affine
+        The transformation from (column, row) to the coordinates of the map.
+    crs : rasterio.crs.CRS or None
+        The coordinate reference system, if the file has one.
+    name : str
+        The path of the file.
+    """
 
     values: np.ma.MaskedArray
     transform: Any
@@ -39,6 +53,7 @@ class Raster:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The number of rows and the number of columns."""
         return self.values.shape[0], self.values.shape[1]
 
     @property
@@ -48,12 +63,23 @@ class Raster:
         return math.hypot(to.a, to.d), math.hypot(to.b, to.e)
 
     @cached_property
-    def classes(self) -> list[Any]:
-        """The values that occur."""
+    def classes(self) -> list[float]:
+        """The different values that occur, in increasing order."""
         return list(np.unique(self.values.compressed()).tolist())
 
-    def mask(self, *classes: Any) -> Array:
-        """True in the cells of these classes: the `where` of a refuge."""
+    def mask(self, *classes: ArrayLike) -> Array:
+        """Select the cells of some classes, such as for the `where` of a `Refuge`.
+
+        Parameters
+        ----------
+        *classes : float or list of float
+            Values of the map, such as codes of land cover. At least one of them must occur.
+
+        Returns
+        -------
+        numpy.ndarray
+            A boolean map that is True in the cells of these classes.
+        """
         if any(np.asarray(each).dtype == bool or np.ndim(each) > 1 for each in classes):
             raise ConfigurationError(
                 f"{self.name}: classes are numbers such as 4, not a mask or a map. Use a boolean "
@@ -69,9 +95,20 @@ class Raster:
         return found
 
     def map(self, values: Mapping[float, float], default: float | None = None) -> Array:
-        """A parameter or a starting density, from `{class: value}`.
+        """Give each class a value, to make a map of a parameter or of an initial density.
 
-        Other classes get `default`. Without one they are NaN, which a model refuses in its habitat.
+        Parameters
+        ----------
+        values : dict
+            `{class: value}`. At least one of the classes must occur.
+        default : float, optional
+            The value for all other classes. Without it they are NaN, which a model refuses within
+            its habitat.
+
+        Returns
+        -------
+        numpy.ndarray
+            A map in the shape of the raster. Cells without data are NaN.
         """
         self.mask(*values)
         result = np.full(self.shape, np.nan if default is None else as_number("default", default))
@@ -80,9 +117,30 @@ class Raster:
         return np.where(np.ma.getmaskarray(self.values), np.nan, result)
 
     def lattice(
-        self, habitat: Any = None, neighborhood: str = "von_neumann", boundary: str = "reflecting"
+        self,
+        habitat: ArrayLike | Set[float] | None = None,
+        neighborhood: Literal["von_neumann", "moore"] = "von_neumann",
+        boundary: Literal["reflecting", "absorbing", "periodic"] = "reflecting",
     ) -> Lattice:
-        """A lattice whose habitat is a list of classes, a mask, or by default all data cells."""
+        """Make a landscape with one patch for each cell of habitat.
+
+        Distances on it are in cells. There is a warning if the cells are not square on the ground.
+
+        Parameters
+        ----------
+        habitat : list of float, or array of bool, optional
+            The classes that are habitat, or a boolean mask. The default is all cells. Cells without
+            data are never habitat.
+        neighborhood : {"von_neumann", "moore"}
+            Whether a patch has 4 or 8 neighbors.
+        boundary : {"reflecting", "absorbing", "periodic"}
+            What happens to individuals that would cross the edge, as in `Lattice`.
+
+        Returns
+        -------
+        Lattice
+            A lattice in the shape of the raster.
+        """
         width, height = self.cell_size
         if not math.isclose(width, height, rel_tol=0.05) or (self.crs and self.crs.is_geographic):
             warnings.warn(
@@ -91,8 +149,8 @@ class Raster:
                 stacklevel=2,
             )
         cells = ~np.ma.getmaskarray(self.values)
-        if np.asarray(habitat).dtype == bool and np.ndim(habitat) == 2:
-            cells = cells & np.asarray(Lattice(self.shape, habitat=habitat).habitat)
+        if (given := np.asanyarray(habitat)).dtype == bool and given.ndim == 2:
+            cells = cells & np.asarray(Lattice(self.shape, habitat=given).habitat)
         elif habitat is not None:
             cells = self.mask(list(habitat) if isinstance(habitat, Set) else habitat)
         return Lattice(self.shape, neighborhood, boundary, None if cells.all() else cells)
@@ -109,8 +167,36 @@ class Raster:
         return f"<Raster {self.name}: {self.shape[0]} rows, {self.shape[1]} columns>"
 
 
-def read_raster(path: str | Path, *, band: int | None = None, like: Raster | None = None) -> Raster:
-    """Read a GeoTIFF or an ESRI ASCII grid. It must line up with the raster `like`, if given."""
+def read_raster(path: FilePath, *, band: int | None = None, like: Raster | None = None) -> Raster:
+    """Read a map from a GeoTIFF or an ESRI ASCII grid.
+
+    This needs the extra "gis".
+
+    Parameters
+    ----------
+    path : str or Path
+        The file. The coordinate system of an ASCII grid is read from a .prj file beside it.
+    band : int, optional
+        The band to read, counted from 1. It is needed if the file has several.
+    like : Raster, optional
+        A map with which this one must line up. If the shape, the corner, the cell size or the
+        coordinate system differs, the file is refused. It is never resampled.
+
+    Returns
+    -------
+    Raster
+        The values and their place on the ground, with methods that make a landscape from them.
+
+    Examples
+    --------
+    >>> header = "ncols 3\\nnrows 2\\nxllcorner 500\\nyllcorner 800\\ncellsize 30"
+    >>> np.savetxt("cover.asc", [[1, 1, 4], [2, -9999, 4]], "%d", header=header, comments="")
+    >>> cover = es.read_raster("cover.asc")
+    >>> cover.classes, cover.cell_size
+    ([1.0, 2.0, 4.0], (30.0, 30.0))
+    >>> cover.lattice(habitat=[1, 4])
+    Lattice((2, 3), 'von_neumann', 'reflecting', habitat=<4 patches>)
+    """
     file = existing_file(path)
     with _rasterio(f"Reading {file.name}") as rasterio, contextlib.ExitStack() as stack:
         with file.open("rb") as stream:
@@ -141,10 +227,31 @@ def read_raster(path: str | Path, *, band: int | None = None, like: Raster | Non
     return raster
 
 
-def write_raster(path: str | Path, densities: Ecosystem | Array, *, like: Raster) -> None:
-    """Write an array, or one band for each population of a model, as a GeoTIFF placed as `like`.
+def write_raster(path: FilePath, densities: Ecosystem | ArrayLike, *, like: Raster) -> None:
+    """Write densities to a GeoTIFF file, for use in a GIS.
 
-    Cells that are not habitat have no data.
+    This needs the extra "gis".
+
+    Parameters
+    ----------
+    path : str or Path
+        The file to write, whose name ends in .tif or .tiff. An existing file is replaced, and the
+        overviews and statistics that a GIS has stored beside it are deleted.
+    densities : Ecosystem or array_like
+        A model gives one band for each population, with no data outside its habitat. An array gives
+        one band, with no data where `like` has none.
+    like : Raster
+        A map of the same shape, whose position and coordinate system the file gets.
+
+    Examples
+    --------
+    >>> header = "ncols 3\\nnrows 2\\nxllcorner 500\\nyllcorner 800\\ncellsize 30"
+    >>> np.savetxt("cover.asc", [[1, 1, 4], [2, -9999, 4]], "%d", header=header, comments="")
+    >>> cover = es.read_raster("cover.asc")
+    >>> model = es.catalog.ricker(initial=5, landscape=cover.lattice(habitat=[1, 4]))
+    >>> es.write_raster("density.tif", model, like=cover)
+    >>> es.read_raster("density.tif", like=cover).values.tolist()
+    [[5.0, 5.0, 5.0], [None, None, 5.0]]
     """
     if Path(path).suffix.lower() not in (".tif", ".tiff", ".gtiff", ".geotiff"):
         raise ConfigurationError(f"write_raster writes GeoTIFF, so {path} must end in .tif.")

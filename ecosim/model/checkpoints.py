@@ -22,6 +22,7 @@ from ecosim.model.agent_state import Reader, Writer
 from ecosim.model.core import core_of
 from ecosim.model.rebinding import Rebinding
 from ecosim.model.storing import PLAIN, Decoder, generator_at
+from ecosim.parts.hints import FilePath
 from ecosim.parts.identity import ANYTHING, difference, identify
 
 if TYPE_CHECKING:
@@ -40,7 +41,7 @@ _DAMAGE = (
 )
 
 
-def save(model: Ecosystem, path: str | Path, command: dict[str, Any] | None = None) -> Path:
+def save(model: Ecosystem, path: FilePath, command: dict[str, Any] | None = None) -> Path:
     """`command` is what the command line needs to build the model again. Returns where it went."""
     core = core_of(model)
     if core.state.in_step:
@@ -89,7 +90,7 @@ class Checkpoint:
     arrays: dict[str, Array]
 
     @classmethod
-    def read(cls, path: str | Path) -> Checkpoint:
+    def read(cls, path: FilePath) -> Checkpoint:
         file = existing_file(path)
         try:
             with zipfile.ZipFile(file) as archive:

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, cast
 
 import mesa
 import pandas as pd
 from mesa.discrete_space import Cell
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from ecosim.basics.display import as_html
 from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.signatures import ClassSignature
-from ecosim.basics.values import Array, as_numbers, as_rng, brief, read_only
+from ecosim.basics.values import Array, Seed, as_numbers, as_rng, brief, read_only
 from ecosim.model import agents, checkpoints, mesa_compat, schedule, space, stretches, upkeep
 from ecosim.model.core import Core, core_of
 from ecosim.model.mesa_compat import events
@@ -28,6 +28,7 @@ from ecosim.model.state import State
 from ecosim.model.supervision import warn_of_hidden_methods, watching
 from ecosim.parts.advice import check_as_a_whole
 from ecosim.parts.blueprint import Blueprint
+from ecosim.parts.hints import FilePath
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.population import Population
 from ecosim.parts.refuge import Refuge
@@ -36,28 +37,63 @@ from ecosim.parts.rules.fields import as_truth
 from ecosim.stepper.explanation import explain
 
 if TYPE_CHECKING:
+    from mesa.experimental.scenarios import Scenario
+
     from ecosim.compiler.equations import Equations
 
+#: The name of an attribute, or a function that gives a value to record.
+Reporter: TypeAlias = str | Callable[..., object]
 #: The seed of models that are given none, set while a builder that cannot pass one on is at work.
 default_seed: ContextVar[Any] = ContextVar("default_seed", default=None)
 
 
 class Ecosystem(mesa_compat.Model):
-    """Populations on a landscape, advanced by rules one generation at a time.
+    """A Mesa model of populations on a landscape, which rules advance one step at a time.
 
-    No `landscape` means one well-mixed patch. `rng` is a seed or a NumPy generator. `engine` is
-    "numpy", "compiled", or "auto", which compiles models of many patches. With
-    `demographic_noise=True` the rules draw whole individuals, and `explain()` says how.
+    A step is one generation, year or other unit of time.
 
-    `reporters` adds columns to the series: `{name: function of the model}`. `agent_reporters` is
-    `{agent class: {name: attribute or function}}`, read back with
-    `model.datacollector.get_agenttype_vars_dataframe(cls)`. `patch_type` is the subclass of `Patch`
-    to put in every cell; `Activate(YourPatch)` among the rules implies it.
+    Parameters
+    ----------
+    populations : list of Population
+        The species, stages or age classes, with their initial densities.
+    rules : list of Rule
+        What happens in each step, in this order.
+    landscape : Lattice or Network, optional
+        The patches. The default is one well-mixed patch.
+    refuges : list of Refuge
+        Named places where parameters differ, or where the populations are counted separately.
+    rng : int or numpy.random.Generator, optional
+        The seed of all random draws. Without one, each new model draws different numbers.
+    engine : {"auto", "numpy", "compiled"}
+        How the rules are computed. "auto" compiles a model that has 256 patches or more, or
+        demographic noise, and otherwise uses NumPy.
+    reporters : dict, optional
+        More columns for the `series`, as `{name: function of the model}`. The name of an attribute
+        can stand in place of a function.
+    agent_reporters : dict, optional
+        What to record of agents, as `{agent class: {name: attribute or function}}`. Read the
+        records with `model.datacollector.get_agenttype_vars_dataframe(cls)`.
+    patch_type : type, optional
+        The subclass of `Patch` to put in every cell. `Activate(YourPatch)` among the rules sets it.
+    patch_agents : bool, optional
+        If False, `model.agents` and each `cell.agents` hold only your agents, as in plain Mesa. If
+        True, they hold the patches too. The default is False if a population counts agents.
+        Otherwise it is True, with a warning where the patches change a count of agents.
+    seed : int, optional
+        Mesa's older name for `rng`. Give only one of the two.
+    scenario : mesa.experimental.scenarios.Scenario, optional
+        A scenario of Mesa 3.5. Its seed is used if you give no other.
+    demographic_noise : bool
+        If True, the rules draw whole individuals at random. `explain` says how each rule does so.
 
-    With `patch_agents=False`, `model.agents` and each `cell.agents` hold only your agents, as in
-    plain Mesa. With True they hold the patches too. The default is False if a population counts
-    agents, and otherwise True, with a warning where that changes a count. `seed` is Mesa's older
-    name for `rng`, and `scenario` takes a `Scenario` of Mesa 3.5.
+    Examples
+    --------
+    >>> model = es.Ecosystem(
+    ...     populations=[es.Population("moth", initial=10)],
+    ...     rules=[es.Ricker("moth", rate=0.5, capacity=100)],
+    ... )
+    >>> model.run(3)["moth"].round(1).tolist()
+    [10.0, 15.7, 23.9, 35.0]
     """
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
@@ -77,14 +113,14 @@ class Ecosystem(mesa_compat.Model):
         rules: Iterable[Rule],
         landscape: Landscape | None = None,
         refuges: Iterable[Refuge] = (),
-        rng: Any = None,
-        engine: str = "auto",
-        reporters: Mapping[str, Any] | None = None,
-        agent_reporters: Mapping[type, Mapping[str, Any]] | None = None,
+        rng: Seed = None,
+        engine: Literal["auto", "numpy", "compiled"] = "auto",
+        reporters: Mapping[str, Reporter] | None = None,
+        agent_reporters: Mapping[type, Mapping[str, Reporter]] | None = None,
         patch_type: type[Patch] | None = None,
         patch_agents: bool | None = None,
-        seed: Any = None,
-        scenario: Any = None,
+        seed: Seed = None,
+        scenario: Scenario | None = None,
         demographic_noise: bool = False,
     ) -> None:
         individuals = as_truth("demographic_noise", demographic_noise)
@@ -119,24 +155,28 @@ class Ecosystem(mesa_compat.Model):
 
     @property
     def landscape(self) -> Landscape:
+        """The patches and the links between them."""
         return self._core.blueprint.landscape
 
     @property
     def populations(self) -> tuple[Population, ...]:
+        """The populations as they were given. For their present densities, use `density`."""
         return self._core.blueprint.populations
 
     @property
     def rules(self) -> tuple[Rule, ...]:
+        """The rules, in the order in which they act."""
         return self._core.blueprint.rules
 
     @property
     def refuges(self) -> tuple[Refuge, ...]:
+        """The refuges, which measure their size and shape on this model's landscape."""
         return self._core.blueprint.refuges
 
     @property
-    def engine(self) -> str:
+    def engine(self) -> Literal["numpy", "compiled"]:
         """The engine in use: "numpy" or "compiled"."""
-        return self._core.generation.engine
+        return cast(Literal["numpy", "compiled"], self._core.generation.engine)
 
     @property
     def demographic_noise(self) -> bool:
@@ -145,13 +185,31 @@ class Ecosystem(mesa_compat.Model):
 
     @property
     def parameters(self) -> Mapping[str, Any]:
-        """Every parameter by its address, those of refuges as `"<refuge>.<key>"`. Read-only."""
+        """A read-only mapping of every parameter by its address.
+
+        An address is `"<rule>.<key>"`, or `"<refuge>.<key>"` for a value in a refuge.
+        """
         return self._core.blueprint.addresses.values()
 
-    def with_parameters(self, values: Mapping[str, Any], *, rng: Any = None) -> Self:
-        """A fresh model at step 0 with these values, and the same seed unless `rng` is given.
+    def with_parameters(self, values: Mapping[str, Any], *, rng: Seed = None) -> Self:
+        """Make a new model at step 0, with some parameters changed.
 
-        Agents come along if the model has not run yet, or if its own constructor makes them.
+        Agents are included if this model has not run yet, or if its own constructor makes them.
+
+        Parameters
+        ----------
+        values : dict
+            The new values by their addresses, such as `{"ricker.rate": 2}`. The key alone, such as
+            "rate", is enough if only one rule has it. Parts of a value have addresses too:
+            "rate.mean" and "rate.sd" for an `EnvironmentalNoise`, and "rate.season_0" for a
+            `Seasonal`. The initial density of a population is `"<population>.initial"`.
+        rng : int or numpy.random.Generator, optional
+            A new seed. By default, the new model has the same seed as this one.
+
+        Returns
+        -------
+        Ecosystem
+            The new model. This one is not changed.
         """
         blueprint = self._core.blueprint.changed(values)
         twin, rebinding = self._at_start()
@@ -171,7 +229,15 @@ class Ecosystem(mesa_compat.Model):
         return twin
 
     def deterministic(self) -> Self:
-        """A copy as the model stands, without demographic noise and with all noise at its mean."""
+        """Make a copy without demographic noise, and with all other noise at its mean.
+
+        A rule of your own that draws from `rng` still does so in the copy, and causes a warning.
+
+        Returns
+        -------
+        Ecosystem
+            A copy at the present step, with the present densities.
+        """
         twin = copy.deepcopy(self)
         blueprint = core_of(twin).blueprint.by_means()
         if blueprint.variables != core_of(twin).blueprint.variables:
@@ -186,32 +252,76 @@ class Ecosystem(mesa_compat.Model):
         return twin
 
     def equations(self) -> Equations:
-        """The rules as mathematics: text when printed, typeset in a notebook, and SymPy inside."""
+        """Write the rules as mathematical equations.
+
+        Returns
+        -------
+        Equations
+            It prints as text, is typeset in a notebook, and holds SymPy expressions.
+        """
         from ecosim.compiler.equations import Equations
 
         return Equations(self._core.blueprint)
 
     def explain(self) -> str:
-        """How each rule runs and is differentiated, and why."""
+        """Say how each rule is run and differentiated, and why.
+
+        Returns
+        -------
+        str
+            A report to print.
+        """
         return explain(self._core.generation.reporter)
 
     # The present
 
     def density(self, population: str) -> Array:
-        """A read-only snapshot of a population: `[row, column]` on a lattice."""
+        """The present density of a population in each patch.
+
+        Parameters
+        ----------
+        population : str
+            Its name.
+
+        Returns
+        -------
+        numpy.ndarray
+            A read-only copy in the shape of the landscape: `[row, column]` on a lattice, in the
+            order of `ids` on a network, and without dimensions for a single patch.
+        """
         row = self._core.blueprint.row(population, "density")
         return read_only(upkeep.present(self)[row].reshape(self.landscape.shape).copy())
 
-    def set_density(self, population: str, density: Any) -> None:
-        """Replace a population's densities with a number or an array."""
+    def set_density(self, population: str, density: ArrayLike) -> None:
+        """Replace the present densities of a population.
+
+        Parameters
+        ----------
+        population : str
+            Its name. A population that counts agents cannot be set.
+        density : float or array_like
+            One density for all patches, or one for each. Cells outside the habitat stay at 0.
+        """
         core = self._core
         row = agents.writable_row(self, population, "set_density")
         what = f'The density of "{population}"'
         target, allowed = core.state.writable()[row], core.blueprint.allowed(row)
         core.blueprint.ground.fill(what, target, as_numbers(what, density), allowed)
 
-    def patch(self, *place: Any) -> Patch:
-        """The patch at `(row, column)`, with a network's id, or on a Mesa cell."""
+    def patch(self, *place: Hashable | Cell) -> Patch:
+        """Get one patch, to read or change the densities in it.
+
+        Parameters
+        ----------
+        *place : int, id or Cell
+            The row and the column on a lattice, the number on a line, the id on a network, or a
+            cell of `grid`. For a model of a single patch, give nothing.
+
+        Returns
+        -------
+        Patch
+            The same object each time that you ask for this place.
+        """
         try:
             return self._core.patch_by_place[place]
         except (KeyError, TypeError):
@@ -225,7 +335,7 @@ class Ecosystem(mesa_compat.Model):
 
     @property
     def grid(self) -> Any:
-        """The Mesa space, made on first use. On a lattice each population is a live layer of it."""
+        """The Mesa space, made on first use. On a lattice, each population is a live layer."""
         core = self._core
         if core.grid is None:
             core.grid = upkeep.new_grid(self)
@@ -242,8 +352,16 @@ class Ecosystem(mesa_compat.Model):
             'landscape=es.Lattice((height, width), "moore", "periodic"), and then use self.grid.'
         )
 
-    def register_agent(self, agent: Any) -> None:
-        """Mesa calls this for each new agent. The stages that run the rules stay unlisted."""
+    def register_agent(self, agent: mesa.Agent) -> None:
+        """Add a new agent to the model. Mesa calls this for you.
+
+        The internal agents that run the rules are not listed in `model.agents`.
+
+        Parameters
+        ----------
+        agent : mesa.Agent
+            The agent that is being made.
+        """
         if isinstance(agent, schedule.StageAgent):
             self._give_id(agent, counted=self._core.options["patch_agents"] is not False)
         elif type(agent) is not Patch:
@@ -257,16 +375,16 @@ class Ecosystem(mesa_compat.Model):
     # Running
 
     def step(self) -> None:
-        """One generation: the rules, and then the agents that no rule names.
+        """Take one step: apply the rules, and then activate the agents that no rule names.
 
-        A subclass may add to it. The step is recorded when it returns.
+        A subclass may extend this method. The step is recorded when the method returns.
         """
         self.apply_rules()
         if self.agents_by_type:
             schedule.activate_the_rest(self)
 
     def apply_rules(self) -> None:
-        """Apply the list of rules once, in a subclass's `step` that activates agents itself."""
+        """Apply all rules once. Call this in a subclass's `step` that activates agents itself."""
         core = self._core
         if not core.state.in_step:
             raise ConfigurationError(
@@ -282,13 +400,36 @@ class Ecosystem(mesa_compat.Model):
         steps: int,
         *,
         frames_every: int | None = None,
-        until: Callable[[Self], Any] | None = None,
+        until: Callable[[Self], object] | None = None,
         progress: bool = False,
     ) -> pd.DataFrame:
-        """Go on for `steps` generations, and return the whole series.
+        """Advance the model from its present state.
 
-        `frames_every=k` keeps the densities at every k-th step and at both ends, for `frames`. The
-        run stops early when `until(model)` is true or an agent sets `model.running` to False.
+        The run stops early if an agent sets `model.running` to False.
+
+        Parameters
+        ----------
+        steps : int
+            How many steps to take, at least 0.
+        frames_every : int, optional
+            Keep the densities of all patches at each step that is a multiple of this number, and at
+            the start and the end of the run. Read them with `frames`.
+        until : callable, optional
+            A function of the model, which is called before each step. The run stops when it returns
+            True.
+        progress : bool
+            Whether to show a progress bar if the run takes longer than a second.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The whole `series` since step 0. It has a column for the total of each population, one
+            for each population in each refuge, and one for each reporter.
+
+        Raises
+        ------
+        SimulationError
+            If a step fails. The model stays at the last good step.
         """
         core = self._core
         steps = check_count("steps", steps)
@@ -318,7 +459,10 @@ class Ecosystem(mesa_compat.Model):
 
     @property
     def datacollector(self) -> Collector:
-        """Mesa's collector, with one row per step. Assigning another adds what that collects."""
+        """Mesa's data collector, with one row for each step.
+
+        If you assign another collector before the first step, its reporters and tables are added.
+        """
         core = self._core
         if core.state.step == 0 and not core.state.in_step:
             core.collector.collect(self)
@@ -337,27 +481,55 @@ class Ecosystem(mesa_compat.Model):
 
     @property
     def series(self) -> pd.DataFrame:
-        """The totals of each population, overall and in each refuge, indexed by step."""
+        """A table of the total of each population, indexed by step.
+
+        It also has a column `<refuge>.<population>` for the total in each refuge, and a column for
+        each of the `reporters`.
+        """
         return as_series(self.datacollector)
 
     def frames(self, population: str) -> dict[int, Array]:
-        """The densities that `run(frames_every=...)` kept, by step."""
+        """The maps of a population that `run(frames_every=...)` has kept.
+
+        Parameters
+        ----------
+        population : str
+            Its name.
+
+        Returns
+        -------
+        dict
+            For each step that was kept, a read-only array in the shape of the landscape.
+        """
         row = self._core.blueprint.row(population, "frames")
         return {
             step: read_only(frame[row].reshape(self.landscape.shape))
             for step, frame in self._core.frames.items()
         }
 
-    def save_state(self, path: str | Path) -> None:
-        """Write the densities, lags, step, random state, series and frames to a checkpoint.
+    def save_state(self, path: FilePath) -> None:
+        """Save the present state to a checkpoint file, from which `load_state` can continue.
 
-        It holds your agents and their records too, but no code. An attribute that it cannot hold
-        is refused by name.
+        The file holds the densities, lags, step, random state, series and frames. It also holds
+        your agents and their records, but no code. If an attribute cannot be stored, the error
+        names it.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file to write. An existing file is replaced.
         """
         checkpoints.save(self, path)
 
-    def load_state(self, path: str | Path) -> None:
-        """Go on from a checkpoint of this same model. That of another one is refused."""
+    def load_state(self, path: FilePath) -> None:
+        """Restore the state that `save_state` has saved, so that the run can continue from there.
+
+        Parameters
+        ----------
+        path : str or Path
+            A checkpoint of a model with the same populations, rules and landscape. A checkpoint of
+            a different model is refused.
+        """
         checkpoints.Checkpoint.read(path).restore(self)
 
     def _repr_html_(self) -> str:
@@ -425,7 +597,7 @@ class Ecosystem(mesa_compat.Model):
                 core.agents_are_ahead = False
                 warnings.warn(
                     f"Step {state.step + 1} failed earlier, and what agents did to themselves in "
-                    "it was not undone. The run goes on, but differs from an unbroken one.",
+                    "it was not undone. The run goes on, but differs from one that never failed.",
                     stacklevel=1,
                 )
             if state.step == 0:

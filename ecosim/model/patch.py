@@ -17,10 +17,28 @@ if TYPE_CHECKING:
 
 
 class Patch(Resident):
-    """A Mesa agent on one cell, and a live view on the densities there: `patch["host"]`.
+    """A Mesa agent on one cell, through which you read and set the densities there.
 
-    The model makes its patches; ask for one with `model.patch(row, column)`. For logic of your own
-    in every patch, subclass it with a `step` method and list `Activate(YourPatch)` among the rules.
+    The model makes its own patches; ask for one with `model.patch(row, column)`. `patch["host"]` is
+    always the present density of "host", and you can assign to it. To run your own code in every
+    patch, write a subclass with a `step` method, and list `Activate(YourPatch)` among the rules.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        The model that makes the patch.
+    position : int
+        The index of the patch in the flattened landscape, counted from 0.
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(initial=5, landscape=es.Lattice((3, 3)))
+    >>> corner = model.patch(0, 0)
+    >>> corner["n"] += 20
+    >>> corner
+    Patch((0, 0): n=25)
+    >>> [each.location for each in corner.neighbors]
+    [(0, 1), (1, 0)]
     """
 
     model: Ecosystem
@@ -31,7 +49,7 @@ class Patch(Resident):
 
     @property
     def location(self) -> Any:
-        """(row, column) on a lattice, its number on a line, and the patch's id on a network."""
+        """Its (row, column) on a lattice, its number on a line, or its id on a network."""
         return core_of(self.model).blueprint.ground.label(self._position)
 
     @property
@@ -41,7 +59,7 @@ class Patch(Resident):
 
     @property
     def neighbors(self) -> list[Patch]:
-        """The other patches that its leavers can reach, each once."""
+        """The other patches to which individuals can move directly, each listed once."""
         model = self.model
         return [
             upkeep.patch_at(model, at)

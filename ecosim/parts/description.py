@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -19,7 +20,7 @@ class Description:
     state: Array
     step: int = 0
     #: The engine that was asked for.
-    engine: str = "auto"
+    engine: Literal["auto", "numpy", "compiled"] = "auto"
     #: The generator as it stood at step 0, if the model was given a seed.
     seed: np.random.Generator | None = None
     #: What acts in the model beside its equations, if anything does.

@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_name
 from ecosim.basics.values import Array, Immutable, Range, as_number, as_numbers, brief, frozen
@@ -97,19 +98,46 @@ class Noise(Varying):
 
 
 class EnvironmentalNoise(Noise):
-    """A parameter's value, drawn at each step with this `mean` and standard deviation `sd`.
+    """A value for a parameter that is drawn at random in each step, as good and bad years are.
 
-    Each is a number, an array with one value per patch, or for a matrix one value per entry.
-    `distribution` is "lognormal" (never negative), "normal", or "beta" (between 0 and 1, for
-    fractions). A mean of 0 in a matrix stays 0. So it does in a patch, unless the noise is normal.
+    Each draw is an increasing function of a standard normal number z, whose correlations in time
+    and space you can choose. For the normal and the lognormal distribution::
 
-    Each value is a function of a standard normal number, whose correlations you can choose. With
-    `autocorrelation` ρ they are ρᵏ between steps that are k apart. By default all patches have the
-    same good and bad years. With `shared=False` each has its own, and with a `distance` d their
-    correlation is exp(-distance / d).
+        value = mean + sd z
+        value = mean exp(σ z - σ² / 2),  where σ² = ln(1 + sd² / mean²)
 
-    Noises that name the same `source` have the same good and bad years. With `opposite=True` this
-    one is low when the others are high.
+    Parameters
+    ----------
+    mean, sd : float or array_like
+        The mean and the standard deviation of the value itself, not of its logarithm. Each is a
+        number, an array with one value for each patch, or for a matrix one value for each entry. A
+        mean of 0 in a matrix stays 0. So does a mean of 0 in a patch, unless the noise is normal.
+        Their addresses are like "rate.mean" and "rate.sd".
+    autocorrelation : float
+        The correlation ρ of z between successive steps, from -1 to 1. It is ρᵏ after k steps.
+    distance : float, optional
+        If given, the correlation of z between patches that are d apart is exp(-d / distance). The
+        unit is cells on a lattice, and that of the network's distances on a network.
+    source : str, optional
+        A name, such as "rain". Noises with the same source have the same z, and so the same good
+        and bad years. They must agree in `autocorrelation`, `distance` and `shared`.
+    distribution : {"lognormal", "normal", "beta"}
+        Lognormal values are never negative, and need a mean above 0. Beta values lie between 0 and
+        1, which suits fractions, and need sd² < mean (1 - mean).
+    shared : bool
+        If True, all patches have the same z. If False, each patch has its own, independent of the
+        others. This has no effect if a `distance` is given.
+    opposite : bool
+        If True, this value is low when the others of its `source` are high.
+
+    Examples
+    --------
+    >>> weather = es.EnvironmentalNoise(100, sd=20, autocorrelation=0.5)
+    >>> model = es.catalog.ricker(rate=1, capacity=weather, rng=1)
+    >>> bool(model.run(200)["n"].loc[20:].std() > 10)
+    True
+    >>> round(float(model.deterministic().run(50)["n"].iloc[-1]))
+    100
     """
 
     sd: Any
@@ -117,8 +145,8 @@ class EnvironmentalNoise(Noise):
 
     def __init__(
         self,
-        mean: Any,
-        sd: Any,
+        mean: ArrayLike,
+        sd: ArrayLike,
         autocorrelation: float = 0,
         distance: float | None = None,
         source: str | None = None,
@@ -209,11 +237,38 @@ class EnvironmentalNoise(Noise):
 
 
 class OneOf(Noise):
-    """A parameter that takes one of these `values` at each step, by default all equally likely.
+    """A value for a parameter that is chosen at random from a list in each step.
 
-    A catastrophe is `OneOf([0.9, 0.2], [0.95, 0.05])`. The values can be numbers, arrays with one
-    value per patch, or whole matrices. The keywords are those of `EnvironmentalNoise`. For them,
-    the values are ranked by their mean, so that a low one goes with a bad year of the `source`.
+    As in `EnvironmentalNoise`, the choice follows a standard normal number z. The values are ranked
+    by their means, so that a low value goes with a low z, which is a bad year.
+
+    Parameters
+    ----------
+    values : list
+        Numbers, arrays with one value for each patch, or whole matrices.
+    probabilities : list of float, optional
+        One for each value. They must add up to 1. By default, all values are equally likely.
+    autocorrelation : float
+        The correlation ρ of z between successive steps, from -1 to 1. It is ρᵏ after k steps.
+    distance : float, optional
+        If given, the correlation of z between patches that are d apart is exp(-d / distance). The
+        unit is cells on a lattice, and that of the network's distances on a network.
+    source : str, optional
+        A name, such as "rain". Noises with the same source have the same z, and so the same good
+        and bad years. They must agree in `autocorrelation`, `distance` and `shared`.
+    shared : bool
+        If True, all patches have the same z. If False, each patch has its own, independent of the
+        others. This has no effect if a `distance` is given.
+    opposite : bool
+        If True, this value is low when the others of its `source` are high.
+
+    Examples
+    --------
+    In one year of 20, a catastrophe lowers survival from 0.9 to 0.2.
+
+    >>> survival = es.OneOf([0.9, 0.2], [0.95, 0.05])
+    >>> round(survival.mean, 3)
+    0.865
     """
 
     values: tuple[Any, ...]
@@ -224,7 +279,7 @@ class OneOf(Noise):
 
     def __init__(
         self,
-        values: Iterable[Any],
+        values: Iterable[ArrayLike],
         probabilities: Sequence[float] | None = None,
         *,
         autocorrelation: float = 0,
@@ -250,7 +305,7 @@ class OneOf(Noise):
 
     @property
     def mean(self) -> Any:  # type: ignore[override]
-        """Weighted by the probabilities."""
+        """The mean of the values, weighted by their probabilities."""
         total = sum(p * each for p, each in zip(self.probabilities, self.values, strict=True))
         if isinstance(total, float):
             return min(max(total, self._bounds[0]), self._bounds[1])
@@ -287,15 +342,28 @@ class OneOf(Noise):
 
 
 class Seasonal(Varying):
-    """A parameter that takes these `values` in turn, and then starts again.
+    """A value for a parameter that goes through a list, one entry in each step, and then repeats.
 
-    The first value holds from step 0 to step 1. The values can be numbers, arrays with one value
-    per patch, or whole matrices.
+    Seasons are counted from 0, and season 0 holds from step 0 to step 1. Each season has an
+    address, such as "rate.season_0".
+
+    Parameters
+    ----------
+    values : list
+        One value for each season: numbers, arrays with one value for each patch, or whole matrices.
+
+    Examples
+    --------
+    >>> model = es.catalog.malthus(es.Seasonal([3, 0.5]), initial=8)
+    >>> model.run(4)["n"].tolist()
+    [8.0, 24.0, 12.0, 36.0, 18.0]
+    >>> model.with_parameters({"factor.season_1": 0.25}).run(2)["n"].tolist()
+    [8.0, 24.0, 6.0]
     """
 
     values: tuple[Any, ...]
 
-    def __init__(self, values: Iterable[Any]) -> None:
+    def __init__(self, values: Iterable[ArrayLike]) -> None:
         self._set(values=_alike("Seasonal", values))
 
     @property

@@ -2,32 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import mesa
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count, check_name
 from ecosim.basics.values import Immutable, Range, as_number, as_numbers, brief
+from ecosim.parts.hints import Densities
 
 
 class Population(Immutable):
     """A species, stage or age class, with one density in each patch.
 
-    `initial` is a number, an array with one value per patch, or `{patch: density}` with 0
-    elsewhere. At the end of a generation, a density under `extinction_threshold` becomes 0.
-    `negative` says what happens when a rule gives a negative density: "raise", "clip" or "allow".
+    Parameters
+    ----------
+    name : str
+        The name by which rules refer to it. It is also its column in the model's series.
+    initial : float, array_like or dict
+        The density at step 0: one number for all patches, an array with one value for each patch,
+        or `{patch: density}` with 0 in all other patches.
+    extinction_threshold : float
+        At the end of each step, a density under this value becomes 0.
+    negative : {"raise", "clip", "allow"}
+        What happens if a rule gives a negative density: a `SimulationError` is raised, the density
+        becomes 0, or it is kept.
+    past : float or list, optional
+        The densities before step 0, which matter only to rules that read a `Lag`. Give one number
+        for all earlier steps, or a list for the steps -1, -2 and so on. By default they equal
+        `initial`.
+    agents : type, optional
+        A class of Mesa agents. The density is then their number in each patch. Rules can read it,
+        but only the agents' own moves, births and deaths change it. Such a population takes no
+        `initial` and no `extinction_threshold`.
 
-    `past` matters only to rules that read a `Lag`. It is one number for all earlier steps, or a
-    list of the densities at steps -1, -2 and so on. By default the past was like the start.
-
-    With `agents`, a class of Mesa agents, the density is their number in each patch. Rules can read
-    it, but only the agents' own moves, births and deaths change it.
+    Examples
+    --------
+    >>> beetle = es.Population("beetle", initial={(0, 1): 8})
+    >>> model = es.Ecosystem(populations=[beetle], rules=[], landscape=es.Lattice((2, 3)))
+    >>> model.density("beetle").tolist()
+    [[0.0, 8.0, 0.0], [0.0, 0.0, 0.0]]
     """
 
     name: str
     extinction_threshold: float
-    negative: str
+    negative: Literal["raise", "clip", "allow"]
     agents: type[mesa.Agent] | None = None
     _initial: Any
     _past: Any
@@ -35,11 +55,11 @@ class Population(Immutable):
     def __init__(
         self,
         name: str,
-        initial: Any = 0,
+        initial: Densities = 0,
         *,
         extinction_threshold: float = 0,
-        negative: str = "raise",
-        past: Any = None,
+        negative: Literal["raise", "clip", "allow"] = "raise",
+        past: ArrayLike | Sequence[Densities] | None = None,
         agents: type[mesa.Agent] | None = None,
     ) -> None:
         label = f'Population("{check_name("The name of a population", name)}")'
@@ -50,11 +70,8 @@ class Population(Immutable):
                 f"{label}: extinction_threshold", extinction_threshold, Range(0)
             ),
         )
-        if isinstance(past, list | tuple) or getattr(past, "shape", None):
-            past = tuple(self._densities(f"{label}: past", each) for each in past)
-        elif past is not None:
-            past = as_number(f"{label}: past", past, self._range)
-        self._set(_initial=self._densities(f"{label}: initial", initial), _past=past)
+        earlier = self._earlier(f"{label}: past", past)
+        self._set(_initial=self._densities(f"{label}: initial", initial), _past=earlier)
         if agents is None:
             return
         if not (isinstance(agents, type) and issubclass(agents, mesa.Agent)):
@@ -68,6 +85,7 @@ class Population(Immutable):
 
     @property
     def initial(self) -> Any:
+        """The density at step 0: a number, an array, or a dict by patch."""
         return dict(self._initial) if isinstance(self._initial, dict) else self._initial
 
     @property
@@ -84,6 +102,11 @@ class Population(Immutable):
         if isinstance(value, float):
             self._range.check(what, value)
         return value
+
+    def _earlier(self, what: str, given: Any) -> Any:
+        if isinstance(given, list | tuple) or getattr(given, "shape", None):
+            return tuple(self._densities(what, each) for each in given)
+        return None if given is None else as_number(what, given, self._range)
 
     def _at(self, steps_ago: int) -> Any:
         """The densities `steps_ago` steps before the start."""
@@ -114,10 +137,27 @@ class Population(Immutable):
 
 
 class Lag(Immutable):
-    """The density that a population had in the same patch `steps` generations ago.
+    """The density that a population had in the same patch some steps ago.
 
-    Give it to a rule in place of a name: `Ricker("moth", Lag("moth", 2))`. The rule reads it and
-    returns nothing for it. Lags are part of the model's state, so analyses see them.
+    Give it to a rule in place of a population's name. The rule reads it, and returns no new value
+    for it. Lags are part of the model's state, so analyses take them into account. The densities
+    before step 0 are the `past` of the `Population`.
+
+    Parameters
+    ----------
+    population : str
+        The name of the population.
+    steps : int
+        The delay, at least 1.
+
+    Examples
+    --------
+    With delayed density dependence, the population overshoots its capacity.
+
+    >>> rule = es.Ricker("moth", es.Lag("moth", 2), rate=0.5, capacity=100)
+    >>> model = es.Ecosystem(populations=[es.Population("moth", 10)], rules=[rule])
+    >>> round(float(model.run(20)["moth"].max()))
+    154
     """
 
     population: str

@@ -12,20 +12,40 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, check_name
 from ecosim.basics.values import Array, Immutable, frozen
+from ecosim.parts.hints import Value, Where
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.landscapes.lattice import smallest_lattice
 from ecosim.parts.rules.fields import as_parameter
 
 
 class Refuge(Immutable):
-    """A named set of patches where `parameters` override the rules' values.
+    """A named set of patches, in which some parameters have other values.
 
-    On a lattice `where` is a NumPy index such as `np.s_[11:13, 9:11]`, a list of them, or a boolean
-    mask; on a network it is a list of patch ids or a mask. The series gets a column
-    `<name>.<population>` for each population, so a refuge without parameters is a census plot.
+    The model's series gets a column `<name>.<population>` for each population. So a refuge without
+    parameters is a census plot.
 
-    The refuges in `model.refuges` measure `area`, `perimeter` and `fragments` on that model's
-    landscape. A refuge on its own measures them on a plain lattice with four neighbors.
+    The refuges in `model.refuges` measure their `area`, `perimeter` and `fragments` on that model's
+    landscape. A refuge outside a model measures them on a plain lattice with four neighbors.
+
+    Parameters
+    ----------
+    name : str
+        It begins the names of the refuge's columns, and the addresses of its parameters.
+    where : index, list or array of bool
+        On a lattice, a NumPy index such as `np.s_[11:13, 9:11]`, a list of such indices, or a
+        boolean mask. On a network, a list of patch ids or a boolean mask.
+    parameters : dict, optional
+        The values that replace those of the rules in these patches, by their addresses, such as
+        `{"attack": 0.01}`. Refuges that overlap must not give different values to one parameter.
+
+    Examples
+    --------
+    >>> reserve = es.Refuge("reserve", np.s_[0:2, 0:3], {"capacity": 50})
+    >>> reserve.area, reserve.perimeter, reserve.fragments
+    (6, 10, 1)
+    >>> model = es.catalog.ricker(1, 10, landscape=es.Lattice((4, 4)), refuges=[reserve])
+    >>> model.run(50).iloc[-1].round().to_dict()
+    {'n': 400.0, 'reserve.n': 300.0}
     """
 
     name: str
@@ -33,7 +53,9 @@ class Refuge(Immutable):
     _parameters: dict[str, Any]
     _landscape: Landscape | None
 
-    def __init__(self, name: str, where: Any, parameters: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, name: str, where: Where, parameters: Mapping[str, Value] | None = None
+    ) -> None:
         check_name("The name of a refuge", name)
         if not isinstance(parameters, Mapping | None):
             raise ConfigurationError(
@@ -45,11 +67,12 @@ class Refuge(Immutable):
 
     @property
     def parameters(self) -> Mapping[str, Any]:
+        """A read-only mapping of the values that hold in the refuge."""
         return MappingProxyType(self._parameters)
 
     @property
     def mask(self) -> Array:
-        """True in the refuge's patches. Cells that are not habitat are never part of it."""
+        """A map that is True in the refuge. Cells that are not habitat are never part of it."""
         return self._ground._select(f'Refuge("{self.name}")', self.where)
 
     @property
@@ -59,12 +82,12 @@ class Refuge(Immutable):
 
     @property
     def perimeter(self) -> int:
-        """The number of cell sides, or of linked pairs, between the refuge and what is outside."""
+        """The number of cell sides on its edge, or of pairs of patches linked across its edge."""
         return self._ground._perimeter(self.mask)
 
     @property
     def fragments(self) -> int:
-        """The number of pieces, where neighboring patches belong to one piece."""
+        """The number of separate pieces. Neighboring patches belong to the same piece."""
         return self._ground._fragments(self.mask)
 
     @property

@@ -5,13 +5,14 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from tqdm import tqdm
 
 from ecosim.basics.errors import ConfigurationError, check_count, check_name
 from ecosim.basics.machine import require_memory
-from ecosim.basics.values import as_rng
+from ecosim.basics.values import Seed, as_rng
 from ecosim.compiler.reading import is_random
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.advice import CHOOSE
@@ -21,6 +22,7 @@ from ecosim.studies.outcomes import Outcome
 from ecosim.studies.replicates import Census, Replicates
 from ecosim.studies.seeds import seed_array
 from ecosim.studies.viability import Ensemble
+from ecosim.studies.workers import DaskClient
 
 Source = Ecosystem | Callable[..., Ecosystem]
 # The totals are held once as they come, and once as a table. Its index takes about one more column.
@@ -32,19 +34,47 @@ def ensemble(
     steps: int,
     *,
     replicates: int = 1000,
-    rng: Any = None,
-    executor: Any = None,
+    rng: Seed = None,
+    executor: Executor | DaskClient | None = None,
     progress: bool = True,
 ) -> Ensemble:
-    """Run many `replicates` of a model with chance, each for `steps` from its present state.
+    """Run many replicates of a stochastic model, as in a population viability analysis.
 
-    `model` is an `Ecosystem`, a function that builds one for each replicate, or a dict of either by
-    the names of scenarios. Scenarios meet the same weather, replicate by replicate: a noise is the
-    same in all that give it the same address or `source`.
+    Each replicate starts from the model's present state. Scenarios are paired by common random
+    numbers: in each replicate, a noise has the same good and bad years in all scenarios that give
+    it the same address or `source`.
 
-    Seeds come from `rng`, or else from the first model's generator. The results do not depend on
-    the number of cores, or on the `executor`, which is a Dask client or any
-    `concurrent.futures.Executor`. `progress` shows a bar if it takes long.
+    Parameters
+    ----------
+    model : Ecosystem, callable or dict
+        A model, or a function that builds one for each replicate. To compare scenarios, give a dict
+        of models or functions by the names of the scenarios.
+    steps : int
+        How many steps each replicate takes.
+    replicates : int
+        The number of runs of each scenario.
+    rng : int or numpy.random.Generator, optional
+        The seed from which each replicate gets its own. By default, the seeds come from a copy of
+        the first model's generator.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the runs are computed. By default they use the cores of this computer. The results do
+        not depend on the executor or on the number of cores.
+    progress : bool
+        Whether to show a progress bar if the work takes longer than two seconds.
+
+    Returns
+    -------
+    Ensemble
+        The totals of all replicates, with methods for the risk of extinction and other summaries.
+        Replicates that fail cause a warning, and are listed in its `failures`.
+
+    Examples
+    --------
+    >>> model = es.catalog.malthus(es.OneOf([0.5, 2]), initial=8)
+    >>> runs = es.ensemble(model, steps=3, replicates=2000, rng=1)
+    >>> risk = runs.extinction(threshold=1)  # It takes three bad years, with probability 1/8.
+    >>> risk["probability"].round(1).tolist()
+    [0.0, 0.0, 0.0, 0.1]
     """
     steps, count = check_count("steps", steps), check_count("replicates", replicates, 1)
     named = isinstance(model, Mapping)
@@ -112,7 +142,8 @@ def _kept_maps(work: Replicates) -> list[Census]:
 def _require_room(works: list[Replicates], count: int) -> None:
     if len({work.example.step for work in works}) > 1:
         raise ConfigurationError(
-            "The scenarios stand at different steps, so they could not meet the same weather."
+            "The models of the scenarios are at different steps, so they cannot share the same "
+            "random years. Give models that have all taken the same number of steps."
         )
     steps, columns = works[0].steps, sum(len(work.columns) + 1 for work in works)
     maps = sum(len(_kept_maps(work)) * work.example.blueprint.ground.size for work in works)

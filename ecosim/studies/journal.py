@@ -11,6 +11,7 @@ from typing import Any
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.files import check_format, patiently, write_whole
+from ecosim.parts.hints import FilePath
 from ecosim.parts.identity import difference
 from ecosim.studies.study import Row
 
@@ -18,7 +19,7 @@ _FORMAT, _VERSION = "ecosim sweep", 1
 
 
 class Journal:
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: FilePath) -> None:
         self._path = Path(path)
         self.header: dict[str, Any] | None = None
         self.rows: dict[int, Row] = {}

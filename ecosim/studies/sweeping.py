@@ -6,9 +6,9 @@ import contextlib
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,10 @@ from ecosim.basics.errors import (
     check_unique,
 )
 from ecosim.basics.machine import require_memory
-from ecosim.basics.values import as_rng
+from ecosim.basics.values import Seed, as_rng
 from ecosim.model.access import blueprint_of, describe
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.hints import FilePath
 from ecosim.parts.identity import digest, identify, spell
 from ecosim.parts.rules.fields import varies
 from ecosim.studies.building import Builder, shared_by_replicates
@@ -32,8 +33,9 @@ from ecosim.studies.journal import Journal
 from ecosim.studies.measures import Statistics
 from ecosim.studies.seeds import seeds
 from ecosim.studies.study import Row, Run, Study
-from ecosim.studies.workers import carry_out
+from ecosim.studies.workers import DaskClient, carry_out
 
+Statistic: TypeAlias = Literal["final", "mean", "min", "max", "std"]
 _OWN_COLUMNS = ("replicate", "seed", "status", "message")
 _BYTES_PER_RUN = 1500
 
@@ -43,27 +45,68 @@ def sweep(
     values: Mapping[str, Iterable[Any]] | Iterable[Mapping[str, Any]] | pd.DataFrame,
     *,
     steps: int,
-    measure: str | list[str] | Callable[[Ecosystem], Any] = "final",
+    measure: Statistic | Sequence[Statistic] | Callable[[Ecosystem], object] = "final",
     transient: int = 0,
     replicates: int = 1,
-    rng: Any = None,
-    executor: Any = None,
-    checkpoint: str | Path | None = None,
+    rng: Seed = None,
+    executor: Executor | DaskClient | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Run a model from step 0 at many parameter values, and return one row per run.
+    """Run a model from step 0 at many parameter values, and measure each run.
 
-    `values` is `{address: list}` for a grid of all combinations, or a list of dicts or a DataFrame
-    for single points. In place of a model, a function that builds one takes them as arguments.
+    Parameters
+    ----------
+    model : Ecosystem or callable
+        A model, or a function that builds one. The function gets those keys of `values` that are
+        its arguments, and the run's seed if it takes `rng`. Other keys are addresses.
+    values : dict, list of dict, or pandas.DataFrame
+        `{address: list}` gives a grid of all combinations. A list of dicts or a DataFrame gives
+        single points. The initial density of a population has the address `"<population>.initial"`.
+    steps : int
+        The length of each run, including the transient.
+    measure : {"final", "mean", "min", "max", "std"}, list of these, or callable
+        What to keep of each column of the series: its last value, or a statistic of the steps after
+        the transient. A function gets the finished model, and returns a value or a dict of values.
+    transient : int
+        The statistics cover the steps from `transient` + 1 to `steps`. It cannot be combined with a
+        function as the `measure`.
+    replicates : int
+        The number of runs at each point.
+    rng : int or numpy.random.Generator, optional
+        The seed from which each run gets its own. The default is the model's seed.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where the runs are computed. By default they use the cores of this computer. The results do
+        not depend on the executor or on the number of cores.
+    checkpoint : str or Path, optional
+        A file in which finished runs are saved. After an interruption, the same call continues from
+        it. The file of a different sweep is refused.
+    progress : bool
+        Whether to show a progress bar if the work takes longer than two seconds.
 
-    `measure` is "final", or the "mean", "min", "max" or "std" of the steps after the `transient`,
-    or a list of those. Or it is a function of the finished model, returning a value or a dict.
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each run. The columns are the keys of `values`, `replicate`, `seed`, the
+        measures, `status` and `message`. The measures are named like the columns of the series, or
+        `<column>_<statistic>` for a list. A function gives the column `measure`, or one for each
+        key of its dict. The status is "ok", or for a run that failed "overflow", "negative", "nan",
+        "invalid" (the values are not allowed) or "error". To repeat one run alone, use
+        `model.with_parameters(point, rng=seed)`.
 
-    A run that fails has a `status` other than "ok", and a `message`. Each run has its own `seed`,
-    derived from `rng`, with which it can be replayed alone. `executor` is a Dask client or any
-    `concurrent.futures.Executor`. With `checkpoint`, finished runs are saved to that file, and the
-    same call goes on from it. If the executor closes midway, the `SimulationError` has the
-    finished runs as its `table`.
+    Raises
+    ------
+    SimulationError
+        If the executor closes before the end. The finished runs are in the error's `table`.
+
+    Examples
+    --------
+    >>> table = es.sweep(es.catalog.logistic(), {"rate": [2, 2.5, 4.5]}, steps=100)
+    >>> table[["rate", "n", "status"]].round(2)
+       rate    n    status
+    0   2.0  0.5        ok
+    1   2.5  0.6        ok
+    2   4.5  NaN  negative
     """
     steps, transient = check_count("steps", steps), check_count("transient", transient)
     replicates = check_count("replicates", replicates, 1)
@@ -71,7 +114,10 @@ def sweep(
     if transient >= steps and (transient or getattr(statistics, "names", ["final"]) != ["final"]):
         raise ConfigurationError(f"A transient of {transient} leaves none of the {steps} steps.")
     if transient and callable(measure):
-        raise ConfigurationError("A measure function sees the whole run; drop the transient in it.")
+        raise ConfigurationError(
+            "A measure function sees the whole run, so it cannot be combined with transient=. "
+            "Instead, drop the transient in the function, as in model.series.loc[100:]."
+        )
     points = _points(values, replicates)
     study = Study(_source(model, points[0]), steps, transient, statistics, len(points) * replicates)
     if isinstance(model, Ecosystem):

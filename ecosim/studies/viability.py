@@ -29,12 +29,21 @@ _WORDS = {"final": "final total", "mean": "mean total", "min": "lowest total", "
 
 
 class Ensemble:
-    """Many replicates of one or more scenarios.
+    """Many replicates of one or more scenarios, as `ensemble` returns them.
 
-    Where a summary takes a `population`, that is a column of the series, or a list of them whose
-    sum counts, such as the stages of one species. It can be left out if the model has only one.
-    With named scenarios, the first level of each table's index is the `scenario`. Each interval,
-    from `low` to `high`, shows the error of having only so many replicates.
+    The `population` of a summary is a column of the series, or a list of columns to add up, such as
+    the stages of one species. It can be left out if the model has only one population. With named
+    scenarios, the first level of each table's index is the `scenario`. Each interval, from `low` to
+    `high`, shows the sampling error that comes from the limited number of replicates.
+
+    Attributes
+    ----------
+    scenarios : tuple of str
+        The names of the scenarios. It is empty if they have none.
+    replicates : int
+        The number of runs of each scenario.
+    steps : int
+        The number of steps in each run.
     """
 
     def __init__(self, outcomes: Mapping[str, Outcome], *, named: bool) -> None:
@@ -47,7 +56,7 @@ class Ensemble:
 
     @cached_property
     def series(self) -> pd.DataFrame:
-        """Each replicate's totals. The index is the `scenario` if named, `replicate` and `step`."""
+        """The totals of each run, indexed by `scenario` (if named), `replicate` and `step`."""
         levels = [pd.RangeIndex(self.replicates, name="replicate"), self._index]
         index = pd.MultiIndex.from_product(levels)
 
@@ -79,10 +88,27 @@ class Ensemble:
         since: int = 0,
         confidence: float = 0.95,
     ) -> pd.DataFrame:
-        """For each step, the `probability` of having been at or under `threshold` by then.
+        """The cumulative risk of extinction: the probability of having died out by each step.
 
-        Steps before `since` do not count, as before a reintroduction. The interval is exact
-        (Clopper-Pearson). It allows for either fate of a replicate that failed first.
+        The interval is exact (Clopper-Pearson). If a replicate failed before it died out, the
+        probability is the Kaplan-Meier estimate, and the interval allows for both possible fates.
+
+        Parameters
+        ----------
+        population : str or list of str, optional
+            A column of the series, or several to add up. It is needed if there are several
+            populations.
+        threshold : float
+            A total at or under this value counts as extinct (quasi-extinction). It is at least 0.
+        since : int
+            The first step that counts, such as that of a reintroduction.
+        confidence : float
+            The level of the interval, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each step from `since` on, the `probability` and its interval from `low` to `high`.
         """
         threshold = as_number("threshold", threshold, Range(0))
 
@@ -107,7 +133,23 @@ class Ensemble:
         population: Populations = None,
         levels: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
     ) -> pd.DataFrame:
-        """For each step, a column for each of the `levels`. Extinct replicates count as 0."""
+        """The quantiles of a population's total among the replicates, at each step.
+
+        Extinct replicates count as 0.
+
+        Parameters
+        ----------
+        population : str or list of str, optional
+            A column of the series, or several to add up. It is needed if there are several
+            populations.
+        levels : list of float
+            The quantiles to compute, each from 0 to 1. The median is 0.5.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each step, and one column for each level.
+        """
         levels = [as_number("Each level", each, Range(0, 1)) for each in np.ravel(levels)]
 
         def table(outcome: Outcome) -> pd.DataFrame:
@@ -121,18 +163,55 @@ class Ensemble:
 
     def expected_minimum(
         self, population: Populations = None, *, since: int = 0, confidence: float = 0.95
-    ) -> Any:
-        """The mean over the replicates of the lowest total that each has, from the step `since`."""
+    ) -> pd.Series | pd.DataFrame:
+        """The expected minimum abundance: the lowest total of each replicate, averaged over all.
+
+        Parameters
+        ----------
+        population : str or list of str, optional
+            A column of the series, or several to add up. It is needed if there are several
+            populations.
+        since : int
+            The first step that counts, such as that of a reintroduction.
+        confidence : float
+            The level of the interval, between 0 and 1.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The `mean`, and its interval from `low` to `high`. Named scenarios have a row each.
+        """
         return self._rows(
             lambda each: self._mean(self._counted(each, population, since).min(axis=0), confidence)
         )
 
     def growth_rate(
         self, population: Populations = None, *, transient: int = 0, confidence: float = 0.95
-    ) -> Any:
-        """The stochastic growth rate: the mean change of log N per step, after the `transient`.
+    ) -> pd.Series | pd.DataFrame:
+        """The stochastic growth rate: the mean change per step in the logarithm of the total N.
 
-        Replicates at 0 have none. They are left out with a warning, and counted as `extinct`.
+        For each replicate, it is::
+
+            (ln N(steps) - ln N(transient)) / (steps - transient)
+
+        A replicate that is at 0 at either of these times has no growth rate. It is left out with a
+        warning.
+
+        Parameters
+        ----------
+        population : str or list of str, optional
+            A column of the series, or several to add up. It is needed if there are several
+            populations.
+        transient : int
+            How many steps to leave out at the start. It must be less than `steps`.
+        confidence : float
+            The level of the interval, between 0 and 1.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The `mean`, its interval from `low` to `high`, and the number of `extinct` replicates
+            that were left out. Named scenarios have a row each.
         """
         if check_count("transient", transient) >= self.steps:
             raise ConfigurationError(
@@ -144,7 +223,7 @@ class Ensemble:
             if extinct := int((lost := (ends <= 0).any(axis=0)).sum()):
                 warnings.warn(
                     f"{extinct} of {self.replicates} replicates are at 0, and have no growth rate. "
-                    "That of the others is too high for the whole. Use fewer steps.",
+                    "They are left out, which makes the estimate too high. Use fewer steps.",
                     stacklevel=5,
                 )
             rates = np.diff(np.log(ends[:, ~lost]), axis=0)[0] / (self.steps - transient)
@@ -162,11 +241,29 @@ class Ensemble:
         since: int = 0,
         confidence: float = 0.95,
     ) -> pd.DataFrame:
-        """Each scenario minus the `baseline`, by default the first, replicate by replicate.
+        """Compare each scenario with a baseline, by the paired differences of their replicates.
 
-        The `measure` is the "final" total, its "mean" over the steps after the start, its "min",
-        or "extinction": whether it was ever at or under the `threshold`. The step `since` is
-        taken as the start.
+        Parameters
+        ----------
+        population : str or list of str, optional
+            A column of the series, or several to add up. It is needed if there are several
+            populations.
+        measure : {"final", "mean", "min", "extinction"}
+            What to compare: the last total, the mean total over the steps after the start, the
+            lowest total, or whether the total was ever at or under the `threshold`.
+        baseline : str, optional
+            The scenario that is subtracted from the others. The default is the first.
+        threshold : float
+            A total at or under this value counts as extinct (quasi-extinction). It is at least 0.
+        since : int
+            The step that is taken as the start. Earlier steps do not count.
+        confidence : float
+            The level of the interval, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each other scenario, the mean `difference` and its interval from `low` to `high`.
         """
         if len(self.scenarios) < 2:
             raise ConfigurationError(
@@ -197,11 +294,27 @@ class Ensemble:
         step: int | None = None,
         threshold: float = 0,
     ) -> Array:
-        """A map of the share of replicates in which a patch has more than `threshold`.
+        """Map the share of the replicates in which each patch is occupied.
 
-        It is of the last `step` by default, and NaN outside the habitat. With named scenarios but
-        no `scenario`, they are its first axis. The last step's maps of each population and of all
-        together are kept. For any other, the replicates are run again.
+        The maps of the last step with a threshold of 0 are stored, for each population and for all
+        together. For any other map, the replicates are run again.
+
+        Parameters
+        ----------
+        population : str or list of str, optional
+            A population, or several to add up. It is needed if there are several populations.
+        scenario : str, optional
+            The name of one scenario. By default, all are mapped.
+        step : int, optional
+            The step to map. The default is the last.
+        threshold : float
+            A patch is occupied if its density is above this value.
+
+        Returns
+        -------
+        numpy.ndarray
+            Shares from 0 to 1 in the shape of the landscape, with NaN outside the habitat. If
+            several scenarios are mapped, they are the first axis.
         """
         if scenario is None and len(self.scenarios) > 1:
             options: dict[str, Any] = {"step": step, "threshold": threshold}
@@ -224,7 +337,26 @@ class Ensemble:
     def summary(
         self, population: Populations = None, *, threshold: float = 0, since: int = 0
     ) -> pd.DataFrame:
-        """For each scenario: its risk of `extinction`, `expected_minimum` and final totals."""
+        """The main results of a viability analysis, in one table.
+
+        Parameters
+        ----------
+        population : str or list of str, optional
+            A column of the series, or several to add up. It is needed if there are several
+            populations.
+        threshold : float
+            A total at or under this value counts as extinct (quasi-extinction). It is at least 0.
+        since : int
+            The first step that counts, such as that of a reintroduction.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each scenario. `extinction` is the risk by the last step, with a 95%
+            interval from `extinction_low` to `extinction_high`. Then come the `expected_minimum`,
+            the quantiles `final_5%`, `final_median` and `final_95%` of the last total, and the
+            number of replicates that `failed`.
+        """
 
         def last(table: pd.DataFrame) -> pd.DataFrame:
             return table[table.index.get_level_values("step") == self._index[-1]]
@@ -242,7 +374,24 @@ class Ensemble:
     def replay(
         self, replicate: int, scenario: str | None = None, *, frames_every: int | None = None
     ) -> Ecosystem:
-        """One replicate as a model that has run. One that failed raises its error again."""
+        """Run one replicate again, to look at it in detail.
+
+        A replicate that failed raises its error again.
+
+        Parameters
+        ----------
+        replicate : int
+            Its number, counted from 0.
+        scenario : str, optional
+            The name of its scenario. It is needed if there are several.
+        frames_every : int, optional
+            The number of steps between the maps that are kept, as in `Ecosystem.run`.
+
+        Returns
+        -------
+        Ecosystem
+            The model at the end of the run.
+        """
         if check_count("replicate", replicate) >= self.replicates:
             raise ConfigurationError(
                 f"replicate is {replicate}, but they are numbered 0 to {self.replicates - 1}."
@@ -263,7 +412,7 @@ class Ensemble:
     def _total(self, outcome: Outcome, population: Populations) -> Array:
         if population is None and len(names := outcome.blueprint.names) > 1:
             raise ConfigurationError(
-                f"Name a population, or a list whose sum counts, such as {list(names)}."
+                f"Name a population, or a list of populations to add up, such as {list(names)}."
             )
         return outcome.total(population)
 

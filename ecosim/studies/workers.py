@@ -41,6 +41,14 @@ class Work(Protocol):
     def __call__(self, runs: Sequence[Run]) -> dict[int, Row]: ...
 
 
+class DaskClient(Protocol):
+    """What ecosim uses of a `dask.distributed.Client`, which is an optional dependency."""
+
+    def get_executor(self, *, pure: bool) -> Any: ...
+
+    def nthreads(self) -> Any: ...
+
+
 def carry_out(study: Work, runs: Sequence[Run], executor: Any) -> Iterator[dict[int, Row]]:
     """The rows, batch by batch, as they finish."""
     together = study.capacity

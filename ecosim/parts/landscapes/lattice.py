@@ -5,9 +5,10 @@ from __future__ import annotations
 import numbers
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count
 from ecosim.basics.machine import require_memory
@@ -26,27 +27,48 @@ _ALONG_A_LINE = np.array([[0, 0, 0], [1, 0, 1], [0, 0, 0]])
 
 
 class Lattice(Landscape):
-    """Patches in rows and columns, always `[row, column]`, with row 0 at the top.
+    """A landscape of square patches in rows and columns, or a line of patches.
 
-    `neighborhood` is "von_neumann" (4 neighbors) or "moore" (8). At a "reflecting" boundary
-    would-be leavers stay in their own patch, at an "absorbing" one they are lost, and a "periodic"
-    one joins opposite edges. `habitat` is a boolean mask. Its edge acts like the boundary, and
-    reflects on a periodic lattice.
+    A patch is always `[row, column]`, counted from 0, with row 0 at the top. Distances are in
+    cells. On a line, patches are numbered from 0, each has two neighbors, and dispersal kernels
+    have one dimension.
 
-    `Lattice((n,))` is a line. Its patches are numbered from 0, each has two neighbors, and its
-    dispersal kernels have one dimension.
+    Parameters
+    ----------
+    shape : tuple of int
+        `(rows, columns)`, or `(patches,)` for a line.
+    neighborhood : {"von_neumann", "moore"}
+        A patch's neighbors are the 4 that share a side with it, or the 8 that share a side or a
+        corner.
+    boundary : {"reflecting", "absorbing", "periodic"}
+        What happens to individuals that would cross the edge: they stay in their own patch, they
+        are lost, or they enter at the opposite edge.
+    habitat : array of bool, optional
+        A mask of this shape that is True in the cells that are patches. By default, all cells are.
+        The edge of the habitat acts like the `boundary`, but is reflecting on a periodic lattice.
+
+    Examples
+    --------
+    >>> model = es.Ecosystem(
+    ...     landscape=es.Lattice((2, 3), boundary="absorbing"),
+    ...     populations=[es.Population("n", {(0, 1): 100})],
+    ...     rules=[es.Dispersal("n", fraction=0.4)],
+    ... )
+    >>> model.step()
+    >>> model.density("n").round().tolist()
+    [[10.0, 60.0, 10.0], [0.0, 10.0, 0.0]]
     """
 
     shape: tuple[int, ...]
-    neighborhood: str
-    boundary: str
+    neighborhood: Literal["von_neumann", "moore"]
+    boundary: Literal["reflecting", "absorbing", "periodic"]
 
     def __init__(
         self,
         shape: tuple[int, ...],
-        neighborhood: str = "von_neumann",
-        boundary: str = "reflecting",
-        habitat: Any = None,
+        neighborhood: Literal["von_neumann", "moore"] = "von_neumann",
+        boundary: Literal["reflecting", "absorbing", "periodic"] = "reflecting",
+        habitat: ArrayLike | None = None,
     ) -> None:
         if not isinstance(shape, tuple | list | np.ndarray) or len(shape) not in (1, 2):
             raise ConfigurationError(
@@ -239,7 +261,8 @@ def smallest_lattice(what: str, where: Any) -> Lattice:
         ]
         if len(ends) != 2 or any(np.min(end) < 0 for end in ends):
             raise ConfigurationError(
-                f"The size of {what} depends on the landscape. Ask the refuge in model.refuges."
+                f"The size of {what} depends on the landscape. Put it in a model, and measure "
+                "the refuge in model.refuges."
             )
         shape = np.maximum(shape, [np.max(end) + 1 for end in ends])
     return Lattice((int(shape[0]), int(shape[1])))

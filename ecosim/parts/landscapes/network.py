@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, Range, as_number, as_numbers, read_only
 from ecosim.parts.draws.correlation import Field, among_places
+from ecosim.parts.hints import Data, Kernel
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.landscapes.sites import read_sites
 from ecosim.parts.movement.kernels import DistanceKernel
@@ -27,14 +28,46 @@ _EARTH = 6371.0088
 
 
 class Network(Landscape):
-    """The nodes of a NetworkX graph as patches. In a directed graph the links are one-way.
+    """A landscape of irregular patches, which are the nodes of a NetworkX graph.
 
-    A patch's leavers follow its links in proportion to the edge attribute `weight`, which is 1
-    where absent, and stay if it has none. The node attributes "pos" and "area" are used for maps
-    and distance kernels. With `geographic=True`, "pos" is (longitude, latitude) in degrees, and
-    distances are on the globe, in km.
+    Individuals that leave a patch follow its links in proportion to their weights. They stay if the
+    patch has no links. Arrays of densities and parameters are in the order of `ids`, and a pandas
+    Series is matched by its index. For a table of coordinates, use `Network.from_table`.
 
-    Arrays of densities and parameters are in the order of `ids`; a pandas Series is matched by id.
+    Parameters
+    ----------
+    graph : networkx.Graph
+        In a directed graph, the links are one-way. The node attributes "pos", which is (x, y), and
+        "area" are used for maps and for dispersal kernels.
+    weight : str
+        The edge attribute that holds the weights, which must be at least 0. A link without it has
+        the weight 1.
+    geographic : bool
+        If True, "pos" is (longitude, latitude) in degrees, and distances are on the globe, in km.
+
+    Attributes
+    ----------
+    ids : tuple
+        The id of each patch.
+    coordinates : numpy.ndarray or None
+        A row (x, y) for each patch. It is None unless every node has a "pos".
+    areas : numpy.ndarray
+        The area of each patch, which is 1 where none is given.
+    left_out : tuple
+        The ids of the rows that `from_table` left out, because they lack a coordinate or an area.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> river = es.Network(nx.DiGraph([("spring", "pool", {"weight": 3}), ("spring", "sea")]))
+    >>> model = es.Ecosystem(
+    ...     landscape=river,
+    ...     populations=[es.Population("n", {"spring": 80})],
+    ...     rules=[es.Dispersal("n", fraction=0.5)],
+    ... )
+    >>> model.step()
+    >>> pd.Series(model.density("n"), river.ids).to_dict()
+    {'spring': 40.0, 'pool': 30.0, 'sea': 10.0}
     """
 
     ids: tuple[Any, ...]
@@ -76,10 +109,10 @@ class Network(Landscape):
     @classmethod
     def from_table(
         cls,
-        table: Any,
+        table: Data,
         *,
         distance: float | None = None,
-        kernel: str | Callable[..., Any] = "exponential",
+        kernel: Kernel = "exponential",
         radius: float | None = None,
         id: str | None = None,
         x: str = "x",
@@ -87,18 +120,40 @@ class Network(Landscape):
         area: str | None = None,
         geographic: bool | None = None,
     ) -> Self:
-        """Patches from the rows of a file or DataFrame, linked by their distance and area.
+        """Make a network from a table of patches, with links that depend on distance and area.
 
-        A link's weight is the `kernel` of its length times the area of its destination. The kernel
-        is "exponential" or "gaussian" with the scale `distance`, or a function of distance. No link
-        is longer than `radius`. Lengths are in the unit of the coordinates.
+        The weight of a link of length d is::
 
-        With `geographic=True`, `x` is the longitude and `y` the latitude in degrees, and lengths
-        are on the globe, in km. That is the default for a table that has such columns and no "x".
+            kernel(d) × the area of its destination
 
-        `id`, `x`, `y` and `area` name columns. By default ids come from a column "id" or "patch",
-        or else the index, and areas from a column "area" if there is one. Rows that lack a
-        coordinate or an area are left out with a warning, and their ids listed in `left_out`.
+        Lengths are in the unit of the coordinates, or in km for longitudes and latitudes. Rows that
+        lack a coordinate or an area are left out with a warning, and listed in `left_out`.
+
+        Parameters
+        ----------
+        table : pandas.DataFrame, str or Path
+            A table, or its file, with one row for each patch.
+        distance : float, optional
+            The scale of the kernel, above 0. A named kernel needs it, and a function takes none.
+        kernel : {"exponential", "gaussian"} or callable
+            The kernel is exp(-d / distance), exp(-d² / (2 distance²)), or your own function of d.
+        radius : float, optional
+            The greatest length of a link. The default is 9.25 times `distance` for the exponential
+            kernel, and 3.75 times for the Gaussian. A function needs a radius.
+        id : str, optional
+            The column of ids. The default is a column "id" or "patch", or else the index.
+        x, y : str
+            The columns of the coordinates.
+        area : str, optional
+            The column of areas. The default is a column "area". Without one, all areas are 1.
+        geographic : bool, optional
+            If True, `x` is the longitude and `y` the latitude in degrees, and lengths are on the
+            globe. That is the default for a table that has such columns and no column "x".
+
+        Returns
+        -------
+        Network
+            Its patches are in the order of the rows.
         """
         what = "Network.from_table"
         reach = DistanceKernel(what, kernel, distance, radius)
@@ -219,7 +274,8 @@ class Network(Landscape):
             )
         if self._directed:
             warnings.warn(
-                f"{kernel.what}: a kernel goes by distance alone, also against one-way links.",
+                f"{kernel.what}: a kernel uses only distances, so individuals also move against "
+                "one-way links. To follow the links, leave out the kernel.",
                 stacklevel=1,
             )
         return _in_shares(self._by_distance(kernel))
