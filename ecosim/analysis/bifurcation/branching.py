@@ -35,17 +35,49 @@ def bifurcations(
     max_period: int = 16,
     discretized: bool = False,
 ) -> pd.DataFrame:
-    """The bifurcations of a one-patch model between two values of a parameter, one per row.
+    """Find the values of a parameter at which equilibria or cycles appear or change stability.
 
-    `kind` is "fold", "transcritical", "pitchfork", "flip" or "neimark_sacker"; also "hopf" in rate
-    equations, "border_collision" on a kink, and "degenerate" where a whole line of equilibria
-    appears. `period` is that of the orbit that changes, whose lowest state is given.
+    In one patch, this follows all equilibria that it finds. It follows cycles from the flips
+    (period doublings) that create them, and from the ranges in which they attract the present
+    state. On a landscape, it follows the steady state and watches only its leading eigenvalue. With
+    seasons, it works on the map of one whole period, and `period` counts whole periods.
 
-    A flip, Neimark-Sacker or Hopf point is `supercritical` if the small cycle or curve that is born
-    there is stable. That follows from the sign of the `coefficient` of its normal form.
+    Parameters
+    ----------
+    model : Ecosystem
+        A model without noise or agents, of one patch or on a landscape. Its parameters may be
+        `es.Seasonal`.
+    parameter : str
+        The address of the parameter, or of one season, such as "rate.season_1".
+    limits : tuple of float
+        The range of the parameter, as (low, high).
+    max_period : int
+        The longest cycle to follow. It has no effect on a landscape.
+    discretized : bool
+        For rate equations, whether to analyze the steps that the model really takes. On a
+        landscape, and with seasons or lags, the steps are always analyzed.
 
-    Cycles up to `max_period` are followed from the flips that make them, and from the windows in
-    which they attract the present state.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each bifurcation, with these columns:
+
+        - `value` is that of the parameter.
+        - `kind` is "fold", "transcritical", "pitchfork", "flip", "neimark_sacker", "hopf" (in rate
+          equations), "border_collision" (on a kink) or "degenerate" (a whole line of equilibria
+          appears).
+        - `period` is that of the orbit that changes, and 1 for an equilibrium.
+        - Each population has its density at the lowest point of that orbit. On a landscape it has
+          its total, overall and in each refuge, and the next two columns are absent.
+        - `supercritical` says whether the small cycle or closed curve that appears at a flip,
+          Neimark-Sacker or Hopf point is stable.
+        - `coefficient` is that of the normal form, whose sign decides `supercritical`.
+
+    Examples
+    --------
+    >>> table = es.analysis.bifurcations(es.catalog.logistic(), "rate", (0.5, 3.2), max_period=1)
+    >>> table[["kind", "value"]].round(4).values.tolist()
+    [['transcritical', 1.0], ['flip', 3.0]]
     """
     if describe(model, "bifurcations").blueprint.landscape.shape:
         table = _on_a_landscape(model, parameter, limits, "bifurcations")
@@ -78,9 +110,41 @@ def branches(
     max_period: int = 16,
     discretized: bool = False,
 ) -> pd.DataFrame:
-    """The equilibria and cycles behind `bifurcations`, as points along each `branch`.
+    """Follow equilibria and cycles along a parameter, whether they are stable or not.
 
-    A cycle has one row for each `visit`. Where a row is a bifurcation, `bifurcation` is its kind.
+    These are the curves on which the points of `bifurcations` lie, and `es.plot.branches` draws
+    them. On a landscape, this follows the steady state and watches only its leading eigenvalue.
+    With seasons, it works on the map of one whole period, and `period` counts whole periods.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model without noise or agents, of one patch or on a landscape. Its parameters may be
+        `es.Seasonal`.
+    parameter : str
+        The address of the parameter, or of one season, such as "rate.season_1".
+    limits : tuple of float
+        The range of the parameter, as (low, high).
+    max_period : int
+        The longest cycle to follow. It has no effect on a landscape.
+    discretized : bool
+        For rate equations, whether to analyze the steps that the model really takes. On a
+        landscape, and with seasons or lags, the steps are always analyzed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each point: the number of its `branch`, its `period`, its `visit`, the `value` of
+        the parameter, a column for each population, `stable` and `bifurcation`. A cycle has a row
+        for each of its points, which `visit` counts from 0. `bifurcation` is the kind of the
+        bifurcation at this point, or an empty string. On a landscape the table has totals in place
+        of densities, and also the `spectral_radius`.
+
+    Examples
+    --------
+    >>> table = es.analysis.branches(es.catalog.logistic(), "rate", (2.5, 3.2), max_period=2)
+    >>> sorted(set(table["period"].tolist()))
+    [1, 2]
     """
     if describe(model, "branches").blueprint.landscape.shape:
         return _on_a_landscape(model, parameter, limits, "branches")

@@ -53,7 +53,11 @@ class Continuation:
             if start is None or not self._inside(start.place) or self._known(start.place):
                 continue
             if len(self.branches) >= _MOST_BRANCHES:
-                warnings.warn(f"Only {_MOST_BRANCHES} branches were followed.", stacklevel=4)
+                warnings.warn(
+                    f"Only {_MOST_BRANCHES} branches were followed, so some may be missing. Use "
+                    "narrower limits or a smaller max_period.",
+                    stacklevel=4,
+                )
                 return
             branch = Branch()
             if origin is None:
@@ -97,7 +101,9 @@ class Continuation:
             if count > 20 and self._on_segments(start.place, branch.places[-2:]):
                 return True
             here = there
-        warnings.warn(f"A branch was cut off after {_MOST_POINTS} points.", stacklevel=5)
+        warnings.warn(
+            f"A branch was cut off after {_MOST_POINTS} points. Use narrower limits.", stacklevel=5
+        )
         return False
 
     def _next(self, curve: Curve, here: Point, step: float) -> tuple[Point | None, float]:

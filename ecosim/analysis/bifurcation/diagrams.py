@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,17 +26,46 @@ _FEWEST_AT_ONCE = 64
 def orbit_diagram(
     model: Ecosystem,
     parameter: str,
-    values: Any,
+    values: Iterable[float] | float,
     steps: int = 1000,
     transient: int = 1000,
     *,
     keep: int = 100,
 ) -> pd.DataFrame:
-    """For each `value` of the parameter, the last `keep` states of a run from the present state.
+    """Run a model at many values of one parameter, and keep the last states of each run.
 
-    `lyapunov` is the largest exponent over the `steps` that follow the `transient`. A run that
-    fails has one row, without densities, whose `status` is "overflow", "negative", "nan" or
-    "underflow" in place of "ok".
+    Each run starts from the present state. Rate equations are followed in the steps that the model
+    really takes. With seasons, `steps`, `transient` and `keep` count whole periods, and one state
+    is kept in each. `es.plot.orbit_diagram` draws the result.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
+    parameter : str
+        The address of the parameter, or of one season, such as "rate.season_1".
+    values : iterable of float
+        The values of the parameter.
+    steps : int
+        The number of steps after the transient.
+    transient : int
+        The number of steps to discard first.
+    keep : int
+        How many of the last states of each run to keep. No more than `steps` are kept.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each state: the `value` of the parameter, a column for each population,
+        `lyapunov` and `status`. `lyapunov` is the run's largest exponent per step, after the
+        transient. A run that fails has one row without densities, whose `status` is "overflow",
+        "negative", "nan" or "underflow" in place of "ok".
+
+    Examples
+    --------
+    >>> table = es.analysis.orbit_diagram(es.catalog.logistic(), "rate", [2.5, 3.2, 3.5])
+    >>> table.round(6).groupby("value")["n"].nunique().tolist()
+    [1, 2, 4]
     """
     system = System(model, "orbit_diagram", discretized=True)
     require_free_names(system.who, system.names, ["value", "lyapunov", "status"])

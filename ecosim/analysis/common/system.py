@@ -7,7 +7,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,9 @@ from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
 from ecosim.parts.rules.rates import RateRule
 from ecosim.stepper.applying import Function
+
+#: A density for each population, by name or in order.
+State: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array | float
 
 # Beside a branch a formula may hold powers of a density, which must not underflow.
 _ALMOST_ZERO, _BESIDE_ZERO = 1e-200, 1e-60
@@ -161,8 +164,8 @@ class System:
     def require_size(self, size: int) -> None:
         if self.size != size:
             raise ConfigurationError(
-                f"{self.who} is for a model with {size} variable(s), but this one has "
-                f"{self.size}: {', '.join(self.blueprint.variables)}."
+                f"{self.who} is for a model with {size} variable{'s' * (size > 1)}, but this one "
+                f"has {self.size}: {', '.join(self.blueprint.variables)}."
             )
 
     def stepped(self) -> System:

@@ -97,7 +97,8 @@ def optimize(
     Parameters
     ----------
     model : Ecosystem
-        A model without noise or agents. Each run starts from its present state.
+        A model without noise or agents. Each run starts from its present state. Its parameters may
+        be `es.Seasonal`, and each season has an address, such as "rate.season_1".
     objective : str or callable
         A column of the series, or a function of the totals, as in `analysis.sensitivity`.
     choose : dict or Refuge

@@ -30,7 +30,7 @@ class Places:
         self._original, self._refuge, blueprint = model.blueprint, refuge, model.blueprint
         if patches is None or not refuge.parameters:
             raise ConfigurationError(
-                "optimize: give a Refuge with parameters, and how many it may have as patches=."
+                "optimize: give a Refuge with parameters, and its number of patches as patches=."
             )
         self._count, self._ground = check_count("patches", patches, 1), blueprint.ground
         census = blueprint.with_refuge(Refuge(refuge.name, refuge.where))

@@ -38,12 +38,16 @@ class Values:
             entry, timed = blueprint.addresses.entries[address], np.ndim(given) == 2
             if timed and (len(given) != steps or entry.part_of):
                 raise ConfigurationError(
-                    f'optimize: a schedule of "{key}" needs steps=, and (low, high) for each.'
+                    f'optimize: a schedule of "{key}" needs steps=, and one (low, high) for each '
+                    "step."
                 )
             if not timed:
                 refuse_whole_seasons(blueprint, address, "optimize")
             if address in self._parts or entry.field.whole:
-                raise ConfigurationError(f'optimize: "{key}" is named twice, or is a whole number.')
+                raise ConfigurationError(
+                    f'optimize: "{key}" is named twice, or takes only whole numbers. Name each '
+                    "parameter once, and compare whole numbers with es.sweep."
+                )
             what, first = f'The range of "{key}"', len(ranges)
             for pair in given if timed else [given]:
                 fixed = timed and pair[0] == pair[1] and entry.field.allowed.holds(pair[0])

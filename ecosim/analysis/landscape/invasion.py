@@ -84,7 +84,8 @@ def invasion_rate(
     Parameters
     ----------
     model : Ecosystem
-        A model without noise or agents, on any landscape.
+        A model without noise or agents, on any landscape. If its parameters are `es.Seasonal`,
+        the growth factor is that of one whole period.
     population : str or list of str
         The invader, or all its stages.
     steps : int, optional

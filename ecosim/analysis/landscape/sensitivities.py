@@ -163,7 +163,8 @@ def sensitivity(
     Parameters
     ----------
     model : Ecosystem
-        A model without noise or agents. The run starts from its present state.
+        A model without noise or agents. The run starts from its present state. Its parameters may
+        be `es.Seasonal`.
     objective : str or callable
         A column of the series, or a function of the totals in plain NumPy, such as
         `lambda totals: totals["host"] / totals["wasp"]`. `totals["step"]` is the step.

@@ -75,7 +75,8 @@ def invasion_speed(
     Parameters
     ----------
     model : Ecosystem
-        A model on a lattice, without noise or agents.
+        A model on a lattice, without noise or agents. Its parameters may be `es.Seasonal`, and the
+        speed is still per step.
     population : str or list of str
         The invader, or all its stages.
     direction : {"axis", "diagonal"}

@@ -19,6 +19,7 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_numbers
 from ecosim.model.access import blueprint_of
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.hints import Matrix
 from ecosim.parts.matrices import as_matrix, in_order
 
 # Published matrices are rounded, so their survival can sum to a little over 1.
@@ -27,11 +28,41 @@ _ROUNDED_SURVIVAL = 1.01
 
 @dataclass(frozen=True)
 class Demography(Shown):
-    """What a projection matrix implies. Whatever it leaves undefined is NaN.
+    """What a projection matrix implies, as `demography` returns it.
 
-    `stable_stages` sum to 1, and the first of the `reproductive_values` that is not 0 is 1.
-    `period` is the number of eigenvalues as large as the `growth_rate` in the part of the life
-    cycle that sets it. `generation_time` is ln R₀ / ln λ, with R₀ the `net_reproductive_rate`.
+    A quantity that the matrix leaves undefined is NaN.
+
+    Attributes
+    ----------
+    growth_rate : float
+        The dominant eigenvalue λ: the factor by which the population grows in a step, in the long
+        run. For a seasonal model, it is the factor for a whole period.
+    stable_stages : pandas.Series
+        The stable stage distribution, which sums to 1.
+    reproductive_values : pandas.Series
+        The reproductive value of each stage. The first that is not 0 is 1.
+    sensitivities : pandas.DataFrame
+        The derivative of λ by each entry of the matrix.
+    elasticities : pandas.DataFrame
+        The relative change of λ per relative change of each entry. They sum to 1.
+    damping_ratio : float
+        λ divided by the modulus of the second eigenvalue. The larger it is, the sooner the stable
+        stage distribution is reached.
+    net_reproductive_rate : float
+        R₀, the mean number of offspring in a lifetime.
+    generation_time : float
+        ln R₀ / ln λ, or its limit if λ is 1.
+    irreducible : bool
+        Whether each stage contributes to every other stage, sooner or later.
+    primitive : bool
+        Whether the matrix is irreducible and has a `period` of 1.
+    period : int
+        The number of eigenvalues with the modulus λ, in the part of the life cycle that sets λ. If
+        it is above 1, the stage distribution keeps cycling.
+    eigenvalues : numpy.ndarray
+        All eigenvalues, with the largest modulus first.
+    notes : tuple of str
+        Why a quantity is NaN, and what was assumed.
     """
 
     growth_rate: float
@@ -50,13 +81,38 @@ class Demography(Shown):
     notes: tuple[str, ...] = ()
 
 
-def demography(matrix: Any, *, fecundity: Any = None) -> Demography:
-    """Analyze a projection matrix: nested lists, an array, a table, a file, or a linear model.
+def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -> Demography:
+    """Compute the growth rate, stable stages and elasticities of a projection matrix.
 
-    R₀ and the generation time need to know which entries are births. By default they are the first
-    row; otherwise give `fecundity`, a boolean mask of those entries or a matrix of the births in
-    each. A labeled one is matched by name. If the other entries of a column sum to more than 1
-    they cannot be survival, and both are NaN, with a warning.
+    The matrix A takes the numbers in each stage from one step to the next::
+
+        n' = A n
+
+    For a model with `es.Seasonal` parameters, A is the matrix of one whole period, from the present
+    season on. R₀ and the generation time then need `fecundity`.
+
+    Parameters
+    ----------
+    matrix : array_like, pandas.DataFrame, path or Ecosystem
+        A square matrix without negative entries, a file that holds one, or a linear model of one
+        patch. Each entry is the contribution of the column's stage to the row's stage.
+    fecundity : array_like, pandas.DataFrame or path, optional
+        Which entries are births, for R₀ and the generation time: a boolean mask, or a matrix of
+        the births in each entry. Labels are matched to the stages by name. The default is the
+        first row. If the other entries of a column sum to more than 1, they cannot be survival.
+        R₀ and the generation time are then NaN, with a warning.
+
+    Returns
+    -------
+    Demography
+
+    Examples
+    --------
+    >>> found = es.analysis.demography([[0, 8], [0.5, 0]])
+    >>> round(found.growth_rate, 6), round(found.net_reproductive_rate, 6)
+    (2.0, 4.0)
+    >>> found.stable_stages.round(6).tolist()
+    [0.8, 0.2]
     """
     table = as_matrix(_matrix_of(matrix) if isinstance(matrix, Ecosystem) else matrix)
     a, stages = table.to_numpy(), table.index

@@ -2,21 +2,40 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecosim.analysis.common.applicability import refuse_seasons
 from ecosim.analysis.common.system import System
 from ecosim.basics.errors import ConfigurationError
 from ecosim.model.ecosystem import Ecosystem
 
+if TYPE_CHECKING:
+    from sympy import Expr
+
 _DIGITS = 40
 
 
-def closed_form(model: Ecosystem) -> dict[str, Any]:
-    """Each population of a linear model as a SymPy expression in `t`, the steps from now.
+def closed_form(model: Ecosystem) -> dict[str, Expr]:
+    """Solve a linear model: give each density as a formula in time.
 
-    A repeated root brings powers of t, and a complex pair a sine and a cosine. Small problems are
-    solved exactly, in the decimals given; larger ones to 15 digits.
+    A repeated eigenvalue brings powers of t, and a complex pair brings a sine and a cosine. Small
+    problems are solved exactly, in the decimals given, and larger ones to 15 digits.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A linear model of one patch, without noise, agents or seasons. It may have lags and
+        constant inflows.
+
+    Returns
+    -------
+    dict
+        For each population, a SymPy expression in `t`, the number of steps from now.
+
+    Examples
+    --------
+    >>> es.analysis.closed_form(es.catalog.malthus(2, initial=3))
+    {'n': 3*2**t}
     """
     import sympy as sp
 

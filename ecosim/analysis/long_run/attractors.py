@@ -11,7 +11,7 @@ from scipy.signal import find_peaks
 from ecosim.analysis.common.orbits import Orbit
 from ecosim.analysis.common.roots import same
 from ecosim.analysis.common.system import System
-from ecosim.analysis.long_run.motion import Attractor, restless
+from ecosim.analysis.long_run.motion import Attractor, Kind, restless
 from ecosim.analysis.stability.multipliers import eigenvalues, higher_order_test, verdict
 from ecosim.analysis.stability.periodic import cycle_problem, turn, visits
 from ecosim.basics.errors import SimulationError, check_count
@@ -28,11 +28,34 @@ _COARSE = "The model itself takes a coarse step, so its runs may do something el
 def attractor(
     model: Ecosystem, steps: int | None = None, *, discretized: bool = False
 ) -> Attractor:
-    """Follow a copy of the model from its present state until its fate is clear.
+    """Find what a model of one patch does in the long run, from its present state.
 
-    It gives up after `steps`: a million, or 50,000 where the rules cannot be compiled. Rate
-    equations are followed accurately, in steps of its own choosing. With `discretized=True` it
-    follows the map that the model really steps.
+    A copy of the model runs until there is evidence for an equilibrium, a cycle, quasiperiodic
+    motion, chaos, extinction or divergence. Rate equations are integrated accurately, with a step
+    that does not depend on the model's `step_size`. A seasonal model is looked at once in each
+    period, so an equilibrium is a state that returns after each whole period.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
+    steps : int, optional
+        After this many steps (at least 64), the result is "undetermined". With seasons, it counts
+        whole periods. The default is a million steps, or 50,000 if the rules are not compiled.
+    discretized : bool
+        For rate equations, whether to analyze the steps that the model really takes, in place of
+        the equations in continuous time. With seasons or lags, the steps are always analyzed.
+
+    Returns
+    -------
+    Attractor
+        Its `kind`, its `period` and the `reason`.
+
+    Examples
+    --------
+    >>> found = es.analysis.attractor(es.catalog.logistic(3.5), 2000)
+    >>> found.kind, found.period
+    ('cycle', 4)
     """
     system = System(model, "attractor", discretized=discretized)
     found = fate(system, steps)
@@ -58,7 +81,7 @@ def fate(system: System, steps: int | None = None) -> Attractor:
                 return Attractor(
                     "divergent", None, "The swings grow until a trough underflows to 0."
                 )
-            kind = "divergent" if error.kind in ("overflow", "negative") else "undetermined"
+            kind: Kind = "divergent" if error.kind in ("overflow", "negative") else "undetermined"
             return Attractor(kind, None, _failure(error, orbit))
         late = states[:, stretch // 2 :]
         heights.append(abs(late).max(axis=1))

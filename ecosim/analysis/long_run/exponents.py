@@ -30,11 +30,42 @@ def lyapunov(
     *,
     count: int | None = None,
 ) -> Array:
-    """The Lyapunov exponents per step, largest first, from exact derivatives along the orbit.
+    """Compute Lyapunov exponents: the rates at which nearby orbits move apart.
 
-    One patch gives all of them, by default from 10,000 steps after a transient of 1,000. A
-    landscape gives the largest, from 1,000 steps after 500. `count` asks for so many. An orbit
-    that fails, or that loses a population to underflow, raises `SimulationError`.
+    A positive exponent is the mark of chaos. The exponents come from the model's derivatives along
+    its orbit from the present state. For one variable with the map f::
+
+        λ = mean of ln |f'(n)| over the orbit
+
+    They are per step, also with seasons. For rate equations they belong to the steps that the model
+    really takes, so divide by `step_size` to get a rate in time.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model without noise or agents, on any landscape. Its parameters may be `es.Seasonal`.
+    steps : int, optional
+        The number of steps to average over. The default is 10,000, or 1,000 on a landscape.
+    transient : int, optional
+        The number of steps to discard first. The default is 1,000, or 500 on a landscape.
+    count : int, optional
+        How many exponents to compute. The default is all of them, or 1 on a landscape.
+
+    Returns
+    -------
+    numpy.ndarray
+        The exponents, largest first.
+
+    Raises
+    ------
+    SimulationError
+        If the run fails, a population underflows to 0 although it grows when rare, or the orbit
+        passes a point without a finite derivative.
+
+    Examples
+    --------
+    >>> es.analysis.lyapunov(es.catalog.logistic(3.2), 1000).round(4).tolist()
+    [-0.9163]
     """
     now = autonomous(model, "lyapunov")
     spatial = bool(model.landscape.shape)

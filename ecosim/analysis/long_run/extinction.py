@@ -5,17 +5,19 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ecosim.basics.errors import check_count
-from ecosim.basics.values import Range, as_confidence, as_number
+from ecosim.basics.values import Range, Seed, as_confidence, as_number
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.studies.building import as_builder, shared_by_replicates
 from ecosim.studies.losses import FirstLoss, first_loss, first_losses, risk_curve
+from ecosim.studies.workers import DaskClient
 
 
 def persistence_time(
@@ -25,10 +27,29 @@ def persistence_time(
     *,
     threshold: float = 0,
 ) -> float:
-    """The steps until a copy of the model loses this population, or by default any population.
+    """Count the steps until a population is lost, in one run of a copy of the model.
 
-    A population is lost when its total is at most `threshold`. A list of names, such as the stages
-    of one species, counts as one. The answer is infinite if it does not happen within `steps`.
+    Parameters
+    ----------
+    model : Ecosystem
+        Any model, also one with noise or agents.
+    population : str or list of str, optional
+        The population to watch. A list, such as the stages of one species, is added up and counts
+        as one population. By default, the loss of any population counts.
+    steps : int
+        The greatest number of steps to run.
+    threshold : float
+        A population is lost when its total over all patches is at or under this.
+
+    Returns
+    -------
+    float
+        The number of steps from now. It is infinite if nothing is lost within `steps`.
+
+    Examples
+    --------
+    >>> es.analysis.persistence_time(es.catalog.malthus(0.5, initial=100), threshold=1)
+    7
     """
     return first_loss(model, _loss(model, population, steps, threshold, "persistence_time"))
 
@@ -41,14 +62,46 @@ def quasi_extinction(
     threshold: float,
     replicates: int = 500,
     confidence: float = 0.95,
-    rng: Any = None,
-    executor: Any = None,
+    rng: Seed = None,
+    executor: Executor | DaskClient | None = None,
 ) -> pd.DataFrame:
-    """For each step from now, the `probability` of having been at or under `threshold` by then.
+    """Estimate the probability that a population has fallen to a threshold, for each step.
 
-    It is the share of the `replicates`, and `low` to `high` is its exact (Clopper-Pearson)
-    interval. `population` is as in `persistence_time`. Seeds come from `rng`, or else the model's.
-    In place of a model, a function can build each replicate. `es.ensemble` gives more summaries.
+    `es.ensemble` gives more summaries of replicate runs.
+
+    Parameters
+    ----------
+    model : Ecosystem or callable
+        A model, usually with noise or agents, or a function that builds one for each replicate.
+    population : str or list of str, optional
+        The population to watch. A list, such as the stages of one species, is added up and counts
+        as one population. By default, the loss of any population counts.
+    steps : int
+        How many steps to look ahead.
+    threshold : float
+        A population is lost when its total over all patches is at or under this.
+    replicates : int
+        The number of runs.
+    confidence : float
+        The level of the confidence interval, between 0 and 1.
+    rng : int or numpy.random.Generator, optional
+        The source of the replicates' seeds. The default is a copy of the model's generator.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Where to run the replicates, as in `es.sweep`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each step from now. `probability` is the share of the replicates that have been
+        at or under the threshold by then. `low` and `high` are its exact (Clopper-Pearson)
+        interval.
+
+    Examples
+    --------
+    >>> model = es.catalog.malthus(0.5, initial=20, demographic_noise=True)
+    >>> risk = es.analysis.quasi_extinction(model, steps=30, threshold=2, replicates=50, rng=1)
+    >>> risk.loc[30, ["probability", "low", "high"]].round(2).tolist()
+    [1.0, 0.93, 1.0]
     """
     as_confidence(confidence)
     count, example = check_count("replicates", replicates, 1), model

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -13,6 +14,10 @@ from ecosim.analysis.common.roots import sign_changes
 from ecosim.basics.display import Shown
 from ecosim.basics.values import Array
 
+Kind: TypeAlias = Literal[
+    "equilibrium", "cycle", "quasiperiodic", "chaos", "extinct", "divergent", "undetermined"
+]
+
 # On a smooth closed curve or torus, a disturbance changes its length by less than e to this power.
 _BOUNDED = 12
 _MOST_TURNS, _SPLINED = 32, 60_000
@@ -20,14 +25,22 @@ _MOST_TURNS, _SPLINED = 32, 60_000
 
 @dataclass(frozen=True)
 class Attractor(Shown):
-    """`kind` is "equilibrium", "cycle", "quasiperiodic", "chaos", "extinct", "divergent" or
-    "undetermined", and `reason` says why.
+    """What a model of one patch does in the long run, as `attractor` returns it.
 
-    `period` is 1 for an equilibrium; for a cycle it is in steps, or in time for rate equations.
-    `lyapunov` is the largest exponent per step of the model, where the verdict needed it.
+    Attributes
+    ----------
+    kind : str
+        "equilibrium", "cycle", "quasiperiodic", "chaos", "extinct", "divergent" or "undetermined".
+    period : float or None
+        It is 1 for an equilibrium. For a cycle it is in steps, in time for rate equations, and in
+        whole periods of the seasons for a seasonal model. Other kinds have None.
+    reason : str
+        The evidence for the kind.
+    lyapunov : float or None
+        The largest Lyapunov exponent per step of the model, if it was needed to decide the kind.
     """
 
-    kind: str
+    kind: Kind
     period: float | None
     reason: str
     lyapunov: float | None = None
@@ -46,7 +59,7 @@ def restless(orbit: Orbit, states: Array) -> Attractor | str:
             return f'"{system.blueprint.owner(row).name}" still {trend}'
         moving += [row] * (trend is None)
     if not moving:
-        return "it still creeps"
+        return "it still changes very slowly"
     # The first part only turns the disturbance into its direction.
     logs, length = orbit.stretching(states, 9)[1:], states.shape[1] // 9
     if not np.isfinite(logs).all():

@@ -57,7 +57,8 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
     Parameters
     ----------
     model : Ecosystem
-        A model of one patch, without noise or agents.
+        A model of one patch, without noise or agents. If its parameters are `es.Seasonal`, it is
+        looked at once in each period, and `steps` counts whole periods.
     values : dict
         For some populations, their starting densities. Each combination is one start. The other
         populations start as they are now.

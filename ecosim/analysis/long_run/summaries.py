@@ -19,12 +19,31 @@ _TIMES = ("time", "t", "day", "week", "year", "date", "generation")
 
 
 def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """One row for each numeric column of a table whose index (or `step` column) is time.
+    """Describe each column of a time series: its level, its variation and its period.
 
-    `constant` means a coefficient of variation `cv` under 0.01. `period` is that of an exact
-    repetition or else of a clear rhythm, and missing without one. `lag` is the time by which a
-    column follows the first. With dates, both are in days. Leave a transient out beforehand, as in
-    `series.loc[300:]`.
+    This needs no model, so it also works for counts from the field and for runs with noise or
+    agents. Leave out the transient first, as in `series.loc[300:]`.
+
+    Parameters
+    ----------
+    series : pandas.DataFrame or pandas.Series
+        One run. Its index, or its column `step`, is the time and must increase. Columns that do
+        not hold numbers are left out.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each column, with its `mean`, `min`, `max`, `range` and coefficient of variation
+        `cv`. `constant` means that `cv` is under 0.01. `period` is that of an exact repetition or
+        else of a clear oscillation, and NaN if there is neither. `lag` is the time by which the
+        column follows the first column. With dates, `period` and `lag` are in days.
+
+    Examples
+    --------
+    >>> series = es.catalog.logistic(3.2).run(400)
+    >>> table = es.analysis.summarize(series.loc[300:])
+    >>> table.loc["n", ["min", "max", "period"]].astype(float).round(3).tolist()
+    [0.513, 0.799, 2.0]
     """
     if not isinstance(series, pd.DataFrame | pd.Series):
         raise ConfigurationError(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,20 @@ from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.ground import Ground
 from ecosim.parts.landscapes.lattice import Lattice
+
+Kind: TypeAlias = Literal[
+    "crystal",
+    "mosaic",
+    "periodic",
+    "chaos",
+    "spiral",
+    "waves",
+    "front",
+    "uniform",
+    "extinct",
+    "divergent",
+    "undetermined",
+]
 
 _FRAMES = 200
 _MOMENTS = 8
@@ -50,22 +64,58 @@ _KEY_WITHOUT_EXPONENT: _Key = _KEY | {
 
 @dataclass(frozen=True)
 class Pattern(Shown):
-    """`kind` is "crystal", "mosaic", "periodic", "chaos", "spiral", "waves", "front", "uniform",
-    "extinct", "divergent" or "undetermined", and `reason` says why.
+    """The spatial pattern of a run, as `pattern` returns it.
 
-    `margin` tells how near the run is to being called `rival`: the distance of the closest measure
-    from its border, as a share of the border. Under 0.3 the name is a toss-up.
+    The measures are of the logarithm of the density of `population`. A measure that was not taken
+    is NaN. The manual's page on spatial patterns shows how the measures lead to each kind.
 
-    The measures are of the log density of `population`. `variability` is its standard deviation
-    over time and `contrast` its interquartile range over space. `morans_i` is of ranks, `cores` is
-    the mean number of spiral cores, and `lyapunov` the largest exponent. `period` is that of a
-    periodic map. docs/patterns.md defines the others.
+    Attributes
+    ----------
+    kind : str
+        "crystal", "mosaic", "periodic", "chaos", "spiral", "waves", "front", "uniform", "extinct",
+        "divergent" or "undetermined".
+    reason : str
+        The evidence for the kind.
+    margin : float
+        How near the run is to being called `rival`: the distance of the closest measure from its
+        threshold, as a share of the threshold, and at most 1. Under 0.3 the kind is uncertain.
+    rival : str or None
+        The kind on the other side of that threshold.
+    variability : float
+        The standard deviation over time, averaged over the patches.
+    contrast : float
+        The interquartile range over space.
+    morans_i : float
+        Moran's I of the ranks of the densities.
+    wavelength : float
+        The length of the strongest waves, in cells.
+    cores : float
+        The mean number of spiral cores.
+    synchrony : float
+        The mean correlation over time between two patches.
+    lyapunov : float
+        The largest Lyapunov exponent, per step.
+    spread : float
+        The standard deviation over space.
+    restlessness : float
+        `variability` divided by `spread`. It is near 0 if the map stands still.
+    travel : float
+        It is 0 if the patches oscillate together or in opposition, and 1 if all phases are equally
+        common, as in a traveling wave.
+    divergence : float
+        `lyapunov` times the length of the main cycle.
+    period : int or None
+        The number of steps after which a "periodic" map repeats itself.
+    population : str or None
+        The population that was measured.
+    regularity : float
+        The share of the variance over time that belongs to the main cycle.
     """
 
-    kind: str
+    kind: Kind
     reason: str
     margin: float = math.nan
-    rival: str | None = None
+    rival: Kind | None = None
     variability: float = math.nan
     contrast: float = math.nan
     morans_i: float = math.nan
@@ -83,10 +133,32 @@ class Pattern(Shown):
 
 
 def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Pattern:
-    """Run a copy past the `transient`, watch it for `steps`, and name what it does.
+    """Classify the spatial pattern of a model on a lattice, such as spirals or chaos.
 
-    A model with agents, noise or parameters that vary has no Lyapunov exponent. It is named by its
-    densities alone, and never as "chaos".
+    This runs a copy of the model. A model with agents, noise or parameters that vary in time
+    (seasons too) gets no Lyapunov exponent here. It is classified by its densities alone, and never
+    as "chaos".
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice of rows and columns. Its densities must not be negative.
+    steps : int
+        The number of steps to watch, at least 40. Most measures use the last 200 of them, or the
+        last half if that is fewer.
+    transient : int
+        The number of steps to discard first.
+
+    Returns
+    -------
+    Pattern
+        Its `kind`, the `reason` and the measures.
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(1.5, landscape=es.Lattice((8, 8)), dispersal=0.2)
+    >>> es.analysis.pattern(model, steps=100, transient=100).kind
+    'uniform'
     """
     lattice, now = require_lattice(model, "pattern", plane=True), describe(model)
     transient, steps = check_count("transient", transient), check_count("steps", steps, 40)
@@ -237,7 +309,7 @@ def _name(key: _Key, measures: dict[str, float]) -> Pattern:
 
 def _follow(
     key: _Key, place: str, measures: dict[str, float]
-) -> tuple[str, list[tuple[str, float, str]]]:
+) -> tuple[Kind, list[tuple[str, float, str]]]:
     """Where the key leads, and for each question on the way, the turn that was not taken."""
     path: list[tuple[str, float, str]] = []
     while place in key:
@@ -246,4 +318,4 @@ def _follow(
             return "undetermined", path
         place, other = (below, above) if measures[measure] < border else (above, below)
         path.append((measure, border, other))
-    return place, path
+    return cast(Kind, place), path

@@ -18,16 +18,61 @@ from ecosim.parts.landscapes.base import Landscape
 
 
 def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
-    """How alike neighbors are now: near 1 in a smooth map, 0 in a random one, -1 in a checkerboard.
+    """Measure how alike neighboring patches are now, by Moran's I.
 
-    Each patch's neighbors share a weight of at most 1, as its leavers do. A uniform map gives NaN.
+    The neighbors of each patch share a weight of at most 1, in the same way as they share the
+    individuals that leave it.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice or a network.
+    population : str, optional
+        The name of a population. The default is the first.
+    log : bool
+        Whether to use the logarithm of the density. Zeros then count as the lowest density seen.
+
+    Returns
+    -------
+    float
+        It is near 1 for a smooth map, near 0 for a random one and -1 for a checkerboard. A uniform
+        map gives NaN.
+
+    Examples
+    --------
+    >>> ring = es.Lattice((6,), boundary="periodic")
+    >>> model = es.catalog.ricker(initial=[1, 2, 1, 2, 1, 2], landscape=ring)
+    >>> round(es.analysis.morans_i(model), 6)
+    -1.0
     """
     density = _density(model, population, "morans_i")
     return autocorrelation(model.landscape, logarithm(density) if log else density)
 
 
 def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
-    """The length in cells of the strongest waves in the present map; NaN if it is uniform."""
+    """Measure the length of the strongest waves in the present map, from its power spectrum.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice, which may be a line.
+    population : str, optional
+        The name of a population. The default is the first.
+    log : bool
+        Whether to use the logarithm of the density. Zeros then count as the lowest density seen.
+
+    Returns
+    -------
+    float
+        The wavelength in cells. A uniform map gives NaN.
+
+    Examples
+    --------
+    >>> waves = 2 + np.sin(2 * np.pi * np.arange(40) / 8)
+    >>> model = es.catalog.ricker(initial=waves, landscape=es.Lattice((40,)))
+    >>> round(es.analysis.wavelength(model), 6)
+    8.0
+    """
     lattice, density = (
         require_lattice(model, "wavelength"),
         _density(model, population, "wavelength"),
@@ -36,10 +81,35 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
 
 
 def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 100) -> pd.DataFrame:
-    """The points around which the phase of the local cycle makes a full turn.
+    """Find the centers of spiral waves.
 
-    The phase needs a cycle on both sides, so a copy runs for `steps`, and the cores are those of
-    the middle `step`. Each lies between four cells; its `charge` is 1 or -1 by its sense.
+    A core is a point around which the phase of the local cycle makes a full turn. The phase at one
+    step needs the densities before and after it. So a copy of the model runs for `steps`, and the
+    cores are those of the middle step.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice of rows and columns.
+    population : str, optional
+        The name of a population. The default is the first.
+    steps : int
+        How many steps to run, at least 8. They should hold several cycles.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each core, with its `row`, `column`, `charge` and `step`. A core lies between
+        four cells, so its row and column end in .5. The charge is 1 or -1, by the direction in
+        which the spiral turns.
+
+    Examples
+    --------
+    >>> model = es.catalog.refuge_lattice(layout="none")
+    >>> series = model.run(200)
+    >>> cores = es.analysis.spiral_cores(model, "host", steps=40)
+    >>> list(cores.columns), set(cores["step"].tolist())
+    (['row', 'column', 'charge', 'step'], {220})
     """
     lattice = require_lattice(model, "spiral_cores", plane=True)
     logs = logarithm(_ahead(model, population, check_count("steps", steps, 8), "spiral_cores"))
@@ -50,7 +120,29 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
 
 
 def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200) -> float:
-    """The mean correlation between the log densities of two patches, over a copy's next `steps`."""
+    """Measure how closely the patches rise and fall together, in a run of a copy of the model.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice or a network.
+    population : str, optional
+        The name of a population. The default is the first.
+    steps : int
+        How many steps to run from now, at least 2.
+
+    Returns
+    -------
+    float
+        The correlation over time between the log densities of two patches, averaged over all
+        pairs. Patches that do not change are left out. If fewer than two remain, it is NaN.
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(2.2, initial=0.5, landscape=es.Lattice((4, 4)), dispersal=0.1)
+    >>> round(es.analysis.synchrony(model, steps=50), 6)
+    1.0
+    """
     logs = logarithm(_ahead(model, population, check_count("steps", steps, 2), "synchrony"))
     return mean_correlation(model.landscape, logs)
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ecosim.analysis.common.applicability import (
     require_lattice,
     require_local_rules,
 )
-from ecosim.analysis.common.system import System
+from ecosim.analysis.common.system import State, System
 from ecosim.analysis.stability.fixed_points import equilibria
 from ecosim.basics.errors import ConfigurationError
 from ecosim.compiler.transforms import jvp, unchecked
@@ -29,12 +29,35 @@ from ecosim.stepper.stepper import Stepper
 _LONGEST_WAVE = 256
 
 
-def isolate(model: Ecosystem, patch: Any = None, *, without_agents: bool = False) -> Ecosystem:
-    """One patch of a landscape as a model of its own, without movement.
+def isolate(
+    model: Ecosystem, patch: Hashable | None = None, *, without_agents: bool = False
+) -> Ecosystem:
+    """Take one patch of a landscape as a model of its own, without movement.
 
-    It has the parameters and the present densities of `patch`. Without one, it has the values that
-    hold outside refuges, and the landscape's mean densities. A model with custom agents is
-    refused, unless `without_agents` says to leave out what they do.
+    Use it for the analyses that need a model of one patch, such as `equilibria`.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model without noise, whose rules other than movement act within each patch. Its
+        parameters may be `es.Seasonal`.
+    patch : int, tuple or id, optional
+        The patch whose parameters and present densities to take: (row, column) on a lattice, a
+        position on a line, or an id on a network. By default, the new model has the parameters
+        that hold outside refuges, and the mean densities of the landscape.
+    without_agents : bool
+        Whether to leave out what custom agents do. Otherwise a model with such agents is refused.
+
+    Returns
+    -------
+    Ecosystem
+        A new model of one patch.
+
+    Examples
+    --------
+    >>> field = es.catalog.ricker(1.5, 10, landscape=es.Lattice((5, 5)), dispersal=0.2)
+    >>> es.analysis.equilibria(es.analysis.isolate(field))["n"].round(6).tolist()
+    [0.0, 10.0]
     """
     now = describe(model, "isolate")
     now = autonomous(replace(now, custom_logic=None) if without_agents else now, "isolate")
@@ -49,21 +72,44 @@ def isolate(model: Ecosystem, patch: Any = None, *, without_agents: bool = False
     )
 
 
-def wavenumbers(model: Ecosystem, at: Any = None) -> pd.DataFrame:
-    """The factor by which each wave grows in a step, about a uniform equilibrium of a lattice.
+def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
+    """Compute how fast each spatial wave grows, near a uniform equilibrium of a lattice.
 
-    Dispersal destabilizes the equilibrium if some `growth_rate` is above 1 while that of
-    wavenumber 0 is not. The leading `multiplier` tells how: above 1 a standing pattern grows (a
-    Turing instability), under -1 it flips at each step, and a complex one oscillates. Wavenumbers
-    are in radians per cell. Refuges, masks and losses at the edge are left out. `at` is a row of
-    `equilibria(isolate(model))`, by default that with the most populations.
+    Dispersal destabilizes the equilibrium if some `growth_rate` is above 1 while that of wavenumber
+    0 is not. The `multiplier` tells how. If it is above 1, a standing pattern grows (a Turing
+    instability). If it is under -1, the pattern flips at each step. If it is complex, the pattern
+    oscillates. Refuges, habitat masks and losses at the edge are left out.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice, without noise, agents or seasons.
+    at : dict, pandas.Series, list or float, optional
+        The equilibrium, such as a row of `equilibria(isolate(model))`. The default is the one with
+        the most populations, and among several of those the stable one.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each wave, longest first. `row_wavenumber`, `column_wavenumber` and their
+        combined `wavenumber` are in radians per cell, and `wavelength` is in cells. `multiplier`
+        is the wave's leading eigenvalue. Its modulus, the `growth_rate`, is the factor by which
+        the wave grows in a step.
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(1.5, landscape=es.Lattice((8, 8)), dispersal=0.2)
+    >>> round(float(es.analysis.wavenumbers(model)["growth_rate"].max()), 6)
+    0.5
     """
     lattice, lone = require_lattice(model, "wavenumbers"), isolate(model)
     refuse_seasons(describe(model), "wavenumbers")
     system = System(lone, "wavenumbers", discretized=True)
     point = system.point(_richest(lone) if at is None else at)
     if not np.allclose(system(point), point, rtol=1e-5, atol=0):
-        raise ConfigurationError("wavenumbers: at= is no equilibrium of isolate(model).")
+        raise ConfigurationError(
+            "wavenumbers: at= is not an equilibrium. Give a row of equilibria(isolate(model))."
+        )
     # Between reflecting edges, half a wave fits as well as a whole one.
     sides = [
         side * (1 if lattice.boundary == "periodic" or side == 1 else 2) for side in lattice.shape

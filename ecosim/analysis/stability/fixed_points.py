@@ -24,18 +24,44 @@ _COLUMNS = ("stable", "kind", "eigenvalues", "spectral_radius", "oscillates", "d
 
 
 def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
-    """The equilibria of a one-patch model in its feasible region, one per row.
+    """Find the equilibria of a model of one patch, and their stability.
 
-    `stable` is missing where the derivatives do not decide. `kind` is "node", "focus", "saddle",
-    "center", "degenerate" (a multiplier of ±1), "semistable", "nonsmooth" (on a kink), or "line":
-    a whole continuum of this `dimension`, shown by a point near the present state. `oscillates`
-    tells a swinging return or departure from a monotone one.
+    An equilibrium is stable if all eigenvalues of the Jacobian have a modulus under 1. For rate
+    equations, it is stable if they all have negative real parts. With seasons, an equilibrium is a
+    state that returns after each whole period, from the present season on. The eigenvalues are then
+    factors for a whole period.
 
-    The list includes the equilibrium that the model itself settles at, if it does. A warning says
-    when others may be missing.
+    Only feasible states are listed. They include the equilibrium at which the model itself settles,
+    if it does. A warning says when others may be missing.
 
-    Rate equations are judged by the real parts of their eigenvalues, or with `discretized=True` as
-    the map that the model really steps.
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
+    discretized : bool
+        For rate equations, whether to analyze the steps that the model really takes, in place of
+        the equations in continuous time. With seasons or lags, the steps are always analyzed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each equilibrium, with a column for each population and these columns:
+
+        - `stable` is True or False, and missing if the derivatives do not decide.
+        - `kind` is "node", "focus", "saddle", "center", "degenerate" (an eigenvalue of ±1, or of 0
+          for rate equations), "semistable", "nonsmooth" (on a kink), "undetermined" (a derivative
+          is NaN) or "line". A line is a continuum of equilibria, shown by one point near the
+          present state.
+        - `eigenvalues` has the one that decides stability first.
+        - `spectral_radius` is their largest modulus.
+        - `oscillates` says whether a disturbance swings from side to side as it fades or grows.
+        - `dimension` is that of a continuum, and 0 for a single point.
+
+    Examples
+    --------
+    >>> table = es.analysis.equilibria(es.catalog.logistic(2.5))
+    >>> table["n"].round(4).tolist(), table["stable"].tolist()
+    ([0.0, 0.6], [False, True])
     """
     system = System(model, "equilibria", discretized=discretized)
     found, doubt = EquilibriumSearch(system).find_all()

@@ -17,10 +17,17 @@ from ecosim.model.ecosystem import Ecosystem
 
 @dataclass(frozen=True)
 class HumpBounds(Shown):
-    """The density at the hump's `peak`, and the range in which a surviving population ends.
+    """The range in which a one-humped map keeps its population, as `hump_bounds` returns it.
 
-    `risk_of_extinction` is the test of Bald (1993): `lower` is under the critical density, or
-    under an Allee threshold.
+    Attributes
+    ----------
+    peak : float
+        The density that gives the largest next density.
+    lower, upper : float
+        The bounds between which a surviving population stays in the long run.
+    risk_of_extinction : bool
+        The test of Bald (1993): whether `lower` is under the critical density, or under an Allee
+        threshold.
     """
 
     peak: float
@@ -30,10 +37,34 @@ class HumpBounds(Shown):
 
 
 def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
-    """For a map f with one hump at N, the bounds f(f(N)) and f(N).
+    """Find the range in which a map with one hump keeps its population.
 
-    Where the peak lies beyond the largest equilibrium, the population sinks to that equilibrium,
-    which is then the lower bound. `critical` is the density of one individual.
+    If the map f has its maximum at the density N, then::
+
+        upper = f(N)
+        lower = f(f(N))
+
+    If N lies above the largest equilibrium, the population settles at that equilibrium, which is
+    then the lower bound. With seasons, f is the map of one whole period.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one variable in one patch, without noise or agents. Its next density must rise
+        to one peak and then fall.
+    critical : float
+        The density of one individual. A population under it counts as extinct.
+
+    Returns
+    -------
+    HumpBounds
+        The peak, the two bounds, and whether there is a risk of extinction.
+
+    Examples
+    --------
+    >>> found = es.analysis.hump_bounds(es.catalog.logistic(3.6), critical=0.01)
+    >>> round(found.lower, 3), round(found.upper, 3), found.risk_of_extinction
+    (0.324, 0.9, False)
     """
     system = System(model, "hump_bounds", discretized=True)
     system.require_size(1)
@@ -42,7 +73,7 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
     turns = sign_changes(lambda n: system.jacobian(n[None])[:, 0, 0], grid)
     if len(turns) != 1 or system.jacobian(turns * 0.99)[0, 0] <= 0:
         raise ConfigurationError(
-            "hump_bounds needs a map that rises to one peak and falls; this one turns "
+            "hump_bounds needs a map that rises to one peak and then falls, but this one turns "
             f"{len(turns)} times."
         )
     upper = system(turns)

@@ -3,21 +3,41 @@
 from __future__ import annotations
 
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import as_numbers
 
 
-def jury(polynomial: Any) -> pd.DataFrame:
-    """The conditions of the Jury test, with the `value` of each left side and whether it `holds`.
+def jury(polynomial: ArrayLike | pd.DataFrame) -> pd.DataFrame:
+    """Test whether all roots of a polynomial lie inside the unit circle, by the Jury conditions.
 
-    Give a characteristic polynomial p as its coefficients from the highest power down, or a square
-    matrix such as `jacobian(model, at)`. All roots are inside the unit circle if all conditions
-    hold. The arithmetic is exact, in the decimals given.
+    They do if all conditions hold. For the characteristic polynomial p of a Jacobian, this means
+    that the equilibrium is stable. The arithmetic on the coefficients is exact, in the decimals
+    given.
+
+    Parameters
+    ----------
+    polynomial : array_like
+        The coefficients of p from the highest power down, or a square matrix such as
+        `jacobian(model, at)`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each `condition`, with the `value` of its left side and whether it `holds`. The
+        values are for p divided by its first coefficient.
+
+    Examples
+    --------
+    >>> es.analysis.jury([1, -1, 0.5])
+              condition  value  holds
+    0          p(1) > 0    0.5   True
+    1  (-1)^2 p(-1) > 0    2.5   True
+    2        |p(0)| < 1    0.5   True
     """
     given = np.asarray(as_numbers("jury: the polynomial", polynomial))
     if np.isfinite(given).all() and given.ndim == 2 and given.shape[0] == given.shape[1]:

@@ -22,10 +22,39 @@ _MOST_ROUNDS = 12
 
 
 def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.DataFrame:
-    """The cycles of exactly this period, with one row per point in the order of their visits.
+    """Find the cycles of one period, both stable and unstable.
 
-    `cycle` numbers them. `multipliers` are the eigenvalues of one whole turn. A continuum of
-    cycles, as in a linear map, is shown by one of them, whose `stable` is missing.
+    A continuum of cycles, as in a linear map, is shown by one of them.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
+    period : int
+        The length of the cycles in steps, or with seasons in whole periods. Cycles that repeat
+        sooner are left out.
+    discretized : bool
+        For rate equations, whether to analyze the steps that the model really takes. Their cycles
+        in continuous time cannot be found here, so use `attractor` for those.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each point, in the order of the visits: the number of its `cycle`, a column for
+        each population, `stable` and `multipliers`. These are the eigenvalues of one whole turn,
+        and `stable` is missing if they do not decide. A seasonal model has a row for the state
+        before each `season`, counted from 0.
+
+    Examples
+    --------
+    >>> es.analysis.cycles(es.catalog.logistic(3.05), 2)["n"].round(4).tolist()
+    [0.5902, 0.7377]
+
+    A state that returns after each period of two seasons:
+
+    >>> model = es.catalog.ricker(rate=es.Seasonal([0.5, 2.5]), capacity=es.Seasonal([1, 2]))
+    >>> es.analysis.cycles(model, 1).query("stable")["n"].round(4).tolist()
+    [3.4851, 1.006]
     """
     system = System(model, "cycles", discretized=discretized)
     period = check_count("period", period, 1)

@@ -13,7 +13,7 @@ from ecosim.analysis.common.system import System
 from ecosim.analysis.stability.equilibrium_search import EquilibriumSearch
 from ecosim.analysis.stability.multipliers import eigenvalues, verdict
 from ecosim.basics.errors import ConfigurationError, check_count
-from ecosim.basics.values import Range, as_interval, as_number
+from ecosim.basics.values import Range, Seed, as_interval, as_number
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.studies.sweeping import sweep
 
@@ -21,10 +21,35 @@ from ecosim.studies.sweeping import sweep
 def stability_region(
     model: Ecosystem, values: Mapping[str, Iterable[float]], *, discretized: bool = False
 ) -> pd.DataFrame:
-    """Which equilibria of a one-patch model are stable, on a grid of parameter values.
+    """Find which equilibria are stable, on a grid of parameter values.
 
-    `stable` says whether one with every population present is. `outcome` names the populations of
-    each stable equilibrium, as in "host + parasitoid", or is "extinction" or "none stable".
+    With seasons, an equilibrium is a state that returns after each whole period. `es.plot.regions`
+    draws the result for two parameters.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
+    values : dict
+        A list of values for the address of each parameter. Every combination is tried. Of a
+        seasonal parameter, give one season, such as "rate.season_1".
+    discretized : bool
+        For rate equations, whether to analyze the steps that the model really takes, in place of
+        the equations in continuous time. With seasons or lags, the steps are always analyzed.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each combination, with a column for each parameter. `stable` says whether there
+        is a stable equilibrium with all populations present, and is missing if the eigenvalues do
+        not decide. `outcome` names the populations at each stable equilibrium, as in
+        "host + parasitoid" or "u or v". It can also be "extinction", "none stable" or "undecided".
+
+    Examples
+    --------
+    >>> table = es.analysis.stability_region(es.catalog.logistic(), {"rate": [0.5, 2, 3.2]})
+    >>> table["outcome"].tolist()
+    ['extinction', 'n', 'none stable']
     """
     system = System(model, "stability_region", discretized=discretized)
     addresses = system.blueprint.addresses
@@ -69,16 +94,50 @@ def boundary(
     steps: int = 0,
     samples: int = 2,
     tolerance: float = 1e-3,
-    rng: Any = None,
+    rng: Seed = None,
 ) -> pd.DataFrame:
-    """Trace by bisection where a yes-or-no `measure` changes, in a plane of two parameters.
+    """Find where the answer to a yes-or-no question changes, in a plane of two parameters.
 
-    For each value `along` the first, the second is tried at `samples` places `across` its range,
-    and each change is narrowed to the share `tolerance` of that range. The measure receives the
-    model after `steps`, as in `es.sweep`.
+    For each value of the first parameter, the second is tried at evenly spaced values. Each change
+    of the answer is then located by bisection.
 
-    Each change is a row: both parameters, the bracket from `low` to `high`, and the measure
-    `above` it. Its `status` is "ok", "no change", or that of a run that failed inside the bracket.
+    Parameters
+    ----------
+    model : Ecosystem or callable
+        Any model, or a function that builds one, as in `es.sweep`.
+    along : dict
+        The address of the first parameter, with a list of its values.
+    across : dict
+        The address of the second parameter, with its range as (low, high).
+    measure : callable
+        The question: a function that takes the model after `steps`, and returns True or False.
+    steps : int
+        How many steps each model runs before it is measured.
+    samples : int
+        How many values of the second parameter to try at first, at least 2. Use more if the answer
+        may change more than once.
+    tolerance : float
+        The greatest width of the final interval, as a share of the range.
+    rng : int or numpy.random.Generator, optional
+        The source of the seeds, as in `es.sweep`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each change, with a column for each parameter. The change lies between `low` and
+        `high`, and `above` is the answer above it. `status` is "ok", or the status of a run that
+        failed. A value of the first parameter without a change has one row, with "no change".
+
+    Examples
+    --------
+    >>> def grows(model):
+    ...     return model.series["n"].iloc[-1] > 1
+    >>> model = es.catalog.affine(initial=1)
+    >>> table = es.analysis.boundary(
+    ...     model, {"factor": [0.2, 0.7]}, {"inflow": (0, 1)}, measure=grows, steps=1
+    ... )
+    >>> table["inflow"].round(2).tolist()
+    [0.8, 0.3]
     """
     if not all(isinstance(each, Mapping) and len(each) == 1 for each in (along, across)):
         raise ConfigurationError("boundary takes {address: values} and {address: (low, high)}.")
