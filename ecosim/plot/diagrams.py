@@ -35,7 +35,30 @@ _FILLS = (
 def orbit_diagram(
     table: pd.DataFrame, population: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The table of `es.analysis.orbit_diagram`, with the Lyapunov exponent beneath."""
+    """Draw the long-run densities along a parameter, with the Lyapunov exponent beneath.
+
+    Values at which the run failed are marked at the bottom.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `es.analysis.orbit_diagram` returns.
+    population : str, optional
+        The name of a population. The default is the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The upper panel.
+
+    Examples
+    --------
+    >>> rates = np.linspace(2.8, 4, 50)
+    >>> table = es.analysis.orbit_diagram(es.catalog.logistic(), "rate", rates, 200, 200)
+    >>> ax = es.plot.orbit_diagram(table)
+    """
     name = _population(table, population, "orbit_diagram", ["value", "lyapunov", "status"])
     ax = style.axes(ax, (7, 5.4))
     dense = table["value"].nunique() > 150
@@ -73,7 +96,28 @@ def orbit_diagram(
 
 
 def branches(table: pd.DataFrame, population: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The table of `es.analysis.branches`: solid where stable, and dashed where not."""
+    """Draw equilibria and cycles along a parameter, with a mark at each bifurcation.
+
+    A branch is solid where it is stable, and dashed where it is not.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `es.analysis.branches` returns, for one patch or for a landscape.
+    population : str, optional
+        The name of a population. The default is the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> table = es.analysis.branches(es.catalog.logistic(), "rate", (0.5, 2.5), max_period=1)
+    >>> ax = es.plot.branches(table)
+    """
     name = _population(
         table, population, "branches", ["branch", "period", "visit", "value", "stable"]
     )
@@ -103,17 +147,43 @@ def regions(
     y: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A plane of two parameters, colored by one column, from `stability_region` or `es.sweep`.
+    """Draw a plane of two parameters, colored by one column of a table.
 
-    The parameters are the table's first two columns unless named. A categorical column keeps its
-    colors from one figure to the next.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        One row for each pair of values, as from `es.analysis.stability_region` or `es.sweep`.
+    column : str
+        The column that gives the color. Floats get a color bar, and other values a legend. A
+        categorical column keeps its colors from one figure to the next.
+    x, y : str, optional
+        The columns of the two parameters. By default they are the first and the second.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> plane = {"rate": [1.5, 2.5], "capacity": [1, 2]}
+    >>> ax = es.plot.regions(es.analysis.stability_region(es.catalog.ricker(), plane))
     """
+    what = "a table of two parameters and a result, as from es.analysis.stability_region"
+    style.require(table, pd.DataFrame, what)
+    if len(table.columns) < 2:
+        raise ConfigurationError(f"This plot takes {what}, but this table has too few columns.")
     x, y = x or table.columns[0], y or table.columns[1]
-    for name in (x, y, column):
-        check_choice("A column", name, table.columns)
+    try:
+        for name in (x, y, column):
+            check_choice("A column", name, table.columns)
+    except ConfigurationError as error:
+        raise ConfigurationError(f"This plot takes {what}. {error}") from None
     if table.duplicated([x, y]).any():
         raise ConfigurationError(
-            f'regions needs one row for each pair of "{x}" and "{y}"; aggregate first.'
+            f'regions needs one row for each pair of "{x}" and "{y}". Aggregate the rows first, '
+            "as with table.groupby(...)."
         )
     ax, values = style.axes(ax, (6, 5.2)), table[column]
     numeric = pd.api.types.is_float_dtype(values)
@@ -163,8 +233,7 @@ def _beneath(ax: Axes) -> Axes:
 
 
 def _population(table: pd.DataFrame, given: str | None, source: str, own: Sequence[str]) -> str:
-    if not isinstance(table, pd.DataFrame) or not set(own) <= set(table.columns):
-        raise ConfigurationError(f"This plot takes the table that es.analysis.{source} returns.")
+    style.require_table(table, own, f"the table that es.analysis.{source} returns")
     names = [name for name in table.columns if name not in own]
     return check_choice("population", given or names[0], names)
 

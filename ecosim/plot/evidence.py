@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
-from ecosim.basics.errors import ConfigurationError
 from ecosim.fitting.result import Fit, band_of
 from ecosim.plot import style
 
@@ -18,14 +17,32 @@ _MOST_CURVES = 7
 
 
 def fit(result: Fit, *, forecast: int | pd.DataFrame | None = None, ax: Axes | None = None) -> Axes:
-    """The counts as dots, hollow if they were not compared, and the predictions as lines.
+    """Draw the counts as dots, and the predictions of a fitted model as lines.
 
-    The band around a line is its interval. `forecast` is a number of steps, or the table of
-    `result.forecast`, and is drawn dashed. With more than seven series or patches, the counts are
-    drawn against their predictions.
+    A dot is hollow if the count was not compared with a prediction. The band around a line is its
+    interval. If several series or patches would give more than seven lines, the counts are drawn
+    against their predictions instead, without a forecast.
+
+    Parameters
+    ----------
+    result : Fit
+        What `es.fit` returns.
+    forecast : int or pandas.DataFrame, optional
+        A number of steps to forecast, or a table from `result.forecast`. It is drawn dashed.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> counts = pd.DataFrame({"n": [10, 16, 22, 35, 49, 77]})
+    >>> result = es.fit(es.catalog.malthus(1.4, initial=10), counts, ["factor"])
+    >>> ax = es.plot.fit(result, forecast=2)
     """
-    if not isinstance(result, Fit):
-        raise ConfigurationError(f"This plot takes what es.fit returns, not {result!r:.60}.")
+    style.require(result, Fit, "what es.fit returns")
     ax, index = style.axes(ax, (7.2, 4.2)), result.observed.index
     groups = [()] if index.nlevels == 1 else list(dict.fromkeys(each[:-1] for each in index))
     if len(groups) > 1 and len(groups) * result.observed.shape[1] > _MOST_CURVES:

@@ -34,14 +34,39 @@ def density(
     agents: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of one population, now or at the `step` of a recorded frame, with refuges outlined.
+    """Draw a map of one population, with the refuges outlined.
 
-    The log scale spans at most eight decades; lower densities and zeros take its darkest color.
-    Gray cells are not habitat. A line of patches is drawn as steps, with refuges in green.
+    Gray cells are not habitat. A line of patches is drawn as steps, with the refuges in green. The
+    map of a population that counts agents always has a linear scale, and no marks for agents.
 
-    Each agent on the grid gets a mark, unless `agents` is False. The map of a population that
-    counts agents has no marks, and a linear scale.
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice or a network.
+    population : str, optional
+        The name of a population. The default is the first.
+    step : int, optional
+        The step of a frame that `run(frames_every=...)` kept. The default is the present state.
+    log : bool
+        Whether the colors follow the logarithm of the density. This scale spans at most eight
+        powers of ten. Lower densities and zeros get its darkest color.
+    agents : bool
+        Whether to mark each agent on the grid.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(initial={"n": {(4, 4): 1}}, landscape=es.Lattice((9, 9)))
+    >>> series = model.run(5)
+    >>> es.plot.density(model).get_title()
+    'n, step 5'
     """
+    style.require(model, Ecosystem, "a model")
     population = population or model.populations[0].name
     values = model.density(population)
     if step is not None and step != model.steps:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from os import PathLike
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,13 +16,14 @@ from ecosim.basics.files import Replacing
 from ecosim.basics.values import Range, as_number
 from ecosim.model.access import agent_places
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.hints import FilePath
 from ecosim.plot import style
 from ecosim.plot.maps import Map, counts_agents, scale
 
 
 def animation(
     model: Ecosystem,
-    path: str | Path,
+    path: FilePath,
     population: str | None = None,
     *,
     log: bool = True,
@@ -29,10 +31,39 @@ def animation(
     agents: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """Save the frames that `run(frames_every=...)` kept as a GIF, on one color scale.
+    """Save the frames of a run as a GIF, with one color scale for all of them.
 
-    Each agent on the grid gets a mark, unless `agents` is False.
+    Parameters
+    ----------
+    model : Ecosystem
+        A model on a lattice or a network that has been run with `frames_every=`.
+    path : str or path
+        The file to write. Its name must end in ".gif".
+    population : str, optional
+        The name of a population. The default is the first.
+    log : bool
+        Whether the colors follow the logarithm of the density, as in `density`.
+    frames_per_second : float
+        The speed of the animation, from 0.1 to 50.
+    agents : bool
+        Whether to mark each agent on the grid.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. Its whole figure is saved. By default in a new figure that opens no window.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        It shows the last frame.
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(initial={"n": {(4, 4): 1}}, landscape=es.Lattice((9, 9)))
+    >>> series = model.run(3, frames_every=1)
+    >>> ax = es.plot.animation(model, "spread.gif")
     """
+    style.require(model, Ecosystem, "a model")
+    style.require(path, str | PathLike, "the name of a file after the model")
+    style.require(ax, Axes | None, "one Matplotlib Axes as ax=")
     if Path(path).suffix.lower() != ".gif":
         raise ConfigurationError(f'An animation is a GIF, so "{path}" must end in .gif.')
     speed = as_number("frames_per_second", frames_per_second, Range(0.1, 50))

@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Circle
+from numpy.typing import ArrayLike
 
 from ecosim.analysis.common.orbits import Orbit
 from ecosim.analysis.common.system import System
@@ -33,7 +34,33 @@ def cobweb(
     limits: Limits | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of one variable, its equilibria and its orbit. `iterates=(1, 2, 4)` adds f² and f⁴."""
+    """Draw the cobweb diagram of a map f of one variable, with its equilibria.
+
+    Stable equilibria are filled, and unstable ones are hollow. If the model has `es.Seasonal`
+    parameters, f is the map of one whole period.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one variable in one patch, without noise or agents.
+    steps : int
+        How many times to apply f, from the present state.
+    iterates : sequence of int
+        Which iterates of f to draw. For example, (1, 2, 4) draws f, f² and f⁴.
+    limits : tuple of float, optional
+        The range of both axes, as (low, high). By default it shows the equilibria and the orbit.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = es.plot.cobweb(es.catalog.logistic(3.2), iterates=(1, 2))
+    """
+    style.require(model, Ecosystem, "a model of one variable")
     system = System(model, "cobweb", discretized=True)
     system.require_size(1)
     (orbit,), table = _orbit(system, steps), equilibria(model, discretized=True)
@@ -63,7 +90,34 @@ def phase_plane(
     limits: tuple[Limits, Limits] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A model of two variables: its orbit, its equilibria, and the curves where each is steady."""
+    """Draw the orbit, the equilibria and the nullclines of a model of two variables.
+
+    A nullcline is a curve on which one variable does not change. Stable equilibria are filled, and
+    unstable ones are hollow. If the model has `es.Seasonal` parameters, each step here is one whole
+    period.
+
+    Parameters
+    ----------
+    model : Ecosystem
+        A model of one patch, without noise or agents. It has two populations, or one population
+        with a lag of one step.
+    steps : int
+        The length of the orbit, from the present state.
+    limits : tuple, optional
+        The ranges of the axes, as ((left, right), (bottom, top)). By default they show the
+        equilibria and the orbit.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = es.plot.phase_plane(es.catalog.beddington(), steps=50)
+    """
+    style.require(model, Ecosystem, "a model of two variables")
     system = System(model, "phase_plane")
     system.require_size(2)
     names = system.blueprint.variables
@@ -91,17 +145,36 @@ def phase_plane(
     return ax
 
 
-def eigenvalues(source: Any, *, ax: Axes | None = None) -> Axes:
-    """Eigenvalues against the unit circle: those of each equilibrium of a model, or any given.
+def eigenvalues(source: Ecosystem | ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """Draw eigenvalues in the complex plane, with the unit circle as the border of stability.
 
-    For a model of rate equations the border of stability is the imaginary axis.
+    For a model of rate equations, the border is the imaginary axis. If the model has `es.Seasonal`
+    parameters, the eigenvalues are those of one whole period.
+
+    Parameters
+    ----------
+    source : Ecosystem or array_like
+        A list of eigenvalues, or a model of one patch without noise or agents. For a model, those
+        of each equilibrium are drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = es.plot.eigenvalues(es.catalog.delayed_ricker(0.8))
+    >>> ax = es.plot.eigenvalues([0.5 + 0.5j, 0.5 - 0.5j, -1.2])
     """
-    groups, flow = {"eigenvalues": source}, False
     if isinstance(source, Ecosystem):
         system, table = System(source, "eigenvalues"), equilibria(source)
         places = (", ".join(f"{x:.4g}" for x in point) for point in table[system.names].to_numpy())
         groups = {f"at ({p})": each for p, each in zip(places, table["eigenvalues"], strict=True)}
         flow = system.flow
+    else:
+        groups, flow = {"eigenvalues": _as_eigenvalues(source)}, False
     ax = style.axes(ax, (5.2, 5.2))
     ax.axhline(0, color="0.85", linewidth=0.8, zorder=0)
     ax.axvline(0, color="black" if flow else "0.85", linewidth=0.8, zorder=0)
@@ -115,6 +188,14 @@ def eigenvalues(source: Any, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="real part", ylabel="imaginary part")
     style.legend(ax, handles, list(groups))
     return ax
+
+
+def _as_eigenvalues(given: Any) -> Array:
+    # NumPy would read None as NaN and "1" as 1, and a matrix is not its eigenvalues.
+    with contextlib.suppress(TypeError, ValueError):
+        if given is not None and np.ndim(given) <= 1 and np.asarray(given).dtype.kind not in "US":
+            return np.asarray(given, complex)
+    style.refuse(given, "a model or a flat list of eigenvalues")
 
 
 def _orbit(system: System, steps: int) -> Array:

@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 
-from ecosim.basics.errors import ConfigurationError
 from ecosim.plot import style
 from ecosim.plot.maps import Map
 from ecosim.studies.viability import Ensemble, landscape_of
@@ -23,7 +21,28 @@ def fan(
     log: bool = False,
     ax: Axes | None = None,
 ) -> Axes:
-    """The median of each scenario, in bands that hold 50% and 90% of its replicates."""
+    """Draw the median of each scenario, in bands that hold 50% and 90% of its replicates.
+
+    Parameters
+    ----------
+    result : Ensemble
+        What `es.ensemble` returns.
+    population : str or list of str, optional
+        The population, or several to add up. It is needed if the model has more than one.
+    log : bool
+        Whether the vertical axis is logarithmic.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(0.5, 50, initial=10, demographic_noise=True)
+    >>> ax = es.plot.fan(es.ensemble(model, steps=20, replicates=50, rng=1))
+    """
     table = _ensemble(result).quantiles(population)
     ax, lines, names = style.axes(ax), [], []
     if log:
@@ -47,15 +66,32 @@ def fan(
 
 
 def quasi_extinction(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The table of `es.analysis.quasi_extinction` or of an ensemble's `extinction`.
+    """Draw the probability of quasi-extinction against time.
 
-    Each scenario has a curve, with its interval as a band.
+    Each scenario has a curve, with its confidence interval as a band.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `es.analysis.quasi_extinction` or `Ensemble.extinction` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> model = es.catalog.malthus(0.9, initial=20, demographic_noise=True)
+    >>> risk = es.analysis.quasi_extinction(model, steps=30, threshold=2, replicates=50, rng=1)
+    >>> ax = es.plot.quasi_extinction(risk)
     """
-    if not isinstance(table, pd.DataFrame) or not {"probability", "low", "high"} <= set(table):
-        raise ConfigurationError(
-            "This plot takes the table that es.analysis.quasi_extinction returns, or that of "
-            "es.ensemble(...).extinction(...)."
-        )
+    style.require_table(
+        table,
+        ["probability", "low", "high"],
+        "the table of es.analysis.quasi_extinction or of es.ensemble(...).extinction(...)",
+    )
     ax, lines, names = style.axes(ax), [], []
     for index, (name, part) in enumerate(_scenarios(table)):
         look = style.line_style(index) if name else {}
@@ -78,7 +114,34 @@ def occupancy(
     threshold: float = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of the share of replicates in which each patch is occupied, as `result.occupancy`."""
+    """Draw a map of the share of replicates in which each patch is occupied.
+
+    Parameters
+    ----------
+    result : Ensemble
+        What `es.ensemble` returns, for a model on a lattice or a network.
+    population : str or list of str, optional
+        The population, or several to add up, as in `Ensemble.occupancy`.
+    scenario : str, optional
+        The name of the scenario. It is needed if there are several.
+    step : int, optional
+        The default is the last step. For an earlier one, the replicates are run again.
+    threshold : float
+        A patch is occupied if it holds more than this.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> model = es.catalog.malthus(
+    ...     0.9, initial=3, landscape=es.Lattice((5, 5)), demographic_noise=True
+    ... )
+    >>> ax = es.plot.occupancy(es.ensemble(model, steps=10, replicates=20, rng=1))
+    """
     model = landscape_of(_ensemble(result), scenario)
     shares = result.occupancy(population, scenario=scenario, step=step, threshold=threshold)
     title = f"{scenario}: {_label(population)}" if scenario else _label(population)
@@ -88,9 +151,29 @@ def occupancy(
 
 
 def differences(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """The table of an ensemble's `difference`: each scenario's gain, with its interval."""
-    if not isinstance(table, pd.DataFrame) or not {"difference", "low", "high"} <= set(table):
-        raise ConfigurationError("This plot takes the table of es.ensemble(...).difference(...).")
+    """Draw how much each scenario differs from the baseline, with the confidence interval.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        What `Ensemble.difference` returns.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default in a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> model = es.catalog.ricker(0.5, 50, initial=10, demographic_noise=True)
+    >>> scenarios = {"now": model, "restored": model.with_parameters({"capacity": 80})}
+    >>> result = es.ensemble(scenarios, steps=20, replicates=50, rng=1)
+    >>> ax = es.plot.differences(result.difference())
+    """
+    style.require_table(
+        table, ["difference", "low", "high"], "the table of es.ensemble(...).difference(...)"
+    )
     ax, places = style.axes(ax, (6.4, 1.4 + 0.5 * len(table))), np.arange(len(table))
     ax.axvline(0, color="gray", linewidth=0.8)
     ax.hlines(places, table["low"], table["high"], color=style.COLORS[0], linewidth=2)
@@ -102,9 +185,8 @@ def differences(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _ensemble(result: Any) -> Ensemble:
-    if not isinstance(result, Ensemble):
-        raise ConfigurationError(f"This plot takes what es.ensemble returns, not {result!r:.60}.")
+def _ensemble(result: Ensemble) -> Ensemble:
+    style.require(result, Ensemble, "what es.ensemble returns")
     return result
 
 

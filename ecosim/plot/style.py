@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -18,11 +19,25 @@ _DASHES = ("-", "--", ":", "-.")
 
 def require(given: object, kind: Any, what: str) -> None:
     if not isinstance(given, kind):
-        raise ConfigurationError(f"This plot takes {what}, not a {type(given).__name__}.")
+        refuse(given, what)
+
+
+def require_table(given: object, columns: Sequence[str], what: str) -> None:
+    require(given, pd.DataFrame, what)
+    assert isinstance(given, pd.DataFrame)
+    for name in (name for name in columns if name not in given.columns):
+        raise ConfigurationError(f'This plot takes {what}, but this table has no column "{name}".')
+
+
+def refuse(given: object, what: str) -> NoReturn:
+    name = type(given).__name__
+    found = "None" if given is None else f"{'an' if name[0] in 'AEIOUaeiou' else 'a'} {name}"
+    raise ConfigurationError(f"This plot takes {what}, not {found}.")
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     if ax is not None:
+        require(ax, Axes, "one Matplotlib Axes as ax=")
         return ax
     import matplotlib.pyplot as plt
 
