@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 # Without this mode, a script beside a clone named "ecosim" would import the clone's top folder.
 INSTALL = $(BIN)/python -m pip install -q --config-settings editable_mode=compat -e
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint docs benchmark
 
 demo: $(VENV)/.base
 	$(BIN)/ecosim run refuge-lattice --steps 500 --out results/demo --overwrite
@@ -18,6 +18,10 @@ lint: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.docs
+	rm -rf build/site
+	MPLBACKEND=Agg $(BIN)/python docs/site/build.py
+
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/run.py $(if $(DATA),--data $(DATA))
 
@@ -28,6 +32,6 @@ $(VENV)/.base: setup.cfg | $(BIN)/python
 	$(INSTALL) .
 	touch $@
 
-$(VENV)/.test $(VENV)/.benchmark: $(VENV)/.%: setup.cfg | $(BIN)/python
+$(VENV)/.test $(VENV)/.docs $(VENV)/.benchmark: $(VENV)/.%: setup.cfg | $(BIN)/python
 	$(INSTALL) ".[$*]"
 	touch $@

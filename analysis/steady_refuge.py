@@ -4,7 +4,7 @@ The refuge is 2×2, as in Grings (2006). Its hosts count as constant if their co
 variation over steps 401 to 500 is under 0.01.
 """
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,16 @@ import ecosim as es
 build = partial(es.catalog.refuge_lattice, layout="one_2x2")
 
 
+@cache
 def small(host, parasitoid, side=8):
     """A lattice with so few eigenvalues that all can be found."""
     middle = slice(side // 2 - 1, side // 2 + 1)
     refuge = es.Refuge("refuge", (middle, middle), {"attack": 0.01})
     model = build(host, parasitoid, layout="none", size=side, refuges=[refuge], initial=1)
+    if (host, parasitoid) != (0.6, 0.6):  # The search is surer from a similar steady state.
+        known = small(0.6, 0.6, side)
+        for name in ("host", "parasitoid"):
+            model.set_density(name, known.density(name))
     return es.analysis.steady_state(model, count=2 * side**2)
 
 

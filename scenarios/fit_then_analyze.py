@@ -1,12 +1,13 @@
 """Fit a Ricker model to yearly counts, and ask the fitted model what comes next.
 
-python scenarios/fit_then_analyze.py [counts.csv]
+python scenarios/fit_then_analyze.py [counts.csv]     also draws results/fit_then_analyze.png
 ecosim analyze scenarios/fit_then_analyze.py --set path=counts.csv
 
 The table needs a column of years and one of counts. Without a path it makes up 30 years.
 """
 
 import sys
+from pathlib import Path
 
 import ecosim as es
 
@@ -29,3 +30,5 @@ if __name__ == "__main__":
     fit = fitted(*sys.argv[1:2])
     print(fit, es.analysis.equilibria(fit.model), es.analysis.attractor(fit.model), sep="\n\n")
     print(es.analysis.bifurcations(fit.model, "rate", (0.1, 2.6), max_period=2))
+    Path("results").mkdir(exist_ok=True)
+    es.plot.fit(fit, forecast=5).figure.savefig("results/fit_then_analyze.png")

@@ -46,15 +46,22 @@ def test_links(name):
         assert target.exists(), path
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [each.lower().replace(" ", "-") for each in headings]
+            assert anchor in [each.lower().rstrip("?").replace(" ", "-") for each in headings]
 
 
 def test_every_public_name_is_in_the_reference():
     members = [
         n for n in vars(es.Ecosystem) if not n.startswith("_") and not hasattr(mesa.Model, n)
     ]
-    names = [*es.__all__, *es.analysis.__all__, *es.plot.__all__, *members]
-    assert [name for name in names if f"`{name}`" not in text("reference.md")] == []
+    listed = set(re.findall(r"`(?:es\.)?([\w.]+)(?:\(\))?`", text("reference.md")))
+    names = {
+        *es.__all__,
+        *es.analysis.__all__,
+        *(f"plot.{name}" for name in es.plot.__all__),
+        *(f"chance.{name}" for name in es.chance.__all__),
+        *(f"model.{name}" for name in members),
+    }
+    assert names - listed == {"chance"}
 
 
 def test_every_entry_and_parameter_is_in_the_catalog():

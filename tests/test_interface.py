@@ -78,7 +78,8 @@ def test_each_argument_is_described(name):
     value = EVERYTHING[name]
     assert value.__doc__ and value.__doc__.strip()
     assert entries(value, "Parameters") == arguments(name).keys()
-    if inspect.isroutine(value) and inspect.signature(value).return_annotation != "None":
+    is_function = inspect.isfunction(value) or inspect.ismethod(value)
+    if is_function and inspect.signature(value).return_annotation != "None":
         assert "\nReturns\n" in inspect.getdoc(value)
 
 

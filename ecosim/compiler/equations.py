@@ -60,11 +60,14 @@ _REDUCTIONS = {"sum": "total", "max": "highest", "min": "lowest"}
 
 
 class Equations:
-    """A model's equations, rule by rule. It prints as text, and is typeset in a notebook.
+    """A model's equations, rule by rule, as `Ecosystem.equations` returns them.
 
-    `symbols` maps each variable and each parameter's address to its SymPy symbol. For one patch,
-    `expressions` maps each variable to its value after a whole generation, and `jacobian` is the
-    matrix of their derivatives.
+    They print as text, and are typeset in a notebook.
+
+    Attributes
+    ----------
+    symbols : dict
+        The SymPy symbol of each variable, and of each parameter by its address.
     """
 
     def __init__(self, blueprint: Blueprint) -> None:
@@ -90,7 +93,8 @@ class Equations:
         ]
 
     @cached_property
-    def expressions(self) -> dict[str, Any]:
+    def expressions(self) -> dict[str, sp.Expr]:
+        """For a model of one patch, each variable after a whole step, as a SymPy expression."""
         if self._blueprint.landscape.shape or self._blueprint.noisy:
             raise ConfigurationError(
                 "Only a model of one patch without noise has expressions for a whole generation. "
@@ -100,12 +104,19 @@ class Equations:
         return dict(zip(self._blueprint.variables, outputs, strict=True))
 
     @property
-    def jacobian(self) -> Any:
+    def jacobian(self) -> sp.Matrix:
+        """The matrix of the derivatives of `expressions` by the variables."""
         variables = [self.symbols[name] for name in self.expressions]
         return sp.Matrix(list(self.expressions.values())).jacobian(variables)
 
     def latex(self) -> str:
-        """An `aligned` environment, without the dollar signs."""
+        """Write the equations in LaTeX.
+
+        Returns
+        -------
+        str
+            An `aligned` environment, without dollar signs.
+        """
         lines = []
         for rule, remark, equations in self._sections:
             title = rf"&& {_tex_text(rule.name + (f': {remark}' if remark else ''))}"

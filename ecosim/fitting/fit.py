@@ -155,6 +155,11 @@ def fit(
     )
     seen: list[Observation] = []
     if method == "state_space":
+        if scale == "log":
+            raise ConfigurationError(
+                'fit: scale="log" is for least squares. With method="state_space", give a '
+                '"lognormal" Observation instead.'
+            )
         now, seen, counts = observed(
             model, data, observations, columns, layout, 'method="state_space"'
         )

@@ -18,9 +18,9 @@ from ecosim.parts.description import Description
 
 def describe(model: Any, who: str = "This") -> Description:
     """The model as it stands now."""
-    core = core_of(model)
     if not isinstance(model, Ecosystem):
         raise ConfigurationError(f"{who} takes an Ecosystem, not {model!r:.60}.")
+    core = core_of(model)
     return Description(
         core.blueprint,
         read_only(upkeep.present(model).copy()),

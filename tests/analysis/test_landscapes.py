@@ -268,7 +268,7 @@ def test_the_pictures():
 def test_the_command(capsys):
     assert command("analyze", "refuge-lattice", "--set", "size=9", "--set", "layout=none") == 0
     output = capsys.readouterr().out
-    assert "spectral radius is 1.17741" in output and "host: the growth factor is 2 " in output
+    assert "spectral radius is 1.17741" in output and "growth factor of host is 2 " in output
 
 
 def hosts_and_wasps(hosts, growth, *moves, **options):

@@ -11,6 +11,7 @@ from support import command, refused, single
 
 import ecosim as es
 from ecosim.frontends.report import mathml
+from ecosim.plot.overview import figures
 
 NAME = "=<script>alert(1)</script> $x_1^$ &amp; {{7*7}}"
 SCENARIO = f"""
@@ -71,6 +72,24 @@ def test_a_lattice_has_maps_an_animation_and_a_pattern_with_no_network(report, t
             "return [...document.images].every(i => i.naturalWidth > 400)"
         )
         assert browser.get_log("browser") == []
+
+
+def test_the_report_speaks_in_words_and_symbols(tmp_path):
+    options = ["--set", "layout=none", "--set", "size=21", "--steps", 200, "--out", tmp_path]
+    assert command("run", "refuge-lattice", *options) == 0
+    text = " ".join(Page((tmp_path / "report.html").read_text("utf-8")).texts)
+    assert "200 steps of host and parasitoid on a lattice of 21 × 21 cells" in text
+    assert "μ" in text and "λ" in text and "Lattice(" not in text
+    assert "refuge" not in text.lower().replace("refuge_lattice", "").replace("refuge-lattice", "")
+
+
+def test_the_first_steps_do_not_flatten_the_series_and_maps_share_the_colors_of_the_frames():
+    model = es.catalog.ricker(2.1, initial=1e-9, landscape=es.Lattice((3, 3)))
+    model.run(99, frames_every=1)
+    drawn = figures(model)
+    assert np.ptp(drawn["series"].axes[1].get_ylim()) < 10
+    peak = max(each.max() for each in model.frames("n").values())
+    assert drawn["density"].axes[0].images[0].norm.vmax == peak
 
 
 def test_a_failed_run_has_a_report_that_says_so(report):

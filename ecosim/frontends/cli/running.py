@@ -16,7 +16,7 @@ from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.files import remove, remove_drafts, write_whole
 from ecosim.frontends.cli.replicating import FILES, Replication
 from ecosim.frontends.report.findings import findings
-from ecosim.frontends.report.page import render, summary
+from ecosim.frontends.report.page import in_words, render, summary
 from ecosim.frontends.scenario import Scenario
 from ecosim.io.results import refuse_to_overwrite, write_record, write_table
 from ecosim.model import checkpoints
@@ -101,7 +101,7 @@ class Run:
         self._save()
         pictures = self._write_results(status, message)
         table, caption = summary(model)
-        print(f"{self._scenario.name}: {model.steps} steps on {model.landscape!r}\n")
+        print(f"{self._scenario.name}: {in_words(model)}\n")
         print(f"{table.to_string(float_format='{:.6g}'.format)}\n\n{caption}", flush=True)
         seed, viability = self._options["seed"], None
         if self._replication and status != "interrupted":

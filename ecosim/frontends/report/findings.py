@@ -32,6 +32,19 @@ _FATES = {
     "divergent": "The densities diverge, or leave the range in which the model holds.",
     "undetermined": "What happens is not known.",
 }
+_PATTERNS = {
+    "spiral": "Waves of high density travel over the map and turn around a few centers.",
+    "waves": "Waves of high density travel over the map.",
+    "chaos": "The map keeps changing irregularly, and small differences grow with time.",
+    "crystal": "High and low patches form a fine pattern that stands still.",
+    "mosaic": "Large areas of high and low density stand still.",
+    "periodic": "The map repeats itself after a few steps, and nothing travels.",
+    "front": "A population is still spreading into empty patches.",
+    "uniform": "All patches have about the same density.",
+    "extinct": "The populations die out everywhere.",
+    "divergent": "The densities grow without limit.",
+    "undetermined": "The run fits none of the known patterns clearly.",
+}
 
 
 @dataclass(frozen=True)
@@ -59,14 +72,15 @@ def findings(model: Ecosystem) -> list[Finding]:
             with warnings.catch_warnings(action="ignore" if topic in spatial[1:3] else None):
                 found.append(topic(model))  # What those two warn of is among their sentences.
         except (ConfigurationError, SimulationError) as error:
-            found.append(Finding("Not analyzed", [str(error)]))
+            # Where patches differ, none of them stands for the landscape.
+            if not (topic is _lone_patch and "differs among patches" in str(error)):
+                found.append(Finding("Not analyzed", [str(error)]))
     return found
 
 
 def _lone_patch(model: Ecosystem) -> Finding:
-    return _equilibria(
-        analysis.isolate(model), "Equilibria of one patch on its own, outside refuges"
-    )
+    title = "Equilibria of one patch on its own" + ", outside refuges" * bool(model.refuges)
+    return _equilibria(analysis.isolate(model), title)
 
 
 def _steady_state(model: Ecosystem) -> Finding:
@@ -108,14 +122,14 @@ def _invasion(model: Ecosystem) -> Finding:
         name = " and ".join(stages)
         try:
             found = analysis.invasion_rate(model, stages, steps=1000)
-        except (ConfigurationError, SimulationError):
-            sentences.append(f"{name}: not known. es.analysis.invasion_rate says why.")
+        except (ConfigurationError, SimulationError) as error:
+            sentences.append(f"For {name} it is not known. {error}")
             continue
         unit = "step" if found.period == 1 else f"period of {found.period} steps"
         fate = "can" if found.growth_factor > 1 + 1e-9 else "cannot"
         sentences += [
-            f"{name}: the growth factor is {found.growth_factor:.6g} in each {unit}, so it {fate} "
-            "increase from low numbers.",
+            f"The growth factor of {name} is {found.growth_factor:.6g} in each {unit}, so it "
+            f"{fate} increase from low numbers.",
             *found.notes,
         ]
         if fate == "can" and is_plain(describe(model)) and len(sentences) < 8:
@@ -161,7 +175,7 @@ def _pattern(model: Ecosystem) -> Finding:
     if why_not_autonomous(now := describe(model)) or now.blueprint.parameters.seasons:
         return Finding(title, ["Naming it takes 2,500 more steps; call es.analysis.pattern."])
     found = analysis.pattern(model)
-    sentences = [f"The pattern is: {found.kind}.", found.reason]
+    sentences = [f"The pattern is: {found.kind}.", _PATTERNS[found.kind], found.reason]
     if found.margin < 0.3:
         sentences.append(f'It is near the border with "{found.rival}".')
     return Finding(title, sentences)

@@ -2,14 +2,36 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping
 from typing import Any
 
 import sympy as sp
 from markupsafe import Markup, escape
 from sympy.printing.mathml import MathMLPresentationPrinter
+from sympy.printing.pretty.pretty_symbology import greek_unicode
 
 
-def equation(name: str, expression: Any, *, rate: bool) -> Markup:
+def letter(symbol: str | None, address: str) -> tuple[str, str] | None:
+    """A field's LaTeX symbol as a letter and its subscript, if it is that simple."""
+    if not (match := re.fullmatch(r"(\\[A-Za-z]+|[A-Za-z])(?:_\{?(\w+)\}?)?", symbol or "")):
+        return None
+    base = (
+        greek_unicode.get(match[1].lstrip("\\").removeprefix("var")) if match[1][1:] else match[1]
+    )
+    places = re.findall(r"\d+", address.rpartition("[")[2]) if address.endswith("]") else []
+    return (
+        (base, ",".join(str(int(each) + 1) for each in places) or match[2] or "") if base else None
+    )
+
+
+def inline(symbol: Any, letters: Mapping[Any, tuple[str, str]]) -> Markup:
+    return Markup("<math>{}</math>").format(Markup(_Printer(letters).doprint(symbol)))
+
+
+def equation(
+    name: str, expression: Any, *, rate: bool, letters: Mapping[Any, tuple[str, str]] | None = None
+) -> Markup:
     word = Markup('<mi mathvariant="normal">{}</mi>').format(name)
     left = (
         "<mfrac><mrow><mi>d</mi>{}</mrow><mrow><mi>d</mi><mi>t</mi></mrow></mfrac>"
@@ -17,9 +39,7 @@ def equation(name: str, expression: Any, *, rate: bool) -> Markup:
         else "{}<mo>′</mo>"
     )
     try:
-        right = Markup(
-            _Printer({"mul_symbol": "dot"}).doprint(expression).replace("<mo>-<", "<mo>−<")
-        )
+        right = Markup(_Printer(letters or {}).doprint(expression).replace("<mo>-<", "<mo>−<"))
     except (AttributeError, TypeError):  # SymPy has no MathML for some expressions.
         right = Markup("<mtext>{}</mtext>").format(str(expression))
     return Markup('<math displaystyle="true">{}<mo>=</mo>{}</math>').format(
@@ -29,6 +49,10 @@ def equation(name: str, expression: Any, *, rate: bool) -> Markup:
 
 class _Printer(MathMLPresentationPrinter):
     """SymPy writes names into the markup as they are, and reads them as Greek and subscripts."""
+
+    def __init__(self, letters: Mapping[Any, tuple[str, str]]) -> None:
+        super().__init__({"mul_symbol": "dot"})
+        self._letters = letters
 
     def _element(self, tag: str, *children: Any) -> Any:
         element = self.dom.createElement(tag)
@@ -52,7 +76,11 @@ class _Printer(MathMLPresentationPrinter):
         return self._element("mrow", self._word(name), inside)
 
     def _print_Symbol(self, symbol: Any, style: str = "plain") -> Any:
-        return self._word(symbol.name)
+        if symbol not in self._letters:
+            return self._word(symbol.name)
+        base, below = self._letters[symbol]
+        letter = self._element("mi", base)
+        return self._element("msub", letter, self._element("mn", below)) if below else letter
 
     def _print_Function(self, call: Any) -> Any:
         return self._call(type(call).__name__, call.args)

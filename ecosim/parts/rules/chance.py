@@ -10,7 +10,7 @@ import numpy as np
 from ecosim.parts.hints import Parameter
 from ecosim.parts.noise import EnvironmentalNoise
 from ecosim.parts.rules.base import PatchRule
-from ecosim.parts.rules.fields import internal, parameter
+from ecosim.parts.rules.fields import parameter
 
 # NumPy draws Poisson numbers as 64-bit integers. From here on they are as good as normal.
 NORMAL_FROM = 1e12
@@ -58,9 +58,7 @@ class Shock(PatchRule):
 
         N' = N exp(σ z)
 
-    z is a standard normal number, which is drawn in each step and is the same in all patches. For
-    other correlations, give your own `EnvironmentalNoise` for z as `deviate=`. The median of the
-    factor is 1, and so is the factor in `model.deterministic()`.
+    The median of the factor is 1, and so is the factor in `model.deterministic()`.
 
     Parameters
     ----------
@@ -68,6 +66,9 @@ class Shock(PatchRule):
         Any number of populations. All get the same factor.
     sd : float
         The standard deviation σ of the natural logarithm of the factor, at least 0.
+    deviate : EnvironmentalNoise
+        The number z. By default it is standard normal, independent among steps, and the same in all
+        patches. Give your own noise for other correlations.
     name : str, optional
         The first part of its addresses. The default is "shock".
 
@@ -80,9 +81,7 @@ class Shock(PatchRule):
     """
 
     sd: Parameter = parameter(minimum=0, symbol=r"\sigma")
-    deviate: Parameter = internal(
-        parameter(EnvironmentalNoise(0, 1, distribution="normal"), symbol="z")
-    )
+    deviate: Parameter = parameter(EnvironmentalNoise(0, 1, distribution="normal"), symbol="z")
 
     def update(self, *densities: Any) -> tuple[Any, ...]:
         factor = np.exp(self.sd * self.deviate)
