@@ -273,7 +273,9 @@ def steady_run(path, rows):
     with tempfile.TemporaryDirectory() as folder:
         header = f"ncols {cover.shape[1]}\nnrows {rows}\nxllcorner 0\nyllcorner 0\ncellsize 1"
         part = Path(folder, "part.asc")
-        np.savetxt(part, cover.values[:rows].filled(-9999), "%d", header=header, comments="")
+        np.savetxt(
+            part, cover.values[:rows].astype(int).filled(-9999), "%d", header=header, comments=""
+        )
         model = runpy.run_path(SCENARIOS / "land_cover.py")["build"](part)
     start = time.perf_counter()
     found = es.analysis.steady_state(model)

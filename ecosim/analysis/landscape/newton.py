@@ -15,6 +15,8 @@ from ecosim.stepper.dynamics import Dynamics
 _TOLERANCE, _MOST_ITERATIONS = 1e-12, 40
 # GMRES keeps so many numbers, and works on so many in all before it gives up.
 _ROOM, _EFFORT = 4e7, 3e9
+# It also gives up once a restart leaves this share of the residual.
+_STALLED = 0.97
 # Periods to run, and a share of each one's change. Moving by so little calms oscillations.
 _ROUNDS = ((100, 0.2), (1000, 0.06), (5000, 0.02))
 
@@ -35,10 +37,17 @@ def solve_linear(
     )
     restart = int(min(max(_ROOM / size, 10), 150, size))
     rounds = int(np.clip(_EFFORT / (size * restart), 4, 20))
+    target, found, residual = (right / units).ravel(), np.zeros(size), np.inf
     with np.errstate(all="ignore"):
-        found, failed = gmres(
-            operator, (right / units).ravel(), rtol=tolerance, restart=restart, maxiter=rounds
-        )
+        for _ in range(rounds):
+            found, failed = gmres(
+                operator, target, found, rtol=tolerance, restart=restart, maxiter=1
+            )
+            if not failed:
+                break
+            before, residual = residual, float(np.linalg.norm(operator @ found - target))
+            if not residual < _STALLED * before:
+                break
     return found.reshape(right.shape) * units, not failed
 
 

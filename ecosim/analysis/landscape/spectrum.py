@@ -65,6 +65,7 @@ class Linearization:
                 "The model has no finite derivative at this state, so it has no eigenvalues there."
             )
         power, tolerance = next(each[1:] for each in _SETTINGS if size <= each[0])
+        enough = max(np.clip(100 * tolerance, 1e-7, 1e-3), tolerance / 3)
         # Eigenvalues whose powers are equal get mixed up, until another power parts them.
         for exponent in dict.fromkeys([power, power // 2 | 1, power // 3 | 1]):
             basis = (
@@ -77,7 +78,7 @@ class Linearization:
             order = np.lexsort((-values.imag, -values.real, -abs(values).round(10)))[: count + 1]
             first, start = mixes[:, order[0]], basis.sum(axis=0)
             residual = np.linalg.norm(first @ images - values[order[0]] * (first @ basis))
-            if residual < max(min(100 * tolerance, 1e-3), 1e-7) * abs(values[order[0]]):
+            if residual < enough * abs(values[order[0]]):
                 break
         order = order[: count + (len(order) > count and values[order[-1]].imag < 0)]
         vectors = np.zeros((len(order), *active.shape), values.dtype)
