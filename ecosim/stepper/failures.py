@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,6 @@ def diagnose(
     given = [values[node] for node in evaluate.given]
     given = [each[runs] if np.ndim(each) and len(each) == count else each for each in given]
     found = dict(zip(nodes, evaluate(given, Host(blueprint.ground.size, len(runs))), strict=True))
-    message = f"A density came within rounding of its limit at step {step + 1}."
     errors, cautioned = {}, set()
     for check in reversed(segment.checks):
         good = check.passes(found[check.node])
@@ -54,8 +53,22 @@ def diagnose(
         for index in failing:
             position = int(good[index].argmin())
             errors[runs[index]] = _error(blueprint, check, shown[index], position, step)
-    unexplained = (run for index, run in enumerate(runs) if index not in cautioned)
-    return dict.fromkeys(unexplained, SimulationError(message, step=step + 1)) | errors
+    for index, run in enumerate(runs):
+        if run not in errors and index not in cautioned:
+            checked = (found[check.node] for check in segment.checks)
+            errors[run] = _near_miss((each[index % len(each)] for each in checked), step)
+    return errors
+
+
+def _near_miss(checked: Iterable[Array], step: int) -> SimulationError:
+    """Machine code rounds differently and checks sums, so it can fail where NumPy just passes."""
+    if any(abs(values).max() > 1e300 for values in checked):
+        text = f"The densities are too large to compute at step {step + 1}. They diverge."
+        return SimulationError(text, kind="overflow", step=step + 1)
+    text = (
+        f"A density is outside its allowed range at step {step + 1}, but only by a rounding error."
+    )
+    return SimulationError(text, step=step + 1)
 
 
 def _error(

@@ -322,3 +322,9 @@ def test_each_fragment_has_its_threshold(own):
     found = analysis.bifurcations(model, "factor", (1.01, 2))
     assert found.kind.tolist() == ["transcritical"] * 2
     assert found.value.tolist() == approx([1 / (0.7 + 0.3 * np.cos(np.pi / 6)), 1 / 0.7], abs=1e-4)
+
+
+def test_residents_that_grow_without_limit_are_named_as_the_cause():
+    with pytest.raises(es.SimulationError, match="grow without limit") as caught:
+        es.analysis.invasion_rate(es.catalog.refuge_lattice(), "parasitoid")
+    assert caught.value.kind == "overflow"

@@ -180,9 +180,13 @@ class Invader:
                 state = start
             change = (abs(dynamics.run(state, 0, period) - state) / units).max()
         except SimulationError as error:
+            fate = (
+                "the other populations grow without limit, so there is no state to invade."
+                if error.kind == "overflow"
+                else f"the run of the other populations fails. {error}"
+            )
             raise SimulationError(
-                f'{self._who}: without "{self.names[0]}", the run of the others fails. {error}',
-                kind=error.kind,
+                f'{self._who}: without "{self.names[0]}", {fate}', kind=error.kind
             ) from None
         if change < 1e-4 and (found := Solver(dynamics).newton(state, near=True)) is not None:
             return found, True

@@ -123,7 +123,8 @@ def _invasion(model: Ecosystem) -> Finding:
         try:
             found = analysis.invasion_rate(model, stages, steps=1000)
         except (ConfigurationError, SimulationError) as error:
-            sentences.append(f"For {name} it is not known. {error}")
+            reason = str(error).removeprefix("invasion_rate: ")
+            sentences.append(f"The growth factor of {name} is not known: {reason}")
             continue
         unit = "step" if found.period == 1 else f"period of {found.period} steps"
         fate = "can" if found.growth_factor > 1 + 1e-9 else "cannot"
