@@ -31,7 +31,7 @@ def small(host, parasitoid, side=8):
 def own_mode(state):
     """The position of the first eigenvalue whose disturbance of hosts lies in the refuge."""
     inside = state.model.refuges[0].mask
-    squares = (abs(state.shape("host", i)) ** 2 for i in range(len(state.eigenvalues)))
+    squares = (abs(state.eigenvector("host", i)) ** 2 for i in range(len(state.eigenvalues)))
     return next(i for i, each in enumerate(squares) if each[inside].sum() > 0.9 * each.sum())
 
 
@@ -73,7 +73,7 @@ def against_dispersal(out):
         middle.axhline(0.01, color="0.6", linewidth=0.8)
         middle.set(xlabel="host dispersal", ylabel="variation of the refuge's hosts")
         state = small(0.6, 0.6, 12)
-        es.plot.shape(state, "parasitoid", index=own_mode(state), ax=right)
+        es.plot.eigenvector(state, "parasitoid", index=own_mode(state), ax=right)
 
 
 def the_border(out):

@@ -4,10 +4,10 @@ from .basics.errors import ConfigurationError, SimulationError
 from .compiler.equations import Equations
 from .fitting.comparison import compare
 from .fitting.fit import fit
-from .fitting.likelihood import Likelihood, likelihood
 from .fitting.observation import Observation
 from .fitting.profiles import Profile
 from .fitting.result import Fit
+from .fitting.state_space.likelihood import Likelihood, likelihood
 from .io.rasters import Raster, read_raster, write_raster
 from .io.tables.reading import read_table
 from .model.ecosystem import Ecosystem

@@ -50,11 +50,11 @@ def build(action="none", path=None, rng=None):
         "translocation": [
             es.Translocation(
                 "adult",
-                number=200,
+                total=200,
                 survival=0.8,
-                source=woods & west,
-                target=woods & ~west,
-                steps=[2, 4, 6],
+                origin=woods & west,
+                destination=woods & ~west,
+                at_steps=[2, 4, 6],
             )
         ],
     }

@@ -13,7 +13,7 @@ from selenium.webdriver.support.ui import WebDriverWait
 from support import ROOT, single
 
 import ecosim as es
-from ecosim.frontends.explorer.exhibit import Bench, Exhibit
+from ecosim.frontends.explorer.live import Bench, LiveModel
 from ecosim.frontends.scenario import Scenario
 
 
@@ -86,31 +86,31 @@ def test_in_a_browser(server, tmp_path):
 
 def test_sliders_cover_each_number_and_outlast_a_reset():
     bench = Bench(Scenario("beddington", ["rate=1.2"]))
-    exhibit = Exhibit(bench, 0)
-    assert {each.address: (each.low, each.high) for each in exhibit.sliders} == {
+    live = LiveModel(bench, 0)
+    assert {each.address: (each.low, each.high) for each in live.sliders} == {
         "parasitism.attack": pytest.approx((0, 0.4)),
         "parasitism.conversion": pytest.approx((0, 2)),
         "ricker.rate": pytest.approx((0, 2.4)),
         "ricker.capacity": pytest.approx((0.1, 29)),
     }
-    exhibit.step()
-    exhibit.move("parasitism.conversion", 0)
-    exhibit.step()
-    assert (exhibit.model.series.parasitoid > 0).tolist() == [True, True, False]
-    assert Exhibit(bench, 0).model.parameters["parasitism.conversion"] == 0
+    live.step()
+    live.move("parasitism.conversion", 0)
+    live.step()
+    assert (live.model.series.parasitoid > 0).tolist() == [True, True, False]
+    assert LiveModel(bench, 0).model.parameters["parasitism.conversion"] == 0
 
 
 def test_a_failure_stops_the_play_with_its_message():
-    exhibit = Exhibit(Bench(Scenario("logistic", ["initial=2"])), 0)
-    exhibit.step()
-    assert not exhibit.running and "negative density" in exhibit.message
+    live = LiveModel(Bench(Scenario("logistic", ["initial=2"])), 0)
+    live.step()
+    assert not live.running and "negative density" in live.message
 
 
 def test_the_map_of_a_network_follows_the_model():
     def build(rng):
         return single(es.Exponential("n", factor=2), landscape=es.Network(nx.path_graph(3)))
 
-    exhibit = Exhibit(Bench(build), 0)
-    before = exhibit.picture("n")
-    exhibit.step()
-    assert before.startswith(b"\x89PNG") and exhibit.picture("n") != before
+    live = LiveModel(Bench(build), 0)
+    before = live.picture("n")
+    live.step()
+    assert before.startswith(b"\x89PNG") and live.picture("n") != before

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import inspect
 import numbers
+import warnings
 from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The packages whose calls can stand between a user's line and a warning.
+_BETWEEN = ("ecosim", "mesa", "functools", "contextlib")
 
 
 class ConfigurationError(ValueError):
@@ -132,11 +137,11 @@ def check_name(what: str, given: object) -> str:
     return given
 
 
-def check_unique(what: str, names: Iterable[str], mend: str) -> None:
+def check_unique(what: str, names: Iterable[str], advice: str) -> None:
     seen = set()
     for name in names:
         if name in seen:
-            raise ConfigurationError(f'Two {what} are named "{name}". {mend}')
+            raise ConfigurationError(f'Two {what} are named "{name}". {advice}')
         seen.add(name)
 
 
@@ -149,3 +154,12 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
             f'{purpose} needs the "{extra}" extra ({error}). '
             f'In the ecosim folder, run: pip install ".[{extra}]"'
         ) from error
+
+
+def warn(text: str, category: type[Warning] = UserWarning) -> None:
+    """Give a warning that points to the user's line, however deep the call."""
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _BETWEEN:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, category, stacklevel=level)

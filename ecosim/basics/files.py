@@ -9,13 +9,12 @@ import os
 import shutil
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 
 _PAUSES = (0.02, 0.05, 0.1, 0.3, 0.5)
 
@@ -74,10 +73,9 @@ class Replacing:
             except OSError:  # The other program may hold the draft too.
                 shutil.copyfile(self._draft, self.path)
                 remove(self._draft)
-            warnings.warn(
+            warn(
                 f"{wanted} could not be replaced ({error.strerror or error}); another program may "
-                f"have it open. The new file is {self.path}.",
-                stacklevel=1,
+                f"have it open. The new file is {self.path}."
             )
 
 
@@ -103,9 +101,7 @@ def remove(path: Path) -> None:
     try:
         patiently(partial(path.unlink, missing_ok=True))
     except OSError as error:
-        warnings.warn(
-            f"{path} is out of date, but could not be deleted ({error.strerror}).", stacklevel=1
-        )
+        warn(f"{path} is out of date, but could not be deleted ({error.strerror}).")
 
 
 def remove_drafts(path: Path) -> None:

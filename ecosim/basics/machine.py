@@ -13,7 +13,7 @@ _ALWAYS_FITS = 2**26
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def require_memory(size: int, what: str, mend: str) -> None:
+def require_memory(size: int, what: str, advice: str) -> None:
     """Refuse at once what would otherwise end in swapping or a killed process."""
     if size <= _ALWAYS_FITS:
         return
@@ -21,7 +21,7 @@ def require_memory(size: int, what: str, mend: str) -> None:
     if size > free:
         raise ConfigurationError(
             f"{what} would need {format_size(size)} of memory, "
-            f"and {format_size(free)} is free. {mend}"
+            f"and {format_size(free)} is free. {advice}"
         )
 
 

@@ -111,7 +111,7 @@ def as_interval(what: str, given: Any, allowed: Range = Range()) -> tuple[float,
     return low, high
 
 
-def tamed(slopes: Array) -> Array:
+def finite_slopes(slopes: Array) -> Array:
     """Fit for linear algebra: NaN becomes 0, and no product of two entries overflows."""
     return np.clip(np.nan_to_num(slopes), -1e100, 1e100)
 

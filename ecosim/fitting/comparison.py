@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.fitting.result import Fit
+from ecosim.fitting.result import Fit, is_conditional
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
@@ -28,8 +28,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     -------
     pandas.DataFrame
         One row for each fit, best first. The columns are `method`, the number of `parameters` that
-        the AIC counts, `log_likelihood`, `aic`, `delta` (the AIC minus the lowest AIC), `weight`
-        (the Akaike weight, proportional to exp(-delta / 2)) and `converged`.
+        the AIC counts, `log_likelihood`, `aic`, `delta_aic` (the AIC minus the lowest AIC),
+        `weight` (the Akaike weight, proportional to exp(-delta_aic / 2)) and `converged`.
 
     Examples
     --------
@@ -61,6 +61,13 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
                 f'{own.total()}), so their AIC cannot be compared. Only "{owner}" uses {value:g} '
                 f"at {place}. Methods and scales differ in what they leave out; see left_out."
             )
+    kinds = {is_conditional(fit): name for name, fit in named.items()}
+    if len(kinds) > 1:
+        raise ConfigurationError(
+            f'The likelihood of "{kinds[True]}" is conditional on the first counts, and that of '
+            f'"{kinds[False]}" is not, so their AIC cannot be compared. Give both the same kind of '
+            "start, and estimate the sd of the observations in both or in neither."
+        )
     rows = {
         name: {
             "method": fit.method,
@@ -74,8 +81,10 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> pd.DataFrame:
     table = (
         pd.DataFrame.from_dict(rows, "index").rename_axis("fit").sort_values("aic", kind="stable")
     )
-    table.insert(4, "delta", table["aic"] - table["aic"].min())
-    table.insert(5, "weight", np.exp(-table["delta"] / 2) / np.exp(-table["delta"] / 2).sum())
+    table.insert(4, "delta_aic", table["aic"] - table["aic"].min())
+    table.insert(
+        5, "weight", np.exp(-table["delta_aic"] / 2) / np.exp(-table["delta_aic"] / 2).sum()
+    )
     return table.astype({"parameters": "Int64"})
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -12,18 +11,18 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import randomness
-from ecosim.basics.errors import ConfigurationError, check_choice, check_count
+from ecosim.basics.errors import ConfigurationError, check_choice, check_count, warn
 from ecosim.basics.values import Array, Seed, as_confidence, as_rng
-from ecosim.fitting.clock import Clock
-from ecosim.fitting.counts import Counts, Layout
 from ecosim.fitting.fitted import fitted_model
-from ecosim.fitting.least_squares import LeastSquares
-from ecosim.fitting.likelihood import REPEATS
+from ecosim.fitting.least_squares.method import LeastSquares
 from ecosim.fitting.observation import POSITIVE, Observation, changed
 from ecosim.fitting.profiles import Profiler
 from ecosim.fitting.result import Fit, NoteWarning, bands
-from ecosim.fitting.specification import Specification, observed
-from ecosim.fitting.state_space import StateSpace
+from ecosim.fitting.state_space.likelihood import REPEATS
+from ecosim.fitting.state_space.method import StateSpace
+from ecosim.fitting.state_space.specification import Specification, observed
+from ecosim.fitting.tables.clock import Clock, require_in_phase
+from ecosim.fitting.tables.counts import Counts, Layout
 from ecosim.fitting.unknowns import Unknowns
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
@@ -106,10 +105,11 @@ def fit(
         For a state-space fit, how the counts arise from the true densities.
     initial : {"known", "estimated", "stationary"}, optional
         How each series starts. "known" takes the model's present state, and "estimated" estimates
-        the start. "stationary" draws it from the model's long-run distribution, and needs a
-        state-space fit. By default, least squares starts from the first counts; it starts from the
-        model's state if `patch` is given, or for a trajectory with a `start_time`. A state-space
-        fit takes the start of a single series as known, and estimates those of several.
+        the start. "stationary" draws it from the model's long-run distribution, with any
+        covariates at their first values. That needs a state-space fit of a model without seasons.
+        By default, least squares starts from the first counts; it starts from the model's state
+        if `patch` is given, or for a trajectory with a `start_time`. A state-space fit takes the
+        start of a single series as known, and estimates those of several.
     particles : int
         The number of particles in the filter of a state-space fit, at least 10.
     by : str or list of str, optional
@@ -196,6 +196,8 @@ def fit(
             or patch is not None
             or (start_time is not None and method == "trajectory")
         )
+        if options["from_model"]:
+            require_in_phase(now)
         problem = LeastSquares(
             model, counts, clock, unknowns, method=method, scale=scale, **options
         )
@@ -241,6 +243,8 @@ def _start(
         raise ConfigurationError(
             'fit: initial="stationary" needs method="state_space", and no estimate_initial.'
         )
+    if initial == "known" and estimated is True:
+        raise ConfigurationError('fit: initial="known" contradicts estimate_initial=True.')
     if initial == "known" and method == "one_step":
         raise ConfigurationError(
             'fit: method="one_step" starts from the counts. Leave out initial.'
@@ -339,7 +343,7 @@ def _result(
             faults += profiler.remarks(profile)
             low[index], high[index] = profile.low, profile.high
     for note in faults:
-        warnings.warn(note, NoteWarning, stacklevel=3)
+        warn(note, NoteWarning)
     table = {
         "estimate": problem.optima[0],
         "standard_error": problem.errors,

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from ecosim.basics.values import Array
-from ecosim.fitting.clock import Clock, covariate_at
+from ecosim.fitting.tables.clock import Clock, covariate_at
 from ecosim.model.access import blueprint_of, install, state_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.blueprint import Blueprint

@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ecosim.basics.errors import ConfigurationError, check_choice, check_count, suggestion
+from ecosim.basics.errors import ConfigurationError, check_choice, check_count, suggestion, warn
 from ecosim.basics.values import Array, Seed, as_confidence, as_rng
-from ecosim.fitting.counts import Counts
 from ecosim.fitting.observation import Observation
 from ecosim.fitting.profiles import Profile, Profiler
+from ecosim.fitting.tables.counts import Counts
 from ecosim.model.ecosystem import Ecosystem
 
 if TYPE_CHECKING:
-    from ecosim.fitting.least_squares import LeastSquares
-    from ecosim.fitting.state_space import StateSpace
+    from ecosim.fitting.least_squares.method import LeastSquares
+    from ecosim.fitting.state_space.method import StateSpace
 
 _MOST_LISTED = 12
 _PARTS = ("estimate", "low", "high")
@@ -127,10 +127,10 @@ class Fit:
         if len(places := problem.unknowns.places(parameter, "profile")) != 1:
             hint = suggestion(parameter, problem.unknowns.names)
             raise ConfigurationError(f'"{parameter}" is not one of the fit\'s unknowns. {hint}')
-        profiler = Profiler(problem, places[0], as_confidence(confidence or self.confidence))
+        profiler = Profiler(problem, places[0], self._level(confidence))
         profile = profiler.profile()
         for remark in profiler.remarks(profile):
-            warnings.warn(remark, stacklevel=2)
+            warn(remark)
         return profile
 
     def forecast(
@@ -170,21 +170,19 @@ class Fit:
         """
         problem, steps = self._needing("forecast"), check_count("steps", steps, 1)
         counted = check_choice("of", of, ("counts", "states")) == "counts"
-        tail, counts = (1 - as_confidence(confidence or self.confidence)) / 2, problem.counts
+        tail, counts = (1 - self._level(confidence)) / 2, problem.counts
         clock, tables = problem.clock.extended(steps, covariates), []
         if not problem.identifiable.all():
-            warnings.warn(
+            warn(
                 "Some parameters are not identifiable, so the forecast ignores their uncertainty. "
-                "Its interval may be too narrow.",
-                stacklevel=2,
+                "Its interval may be too narrow."
             )
         for series, draws in problem.future(steps, clock, as_rng(rng), counted=counted).items():
             values = np.array(list(draws.values()))[:, 1:]
             if (failed := np.isnan(values[:, -1]).any(axis=(0, 2)).mean()) > tail / 5:
-                warnings.warn(
+                warn(
                     f"The model failed in {failed:.1%} of the simulated futures, which the "
-                    "forecast leaves out.",
-                    stacklevel=2,
+                    "forecast leaves out."
                 )
             with warnings.catch_warnings(action="ignore"):
                 found = np.nanquantile(values, [0.5, tail, 1 - tail], axis=2, method="inverted_cdf")
@@ -193,6 +191,9 @@ class Fit:
             index = counts.index(np.full(len(times), series), places, times)
             tables.append(_banded(index, list(draws), found.reshape(*found.shape[:2], -1)))
         return pd.concat(tables)
+
+    def _level(self, confidence: float | None) -> float:
+        return as_confidence(self.confidence if confidence is None else confidence)
 
     def _needing(self, what: str) -> LeastSquares | StateSpace:
         if self._problem is None:
@@ -217,6 +218,11 @@ class Fit:
                 "",
                 f"filter {self.filter_log_likelihood:.6g} ± {self.filter_standard_error:.2g}",
             )
+            if (
+                self.laplace_log_likelihood is not None
+                and not (self.filter_standard_error or 0) < 2
+            ):
+                both = "too few particles for the filter"
             if self.laplace_log_likelihood is not None:
                 both = f"Laplace {self.laplace_log_likelihood:.6g}, {both}"
             measure = f"Log likelihood {self.log_likelihood:.6g} ({both})"
@@ -229,6 +235,12 @@ class Fit:
             rows = [*map(str, cells["row"][:_MOST_LISTED]), *["..."] * (len(cells) > _MOST_LISTED)]
             sentences.append(f"Not compared ({reason}): {name} in row {', '.join(rows)}.")
         return [*sentences, *self.notes]
+
+
+def is_conditional(fit: Fit) -> bool:
+    """Whether its likelihood takes the first counts as given."""
+    spec = getattr(fit._problem, "spec", None)
+    return bool(spec and spec.matched)
 
 
 def band_of(fit: Fit) -> pd.DataFrame | None:

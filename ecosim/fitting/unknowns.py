@@ -10,7 +10,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, check_unique
 from ecosim.basics.values import Array, Range, as_number
-from ecosim.fitting.counts import Counts
+from ecosim.fitting.tables.counts import Counts
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.noise import Noise, Seasonal
 
@@ -106,6 +106,8 @@ class Unknowns:
 
     def places(self, key: str, who: str) -> list[int]:
         """Those of the unknowns that this name or address means."""
+        if isinstance(key, str) and key.endswith(".initial"):  # The address of a start.
+            key = f"initial.{key.removesuffix('.initial')}"
         if found := [
             i for i, name in enumerate(self.names) if key in (name, name.partition("[")[0])
         ]:

@@ -7,7 +7,6 @@ import importlib.util
 import re
 import sys
 import traceback
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import Any
 import cloudpickle
 
 from ecosim import catalog
-from ecosim.basics.errors import ConfigurationError, suggestion
+from ecosim.basics.errors import ConfigurationError, suggestion, warn
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.identity import identify
@@ -50,7 +49,7 @@ class Scenario:
                     addresses[key] = arguments[key]
                 except ConfigurationError as error:
                     # It may equal the builder's default, or concern an agent, so it is no error.
-                    warnings.warn(f"{key} changed no rule or density. {error}", stacklevel=2)
+                    warn(f"{key} changed no rule or density. {error}")
         return model.with_parameters(addresses) if addresses else model
 
     def _build(self, builder: Builder, arguments: dict[str, Any], rng: Any = None) -> Ecosystem:

@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecosim.basics.errors import ConfigurationError, check_count, import_extra
+from ecosim.basics.errors import ConfigurationError, check_count, import_extra, warn
 from ecosim.basics.files import existing_file, remove, write_whole
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, as_number, as_numbers
@@ -143,10 +143,9 @@ class Raster:
         """
         width, height = self.cell_size
         if not math.isclose(width, height, rel_tol=0.05) or (self.crs and self.crs.is_geographic):
-            warnings.warn(
+            warn(
                 f"The cells of {self.name} are not square on the ground, but dispersal treats them "
-                "so. Project the map to square cells.",
-                stacklevel=2,
+                "so. Project the map to square cells."
             )
         cells = ~np.ma.getmaskarray(self.values)
         if (given := np.asanyarray(habitat)).dtype == bool and given.ndim == 2:
@@ -215,10 +214,7 @@ def read_raster(path: FilePath, *, band: int | None = None, like: Raster | None 
             try:
                 crs = rasterio.crs.CRS.from_user_input(projection)
             except rasterio.errors.CRSError:
-                warnings.warn(
-                    f"The .prj of {file} cannot be read, so it has no coordinate system.",
-                    stacklevel=2,
-                )
+                warn(f"The .prj of {file} cannot be read, so it has no coordinate system.")
         raster = Raster(*_north_up(_band(source, band, file), source.transform), crs, str(path))
     if like is not None and (difference := _misalignment(raster, like)):
         raise ConfigurationError(

@@ -124,22 +124,24 @@ class Writer(Encoder):
         }
 
     def _grid(self) -> dict[str, Any]:
-        grid, mend = core_of(self._model).grid, "Keep numbers, text, arrays or agents there."
+        grid, advice = core_of(self._model).grid, "Keep numbers, text, arrays or agents there."
         settings, cells = space.cell_settings(grid), []
         for cell in grid:
             own = settings.get(cell.coordinate, {})
             if (inside := mesa_compat.occupants(cell)[:]) or own or cell.properties:
                 what = f"The cell {cell.coordinate}"
-                cells.append([cell._index, self((tuple(inside), own, cell.properties), what, mend)])
-        layers = {n: Encoder()(e.data, f'The layer "{n}"', mend) for n, e in self._added.items()}
+                cells.append(
+                    [cell._index, self((tuple(inside), own, cell.properties), what, advice)]
+                )
+        layers = {n: Encoder()(e.data, f'The layer "{n}"', advice) for n, e in self._added.items()}
         return {"layers": layers, "cells": cells}
 
     def _event(self, entry: dict[str, Any]) -> dict[str, Any]:
-        function, mend = entry["function"], "Schedule a method that takes no arguments."
+        function, advice = entry["function"], "Schedule a method that takes no arguments."
         what = f'The event "{events.name_of(function)}"'
         if entry.get("has_arguments"):
             raise ConfigurationError(
-                f"{what} has arguments, which a checkpoint cannot store. {mend}"
+                f"{what} has arguments, which a checkpoint cannot store. {advice}"
             )
         if function is not None and self.reference(function) is None:
             if not self._model.steps:

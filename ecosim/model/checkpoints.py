@@ -52,7 +52,7 @@ def save(model: Ecosystem, path: FilePath, command: dict[str, Any] | None = None
             "but the agents did not, so there is no whole step to save. Load an earlier checkpoint."
         )
     collector, own, write = model.datacollector, core.blueprint.columns, Writer(model)
-    columns, mend = collector.model_vars, "Let it return numbers, text or arrays."
+    columns, advice = collector.model_vars, "Let it return numbers, text or arrays."
     # Values that occur twice are numbered, so `restore` must read in this order.
     header = {
         "format": _FORMAT,
@@ -62,9 +62,9 @@ def save(model: Ecosystem, path: FilePath, command: dict[str, Any] | None = None
         "rng": write(model.rng.bit_generator.state, "The generator", ""),
         "random": write(model.random.getstate(), "The generator", ""),
         "reporters": {
-            k: write(columns[k], f'The reporter "{k}"', mend) for k in collector._reporters
+            k: write(columns[k], f'The reporter "{k}"', advice) for k in collector._reporters
         },
-        "records": _records(collector, partial(write, what="A record of agents", mend=mend)),
+        "records": _records(collector, partial(write, what="A record of agents", advice=advice)),
         "frames": list(core.frames),
         "places": [[at, {k: v.tolist() for k, v in e.items()}] for at, e in core.places.items()],
         "society": write.society() | {"logic": _logic(model)} if _has_society(model) else None,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, cast
@@ -15,7 +14,7 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from ecosim.basics.display import as_html
-from ecosim.basics.errors import ConfigurationError, check_count
+from ecosim.basics.errors import ConfigurationError, check_count, warn
 from ecosim.basics.signatures import ClassSignature
 from ecosim.basics.values import Array, Seed, as_numbers, as_rng, brief, read_only
 from ecosim.model import agents, checkpoints, mesa_compat, schedule, space, stretches, upkeep
@@ -244,10 +243,9 @@ class Ecosystem(mesa_compat.Model):
             core_of(twin).state.restart(core_of(twin).state.now[: len(blueprint.variables)].copy())
         twin._install(blueprint)
         for name in (formula.name for formula in blueprint.formulas if formula.draws):
-            warnings.warn(
+            warn(
                 f'The rule "{name}" draws from rng, and still does so in this copy. Draws by '
-                "es.chance would be replaced by their means.",
-                stacklevel=2,
+                "es.chance would be replaced by their means."
             )
         return twin
 
@@ -595,10 +593,9 @@ class Ecosystem(mesa_compat.Model):
         try:
             if core.agents_are_ahead:
                 core.agents_are_ahead = False
-                warnings.warn(
+                warn(
                     f"Step {state.step + 1} failed earlier, and what agents did to themselves in "
-                    "it was not undone. The run goes on, but differs from one that never failed.",
-                    stacklevel=1,
+                    "it was not undone. The run goes on, but differs from one that never failed."
                 )
             if state.step == 0:
                 self._set_out()

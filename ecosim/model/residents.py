@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import mesa
 
+from ecosim.basics.errors import warn
 from ecosim.model import mesa_compat
 
 ADVICE = (
@@ -29,10 +29,9 @@ class Caution:
     def give(self) -> None:
         if not self.given:
             self.given = True
-            warnings.warn(
+            warn(
                 f"A count or choice of agents may include patches: {ADVICE}, or "
-                "patch_agents=True to keep them without this warning.",
-                stacklevel=3,
+                "patch_agents=True to keep them without this warning."
             )
 
 

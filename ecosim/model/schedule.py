@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import mesa
 
+from ecosim.basics.errors import warn
 from ecosim.model import agents, mesa_compat
 from ecosim.model.core import core_of
 from ecosim.model.generation import stages_of
@@ -56,10 +56,9 @@ def stage_agents(model: Ecosystem) -> list[StageAgent]:
 def _activate(model: Ecosystem, rule: Activation) -> None:
     if turn := _oldest_first(agents.groups(model, rule.agent_type)):
         if model.steps == 1 and all(_idle(each, rule.method) for each in turn):
-            warnings.warn(
+            warn(
                 f"{rule.agent_type.__name__} has no step method of its own, so its agents do "
-                "nothing. Define step, or name another method in Activate(..., method=).",
-                stacklevel=1,
+                "nothing. Define step, or name another method in Activate(..., method=)."
             )
         if rule.shuffle:
             model.random.shuffle(turn)

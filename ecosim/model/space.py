@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import operator
-import warnings
 from collections.abc import Iterable, Sequence
 from functools import partial
 from random import Random
@@ -15,6 +14,7 @@ import numpy as np
 from mesa import discrete_space
 from mesa.discrete_space import OrthogonalMooreGrid, OrthogonalVonNeumannGrid, PropertyLayer
 
+from ecosim.basics.errors import warn
 from ecosim.basics.machine import format_size, require_memory
 from ecosim.basics.values import Array
 from ecosim.model import mesa_compat
@@ -180,11 +180,10 @@ def build_space(
 
 def announce_cost(ground: Ground) -> None:
     if ground.size >= _MANY_CELLS:
-        warnings.warn(
+        warn(
             f"Making model.grid, with a Mesa cell for each of {ground.size:,} patches, takes "
             f"roughly {_SECONDS_PER_CELL * ground.size:.0f} seconds and "
-            f"{format_size(_BYTES_PER_CELL * ground.size)}. {_ALTERNATIVE}",
-            stacklevel=4,
+            f"{format_size(_BYTES_PER_CELL * ground.size)}. {_ALTERNATIVE}"
         )
 
 

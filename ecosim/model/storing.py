@@ -40,15 +40,15 @@ class Encoder:
         self._arrays: list[tuple[Array, str]] = []
         self._what = ""
 
-    def __call__(self, value: Any, what: str, mend: str) -> Any:
-        """`what` names the value in a refusal, and `mend` says what to do about that."""
+    def __call__(self, value: Any, what: str, advice: str) -> Any:
+        """`what` names the value in a refusal, and `advice` says what to do about that."""
         self._what = what
         try:
             return self.encode(value)
         except (UnstorableError, RecursionError) as error:
             held = error if isinstance(error, UnstorableError) else "values nested too deeply"
             raise ConfigurationError(
-                f"{what} holds {held}, which a checkpoint cannot store. {mend}"
+                f"{what} holds {held}, which a checkpoint cannot store. {advice}"
             ) from None
 
     def encode(self, value: Any) -> Any:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import mesa
 
+from ecosim.basics.errors import warn
 from ecosim.model import agents
 from ecosim.model.core import Core, core_of
 
@@ -37,18 +37,16 @@ def watching(model: Ecosystem) -> Iterator[None]:
     owner = f"{type(model).__name__}.step"
     for kind in dict.fromkeys(type(spy.agent) for spy in spies if len(spy.callers) == 2):
         core.watched[kind] = _WATCHED_STEPS
-        warnings.warn(
+        warn(
             f"The {kind.__name__} agents act twice in each step: ecosim activates them, and "
             f"{owner} does so again. Leave that to ecosim. Or do it yourself, with "
-            f"self.apply_rules() in the place of super().step(), and no Activate for them.",
-            stacklevel=1,
+            f"self.apply_rules() in the place of super().step(), and no Activate for them."
         )
     if not core.rules_settled and model.rules:
         core.rules_settled = True
-        warnings.warn(
+        warn(
             f"{owner} has not run the rules. Call self.apply_rules() in it, or super().step(), "
-            "which also activates your agents.",
-            stacklevel=1,
+            "which also activates your agents."
         )
 
 
@@ -81,8 +79,7 @@ class _Spy:
 def warn_of_hidden_methods(model: Ecosystem) -> None:
     for name in _METHODS:
         if name in vars(model) and not callable(vars(model)[name]):
-            warnings.warn(
+            warn(
                 f'The attribute "{name}" of this model hides its method {name}(), which plots and '
-                "analyses need. Give the attribute another name.",
-                stacklevel=1,
+                "analyses need. Give the attribute another name."
             )

@@ -110,15 +110,17 @@ class Addresses:
                 )
 
     def values(self) -> Mapping[str, Any]:
-        listed, parts = (
-            {address: each.value for address, each in group.items()}
-            for group in (self.entries, self._parts)
-        )
-        return MappingProxyType(_WithParts(listed, parts))
+        every = {address: each.value for address, each in (self.entries | self._parts).items()}
+        listed = {key: every[key] for key, each in self.entries.items() if not each.field.internal}
+        return MappingProxyType(_WithParts(listed, every))
 
     def numeric(self, key: str, who: str) -> str:
         """The full address of one number that can vary continuously."""
         address = self.resolve(key, who)
+        if self.entries[address].start_of:
+            raise ConfigurationError(
+                f"{who} cannot vary an initial density. To compare starts, use es.sweep."
+            )
         if self.entries[address].field.convert:
             raise ConfigurationError(f'{who}: "{key}" is a setting, not a number that can vary.')
         return address
@@ -146,10 +148,11 @@ class Addresses:
             or (entry.refuge is None and key in (entry.key, _whole(entry.key)))
         ]
         if not found:
-            bare = [entry.key for entry in self.entries.values() if entry.refuge is None]
-            hint = suggestion(key, [*self.entries, *bare])
+            listed = {address: self.entries[address] for address in self.values()}
+            bare = [entry.key for entry in listed.values() if entry.refuge is None]
+            hint = suggestion(key, [*listed, *bare])
             if not hint.startswith("Did"):
-                hint = suggestion(key, self.entries)
+                hint = suggestion(key, listed)
             if key.endswith((".mean", ".sd")):
                 hint = f"Only an EnvironmentalNoise has a mean and an sd. {hint}"
             if ".season_" in key:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-
-from ecosim.basics.errors import check_unique
+from ecosim.basics.errors import check_unique, warn
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.results import Results
 from ecosim.parts.rules.chance import DemographicNoise
@@ -17,8 +15,8 @@ CHOOSE = (
 
 
 def check_as_a_whole(blueprint: Blueprint) -> None:
-    mend = "Each Harvest sets its catch anew, so give each a population of its own."
-    check_unique("catches", catches(blueprint), mend)
+    advice = "Each Harvest sets its catch anew, so give each a population of its own."
+    check_unique("catches", catches(blueprint), advice)
     _check_chance(blueprint)
     for address, breeds in blueprint.chances.items():
         if breeds and blueprint.parameters.lowest_mean(address) < 1:
@@ -32,6 +30,10 @@ def catches(blueprint: Blueprint) -> list[str]:
     """The populations that hold a yield, and not living individuals."""
     harvests = (rule for rule in blueprint.rules if isinstance(rule, Harvest))
     return [str(rule.populations[-1]) for rule in harvests if rule._counts_catch]
+
+
+def living(blueprint: Blueprint) -> list[str]:
+    return [name for name in blueprint.names if name not in catches(blueprint)]
 
 
 def _check_chance(blueprint: Blueprint) -> None:
@@ -65,4 +67,4 @@ def _check_chance(blueprint: Blueprint) -> None:
 
 
 def _warn(text: str) -> None:
-    warnings.warn(text, stacklevel=1)
+    warn(text)

@@ -267,7 +267,7 @@ class Blueprint(Immutable):
         for layer in self.parameters.scheduled if steps else ():
             address, function = layer.address, layer.entry.value
             if isinstance(function, AtSteps):
-                changes[f"{address.rpartition('.')[0]}.steps"] = function.after(steps)
+                changes[f"{address.rpartition('.')[0]}.at_steps"] = function.after(steps)
             elif isinstance(function, Seasonal):
                 changes[address] = Seasonal([function(steps + i) for i in range(function.period)])
             else:
@@ -386,8 +386,8 @@ def _all_of(what: str, given: Any, kind: type[T]) -> tuple[T, ...]:
     for item in items:
         if not isinstance(item, kind):
             called = isinstance(item, type) and issubclass(item, kind)
-            mend = f" Call it, as in {item.__name__}(...)." if called else ""
+            advice = f" Call it, as in {item.__name__}(...)." if called else ""
             raise ConfigurationError(
-                f"{what} holds {item!r:.60}, which is no {kind.__name__}.{mend}"
+                f"{what} holds {item!r:.60}, which is no {kind.__name__}.{advice}"
             )
     return items

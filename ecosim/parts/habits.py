@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array
 from ecosim.parts.densities import AS_NUMBER, InHabitat, Watched
 from ecosim.parts.draws.luck import Means
@@ -111,12 +111,11 @@ class Habits:
                     self._try_many_patches(masked)
         if self.surroundings.unseeded or self.surroundings.draws_globally:
             self.surroundings.unseeded = True
-            warnings.warn(
+            warn(
                 f"{self._returns.title} draws random numbers that the model's seed does not "
                 "control, so its runs cannot be repeated. Declare "
                 f"{self._returns.method}(self, ..., *, rng), and "
-                "draw from rng.",
-                stacklevel=1,
+                "draw from rng."
             )
 
     def _on_arrays(self, shape: tuple[int, ...]) -> None:
@@ -148,11 +147,10 @@ class Habits:
         if not _same(self._results(list(flat[:, order])), whole[:, order]):
             return
         if count > 1 and self._takes_numbers():
-            warnings.warn(
+            warn(
                 f"{self._returns.title} puts densities into a list or array and then works across "
                 "all of it, so each patch depends on the others. For a total within each patch, "
-                "write a + b, or give axis=0. For one over the landscape, write a.sum() + b.sum().",
-                stacklevel=1,
+                "write a + b, or give axis=0. For one over the landscape, write a.sum() + b.sum()."
             )
         if masked:
             inside = (order % 3 > 0).reshape(self.shape)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import ConfigurationError, check_unique
-from ecosim.basics.values import Range, as_numbers
+from ecosim.basics.errors import ConfigurationError, check_unique, warn
+from ecosim.basics.values import Array, Range, as_numbers
 from ecosim.io.tables.reading import Table
 from ecosim.parts.noise import Varying
 
@@ -99,7 +98,7 @@ def _read(table: Table) -> pd.DataFrame:
 
 def _zeros(what: str, values: Any, blank: Any) -> Any:
     """Published matrices leave their zeros out."""
-    warnings.warn(f"{what} has {blank.sum()} blank cell(s), which are read as 0.", stacklevel=2)
+    warn(f"{what} has {blank.sum()} blank cell(s), which are read as 0.")
     return np.where(blank, 0.0, values)
 
 
@@ -113,10 +112,31 @@ def _labeled(table: pd.DataFrame) -> tuple[Any, list[str]]:
     refusal = "The matrix has the rows {} but the columns {}. Name the stages alike on both sides."
     if order := order_by_name(table.index, names, refusal.format):
         if order[0] != 0:
-            warnings.warn(
+            warn(
                 "The rows of the matrix were put in the order of its columns, so the first stage, "
-                f'which by default receives the births, is "{names[0]}".',
-                stacklevel=4,
+                f'which by default receives the births, is "{names[0]}".'
             )
         table = table.iloc[order]
     return table.to_numpy(), names
+
+
+def birth_shares(what: str, fecundity: Any, means: Array) -> Array:
+    """The share of each entry of a matrix that is births, from a mask or from their numbers."""
+    births = np.asarray(as_numbers(what, fecundity))
+    if births.shape != means.shape:
+        raise ConfigurationError(
+            f"{what} has shape {births.shape}, but the matrix has {means.shape}."
+        )
+    if np.asarray(fecundity).dtype == bool:
+        return births
+    if np.isin(births, (0, 1)).all() and (means[births == 1] > 1).any():
+        warn(
+            f"{what} holds only 0 and 1, which are read as numbers of births. For a mask, give "
+            "True and False."
+        )
+    if not ((births >= 0) & ((births <= means * (1 + 1e-9)) | (births == 0))).all():
+        raise ConfigurationError(
+            f"{what}: each entry must lie between 0 and that of the matrix, or its mean if it "
+            "varies. For a mask, give True and False."
+        )
+    return np.asarray(np.minimum(births / np.where(births > 0, means, 1), 1))

@@ -1,10 +1,12 @@
 from .diagrams import branches, orbit_diagram, regions
-from .effects import basins, sensitivity, shape, space_time
-from .evidence import fit
+from .effects import contributions, eigenvector, sensitivity
+from .fits import fit
+from .lines import space_time
 from .maps import density
 from .movies import animation
 from .phase import cobweb, eigenvalues, phase_plane
 from .risk import differences, fan, occupancy, quasi_extinction
+from .starts import basins
 from .time_series import series
 
 __all__ = [
@@ -12,9 +14,11 @@ __all__ = [
     "basins",
     "branches",
     "cobweb",
+    "contributions",
     "density",
     "differences",
     "eigenvalues",
+    "eigenvector",
     "fan",
     "fit",
     "occupancy",
@@ -24,6 +28,5 @@ __all__ = [
     "regions",
     "sensitivity",
     "series",
-    "shape",
     "space_time",
 ]

@@ -49,7 +49,8 @@ def density(
         The step of a frame that `run(frames_every=...)` kept. The default is the present state.
     log : bool
         Whether the colors follow the logarithm of the density. This scale spans at most eight
-        powers of ten. Lower densities and zeros get its darkest color.
+        powers of ten. Lower densities and zeros get its darkest color. Whole individuals and
+        agents always get a linear scale.
     agents : bool
         Whether to mark each agent on the grid.
     ax : matplotlib.axes.Axes, optional
@@ -79,7 +80,7 @@ def density(
         values = frames[step]
     else:
         step = None
-    norm = scale([values], log and not counts_agents(model, population))
+    norm = scale([values], log and suits_logarithms(model, population))
     drawing = Map(model, population, norm, style.axes(ax, (5.4, 4.4)))
     places = agent_places(model, step) if agents else {}
     drawing.show(values, model.steps if step is None else step, places)
@@ -211,6 +212,11 @@ class Map:
 
 def counts_agents(model: Ecosystem, population: str) -> bool:
     return any(each.agents for each in model.populations if each.name == population)
+
+
+def suits_logarithms(model: Ecosystem, population: str) -> bool:
+    """On a log scale, a patch with one individual would look empty."""
+    return not (model.demographic_noise or counts_agents(model, population))
 
 
 def scale(frames: list[Array], log: bool) -> Normalize:

@@ -18,7 +18,7 @@ from ecosim.model.access import agent_places
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.hints import FilePath
 from ecosim.plot import style
-from ecosim.plot.maps import Map, counts_agents, scale
+from ecosim.plot.maps import Map, scale, suits_logarithms
 
 
 def animation(
@@ -84,7 +84,7 @@ def write_gif(
     if len(frames := model.frames(population)) < 2:
         raise ConfigurationError("An animation needs frames. Run with frames_every=1 first.")
     ax = ax or style.canvas(size=(4.8, 4.0))[1][0]
-    norm = scale(list(frames.values()), log and not counts_agents(model, population))
+    norm = scale(list(frames.values()), log and suits_logarithms(model, population))
     drawing = Map(model, population, norm, ax)
     places = {step: agent_places(model, step) if agents else {} for step in frames}
     if drawing.marks:

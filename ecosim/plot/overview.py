@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from ecosim.model.access import agent_places, blueprint_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.plot import style
-from ecosim.plot.maps import Map, counts_agents, scale
+from ecosim.plot.maps import Map, scale, suits_logarithms
 from ecosim.plot.time_series import series
 
 MOST_MAPS = 4
@@ -38,7 +38,7 @@ def figures(model: Ecosystem) -> dict[str, Figure]:
         for name, ax in zip(table.columns, panels, strict=False):
             # The animation has the colors of these frames.
             maps = [*model.frames(name).values(), model.density(name)]
-            norm = scale(maps, not counts_agents(model, name))
+            norm = scale(maps, suits_logarithms(model, name))
             Map(model, name, norm, ax).show(maps[-1], model.steps, agent_places(model))
     return drawn
 

@@ -172,12 +172,12 @@ def differences(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     >>> ax = es.plot.differences(result.difference())
     """
     style.require_table(
-        table, ["difference", "low", "high"], "the table of es.ensemble(...).difference(...)"
+        table, ["estimate", "low", "high"], "the table of es.ensemble(...).difference(...)"
     )
     ax, places = style.axes(ax, (6.4, 1.4 + 0.5 * len(table))), np.arange(len(table))
     ax.axvline(0, color="gray", linewidth=0.8)
     ax.hlines(places, table["low"], table["high"], color=style.COLORS[0], linewidth=2)
-    ax.plot(table["difference"], places, "o", color=style.COLORS[0], markersize=5)
+    ax.plot(table["estimate"], places, "o", color=style.COLORS[0], markersize=5)
     ax.locator_params("x", nbins=6)
     ax.set_yticks(places, map(style.text, table.index))
     about = f" in {table.columns.name}" if table.columns.name else ""

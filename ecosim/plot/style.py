@@ -32,7 +32,8 @@ def require_table(given: object, columns: Sequence[str], what: str) -> None:
 def refuse(given: object, what: str) -> NoReturn:
     name = type(given).__name__
     found = "None" if given is None else f"{'an' if name[0] in 'AEIOUaeiou' else 'a'} {name}"
-    raise ConfigurationError(f"This plot takes {what}, not {found}.")
+    advice = " Give its .model." * (what.startswith("a model") and hasattr(given, "model"))
+    raise ConfigurationError(f"This plot takes {what}, not {found}.{advice}")
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:

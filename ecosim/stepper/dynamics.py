@@ -83,39 +83,41 @@ class Dynamics:
         runs = Runs(state[:, None].copy())
         return self._advance(self._forward, runs, first, steps, self._course(first, steps), record)
 
-    def film(
+    def trajectory(
         self, state: Array, first: int, steps: int, room: Array | None = None, record: Any = None
     ) -> Array:
         """This state and the next `steps`."""
-        runs, frames = _filming(state, steps, room)
+        runs, frames = _recording(state, steps, room)
         self._advance(self._forward, runs, first, steps, self._course(first, steps), record)
         return frames
 
     def jvp(
-        self, frames: Array, first: int, tangent: Array, *, repeats: int = 1, film: bool = False
+        self, frames: Array, first: int, tangent: Array, *, repeats: int = 1, keep: bool = False
     ) -> Array:
         """The tangent after a step from each of the frames, and so many `repeats` of that."""
         fed, steps = self._along(frames, first), len(frames)
         if steps == 1:
             fed, steps, repeats = {k: _held(v, repeats) for k, v in fed.items()}, repeats, 1
-        runs, kept = _filming(tangent, steps) if film else (Runs(tangent[:, None].copy()), None)
+        runs, kept = _recording(tangent, steps) if keep else (Runs(tangent[:, None].copy()), None)
         for _ in range(repeats):
             tangent = self._advance(self._tangent, runs, first, steps, fed)
         return tangent if kept is None else kept
 
     def vjp(
-        self, frames: Array, first: int, cotangent: Array, *, repeats: int = 1, film: bool = False
+        self, frames: Array, first: int, cotangent: Array, *, repeats: int = 1, keep: bool = False
     ) -> Array:
-        """The transpose of `jvp`. Its film is in the order of time too."""
+        """The transpose of `jvp`. What it keeps is in the order of time too."""
         fed, steps = self._backward(frames, first, None), len(frames)
         if steps == 1:
             fed, steps, repeats = {k: _held(v, repeats) for k, v in fed.items()}, repeats, 1
-        runs, kept = _filming(cotangent, steps) if film else (Runs(cotangent[:, None].copy()), None)
+        runs, kept = (
+            _recording(cotangent, steps) if keep else (Runs(cotangent[:, None].copy()), None)
+        )
         for _ in range(repeats):
             cotangent = self._advance(self._transpose, runs, first, steps, fed)
         return cotangent if kept is None else kept[::-1]
 
-    def reverser(self, sums: Sequence[str] = (), maps: Sequence[str] = ()) -> Stepper:
+    def adjoint(self, sums: Sequence[str] = (), maps: Sequence[str] = ()) -> Stepper:
         """For `reverse`: by these inputs as a whole, and by these parameters in each patch.
 
         An input has two columns: the derivative by adding to it, and by multiplying it.
@@ -133,7 +135,7 @@ class Dynamics:
 
     def reverse(
         self,
-        reverser: Stepper,
+        adjoint: Stepper,
         frames: Array,
         first: int,
         runs: Runs,
@@ -145,7 +147,7 @@ class Dynamics:
         `weights[step, column]` are the derivatives by the totals after each step.
         """
         fed = self._backward(frames, first, weights)
-        self._advance(reverser, runs, first, len(frames), fed, record)
+        self._advance(adjoint, runs, first, len(frames), fed, record)
 
     @cached_property
     def _program(self) -> Program:
@@ -233,7 +235,7 @@ class Dynamics:
         return runs.state[:, 0]
 
 
-def _filming(state: Array, steps: int, room: Array | None = None) -> tuple[Runs, Array]:
+def _recording(state: Array, steps: int, room: Array | None = None) -> tuple[Runs, Array]:
     frames = np.empty((steps + 1, *state.shape)) if room is None else room[: steps + 1]
     frames[0], runs = state, Runs(frames[0])
     runs.keep_in(frames[:, :, None])

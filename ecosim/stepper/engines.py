@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import threading
-import warnings
 
-from ecosim.basics.errors import check_choice
+from ecosim.basics.errors import check_choice, warn
 from ecosim.parts.blueprint import Blueprint
 
-_MANY_PATCHES = 256
+MANY_PATCHES = 256
 # Steps times operations. On arrays, this takes about as long as compiling does.
 _MUCH_WORK = 100_000
 _lock = threading.Lock()
@@ -24,13 +23,13 @@ def choose(blueprint: Blueprint, asked: str, work: float = 0) -> tuple[str, str]
     """
     if check_choice("engine", asked, ("auto", "numpy", "compiled")) != "auto":
         return asked, "as asked"
-    if blueprint.ground.size >= _MANY_PATCHES:
-        return "compiled", f"because the model has {_MANY_PATCHES} patches or more"
+    if blueprint.ground.size >= MANY_PATCHES:
+        return "compiled", f"because the model has {MANY_PATCHES} patches or more"
     if blueprint.individuals:
         return "compiled", "because the model draws whole individuals"
     if work >= _MUCH_WORK and not (blueprint.noisy or blueprint.parameters.varying):
         return "compiled", "because there is much to do"
-    return "numpy", f"because the model has fewer than {_MANY_PATCHES} patches"
+    return "numpy", f"because the model has fewer than {MANY_PATCHES} patches"
 
 
 def fall_back(error: Exception) -> tuple[str, str]:
@@ -40,9 +39,8 @@ def fall_back(error: Exception) -> tuple[str, str]:
         first = not _warned
         _warned[:] = [cause]
     if first:
-        warnings.warn(
+        warn(
             f"ecosim could not compile a model ({cause}). It uses the NumPy engine, which gives "
-            "the same results but is slower.",
-            stacklevel=1,
+            "the same results but is slower."
         )
     return "numpy", f"because compiling failed ({cause})"

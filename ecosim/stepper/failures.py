@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError, SimulationError
+from ecosim.basics.errors import ConfigurationError, SimulationError, warn
 from ecosim.basics.values import Array
 from ecosim.compiler.calls import Host
 from ecosim.compiler.evaluation import Evaluator
@@ -48,7 +47,7 @@ def diagnose(
             cautioned.update(failing)
             if failing and (text := str(check.subject[1])) not in heeded:
                 heeded.add(text)
-                warnings.warn(text, stacklevel=1)
+                warn(text)
             continue
         for index in failing:
             position = int(good[index].argmin())
@@ -122,20 +121,20 @@ def bad_density(
     population: Population, value: float, patch: object, culprit: str | None, step: int
 ) -> SimulationError:
     if math.isnan(value):
-        kind, what, mend = (
+        kind, what, advice = (
             "nan",
             "NaN",
             "Look for 0/0, or a root or logarithm of a negative number.",
         )
     elif math.isinf(value):
-        kind, what, mend = "overflow", "an overflow", "The population diverges."
+        kind, what, advice = "overflow", "an overflow", "The population diverges."
     else:
         kind, what = "negative", f"the negative density {value:g}"
-        mend = 'If that is meant, give the population negative="clip" or negative="allow".'
+        advice = 'If that is meant, give the population negative="clip" or negative="allow".'
     who = "An agent" if culprit is None else f'The rule "{culprit}"'
     place = "" if patch == () else f" in patch {patch!r}"
     return SimulationError(
-        f'{who} gave {what} for "{population.name}"{place} at step {step}. {mend}',
+        f'{who} gave {what} for "{population.name}"{place} at step {step}. {advice}',
         kind=kind,
         rule=culprit,
         population=population.name,

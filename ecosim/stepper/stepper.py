@@ -228,3 +228,15 @@ class Stepper:
                 self._plans, self._retraced = {}, self._retraced + 1
                 if self._retraced > _MOST_RETRACINGS:
                     self._called = self._called | {name}
+
+
+def for_replicates(blueprint: Blueprint, asked: str) -> Any:
+    """The engine for many runs with chance.
+
+    Machine code takes the runs of a landscape one by one. Where Python comes between its steps,
+    small landscapes are faster side by side on arrays.
+    """
+    if asked != "auto":
+        return asked
+    small = 1 < blueprint.ground.size < engines.MANY_PATCHES
+    return "numpy" if small and not Stepper(blueprint, "numpy").is_swift else "compiled"

@@ -40,8 +40,9 @@ def shared_by_replicates(model: Ecosystem) -> str | None:
     if steady and blueprint.parameters.functions:
         if not any(is_random(blueprint, formula) for formula in blueprint.formulas):
             return (
-                "All replicates share one weather, because a function of the step is the same in "
-                "each. EnvironmentalNoise with autocorrelation= draws its own for each."
+                "All replicates share the same weather, because a function of the step has the "
+                "same values in each. For different weather in each, use EnvironmentalNoise, with "
+                "autocorrelation= if you need it."
             )
     return None
 

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
 from tqdm import tqdm
 
-from ecosim.basics.errors import ConfigurationError, check_count, check_name
+from ecosim.basics.errors import ConfigurationError, check_count, check_name, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Seed, as_rng
 from ecosim.compiler.reading import is_random
@@ -85,7 +84,7 @@ def ensemble(
         if named:
             check_name("The name of a scenario", name)
         if isinstance(source, Ecosystem) and count > 1 and (shared := shared_by_replicates(source)):
-            warnings.warn(f"{shared} Or give a function that builds the model.", stacklevel=2)
+            warn(f"{shared} Or give a function that builds the model.")
     if rng is None:
         first = next(iter(sources.values()))
         first = first if isinstance(first, Ecosystem) else as_builder(first, "ensemble")({}, None)
@@ -95,7 +94,7 @@ def ensemble(
     works = {name: Replicates.of(source, steps, seed) for name, source in sources.items()}
     _require_room(list(works.values()), count)
     for doubt in _doubts(works) if count > 1 else ():
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     seeds = seed_array(entropy, count)
     bar = tqdm(total=count * len(works), unit="run", delay=2, leave=False, disable=not progress)
     with bar:
@@ -106,10 +105,9 @@ def ensemble(
     result = Ensemble(outcomes, named=named)
     if any(each.failures for each in outcomes.values()):
         failures = result.failures
-        warnings.warn(
+        warn(
             f"{len(failures)} of {count * len(works)} replicates failed. They are listed in "
-            f".failures, and their series end in NaN. The first: {failures['message'].iloc[0]}",
-            stacklevel=2,
+            f".failures, and their series end in NaN. The first: {failures['message'].iloc[0]}"
         )
     return result
 
@@ -122,7 +120,7 @@ def _doubts(works: dict[str, Replicates]) -> Iterator[str]:
     ):
         yield f'"{address}" is drawn as survival in one scenario and as births in another. {CHOOSE}'
     if all(work.shared for work in works.values()) and not any(map(_has_chance, examples)):
-        yield "The model has no chance in it, so all its replicates are the same."
+        yield "The model has no randomness, so all its replicates are the same."
 
 
 def _has_chance(model: Description) -> bool:

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import json
 import os
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.files import check_format, patiently, write_whole
 from ecosim.parts.hints import FilePath
 from ecosim.parts.identity import difference
@@ -48,9 +47,7 @@ class Journal:
             patiently(self._write, () if retrying else None)
         except PermissionError:
             if not retrying:
-                warnings.warn(
-                    f"{self._path} is locked, so finished runs are not saved for now.", stacklevel=1
-                )
+                warn(f"{self._path} is locked, so finished runs are not saved for now.")
 
     def _write(self) -> None:
         with self._path.open("ab") as file:

@@ -6,14 +6,13 @@ import copy
 import functools
 import math
 import operator
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import SimulationError
+from ecosim.basics.errors import SimulationError, warn
 from ecosim.basics.values import Array, as_confidence, as_rng
 from ecosim.compiler.program import Program
 from ecosim.compiler.terms import where
@@ -48,10 +47,9 @@ class FirstLoss:
         if lost(model):
             return model.steps - start
         if model.steps - start < self.steps:
-            warnings.warn(
+            warn(
                 "The model stopped itself before the population was lost. That counts as "
-                "persistence, though the remaining steps were never taken.",
-                stacklevel=1,
+                "persistence, though the remaining steps were never taken."
             )
         return math.inf
 

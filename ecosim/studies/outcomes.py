@@ -27,7 +27,7 @@ class Outcome:
         self.failures: dict[int, Any] = {}
 
     def run(
-        self, censuses: Sequence[Census], executor: Any, report: Callable[[int], Any] = int
+        self, censuses: Sequence[Census], executor: Any, report: Callable[[int], Any]
     ) -> Outcome:
         work = replace(self.work, censuses=censuses)
         blocks = {block.number: block for block in work.blocks(self.seeds)}
@@ -61,7 +61,7 @@ class Outcome:
     def occupancy(self, census: Census) -> Array:
         """A map that has not been kept is taken from the same replicates, run again."""
         if census not in self.maps:
-            again = Outcome(self.work, self.seeds).run([census], None)
+            again = Outcome(self.work, self.seeds).run([census], None, lambda count: None)
             if not np.array_equal(again.totals, self.totals, equal_nan=True):
                 raise ConfigurationError(
                     "This map was not kept, and the replicates gave other totals when they were "

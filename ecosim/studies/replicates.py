@@ -18,7 +18,7 @@ from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
 from ecosim.stepper.failures import census
 from ecosim.stepper.runs import Runs
-from ecosim.stepper.stepper import Stepper
+from ecosim.stepper.stepper import Stepper, for_replicates
 from ecosim.studies.building import Builder, as_builder
 from ecosim.studies.seeds import generators
 from ecosim.studies.study import Row, Run, failed
@@ -65,8 +65,8 @@ class Replicates:
         shared = given and not (now.custom_logic or now.reporters)
         if shared:
             # One engine for all sizes of ensemble, so that a replicate's numbers are its own.
-            engine = "compiled" if now.engine == "auto" else now.engine
-            now = replace(now, blueprint=now.blueprint.as_replicate(0), engine=engine)
+            blueprint = now.blueprint.as_replicate(0)
+            now = replace(now, blueprint=blueprint, engine=for_replicates(blueprint, now.engine))
         builder = as_builder(copy.deepcopy(source) if given else source, "ensemble")
         return cls(builder, now, columns, steps, shared)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numbers
 import threading
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError, SimulationError
+from ecosim.basics.errors import ConfigurationError, SimulationError, warn
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.addresses import UnknownKeyError
@@ -92,7 +91,7 @@ class Study:
                     key for key, each in most.chances.items() if each != least.chances[key]
                 ):
                     text = f'The sweep draws "{key}" as survival up to 1, and as births above.'
-                    warnings.warn(f"{text} {CHOOSE}", stacklevel=3)
+                    warn(f"{text} {CHOOSE}")
                 return
         except ConfigurationError:  # The values of a noise may not fit together.
             return

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import inspect
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal, TypeAlias
@@ -20,6 +19,7 @@ from ecosim.basics.errors import (
     check_count,
     check_name,
     check_unique,
+    warn,
 )
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Seed, as_rng
@@ -122,7 +122,7 @@ def sweep(
     study = Study(_source(model, points[0]), steps, transient, statistics, len(points) * replicates)
     if isinstance(model, Ecosystem):
         for caution in _cautions(model, points[0], replicates):
-            warnings.warn(f"{caution} Sweep a function that builds the model.", stacklevel=2)
+            warn(f"{caution} Sweep a function that builds the model.")
     if isinstance(study.source, Ecosystem):
         study.share(describe(study.source), points)
     journal = None if checkpoint is None else Journal(checkpoint)
@@ -255,7 +255,5 @@ def _table(runs: list[Run], rows: list[Row], replicates: int) -> pd.DataFrame:
     measured = measured.rename(columns=lambda name: f"measured_{name}" if name in taken else name)
     outcomes = pd.DataFrame(rows, columns=["status", "message"])
     if (outcomes["status"] != "ok").all():
-        warnings.warn(
-            f"No run of the sweep went well. The first: {rows[0]['message']}", stacklevel=3
-        )
+        warn(f"No run of the sweep went well. The first: {rows[0]['message']}")
     return pd.concat([table, measured, outcomes], axis=1)

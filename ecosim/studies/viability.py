@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.basics.display import as_html
-from ecosim.basics.errors import ConfigurationError, check_choice, check_count
+from ecosim.basics.errors import ConfigurationError, check_choice, check_count, warn
 from ecosim.basics.values import Array, Range, as_confidence, as_number
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.studies.intervals import difference_of_shares, mean_with_interval
@@ -115,10 +115,9 @@ class Ensemble:
         def table(outcome: Outcome) -> pd.DataFrame:
             total = self._counted(outcome, population, since)
             if (total[0] <= threshold).all():
-                warnings.warn(
+                warn(
                     "All replicates start at or under the threshold, so the risk is 1. To count "
-                    "from a later step, give since=.",
-                    stacklevel=1,
+                    "from a later step, give since=."
                 )
             lost = np.logical_or.accumulate(total <= threshold, axis=0)
             unknown = (np.isnan(total) & ~lost).sum(axis=1)
@@ -179,13 +178,14 @@ class Ensemble:
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            The `mean`, and its interval from `low` to `high`. Named scenarios have a row each.
+            The mean as `estimate`, and its interval from `low` to `high`. Named scenarios have a
+            row each.
         """
         return self._rows(
             lambda each: self._mean(self._counted(each, population, since).min(axis=0), confidence)
         )
 
-    def growth_rate(
+    def log_growth_rate(
         self, population: Populations = None, *, transient: int = 0, confidence: float = 0.95
     ) -> pd.Series | pd.DataFrame:
         """The stochastic growth rate: the mean change per step in the logarithm of the total N.
@@ -210,8 +210,8 @@ class Ensemble:
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            The `mean`, its interval from `low` to `high`, and the number of `extinct` replicates
-            that were left out. Named scenarios have a row each.
+            The mean as `estimate`, its interval from `low` to `high`, and the number of `extinct`
+            replicates that were left out. Named scenarios have a row each.
         """
         if check_count("transient", transient) >= self.steps:
             raise ConfigurationError(
@@ -221,10 +221,10 @@ class Ensemble:
         def row(outcome: Outcome) -> dict[str, float]:
             ends = self._total(outcome, population)[[int(transient), -1]]
             if extinct := int((lost := (ends <= 0).any(axis=0)).sum()):
-                warnings.warn(
-                    f"{extinct} of {self.replicates} replicates are at 0, and have no growth rate. "
-                    "They are left out, which makes the estimate too high. Use fewer steps.",
-                    stacklevel=5,
+                warn(
+                    f"{extinct} of {self.replicates} replicates{self._of(outcome)} are at 0, and "
+                    "have no growth rate. They are left out, which makes the estimate too high. "
+                    "Use fewer steps."
                 )
             rates = np.diff(np.log(ends[:, ~lost]), axis=0)[0] / (self.steps - transient)
             return self._mean(rates, confidence) | {"extinct": extinct}
@@ -234,8 +234,8 @@ class Ensemble:
     def difference(
         self,
         population: Populations = None,
-        measure: Literal["final", "mean", "min", "extinction"] = "final",
         *,
+        measure: Literal["final", "mean", "min", "extinction"] = "final",
         baseline: str | None = None,
         threshold: float = 0,
         since: int = 0,
@@ -263,13 +263,16 @@ class Ensemble:
         Returns
         -------
         pandas.DataFrame
-            For each other scenario, the mean `difference` and its interval from `low` to `high`.
+            For each other scenario, the mean difference as `estimate`, and its interval from `low`
+            to `high`.
         """
         if len(self.scenarios) < 2:
             raise ConfigurationError(
                 'A difference needs two scenarios, as in es.ensemble({"none": a, "cull": b}, ...).'
             )
         check_choice("measure", measure, (*_MEASURES, "extinction"))
+        if threshold and measure != "extinction":
+            raise ConfigurationError('A threshold needs measure="extinction".')
         baseline = check_choice("baseline", baseline or self.scenarios[0], self.scenarios)
         threshold, values = as_number("threshold", threshold, Range(0)), {}
         for name, outcome in self._outcomes.items():
@@ -282,9 +285,7 @@ class Ensemble:
         estimate = difference_of_shares if measure == "extinction" else mean_with_interval
         rows = [self._mean(each - base, confidence, estimate) for each in values.values()]
         table = pd.DataFrame(rows, pd.Index(list(values), name="scenario"))
-        return table.rename(columns={"mean": "difference"}).rename_axis(
-            columns=f"{_WORDS[measure]}, against {baseline}"
-        )
+        return table.rename_axis(columns=f"{_WORDS[measure]}, against {baseline}")
 
     def occupancy(
         self,
@@ -335,7 +336,12 @@ class Ensemble:
         return shares if habitat is None else np.where(habitat, shares, math.nan)
 
     def summary(
-        self, population: Populations = None, *, threshold: float = 0, since: int = 0
+        self,
+        population: Populations = None,
+        *,
+        threshold: float = 0,
+        since: int = 0,
+        confidence: float = 0.95,
     ) -> pd.DataFrame:
         """The main results of a viability analysis, in one table.
 
@@ -348,26 +354,29 @@ class Ensemble:
             A total at or under this value counts as extinct (quasi-extinction). It is at least 0.
         since : int
             The first step that counts, such as that of a reintroduction.
+        confidence : float
+            The level of the risk's interval, between 0 and 1.
 
         Returns
         -------
         pandas.DataFrame
-            One row for each scenario. `extinction` is the risk by the last step, with a 95%
-            interval from `extinction_low` to `extinction_high`. Then come the `expected_minimum`,
-            the quantiles `final_5%`, `final_median` and `final_95%` of the last total, and the
-            number of replicates that `failed`.
+            One row for each scenario. `extinction` is the risk by the last step, with an interval
+            from `extinction_low` to `extinction_high`. Then come the `expected_minimum`, the
+            `final_median` of the last total with its 5% and 95% quantiles `final_low` and
+            `final_high`, and the number of replicates that `failed`.
         """
 
         def last(table: pd.DataFrame) -> pd.DataFrame:
             return table[table.index.get_level_values("step") == self._index[-1]]
 
-        risk = last(self.extinction(population, threshold=threshold, since=since)).to_numpy().T
+        curve = self.extinction(population, threshold=threshold, since=since, confidence=confidence)
+        risk = last(curve).to_numpy().T
         final = last(self.quantiles(population, [0.05, 0.5, 0.95])).to_numpy().T
         columns = dict(zip(("extinction", "extinction_low", "extinction_high"), risk, strict=True))
         columns["expected_minimum"] = np.ravel(
-            self.expected_minimum(population, since=since)["mean"]
+            self.expected_minimum(population, since=since)["estimate"]
         )
-        columns |= zip(("final_5%", "final_median", "final_95%"), final, strict=True)
+        columns |= zip(("final_low", "final_median", "final_high"), final, strict=True)
         columns["failed"] = np.array([len(each.failures) for each in self._outcomes.values()])
         return pd.DataFrame(columns, pd.Index(self.scenarios or ["model"], name="scenario"))
 
@@ -407,7 +416,15 @@ class Ensemble:
     def _outcome(self, scenario: str | None) -> Outcome:
         if scenario is None and len(self._outcomes) == 1:
             return next(iter(self._outcomes.values()))
+        if scenario is None:
+            raise ConfigurationError(
+                f"This ensemble has several scenarios. Give scenario=, one of {self.scenarios}."
+            )
         return self._outcomes[check_choice("scenario", scenario, self.scenarios)]
+
+    def _of(self, outcome: Outcome) -> str:
+        (name,) = (name for name, each in self._outcomes.items() if each is outcome)
+        return f' of "{name}"' * self._named
 
     def _total(self, outcome: Outcome, population: Populations) -> Array:
         if population is None and len(names := outcome.blueprint.names) > 1:
@@ -437,14 +454,13 @@ class Ensemble:
         known = ~np.isnan(values)
         self._mention((~known).sum())
         found = estimate(values[known], as_confidence(confidence))
-        return dict(zip(("mean", "low", "high"), found, strict=True))
+        return dict(zip(("estimate", "low", "high"), found, strict=True))
 
     def _mention(self, failed: int) -> None:
         if failed:
-            warnings.warn(
+            warn(
                 f"This summary leaves out {failed} of {self.replicates} replicates, which failed "
-                "and may be unlike the others. See .failures.",
-                stacklevel=1,
+                "and may be unlike the others. See .failures."
             )
 
     def __repr__(self) -> str:

@@ -16,7 +16,7 @@ from PIL import Image
 from support import ROOT, refused
 
 import ecosim as es
-from ecosim.frontends.explorer.exhibit import Bench, Exhibit
+from ecosim.frontends.explorer.live import Bench, LiveModel
 from ecosim.frontends.scenario import Scenario
 
 
@@ -245,11 +245,11 @@ def test_wolves_and_sheep():
         alone = kind(regrowth=row["regrowth"], rng=1).run(int(row["Step"])).iloc[-1]
         assert [row[name] for name in alone.index] == alone.tolist()
     assert rows[0]["grass"] > rows[1]["grass"]
-    exhibit = Exhibit(Bench(Scenario(str(path), [])), 0)
-    before = exhibit.picture("grass")
-    exhibit.move("regrowth.time", 2)
-    exhibit.step()
-    assert exhibit.picture("grass") != before and exhibit.model.density("grass").min() == 0.5
+    live = LiveModel(Bench(Scenario(str(path), [])), 0)
+    before = live.picture("grass")
+    live.move("regrowth.time", 2)
+    live.step()
+    assert live.picture("grass") != before and live.model.density("grass").min() == 0.5
     folder = Path(mesa.__file__).parent / "examples" / "advanced" / "wolf_sheep"
     assert code_lines(path) < code_lines(folder / "model.py") + code_lines(folder / "agents.py")
 

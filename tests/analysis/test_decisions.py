@@ -81,7 +81,7 @@ def test_chaos_is_searched_without_derivatives():
             goal="minimize",
             steps=400,
             transient=100,
-            runs=150,
+            max_runs=150,
         )
     assert best.value == approx(best.model.run(400).n[101:].mean(), abs=0.05)
     assert best.value <= best.random_values.min()

@@ -38,7 +38,7 @@ def test_the_eigenvalues_and_their_shapes():
     state = analysis.steady_state(source_in_a_sink())
     matrix = growth_when_rare(2) / (1 + 0.01 * state.density("n").ravel()) ** 2
     assert state.eigenvalues == approx(sorted(np.linalg.eigvals(matrix), reverse=True)[:6])
-    shape = pickle.loads(pickle.dumps(state)).shape("n", 2).ravel()
+    shape = pickle.loads(pickle.dumps(state)).eigenvector("n", 2).ravel()
     assert matrix @ shape == approx(state.eigenvalues[2].real * shape, abs=1e-9)
 
 
@@ -228,12 +228,13 @@ def test_a_pushed_front_is_measured():
     model.run(600, frames_every=300)
     first, second = (np.count_nonzero(model.frames("n")[step] > 0.1) for step in (300, 600))
     assert (
-        found.speed == approx((second - first) / 300, rel=0.02) and found.speed > 2 * found.theory
+        found.speed == approx((second - first) / 300, rel=0.02)
+        and found.speed > 2 * found.theoretical
     )
 
 
 def test_a_fat_tail():
-    with pytest.warns(UserWarning, match="fat tail"):
+    with pytest.warns(UserWarning, match="radius .* limits"):
         analysis.invasion_speed(by_kernel(kernel=lambda d: 1 / (1 + d**3), radius=80), "n")
 
 
@@ -251,11 +252,11 @@ def test_a_front_on_a_map():
 
 def test_the_pictures():
     model = source_in_a_sink()
-    shown = es.plot.shape(state := analysis.steady_state(model), index=1).images[0]
-    assert shown.get_array().data == approx(state.shape("n", 1))
-    assert es.plot.shape(analysis.invasion_rate(model, "n")).images[0].get_array().sum() == approx(
-        1
-    )
+    shown = es.plot.eigenvector(state := analysis.steady_state(model), index=1).images[0]
+    assert shown.get_array().data == approx(state.eigenvector("n", 1))
+    assert es.plot.contributions(analysis.invasion_rate(model, "n")).images[
+        0
+    ].get_array().sum() == approx(1)
     line = es.catalog.ricker(landscape=es.Lattice((7,)), dispersal=0.2)
     with refused("frames_every"):
         es.plot.space_time(line)
@@ -328,3 +329,17 @@ def test_residents_that_grow_without_limit_are_named_as_the_cause():
     with pytest.raises(es.SimulationError, match="grow without limit") as caught:
         es.analysis.invasion_rate(es.catalog.refuge_lattice(), "parasitoid")
     assert caught.value.kind == "overflow"
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.1, 0.5])
+def test_an_infinite_slope_is_no_growth_factor(rate):
+    with pytest.raises(es.SimulationError, match="no finite derivative"):
+        analysis.invasion_rate(es.catalog.gompertz(rate, 10), "n")
+    assert abs(analysis.equilibria(es.catalog.gompertz(rate, 10)).eigenvalues[0][0]) > 1e15
+
+
+def test_a_front_with_an_infinite_slope_is_measured():
+    line = es.catalog.gompertz(0.1, 10, landscape=es.Lattice((50,)), dispersal=0.2)
+    with pytest.warns(UserWarning, match="infinite"):
+        found = analysis.invasion_speed(line, "n")
+    assert found.method == "measurement" and 0 < found.speed <= 1

@@ -180,7 +180,7 @@ def test_rules_that_reduce_or_are_not_traced_with_schedules_and_wide_kernels(eng
         rule("n"),
         es.Ricker("n", rate=es.Seasonal([0.2, 0.9, 0.5]), capacity=lambda step: 8 + step),
         es.Dispersal("n", fraction=0.5, kernel="exponential", distance=1.5),
-        es.Harvest("n", escapement=3, steps=[2, 5], where=np.s_[:4]),
+        es.Harvest("n", escapement=3, at_steps=[2, 5], where=np.s_[:4]),
         initial=np.random.default_rng(1).uniform(1, 9, (22, 22)),
         landscape=es.Lattice((22, 22)),
         refuges=[es.Refuge("plot", np.s_[2:6, 3:9])],
@@ -254,7 +254,7 @@ def test_what_is_refused():
         analysis.sensitivity(model, lambda totals: max(totals["n"], 3))
     with refused('"source.n"'):
         analysis.sensitivity(model, "sourse.n")
-    with refused("more steps"):
+    with refused("steps must be larger"):
         analysis.sensitivity(model, "n", steps=10, transient=10)
     with refused("deterministic()"):
         analysis.sensitivity(es.catalog.ricker(shock=0.1), "n", steps=5)

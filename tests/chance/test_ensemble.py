@@ -71,7 +71,9 @@ def test_grizzlies():
     )
     result = es.ensemble(model, 50, replicates=300_000, rng=1)
     assert near(result.extinction(threshold=20).probability[50], 0.001360, 300_000)
-    assert result.growth_rate()["mean"] == approx(mean, abs=4 * (variance / 50 / 300_000) ** 0.5)
+    assert result.log_growth_rate()["estimate"] == approx(
+        mean, abs=4 * (variance / 50 / 300_000) ** 0.5
+    )
     law = stats.lognorm((50 * variance) ** 0.5, scale=99 * np.exp(50 * mean))
     assert result.quantiles(levels=[0.1, 0.5]).loc[50].tolist() == approx(law.ppf([0.1, 0.5]), 0.01)
 
@@ -91,9 +93,9 @@ def test_hudsonia(data):
         return es.Ecosystem(populations=[es.Population(s, 100) for s in stages], rules=[rule])
 
     model = heather(es.OneOf(matrices))
-    rate = es.ensemble(model, 2100, replicates=500, rng=1).growth_rate(stages, transient=100)
+    rate = es.ensemble(model, 2100, replicates=500, rng=1).log_growth_rate(stages, transient=100)
     assert (
-        rate["mean"] == approx(-0.03666, abs=rate.high - rate.low) and rate.high - rate.low < 5e-4
+        rate.estimate == approx(-0.03666, abs=rate.high - rate.low) and rate.high - rate.low < 5e-4
     )
     with pytest.warns(UserWarning):
         assert es.analysis.demography(model.deterministic()).growth_rate == approx(0.9659819)
@@ -122,10 +124,10 @@ def test_scenarios_meet_the_same_weather():
     )
     risks = result.extinction(threshold=30).probability.xs(20, level="step")
     change = result.difference(measure="extinction", threshold=30, baseline="built")
-    assert change.difference["more"] == approx(risks["more"] - risks["built"])
+    assert change.estimate["more"] == approx(risks["more"] - risks["built"])
     assert change.low["none"] < 0 < change.high["none"]
     lowest = result.series.n.groupby(["scenario", "replicate"]).min()["more"]
-    assert result.expected_minimum()["mean"]["more"] == approx(lowest.mean())
+    assert result.expected_minimum().estimate["more"] == approx(lowest.mean())
 
 
 class Poacher(mesa.Agent):
@@ -248,7 +250,7 @@ def test_weather_as_a_function_of_the_step_needs_a_builder():
         return es.catalog.malthus(lambda step: factors[step])
 
     options = {"steps": 3, "threshold": 5, "replicates": 300, "rng": 1}
-    with pytest.warns(UserWarning, match="share one weather"):
+    with pytest.warns(UserWarning, match="share the same weather"):
         es.analysis.quasi_extinction(build(1), **options)
     assert near(es.analysis.quasi_extinction(build, **options).probability[3], 7 / 8, 300)
 
@@ -268,7 +270,7 @@ def test_plots_show_the_tables():
     np.testing.assert_array_equal(image.filled(np.nan), result.occupancy("n")[1])
     ax = es.plot.differences(table := result.difference("n"))
     ax.figure.canvas.draw()
-    assert ax.lines[1].get_xdata().tolist() == table.difference.tolist()
+    assert ax.lines[1].get_xdata().tolist() == table.estimate.tolist()
     for plot in (es.plot.fan, es.plot.occupancy, es.plot.differences):
         with refused("This plot takes"):
             plot(mapped())
@@ -310,7 +312,9 @@ def test_failures_that_say_nothing_do_not_bias_the_risk():
 
 def test_a_reintroduction_counts_from_its_release():
     model = single(
-        es.Release("n", number=5, steps=2), es.Exponential("n", factor=es.OneOf([1, 2])), initial=0
+        es.Release("n", number=5, at_steps=2),
+        es.Exponential("n", factor=es.OneOf([1, 2])),
+        initial=0,
     )
     result = es.ensemble(model, 4, replicates=20, rng=1)
     with pytest.warns(UserWarning, match="since="):

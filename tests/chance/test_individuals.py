@@ -211,9 +211,11 @@ def test_actions_at_their_steps_and_places(engine, individuals, tmp_path):
     def build():
         return whole(
             {"n": np.array([[0, 30, 10], [0, 0, 0]])},
-            es.Translocation("n", number=20, source=np.s_[0, :], target=np.s_[1, 1:], steps=2),
-            es.Release("n", number=4, where=[(1, 0), (1, 1)], steps=range(3, 9, 2)),
-            es.Harvest("n", escapement=0, where=np.s_[0, :], steps=[4]),
+            es.Translocation(
+                "n", total=20, origin=np.s_[0, :], destination=np.s_[1, 1:], at_steps=2
+            ),
+            es.Release("n", number=4, where=[(1, 0), (1, 1)], at_steps=range(3, 9, 2)),
+            es.Harvest("n", escapement=0, where=np.s_[0, :], at_steps=[4]),
             landscape=es.Lattice((2, 3), habitat=np.array([[0, 1, 1], [1, 1, 1]], bool)),
             refuges=[es.Refuge("north", np.s_[0, :])],
             demographic_noise=individuals,
@@ -227,7 +229,7 @@ def test_actions_at_their_steps_and_places(engine, individuals, tmp_path):
     (later := build()).load_state(tmp_path / "state")
     assert later.run(3).n.tolist() == [40, 40, 40, 48, 28, 36]
     assert later.series["north.n"].tolist() == [40, 40, 20, 20, 0, 0]
-    assert model.with_parameters({"release.steps": [1]}).run(1).n[1] == 48
+    assert model.with_parameters({"release.at_steps": [1]}).run(1).n[1] == 48
     assert "total(" in str(model.equations())
 
 
@@ -241,7 +243,7 @@ def test_actions_that_make_no_sense_are_refused():
         crowding = es.Crowding(capacity=9, weights=[0, 1], acts_on="births")
         es.Projection("a", "b", matrix=[[0, 1], [0.5, 0.5]], crowding=crowding)
     with refused("leads to step 1"):
-        es.Release("n", number=1, steps=[0])
+        es.Release("n", number=1, at_steps=[0])
     with refused("where", "needs a landscape"):
         whole({"n": 1}, es.Release("n", number=1, where=(1, 1)))
 

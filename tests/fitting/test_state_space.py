@@ -88,7 +88,7 @@ def test_fits_are_compared_on_the_same_counts_only(fit):
     table = es.compare({"no memory": plain, "Gompertz": fit})
     assert table.index.tolist() == ["Gompertz", "no memory"]
     assert table.parameters.tolist() == [4, 2] and table.weight.sum() == approx(1)
-    assert table.delta.iloc[1] == approx(plain.aic - fit.aic)
+    assert table.delta_aic.iloc[1] == approx(plain.aic - fit.aic)
     with refused("different counts"):
         es.compare([fit, es.fit(log_linear(), TABLE[:-1], ["a"], **options)])
 
@@ -200,3 +200,83 @@ def test_the_command(tmp_path, fit):
     rate = pd.read_csv(tmp_path / "estimates.csv").estimate[0]
     assert 1 - rate == approx(fit.estimates.estimate.iloc[1], abs=1e-3)
     assert pd.read_csv(tmp_path / "forecast.csv").year.tolist() == [2010, 2011, 2012]
+
+
+def two_sites(seed):
+    rng = np.random.default_rng(seed)
+    tables = [
+        pd.DataFrame({"site": s, "year": range(25), "n": gompertz_counts(rng, 25)}) for s in "ab"
+    ]
+    return pd.concat(tables)
+
+
+def test_an_estimated_start_does_not_draw_the_sd_of_the_counts_to_zero():
+    table, options = two_sites(0), {"method": "state_space", "observations": SEEN, "by": "site"}
+    fit = es.fit(log_linear(), table, UNKNOWNS, **options)
+    series = [each.n.to_numpy() for _, each in table.groupby("site")]
+
+    def conditional(a, c, sd, error, *starts):
+        return sum(
+            kalman(n, a, c, sd, error, start) - stats.lognorm.logpdf(n[0], error, scale=n[0])
+            for n, start in zip(series, starts, strict=True)
+        )
+
+    values, height = best(conditional, [1.2, 0.6, 0.3, 0.15, *(n[0] for n in series)])
+    assert fit.estimates.estimate.tolist() == approx(values, rel=5e-3)
+    assert fit.log_likelihood == approx(height, abs=1e-4) and values[3] > 0.05
+    assert fit.filter_log_likelihood == approx(height, abs=4 * fit.filter_standard_error)
+    assert fit.profile("n_observation.sd").high > 0.15
+    with refused("conditional on the first counts"):
+        es.compare({"free": fit, "fixed": es.fit(log_linear(), table, UNKNOWNS[:3], **options)})
+
+
+def test_a_known_start_that_is_the_first_count_is_conditioned_on_too():
+    model = log_linear().with_parameters({"n.initial": COUNTS[0]})
+    fit = es.fit(model, TABLE, UNKNOWNS, method="state_space", observations=SEEN)
+    a, c, sd, error = fit.estimates.estimate
+    first = stats.lognorm.logpdf(COUNTS[0], error, scale=COUNTS[0])
+    assert fit.log_likelihood == approx(kalman(COUNTS, a, c, sd, error, COUNTS[0]) - first)
+
+
+def test_a_distant_start_is_noticed_although_the_sd_is_estimated():
+    model = log_linear().with_parameters({"n.initial": 0.1})
+    with pytest.warns(UserWarning) as caught:
+        es.fit(model, TABLE[:12], UNKNOWNS, method="state_space", observations=SEEN)
+    assert any("taken as the start" in str(each.message) for each in caught)
+
+
+def test_a_start_that_ignores_the_seasons_is_refused():
+    model = es.catalog.gompertz(0.3, es.Seasonal([200, 50]), initial=20, shock=0.3, rng=1)
+    with refused("constant environment", "gompertz.capacity"):
+        es.likelihood(model, TABLE, observations=SEEN, initial="stationary")
+    model.run(1)
+    with refused("at step 1", "whole periods"):
+        es.likelihood(model, TABLE, observations=SEEN)
+    with refused("at step 1"):
+        es.fit(model.deterministic(), TABLE, ["rate"], initial="known")
+    model.run(1)
+    found = es.likelihood(model, TABLE[:2], observations=[es.Observation("n", "lognormal", sd=99)])
+    expected = model.deterministic().run(1).n.iloc[-1]
+    assert found.states.n.estimate.iloc[1] == approx(expected, rel=0.03)
+    assert found.effective_particles.n.tolist() == approx([10_000] * 2, rel=0.01)
+
+
+def test_arguments_that_would_have_no_effect_are_refused(fit):
+    options = {"method": "state_space", "observations": SEEN}
+    for words, more in [
+        ("lognormal", {"scale": "log"}),
+        ('"n"', {"columns": {"m": "n"}}),
+        ("contradicts", {"initial": "known", "estimate_initial": True}),
+    ]:
+        with refused(words):
+            es.fit(log_linear(), TABLE, UNKNOWNS, **options, **more)
+    with refused("count=", "species="):
+        es.fit(es.catalog.beddington(), TABLE.assign(host=1), ["rate"], count="n")
+    with refused("confidence"):
+        fit.forecast(2, confidence=0)
+
+
+def test_the_plot_leaves_out_years_without_a_row():
+    fit = es.fit(log_linear(), TABLE.dropna(), ["a"], method="state_space", observations=SEEN)
+    x, y = es.plot.fit(fit).lines[2].get_data()
+    assert x[np.isnan(y)].tolist() == [1957, 1970.5]

@@ -28,7 +28,8 @@ PLOTS = {
     "regions": ("es.analysis.stability_region", "regions", ()),
     "sensitivity": ("es.analysis.sensitivity", "sensitivity", ()),
     "series": ("a model or a table", "series", {*MODELS, *TABLES, "numbers", "matrix"}),
-    "shape": ("steady_state", "steady state", ()),
+    "eigenvector": ("steady_state", "steady state", ()),
+    "contributions": ("invasion_rate", "invasion rate", ()),
     "space_time": ("a model", "line", MODELS),
 }
 
@@ -63,6 +64,7 @@ def objects():
         "basins": analysis.basins(model, {"n": [0.5, 1.5]}),
         "demography": analysis.demography([[0, 8], [0.5, 0]]),
         "sensitivity": analysis.sensitivity(line, "n"),
+        "invasion rate": analysis.invasion_rate(line, "n"),
         "steady state": analysis.steady_state(line),
     }
 

@@ -13,7 +13,7 @@ from ecosim.analysis.bifurcation.diagrams import visits
 from ecosim.analysis.bifurcation.normal_forms import criticality
 from ecosim.analysis.common.system import System
 from ecosim.analysis.common.tables import state_table
-from ecosim.analysis.landscape.following import Follower
+from ecosim.analysis.landscape.continuation import Follower
 from ecosim.analysis.stability.equilibrium_search import EquilibriumSearch
 from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.values import Array, as_interval

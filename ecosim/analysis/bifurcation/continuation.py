@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import deque
 from dataclasses import dataclass, field
 
@@ -11,6 +10,7 @@ import numpy as np
 from ecosim.analysis.bifurcation.crossings import Crossing, crossings
 from ecosim.analysis.bifurcation.curves import Chart, Curve, Point, along_parameter
 from ecosim.analysis.stability.multipliers import growth, verdict
+from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 
 _LONGEST_STEP, _SHORTEST_STEP = 0.02, 1e-9
@@ -53,10 +53,9 @@ class Continuation:
             if start is None or not self._inside(start.place) or self._known(start.place):
                 continue
             if len(self.branches) >= _MOST_BRANCHES:
-                warnings.warn(
+                warn(
                     f"Only {_MOST_BRANCHES} branches were followed, so some may be missing. Use "
-                    "narrower limits or a smaller max_period.",
-                    stacklevel=4,
+                    "narrower limits or a smaller max_period."
                 )
                 return
             branch = Branch()
@@ -101,9 +100,7 @@ class Continuation:
             if count > 20 and self._on_segments(start.place, branch.places[-2:]):
                 return True
             here = there
-        warnings.warn(
-            f"A branch was cut off after {_MOST_POINTS} points. Use narrower limits.", stacklevel=5
-        )
+        warn(f"A branch was cut off after {_MOST_POINTS} points. Use narrower limits.")
         return False
 
     def _next(self, curve: Curve, here: Point, step: float) -> tuple[Point | None, float]:

@@ -12,7 +12,7 @@ import numpy as np
 from ecosim.analysis.common.system import System
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.machine import require_memory
-from ecosim.basics.values import Array, tamed
+from ecosim.basics.values import Array, finite_slopes
 from ecosim.compiler.flows import STEP
 from ecosim.stepper.runs import Runs
 from ecosim.stepper.stepper import Stepper
@@ -121,7 +121,7 @@ class Orbit:
         chosen = np.linspace(0, states.shape[1] - 1, min(_SAMPLES, states.shape[1])).astype(int)
         x, system = states[:, chosen], self.system
         present = np.flatnonzero(x.any(axis=1))
-        slopes = tamed(self.flow.jacobian(x, self._changes))[:, present][:, :, present]
+        slopes = finite_slopes(self.flow.jacobian(x, self._changes))[:, present][:, :, present]
         fastest = abs(np.linalg.eigvals(slopes)).max(initial=0)
         step = 2.0 ** math.floor(-math.log2(fastest)) if fastest else max(self.interval, 1.0)
         for _ in range(20):
@@ -146,7 +146,7 @@ def refuse_underflow(
         return
     blocks = system.jacobian(np.where(abs(tail) < TINY, 0.0, tail), changes)[:, rows][:, :, rows]
     direction, total = np.ones(len(rows)), 0.0
-    for block in tamed(blocks):
+    for block in finite_slopes(blocks):
         direction = block @ direction
         if not (length := abs(direction).max()):
             return

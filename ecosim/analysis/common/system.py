@@ -120,7 +120,12 @@ class System:
             if not finite.all():
                 closer = limits(_ALMOST_ZERO)
                 rising = np.isfinite(closer) & ~(abs(closer) < 1e3 * abs(beside))
-                entries = np.where(~finite & rising, closer, entries)
+                # A slope such as that of n^0.99 is infinite too, though it rises very slowly.
+                creeping = (
+                    np.isfinite(closer) & ~rising & (abs(closer) > 1.001 * abs(beside) + 1e-9)
+                )
+                closer = np.where(creeping, np.copysign(1e100, closer), closer)
+                entries = np.where(~finite & (rising | creeping), closer, entries)
         return np.moveaxis(
             entries.reshape(self.size, self.size, *entries.shape[1:]), (1, 0), (-2, -1)
         )

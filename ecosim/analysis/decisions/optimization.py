@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -15,9 +14,15 @@ from ecosim.analysis.decisions.places import Places
 from ecosim.analysis.decisions.trials import Trials
 from ecosim.analysis.decisions.values import Values
 from ecosim.analysis.landscape.objectives import Target
-from ecosim.analysis.landscape.steady import differentiable, judged
+from ecosim.analysis.landscape.steady import differentiable, with_stability
 from ecosim.basics.display import Shown
-from ecosim.basics.errors import ConfigurationError, SimulationError, check_choice, check_count
+from ecosim.basics.errors import (
+    ConfigurationError,
+    SimulationError,
+    check_choice,
+    check_count,
+    warn,
+)
 from ecosim.basics.values import Seed, as_rng
 from ecosim.model.access import standing_at
 from ecosim.model.ecosystem import Ecosystem
@@ -79,14 +84,14 @@ class Optimum(Shown):
 
 def optimize(
     model: Ecosystem,
-    objective: str | Callable[[Any], Any],
+    objective: str | Sequence[str] | Callable[[Any], Any],
     choose: Mapping[str, tuple[float, float] | Sequence[tuple[float, float]]] | Refuge,
     *,
     goal: Literal["maximize", "minimize"] = "maximize",
     patches: int | None = None,
     steps: int | None = None,
     transient: int = 0,
-    runs: int = 1000,
+    max_runs: int = 1000,
     rng: Seed = 0,
 ) -> Optimum:
     """Find the best values of parameters, the best schedule, or the best patches for a refuge.
@@ -99,8 +104,8 @@ def optimize(
     model : Ecosystem
         A model without noise or agents. Each run starts from its present state. Its parameters may
         be `es.Seasonal`, and each season has an address, such as "rate.season_1".
-    objective : str or callable
-        A column of the series, or a function of the totals, as in `analysis.sensitivity`.
+    objective : str, list of str, or callable
+        A column of the series, several to add up, or a function of the totals in NumPy.
     choose : dict or Refuge
         `{address: (low, high)}` for values. A list with one such pair for each step asks for a
         schedule. A `Refuge` asks for the best `patches` among its own to give its parameters to.
@@ -113,7 +118,7 @@ def optimize(
         present state leads to.
     transient : int
         The objective is averaged over the steps from `transient` + 1 to `steps`.
-    runs : int
+    max_runs : int
         The most runs that the search may take, at least 10.
     rng : int or numpy.random.Generator
         The seed of the search.
@@ -135,7 +140,7 @@ def optimize(
     """
     now, generator = differentiable(model, "optimize", timed=steps is not None), as_rng(rng)
     sign = 1 if check_choice("goal", goal, ("maximize", "minimize")) == "maximize" else -1
-    runs = check_count("runs", runs, 10)
+    runs = check_count("max_runs", max_runs, 10)
     problem: Places | Values
     if isinstance(choose, Refuge):
         problem = Places(now, choose, patches)
@@ -155,19 +160,24 @@ def optimize(
     point, converged = problem.search(trials, list(zip(scores, points, strict=True)), generator)
     chosen = replace(now, blueprint=problem.applied(point))
     confirmed = target(chosen)
-    outcome, notes = confirmed.run(), list[str]()
+    try:
+        outcome, notes = confirmed.run(), list[str]()
+    except SimulationError as error:
+        text = f"optimize: the model failed for every choice that was tried. {error}"
+        raise SimulationError(text, kind=error.kind) from None
     if not converged:
         notes.append(
-            f"The search used all its {runs} runs. With more, it may find a better choice."
+            f"The search used all its {runs} runs. With a larger max_runs, it may find "
+            "a better choice."
         )
-    if confirmed.steady and not judged(confirmed.dynamics, outcome.stops[0]).stable:
+    if confirmed.steady and not with_stability(confirmed.dynamics, outcome.stops[0]).stable:
         notes.append(
             "The steady state of this choice is not stable, so a run would not settle there. To "
             "judge choices by their runs, give steps=."
         )
     notes += _luck(trials, confirmed, generator)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     random = pd.Series(np.where(scores > -math.inf, sign * scores, np.nan), name="value")
     facts = _value(target(now)), random, trials.runs, converged, tuple(notes)
     return Optimum(problem.choice(point), outcome.value, standing_at(chosen), *facts)

@@ -23,11 +23,10 @@ class Trials:
         self, target: Target, sign: int, budget: int, sums: Sequence[str], maps: Sequence[str]
     ) -> None:
         self.target, self.sign, self.budget, self.runs = target, sign, budget, 0
-        self._reverser = target.dynamics.reverser(sums, maps)
+        self._adjoint = target.dynamics.adjoint(sums, maps)
         self._counts, self._last = (len(sums), len(maps)), list[Outcome]()
         #: Why derivatives mislead, once they have been seen to.
         self.doubt: str | None = None
-        self.error: SimulationError | None = None
 
     def score(self, given: Mapping[str, Array], start: Array | None = None) -> float:
         if self.runs >= self.budget:
@@ -35,8 +34,8 @@ class Trials:
         self.runs, self.target.dynamics.given = self.runs + 1, dict(given)
         try:
             self._last = [self.target.run(start)]
-        except SimulationError as error:
-            self._last, self.error = [], error
+        except SimulationError:
+            self._last = []
             return -math.inf
         return self.sign * self._last[0].value
 
@@ -44,9 +43,11 @@ class Trials:
         """Of the objective in the last run, if it has one that can be trusted."""
         if not self._last:
             return None
+        if self.runs >= self.budget:
+            raise OutOfRunsError
         self.runs += 1
         try:
-            found = self.target.gradient(self._last[0], self._reverser, *self._counts)
+            found = self.target.gradient(self._last[0], self._adjoint, *self._counts)
         except SimulationError:
             return None
         self.doubt = self.doubt or found.doubt

@@ -84,7 +84,7 @@ def _established(lone: Invader) -> Array | None:
         start = np.where(rows, present * 2**power, dynamics.start)
         try:
             middle = dynamics.run(start, 0, 200 * dynamics.period)
-            late = dynamics.film(middle, 0, 200 * dynamics.period)
+            late = dynamics.trajectory(middle, 0, 200 * dynamics.period)
         except SimulationError:
             continue
         early, last = (half[:, lone.rows].max() for half in np.array_split(late, 2))

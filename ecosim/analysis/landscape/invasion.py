@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,10 +11,10 @@ import networkx as nx
 import numpy as np
 
 from ecosim.analysis.landscape.newton import Solver, units_of
-from ecosim.analysis.landscape.spectrum import Linearization, beside_zero
+from ecosim.analysis.landscape.spectrum import Linearization, beside_zero, require_finite_slope
 from ecosim.analysis.landscape.steady import differentiable
 from ecosim.basics.display import Shown
-from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
+from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, warn
 from ecosim.basics.values import Array, read_only
 from ecosim.model.access import standing_at
 from ecosim.model.ecosystem import Ecosystem
@@ -115,9 +114,12 @@ def invasion_rate(
     if 0 < abs(factor - 1) < 2 * error and error > 1e-7:
         notes.append("The growth factor is too near 1 to tell whether the population can invade.")
     if invader.has_threshold:
-        notes.append("This is its growth above the extinction_threshold. Under that it dies out.")
+        notes.append(
+            "This result ignores extinction_threshold. "
+            "A population that starts under that threshold dies out."
+        )
     for note in notes:
-        warnings.warn(str(note), stacklevel=2)
+        warn(str(note))
     now = invader.original
     parts = read_only(parts.reshape(now.blueprint.landscape.shape))
     at = replace(now, state=state.reshape(now.state.shape))
@@ -218,7 +220,7 @@ class Invader:
     def _require_closed(self, state: Array) -> None:
         """Nothing but the invader itself may give rise to it."""
         dynamics, blueprint = self.dynamics, self.dynamics.blueprint
-        frames = dynamics.film(state, 0, dynamics.period * (1 + len(blueprint.lags)))
+        frames = dynamics.trajectory(state, 0, dynamics.period * (1 + len(blueprint.lags)))
         weights = self.active * np.random.default_rng(0).uniform(1, 2, state.shape)
         feeding = (abs(dynamics.vjp(frames[:-1], 0, weights)) > 0)[:, dynamics.habitat].any(axis=1)
         others = [
@@ -255,6 +257,7 @@ def at_rest(invader: Invader, state: Array) -> tuple[float, float, Array, str | 
 
 def _along_run(invader: Invader, state: Array, steps: int) -> tuple[float, float, Array, None]:
     dynamics, period = invader.dynamics, invader.dynamics.period
+    require_finite_slope(dynamics, state, invader.active)
     window = min(max(_ROOM // state.size, 2), _WINDOW)
     # Batches of whole cycles have the same mean, so they are a multiple of many short periods.
     batch = math.lcm(period, 120 if steps >= 1200 else 1)
@@ -262,7 +265,7 @@ def _along_run(invader: Invader, state: Array, steps: int) -> tuple[float, float
     tangent, logs, parts = 1.0 * invader.active, np.zeros(_BATCHES + 1), np.zeros(state.shape[1])
     for index, done in np.ndindex(_BATCHES + 1, -(-batch // window)):
         first, count = done * window, min(window, batch - done * window)
-        frames = dynamics.film(state, first, count)
+        frames = dynamics.trajectory(state, first, count)
         state, frames = frames[-1], invader.rare(frames[:-1])
         share, tangent = _parts(invader, frames, first, tangent, 1.0 * invader.active)
         if not 0 < (length := abs(tangent).sum()) < np.inf:
@@ -286,8 +289,8 @@ def _parts(
 ) -> tuple[Array, Array]:
     """Each patch's numbers times their value for the future, and the tangent after the frames."""
     dynamics, rows = invader.dynamics, invader.rows
-    numbers = dynamics.jvp(frames, first, tangent, film=True)
-    values = dynamics.vjp(frames, first, cotangent, film=True)
+    numbers = dynamics.jvp(frames, first, tangent, keep=True)
+    values = dynamics.vjp(frames, first, cotangent, keep=True)
     parts = np.einsum("trp,trp->p", numbers[1:, rows], values[1:, rows])
     with np.errstate(all="ignore"):
         return parts / parts.sum(), np.where(invader.active, numbers[-1], 0)

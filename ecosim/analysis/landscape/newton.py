@@ -83,7 +83,7 @@ class Solver:
         # A decline comes to rest among the subnormal numbers.
         state = np.where(abs(start).max(axis=1, keepdims=True) < 1e-280, 0, start)
         dynamics, stride, unsolved = self._dynamics, 0.0, 0
-        if (frames := self._film(state)) is None:
+        if (frames := self._trajectory(state)) is None:
             return None
         lost, slow = 1e-10 * np.maximum(abs(start), abs(frames[-1])).max(axis=1), 0
         for _ in range(_MOST_ITERATIONS):
@@ -108,7 +108,7 @@ class Solver:
                 trial = self._moved(state, share * step, lost)
                 if near and (abs(trial - start).sum(axis=1) > 0.5 * abs(start).sum(axis=1)).any():
                     return None
-                if (ahead := self._film(trial)) is not None:
+                if (ahead := self._trajectory(trial)) is not None:
                     after = np.linalg.norm((ahead[-1] - trial) / units)
                     if after < before or per_capita or misfit < 100 * _TOLERANCE:
                         break
@@ -126,9 +126,9 @@ class Solver:
         new[abs(new).max(axis=1) < lost] = 0
         return new
 
-    def _film(self, state: Array) -> Array | None:
+    def _trajectory(self, state: Array) -> Array | None:
         try:
-            return self._dynamics.film(state, 0, self._period)
+            return self._dynamics.trajectory(state, 0, self._period)
         except SimulationError:
             return None
 
@@ -151,7 +151,7 @@ class Solver:
                     yield plain, False
                     continue
             for _ in range(2 * count):
-                if (frames := self._film(calmed)) is None:
+                if (frames := self._trajectory(calmed)) is None:
                     break
                 calmed = calmed + damping * (frames[-1] - calmed)
             yield calmed, False

@@ -56,22 +56,26 @@ class _Totals:
 
 
 class Objective:
-    def __init__(self, given: str | Callable[[Any], Any], columns: Sequence[str]) -> None:
+    def __init__(
+        self, given: str | Sequence[str] | Callable[[Any], Any], columns: Sequence[str]
+    ) -> None:
         graph, asked = Graph(), ["step"]
         totals = _Totals(graph, columns, asked)
         try:
-            result = totals[given] if isinstance(given, str) else given(totals)
+            names = [given] if isinstance(given, str) else given
+            result = names(totals) if callable(names) else sum(totals[each] for each in names)
             node = totals["step"].lift(result).number().node
         except ConfigurationError:
             raise
         except (UntraceableError, TypeError, ValueError) as error:
-            raise ConfigurationError(f"The objective cannot be traced ({error}). {_HOW}") from None
+            text = f"The objective cannot be traced, so it has no derivative ({error}). {_HOW}"
+            raise ConfigurationError(text) from None
         if len(asked) == 1:
             raise ConfigurationError(f"The objective uses no total. {_HOW}")
         forward, one = Derivatives(graph, [node], ()), graph.constant(1)
         slopes = [forward.jvp({graph.input(("state", i)): one})[0] for i in range(1, len(asked))]
         self._function = Function([node, *slopes])
-        self.name = given if isinstance(given, str) else "objective"
+        self.name = "objective" if callable(names) else " + ".join(names)
         #: The positions of the columns that it reads.
         self.columns = [columns.index(name) for name in asked[1:]]
 
@@ -97,7 +101,7 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Gradient:
-    """`sums[step, column]` and `maps[index, patch]` are as in `Dynamics.reverser`."""
+    """`sums[step, column]` and `maps[index, patch]` are as in `Dynamics.adjoint`."""
 
     sums: Array
     maps: Array
@@ -119,7 +123,7 @@ class Target:
         )
         if transient and (self.steady or transient >= self.steps):
             raise ConfigurationError(
-                "The transient is a part of the steps, so give more steps than that."
+                f"A transient of {transient} needs steps=, and steps must be larger than that."
             )
         self.objective = Objective(objective, model.blueprint.columns)
         length = None if self.steady else self.steps
@@ -146,18 +150,21 @@ class Target:
         weights[late] = slopes / len(series)
         return Outcome(float(series.mean()), series, totals, weights, stops)
 
-    def gradient(self, outcome: Outcome, reverser: Stepper, sums: int, maps: int) -> Gradient:
-        """By one pass back through the run, for a reverser with so many inputs of each kind."""
+    def gradient(self, outcome: Outcome, adjoint: Stepper, sums: int, maps: int) -> Gradient:
+        """By one pass back through the run, for a adjoint with so many inputs of each kind."""
         dynamics, (rows, patches) = self.dynamics, self.dynamics.start.shape
         runs, record = Runs(np.zeros((rows + maps, 1, patches))), np.zeros((self.steps, 2 * sums))
         room, effects = np.empty((self._stretch, rows, patches)), []
         for first, state in reversed(outcome.stops.items()):
             count = min(self._stretch, self.steps - first)
-            frames, weights = dynamics.film(state, first, count - 1, room), outcome.weights[first:]
+            frames, weights = (
+                dynamics.trajectory(state, first, count - 1, room),
+                outcome.weights[first:],
+            )
             if self.steady:
-                runs.state[:rows, 0] = self._adjoint(frames, reverser, runs, weights)
+                runs.state[:rows, 0] = self._adjoint(frames, adjoint, runs, weights)
             done = record[self.steps - first - count :]
-            dynamics.reverse(reverser, frames, first, runs, weights[:count], done if sums else None)
+            dynamics.reverse(adjoint, frames, first, runs, weights[:count], done if sums else None)
             if not self.steady:
                 with np.errstate(all="ignore"):
                     effects.append(np.einsum("rp,rp", abs(runs.state[:rows, 0]), abs(state)))
@@ -165,10 +172,10 @@ class Target:
         start = 0 * found[:rows] if self.steady else found[:rows]
         return Gradient(record[::-1], found[rows:], start, self._doubt(outcome, effects))
 
-    def _adjoint(self, frames: Array, reverser: Stepper, like: Runs, weights: Array) -> Array:
+    def _adjoint(self, frames: Array, adjoint: Stepper, like: Runs, weights: Array) -> Array:
         """The effect of a change of the state, summed over all the periods in which it fades."""
         dynamics, runs, rows = self.dynamics, Runs(np.zeros_like(like.state)), frames.shape[1]
-        dynamics.reverse(reverser, frames, 0, runs, weights)
+        dynamics.reverse(adjoint, frames, 0, runs, weights)
         # A population that is absent stays so, whatever the parameters are.
         active = dynamics.habitat & np.asarray(frames.any(axis=(0, 2)))[:, None]
         if not (direct := np.where(active, runs.state[:rows, 0], 0)).any():

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from html import escape
 from typing import Any
@@ -12,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.landscape.objectives import Gradient, Target
-from ecosim.analysis.landscape.steady import differentiable, judged
-from ecosim.basics.errors import ConfigurationError
+from ecosim.analysis.landscape.steady import differentiable, with_stability
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array, read_only
 from ecosim.model.access import standing_at
 from ecosim.model.ecosystem import Ecosystem
@@ -43,7 +42,7 @@ class Sensitivity:
         self.value, self.objective = self._outcome.value, target.objective.name
         self._maps: dict[str, Array] = {}
         self._notes: list[str] = []
-        if target.steady and not judged(self._dynamics, self._outcome.stops[0]).stable:
+        if target.steady and not with_stability(self._dynamics, self._outcome.stops[0]).stable:
             self._note("This steady state is not stable, so a run would not settle there.")
         if target.steps * self._dynamics.start.size <= _SMALL_JOB:
             _ = self.table
@@ -64,7 +63,8 @@ class Sensitivity:
         """By address, the `derivative` and the `elasticity`, which is in percent per percent.
 
         For a parameter that differs among patches or steps, the derivative is for adding the same
-        amount to each value. A rule's parameter does not count where a refuge overrides it.
+        amount to each value. A rule's parameter does not count where a refuge overrides it. The
+        row `"<population>.initial"` is for the present density, from which the run starts.
         """
         blueprint, layers = self._blueprint, self._blueprint.parameters.layers
         fields = {each.address: each.entry.field for own in layers.values() for each in own}
@@ -117,8 +117,8 @@ class Sensitivity:
         return self._blueprint.rows_of_start(name)[: 1 if self._dynamics.model.step else None]
 
     def _gradient(self, sums: list[str], maps: list[str]) -> Gradient:
-        reverser = self._dynamics.reverser(sums, maps)
-        found = self._target.gradient(self._outcome, reverser, len(sums), len(maps))
+        adjoint = self._dynamics.adjoint(sums, maps)
+        found = self._target.gradient(self._outcome, adjoint, len(sums), len(maps))
         if found.doubt:
             self._note(found.doubt)
         elif np.isnan(found.sums).any() or np.isnan(found.maps).any():
@@ -128,7 +128,7 @@ class Sensitivity:
     def _note(self, text: str) -> None:
         if text not in self._notes:
             self._notes.append(text)
-            warnings.warn(text, stacklevel=4)
+            warn(text)
 
     def _sentences(self) -> list[str]:
         target = self._target
@@ -150,7 +150,7 @@ def _with_infinities(values: Array) -> Array:
 
 def sensitivity(
     model: Ecosystem,
-    objective: str | Callable[[Any], Any],
+    objective: str | Sequence[str] | Callable[[Any], Any],
     *,
     steps: int | None = None,
     transient: int = 0,
@@ -165,8 +165,8 @@ def sensitivity(
     model : Ecosystem
         A model without noise or agents. The run starts from its present state. Its parameters may
         be `es.Seasonal`.
-    objective : str or callable
-        A column of the series, or a function of the totals in plain NumPy, such as
+    objective : str, list of str, or callable
+        A column of the series, several to add up, or a function of the totals in NumPy, such as
         `lambda totals: totals["host"] / totals["wasp"]`. `totals["step"]` is the step.
     steps : int, optional
         The length of the run. By default the objective is taken at the steady state.

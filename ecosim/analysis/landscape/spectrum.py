@@ -36,7 +36,8 @@ class Spectrum:
     @property
     def notes(self) -> list[str]:
         text = (
-            f"ARPACK did not converge fully: the leading eigenvalue may be off by {self.error:.1g}."
+            "The search for eigenvalues did not converge fully. The leading one may be off by "
+            f"{self.error:.1g}."
         )
         return [text] * bool(self.error > 2e-3 * max(abs(self.values[0]), 1))
 
@@ -47,8 +48,9 @@ class Linearization:
     def __init__(self, dynamics: Dynamics, state: Array, active: Array, units: Any = 1.0) -> None:
         self._dynamics, self._active = dynamics, active
         self._units = np.broadcast_to(units, state.shape)[active]
+        require_finite_slope(dynamics, state, active)
         #: The states before each step.
-        self.frames = dynamics.film(beside_zero(dynamics, state), 0, dynamics.period)[:-1]
+        self.frames = dynamics.trajectory(beside_zero(dynamics, state), 0, dynamics.period)[:-1]
 
     def spectrum(self, count: int = 1, *, left: bool = False) -> Spectrum:
         dynamics, active = self._dynamics, self._active
@@ -60,10 +62,6 @@ class Linearization:
             return np.asarray(derivative(self.frames, 0, whole, repeats=power)[active] / units)
 
         start = np.random.default_rng(0).uniform(0.5, 1.5, size)
-        if not abs(apply(start)).max() < 1e15:
-            raise SimulationError(
-                "The model has no finite derivative at this state, so it has no eigenvalues there."
-            )
         power, tolerance = next(each[1:] for each in _SETTINGS if size <= each[0])
         enough = max(np.clip(100 * tolerance, 1e-7, 1e-3), tolerance / 3)
         # Eigenvalues whose powers are equal get mixed up, until another power parts them.
@@ -108,12 +106,32 @@ class Linearization:
         return None
 
 
-def beside_zero(dynamics: Dynamics, state: Array) -> Array:
+def has_finite_slope(dynamics: Dynamics, state: Array, active: Array) -> bool:
+    """Where a density is 0, the slope is infinite if it keeps rising toward there."""
+    seed = active * np.random.default_rng(0).uniform(0.5, 1.5, state.shape)
+
+    def slope(offset: float) -> float:
+        frames = dynamics.trajectory(beside_zero(dynamics, state, offset), 0, dynamics.period)
+        return float(abs(dynamics.jvp(frames[:-1], 0, seed)[active]).max())
+
+    near = slope(_BESIDE_ZERO)
+    return near < 1e15 and not 1.0001 * near + 1e-9 < slope(1e-15 * _BESIDE_ZERO) < np.inf
+
+
+def require_finite_slope(dynamics: Dynamics, state: Array, active: Array) -> None:
+    if not has_finite_slope(dynamics, state, active):
+        raise SimulationError(
+            "The model has no finite derivative at this state, so it has no eigenvalues there. "
+            "With Gompertz growth, for example, the growth factor of a rare population is infinite."
+        )
+
+
+def beside_zero(dynamics: Dynamics, state: Array, offset: float = _BESIDE_ZERO) -> Array:
     """A slope at 0 may be 0/0. Its limit for small densities is what counts."""
     positive = np.array(
         [[dynamics.blueprint.allowed(r).minimum == 0] for r in range(state.shape[-2])]
     )
-    return np.where((state == 0) & positive & dynamics.habitat, _BESIDE_ZERO, state)
+    return np.where((state == 0) & positive & dynamics.habitat, offset, state)
 
 
 def _arnoldi(

@@ -14,9 +14,10 @@ from scipy.optimize import minimize_scalar
 from ecosim.analysis.common.applicability import require_lattice, require_local_rules
 from ecosim.analysis.landscape.fronts import on_the_map, straight_front
 from ecosim.analysis.landscape.invasion import Invader, at_rest
+from ecosim.analysis.landscape.spectrum import has_finite_slope
 from ecosim.analysis.landscape.steady import differentiable
 from ecosim.basics.display import Shown
-from ecosim.basics.errors import ConfigurationError, check_choice
+from ecosim.basics.errors import ConfigurationError, check_choice, warn
 from ecosim.basics.values import Array
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.blueprint import Blueprint
@@ -38,7 +39,7 @@ class InvasionSpeed(Shown):
         In cells per step. It is negative if the front retreats, and NaN if there is no front.
     method : str
         "theory" or "measurement".
-    theory : float
+    theoretical : float
         The speed of a front that is pulled by its rare leaders, or NaN if that does not apply.
     measured : float
         The speed in a simulation. A pulled front nears its speed slowly from below.
@@ -48,12 +49,14 @@ class InvasionSpeed(Shown):
 
     speed: float
     method: Literal["theory", "measurement"]
-    theory: float
+    theoretical: float
     measured: float
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
         first = f"The front moves {self.speed:.7g} cells per step, by {self.method}."
+        if math.isnan(self.speed):
+            first = "The population forms no front, so it has no speed."
         return "\n".join([first, *self.notes])
 
 
@@ -100,7 +103,7 @@ def invasion_speed(
     lattice, now = require_lattice(model, who, plane=diagonal), differentiable(model, who)
     require_local_rules(now, who)
     invader = Invader(now, population, who)
-    plain, notes = is_plain(now), list[str]()
+    plain, notes = is_homogeneous(now), list[str]()
     if plain and _is_uneven(invader.dynamics.start[~invader.rows]):
         others = invader.residents(_TRANSIENT)[0]
         if plain := not _is_uneven(others):
@@ -108,13 +111,13 @@ def invasion_speed(
             now = replace(now, state=state.reshape(now.state.shape))
             notes.append("This is the speed once the other populations have filled the lattice.")
     if plain:
-        found = _Plain(now, lattice, invader.names, diagonal).speed()
+        found = _Homogeneous(now, lattice, invader.names, diagonal).speed()
         found = replace(found, notes=(*notes, *found.notes, *_losses(invader, lattice, found)))
     else:
         speed, note = on_the_map(invader)
         found = InvasionSpeed(speed, "measurement", math.nan, speed, (note,))
     for note in found.notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return found
 
 
@@ -124,7 +127,7 @@ def _is_uneven(state: Array) -> bool:
 
 def _losses(invader: Invader, lattice: Lattice, found: InvasionSpeed) -> list[str]:
     """The sides of a narrow lattice slow a front, or stop it."""
-    if lattice.boundary != "absorbing" or len(lattice.shape) < 2 or not found.theory > 0:
+    if lattice.boundary != "absorbing" or len(lattice.shape) < 2 or not found.theoretical > 0:
         return []
     blueprint = invader.model.blueprint
     closed = Blueprint(
@@ -141,7 +144,7 @@ def _losses(invader: Invader, lattice: Lattice, found: InvasionSpeed) -> list[st
     return [text] * bool(here < there**0.96)
 
 
-def is_plain(model: Description) -> bool:
+def is_homogeneous(model: Description) -> bool:
     """Whether it is on a lattice whose patches are all alike."""
     blueprint, everywhere = model.blueprint, model.blueprint.ground.positions()
     try:
@@ -151,7 +154,7 @@ def is_plain(model: Description) -> bool:
     return isinstance(blueprint.landscape, Lattice) and len(everywhere) == blueprint.ground.size
 
 
-class _Plain:
+class _Homogeneous:
     """A lattice whose patches are all alike, and which can be given any size."""
 
     def __init__(
@@ -171,12 +174,15 @@ class _Plain:
         reach, theory, factor, notes = self._reach(), math.nan, 0.0, list[str]()
         if not reach:
             raise ConfigurationError(f'invasion_speed: no rule moves "{self._names[0]}".')
-        if settled:
+        finite = has_finite_slope(lone.dynamics, residents, lone.active)
+        if settled and finite:
             theory, factor, notes = self._theory(residents, reach)
         notes += lone.doubts
         why = (
             "the others do not settle at an equilibrium"
             if not settled
+            else "the growth factor of a rare population is infinite"
+            if not finite
             else "the population does not grow when rare"
             if not factor > 1
             else "an extinction threshold holds the front back"
@@ -226,7 +232,7 @@ class _Plain:
         side = (4 if self._diagonal else 2) * reach + 1
         invader = self._torus(side, residents)
         dynamics, rows = invader.dynamics, np.flatnonzero(invader.rows)
-        frames = invader.rare(dynamics.film(dynamics.start, 0, dynamics.period)[:-1])
+        frames = invader.rare(dynamics.trajectory(dynamics.start, 0, dynamics.period)[:-1])
         places = np.arange(dynamics.start.shape[1])
         offsets = (places // side + places % side + side // 2) % side - side // 2
         kernels = np.array(
@@ -272,9 +278,8 @@ class _Plain:
                 rare = weights[weights > 0][far].sum() < 0.01 * weights.sum()
                 if rare and pull[far].sum() > 0.05 * pull.sum():
                     notes.append(
-                        f'The radius of "{formula.name}" limits this speed, since rare long moves '
-                        "pull the front. With a fat tail, a front accelerates until then. Check "
-                        "the speed with a larger radius."
+                        f'The radius of "{formula.name}" limits this speed, because rare '
+                        "long-distance moves drive the spread. Try a larger radius."
                     )
         return notes
 

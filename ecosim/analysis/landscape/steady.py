@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +12,7 @@ from ecosim.analysis.common.applicability import autonomous, require_local_rules
 from ecosim.analysis.landscape.newton import Solver, units_of
 from ecosim.analysis.landscape.spectrum import Linearization, Spectrum
 from ecosim.basics.display import Shown
-from ecosim.basics.errors import ConfigurationError, check_count
+from ecosim.basics.errors import ConfigurationError, check_count, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, read_only
 from ecosim.compiler.reading import is_exact
@@ -21,6 +20,7 @@ from ecosim.model.access import standing_at
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
 from ecosim.stepper.dynamics import Dynamics
+from ecosim.stepper.failures import census
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,8 +36,8 @@ class SteadyState(Shown):
     spectral_radius : float
         The largest modulus of an eigenvalue. The state is stable if this is under 1.
     eigenvalues : numpy.ndarray
-        The leading eigenvalues, largest first. Each is the factor by which a disturbance of one
-        `shape` grows in a step, or with seasons in a whole period.
+        The leading eigenvalues, largest first. Each is the factor by which a disturbance of the
+        shape of its `eigenvector` grows in a step, or with seasons in a whole period.
     error : float
         An estimate of the numerical error of `spectral_radius`.
     notes : tuple of str
@@ -51,7 +51,7 @@ class SteadyState(Shown):
     error: float
     notes: tuple[str, ...]
     _at: Description
-    _shapes: Array
+    _vectors: Array
 
     @cached_property
     def model(self) -> Ecosystem:
@@ -76,7 +76,7 @@ class SteadyState(Shown):
             blueprint.landscape.shape
         )
 
-    def shape(self, population: str, index: int = 0) -> Array:
+    def eigenvector(self, population: str, index: int = 0) -> Array:
         """A population's part of an eigenvector: where that disturbance is large.
 
         Parameters
@@ -92,13 +92,13 @@ class SteadyState(Shown):
             A map, which is complex if the eigenvalue is. Over all populations, the largest entry
             is 1.
         """
-        if check_count("index", index) >= len(self._shapes):
+        if check_count("index", index) >= len(self._vectors):
             raise ConfigurationError(
-                f"There are {len(self._shapes)} shape(s), counted from 0. For more, give "
+                f"There are {len(self._vectors)} eigenvector(s), counted from 0. For more, give "
                 "steady_state a larger count."
             )
-        blueprint, vector = self._at.blueprint, self._shapes[index]
-        part = vector[blueprint.row(population, "shape")] / abs(vector).max()
+        blueprint, vector = self._at.blueprint, self._vectors[index]
+        part = vector[blueprint.row(population, "eigenvector")] / abs(vector).max()
         return np.reshape(
             part if self.eigenvalues[index].imag else part.real, blueprint.landscape.shape
         )
@@ -144,9 +144,9 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
     dynamics = Dynamics(differentiable(model, "steady_state"))
     few = dynamics.start.size > 50_000
     count = check_count("count", (1 if few else 6) if count is None else count, 1)
-    found = judged(dynamics, Solver(dynamics).search(dynamics.start), count)
+    found = with_stability(dynamics, Solver(dynamics).search(dynamics.start), count)
     for note in found.notes:
-        warnings.warn(note, stacklevel=2)
+        warn(note)
     return found
 
 
@@ -158,17 +158,15 @@ def differentiable(model: Ecosystem | Description, who: str, *, timed: bool = Fa
     return now
 
 
-def judged(dynamics: Dynamics, state: Array, count: int = 1) -> SteadyState:
+def with_stability(dynamics: Dynamics, state: Array, count: int = 1) -> SteadyState:
     blueprint, active = dynamics.blueprint, np.tile(dynamics.habitat, (len(state), 1))
     units = np.where(state.any(axis=1, keepdims=True), units_of(state), units_of(state).max())
     linear = Linearization(dynamics, state, active, units)
     spectrum: Spectrum = linear.spectrum(count)
     radius, doubt = float(abs(spectrum.values[0])), linear.doubt(spectrum)
     margin = max(2 * spectrum.error, 1e-7 if is_exact(blueprint) else 1e-5)
-    rows = state[: len(blueprint.names)]
-    totals = [rows.sum(axis=1), *(rows[:, plot].sum(axis=1) for plot in blueprint.plots)]
     return SteadyState(
-        pd.Series(np.concatenate(totals), blueprint.columns),
+        pd.Series(census(blueprint, state, dynamics.model.step), blueprint.columns),
         None if doubt or abs(radius - 1) <= margin else radius < 1,
         radius,
         spectrum.values,

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,18 +14,20 @@ import pandas as pd
 from ecosim.analysis.common.system import System
 from ecosim.analysis.stability.multipliers import eigenvalues
 from ecosim.basics.display import Shown
-from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.values import Array, as_numbers
-from ecosim.model.access import blueprint_of
+from ecosim.basics.errors import ConfigurationError, warn
+from ecosim.basics.values import Array
+from ecosim.model.access import blueprint_of, describe
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.description import Description
 from ecosim.parts.hints import Matrix
-from ecosim.parts.matrices import as_matrix, in_order
+from ecosim.parts.matrices import as_matrix, birth_shares, in_order
+from ecosim.parts.rules.projection import Projection
 
 # Published matrices are rounded, so their survival can sum to a little over 1.
 _ROUNDED_SURVIVAL = 1.01
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Demography(Shown):
     """What a projection matrix implies, as `demography` returns it.
 
@@ -80,6 +81,18 @@ class Demography(Shown):
     #: Why something is NaN, and what was assumed.
     notes: tuple[str, ...] = ()
 
+    def __repr__(self) -> str:
+        stages = {
+            "stable_stages": self.stable_stages,
+            "reproductive_values": self.reproductive_values,
+        }
+        first = (
+            f"Growth rate {self.growth_rate:.7g}, net reproductive rate "
+            f"{self.net_reproductive_rate:.6g}, generation time {self.generation_time:.6g}."
+        )
+        table = pd.DataFrame(stages).to_string(float_format="{:.6g}".format)
+        return "\n".join([first, table, *self.notes])
+
 
 def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -> Demography:
     """Compute the growth rate, stable stages and elasticities of a projection matrix.
@@ -99,8 +112,9 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
     fecundity : array_like, pandas.DataFrame or path, optional
         Which entries are births, for R₀ and the generation time: a boolean mask, or a matrix of
         the births in each entry. Labels are matched to the stages by name. The default is the
-        first row. If the other entries of a column sum to more than 1, they cannot be survival.
-        R₀ and the generation time are then NaN, with a warning.
+        `fecundity` of the model's `Projection`, or else the first row. If the other entries of a
+        column sum to more than 1, they cannot be survival. R₀ and the generation time are then
+        NaN, with a warning.
 
     Returns
     -------
@@ -130,15 +144,20 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
     spectrum = eigenvalues(np.diag(np.concatenate(spectra)))
     second = abs(spectrum[1]) if len(a) > 1 else 0.0
     period = _period(graph.subgraph(leading))
-    births = _births(a, _labeled(fecundity, list(stages)))
+    marked = None
+    if fecundity is not None:
+        marked = a * birth_shares("fecundity", _labeled(fecundity, list(stages)), a)
+    elif isinstance(matrix, Ecosystem):
+        marked = _marked_births(matrix, a)
+    births = a * (np.arange(len(a)) == 0)[:, None] if marked is None else marked
     net, doubt = _net_reproductive_rate(a - births, births, stages)
     steps = blueprint_of(matrix).parameters.period if isinstance(matrix, Ecosystem) else 1
-    if seasonal := steps > 1 and fecundity is None:
+    if seasonal := steps > 1 and marked is None:
         net, doubt = math.nan, None
     if doubt := doubt or (
-        _doubt_about_births(a, stages) if fecundity is None and not seasonal else None
+        _doubt_about_births(a, stages) if marked is None and not seasonal else None
     ):
-        warnings.warn(doubt, stacklevel=2)
+        warn(doubt)
     notes = [doubt] if doubt else []
     if steps > 1:
         notes.append(
@@ -169,7 +188,7 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
         )
 
 
-def _matrix_of(model: Ecosystem) -> pd.DataFrame:
+def _matrix_of(model: Ecosystem | Description) -> pd.DataFrame:
     system = System(model, "demography", discretized=True)
     probes = system.landmarks.sample(20, np.random.default_rng(0))
     matrix = system.jacobian(probes[:, 0])
@@ -219,26 +238,19 @@ def _doubt_about_births(a: Array, stages: pd.Index) -> str | None:
     )
 
 
-def _births(a: Array, fecundity: Any) -> Array:
-    if fecundity is None:
-        return a * (np.arange(len(a)) == 0)[:, None]
-    births = np.asarray(as_numbers("fecundity", fecundity))
-    if births.shape != a.shape:
-        raise ConfigurationError(
-            f"fecundity has shape {births.shape}, but the matrix has {a.shape}."
-        )
-    births = a * births if np.asarray(fecundity).dtype == bool else births
-    if np.isin(births, (0, 1)).all() and (a * births != births).any():
-        warnings.warn(
-            "fecundity holds only 0 and 1, which are read as numbers of births. For a mask, give "
-            "True and False.",
-            stacklevel=3,
-        )
-    if not ((births >= 0) & (births <= a * (1 + 1e-12))).all():
-        raise ConfigurationError(
-            "Each entry of fecundity must lie between 0 and that of the matrix."
-        )
-    return births
+def _marked_births(model: Ecosystem, a: Array) -> Array | None:
+    """If the model's own matrices mark their births: what a step would lack without them."""
+    now = describe(model)
+    matrices = [rule for rule in now.blueprint.rules if isinstance(rule, Projection)]
+    if not any(rule.birth_shares for rule in matrices) or now.blueprint.parameters.seasons:
+        return None
+    survival = {
+        f"{rule.name}.matrix": np.multiply(rule.matrix, 1 - np.array(rule.birth_shares))
+        for rule in matrices
+        if rule.birth_shares
+    }
+    barren = replace(now, blueprint=now.blueprint.changed(survival))
+    return np.asarray(np.maximum(a - _matrix_of(barren).to_numpy(), 0))
 
 
 def _net_reproductive_rate(

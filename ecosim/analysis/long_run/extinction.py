@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -11,10 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import check_count
+from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import Range, Seed, as_confidence, as_number
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.advice import living
 from ecosim.studies.building import as_builder, shared_by_replicates
 from ecosim.studies.losses import FirstLoss, first_loss, first_losses, risk_curve
 from ecosim.studies.workers import DaskClient
@@ -35,7 +35,7 @@ def persistence_time(
         Any model, also one with noise or agents.
     population : str or list of str, optional
         The population to watch. A list, such as the stages of one species, is added up and counts
-        as one population. By default, the loss of any population counts.
+        as one population. By default, the loss of any population counts, except a catch.
     steps : int
         The greatest number of steps to run.
     threshold : float
@@ -75,7 +75,7 @@ def quasi_extinction(
         A model, usually with noise or agents, or a function that builds one for each replicate.
     population : str or list of str, optional
         The population to watch. A list, such as the stages of one species, is added up and counts
-        as one population. By default, the loss of any population counts.
+        as one population. By default, the loss of any population counts, except a catch.
     steps : int
         How many steps to look ahead.
     threshold : float
@@ -108,7 +108,7 @@ def quasi_extinction(
     if not isinstance(example, Ecosystem):
         example = as_builder(model, "quasi_extinction")({}, None)
     elif count > 1 and (shared := shared_by_replicates(example)):
-        warnings.warn(f"{shared} Or give a function that builds the model.", stacklevel=2)
+        warn(f"{shared} Or give a function that builds the model.")
     loss = _loss(example, population, steps, threshold, "quasi_extinction")
     rng = copy.deepcopy(example.rng) if rng is None else rng
     times = np.sort(first_losses(model, loss, count, rng, executor))
@@ -118,7 +118,7 @@ def quasi_extinction(
 def _loss(model: Ecosystem, population: Any, steps: int, threshold: float, who: str) -> FirstLoss:
     blueprint = describe(model, who).blueprint
     names = [population] if isinstance(population, str) else population
-    groups = [names] if names else [[name] for name in blueprint.names]
+    groups = [list(dict.fromkeys(names))] if names else [[name] for name in living(blueprint)]
     return FirstLoss(
         [[blueprint.row(name, who) for name in group] for group in groups],
         as_number("threshold", threshold, Range(0)),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import itertools
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 
@@ -18,7 +17,7 @@ from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.long_run.attractors import fate
 from ecosim.analysis.long_run.motion import Attractor
 from ecosim.basics.display import Shown
-from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
+from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, as_number
 from ecosim.compiler.transforms import spoiling
@@ -97,10 +96,9 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
         for each in order
     ]
     if shares[1]:
-        warnings.warn(
+        warn(
             f"{shares[1]:.1%} of the starts are undetermined. They need more steps, or the model "
-            "has a continuum of attractors.",
-            stacklevel=2,
+            "has a continuum of attractors."
         )
     table = pd.DataFrame(rows).rename_axis("attractor")
     return Basins(table, starts.assign(attractor=pd.Index(order).get_indexer(labels)))

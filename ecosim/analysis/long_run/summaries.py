@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import signal
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array
 
 _CONSTANT_BELOW = 0.01
@@ -82,10 +81,9 @@ def _by_time(table: pd.DataFrame) -> pd.DataFrame:
         ):
             numeric = pd.api.types.is_numeric_dtype(table[name])
             if not numeric or not np.allclose(np.diff(table[name]), np.diff(table.index)):
-                warnings.warn(
+                warn(
                     f'summarize takes the index for time, not the column "{name}". If that is '
-                    f'the time, pass table.set_index("{name}").',
-                    stacklevel=3,
+                    f'the time, pass table.set_index("{name}").'
                 )
     index: Any = table.index
     if isinstance(index, pd.PeriodIndex):
@@ -94,9 +92,7 @@ def _by_time(table: pd.DataFrame) -> pd.DataFrame:
         try:
             index = pd.to_datetime(index, format="ISO8601")
         except (TypeError, ValueError):
-            warnings.warn(
-                "summarize cannot read the index as time, so each row is one step.", stacklevel=3
-            )
+            warn("summarize cannot read the index as time, so each row is one step.")
             return table.reset_index(drop=True)
         if re.fullmatch(r"\d{4}", str(next(iter(table.index), ""))):
             return table.set_axis(index.year)

@@ -52,7 +52,7 @@ class LandscapeOrbit:
         self._go_alone(steps - joined)
         self.advance(joined)
 
-    def film(self, rows: Sequence[int], steps: int) -> Array:
+    def trajectory(self, rows: Sequence[int], steps: int) -> Array:
         """Go on without the tangents, and return `[row, step, ...]`."""
         frames = np.empty((len(rows), steps, *self._shape[1:]))
         for step in range(steps):
@@ -88,7 +88,7 @@ class ModelOrbit:
 
     settle = advance
 
-    def film(self, rows: Sequence[int], steps: int) -> Array:
+    def trajectory(self, rows: Sequence[int], steps: int) -> Array:
         frames = np.empty((len(rows), steps, *self.state.shape[1:]))
         for step in range(steps):
             self._model.step()

@@ -180,7 +180,7 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
         # A few agents are a sparse and noisy map, so densities speak for the model if they can.
         counted = now.blueprint.counted
         rows = [row for row in alive if row not in counted] or alive
-        films = orbit.film(rows, count)
+        films = orbit.trajectory(rows, count)
     except SimulationError as error:
         return Pattern(
             "divergent" if error.kind in ("overflow", "negative") else "undetermined", str(error)

@@ -10,7 +10,7 @@ from ecosim.analysis.common.orbits import Orbit
 from ecosim.analysis.common.roots import Problem, distinct, same, sign_changes
 from ecosim.analysis.common.system import System
 from ecosim.basics.errors import is_numerical
-from ecosim.basics.values import Array, tamed
+from ecosim.basics.values import Array, finite_slopes
 
 _MOST_FACES, _SOME_FACES = 1024, 256
 _MOST_ROUNDS = 4
@@ -149,12 +149,12 @@ class EquilibriumSearch:
 
     def _flat_directions(self, x: Array, tolerance: float = 1e-4) -> Array:
         """Along how many directions the drift barely changes, at each point."""
-        slopes = tamed(self._drift(x)[1])
+        slopes = finite_slopes(self._drift(x)[1])
         sizes = abs(np.linalg.eigvals(slopes))
         unit = 1.0
         if self._system.flow:
             nearby = self._drift(x + 0.1 * np.maximum(abs(x), self._typical[:, None]))[1]
-            unit = abs(np.linalg.eigvals(tamed(nearby))).max(axis=1)[:, None]
+            unit = abs(np.linalg.eigvals(finite_slopes(nearby))).max(axis=1)[:, None]
         return (sizes <= tolerance * unit).sum(axis=1)
 
     def _merge(self, roots: Array) -> list[tuple[Array, int]]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ecosim.analysis.stability.multipliers import (
     oscillates,
     verdict,
 )
+from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.model.ecosystem import Ecosystem
 
@@ -66,7 +66,7 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
     system = System(model, "equilibria", discretized=discretized)
     found, doubt = EquilibriumSearch(system).find_all()
     if doubt:
-        warnings.warn(f"The list of equilibria may be incomplete: {doubt}.", stacklevel=2)
+        warn(f"The list of equilibria may be incomplete: {doubt}.")
     rows = [(point, judge(system, point, dimension)) for point, dimension in found]
     return state_table(system, rows, _COLUMNS)
 

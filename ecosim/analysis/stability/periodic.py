@@ -14,7 +14,7 @@ from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.stability.equilibrium_search import EquilibriumSearch
 from ecosim.analysis.stability.multipliers import eigenvalues, verdict
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
-from ecosim.basics.values import Array, tamed
+from ecosim.basics.values import Array, finite_slopes
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.dynamics import Dynamics
 
@@ -70,7 +70,9 @@ def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.Da
         facts = {"cycle": number, "stable": stable, "multipliers": multipliers}
         for point in points.T:
             states = (
-                seasons.film(point[:, None], 0, system.period - 1)[:, :, 0] if seasons else [point]
+                seasons.trajectory(point[:, None], 0, system.period - 1)[:, :, 0]
+                if seasons
+                else [point]
             )
             rows += [
                 (state, facts | {"season": step % system.period})
@@ -183,7 +185,7 @@ def _are(rounds: Array, cycle: Array) -> Array:
 
 
 def _neutral(problem: Problem, x: Array) -> Array:
-    slopes = tamed(problem.function(x)[1])
+    slopes = finite_slopes(problem.function(x)[1])
     return abs(np.linalg.eigvals(slopes)).min(axis=1) < 1e-7
 
 

@@ -17,7 +17,7 @@ from ecosim.frontends.scenario import Scenario
 from ecosim.io.results import write_table
 from ecosim.model.access import blueprint_of, describe
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.parts.advice import catches
+from ecosim.parts.advice import living
 from ecosim.parts.identity import identify
 from ecosim.plot import style
 from ecosim.studies.ensembles import ensemble
@@ -37,7 +37,10 @@ class Replication:
 
     def check(self, model: Ecosystem) -> list[str]:
         names = blueprint_of(model).names
-        return [check_choice("--population", e, names) for e in self.populations or _living(model)]
+        return [
+            check_choice("--population", e, names)
+            for e in self.populations or living(blueprint_of(model))
+        ]
 
     def carry_out(
         self, scenario: Scenario, steps: int, seed: int | None, folder: Path
@@ -45,7 +48,7 @@ class Replication:
         """Write the summaries. Returns what the report shows of them."""
         model = scenario(rng=seed)
         result = ensemble(_source(scenario, model), steps, replicates=self.count, rng=seed)
-        chosen, names = self.check(model), _living(model)
+        chosen, names = self.check(model), living(blueprint_of(model))
         label = chosen[0] if len(chosen) == 1 else " + ".join(self.populations or [_TOTAL])
         groups: dict[str, Any] = {label: chosen} | {name: name for name in names}
         tables = {
@@ -89,7 +92,7 @@ class Replication:
             "risk": spelled("{:.3g} ({:.3g} to {:.3g})", *risks),
             "expected minimum": spelled("{:.6g}", "expected_minimum"),
             "final total": spelled(
-                "{:.6g} ({:.6g} to {:.6g})", "final_median", "final_5%", "final_95%"
+                "{:.6g} ({:.6g} to {:.6g})", "final_median", "final_low", "final_high"
             ),
         }
         sentences = [
@@ -101,11 +104,6 @@ class Replication:
         if failed := len(result.failures):
             sentences.append(f"{failed} replicates failed, and are listed in failures.csv.")
         return Finding("Replicates", sentences, pd.DataFrame(shown))
-
-
-def _living(model: Ecosystem) -> list[str]:
-    blueprint = blueprint_of(model)
-    return [name for name in blueprint.names if name not in catches(blueprint)]
 
 
 def _source(scenario: Scenario, model: Ecosystem) -> Any:

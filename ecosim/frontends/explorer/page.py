@@ -12,7 +12,7 @@ from mesa.visualization import Slider as SeedSlider
 from mesa.visualization import SolaraViz
 from mesa.visualization.utils import force_update, update_counter
 
-from ecosim.frontends.explorer.exhibit import Bench, Exhibit
+from ecosim.frontends.explorer.live import Bench, LiveModel
 from ecosim.frontends.explorer.server import REQUEST
 from ecosim.frontends.scenario import Scenario
 from ecosim.plot.overview import MOST_MAPS
@@ -20,8 +20,8 @@ from ecosim.plot.overview import MOST_MAPS
 
 @solara.component
 def Page() -> Any:
-    exhibit, options, components, name = solara.use_memo(_set_up, [])
-    model = solara.use_reactive(exhibit)
+    live, options, components, name = solara.use_memo(_set_up, [])
+    model = solara.use_reactive(live)
     solara.Title(f"{name} · ecosim")
     solara.Style(".ecosim-picture { width: 100%; max-height: 390px; object-fit: contain; }")
     with solara.Sidebar():
@@ -30,37 +30,37 @@ def Page() -> Any:
 
 
 @solara.component
-def Sliders(exhibit: Exhibit) -> Any:
+def Sliders(live: LiveModel) -> Any:
     update_counter.get()
 
     def move(address: str, value: float) -> None:
-        exhibit.move(address, value)
+        live.move(address, value)
         force_update()
 
     with solara.Card("Live parameters", style="max-height: 50vh; overflow-y: auto; flex: none"):
-        for address, _, low, high, step in exhibit.sliders:
-            value = exhibit.model.parameters[address]
+        for address, _, low, high, step in live.sliders:
+            value = live.model.parameters[address]
             with solara.Column(gap="0", classes=["ecosim-slider"]):
                 solara.Text(f"{address} = {value:.6g}")
                 solara.SliderFloat("", value, low, high, step, partial(move, address), False)
 
 
-def _set_up() -> tuple[Exhibit, dict[str, Any], list[Any], str]:
+def _set_up() -> tuple[LiveModel, dict[str, Any], list[Any], str]:
     """Each browser tab gets a model of its own."""
     request = json.loads(os.environ[REQUEST])
     scenario, seed = Scenario(request["target"], request["settings"]), request["seed"]
     bench = Bench(scenario)
-    exhibit = Exhibit(bench, seed)
-    mapped = exhibit.model.populations[:MOST_MAPS] if exhibit.model.landscape.shape else ()
+    live = LiveModel(bench, seed)
+    mapped = live.model.populations[:MOST_MAPS] if live.model.landscape.shape else ()
     components = [_series, *(partial(_picture, population=each.name) for each in mapped)]
     seeds = SeedSlider("Seed at reset", seed, max(seed - 50, 0), seed + 50)
-    return exhibit, {"bench": bench, "seed": seeds}, components, scenario.name
+    return live, {"bench": bench, "seed": seeds}, components, scenario.name
 
 
-def _series(exhibit: Exhibit) -> Any:
-    warning = [solara.Error(exhibit.message, dense=True)] if exhibit.message else []
-    return solara.Column([*warning, _picture(exhibit, None)])
+def _series(live: LiveModel) -> Any:
+    warning = [solara.Error(live.message, dense=True)] if live.message else []
+    return solara.Column([*warning, _picture(live, None)])
 
 
-def _picture(exhibit: Exhibit, population: str | None) -> Any:
-    return solara.Image(exhibit.picture(population), classes=["ecosim-picture"])
+def _picture(live: LiveModel, population: str | None) -> Any:
+    return solara.Image(live.picture(population), classes=["ecosim-picture"])

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from ecosim.model.access import agent_places
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.plot import style
-from ecosim.plot.maps import Map, counts_agents, scale
+from ecosim.plot.maps import Map, scale, suits_logarithms
 from ecosim.plot.overview import totals
 
 # Matplotlib's typesetter serves one thread at a time, and each browser tab has its own.
@@ -33,7 +33,7 @@ class Views:
     def map(self, population: str) -> bytes:
         model, values = self._model, self._model.density(population)
         with _drawing:
-            norm = scale([values], not counts_agents(model, population))
+            norm = scale([values], suits_logarithms(model, population))
             if population not in self._maps:
                 self._maps[population] = Map(model, population, norm, _panel())
             drawing = self._maps[population]

@@ -14,7 +14,7 @@ from ecosim import analysis
 from ecosim.analysis.common.applicability import why_not_autonomous
 from ecosim.analysis.common.system import System
 from ecosim.analysis.landscape.invasion import species
-from ecosim.analysis.landscape.spread import is_plain
+from ecosim.analysis.landscape.spread import is_homogeneous
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
@@ -64,6 +64,7 @@ def findings(model: Ecosystem) -> list[Finding]:
     topics = spatial if model.landscape.shape else [_equilibria, _long_run]
     if reason := why_not_autonomous(describe(model)):
         advice = "Run it, and use es.analysis.summarize on its series."
+        advice += " Or analyze model.deterministic(), which has no noise." * (reason == "noise")
         verdict = f"Stability analysis does not apply to a model with {reason}."
         found.append(Finding("Analysis", [verdict, advice]))
         topics = [_pattern] if model.landscape.shape else []
@@ -133,7 +134,7 @@ def _invasion(model: Ecosystem) -> Finding:
             f"{fate} increase from low numbers.",
             *found.notes,
         ]
-        if fate == "can" and is_plain(describe(model)) and len(sentences) < 8:
+        if fate == "can" and is_homogeneous(describe(model)) and len(sentences) < 8:
             with contextlib.suppress(ConfigurationError, SimulationError):
                 front = analysis.invasion_speed(model, stages)
                 sentences += [repr(front)] * math.isfinite(front.speed)
@@ -174,7 +175,8 @@ def _pattern(model: Ecosystem) -> Finding:
             title, ["On so large a lattice this takes a while; call es.analysis.pattern."]
         )
     if why_not_autonomous(now := describe(model)) or now.blueprint.parameters.seasons:
-        return Finding(title, ["Naming it takes 2,500 more steps; call es.analysis.pattern."])
+        text = "The pattern is not named here. es.analysis.pattern names it from a longer run."
+        return Finding(title, [text])
     found = analysis.pattern(model)
     sentences = [f"The pattern is: {found.kind}.", _PATTERNS[found.kind], found.reason]
     if found.margin < 0.3:

@@ -16,6 +16,7 @@ from typing import Any
 
 import pandas as pd
 
+from ecosim.basics.errors import warn
 from ecosim.io.tables.cells import SAMPLE, Row, split
 from ecosim.io.tables.layout import Layout, find_table
 from ecosim.io.tables.numerals import MISSING, is_number, is_word, mark_shown
@@ -94,7 +95,7 @@ def read_bulk(path: Path, text: str, separator: str, decimal: str | None) -> Bul
     except (ValueError, csv.Error):
         return None
     for warning in said if bulk else ():
-        warnings.warn(warning.message, stacklevel=2)
+        warn(str(warning.message), warning.category)
     return bulk
 
 

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import codecs
-import warnings
 from pathlib import Path
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -30,10 +29,9 @@ def decode(path: Path, content: bytes, encoding: str | None = None) -> str:
         if known:
             raise ConfigurationError(f"{path}, row {line}: this is not valid {known}.") from None
         text = _plain(path, content.decode("cp1252", "replace"))
-        warnings.warn(
+        warn(
             f"{path}, row {line}: the file is not UTF-8, and was read as Windows-1252. "
-            "If letters look wrong, give encoding=.",
-            stacklevel=2,
+            "If letters look wrong, give encoding=."
         )
     return _plain(path, text)
 

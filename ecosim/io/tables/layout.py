@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import itertools
 import re
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.io.tables.cells import SAMPLE, Row
 from ecosim.io.tables.numerals import is_number, is_word
 
@@ -160,9 +159,7 @@ def _without_totals(path: Path, body: list[Row]) -> list[Row]:
     while len(body) > 1 and (label := body[-1].cells[0]).lower().rstrip(":") in _SUMMARIES:
         if any(row.cells[0] == label for row in body[:-1]):
             break
-        warnings.warn(
-            f'{path}, row {body[-1].number}: "{label}" was left out as a summary.', stacklevel=2
-        )
+        warn(f'{path}, row {body[-1].number}: "{label}" was left out as a summary.')
         body = body[:-1]
     return body
 
@@ -187,10 +184,9 @@ def _warn_of_hidden_data(path: Path, rows: list[Row], first: Row, numeric: set[i
         if row.comment and len(row.cells) == len(first.cells) and _is_data(row, numeric - {0})
     ]
     if hidden:
-        warnings.warn(
+        warn(
             f'{path}: {len(hidden)} row(s) of data begin with "#" and were left out as comments, '
-            f"first row {hidden[0]}.",
-            stacklevel=2,
+            f"first row {hidden[0]}."
         )
 
 
@@ -198,13 +194,13 @@ def _fitted(path: Path, row: Row, model: Row) -> Row:
     width = len(model.cells)
     needed = max(index for index, cell in enumerate(model.cells) if cell) + 1
     if any(row.cells[width:]) or len(row.cells) < needed:
-        mend = (
+        advice = (
             "If commas mark decimals, separate the columns with semicolons."
             if len(row.cells) > width
             else "Keep the separators around a missing value."
         )
         raise ConfigurationError(
             f"{path}, row {row.number} has {len(row.cells)} cell(s), but row {model.number} has "
-            f"{needed}. {mend}"
+            f"{needed}. {advice}"
         )
     return Row(row.number, (row.cells + [""] * width)[:width])

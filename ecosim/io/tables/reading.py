@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import ConfigurationError, check_choice, suggestion
+from ecosim.basics.errors import ConfigurationError, check_choice, suggestion, warn
 from ecosim.basics.files import existing_file
 from ecosim.basics.values import Array
 from ecosim.io.tables.bulk import Bulk, read_bulk
@@ -134,10 +133,9 @@ class Table:
             numbers, cells = zip(*layout.body, strict=True)
             self._cells = pd.DataFrame(cells, numbers, names, object)
             if len(layout.used) == 1 and (gaps := np.flatnonzero(np.diff(numbers) > 1)).size:
-                warnings.warn(
+                warn(
                     f"{path}: row {numbers[gaps[0]] + 1} has no value and is left out, so the "
-                    "values after it move up. If it is a missing count, write NA there.",
-                    stacklevel=4,
+                    "values after it move up. If it is a missing count, write NA there."
                 )
 
     def match(self, *wanted: Any) -> Any:
@@ -235,7 +233,7 @@ class Table:
             listed = f"{self.title}, " + " Also ".join(faults)
             if not columns.keys() - self.names[:1]:
                 raise ConfigurationError(listed)
-            warnings.warn(f"{listed} Until then, such a column is kept as text.", stacklevel=3)
+            warn(f"{listed} Until then, such a column is kept as text.")
         for name in (name for name in self.names if name not in columns):
             codes, cells = self._text(name)
             labels = pd.Series([np.nan if cell.lower() in BLANKS else cell for cell in cells])
@@ -269,8 +267,8 @@ class Table:
         codes, cells = self._text(name)
         spelled = [cell for cell in cells if cell.lower() not in MISSING]
         for cell in filter(is_word, spelled):
-            mend = "Correct it, leave it empty, or name the column in text=."
-            raise self._refuse(name, cell, f'"{cell:.80}" is not a number. {mend}')
+            advice = "Correct it, leave it empty, or name the column in text=."
+            raise self._refuse(name, cell, f'"{cell:.80}" is not a number. {advice}')
         decimal = self._decimal or self._mark_of(name, spelled)
         known = {cell: value_of(cell, decimal) for cell in spelled}
         for cell in (cell for cell, value in known.items() if value is None):

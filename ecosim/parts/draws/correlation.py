@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 
+from ecosim.basics.errors import warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 
@@ -76,8 +76,7 @@ def on_a_grid(what: str, shape: tuple[int, int], scale: float, *, periodic: bool
 
 def _warn_if_far(what: str, error: float) -> None:
     if error > _WORTH_A_WARNING:
-        warnings.warn(
+        warn(
             f"{what}: around a periodic lattice, no noise has exactly the correlations of so long "
-            f"a distance. They are off by up to {error:.2g}.",
-            stacklevel=1,
+            f"a distance. They are off by up to {error:.2g}."
         )

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import numbers
-import warnings
 from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ecosim.basics.errors import ConfigurationError, check_choice, check_count
+from ecosim.basics.errors import ConfigurationError, check_choice, check_count, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, read_only
 from ecosim.parts.draws.correlation import Field, on_a_grid
@@ -205,16 +204,14 @@ class Lattice(Landscape):
             "Use a smaller radius.",
         )
         if kernel.bulk > 10 * max(self.shape):
-            warnings.warn(
+            warn(
                 f"{what}: the kernel reaches {kernel.bulk:g} cells, far beyond the lattice. "
-                "On a lattice, distances are in cells.",
-                stacklevel=1,
+                "On a lattice, distances are in cells."
             )
         elif dimensions == 2 and min(self.shape) == 1 < self._size:
-            warnings.warn(
+            warn(
                 f"{what}: a lattice of shape {self.shape} is a strip of a plane, so most leavers "
-                f"head off its sides. For a line of patches, use Lattice(({self._size},)).",
-                stacklevel=1,
+                f"head off its sides. For a line of patches, use Lattice(({self._size},))."
             )
         weights, periodic = kernel.on_cells(dimensions), self.boundary == "periodic"
         route = stencil(self._plane, weights, periodic=periodic)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import Any, Self
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, Range, as_number, as_numbers, read_only
 from ecosim.parts.draws.correlation import Field, among_places
@@ -273,10 +272,9 @@ class Network(Landscape):
                 "of a network do not have. Leave it out."
             )
         if self._directed:
-            warnings.warn(
+            warn(
                 f"{kernel.what}: a kernel uses only distances, so individuals also move against "
-                "one-way links. To follow the links, leave out the kernel.",
-                stacklevel=1,
+                "one-way links. To follow the links, leave out the kernel."
             )
         return _in_shares(self._by_distance(kernel))
 

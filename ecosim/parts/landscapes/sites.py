@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import re
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array
 from ecosim.io.tables.reading import Table
 
@@ -38,16 +37,15 @@ def read_sites(
     columns = [table.find(x), table.find(y), table.find(area) if area else table.match("area")]
     named = [bool(_IN_DEGREES.search(str(name).lower())) for name in columns[:2]]
     if geographic is None and any(named):
-        warnings.warn(
+        warn(
             f'"{x}" and "{y}" look like degrees, but are taken as planar coordinates. Give '
-            "geographic=True for distances on the globe in km, or False if they are planar.",
-            stacklevel=3,
+            "geographic=True for distances on the globe in km, or False if they are planar."
         )
     if geographic and all(named) and "lat" in str(x).lower() and "lon" in str(y).lower():
         raise ConfigurationError(f'x is the longitude and y the latitude, not "{x}" and "{y}".')
     for name in table.names if columns[2] is None else ():
         if "area" in str(name).lower():
-            warnings.warn(f'All areas are 1. If "{name}" holds them, give area=.', stacklevel=3)
+            warn(f'All areas are 1. If "{name}" holds them, give area=.')
     ids = _ids(table, table.find(id) if id else table.match("id", "patch"))
     values = np.array([np.ones(len(ids)) if c is None else table.numbers(c) for c in columns]).T
     for position in np.flatnonzero(values[:, 2] < 0):
@@ -63,10 +61,9 @@ def read_sites(
         raise ConfigurationError(f"{table.title} has no row with both coordinates and an area.")
     left_out = tuple(ids[position] for position in np.flatnonzero(~whole))
     if left_out:
-        warnings.warn(
+        warn(
             f"{table.title}: {len(left_out):,} of {len(ids):,} patches lack a coordinate or an "
-            f"area and were left out, first {left_out[0]!r}. See the network's left_out.",
-            stacklevel=3,
+            f"area and were left out, first {left_out[0]!r}. See the network's left_out."
         )
     kept = [ids[position] for position in np.flatnonzero(whole)]
     return Sites(kept, values[whole, :2], values[whole, 2], left_out, bool(geographic))

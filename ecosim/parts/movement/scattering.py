@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ecosim.basics.values import Array
@@ -9,6 +11,8 @@ from ecosim.parts.movement.routes import Links, Route, Stencil
 
 # So many individuals, or pairs of a patch and a destination, are handled at once.
 _CHUNK = 2**18
+# Up to so many pairs of a patch and a destination are kept in a table.
+_FEW_PAIRS = 4000
 # Larger numbers are whole anyway, and move by their expected shares.
 _COUNTABLE = 2.0**62
 #: In the place of a destination that is no habitat.
@@ -26,11 +30,28 @@ class Scatter:
     ) -> None:
         self._habitat, self._absorbing = None if habitat is None else habitat.ravel(), absorbing
         self._choices = _Offsets(route) if isinstance(route, Stencil) else _Rows(route, stay)
+        self._table = self._all_pairs(self._choices.size)
+
+    def _all_pairs(self, size: int) -> tuple[Array, Array, Array] | None:
+        """Each patch's homes, goals and shares, with the largest share last."""
+        if self._habitat is not None or size * self._choices.most > _FEW_PAIRS:
+            return None
+        goals, shares = self._choices.all(np.arange(size))
+        order = np.argsort(shares := np.broadcast_to(shares, goals.shape), axis=1)
+        goals, shares = (np.take_along_axis(each, order, 1) for each in (goals, shares))
+        homes = np.repeat(np.arange(size), goals.shape[1])
+        return homes, goals.ravel(), shares / shares.sum(axis=1, keepdims=True)
 
     def __call__(
         self, rng: np.random.Generator, leavers: Array, appeal: Array, mean: Array, admitted: Array
     ) -> Array:
         """Where the leavers end up. `mean` is the mean `appeal` of each patch's destinations."""
+        if self._table and 0 <= leavers.min() <= leavers.max() < 1e9 and (appeal == 1).all():
+            # On a small landscape, one draw for all patches costs less than sorting them out.
+            (homes, goals, shares), arrived = self._table, np.zeros(len(leavers) + 1)
+            counts = rng.multinomial(leavers.astype(int), shares)
+            self._arrive(rng, arrived, homes, goals, counts.ravel(), admitted)
+            return arrived[:-1]
         usable = (leavers >= 0) & (leavers < np.inf) & (mean > 0) & (mean < np.inf)
         present = leavers != 0 if self._habitat is None else (leavers != 0) & self._habitat
         # The last place takes those who are lost.
@@ -117,7 +138,7 @@ class _Offsets:
             offsets = np.append(offsets, [route.shape], axis=0)
             shares = np.append(shares, max(1 - shares.sum(), 0))
         self._offsets, self._shares, self.most = offsets.T, shares, len(shares)
-        self._ends = np.cumsum(shares) / shares.sum()
+        self._ends, self.size = np.cumsum(shares) / shares.sum(), math.prod(route.shape)
 
     def counts(self, sources: Array) -> int:
         return self.most
@@ -150,7 +171,7 @@ class _Rows:
         matrix.eliminate_zeros()
         self._starts, self._goals, self._shares = matrix.indptr, matrix.indices, matrix.data
         self._ends = np.append(0, np.cumsum(self._shares))
-        self.most = int(np.diff(self._starts).max())
+        self.most, self.size = int(np.diff(self._starts).max()), matrix.shape[0]
 
     def counts(self, sources: Array) -> Array:
         return np.asarray(self._starts[sources + 1] - self._starts[sources])

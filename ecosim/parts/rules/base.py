@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import inspect
-import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.parts.draws.luck import Luck
 from ecosim.parts.landscapes.base import Landscape
 from ecosim.parts.matrices import in_order
@@ -171,10 +170,9 @@ class Rule(Component):
             ) from None
         takes = [name for name in signature.parameters if name != "rng"]
         if set(takes) == set(self._populations) and takes != list(self._populations):
-            warnings.warn(
+            warn(
                 f"{self._title} passes its populations by position, but its {self._formula} takes "
-                f"({', '.join(takes)}). Are they swapped?",
-                stacklevel=1,
+                f"({', '.join(takes)}). Are they swapped?"
             )
 
     def _cautions(self, lowest: Mapping[str, float], *densities: Any) -> Iterator[tuple[Any, str]]:

@@ -45,8 +45,9 @@ class Component(Immutable):
 
     def __init__(self, *, name: str | None = None, **values: Any) -> None:
         self._set(_name=None if name is None else check_name("The name of a rule", name))
-        for key in values.keys() - self._fields.keys():
-            hint = suggestion(key, self._fields)
+        public = [key for key, field in self._fields.items() if not field.internal]
+        for key in values.keys() - public:
+            hint = suggestion(key, public)
             if isinstance(default := getattr(type(self), key, None), int | float):
                 hint = f"To make it one, annotate it: {key}: float = {default}"
             raise ConfigurationError(f'{self._title}: no parameter "{key}". {hint}')
@@ -132,7 +133,8 @@ class Component(Immutable):
         return changed
 
     def _arguments(self) -> list[str]:
-        values = {key: getattr(self, key) for key in self._fields} | {"name": self._name}
+        shown = (key for key, field in self._fields.items() if not field.internal)
+        values = {key: getattr(self, key) for key in shown} | {"name": self._name}
         return [f"{key}={brief(value)}" for key, value in values.items() if value is not None]
 
     def __repr__(self) -> str:

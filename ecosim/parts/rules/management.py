@@ -66,7 +66,7 @@ def _indicator(symbol: str) -> Any:
 class Action(PatchRule):
     """Its steps and places become parameters that are 1 then and there, and else 0."""
 
-    steps: int | Iterable[int] | None = optional(_steps)
+    at_steps: int | Iterable[int] | None = optional(_steps)
     active: Parameter = _indicator("t")
 
     #: The settings that name places, each with its parameter.
@@ -74,8 +74,8 @@ class Action(PatchRule):
 
     def _placed(self, landscape: Landscape) -> Self:
         new: dict[str, Any] = {}
-        if self.steps is not None:
-            new["active"] = AtSteps(_steps(self._title, self.steps))
+        if self.at_steps is not None:
+            new["active"] = AtSteps(_steps(self._title, self.at_steps))
         for setting, key in self._places.items():
             if (where := getattr(self, setting)) is not None:
                 mask = landscape._select(f"{self._title}: {setting}", where)
@@ -114,7 +114,7 @@ class Harvest(Action):
     catch : str, optional
         A further population of the model, which then holds what was taken in the last step. Give
         each harvest its own.
-    steps : int or iterable of int, optional
+    at_steps : int or iterable of int, optional
         The steps at which the series shows the action, counted from 1. By default it acts in every
         step.
     where : index, list or boolean mask, optional
@@ -148,7 +148,7 @@ class Harvest(Action):
         quota: Value | None = None,
         escapement: Value | None = None,
         catch: str | None = None,
-        steps: int | Iterable[int] | None = None,
+        at_steps: int | Iterable[int] | None = None,
         where: Where | None = None,
         name: str | None = None,
         **values: Any,
@@ -156,7 +156,7 @@ class Harvest(Action):
         values |= {"fraction": fraction, "quota": quota, "escapement": escapement, "where": where}
         extra = [] if catch is None else [check_name("Harvest: catch", catch)]
         self._set(_counts_catch=bool(extra))
-        super().__init__(*populations, *extra, steps=steps, name=name, **values)
+        super().__init__(*populations, *extra, at_steps=at_steps, name=name, **values)
 
     def _check(self) -> None:
         self._require_one("fraction", "quota", "escapement")
@@ -200,7 +200,7 @@ class Release(Action):
     ----------
     *populations : str
         The one population that changes.
-    steps : int or iterable of int, optional
+    at_steps : int or iterable of int, optional
         The steps at which the series shows the action, counted from 1. By default it acts in every
         step.
     number : float
@@ -212,7 +212,7 @@ class Release(Action):
 
     Examples
     --------
-    >>> rule = es.Release("n", number=5, steps=[1, 3])
+    >>> rule = es.Release("n", number=5, at_steps=[1, 3])
     >>> model = es.Ecosystem(populations=[es.Population("n", 10)], rules=[rule])
     >>> model.run(3)["n"].round(1).tolist()
     [10.0, 15.0, 15.0, 20.0]
@@ -235,25 +235,25 @@ class Release(Action):
 class Translocation(Action):
     """Move individuals from some patches to others.
 
-    Each individual in the source is equally likely to be taken, and each patch of the target is
-    equally likely to receive it. Give `number`, `fraction` or both. With both, the smaller amount
+    Each individual in the origin is equally likely to be taken, and each patch of the destination
+    is equally likely to receive it. Give `total`, `fraction` or both. With both, the smaller amount
     is moved.
 
     Parameters
     ----------
     *populations : str
         The one population that is moved.
-    steps : int or iterable of int, optional
+    at_steps : int or iterable of int, optional
         The steps at which the series shows the action, counted from 1. By default it acts in every
         step.
-    number : float, optional
-        The total that is taken from all source patches together, at least 0. It cannot be a map. If
-        the source has fewer, all are taken.
+    total : float, optional
+        How many are taken from all patches of the origin together, at least 0. It cannot be a map.
+        If the origin has fewer, all are taken.
     fraction : float, optional
-        The fraction that is taken from each source patch, from 0 to 1.
+        The fraction that is taken from each patch of the origin, from 0 to 1.
     survival : float
         The fraction of those taken that arrive alive, from 0 to 1.
-    source, target : index, list or boolean mask
+    origin, destination : index, list or boolean mask
         The patches to take from and to release in, given as for a `Refuge`. Both are required.
     name : str, optional
         The first part of its addresses. The default is "translocation".
@@ -262,7 +262,7 @@ class Translocation(Action):
     --------
     >>> model = es.Ecosystem(
     ...     populations=[es.Population("n", [100, 0, 0])],
-    ...     rules=[es.Translocation("n", number=20, survival=0.8, source=[0], target=[1, 2])],
+    ...     rules=[es.Translocation("n", total=20, survival=0.8, origin=[0], destination=[1, 2])],
     ...     landscape=es.Lattice((3,)),
     ... )
     >>> model.step()
@@ -270,44 +270,45 @@ class Translocation(Action):
     [80.0, 8.0, 8.0]
     """
 
-    number: Parameter = parameter(None, minimum=0, symbol="T")
+    total: Parameter = parameter(None, minimum=0, symbol="T")
     fraction: Parameter = parameter(None, minimum=0, maximum=1, symbol="h")
     survival: Parameter = replace(parameter(1.0, minimum=0, maximum=1, symbol="s"), quiet=True)
-    source: Where | None = _place()
-    target: Where | None = _place()
-    in_source: Parameter = internal(parameter(1.0, minimum=0, maximum=1, symbol="a"))
-    in_target: Parameter = internal(parameter(1.0, minimum=0, maximum=1, symbol="b"))
+    origin: Where | None = _place()
+    destination: Where | None = _place()
+    in_origin: Parameter = internal(parameter(1.0, minimum=0, maximum=1, symbol="a"))
+    in_destination: Parameter = internal(parameter(1.0, minimum=0, maximum=1, symbol="b"))
 
-    _places: ClassVar[dict[str, str]] = {"source": "in_source", "target": "in_target"}
+    _places: ClassVar[dict[str, str]] = {"origin": "in_origin", "destination": "in_destination"}
     _chance = "who is moved, who survives, and where each is released"
     _is_local = False
 
     def _check(self) -> None:
-        self._require_one("number", "fraction")
-        self._require_one("source")
-        self._require_one("target")
-        if getattr(self.number, "ndim", 0):
+        self._require_one("total", "fraction")
+        self._require_one("origin")
+        self._require_one("destination")
+        if getattr(self.total, "ndim", 0):
             raise ConfigurationError(
-                f"{self._title}: number is the total for all source patches, so it cannot be an "
+                f"{self._title}: total is for the whole origin, so it cannot be an "
                 "array. Give one number, or use fraction= for a value in each patch."
             )
 
     def update(self, n: Any) -> Any:
         taken = self._exposed * n
-        if self.number is not None:
-            taken = taken * _share(self.number, np.sum(taken))
-        return n - taken + np.sum(self.survival * taken) * self.in_target / np.sum(self.in_target)
+        if self.total is not None:
+            taken = taken * _share(self.total, np.sum(taken))
+        shares = self.in_destination / np.sum(self.in_destination)
+        return n - taken + np.sum(self.survival * taken) * shares
 
     @property
     def _exposed(self) -> Any:
-        return self.active * self.in_source * (1.0 if self.fraction is None else self.fraction)
+        return self.active * self.in_origin * (1.0 if self.fraction is None else self.fraction)
 
     def _draw(self, luck: Luck, context: Any, *densities: Any) -> Any:
         taken = luck.binomial(densities[0], self._exposed)
-        if self.number is not None:
-            taken = luck.across_patches(_picked, taken, self.number)
+        if self.total is not None:
+            taken = luck.across_patches(_picked, taken, self.total)
         moved = luck.binomial(taken, self.survival)
-        return densities[0] - taken + luck.across_patches(_released, moved, self.in_target)
+        return densities[0] - taken + luck.across_patches(_released, moved, self.in_destination)
 
 
 def _share(limit: Any, total: Any) -> Any:

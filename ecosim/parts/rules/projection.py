@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Range, as_numbers
 from ecosim.parts.draws.luck import Luck
 from ecosim.parts.hints import Entries, Matrix, Parameter
-from ecosim.parts.matrices import in_order
+from ecosim.parts.matrices import birth_shares, in_order
 from ecosim.parts.noise import Noise, Seasonal
 from ecosim.parts.population import Lag
 from ecosim.parts.rules.base import PatchRule
@@ -160,26 +159,13 @@ class Projection(PatchRule):
         values |= {"matrix": matrix, "crowding": crowding}
         super().__init__(*populations, name=name, **values)
         if fecundity is not None:
-            self._set(birth_shares=self._shares_of(fecundity))
+            what = f"{self._title}: fecundity"
+            shares = birth_shares(
+                what, in_order(what, fecundity, self.populations), self._typical()
+            )
+            self._set(birth_shares=_as_rows(what, shares))
         if self.crowding and self.crowding.acts_on != "both":
             self._check_individuals()
-
-    def _shares_of(self, fecundity: Any) -> Any:
-        what, means = f"{self._title}: fecundity", self._typical()
-        given = np.asarray(in_order(what, fecundity, self.populations))
-        births = np.asarray(as_numbers(what, given))
-        if births.shape != means.shape:
-            raise ConfigurationError(
-                f"{what} has shape {births.shape}, but the matrix has {means.shape}."
-            )
-        if given.dtype == bool:
-            return _as_rows(what, births)
-        if not ((births >= 0) & ((births <= means * (1 + 1e-9)) | (births == 0))).all():
-            raise ConfigurationError(
-                f"{what}: each entry must lie between 0 and the mean of that entry of the matrix. "
-                "For a mask, give True and False."
-            )
-        return _as_rows(what, np.minimum(births / np.where(births > 0, means, 1), 1))
 
     def _typical(self) -> Any:
         """The mean of each entry, or NaN for a function of the step."""
@@ -225,10 +211,9 @@ class Projection(PatchRule):
                 f"{survival[column]:.6g}, which is more than 1. {_MARK_BIRTHS}"
             )
         if self.birth_shares is None and 0 < means[0, 0] <= 1 - survival[0]:
-            warnings.warn(
+            warn(
                 f"{self._title} counts the whole first row as births, [0, 0] too. If that is "
-                f'survival in "{first}", mark the births with fecundity=.',
-                stacklevel=1,
+                f'survival in "{first}", mark the births with fecundity=.'
             )
 
     @property

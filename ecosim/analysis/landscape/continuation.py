@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -14,8 +13,8 @@ from scipy.optimize import minimize_scalar
 from ecosim.analysis.common.applicability import refuse_whole_seasons
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.landscape.newton import Solver, units_of
-from ecosim.analysis.landscape.steady import SteadyState, differentiable, judged
-from ecosim.basics.errors import ConfigurationError, SimulationError
+from ecosim.analysis.landscape.steady import SteadyState, differentiable, with_stability
+from ecosim.basics.errors import ConfigurationError, SimulationError, warn
 from ecosim.basics.values import Array, Range, as_interval
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.dynamics import Dynamics
@@ -87,7 +86,7 @@ class Follower:
             for branch, point, event in rows
         )
         for note in dict.fromkeys(note for _, point, _ in rows for note in point.verdict.notes):
-            warnings.warn(note, stacklevel=3)
+            warn(note)
         return table.assign(branch=pd.factorize(table["branch"])[0]).astype({"stable": "boolean"})
 
     def _walk(self, here: _Point, end: float) -> list[_Row]:
@@ -128,9 +127,7 @@ class Follower:
                     sizes = np.maximum(sizes, 8 * abs(there.state - here.state).sum(axis=1))
             here, sizes = there, np.maximum(sizes, abs(there.state).sum(axis=1))
             rows.append(_Row(branch, here))
-        warnings.warn(
-            f"The steady state could not be followed beyond {here.value:.6g}.", stacklevel=4
-        )
+        warn(f"The steady state could not be followed beyond {here.value:.6g}.")
         return rows
 
     def _touches(self, rows: list[_Row]) -> Iterator[_Row]:
@@ -188,8 +185,8 @@ class Follower:
             return None
         if state is None:
             return None
-        verdict = judged(dynamics, state)
-        shape = np.array([verdict.shape(name).ravel() for name in now.blueprint.variables])
+        verdict = with_stability(dynamics, state)
+        shape = np.array([verdict.eigenvector(name).ravel() for name in now.blueprint.variables])
         return _Point(value, state, verdict, shape)
 
 

@@ -32,7 +32,7 @@ class Bench:
     moved: dict[str, float] = field(default_factory=dict)
 
 
-class Exhibit:
+class LiveModel:
     """SolaraViz resets by calling its model's class with keywords, which a scenario is not."""
 
     def __init__(self, bench: Bench, seed: int) -> None:

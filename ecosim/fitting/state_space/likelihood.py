@@ -13,15 +13,15 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import check_choice, check_count
+from ecosim.basics.errors import check_choice, check_count, warn
 from ecosim.basics.values import Array, Seed, as_rng
-from ecosim.fitting.clock import Clock
-from ecosim.fitting.counts import Counts, Layout
 from ecosim.fitting.observation import Observation
-from ecosim.fitting.particles import Beginning, Diary, Filter
 from ecosim.fitting.result import NoteWarning, bands
-from ecosim.fitting.specification import Specification, observed
-from ecosim.fitting.transition import why_not_smooth
+from ecosim.fitting.state_space.particles import Beginning, Filter, FilterRecord
+from ecosim.fitting.state_space.specification import Specification, observed
+from ecosim.fitting.state_space.transition import why_not_smooth
+from ecosim.fitting.tables.clock import Clock
+from ecosim.fitting.tables.counts import Counts, Layout
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.hints import Data
 
@@ -52,17 +52,17 @@ class Likelihood:
     notes: tuple[str, ...]
     _counts: Counts
     _names: tuple[str, ...]
-    _diary: Diary
+    _record: FilterRecord
 
     @cached_property
     def shares(self) -> pd.DataFrame:
         """Each count's log likelihood, given the earlier counts. The sum is `log_likelihood`."""
-        return self._counts.frame(self._diary.shares)
+        return self._counts.frame(self._record.shares)
 
     @cached_property
     def effective_particles(self) -> pd.DataFrame:
         """The filter's effective sample size at each count. A small one is a sign of trouble."""
-        return self._counts.frame(self._diary.effective)
+        return self._counts.frame(self._record.effective)
 
     @cached_property
     def states(self) -> pd.DataFrame:
@@ -70,7 +70,7 @@ class Likelihood:
 
         Each population has the median `estimate`, and a 95% interval from `low` to `high`.
         """
-        return bands(self._counts, self._names, filtered(self._diary, 0.95))
+        return bands(self._counts, self._names, filtered(self._record, 0.95))
 
     def __repr__(self) -> str:
         first = f"Log likelihood {self.log_likelihood:.6g} ± {self.standard_error:.2g}"
@@ -167,7 +167,7 @@ def likelihood(
         as_rng(now.seed if rng is None else rng),
     )
     for note in found.notes:
-        warnings.warn(note, NoteWarning, stacklevel=2)
+        warn(note, NoteWarning)
     return found
 
 
@@ -175,7 +175,7 @@ def beginning(spec: Specification, laplace: Any = None) -> Beginning | None:
     """For a stationary start, draws by linear theory where that applies."""
     if not spec.stationary or why_not_smooth(spec.model.blueprint):
         return None
-    from ecosim.fitting.laplace import Laplace
+    from ecosim.fitting.state_space.laplace import Laplace
 
     return partial(_near_equilibrium, spec, laplace or Laplace(spec))
 
@@ -199,35 +199,37 @@ def evaluate(
     spec: Specification, run: Filter, values: Array, particles: int, rng: np.random.Generator
 ) -> Likelihood:
     counts = spec.counts
-    diary = Diary(*np.full((2, *counts.values.shape), np.nan))
-    heights = run(np.tile(values, (REPEATS, 1)), -(-particles // REPEATS), rng, diary)
+    record = FilterRecord(*np.full((2, *counts.values.shape), np.nan))
+    heights = run(np.tile(values, (REPEATS, 1)), -(-particles // REPEATS), rng, record)
     ratios = np.exp(heights - heights.max(axis=1, keepdims=True))
     # By the jackknife, which sees when one of the repeats outweighs all others.
     with np.errstate(all="ignore"):
         others = np.log(ratios @ (1 - np.eye(REPEATS)))
         error = (
-            math.nan if diary.misses else float(np.sqrt((REPEATS - 1) * others.var(axis=1).sum()))
+            math.nan if record.misses else float(np.sqrt((REPEATS - 1) * others.var(axis=1).sum()))
         )
-    error = math.inf if math.isnan(error) and not diary.misses else error
-    notes = (*spec.clock.notes, *_remarks(spec, diary, error))
+    error = math.inf if math.isnan(error) and not record.misses else error
+    notes = (*spec.clock.notes, *_remarks(spec, values, record, error))
     return Likelihood(
-        float(np.nansum(diary.shares)), error, notes, counts, spec.model.blueprint.names, diary
+        float(np.nansum(record.shares)), error, notes, counts, spec.model.blueprint.names, record
     )
 
 
-def filtered(diary: Diary, confidence: float) -> Array:
+def filtered(record: FilterRecord, confidence: float) -> Array:
     """`[median low high, variable, cell]`."""
     levels = [0.5, (1 - confidence) / 2, (1 + confidence) / 2]
     with warnings.catch_warnings(action="ignore"):
         found = [
-            np.nanquantile(diary.states[cell], levels, axis=1) for cell in sorted(diary.states)
+            np.nanquantile(record.states[cell], levels, axis=1) for cell in sorted(record.states)
         ]
     return np.stack(found, axis=-1)
 
 
-def _remarks(spec: Specification, diary: Diary, error: float) -> Iterator[str]:
+def _remarks(
+    spec: Specification, values: Array, record: FilterRecord, error: float
+) -> Iterator[str]:
     counts = spec.counts
-    for (target, cell), (low, high) in list(diary.misses.items())[:1]:
+    for (target, cell), (low, high) in list(record.misses.items())[:1]:
         cause = f"their predictions run from {low:.4g} to {high:.4g}"
         if math.isnan(low):
             cause = (
@@ -235,33 +237,38 @@ def _remarks(spec: Specification, diary: Diary, error: float) -> Iterator[str]:
             )
         elif high == 0:
             cause = "all of them have died out"
-        others = f" The same holds for {len(diary.misses) - 1} later count(s)." * (
-            len(diary.misses) > 1
+        others = f" The same holds for {len(record.misses) - 1} later count(s)." * (
+            len(record.misses) > 1
         )
         yield (
             f"The likelihood is 0, because no particle explains {counts.where(target, cell)}: "
             f"{cause}.{others} Check that count and the start, or allow for more noise."
         )
-    if diary.misses:
+    if record.misses:
         return
-    target, cell = divmod(int(np.nanargmin(diary.effective)), diary.effective.shape[1])
-    if (fewest := diary.effective[target, cell]) < _FEW_EFFECTIVE or error > 1:
+    target, cell = divmod(int(np.nanargmin(record.effective)), record.effective.shape[1])
+    if (fewest := record.effective[target, cell]) < _FEW_EFFECTIVE or error > 1:
         yield (
-            f"{COLLAPSE}: only {fewest:.0f} particles count for "
+            f"{COLLAPSE}: only {fewest:.0f} particles are near "
             f"{counts.where(target, cell)}. The filter's log likelihood is then too low, "
             "by more than its standard error says. Use more particles, or allow for more noise."
         )
     for series, span in spec.spans.items() if not spec.stationary and not spec.starts else ():
         first = (counts.series == series) & (spec.clock.steps == span[0])
-        usual = np.nanmedian(diary.shares)
-        for target, cell in np.argwhere(first & (diary.shares < usual - 12))[:1]:
+        usual = np.nanmedian(record.shares)
+        # An sd that is estimated grows until even a distant start seems possible.
+        starts = [[spec.model.state[rows].sum()] for rows in spec.rows]
+        expected = starts * np.array([spec.value(law.scale, values[None]) for law in spec.laws])
+        low, high = np.minimum(expected, counts.values), np.maximum(expected, counts.values)
+        tenfold = (high > 10 * low) & (record.shares < usual - 2)
+        for target, cell in np.argwhere(first & (tenfold | (record.shares < usual - 8)))[:1]:
             yield (
                 f"The model's present state is taken as the start, but it is far from "
                 f'{counts.where(target, cell)}. Set it, or give initial="stationary" or, in a fit, '
                 '"estimated".'
             )
-    if diary.failing > 0.01:
+    if record.failing > 0.01:
         yield (
-            f"The model failed on up to {diary.failing:.0%} of the particles, with a negative "
+            f"The model failed on up to {record.failing:.0%} of the particles, with a negative "
             "density, a NaN or an overflow. They count as impossible."
         )

@@ -11,8 +11,8 @@ import numpy as np
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.transforms import spoiling
-from ecosim.fitting.clock import Clock
-from ecosim.fitting.specification import Specification
+from ecosim.fitting.state_space.specification import Specification
+from ecosim.fitting.tables.clock import Clock
 from ecosim.stepper.resampling import resample
 from ecosim.stepper.runs import Runs
 from ecosim.stepper.stepper import Stepper
@@ -25,7 +25,7 @@ _BURN_IN, _KEPT = 200, 2000
 
 
 @dataclass
-class Diary:
+class FilterRecord:
     """What the filter met. The sets are taken for independent repeats of one filter."""
 
     #: `[target, cell]`: each count's share of the log likelihood, and its effective particles.
@@ -58,11 +58,15 @@ class Filter:
             self._cells.setdefault(moment, []).append(cell)
 
     def __call__(
-        self, draws: Array, particles: int, rng: np.random.Generator, diary: Diary | None = None
+        self,
+        draws: Array,
+        particles: int,
+        rng: np.random.Generator,
+        record: FilterRecord | None = None,
     ) -> Array:
         """The log likelihoods `[series, set]`, with so many particles for each set."""
         return np.array(
-            [self._follow(s, draws, particles, rng, diary)[0] for s in self._spec.spans]
+            [self._follow(s, draws, particles, rng, record)[0] for s in self._spec.spans]
         )
 
     def onward(
@@ -87,7 +91,7 @@ class Filter:
         draws: Array,
         particles: int,
         rng: np.random.Generator,
-        diary: Diary | None,
+        record: FilterRecord | None,
     ) -> tuple[Array, Runs]:
         spec, heights = self._spec, np.zeros(len(draws))
         runs, compiled = (
@@ -111,9 +115,9 @@ class Filter:
                 for t in range(len(laws))
                 if not np.isnan(spec.counts.values[t, c])
             ]
-            if diary:
-                diary.failing = max(
-                    diary.failing, np.count_nonzero(np.isnan(state[0])) / state[0].size
+            if record:
+                record.failing = max(
+                    record.failing, np.count_nonzero(np.isnan(state[0])) / state[0].size
                 )
             for target, cell in counted:
                 (law, scale, spread), rows = laws[target], spec.rows[target]
@@ -121,16 +125,16 @@ class Filter:
                     means = scale * (state[rows[0]] if len(rows) == 1 else state[rows].sum(axis=0))
                     logs = law.log_density(spec.counts.values[target, cell], means, spread)
                 ancestors, gains, effective = resample(logs, rng, compiled=compiled)
-                if diary and not self._note(
-                    diary, (target, cell), heights, gains, effective, means
+                if record and not self._note(
+                    record, (target, cell), heights, gains, effective, means
                 ):
                     continue
                 heights = heights + gains
                 runs.state = runs.state.take(ancestors, axis=1, out=self._spare(runs), mode="clip")
                 state = runs.state.reshape(state.shape)
-            for cell in cells if diary else ():
+            for cell in cells if record else ():
                 alive = state[:, heights > -np.inf, :: -(-state[0].size // _KEPT)]
-                diary.states[cell] = alive.reshape(len(state), -1)  # type: ignore[union-attr]
+                record.states[cell] = alive.reshape(len(state), -1)  # type: ignore[union-attr]
         return heights, runs
 
     def _spare(self, runs: Runs) -> Any:
@@ -139,7 +143,7 @@ class Filter:
 
     def _note(
         self,
-        diary: Diary,
+        record: FilterRecord,
         count: tuple[int, int],
         heights: Array,
         gains: Array,
@@ -149,15 +153,15 @@ class Filter:
         """Whether any particle explains the count. If none does, the filter goes on without it."""
         weights = np.exp(heights - heights.max())
         top = np.max(heights - heights.max() + gains)
-        diary.effective[count] = effective.sum()
+        record.effective[count] = effective.sum()
         if top == -np.inf:
-            diary.shares[count] = -np.inf
-            diary.misses[count] = (
+            record.shares[count] = -np.inf
+            record.misses[count] = (
                 float(np.fmin.reduce(means, None)),
                 float(np.fmax.reduce(means, None)),
             )
             return False
-        diary.shares[count] = top + np.log(
+        record.shares[count] = top + np.log(
             np.exp(heights - heights.max() + gains - top).sum() / weights.sum()
         )
         return True

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 from scipy.stats import t as student
 
-from ecosim.basics.values import Array, tamed
+from ecosim.basics.values import Array, finite_slopes
 
 
 class Uncertainty:
     """Linear theory, in which each population (`groups`) has an error variance of its own."""
 
     def __init__(self, residuals: Array, slopes: Array, groups: Array, exact: bool) -> None:
-        self._residuals, self._slopes = residuals, tamed(slopes)
+        self._residuals, self._slopes = residuals, finite_slopes(slopes)
         lengths = np.linalg.norm(self._slopes, axis=0)
         self._lengths = np.where(lengths > 0, lengths, 1)
         left, sizes, right = np.linalg.svd(self._slopes / self._lengths, full_matrices=False)

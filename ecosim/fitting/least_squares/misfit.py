@@ -9,9 +9,9 @@ import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
-from ecosim.fitting.clock import Clock
-from ecosim.fitting.counts import Counts
-from ecosim.fitting.prediction import Origins, Predictor, Reruns
+from ecosim.fitting.least_squares.prediction import Origins, Predictor, Reruns
+from ecosim.fitting.tables.clock import Clock
+from ecosim.fitting.tables.counts import Counts
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description

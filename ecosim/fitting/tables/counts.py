@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array
-from ecosim.fitting.columns import Source, find_sources
-from ecosim.fitting.times import TimeFinder, Times
+from ecosim.fitting.tables.columns import Source, find_sources
+from ecosim.fitting.tables.times import TimeFinder, Times
 from ecosim.io.tables.reading import Table
 from ecosim.parts.ground import Ground
 
@@ -80,10 +79,9 @@ class Counts:
         self._gather(sources, places)
         for name in (*self._by, *[species] * bool(species)):
             for one, other in _look_alike(table.cells(name), plurals=name == species):
-                warnings.warn(
+                warn(
                     f'{table.title}: "{name}" has both "{one}" and "{other}". If they are the '
-                    "same, spell them alike.",
-                    stacklevel=4,
+                    "same, spell them alike."
                 )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,7 +168,7 @@ class Counts:
         times = times or finder.first_column() or self._row_order(groups)
         doubts = [*finder.doubts, *([] if vouched else self._doubts(times, finder, taken))]
         for doubt in [*doubts, *self._unused_places(times, taken)]:
-            warnings.warn(f"{table.title}: {doubt}", stacklevel=4)
+            warn(f"{table.title}: {doubt}")
         return times
 
     def _row_order(self, groups: Array) -> Times:

@@ -16,14 +16,26 @@ from scipy.optimize import least_squares
 
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
-from ecosim.fitting.ascent import Axes, Summit, climb, climb_through_noise, curvature_at
-from ecosim.fitting.clock import Clock
-from ecosim.fitting.laplace import Laplace
-from ecosim.fitting.likelihood import COLLAPSE, Likelihood, beginning, evaluate, filtered
-from ecosim.fitting.particles import Diary, Filter
-from ecosim.fitting.prediction import Transient
-from ecosim.fitting.specification import Specification
-from ecosim.fitting.transition import why_not_smooth
+from ecosim.fitting.least_squares.prediction import Recompiling
+from ecosim.fitting.state_space.ascent import (
+    Axes,
+    Maximum,
+    climb,
+    climb_through_noise,
+    curvature_at,
+)
+from ecosim.fitting.state_space.laplace import Laplace
+from ecosim.fitting.state_space.likelihood import (
+    COLLAPSE,
+    Likelihood,
+    beginning,
+    evaluate,
+    filtered,
+)
+from ecosim.fitting.state_space.particles import Filter, FilterRecord
+from ecosim.fitting.state_space.specification import Specification
+from ecosim.fitting.state_space.transition import why_not_smooth
+from ecosim.fitting.tables.clock import Clock
 from ecosim.fitting.unknowns import Unknowns
 
 # Other maxima are reported if their log likelihood is at most so much lower.
@@ -35,7 +47,7 @@ _USABLE_ERROR = 0.2
 _SCREENED_PER_START, _FORECAST_SETS, _FORECAST_PARTICLES = 8, 400, 250
 
 
-class StateSpace(Transient):
+class StateSpace(Recompiling):
     """Making it carries out the fit. `faults` are worth a warning, and `cautions` a note."""
 
     def __init__(
@@ -54,25 +66,27 @@ class StateSpace(Transient):
         self._axes = Axes(unknowns.guess, unknowns.low, unknowns.high)
         self._paths: list[tuple[Array, Any]] = []
         self.reasons = np.where(np.isnan(spec.counts.values), "missing", "").astype(object)
-        summits = sorted(self._search(starts), key=lambda each: -each.height)
-        if not summits or not np.isfinite(summits[0].height):
+        maxima = sorted(self._search(starts), key=lambda each: -each.height)
+        if not maxima or not np.isfinite(maxima[0].height):
             raise SimulationError(self._why_nowhere())
-        self._summits = self._distinct(summits)
-        proper = [each for each in self._summits if not self._is_degenerate(each)]
-        self._best = proper[0] if proper else self._summits[0]
+        self._maxima = self._distinct(maxima)
+        proper = [each for each in self._maxima if not self._is_degenerate(each)]
+        self._best = proper[0] if proper else self._maxima[0]
         self.laplace_log_likelihood = self._best.height if self._smooth else None
         if self._smooth:
             self._laplace.path = next(path for at, path in self._paths if at is self._best.point)
         self.check = self._checked(10 if self.rough else 1)
         if self._smooth and self._is_poor():
             self._refine()
-        summits = [each for each in self._summits if not self._is_degenerate(each)]
-        self.optima = [self._axes.values(each.point) for each in summits or self._summits]
+        maxima = [each for each in self._maxima if not self._is_degenerate(each)]
+        self.optima = [self._axes.values(each.point) for each in maxima or self._maxima]
         self._assess()
 
     def _checked(self, effort: int) -> Likelihood:
         values = self._axes.values(self._best.point)
-        return evaluate(self.spec, self._filter, values, effort * self._particles, self._rng)
+        found = evaluate(self.spec, self._filter, values, effort * self._particles, self._rng)
+        firsts = float(self.spec.of_first_counts(values[None])[0])
+        return replace(found, log_likelihood=found.log_likelihood - firsts)
 
     def _is_poor(self) -> bool:
         """Whether the filter works, and shows the approximation to be off."""
@@ -91,12 +105,12 @@ class StateSpace(Transient):
         self._best = climb_through_noise(
             self._surface, point, spread, axes.low, axes.high, self._rng, 8
         )
-        others, self._summits = self._summits, [self._best]
+        others, self._maxima = self._maxima, [self._best]
         for other in others if self._best.curvature is not None else ():
             if (away := other.point - self._best.point) @ self._best.curvature @ away > 16:
                 height = float(np.median(self._surface(np.tile(other.point, (20, 1)))))
                 if height > self._best.height - _NEARLY_AS_GOOD:
-                    self._summits.append(replace(other, height=height))
+                    self._maxima.append(replace(other, height=height))
         self.check = self._checked(10)
 
     @cached_property
@@ -110,10 +124,12 @@ class StateSpace(Transient):
     def _surface(self, points: Array) -> Array:
         values = self._axes.values(points)
         if self.rough:
-            return self._filter(values, max(self._particles // 10, 10), self._rng).sum(axis=0)  # type: ignore[no-any-return]
-        return self._laplace(values)
+            found = self._filter(values, max(self._particles // 10, 10), self._rng).sum(axis=0)
+        else:
+            found = self._laplace(values)
+        return np.asarray(found - self.spec.of_first_counts(values))
 
-    def _search(self, starts: int) -> list[Summit]:
+    def _search(self, starts: int) -> list[Maximum]:
         axes, rng = self._axes, self._rng
         guess = np.clip(axes.coordinates(self.unknowns.guess), axes.low, axes.high)
         drawn = self._drawn(guess, _SCREENED_PER_START * (starts - 1))
@@ -132,11 +148,11 @@ class StateSpace(Transient):
         rest = itertools.chain(others, promising[(starts - 1) // 3 :])
         return found + [self._climb(each) for each in itertools.islice(rest, starts - len(found))]
 
-    def _climb(self, start: Array) -> Summit:
+    def _climb(self, start: Array) -> Maximum:
         self._laplace.path = None
-        summit = climb(self._surface, start, self._axes.low, self._axes.high)
-        self._paths.append((summit.point, self._laplace.path))
-        return summit
+        maximum = climb(self._surface, start, self._axes.low, self._axes.high)
+        self._paths.append((maximum.point, self._laplace.path))
+        return maximum
 
     def _drawn(self, guess: Array, count: int) -> Array:
         """Near the guess. A positive unknown may also be in other units, such as the counts'."""
@@ -185,10 +201,10 @@ class StateSpace(Transient):
             point[free] = least_squares(misses, point[free], bounds=limits, max_nfev=30).x
             yield point
 
-    def _distinct(self, summits: list[Summit]) -> list[Summit]:
+    def _distinct(self, maxima: list[Maximum]) -> list[Maximum]:
         """Those near the highest, with a dip between any two."""
-        kept = summits[:1]
-        for each in summits[1:]:
+        kept = maxima[:1]
+        for each in maxima[1:]:
             if (
                 each.height > kept[0].height - _NEARLY_AS_GOOD
                 and (each.settled or self._is_degenerate(each))
@@ -204,14 +220,14 @@ class StateSpace(Transient):
                     kept.append(each)
         return kept
 
-    def _is_degenerate(self, summit: Summit) -> bool:
+    def _is_degenerate(self, maximum: Maximum) -> bool:
         if self.rough or not self.spec.stationary:
             return False
-        self._laplace.beginnings(self._axes.values(summit.point[None]))
+        self._laplace.beginnings(self._axes.values(maximum.point[None]))
         return bool(abs(self._laplace.multipliers).max() > _DEGENERATE)
 
-    def _edges(self, summit: Summit) -> Array:
-        axes, point = self._axes, summit.point
+    def _edges(self, maximum: Maximum) -> Array:
+        axes, point = self._axes, maximum.point
         at_bound = (point <= axes.low + 1e-6) | (point >= axes.high - 1e-6)
         if self.rough:
             return np.asarray(at_bound)
@@ -219,7 +235,7 @@ class StateSpace(Transient):
         moved = np.where(
             np.eye(len(point), dtype=bool), np.where(point - axes.low < 1, axes.low, point), point
         )
-        level = self._surface(np.vstack([moved, point]))[:-1] > summit.height - 1e-5
+        level = self._surface(np.vstack([moved, point]))[:-1] > maximum.height - 1e-5
         return np.asarray(at_bound | (level & (point - axes.low < 1)) | (point > 16))
 
     def _assess(self) -> None:
@@ -241,6 +257,11 @@ class StateSpace(Transient):
         self.residuals = self.counts.values - self.predicted
         self.squares = float(np.nansum(self.residuals**2))
         self.faults, self.cautions = list(self._faults()), list[str]()
+        if self.spec.matched:
+            self.cautions.append(
+                "The likelihood is conditional on the first count of each series. Otherwise it "
+                "would have no maximum, because the start can equal that count with an sd of 0."
+            )
         if not self._smooth:
             self.cautions.append(
                 f"The model has {why_not_smooth(self.spec.model.blueprint)}, so the fit maximizes "
@@ -255,10 +276,10 @@ class StateSpace(Transient):
     @property
     def maxima(self) -> pd.DataFrame:
         table = pd.DataFrame(
-            [self._axes.values(each.point) for each in self._summits], columns=self.unknowns.names
+            [self._axes.values(each.point) for each in self._maxima], columns=self.unknowns.names
         )
-        table["log_likelihood"] = [each.height for each in self._summits]
-        return table.assign(degenerate=list(map(self._is_degenerate, self._summits)))
+        table["log_likelihood"] = [each.height for each in self._maxima]
+        return table.assign(degenerate=list(map(self._is_degenerate, self._maxima)))
 
     def linear(self, confidence: float) -> tuple[Array, Array]:
         axes, reach = self._axes, _quantile(confidence) * self._spreads
@@ -288,9 +309,9 @@ class StateSpace(Transient):
     def states(self, confidence: float) -> Array:
         """`[estimate low high, variable, cell]`."""
         if not self._smooth:
-            diary = Diary(*np.full((2, *self.counts.values.shape), np.nan))
-            self._filter(self.optima[0][None], self._particles, np.random.default_rng(0), diary)
-            return filtered(diary, confidence)
+            record = FilterRecord(*np.full((2, *self.counts.values.shape), np.nan))
+            self._filter(self.optima[0][None], self._particles, np.random.default_rng(0), record)
+            return filtered(record, confidence)
         laplace = self._laplace
         middle, spread = (each[laplace.times].T for each in laplace.states(self.optima[0]))
         sides = (0, -_quantile(confidence), _quantile(confidence))
@@ -370,10 +391,10 @@ class StateSpace(Transient):
         if self.pinned.any():
             yield (
                 f"The maximum is at the edge of the range of: {self.unknowns.listed(self.pinned)}."
-                + " The counts cannot tell that noise from none."
+                + " These counts cannot show whether that noise is above 0."
                 * bool(self._noises[self.pinned].any())
             )
-        for other in self._summits:
+        for other in self._maxima:
             values = zip(self.unknowns.names, self._axes.values(other.point), strict=True)
             place = ", ".join(f"{name} = {value:.4g}" for name, value in values)
             gain = other.height - self._best.height
@@ -394,8 +415,9 @@ class StateSpace(Transient):
             fitted = blueprint.changed({key: v for key, v in found if key in self.spec.varied})
             if fitted.chances != blueprint.chances:
                 yield (
-                    "A factor went from survival to births, or back, as it crossed 1. The fit drew "
-                    "as for the first guess, so fit again from these estimates."
+                    "The first guess and the estimate of a growth factor are on different sides of "
+                    "1. Under 1 it is simulated as survival, and above 1 as births. Fit again, "
+                    "starting from these estimates."
                 )
         yield from self._doubts_of_the_filter()
 
@@ -407,7 +429,7 @@ class StateSpace(Transient):
         if self.rough or self._laplace.is_exact(self.optima[0]):
             return
         if collapsed and not gap > 0.5:
-            yield "The particle filter cannot check this fit, because its weights collapse."
+            yield "The particle filter cannot check this fit: few particles are near the counts."
         elif abs(gap) > 0.5 + 3 * check.standard_error:
             yield (
                 f"The particle filter gives a log likelihood of {check.log_likelihood:.2f}, and "

@@ -14,7 +14,7 @@ from ecosim.basics.values import Array
 from ecosim.compiler.program import Program
 from ecosim.compiler.reading import is_exact
 from ecosim.compiler.transforms import jvp, unchecked
-from ecosim.fitting.clock import Clock
+from ecosim.fitting.tables.clock import Clock
 from ecosim.model.access import state_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
@@ -39,7 +39,7 @@ class Origins:
     positions: Array
 
 
-class Transient:
+class Recompiling:
     """Its cached properties hold machine code, and are made anew after pickling."""
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,7 +51,7 @@ class Transient:
         }
 
 
-class Predictor(Transient):
+class Predictor(Recompiling):
     """The unknowns are the inputs at `addresses`, and then the `starts`: a series and a row each.
 
     On a landscape such a start is a total, spread as the origin's densities are.

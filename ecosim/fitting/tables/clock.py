@@ -15,8 +15,9 @@ from ecosim.compiler.graph import NOWHERE
 from ecosim.compiler.program import Program
 from ecosim.compiler.terms import Term
 from ecosim.compiler.transforms import substituted
-from ecosim.fitting.counts import Counts
+from ecosim.fitting.tables.counts import Counts
 from ecosim.parts.description import Description
+from ecosim.parts.parameters import Layer
 from ecosim.parts.rules.fields import varies
 from ecosim.parts.rules.rates import RateRule
 
@@ -27,6 +28,24 @@ _CALENDAR = 0.11
 def covariate_at(course: Array, step: int) -> float:
     """After the table's end, its last value holds."""
     return float(np.take(course, step, mode="clip"))
+
+
+def changing(layer: Layer) -> str:
+    """Words for a parameter that follows the step, or for the rule if it has `at_steps`."""
+    internal = layer.entry.field.internal
+    return f'"{layer.address.rpartition(".")[0] if internal else layer.address}" changes'
+
+
+def require_in_phase(model: Description) -> None:
+    """For a present state that stands for the table's first time, which is step 0."""
+    parameters = model.blueprint.parameters
+    for layer in parameters.scheduled if model.step else ():
+        if layer.address not in parameters.seasons or model.step % parameters.period:
+            raise ConfigurationError(
+                f"The model's present state is taken as the start of the counts, which is step 0. "
+                f"But the model is at step {model.step}, and {changing(layer)} with the step. Give "
+                "a model that has not run, or with seasons one that has run for whole periods."
+            )
 
 
 class Clock:
@@ -100,6 +119,8 @@ class Clock:
     def time_of(self, steps: Array) -> Array:
         grid, times = self._grid
         beyond = np.maximum(steps - grid[-1], 0) * self.interval
+        if self._counts.clock.unit == "day" and self.interval > 27:
+            beyond = beyond.round()  # A month or a year is not a whole number of days.
         return np.asarray(np.interp(steps, grid, times) + beyond)
 
     def at(self, series: Any, steps: Any) -> dict[str, Array]:

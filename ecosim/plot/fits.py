@@ -12,16 +12,21 @@ from matplotlib.axes import Axes
 from ecosim.fitting.result import Fit, band_of
 from ecosim.plot import style
 
-_LINES = {"trajectory": "fitted", "one_step": "predicted a step ahead", "state_space": "estimated"}
+_LINES = {
+    "trajectory": "fitted ({:.0%} confidence band)",
+    "one_step": "predicted a step ahead ({:.0%} confidence band)",
+    "state_space": "estimated ({:.0%} band)",
+}
 _MOST_CURVES = 7
 
 
 def fit(result: Fit, *, forecast: int | pd.DataFrame | None = None, ax: Axes | None = None) -> Axes:
     """Draw the counts as dots, and the predictions of a fitted model as lines.
 
-    A dot is hollow if the count was not compared with a prediction. The band around a line is its
-    interval. If several series or patches would give more than seven lines, the counts are drawn
-    against their predictions instead, without a forecast.
+    A dot is hollow if the count was not compared with a prediction. The band around a line shows
+    how uncertain that line is, so many counts can lie outside it. The band of a forecast includes
+    the noise too. If several series or patches would give more than seven lines, the counts are
+    drawn against their predictions instead, without a forecast.
 
     Parameters
     ----------
@@ -61,10 +66,11 @@ def fit(result: Fit, *, forecast: int | pd.DataFrame | None = None, ax: Axes | N
         used, dots = residuals.notna().to_numpy(), {"color": look["color"], "markersize": 4.5}
         handles += ax.plot(counts[used], "o", **dots)
         ax.plot(counts[~used], "o", fillstyle="none", **dots)
-        (line,) = ax.plot(predicted.dropna(), linewidth=1.2, **look)
+        known = _broken if result.method == "state_space" else _filled
+        (line,) = ax.plot(known(predicted), linewidth=1.2, **look)
         labels.append(", ".join(map(str, (*group, name))))
         if band is not None:
-            _shade(ax, _part(band, group)[name].dropna(), look["color"], 0.2)
+            _shade(ax, known(_part(band, group)[name]), look["color"], 0.2)
         if forecast is not None and name in forecast:
             future = _part(forecast, group)[name]
             (ahead,) = ax.plot(
@@ -73,12 +79,12 @@ def fit(result: Fit, *, forecast: int | pd.DataFrame | None = None, ax: Axes | N
             _shade(ax, future, look["color"], 0.1)
     handles, labels = (
         [*handles, line],
-        [*labels, f"{_LINES[result.method]}, with {result.confidence:.0%}"],
+        [*labels, _LINES[result.method].format(result.confidence)],
     )
     if forecast is not None and name in forecast:
-        handles, labels = [*handles, ahead], [*labels, "forecast"]
+        handles, labels = [*handles, ahead], [*labels, "forecast (prediction band)"]
     _label_axes(result, ax)
-    style.legend(ax, handles, labels, columns=4)
+    style.legend(ax, handles, labels, columns=3)
     return ax
 
 
@@ -86,6 +92,19 @@ def _part(table: pd.DataFrame, group: tuple[Any, ...]) -> pd.DataFrame:
     if not group:
         return table
     return table[[each[:-1] == group for each in table.index]].droplevel(list(range(len(group))))
+
+
+def _filled(table: Any) -> Any:
+    return table.dropna()
+
+
+def _broken(table: Any) -> Any:
+    """With NaN in each long gap between the rows, because nothing is known of the states there."""
+    table = table.dropna()
+    times = table.index.unique()
+    gaps = pd.Series(times[1:] - times[:-1])
+    middles = (times[:-1] + (times[1:] - times[:-1]) / 2)[gaps > 1.5 * gaps.median()]
+    return pd.concat([table, table[:0].reindex(middles)]).sort_index() if len(middles) else table
 
 
 def _shade(ax: Axes, table: pd.DataFrame, color: str, alpha: float) -> None:

@@ -11,11 +11,11 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array
-from ecosim.fitting.clock import Clock
-from ecosim.fitting.counts import Counts
-from ecosim.fitting.misfit import Misfit
-from ecosim.fitting.search import Search
-from ecosim.fitting.uncertainty import Uncertainty
+from ecosim.fitting.least_squares.misfit import Misfit
+from ecosim.fitting.least_squares.search import Search
+from ecosim.fitting.least_squares.uncertainty import Uncertainty
+from ecosim.fitting.tables.clock import Clock
+from ecosim.fitting.tables.counts import Counts
 from ecosim.fitting.unknowns import Unknowns
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from ecosim.basics.values import Array
-from ecosim.fitting.misfit import Misfit
+from ecosim.fitting.least_squares.misfit import Misfit
 
 _SCREENED_PER_START = 12
 _HUGE = 1e70

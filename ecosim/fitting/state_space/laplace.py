@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ecosim.basics.values import Array
-from ecosim.fitting.specification import Specification
-from ecosim.fitting.transition import Transition
+from ecosim.fitting.state_space.specification import Specification
+from ecosim.fitting.state_space.transition import Transition
 
 _MOST_ITERATIONS, _PLAIN_ITERATIONS = 80, 4
 

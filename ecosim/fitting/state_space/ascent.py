@@ -47,7 +47,7 @@ class Axes:
 
 
 @dataclass(frozen=True)
-class Summit:
+class Maximum:
     point: Array
     height: float
     settled: bool
@@ -57,19 +57,19 @@ class Summit:
 
 def climb(
     surface: Surface, start: Array, low: Array, high: Array, tolerance: float = 1e-7
-) -> Summit:
+) -> Maximum:
     """By BFGS within bounds. SciPy's would stop at the first point where the surface is -inf."""
     point, free = np.clip(start, low, high), high > low
     height, slopes, bends = _around(surface, point, low, high)
     if not np.isfinite(height) or not free.any():
-        return Summit(point, height, bool(np.isfinite(height)))
+        return Maximum(point, height, bool(np.isfinite(height)))
     curvature, fresh = np.diag(np.maximum(bends, 1.0)), True
     for _ in range(150):
         moving = free & ~((point <= low) & (slopes < 0)) & ~((point >= high) & (slopes > 0))
         step = np.zeros(len(point))
         step[moving] = np.linalg.lstsq(curvature[np.ix_(moving, moving)], slopes[moving])[0]
         if step @ slopes < tolerance:
-            return Summit(point, height, True)
+            return Maximum(point, height, True)
         step /= max(abs(step).max(), 1)
         new = np.clip(point + step, low, high)
         there = _around(surface, new, low, high)
@@ -80,7 +80,7 @@ def climb(
                     there = _around(surface, new := trials[heights.argmax()], low, high)
         if not there[0] > height:
             if fresh:
-                return Summit(point, height, bool(step @ slopes < 1e-3))
+                return Maximum(point, height, bool(step @ slopes < 1e-3))
             curvature, fresh = np.diag(np.maximum(bends, 1.0)), True
             continue
         moved, change = new - point, slopes - there[1]
@@ -92,7 +92,7 @@ def climb(
             np.outer(change, change) / (moved @ change) - np.outer(expected, expected) / planned
         )
         point, (height, slopes, bends), fresh = new, there, False
-    return Summit(point, height, False)
+    return Maximum(point, height, False)
 
 
 def _around(surface: Surface, point: Array, low: Array, high: Array) -> tuple[float, Array, Array]:
@@ -135,11 +135,11 @@ def climb_through_noise(
     high: Array,
     rng: np.random.Generator,
     rounds: int,
-) -> Summit:
+) -> Maximum:
     """For a surface with an error of simulation.
 
     A cloud of points follows the high ground, until it has the spread of the estimates. A quadratic
-    that is fitted to its last heights then gives the summit and its curvature.
+    that is fitted to its last heights then gives the maximum and its curvature.
     """
     free = high > low
     center, spread, size = (
@@ -148,7 +148,7 @@ def climb_through_noise(
         int(free.sum()),
     )
     if not size:
-        return Summit(center, float(np.median(surface(np.tile(center, (16, 1))))), True)
+        return Maximum(center, float(np.median(surface(np.tile(center, (16, 1))))), True)
     count, seen, calm = 24 + 4 * size * (size + 1) // 2, list[tuple[Array, Array]](), 0
     for _ in range(60):
         shocks = rng.standard_normal((count, size))
@@ -175,7 +175,7 @@ def climb_through_noise(
         if calm >= rounds:
             points, heights = map(np.concatenate, zip(*seen, strict=True))
             return _quadratic(points, heights, center, spread, low, high)
-    return Summit(center, float(np.median(surface(np.tile(center, (16, 1))))), False)
+    return Maximum(center, float(np.median(surface(np.tile(center, (16, 1))))), False)
 
 
 def _weights(heights: Array) -> tuple[Array, float]:
@@ -191,7 +191,7 @@ def _weights(heights: Array) -> tuple[Array, float]:
 
 def _quadratic(
     points: Array, heights: Array, center: Array, spread: Array, low: Array, high: Array
-) -> Summit:
+) -> Maximum:
     free, root = high > low, np.linalg.cholesky(spread)
     size, point = len(root), center.copy()
     rows, columns = np.triu_indices(size)
@@ -211,4 +211,4 @@ def _quadratic(
     curvature[np.ix_(free, free)] = (
         inverse.T @ (vectors * np.maximum(values, 0.02)) @ vectors.T @ inverse
     )
-    return Summit(point, float(terms[0] + slopes @ step - step @ bends @ step), True, curvature)
+    return Maximum(point, float(terms[0] + slopes @ step - step @ bends @ step), True, curvature)

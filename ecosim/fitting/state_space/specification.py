@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ecosim.analysis.common.applicability import one_patch
-from ecosim.basics.errors import ConfigurationError, check_unique
+from ecosim.basics.errors import ConfigurationError, check_choice, check_unique
 from ecosim.basics.values import Array
-from ecosim.fitting.clock import Clock
-from ecosim.fitting.counts import Counts, Layout
 from ecosim.fitting.observation import Law, Observation
+from ecosim.fitting.tables.clock import Clock, changing, require_in_phase
+from ecosim.fitting.tables.counts import Counts, Layout
 from ecosim.parts.description import Description
 
 
@@ -34,6 +35,8 @@ def observed(
     check_unique("observations", [each.name for each in given], "Give one of them a name=.")
     targets = [each.name.removesuffix("_observation") for each in given]
     named = dict(columns or {})
+    for key in named:
+        check_choice("A key of columns", key, targets)
     for target, each in zip(targets, given, strict=True):
         for population in each.populations:
             now.blueprint.row(population, "Observation")
@@ -67,6 +70,16 @@ class Specification:
     stationary: bool
     addresses: Sequence[str] = ()
     starts: Sequence[tuple[int, int]] = ()
+
+    def __post_init__(self) -> None:
+        blueprint = self.model.blueprint
+        for layer in blueprint.parameters.scheduled if self.stationary else ():
+            raise ConfigurationError(
+                f'initial="stationary" needs a constant environment, but {changing(layer)} with '
+                'the step. Give initial="known" or, in a fit, "estimated".'
+            )
+        if not self.stationary and len({row for _, row in self.starts}) < len(blueprint.names):
+            require_in_phase(self.model)
 
     @cached_property
     def laws(self) -> list[Law]:
@@ -108,3 +121,41 @@ class Specification:
             if own == series:
                 state[blueprint.rows_of_start(blueprint.names[row])] = draws[:, index]
         return state
+
+    @cached_property
+    def matched(self) -> list[list[tuple[int, int]]]:
+        """For each start that can equal a first count whose sd is estimated: targets and cells.
+
+        As that sd goes to 0, such a count's density has no limit, and nor has the likelihood.
+        """
+        groups: dict[Any, list[tuple[int, int]]] = {}
+        for series, span in self.spans.items() if not self.stationary else ():
+            first = (self.counts.series == series) & (self.clock.steps == span[0])
+            for target, cell in np.argwhere(first & ~np.isnan(self.counts.values)).tolist():
+                if not self.laws[target].discrete:
+                    groups.setdefault((series, *self.rows[target]), []).append((target, cell))
+        return [
+            group
+            for (series, *_), group in groups.items()
+            if any(self._can_match(series, *each) for each in group)
+        ]
+
+    def _can_match(self, series: int, target: int, cell: int) -> bool:
+        law, rows = self.laws[target], self.rows[target]
+        expected = self._own[law.scale] * self.model.state[rows].sum()
+        return law.spread in self.addresses and (
+            any((series, row) in self.starts for row in rows)
+            or (law.scale in self.addresses and len(self.spans) == 1)
+            or math.isclose(expected, self.counts.values[target, cell], rel_tol=1e-3)
+        )
+
+    def of_first_counts(self, draws: Array) -> Array:
+        """What to take from the log likelihood, to make it conditional on the `matched` counts."""
+        total = np.zeros(len(draws))
+        for group in self.matched:
+            peaks = []
+            for target, cell in group:
+                law, count = self.laws[target], self.counts.values[target, cell]
+                peaks.append(law.log_density(count, count, self.value(law.spread, draws)))
+            total += np.logaddexp.reduce(2 * np.array(peaks)) / 2
+        return total

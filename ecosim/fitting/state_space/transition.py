@@ -14,7 +14,7 @@ from ecosim.compiler.graph import Node
 from ecosim.compiler.reading import is_exact, is_random
 from ecosim.compiler.terms import Term
 from ecosim.compiler.transforms import substituted, unchecked
-from ecosim.fitting.specification import Specification
+from ecosim.fitting.state_space.specification import Specification
 from ecosim.parts.blueprint import Blueprint
 from ecosim.parts.noise import OneOf
 from ecosim.stepper.applying import Function

@@ -10,7 +10,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, suggestion
 from ecosim.basics.values import Array
-from ecosim.fitting.times import kind_of
+from ecosim.fitting.tables.times import kind_of
 from ecosim.io.tables.reading import Table
 
 _COUNTS = ("count", "counts", "individuals", "abundance", "density", "number", "n", "value")
@@ -46,7 +46,12 @@ def find_sources(
         species = table.find(species)
         column = table.find(count) if count is not None else _count_column(table, free, species)
         return _by_label(table, targets, wanted, species, column), species
-    if count is not None and len(targets) == 1 and not wanted:
+    if count is not None:
+        if len(targets) > 1 or wanted:
+            raise ConfigurationError(
+                "count= names the one column of counts in a long table, which also needs species=. "
+                "For a column for each population, give columns={population: column}."
+            )
         wanted = {targets[0]: [count]}
     found = {name: list(map(table.find, each)) for name, each in wanted.items()}
     used = [column for each in found.values() for column in each]

@@ -1,0 +1,1 @@
+"""Fits of a model without chance, by trajectory or one step ahead."""

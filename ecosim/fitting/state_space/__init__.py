@@ -1,0 +1,1 @@
+"""Likelihoods and fits with both process noise and observation error."""

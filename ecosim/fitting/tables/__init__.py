@@ -1,0 +1,1 @@
+"""From a table to counts, each with its series, place and step."""
