@@ -47,7 +47,10 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "logical_or": sp.Or,
     "logical_xor": sp.Xor,
     "logical_not": sp.Not,
-    "where": lambda condition, yes, no: sp.Piecewise((yes, condition), (no, True)),
+    # Within a branch its condition is known, which resolves the guards against 0/0 there.
+    "where": lambda condition, yes, no: sp.Piecewise(
+        (yes.xreplace({condition: sp.true}), condition), (no.xreplace({condition: sp.false}), True)
+    ),
 }
 _GLOSSARY = {
     "arrivals": "arrivals(x) is what settles in a patch when each patch sends out x.",

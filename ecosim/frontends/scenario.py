@@ -119,7 +119,7 @@ def parse_value(text: str) -> Any:
     """A number, a list, true or false; anything else is text."""
     if re.fullmatch(r"[-+]?\d+,\d+", text):
         raise ConfigurationError(
-            f'"{text}" is no number. Write {text.replace(",", ".")}, or [{text}] for a list.'
+            f'"{text}" is not a number. Write {text.replace(",", ".")}, or [{text}] for a list.'
         )
     try:
         return ast.literal_eval(text.capitalize() if text in ("true", "false") else text)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from ecosim.model.ecosystem import Ecosystem
 
 _MEND = (
-    "Leave it out in the class's __getstate__, and if need be make it anew in __setstate__. Or "
+    "Leave it out in the class's __getstate__, and if need be make it again in __setstate__. Or "
     "store the whole model with pickle."
 )
 # The table of agents has these.
@@ -245,7 +245,7 @@ class Reader(Decoder):
 
     def read_method(self, name: str, form: Any) -> Any:
         if not isinstance(owner := self(form["of"]), mesa.Agent | mesa.Model):
-            raise TypeError("a method of something else than an agent or the model")
+            raise TypeError("a method of something other than an agent or the model")
         return MethodType(getattr(type(owner), name), owner)
 
     def read_model(self, *_: Any) -> Any:

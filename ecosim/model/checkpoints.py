@@ -106,7 +106,7 @@ class Checkpoint:
             raise
         except _DAMAGE as error:
             raise ConfigurationError(
-                f"{file} is truncated or damaged, or is no ecosim checkpoint ({error})."
+                f"{file} is truncated or damaged, or is not an ecosim checkpoint ({error})."
             ) from None
         return cls(file, header, arrays)
 

@@ -667,7 +667,7 @@ class Ecosystem(mesa_compat.Model):
         if lost:
             raise ConfigurationError(
                 f"This model has run, so its {lost[0]} cannot be put back to step 0. Change "
-                "parameters before the run, or build the model and its agents anew."
+                "parameters before the run, or build the model and its agents again."
             )
         return twin, Rebinding.by_name(upkeep.holdings(self), upkeep.holdings(twin))
 

@@ -15,7 +15,7 @@ CHOOSE = (
 
 
 def check_as_a_whole(blueprint: Blueprint) -> None:
-    advice = "Each Harvest sets its catch anew, so give each a population of its own."
+    advice = "Each Harvest overwrites its catch, so give each a population of its own."
     check_unique("catches", catches(blueprint), advice)
     _check_chance(blueprint)
     for address, breeds in blueprint.chances.items():

@@ -388,6 +388,6 @@ def _all_of(what: str, given: Any, kind: type[T]) -> tuple[T, ...]:
             called = isinstance(item, type) and issubclass(item, kind)
             advice = f" Call it, as in {item.__name__}(...)." if called else ""
             raise ConfigurationError(
-                f"{what} holds {item!r:.60}, which is no {kind.__name__}.{advice}"
+                f"{what} holds {item!r:.60}, which is not a {kind.__name__}.{advice}"
             )
     return items

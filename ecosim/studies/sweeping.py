@@ -255,5 +255,5 @@ def _table(runs: list[Run], rows: list[Row], replicates: int) -> pd.DataFrame:
     measured = measured.rename(columns=lambda name: f"measured_{name}" if name in taken else name)
     outcomes = pd.DataFrame(rows, columns=["status", "message"])
     if (outcomes["status"] != "ok").all():
-        warn(f"No run of the sweep went well. The first: {rows[0]['message']}")
+        warn(f"Every run of the sweep failed. The first: {rows[0]['message']}")
     return pd.concat([table, measured, outcomes], axis=1)

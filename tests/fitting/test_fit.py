@@ -53,6 +53,7 @@ def test_a_one_step_ricker_fit_is_a_linear_regression():
     assert fit.aic == approx(2 * 3 - 2 * likelihood)
 
 
+@pytest.mark.slow
 def test_intervals_cover_at_about_their_rate():
     """Of 150 intervals of 80%, 106 to 133 cover in 99.5% of such trials."""
     truth, covered = np.array([1.8, 200, 1.6, 500, 20]), 0

@@ -79,7 +79,7 @@ def fate(system: System, steps: int | None = None) -> Attractor:
         except SimulationError as error:
             if error.kind == "underflow" and _swings_ever_wider(orbit.last):
                 return Attractor(
-                    "divergent", None, "The swings grow until a trough underflows to 0."
+                    "divergent", None, "The oscillations grow until a density underflows to 0."
                 )
             kind: Kind = "divergent" if error.kind in ("overflow", "negative") else "undetermined"
             return Attractor(kind, None, _failure(error, orbit))
@@ -179,7 +179,7 @@ def _cycle(system: System, point: Array, period: int, how: str) -> Attractor:
     repeats = same(points, points[:, 0])
     period = int(np.argmax(repeats[1:])) + 1 if repeats[1:].any() else period
     if verdict(eigenvalues(turn(system, point, period)[1][0]), False, system.exact)[0] is False:
-        how += " It is unstable, though: a disturbance would lead away."
+        how += " But it is unstable: a disturbance would grow."
     if period > 1:
         return Attractor("cycle", period, how)
     if (abs(point[:, 0]) <= 1e-14 * system.landmarks.typical * ~system.signed).all() and (

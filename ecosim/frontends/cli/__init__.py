@@ -211,7 +211,7 @@ def fit(
     initial: Annotated[
         str | None, typer.Option(help="The start: known, estimated or stationary.")
     ] = None,
-    particles: Annotated[int, typer.Option(help="Those of the particle filter.")] = 10_000,
+    particles: Annotated[int, typer.Option(help="The number of particles in the filter.")] = 10_000,
     by: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="What tells series apart.")
     ] = None,
@@ -233,7 +233,7 @@ def fit(
     ] = None,
     date_format: Annotated[str | None, typer.Option(help="Such as %d/%m/%Y.")] = None,
     start_time: Annotated[
-        str | None, typer.Option(help="That of the start, if before the first row.")
+        str | None, typer.Option(help="The time of the start, if before the first row.")
     ] = None,
     profile: Annotated[bool, typer.Option("--profile", help="Add each profile interval.")] = False,
     forecast: Annotated[

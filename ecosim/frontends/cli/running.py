@@ -64,7 +64,7 @@ class Run:
         elif self._checkpoint.exists() and not overwrite:
             raise ConfigurationError(
                 f"{self._checkpoint} holds an earlier run. Add --resume to go on with it, "
-                "--overwrite to start anew, or choose another --out."
+                "--overwrite to start again, or choose another --out."
             )
         else:
             refuse_to_overwrite([self._folder / name for name in _RESULTS], overwrite)
