@@ -10,7 +10,7 @@ demo: $(VENV)/.base
 	$(BIN)/ecosim run refuge-lattice --steps 500 --out results/demo --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist worksteal
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

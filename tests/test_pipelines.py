@@ -47,6 +47,7 @@ def test_sections(pipeline, section, name, column, value):
     assert pipeline(section)(name)[column].iloc[-1] == approx(value, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_refuges_own_eigenvalue_explains_the_border(pipeline):
     (row,) = pipeline("steady_refuge")("border").itertuples()
     assert row.predicted < row.observed < row.predicted + 0.03

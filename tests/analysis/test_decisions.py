@@ -97,6 +97,7 @@ def test_where_refuges_lie_matters_little_among_spirals():
     assert means == approx([7148, 7106], rel=0.03)
 
 
+@pytest.mark.slow
 def test_the_scenario_beats_random_places():
     best = runpy.run_path(str(ROOT / "scenarios" / "place_refuges.py"))["place"](budget=3)
     assert best.value < best.random_values.min() < best.start_value

@@ -98,6 +98,7 @@ def competitors(count):
     ), matrix
 
 
+@pytest.mark.slow
 def test_ten_competitors_have_all_their_equilibria():
     model, matrix = competitors(10)
     with warnings.catch_warnings(action="error"):
@@ -112,6 +113,7 @@ def test_ten_competitors_have_all_their_equilibria():
     assert reached.stable and reached.spectral_radius == approx(0.9972, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_list_that_may_be_incomplete_says_so_and_has_what_the_run_reaches():
     model, _ = competitors(12)
     with pytest.warns(UserWarning, match="may be incomplete"):
@@ -238,7 +240,7 @@ def test_the_teasel_says_why_it_has_no_net_reproductive_rate(data):
 
 
 def test_a_negative_rate_is_no_sink_above_the_capacity(engine):
-    with pytest.warns(UserWarning, match="no sink") as caught:
+    with pytest.warns(UserWarning, match="not a sink") as caught:
         series = single(es.Ricker("n", rate=-0.2, capacity=10), initial=20, engine=engine).run(5)
     n = 20
     for _ in range(5):
@@ -248,7 +250,7 @@ def test_a_negative_rate_is_no_sink_above_the_capacity(engine):
         es.Affine("n", inflow=es.EnvironmentalNoise(3, 0.1)),
         es.BevertonHolt("n", factor=0.9, capacity=10),
     )
-    with pytest.warns(UserWarning, match="no sink"):
+    with pytest.warns(UserWarning, match="not a sink"):
         table = es.sweep(
             single(*fed, engine=engine, rng=1), {"beverton_holt.factor": [2, 0.9]}, steps=6
         )

@@ -22,7 +22,7 @@ GROW = es.Exponential("n", factor=2)
         (lambda: single(initial={(4, 0): 1}, landscape=LATTICE), ["(4, 0)", "off the lattice"]),
         (lambda: single(initial=np.ones((5, 4)), landscape=LATTICE), ["(5, 4)", "(4, 5)"]),
         (lambda: single(GROW, GROW), ['Two rules are named "exponential"', "name="]),
-        (lambda: single(es.Exponential), ["no Rule", "Call it"]),
+        (lambda: single(es.Exponential), ["not a Rule", "Call it"]),
         (lambda: single(engine="fast"), ["engine", "fast", "numpy"]),
         (lambda: single(rng=-1), ["seed", "-1"]),
         (

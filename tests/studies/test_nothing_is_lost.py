@@ -79,6 +79,7 @@ def test_an_executor_that_closes_leaves_the_finished_runs():
     assert table["n"][done].tolist() == es.sweep(model, grid, **options)["n"][done].tolist()
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_dask_worker_is_a_row():
     distributed = pytest.importorskip("distributed")
 

@@ -216,7 +216,7 @@ class Table:
         return list(np.array(labels, object)[codes])
 
     def frame(self, text: Iterable[Any] = ()) -> pd.DataFrame:
-        """A column with a cell that is not a number stays text, if others can be used without it."""
+        """A column with a cell that is not a number stays text, if the others are enough."""
         if self.in_memory:
             return self._cells.copy()
         columns: dict[Any, Any] = {}

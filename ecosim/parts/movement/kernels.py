@@ -124,8 +124,8 @@ class DistanceKernel:
             if not (ratio := (finest - fine) / (fine - coarse)) < 0.99:
                 raise ConfigurationError(
                     f"{self.what}: the kernel rises so steeply toward distance 0 that its integral "
-                    "is infinite, so it is not a probability density. Leave out integrated=True, or "
-                    "level the kernel off."
+                    "is infinite, so it is not a probability density. Leave out integrated=True, "
+                    "or level the kernel off."
                 )
             finest += (finest - fine) * ratio / (1 - ratio)
         return float(2**dimensions * finest)

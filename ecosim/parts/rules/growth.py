@@ -22,7 +22,7 @@ def no_sink(
         yield (
             (getattr(rule, key) < neutral) & (crowd > rule.capacity) & (rule.capacity > 0),
             f'The rule "{rule.name}" has a {key} under {neutral:g} and a density above its '
-            "capacity. Such a patch is not a sink: in this equation crowding then increases growth, "
+            "capacity. Such a patch is not a sink: in this equation crowding then raises growth, "
             "so the population grows. For a population that declines, use Exponential with a "
             "factor under 1.",
         )
