@@ -261,7 +261,7 @@ class TimeFinder:
                 f"and a day, a week, or a day of the year, not {list(names)}."
             )
         rows = pd.DataFrame(parts)
-        dates = np.full(len(rows), np.datetime64("NaT"), "datetime64[s]")
+        dates = np.full(len(rows), np.datetime64("NaT", "s"))
         for position, row in rows.dropna().iterrows():
             try:
                 dates[position] = _date(**{k: _whole(v) for k, v in row.items()})
