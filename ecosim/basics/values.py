@@ -6,6 +6,7 @@ import math
 import numbers
 import reprlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -44,6 +45,18 @@ class Immutable:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Arrays come out of a pickle writable."""
         self._set(**{key: frozen(value) for key, value in state.items()})
+
+
+class Recompiling:
+    """Its cached properties may hold machine code, and are made anew after pickling."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        kind = type(self)
+        return {
+            key: value
+            for key, value in vars(self).items()
+            if not isinstance(getattr(kind, key, None), cached_property)
+        }
 
 
 @dataclass(frozen=True)
@@ -109,6 +122,11 @@ def as_interval(what: str, given: Any, allowed: Range = Range()) -> tuple[float,
     if low >= high:
         raise ConfigurationError(f"{what} must rise from low to high, not ({low:g}, {high:g}).")
     return low, high
+
+
+def listed(given: Any) -> list[Any]:
+    """One value, or a list or tuple of them, as a list."""
+    return list(given) if isinstance(given, list | tuple) else [given]
 
 
 def finite_slopes(slopes: Array) -> Array:

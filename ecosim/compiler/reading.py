@@ -75,6 +75,10 @@ def is_exact(blueprint: Blueprint) -> bool:
     return all(read(blueprint, formula).exact for formula in blueprint.formulas)
 
 
+def has_random_rule(blueprint: Blueprint) -> bool:
+    return any(is_random(blueprint, formula) for formula in blueprint.formulas)
+
+
 def is_random(blueprint: Blueprint, formula: Formula) -> bool:
     """Whether it gives different results for the same densities, at its present parameters."""
     if formula.draws or not read(blueprint, formula).why_untraceable:

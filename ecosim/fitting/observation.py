@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, check_choice, check_name
-from ecosim.basics.values import Array, Immutable, Range, as_number, brief
+from ecosim.basics.values import Array, Immutable, Range, as_number, brief, listed
 
 _SPREADS = {"normal": "sd", "lognormal": "sd", "poisson": None, "negative_binomial": "size"}
 _LOG_ROOT_OF_TAU = math.log(2 * math.pi) / 2
@@ -71,10 +71,8 @@ class Observation(Immutable):
         size: float | None = None,
         name: str | None = None,
     ) -> None:
-        listed = population if isinstance(population, list | tuple) else [population]
-        names = tuple(
-            check_name("The population of an Observation", each) for each in listed or [""]
-        )
+        given = listed(population) or [""]
+        names = tuple(check_name("The population of an Observation", each) for each in given)
         what = f'Observation("{names[0]}")'
         needed = _SPREADS[check_choice(f"{what}: distribution", distribution, _SPREADS)]
         for key, value in {"sd": sd, "size": size}.items():

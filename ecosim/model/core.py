@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ecosim.basics.values import Array
+from ecosim.basics.values import Array, Recompiling
 from ecosim.model.generation import Generation
 from ecosim.model.state import State
 from ecosim.parts.blueprint import Blueprint
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(eq=False)
-class Core:
+class Core(Recompiling):
     blueprint: Blueprint
     state: State
     collector: Collector
@@ -58,9 +58,6 @@ class Core:
         core = cls(**{name: attributes.pop(f"_{name}") for name in list(names)})
         core.options.setdefault("patch_agents", True)
         return core
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     def follow(self, blueprint: Blueprint) -> None:
         """Go on under another blueprint."""

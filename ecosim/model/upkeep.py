@@ -28,11 +28,11 @@ def custom_logic(model: Ecosystem) -> str | None:
     """What acts in this model beside its equations, if anything does."""
     if any("step" in vars(kind) for kind in _own_classes(type(model))):
         return f"a step method of its own ({type(model).__name__}.step)"
-    kinds = [*agents.cast(model), *core_of(model).blueprint.counted.values()]
-    if kinds := [
-        *kinds,
-        *[core_of(model).options["patch_type"]] * core_of(model).has_custom_patches,
-    ]:
+    core = core_of(model)
+    kinds = [*agents.cast(model), *core.blueprint.counted.values()]
+    if core.has_custom_patches:
+        kinds.append(core.options["patch_type"])
+    if kinds:
         return f"custom agents ({kinds[0].__name__})"
     return "scheduled events" if events.any_scheduled(model) else None
 

@@ -20,7 +20,7 @@ def check_as_a_whole(blueprint: Blueprint) -> None:
     _check_chance(blueprint)
     for address, breeds in blueprint.chances.items():
         if breeds and blueprint.parameters.lowest_mean(address) < 1:
-            _warn(
+            warn(
                 f'"{address}" is above 1 in some patches or seasons, so it is drawn as births in '
                 f"all, also where it is under 1. {CHOOSE}"
             )
@@ -41,7 +41,7 @@ def _check_chance(blueprint: Blueprint) -> None:
     for formula in drawing:
         formula.rule._check_individuals()
     if blueprint.individuals and not drawing:
-        _warn(
+        warn(
             "demographic_noise=True changes nothing here, because no rule draws individuals. "
             "Rate equations do not, and a rule of your own does so with es.chance."
         )
@@ -51,20 +51,16 @@ def _check_chance(blueprint: Blueprint) -> None:
             if set(Results(rule).written).isdisjoint(Results(noise).written):
                 continue
             if formula.chance and not formula.transfer:
-                _warn(
+                warn(
                     f'The rule "{rule.name}" draws whole individuals, and '
                     f"{Results(noise).title} draws them a second time. With "
                     "demographic_noise=True, leave that rule out."
                 )
                 break
             if rule._has_survivors:
-                _warn(
+                warn(
                     f'{Results(noise).title} draws the survivors of "{rule.name}" from a Poisson '
                     "distribution, as if they were births. That greatly overstates the risk of "
                     "extinction. Leave it out, and give the Ecosystem demographic_noise=True."
                 )
                 break
-
-
-def _warn(text: str) -> None:
-    warn(text)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ecosim.basics.values import Array
+from ecosim.basics.values import Array, Recompiling
 from ecosim.compiler.building import CHOSEN, Builder
 from ecosim.compiler.graph import NOWHERE, PATCH, Node
 from ecosim.compiler.program import Check, Program
@@ -22,7 +22,7 @@ from ecosim.stepper.stepper import Stepper
 _UNKNOWN_LENGTH = 1000
 
 
-class Dynamics:
+class Dynamics(Recompiling):
     """A state is `[row, patch]`, and `frames` are states in a row. Steps count from the present.
 
     It runs for at most `steps`, or else for any number of whole periods. It records the `columns`
@@ -61,14 +61,16 @@ class Dynamics:
         self._arrays.add(CHOSEN)
         self._unvaried: dict[str, Any] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Machine code is made anew."""
-        return {k: v for k, v in vars(self).items() if not isinstance(v, Stepper | Program)}
-
     @cached_property
     def habitat(self) -> Array:
         habitat = self.blueprint.ground.habitat
         return np.ones(self.start.shape[1], bool) if habitat is None else habitat.ravel()
+
+    @cached_property
+    def positive(self) -> Array:
+        """`[row, 1]`: those that cannot be negative."""
+        allowed = map(self.blueprint.allowed, range(len(self.start)))
+        return np.array([[each.minimum == 0] for each in allowed])
 
     def whole(self, address: str) -> tuple[str, slice]:
         """The input that an address belongs to, and the steps at which it holds."""
@@ -95,27 +97,16 @@ class Dynamics:
         self, frames: Array, first: int, tangent: Array, *, repeats: int = 1, keep: bool = False
     ) -> Array:
         """The tangent after a step from each of the frames, and so many `repeats` of that."""
-        fed, steps = self._along(frames, first), len(frames)
-        if steps == 1:
-            fed, steps, repeats = {k: _held(v, repeats) for k, v in fed.items()}, repeats, 1
-        runs, kept = _recording(tangent, steps) if keep else (Runs(tangent[:, None].copy()), None)
-        for _ in range(repeats):
-            tangent = self._advance(self._tangent, runs, first, steps, fed)
-        return tangent if kept is None else kept
+        fed = self._along(frames, first)
+        return self._carried(self._tangent, fed, first, len(frames), tangent, repeats, keep)
 
     def vjp(
         self, frames: Array, first: int, cotangent: Array, *, repeats: int = 1, keep: bool = False
     ) -> Array:
         """The transpose of `jvp`. What it keeps is in the order of time too."""
-        fed, steps = self._backward(frames, first, None), len(frames)
-        if steps == 1:
-            fed, steps, repeats = {k: _held(v, repeats) for k, v in fed.items()}, repeats, 1
-        runs, kept = (
-            _recording(cotangent, steps) if keep else (Runs(cotangent[:, None].copy()), None)
-        )
-        for _ in range(repeats):
-            cotangent = self._advance(self._transpose, runs, first, steps, fed)
-        return cotangent if kept is None else kept[::-1]
+        fed = self._backward(frames, first, None)
+        found = self._carried(self._transpose, fed, first, len(frames), cotangent, repeats, keep)
+        return found[::-1] if keep else found
 
     def adjoint(self, sums: Sequence[str] = (), maps: Sequence[str] = ()) -> Stepper:
         """For `reverse`: by these inputs as a whole, and by these parameters in each patch.
@@ -219,6 +210,24 @@ class Dynamics:
         for column, course in enumerate(() if weights is None else weights.T):
             fed["weight", column] = course[:, None, None]
         return {key: course[::-1] for key, course in fed.items()}
+
+    def _carried(
+        self,
+        stepper: Stepper,
+        fed: Mapping[Any, Array],
+        first: int,
+        steps: int,
+        vector: Array,
+        repeats: int,
+        keep: bool,
+    ) -> Array:
+        """A tangent or cotangent after the steps, or with `keep` at each of them."""
+        if steps == 1:
+            fed, steps, repeats = {k: _held(v, repeats) for k, v in fed.items()}, repeats, 1
+        runs, kept = _recording(vector, steps) if keep else (Runs(vector[:, None].copy()), None)
+        for _ in range(repeats):
+            vector = self._advance(stepper, runs, first, steps, fed)
+        return vector if kept is None else kept
 
     def _advance(
         self,

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.compiler.reading import is_random
+from ecosim.compiler.reading import has_random_rule
 from ecosim.model.access import blueprint_of, describe, ensure_seed, has_drawn
 from ecosim.model.ecosystem import Ecosystem, default_seed
 from ecosim.parts.addresses import UnknownKeyError
@@ -38,7 +38,7 @@ def shared_by_replicates(model: Ecosystem) -> str | None:
         return "All replicates share the random draws of the model's setup, such as agents' places."
     steady = not (blueprint.noisy or now.custom_logic) and blueprint.parameters.repeatable
     if steady and blueprint.parameters.functions:
-        if not any(is_random(blueprint, formula) for formula in blueprint.formulas):
+        if not has_random_rule(blueprint):
             return (
                 "All replicates share the same weather, because a function of the step has the "
                 "same values in each. For different weather in each, use EnvironmentalNoise, with "

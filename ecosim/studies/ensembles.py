@@ -12,7 +12,7 @@ from tqdm import tqdm
 from ecosim.basics.errors import ConfigurationError, check_count, check_name, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Seed, as_rng
-from ecosim.compiler.reading import is_random
+from ecosim.compiler.reading import has_random_rule
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.advice import CHOOSE
 from ecosim.parts.description import Description
@@ -125,7 +125,7 @@ def _doubts(works: dict[str, Replicates]) -> Iterator[str]:
 
 def _has_chance(model: Description) -> bool:
     blueprint = model.blueprint
-    drawing = any(is_random(blueprint, formula) for formula in blueprint.formulas)
+    drawing = has_random_rule(blueprint)
     return blueprint.noisy or drawing or bool(blueprint.parameters.functions)
 
 

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.values import Array
+from ecosim.basics.values import Array, Recompiling
 from ecosim.model.access import become_replicate, blueprint_of, describe, state_of, use_engine
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.description import Description
@@ -36,7 +36,7 @@ class Census(NamedTuple):
 
 
 @dataclass
-class Replicates:
+class Replicates(Recompiling):
     """Each of its runs is a block of replicates, and `Run.point["seeds"]` has their seeds.
 
     A block's row has its `totals[step, column, replicate]`, which are NaN once a replicate has
@@ -69,9 +69,6 @@ class Replicates:
             now = replace(now, blueprint=blueprint, engine=for_replicates(blueprint, now.engine))
         builder = as_builder(copy.deepcopy(source) if given else source, "ensemble")
         return cls(builder, now, columns, steps, shared)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def blocks(self, seeds: Array) -> list[Run]:
         size = self._stepper.capacity if self.shared else 1

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, SimulationError, warn
+from ecosim.basics.values import Recompiling
 from ecosim.model.access import describe
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.addresses import UnknownKeyError
@@ -33,7 +34,7 @@ class Run(NamedTuple):
 
 
 @dataclass
-class Study:
+class Study(Recompiling):
     """A model at step 0 or a builder, and what to do with it. It can be sent to other machines.
 
     The `measure` is a function of a finished model, or has `attach` and `take` for a stepper.
@@ -54,9 +55,6 @@ class Study:
     def __call__(self, runs: Sequence[Run]) -> dict[int, Row]:
         rows = self._side_by_side(runs) if self.shared else {}
         return {run.number: rows.get(run.number) or self._alone(run) for run in runs}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def share(self, model: Description, points: Sequence[dict[str, Any]]) -> None:
         """Use one program for all these points, if they allow it."""

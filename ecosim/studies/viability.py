@@ -470,8 +470,9 @@ class Ensemble:
         return f"<Ensemble{names}: {self.replicates:,} replicates of {self.steps:,} steps{ending}>"
 
     def _repr_html_(self) -> str:
-        last = self.series.xs(self._index[-1], level="step")
-        means = last.groupby("scenario", sort=False).mean() if self._named else last.mean()
+        means = self._rows(
+            lambda each: pd.DataFrame(each.totals[:, -1], each.work.columns).mean(axis=1).to_dict()
+        )
         return as_html(repr(self)[1:-1], {"mean final totals": means})
 
 

@@ -33,7 +33,7 @@ from ecosim.stepper.applying import Function
 State: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array | float
 
 # Beside a branch a formula may hold powers of a density, which must not underflow.
-_ALMOST_ZERO, _BESIDE_ZERO = 1e-200, 1e-60
+_ALMOST_ZERO, BESIDE_ZERO = 1e-200, 1e-60
 
 
 class System:
@@ -114,7 +114,7 @@ class System:
                 inside = np.where(x == 0, offset, x)
                 return self._evaluate("jacobian", self._jacobian_nodes, inside, changes)
 
-            beside = limits(_BESIDE_ZERO)
+            beside = limits(BESIDE_ZERO)
             same = np.isclose(entries, beside, rtol=1e-8, atol=1e-25) | ~np.isfinite(beside)
             entries = np.where(finite & (same | (not self._branches)), entries, beside)
             if not finite.all():

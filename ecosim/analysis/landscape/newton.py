@@ -56,8 +56,7 @@ class Solver:
 
     def __init__(self, dynamics: Dynamics) -> None:
         self._dynamics, self._period = dynamics, dynamics.period
-        allowed = map(dynamics.blueprint.allowed, range(len(dynamics.start)))
-        self._positive = np.array([[each.minimum == 0] for each in allowed])
+        self._positive = dynamics.positive
 
     def search(self, start: Array, *, settling: bool = False) -> Array:
         """One near the start, or else (or if `settling`) one that it leads to or circles around."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from ecosim.analysis.common.system import BESIDE_ZERO
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.parts.landscapes.lattice import Lattice
@@ -20,8 +21,6 @@ _SMALL = 40
 # By the number of unknowns: the power of the map that ARPACK gets, and its tolerance. A power
 # spreads crowded eigenvalues apart at the speed of a run. An odd one keeps their signs.
 _SETTINGS = ((2000, 1, 1e-12), (50_000, 11, 1e-9), (400_000, 21, 1e-5), (np.inf, 61, 3e-2))
-# Beside a branch a formula may hold powers of a density, which must not underflow.
-_BESIDE_ZERO = 1e-60
 
 
 @dataclass(frozen=True)
@@ -114,8 +113,8 @@ def has_finite_slope(dynamics: Dynamics, state: Array, active: Array) -> bool:
         frames = dynamics.trajectory(beside_zero(dynamics, state, offset), 0, dynamics.period)
         return float(abs(dynamics.jvp(frames[:-1], 0, seed)[active]).max())
 
-    near = slope(_BESIDE_ZERO)
-    return near < 1e15 and not 1.0001 * near + 1e-9 < slope(1e-15 * _BESIDE_ZERO) < np.inf
+    near = slope(BESIDE_ZERO)
+    return near < 1e15 and not 1.0001 * near + 1e-9 < slope(1e-15 * BESIDE_ZERO) < np.inf
 
 
 def require_finite_slope(dynamics: Dynamics, state: Array, active: Array) -> None:
@@ -126,12 +125,9 @@ def require_finite_slope(dynamics: Dynamics, state: Array, active: Array) -> Non
         )
 
 
-def beside_zero(dynamics: Dynamics, state: Array, offset: float = _BESIDE_ZERO) -> Array:
+def beside_zero(dynamics: Dynamics, state: Array, offset: float = BESIDE_ZERO) -> Array:
     """A slope at 0 may be 0/0. Its limit for small densities is what counts."""
-    positive = np.array(
-        [[dynamics.blueprint.allowed(r).minimum == 0] for r in range(state.shape[-2])]
-    )
-    return np.where((state == 0) & positive & dynamics.habitat, offset, state)
+    return np.where((state == 0) & dynamics.positive & dynamics.habitat, offset, state)
 
 
 def _arnoldi(

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, SimulationError
-from ecosim.basics.values import Array
+from ecosim.basics.values import Array, Recompiling
 from ecosim.compiler.program import Program
 from ecosim.compiler.reading import is_exact
 from ecosim.compiler.transforms import jvp, unchecked
@@ -37,18 +37,6 @@ class Origins:
     series: Array
     stops: Array
     positions: Array
-
-
-class Recompiling:
-    """Its cached properties hold machine code, and are made anew after pickling."""
-
-    def __getstate__(self) -> dict[str, Any]:
-        kind = type(self)
-        return {
-            k: v
-            for k, v in vars(self).items()
-            if not isinstance(getattr(kind, k, None), cached_property)
-        }
 
 
 class Predictor(Recompiling):

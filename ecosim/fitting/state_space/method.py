@@ -15,8 +15,7 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 from ecosim.basics.errors import SimulationError
-from ecosim.basics.values import Array
-from ecosim.fitting.least_squares.prediction import Recompiling
+from ecosim.basics.values import Array, Recompiling
 from ecosim.fitting.state_space.ascent import (
     Axes,
     Maximum,

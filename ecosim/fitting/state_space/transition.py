@@ -11,7 +11,7 @@ from ecosim.basics.values import Array
 from ecosim.compiler.building import generation
 from ecosim.compiler.derivatives import Derivatives
 from ecosim.compiler.graph import Node
-from ecosim.compiler.reading import is_exact, is_random
+from ecosim.compiler.reading import has_random_rule, is_exact
 from ecosim.compiler.terms import Term
 from ecosim.compiler.transforms import substituted, unchecked
 from ecosim.fitting.state_space.specification import Specification
@@ -27,7 +27,7 @@ def why_not_smooth(blueprint: Blueprint) -> str | None:
     """What keeps the Laplace approximation from applying, if anything does."""
     if blueprint.individuals:
         return "whole individuals"
-    if any(is_random(blueprint, formula) for formula in blueprint.formulas):
+    if has_random_rule(blueprint):
         return "a rule that draws"
     if any(isinstance(layer.entry.value, OneOf) for layer in blueprint.parameters.shocked):
         return "a OneOf"

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError, suggestion
-from ecosim.basics.values import Array
+from ecosim.basics.values import Array, listed
 from ecosim.fitting.tables.times import kind_of
 from ecosim.io.tables.reading import Table
 
@@ -36,7 +36,7 @@ def find_sources(
 
     `given` maps targets to columns, or there to labels. The `taken` columns hold no counts.
     """
-    wanted = {k: list(v) if isinstance(v, list | tuple) else [v] for k, v in given.items()}
+    wanted = {k: listed(v) for k, v in given.items()}
     free, everyone = [name for name in table.names if name not in taken], np.arange(len(table.rows))
     if species is None and not any(table.match(each) for v in wanted.values() for each in v):
         asked = [each for v in wanted.values() for each in v] or targets

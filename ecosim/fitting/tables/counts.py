@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError, warn
-from ecosim.basics.values import Array
+from ecosim.basics.values import Array, listed
 from ecosim.fitting.tables.columns import Source, find_sources
 from ecosim.fitting.tables.times import TimeFinder, Times
 from ecosim.io.tables.reading import Table
@@ -86,12 +86,6 @@ class Counts:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"table": None}
-
-    @property
-    def moments(self) -> Array:
-        """For each cell, a number that those of one series and time share."""
-        changes = (np.diff(self.series) != 0) | (np.diff(self.times) != 0)
-        return np.append(0, np.cumsum(changes))
 
     def index(self, series: Array, places: Array, times: Array) -> pd.Index:
         levels = [
@@ -301,7 +295,7 @@ def _look_alike(labels: list[str], *, plurals: bool) -> Iterator[tuple[str, str]
 
 
 def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    return [] if given is None else listed(given)
 
 
 def _index_says_more(index: pd.Index) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.values import Array, Range, as_number
+from ecosim.basics.values import Array, Range, as_number, listed
 from ecosim.io.tables.dates import read_dates, read_months, read_winters
 from ecosim.io.tables.reading import Table
 
@@ -118,9 +118,7 @@ class TimeFinder:
         self.doubts: list[str] = []
 
     def named(self, time: Any) -> Times:
-        names = [
-            self._table.find(each) for each in (time if isinstance(time, list | tuple) else [time])
-        ]
+        names = [self._table.find(each) for each in listed(time)]
         if not names:
             raise ConfigurationError("time is an empty list. Name a column.")
         return self._column(names[0]) if len(names) == 1 else self._combined(names)
