@@ -204,3 +204,16 @@ def test_the_distance_of_a_kernel_from_traps():
     table = pd.DataFrame(rows, columns=["step", "cell", "n"])
     fit = es.fit(build(1), table, ["distance"], patch="cell", start_time=0, starts=2)
     assert fit.estimates.estimate.item() == approx(1.6, rel=1e-4)
+
+
+@pytest.mark.parametrize("order", [["census"], ["pond", "census"]])
+@pytest.mark.parametrize("ascending", [True, False])
+@pytest.mark.parametrize("times", [3, 6])
+def test_sites_in_any_order_are_not_silently_one_series(order, ascending, times):
+    census = np.repeat(range(times), 3)
+    table = pd.DataFrame({"pond": list("abc") * times, "census": census})
+    table = table.assign(n=np.tile([2, 7, 4], times) * 1.2**census)
+    table = table.sort_values(order, ascending=ascending, ignore_index=True)
+    with pytest.warns(UserWarning, match='If "census" holds the times'):
+        factor(table)
+    assert factor(table, time="census", by="pond") == approx(1.2)

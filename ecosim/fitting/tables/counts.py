@@ -186,8 +186,7 @@ class Counts:
         for name in (each for each in table.names if each not in taken):
             with contextlib.suppress(ConfigurationError):
                 values = table.numbers(name)
-                rising = (np.diff(values) > 0).mean() > 0.8 and len(set(values)) < len(values)
-                if len(values) > 3 and (finder.monotone(values) or rising):
+                if len(values) > 3 and finder.may_be_times(values):
                     if (abs(np.diff(values)) != gaps).any():
                         yield (
                             f'the counts are timed by {times.name}. If "{name}" holds the times, '

@@ -148,6 +148,15 @@ class TimeFinder:
         turns = turns[pd.Series(self._groups).duplicated().to_numpy()]
         return bool(abs(turns.sum()) == len(turns))
 
+    def may_be_times(self, values: Array) -> bool:
+        """Those of one series, or of several that are stacked or that take turns row by row."""
+        turns = np.sign(self._changes(values).dropna())
+        one_way = abs(turns.sum()) > 0.6 * abs(turns).sum()
+        # Short series fall back too often for that, but each time to their start.
+        backs = values[turns.index[turns == -np.sign(turns.sum())]]
+        restarts = turns.sum() != 0 and (backs == values[0]).all()
+        return self.monotone(values) or bool((one_way or restarts) and self._repeats(values))
+
     def _candidates(self) -> Iterator[list[Any]]:
         table = self._table
         exact = [name for name in map(table.match, _NAMES) if name in self._free]
