@@ -90,7 +90,10 @@ class Derivatives:
         active = descendants(sources, among=numeric_nodes)
         pending = _PendingCotangents()
         for output, cotangent in zip(self._outputs, cotangents, strict=True):
-            pending.add(output, self._term(cotangent))
+            if fills_all_patches(output, cotangent):
+                pending.add_from_all_patches(output, self._term(cotangent))
+            else:
+                pending.add(output, self._term(cotangent))
         gradient = dict.fromkeys(sources, self._term(self._graph.constant(0)))
         # The nodes whose values may be unused, and then may be NaN without harm.
         inside_branches: set[Node] = set()
@@ -111,7 +114,7 @@ class Derivatives:
                     continue
                 if node in inside_branches and _slope_may_be_nan(node):
                     share = zero_if_unchanged(total, share)
-                if node.axes >= PATCH and not operand.axes >= PATCH:
+                if _is_broadcast(operand, into=node):
                     pending.add_from_all_patches(operand, share)
                 else:
                     pending.add(operand, share)
@@ -265,6 +268,19 @@ class _PendingCotangents:
         if node not in self._by_patch:
             return self._direct.pop(node)
         return self._direct.pop(node, 0) + self._by_patch.pop(node).reduce("sum")
+
+
+def fills_all_patches(output: Node, cotangent: Node) -> bool:
+    """Whether an output is one number that goes to every patch, as a pool of larvae does.
+
+    Its cotangent is then the sum of those of the patches.
+    """
+    return _is_broadcast(output, into=cotangent)
+
+
+def _is_broadcast(node: Node, into: Node) -> bool:
+    """Whether a node is one number for all patches, and meets one that has a number for each."""
+    return into.axes >= PATCH and not node.axes >= PATCH
 
 
 def has_branches(nodes: Sequence[Node]) -> bool:
