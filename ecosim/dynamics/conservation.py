@@ -1,0 +1,358 @@
+"""The totals that a model conserves, and how numerical methods hold them at the start's values.
+
+A total is a weighted sum w·x that no step changes, such as S + I in an epidemic. Its weights are a
+linear relation among the changes F(x) - x, so plain steps from a few states reveal them. Totals
+are looked for in each patch, on each island, and over the whole landscape. Within one total, all
+patches count alike.
+
+Each total gives the Jacobian J an eigenvalue of 1, and the equilibria form a continuum. Wielandt's
+deflation removes both. Let the rows of W be the weights, and let U be directions with W U = I.
+Then the fixed points of
+
+    G(x) = F(x) - U W (x - start)
+
+are those of F that have the totals of the start. The Jacobian J - U W has a 0 in the place of each
+such 1, and the other eigenvalues of J.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from ecosim.basics.values import Array
+from ecosim.dynamics.conservation_probes import Probes, far_states, near_probes, probe
+from ecosim.dynamics.islands import nested_partitions
+from ecosim.dynamics.model_map import ModelMap
+from ecosim.numerics.eigenvalues import finite_slopes
+from ecosim.numerics.linear_relations import LinearRelations, linear_relations
+
+# A total is conserved if a period changes it by less than this share of its terms. That allows for
+# some thousand rounding errors. A leak this small takes a billion steps to reach the third digit.
+_TOLERANCE = 1e-12
+# Totals within single patches are first looked for in this many of them, so that a large landscape
+# without any costs little.
+_SCREENED_PATCHES = 256
+# Other parameter values keep the weights if this many probes say so. One could agree by chance.
+_CONFIRMING_PROBES = 3
+# The step of a finite difference of the weights, as a share of the parameter. It is about the cube
+# root of their rounding error.
+_DIFFERENCE_STEP = 1e-5
+
+# One correction leaves a density at least this share of its value, so that it keeps its sign.
+_LEAST_SHARE_LEFT = 0.01
+# This many corrections cross 60 decades. Without that limit, one would do.
+_MOST_CORRECTIONS = 30
+# Totals are restored once they are off by no more than a few rounding errors.
+_RESTORED = 1e-14
+# Two totals may differ only in absent populations. Their equations are then the same, and this
+# share is added to the diagonal to keep them solvable. It is a few rounding errors.
+_REGULARIZATION = 1e-15
+# A description spells out at most this many totals, and this many terms of each, to fit a line.
+_MOST_SHOWN = 4
+
+
+@dataclass(frozen=True, eq=False)
+class ConservedTotals:
+    """The totals that a map conserves, with the values that they have in the state `start`.
+
+    Methods take and give arrays in the shape of a state: `[row]`, `[row, patch]`, or for a model of
+    one patch `[row, point]`. Without totals, this object is false and its methods do nothing.
+    """
+
+    map: ModelMap
+    #: `[row, patch]`.
+    start: Array
+    #: W, as `[total, entry]`. The entries are those of the flattened state.
+    weights: sparse.csr_array
+    #: For each total, an entry with the weight 1. These entries follow from the totals and from all
+    #: other entries.
+    pivots: Array
+    #: The rows that were kept at 0 in the search.
+    absent: Collection[int] = ()
+    #: A few states `[probe, row, patch]` in which the totals were seen to be conserved.
+    witnesses: Array | None = None
+    #: The state to which U is proportional, if any.
+    sizes: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.pivots)
+
+    # The deflated map.
+
+    def excess(self, state: Array) -> Array:
+        """Return U W (state - start): what a state has more than the totals of the start allow."""
+        if not self:
+            return np.zeros(state.shape)
+        difference = self._columns(state) - self._columns(self.start)
+        return self.component(difference).reshape(state.shape)
+
+    def component(self, vector: Array) -> Array:
+        """Return U W vector: the part of a disturbance that changes the totals."""
+        if not self:
+            return np.zeros(vector.shape)
+        return self._spread(self.weights @ self._columns(vector)).reshape(vector.shape)
+
+    def component_transposed(self, cotangent: Array) -> Array:
+        """Return the transpose of U W times a cotangent."""
+        if not self:
+            return np.zeros(cotangent.shape)
+        amounts = self._solve_gram(self._directions.T @ self._columns(cotangent))
+        return np.asarray(self.weights.T @ amounts).reshape(cotangent.shape)
+
+    def projector(self) -> Array:
+        """Return U W as a dense matrix over the flattened state."""
+        return self.component(np.eye(self.start.size))
+
+    def restricted(self, jacobian: Array) -> Array:
+        """Return a dense Jacobian among the disturbances that keep the totals.
+
+        It lacks the rows and columns of the `pivots`, and the neutral eigenvalue of each total.
+        """
+        if not self or np.isnan(jacobian).any():
+            return jacobian
+        weights = self.weights.toarray()
+        free = np.delete(np.arange(self.start.size), self.pivots)
+        pivots_by_free = -np.linalg.solve(weights[:, self.pivots], weights[:, free])
+        through_pivots = finite_slopes(jacobian[np.ix_(free, self.pivots)]) @ pivots_by_free
+        return np.asarray(jacobian[np.ix_(free, free)] + through_pivots)
+
+    def sized_like(self, state: Array) -> Self:
+        """Return these totals with U proportional to a state, so that its zeros stay zeros."""
+        return replace(self, sizes=abs(state).ravel())
+
+    # States with the totals of the start.
+
+    def drift(self, state: Array) -> float:
+        """Return the largest share by which a total of a state differs from that of the start."""
+        if not self:
+            return 0.0
+        columns = self._columns(state)
+        start = self._columns(self.start)
+        differences = abs(self.weights @ (columns - start))
+        sizes = abs(self.weights) @ np.maximum(abs(columns), abs(start))
+        return float((differences / np.where(sizes > 0, sizes, 1)).max())
+
+    def restore(self, state: Array) -> Array:
+        """Return a state near this one with the totals of the start, as far as it can have them.
+
+        Densities change in proportion to their size, and keep their signs.
+        """
+        is_signed = self.map.signed.reshape(-1, *[1] * (state.ndim - 1))
+        for _ in range(_MOST_CORRECTIONS):
+            if not self.drift(state) > _RESTORED:
+                break
+            corrected = state - self.sized_like(state).excess(state)
+            state = np.where(is_signed, corrected, np.maximum(corrected, _LEAST_SHARE_LEFT * state))
+        return state
+
+    def are_conserved_at(self, states: Array) -> bool:
+        """Tell whether a period keeps the totals of each of `states[probe, row, patch]`.
+
+        States from which the model fails do not count.
+        """
+        probes = probe(self.map, states)
+        shape = (len(probes), self.start.size)
+        changes = self.weights @ probes.changes.reshape(shape).T
+        sizes = abs(self.weights) @ probes.sizes.reshape(shape).T
+        return bool((abs(changes) <= _TOLERANCE * sizes).all())
+
+    # Other values of the parameters.
+
+    def at(self, model_map: ModelMap) -> ConservedTotals | None:
+        """Return these totals for the same map with other values, or None if it breaks one.
+
+        The weights are those at the new values, and so are the totals of the start.
+        """
+        same_weights = replace(self, map=model_map)
+        if self.witnesses is None or same_weights.are_conserved_at(self.witnesses):
+            return same_weights
+        others = conserved_totals(model_map, self.start, self.absent)
+        if not np.isin(self.pivots, others.pivots).all():
+            return None
+        order = np.argsort(others.pivots)
+        positions = order[np.searchsorted(others.pivots, self.pivots, sorter=order)]
+        return replace(same_weights, weights=others.weights[positions])
+
+    def excess_derivative(self, model_map: ModelMap, address: str, state: Array) -> Array | None:
+        """Return the derivative of `excess` by a parameter, at a state with the start's totals.
+
+        It is 0 unless the weights depend on the parameter, as they do on a yield. It is None if a
+        change of the parameter breaks a total. A value for each patch is changed in all alike.
+        """
+        if not self:
+            return np.zeros(state.shape)
+        value = model_map.changes.get(address, model_map.spec.parameters.inputs.get(address))
+        value = np.asarray(value, float).ravel()
+        if value.size == 1:
+            value = value[0]
+        step = _DIFFERENCE_STEP * (float(np.max(abs(value))) or 1.0)
+        above = self.at(model_map.with_values({address: value + step}))
+        below = self.at(model_map.with_values({address: value - step}))
+        if above is None or below is None:
+            return None
+        weight_slopes = (above.weights - below.weights) / (2 * step)
+        difference = self._columns(state) - self._columns(self.start)
+        return self._spread(weight_slopes @ difference).reshape(state.shape)
+
+    def describe(self) -> str:
+        """Name the totals, as in "s + i = 1000" or "s + i in each of 9 patches"."""
+        patches = self.start.shape[1]
+        values = self.weights @ self.start.ravel()
+        pivot_rows = self.pivots // patches
+        phrases = []
+        for row in np.unique(pivot_rows):
+            totals = np.flatnonzero(pivot_rows == row)
+            weights = self.weights[totals[:1]].toarray().reshape(self.start.shape)
+            terms = self._sum_in_words(weights[:, self.pivots[totals[0]] % patches])
+            if len(totals) == 1:
+                phrases.append(f"{terms} = {values[totals[0]]:.7g}")
+            elif weights.any(axis=0).sum() == 1 and len(totals) == self.map.habitat.sum():
+                phrases.append(f"{terms} in each of {len(totals):,} patches")
+            else:
+                phrases.append(f"{terms} in each of {len(totals):,} parts of the landscape")
+        return " and ".join(_shortened(phrases))
+
+    def _sum_in_words(self, weights: Array) -> str:
+        """Write out the sum with these `weights[row]`."""
+        terms = []
+        for name, weight in zip(self.map.spec.variables, weights, strict=True):
+            if weight:
+                terms.append(f"{weight:.6g} {name}".removeprefix("1 "))
+        return " + ".join(_shortened(terms)).replace("+ -1 ", "- ").replace("+ -", "- ")
+
+    def _columns(self, array: Array) -> Array:
+        """Return `[entry, point]`."""
+        return array.reshape(self.start.size, -1)
+
+    def _spread(self, amounts: Array) -> Array:
+        """Return U amounts: a change `[entry, point]` of the totals by `amounts[total, point]`."""
+        return np.asarray(self._directions @ self._solve_gram(amounts))
+
+    @cached_property
+    def _directions(self) -> sparse.csr_array:
+        """D Wᵀ for a diagonal D, from which U = D Wᵀ (W D Wᵀ)⁻¹. D makes U independent of units."""
+        magnitudes = abs(self.weights)
+        entry_weights = magnitudes.sum(axis=0)
+        entry_weights[entry_weights == 0] = 1
+        sizes = 1 / entry_weights
+        if self.sizes is not None:
+            is_empty = magnitudes @ self.sizes == 0
+            sizes = np.where(magnitudes.T @ is_empty > 0, sizes, self.sizes)
+        return sparse.csr_array(self.weights.T.multiply((sizes / entry_weights)[:, None]))
+
+    @cached_property
+    def _solve_gram(self) -> Callable[[Array], Array]:
+        """The product of (W D Wᵀ)⁻¹ with `amounts[total, point]`."""
+        gram = self.weights @ self._directions
+        diagonal = gram.diagonal()
+        if gram.nnz <= len(self):
+            return lambda amounts: amounts / diagonal[:, None]
+        gram.setdiag((1 + _REGULARIZATION) * diagonal)
+        factors = splu(gram.tocsc())
+
+        def solve(amounts: Array) -> Array:
+            if np.iscomplexobj(amounts):
+                return np.asarray(factors.solve(amounts.real) + 1j * factors.solve(amounts.imag))
+            return np.asarray(factors.solve(amounts))
+
+        return solve
+
+
+def conserved_totals(
+    model_map: ModelMap, start: Array | None = None, absent: Collection[int] = ()
+) -> ConservedTotals:
+    """Find the totals that a map conserves from a start, by default the model's present state.
+
+    A total counts if it is conserved around the start, and in very different states that have the
+    same totals. The rows in `absent` are kept at 0, which finds totals that they would break.
+    """
+    start = model_map.start if start is None else start.reshape(model_map.start.shape)
+    rng = np.random.default_rng(0)
+    is_used = ~np.isin(np.arange(len(start)), list(absent))
+    probes = near_probes(model_map, start, is_used, rng)
+    no_weights = sparse.csr_array((0, start.size))
+    totals = ConservedTotals(model_map, start, no_weights, np.zeros(0, int), absent)
+    if len(probes) <= is_used.sum():
+        return totals
+
+    partitions = nested_partitions(model_map)
+    witnesses = probes.states[:_CONFIRMING_PROBES].copy()
+    while True:
+        weights, pivots = _relations_among_changes(probes, partitions, model_map.habitat, is_used)
+        if not len(pivots):
+            return replace(totals, weights=weights, pivots=pivots, witnesses=None)
+        is_confirmed = len(pivots) == len(totals)
+        totals = replace(totals, weights=weights, pivots=pivots, witnesses=witnesses)
+        if is_confirmed:
+            return totals
+        # If these states break a total, the others allow yet other states, which are tried next.
+        states = [totals.restore(state) for state in far_states(model_map, start, is_used, rng)]
+        probes = probes.extended_by(probe(model_map, np.array([start, *states])))
+
+
+def _relations_among_changes(
+    probes: Probes, partitions: list[Array], habitat: Array, is_used: Array
+) -> tuple[sparse.csr_array, Array]:
+    """Return the weights and pivots of independent totals, each over as few patches as can be."""
+    rows = len(is_used)
+    patches = np.flatnonzero(habitat)
+    # `[row, patch of the habitat]`: whether a finer total has its pivot in this row.
+    is_taken = np.repeat(~is_used[:, None], len(patches), axis=1)
+    blocks = [sparse.csr_array((0, rows * len(habitat)))]
+    pivots = [np.zeros(0, int)]
+    for labels in partitions:
+        count = labels.max() + 1
+        if count == len(patches) > _SCREENED_PATCHES:
+            sample = np.random.default_rng(0).choice(count, _SCREENED_PATCHES, replace=False)
+            screen = _relations(probes, patches[sample], labels[: len(sample)], is_taken[:, sample])
+            if not screen.is_dependent.any():
+                continue
+        relations = _relations(probes, patches, labels, is_taken)
+        for row in np.flatnonzero(relations.is_dependent.any(axis=1)):
+            members = np.flatnonzero(relations.is_dependent[row, labels])
+            totals = np.unique(labels[members], return_inverse=True)[1]
+            values = relations.weights[row][:, labels[members]]
+            term_rows, term_members = np.nonzero(values)
+            entries = term_rows * len(habitat) + patches[members[term_members]]
+            terms = (values[term_rows, term_members], (totals[term_members], entries))
+            blocks.append(sparse.csr_array(terms, shape=(totals.max() + 1, rows * len(habitat))))
+
+            free = members[~is_taken[row, members]]
+            first_of_each_total = np.unique(labels[free], return_index=True)[1]
+            pivots.append(row * len(habitat) + patches[free[first_of_each_total]])
+            is_taken[row, members] = True
+    return sparse.csr_array(sparse.vstack(blocks, format="csr")), np.concatenate(pivots)
+
+
+def _relations(probes: Probes, patches: Array, labels: Array, is_taken: Array) -> LinearRelations:
+    """Find the relations among the changes of the rows, summed over the patches with each label.
+
+    A row that is taken in all of these patches is left out, since it would repeat finer totals.
+    """
+    order = np.argsort(labels, kind="stable")
+    firsts = np.searchsorted(labels[order], np.arange(labels.max() + 1))
+    changes = np.add.reduceat(probes.changes.take(patches[order], axis=2), firsts, axis=2)
+    sizes = np.add.reduceat(probes.sizes.take(patches[order], axis=2), firsts, axis=2)
+    is_used = ~np.logical_and.reduceat(is_taken[:, order], firsts, axis=1)
+
+    # Each probe is scaled to the same size, or the rounding of a large one would hide the others.
+    row_units = np.median(sizes, axis=0)
+    row_units[row_units == 0] = 1
+    probe_units = np.maximum((sizes / row_units).max(axis=1, keepdims=True), 1)
+    units = probe_units * row_units
+    errors = _TOLERANCE * np.linalg.norm(sizes / units, axis=0)
+    relations = linear_relations(changes / units, errors, is_used)
+    return replace(relations, weights=relations.weights * row_units[:, None] / row_units)
+
+
+def _shortened(items: list[str]) -> list[str]:
+    if len(items) <= _MOST_SHOWN:
+        return items
+    return [*items[: _MOST_SHOWN - 2], "...", items[-1]]
