@@ -1,0 +1,363 @@
+"""The growth factor of rare populations, as the eigenvalue of their homogeneous map H.
+
+If H is linear, this is its Perron root. Otherwise nonlinear Perron-Frobenius theory applies
+(Lemmens and Nussbaum 2012): the numbers take on a limiting shape x, with H(x) = λ x. By Euler's
+theorem the Jacobian at x has the same pair, so x is found by taking the Perron vector of the
+Jacobian at the present shape, again and again. That is Newton's method, or for a minimum Howard's
+policy iteration. Plain steps confirm the pair. If there is none that attracts, as where the sex
+ratio keeps cycling, the growth is averaged over plain steps.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecosim.basics.values import Array
+from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_map import ROUNDING, RareMap
+from ecosim.numerics.arnoldi import leading_eigenpairs
+
+# Plain steps come first, so that Newton's method starts near the shape that attracts.
+_WARM_UP_STEPS = 20
+# Newton's method takes a few iterations, or gains one bit in each where two shapes merge.
+_MOST_ITERATIONS = 40
+# On a landscape each iteration is a search for an eigenvalue, so there are fewer.
+_MOST_ITERATIONS_ON_A_LANDSCAPE = 12
+# A pair is accepted if plain steps confirm it within this many times their own error.
+_ACCEPTED_ERRORS = 100
+# A stage that the limiting shape lacks keeps this share. It then adds nothing to the others, and
+# still has its own slopes.
+_TRACE = 1e-20
+# An entry of an eigenvector that is under this share of the largest may be rounding alone.
+_RESOLVED = 1e-13
+# An iterative search resolves less, so on a landscape every patch keeps this share.
+_TRACE_ON_A_LANDSCAPE = 1e-10
+
+# An average over plain steps has this many batches, after as many steps again that do not count.
+_BATCHES = 10
+# A multiple of many short periods, so that batches of a cycle have the same mean.
+_BATCH_STEPS = 120
+
+# A limit that is neared slowly is extrapolated from densities that are this many decades apart.
+# The lowest of the four is 1e-120, whose square does not underflow.
+_DECADES_APART = 20
+# Two extrapolations that differ by this share of what they add have no limit in common. For growth
+# as the logarithm of the density, which is the slowest in use, they differ by over a third.
+_NO_LIMIT = 0.25
+
+# Two routes agree if they differ by less than this share, which the printed digits barely show.
+_AGREEMENT = 1e-6
+# They may differ by this many times their errors too, since those are only estimates.
+_AGREEMENT_IN_ERRORS = 5
+
+
+@dataclass(frozen=True)
+class RareGrowth:
+    """How rare populations grow. Each number is an array, with one value for each point."""
+
+    #: The factor in one period, or for a flow the rate. It is NaN where the model fails.
+    factor: Array
+    #: An estimate of the absolute error of that.
+    error: Array
+    #: Whether one Jacobian holds for all shapes.
+    is_linear: Array
+    #: The limiting shape, which is an array like the state and sums to 1.
+    shape: Array
+    #: The residents with a tiny density of that shape. The Jacobian there has the factor as the
+    #: leading eigenvalue of its rare rows, if the shape `is_steady`.
+    state: Array
+    #: Whether the numbers settle on that shape. If not, the factor is an average.
+    is_steady: Array
+
+    def agrees(self, factor: Array | float, error: Array | float = 0.0) -> Array:
+        """Tell whether another route's factor, with its own error, is the same."""
+        return factors_agree(self.factor, factor, self.error + error)
+
+
+def factors_agree(first: Array | float, second: Array | float, error: Array | float) -> Array:
+    """Tell whether two growth factors are the same, given the sum of their errors."""
+    size = np.maximum(np.minimum(abs(first), abs(second)), 1)
+    with np.errstate(invalid="ignore"):
+        is_near = abs(first - second) <= _AGREEMENT * size + _AGREEMENT_IN_ERRORS * error
+    return np.asarray(is_near | (first == second))
+
+
+def rare_growth(
+    model_map: ModelMap, residents: Array, absent: Array, *, periods: int = 1
+) -> RareGrowth:
+    """Find how fast the fastest of the `absent` populations grows. See `RareMap` for the arguments.
+
+    For residents on a cycle, give one of its states, and its length as `periods`. The factor is
+    then that of the whole cycle.
+    """
+    return growth_of(RareMap(model_map, residents, absent, periods=periods))
+
+
+def growth_of(rare: RareMap) -> RareGrowth:
+    """Do what `rare_growth` does, for a map that is already made."""
+    with np.errstate(all="ignore"):
+        pair = _eigenpair(rare)
+        if rare.drift.any():
+            rare, pair = _extrapolated(rare, pair)
+        factor = pair.value
+        if rare.map.is_flow:
+            factor = np.where(rare.active.any(axis=rare.axes), factor, -np.inf)
+        return RareGrowth(
+            factor=np.asarray(factor),
+            error=np.asarray(pair.error),
+            is_linear=rare.is_linear,
+            shape=_scaled_to(pair.shape, rare.total(pair.shape)),
+            state=rare.state(np.maximum(pair.shape, _TRACE**2 * pair.shape.max(axis=rare.axes))),
+            is_steady=np.asarray(pair.is_steady),
+        )
+
+
+@dataclass(frozen=True)
+class _Pair:
+    """An eigenvalue with its shape, at each point. If that is not steady, it is an average."""
+
+    value: Array
+    error: Array
+    shape: Array
+    is_steady: Array
+
+    def where(self, is_kept: Array, other: _Pair) -> _Pair:
+        """Return this pair at the points where it is kept, and the other elsewhere."""
+        return _Pair(
+            np.where(is_kept, self.value, other.value),
+            np.where(is_kept, self.error, other.error),
+            np.where(is_kept, self.shape, other.shape),
+            np.where(is_kept, self.is_steady, other.is_steady),
+        )
+
+
+def _eigenpair(rare: RareMap) -> _Pair:
+    """Return the leading pair of H at its one density."""
+    if rare.map.is_spatial:
+        pair = _pair_on_landscape(rare)
+    else:
+        pair = _pair_of_matrix(rare)
+        if rare.is_linear.all():
+            return pair
+        pair = pair.where(rare.is_linear, _pair_by_newton(rare))
+    if pair.is_steady.all():
+        return pair
+    return pair.where(pair.is_steady, _average_growth(rare))
+
+
+def _pair_of_matrix(rare: RareMap) -> _Pair:
+    """Return the pair of one patch, as it is if H is linear."""
+    value, shape, radius = _perron_pairs(rare.row_images, rare.active)
+    # With negative entries, a pair that oscillates may grow faster.
+    value = value if rare.map.is_flow else radius
+    # A rate is a difference of gains and losses, so its error goes with their size.
+    size = np.maximum(abs(value), abs(np.einsum("ii...->i...", rare.row_images)).max(axis=0))
+    return _Pair(value, rare.precision * size, shape, np.full(value.shape, True))
+
+
+def _pair_by_newton(rare: RareMap) -> _Pair:
+    """Return the pair of one patch, with Jacobians from differences of plain steps."""
+    shape = _warmed_up(rare)
+    tolerance = _ACCEPTED_ERRORS * rare.precision
+    for _ in range(_MOST_ITERATIONS):
+        ratios = rare(shape) / np.where(rare.active, shape, 1)
+        slopes = _scaled_jacobian(rare, shape, ratios)
+        value, correction, radius = _perron_pairs(slopes, rare.active)
+        is_present = shape > _RESOLVED * shape.max(axis=0)
+        error = abs(ratios - value).max(axis=0, where=is_present, initial=0)
+        size = abs(slopes).max(axis=(0, 1)) if rare.map.is_flow else radius
+        has_converged = error <= tolerance * size
+        if (has_converged | rare.is_linear | np.isnan(value)).all():
+            break
+        shape = np.where(has_converged, shape, _corrected(rare, shape, correction))
+    # In a map, a shape repels if another eigenvalue has a greater modulus.
+    attracts = rare.map.is_flow | factors_agree(value, radius, error)
+    return _Pair(value, np.maximum(error, rare.precision * size), shape, has_converged & attracts)
+
+
+def _scaled_jacobian(rare: RareMap, shape: Array, ratios: Array) -> Array:
+    """Return `[column, row, ...]`: the Jacobian of H, with each entry in units of the shape.
+
+    Its rows are made to sum to the `ratios` H(x) / x, as Euler's theorem says that they do. Then
+    the error of the differences slows Newton's method, but does not move its limit.
+    """
+    rows = len(shape)
+    identity = np.eye(rows).reshape(rows, rows, *[1] * (shape.ndim - 1))
+    step = np.cbrt(rare.precision)  # This balances rounding against curvature.
+    higher = rare.images(shape * (1 + step * identity))
+    lower = rare.images(shape * (1 - step * identity))
+    slopes = (higher - lower) / (2 * step * np.where(rare.active, shape, 1))
+    weights = _scaled_to(abs(slopes), abs(slopes).sum(axis=0))
+    return np.asarray(slopes + weights * (ratios - slopes.sum(axis=0)))
+
+
+def _corrected(rare: RareMap, shape: Array, correction: Array) -> Array:
+    """Return the shape times a correction. What that wipes out keeps a trace, in its old ratios."""
+    corrected = shape * correction
+    corrected = _scaled_to(corrected, corrected.max(axis=0))
+    is_lost = (correction < _RESOLVED * correction.max(axis=0)) | (corrected < _TRACE)
+    lost = shape * is_lost
+    traces = _TRACE * np.maximum(_scaled_to(lost, lost.max(axis=0)), _TRACE)
+    return np.asarray(np.where(is_lost, traces, corrected) * rare.active)
+
+
+def _perron_pairs(columns: Array, active: Array) -> tuple[Array, Array, Array]:
+    """Return the rightmost eigenvalue, its vector `[row, ...]` and the spectral radius.
+
+    The matrices are `columns[column, row, ...]`, among their `active[row, ...]` rows.
+    """
+    matrices = np.moveaxis(columns, (0, 1), (-1, -2))
+    is_finite = np.isfinite(matrices).all(axis=(-2, -1))
+    values, vectors = np.linalg.eig(np.where(is_finite[..., None, None], matrices, 0))
+    # The other rows are empty, and add eigenvalues of 0 whose vectors lie in those rows.
+    sizes = abs(vectors) * np.moveaxis(active, 0, -1)[..., None]
+    real_parts = np.where(sizes.any(axis=-2), values.real, -np.inf)
+    best = real_parts.argmax(axis=-1)
+    vector = np.take_along_axis(sizes, best[..., None, None], axis=-1)[..., 0]
+    return (
+        np.where(is_finite, real_parts.max(axis=-1), np.nan),
+        np.moveaxis(vector, -1, 0),
+        np.where(is_finite, abs(values).max(axis=-1), np.nan),
+    )
+
+
+def _pair_on_landscape(rare: RareMap) -> _Pair:
+    """Return the pair of a landscape, with products of the Jacobian at the present shape."""
+    active = rare.active
+    shape = active.astype(float) if rare.is_linear else _warmed_up(rare)
+    for _ in range(_MOST_ITERATIONS_ON_A_LANDSCAPE):
+        if not np.isfinite(rare(shape)).all():
+            return _Pair(np.array(np.nan), np.array(np.nan), shape, np.array(True))
+        value, vector, search_error = _perron_pair_of_jacobian(rare, shape)
+        # In a patch that the vector all but lacks, the stages keep their old ratios.
+        ratios = _scaled_to(shape, shape.max(axis=0))
+        shape = (
+            vector / vector.max() + _TRACE_ON_A_LANDSCAPE * np.maximum(ratios, _TRACE)
+        ) * active
+        vector = vector / rare.total(vector)
+        image = rare(vector)
+        if rare.drift:
+            # H is not yet homogeneous, so its slope differs from its growth by what is left to go.
+            value = float(rare.total(image))
+        error = np.maximum(rare.total(image - value * vector) - rare.drift * value, 0)
+        tolerance = _ACCEPTED_ERRORS * rare.precision * value + _AGREEMENT_IN_ERRORS * search_error
+        if error <= tolerance or rare.is_linear:
+            break
+    is_confirmed = factors_agree(value + error, value, search_error + rare.precision * value)
+    shape = vector if rare.is_linear else shape
+    return _Pair(np.array(value), np.maximum(error, search_error), shape, is_confirmed)
+
+
+def _perron_pair_of_jacobian(rare: RareMap, shape: Array) -> tuple[float, Array, float]:
+    """Return the leading eigenvalue of a landscape's Jacobian at a shape, its vector and error."""
+    active = rare.active
+    steps = rare.periods * rare.map.period
+    linear_model = rare.map.along(rare.map.trajectory(rare.state(shape), steps)[:-1])
+    disturbance = np.zeros(active.shape)
+
+    def product(vector: Array, power: int) -> Array:
+        disturbance[active] = vector
+        return linear_model.jvp(disturbance, repeats=power)[active]
+
+    pairs = leading_eigenpairs(product, int(active.sum()))
+    vector = np.zeros(active.shape)
+    # Eigenvalues of the largest modulus have vectors of the same moduli, in a nonnegative matrix.
+    vector[active] = abs(pairs.vectors[0])
+    return float(abs(pairs.values[0])), vector, pairs.error
+
+
+def _warmed_up(rare: RareMap) -> Array:
+    """Return the shape after a few plain steps, each averaged with the shape before it.
+
+    The average keeps every entry positive, and damps the cycle of a life history such as a
+    biennial's.
+    """
+    shape = rare.active.astype(float)
+    for _ in range(_WARM_UP_STEPS):
+        image = abs(_next_shape(rare, shape)[0])
+        shape = _scaled_to(shape, rare.total(shape)) + _scaled_to(image, rare.total(image))
+    return shape
+
+
+def _next_shape(rare: RareMap, shape: Array) -> tuple[Array, Array]:
+    """Return the numbers after a step, and the time that it took.
+
+    A flow takes a step of Euler's method, which has the same limiting shape. It is so short that no
+    entry loses more than half.
+    """
+    image = rare(shape)
+    if not rare.map.is_flow:
+        return image, np.ones(())
+    fastest = abs(_scaled_to(image, shape)).max(axis=0)
+    time = 0.5 / np.where(fastest > 0, fastest, 1)
+    return shape + time * image, time
+
+
+def _average_growth(rare: RareMap) -> _Pair:
+    """Iterate H, rescale after each step, and average the growth by batch means."""
+    # The disturbance takes it off a shape that repels.
+    shape = _warmed_up(rare) * rare.probe
+    shape = _scaled_to(shape, rare.total(shape))
+    means = []
+    for _ in range(2 * _BATCHES):
+        log_growth = np.zeros(rare.decade.shape)
+        elapsed = np.zeros(rare.decade.shape)
+        for _ in range(_BATCH_STEPS):
+            image, time = _next_shape(rare, shape)
+            total = rare.total(image)
+            log_growth += total - 1 if rare.map.is_flow else np.log(total)
+            elapsed += time
+            shape = np.where(total > 0, image / total, shape)
+            if not rare.map.is_flow and not (total > 0).any():
+                return _Pair(total, np.zeros(total.shape), abs(shape), total == 0)
+        means.append(log_growth / elapsed)
+    counted = np.array(means[_BATCHES:])
+    value = counted.mean(axis=0)
+    # The whole range is taken, since a slow trend makes the batches far from independent.
+    error = np.nan_to_num(np.ptp(counted, axis=0)) + rare.precision
+    if not rare.map.is_flow:
+        value = np.exp(value)
+        error = value * error
+    return _Pair(value, error, abs(shape), np.full(value.shape, False))
+
+
+def _extrapolated(rare: RareMap, usual: _Pair) -> tuple[RareMap, _Pair]:
+    """Return the map at its lowest density, and the limit of its pair, where H still drifts.
+
+    An error that goes as a power of the density falls geometrically over equal numbers of decades,
+    so Aitken's method removes it. It is applied to the logarithm of a factor.
+    """
+    drifts = rare.drift > 0
+    pairs = [usual]
+    lowest = rare
+    for _ in range(3):
+        lowest = lowest.at_decade(lowest.decade - _DECADES_APART * drifts)
+        pairs.append(_eigenpair(lowest))
+    values = np.array([pair.value for pair in pairs])
+    logs = values if rare.map.is_flow else np.log(values)
+    changes = np.diff(logs, axis=0)
+    ratios = changes[1:] / changes[:-1]
+    earlier, limit = logs[2:] + changes[1:] * ratios / (1 - ratios)
+    error = abs(limit - earlier)
+    has_limit = (abs(ratios[-1]) < 1) & (error < _NO_LIMIT * abs(limit - logs[-1]))
+    limit = np.where(has_limit, limit, np.copysign(np.inf, changes[-1]))
+    error = np.where(has_limit, error, 0)
+    if not rare.map.is_flow:
+        limit = np.exp(limit)
+        error = np.where(has_limit, error * limit, 0)
+
+    last = pairs[-1]
+    # A change that is lost in the errors has ended, and one that is no number has underflowed.
+    noise = _AGREEMENT_IN_ERRORS * (last.error + pairs[-2].error) + ROUNDING * abs(last.value)
+    has_ended = ~(abs(values[-1] - values[-2]) > noise)
+    extrapolated = _Pair(
+        limit, error + np.where(has_limit, last.error, 0), last.shape, last.is_steady
+    )
+    return lowest, last.where(has_ended, extrapolated)
+
+
+def _scaled_to(numbers: Array, size: Array) -> Array:
+    """Return the numbers divided by a size, or as they are where that is 0."""
+    return np.asarray(numbers / np.where(size > 0, size, 1))
