@@ -73,39 +73,61 @@ class Eigenpairs:
     #: The residual of the first pair. It estimates the error of the value, unless the matrix is far
     #: from normal.
     error: float
+    #: False if a check has shown that the first value may be far more wrong than that.
+    is_reliable: bool = True
+    #: The Collatz-Wielandt bounds of the first value's modulus, if they were used to check it.
+    bounds: tuple[float, float] | None = None
+    #: A sentence on how the first value was found and checked. It is empty before any check.
+    verification: str = ""
 
 
-def leading_eigenpairs(product: PowerProduct, size: int, count: int = 1) -> Eigenpairs:
+def leading_eigenpairs(
+    product: PowerProduct, size: int, count: int = 1, start: Array | None = None
+) -> Eigenpairs:
     """Find the `count` eigenvalues of largest modulus of a real matrix with `size` rows.
 
-    There is one more if a complex pair would be split, and fewer if some could not be found.
+    There is one more if a complex pair would be split, and fewer if some could not be found. The
+    search begins at the vector `start`, or at a random one. `eigenproblem.py` checks the result.
     """
     if size <= max(LARGEST_DENSE_SIZE, 2 * count + 2):
         return _rayleigh_ritz(product, np.eye(size), count)
 
-    effort = next(effort for effort in _EFFORTS if size <= effort.largest_size)
-    start = np.random.default_rng(0).uniform(0.5, 1.5, size)
+    effort = _effort(size)
+    if start is None:
+        start = np.random.default_rng(0).uniform(0.5, 1.5, size)
     # Eigenvalues whose powers are equal get mixed up, until another power parts them.
     powers = dict.fromkeys(_next_odd(effort.power // divisor) for divisor in (1, 2, 3))
     for power in powers:
         basis = _invariant_subspace(product, start, count, power, effort)
         pairs = _rayleigh_ritz(product, basis, count)
-        if pairs.error < _sufficient_accuracy(effort.tolerance) * abs(pairs.values[0]):
+        if pairs.error < sufficient_accuracy(size) * abs(pairs.values[0]):
             break
         start = basis.sum(axis=0)
     return pairs
+
+
+def leading_order(values: Array, count: int) -> Array:
+    """The positions of the `count` values of largest modulus, and of one more to end a pair."""
+    order = np.lexsort((-values.imag, -values.real, -abs(values).round(_TIED_DECIMALS)))
+    splits_a_pair = len(order) > count and values[order[count]].imag < 0
+    return order[: count + 1] if splits_a_pair else order[:count]
+
+
+def _effort(size: int) -> _Effort:
+    return next(effort for effort in _EFFORTS if size <= effort.largest_size)
 
 
 def _next_odd(number: int) -> int:
     return number if number % 2 else number + 1
 
 
-def _sufficient_accuracy(tolerance: float) -> float:
-    """The relative residual above which another power is tried.
+def sufficient_accuracy(size: int) -> float:
+    """The relative residual with which a search on a matrix of this size is content.
 
     Mixed eigenvectors leave a residual far above ARPACK's tolerance, so this allows a hundred times
     that, between 1e-7 and 1e-3. A third of the loosest tolerance is all that can be hoped for.
     """
+    tolerance = _effort(size).tolerance
     return max(float(np.clip(100 * tolerance, 1e-7, 1e-3)), tolerance / 3)
 
 
@@ -153,9 +175,7 @@ def _rayleigh_ritz(product: PowerProduct, basis: Array, count: int) -> Eigenpair
     """The leading eigenpairs of the matrix projected on the orthonormal rows of `basis`."""
     images = np.array([product(row, 1) for row in basis])
     values, coefficients = np.linalg.eig(basis @ images.T)
-    order = np.lexsort((-values.imag, -values.real, -abs(values).round(_TIED_DECIMALS)))
-    splits_a_pair = len(order) > count and values[order[count]].imag < 0
-    order = order[: count + 1] if splits_a_pair else order[:count]
+    order = leading_order(values, count)
     values = values[order]
     coefficients = coefficients.T[order]
 

@@ -1,7 +1,8 @@
-"""Solvers of A x = b for Newton's method: dense ones, and GMRES (Saad and Schultz 1986).
+"""Solvers of A x = b: Gaussian elimination, the pseudoinverse, and GMRES (Saad and Schultz 1986).
 
 The dense solvers take a stack of small matrices, one for each start of a search. GMRES takes one
-large system, of which it needs only the product of A with a vector.
+large system, of which it needs only the product of A with a vector. A diagonally dominant sparse
+matrix can be factorized instead.
 """
 
 from __future__ import annotations
@@ -11,12 +12,16 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
+from scipy.linalg import lu_factor, lu_solve
+from scipy.sparse import sparray
+from scipy.sparse.linalg import LinearOperator, gmres, splu
 
 from ecosim.basics.values import Array
 
 # Singular values under this share of the largest count as 0. That is some 500 rounding errors.
 _SINGULAR_SHARE = 1e-13
+# A matrix with over this share of nonzero entries has nearly full factors, and is treated as dense.
+_DENSE_SHARE = 0.05
 
 # GMRES keeps one vector for each iteration until it restarts. This limits their memory.
 _BASIS_NUMBERS = 4e7  # 320 MB
@@ -98,6 +103,23 @@ class PseudoInverseSolver:
         # An unknown that no equation depends on is 0, but the SVD may leave rounding errors there.
         x[finite[:, None] & ~matrices.any(axis=1)] = 0
         return LinearSolution(x * units)
+
+
+def factorize_dominant(matrix: sparray) -> Callable[[Array], Array]:
+    """Return a function that solves for a right side. The diagonal must dominate each row.
+
+    Such a matrix needs no pivoting. If its other entries are negative and the right side positive,
+    the solution only adds positive terms, so that even its tiniest entries are accurate.
+    """
+    if matrix.nnz > _DENSE_SHARE * matrix.shape[0] ** 2:
+        # LAPACK seeks its pivots within columns, so in the transpose it takes the diagonal.
+        factors = lu_factor(matrix.toarray().T, overwrite_a=True, check_finite=False)
+        return lambda right: lu_solve(factors, right, trans=1, check_finite=False)
+    options = {"SymmetricMode": True}
+    solve: Callable[[Array], Array] = splu(
+        matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+    ).solve
+    return solve
 
 
 @dataclass(frozen=True)

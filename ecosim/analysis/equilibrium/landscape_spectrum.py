@@ -1,4 +1,7 @@
-"""The leading eigenvalues of a landscape's Jacobian, by ARPACK, and how far to trust them."""
+"""The leading eigenvalues of a landscape's Jacobian, and how far to trust them.
+
+`numerics/eigenproblem.py` finds and checks them. This module gives it the model's products.
+"""
 
 from __future__ import annotations
 
@@ -10,94 +13,181 @@ import numpy as np
 from ecosim.analysis.equilibrium.landscape_search import row_units
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.numerics.arnoldi import LARGEST_DENSE_SIZE, Eigenpairs, leading_eigenpairs
+from ecosim.numerics.arnoldi import Eigenpairs, PowerProduct
+from ecosim.numerics.eigenproblem import Deflation, Eigenproblem
 from ecosim.numerics.eigenvalues import stability
 from ecosim.parts.landscapes.lattice import Lattice
+from ecosim.parts.rules.dispersal import Taxis
 
 # A residual above this share of the eigenvalue touches its third digit, and deserves a note.
 _NOTABLE_ERROR = 2e-3
-# The product of an eigenvalue's left and right unit vectors is the inverse of its condition number.
-# Under this, rounding errors alone reach its sixth digit.
-_LEAST_OVERLAP = 1e-10
-# The matrix and its transpose should give the same eigenvalue. A gap under this does not reach the
-# sixth digit.
-_ALLOWED_GAP = 1e-6
-# This many times their residuals is allowed too, since a residual only estimates an error.
-_ALLOWED_GAP_IN_RESIDUALS = 10
+# Up to this many conserved totals, their eigenvalues are found with the others and then left out.
+# More would make that search slow, but each of many totals is local, so their deflation is sparse.
+_FEW_TOTALS = 10
+# A vector that spans more than a float can is carried through the steps in bands of this width in
+# its natural logarithm. That is 130 decades, which leaves as many for the steps themselves.
+_BAND_WIDTH = 300.0
+
+_ILL_CONDITIONED = Note(
+    "The leading eigenvalue is not reliable, because rounding errors change it greatly. This "
+    "happens where movement is mostly one way, as down a long river. Run the model to see what it "
+    "does.",
+    "ill_conditioned_eigenvalue",
+)
 
 
 class LandscapeJacobian:
     """The derivative of one whole period from a state, among the entries marked `active`.
 
     The state and the mask are `[row, patch]`, and so is each eigenvector, which has length 1.
-    ARPACK measures each entry in `units`, so that populations of very different sizes count alike.
+    The search measures each entry in `units`, so that populations of very different sizes count
+    alike. With `totals`, only the disturbances that keep them count.
     """
 
     def __init__(
-        self, model_map: ModelMap, state: Array, active: Array, units: Array | float = 1.0
+        self,
+        model_map: ModelMap,
+        state: Array,
+        active: Array,
+        units: Array | float = 1.0,
+        totals: ConservedTotals | None = None,
     ) -> None:
         require_finite_slope(model_map, state, active)
         self.linear_model = model_map.linearized(state)
-        self._is_lattice = isinstance(model_map.spec.landscape, Lattice)
         self._active = active
         self._units = np.broadcast_to(units, state.shape)[active]
 
+        jvp = self.linear_model.jvp
+        vjp = self.linear_model.vjp
+        plain = self._product(jvp, self._units)
+        self._problem = Eigenproblem(
+            self._product(jvp, self._units, totals.component) if totals else plain,
+            self._product(vjp, 1 / self._units, totals.component_transposed if totals else None),
+            len(self._units),
+            is_nonnegative=not totals and _is_rare(model_map, state, active),
+            groups=None if _may_drift(model_map) else _row_labels(active),
+            deflation=Deflation(plain, len(totals))
+            if totals and len(totals) <= _FEW_TOTALS
+            else None,
+        )
+
     def right_eigenpairs(self, count: int = 1) -> Eigenpairs:
         """The leading eigenvalues, with the shapes of the disturbances that grow by them."""
-        return self._eigenpairs(self.linear_model.jvp, self._units, count)
+        return self._on_landscape(self._problem.right(count), self._units)
 
     def left_eigenpairs(self) -> Eigenpairs:
         """The leading eigenvalue, with how much each entry adds to its disturbance."""
-        return self._eigenpairs(self.linear_model.vjp, 1 / self._units, 1)
+        return self._on_landscape(self._problem.left(), 1 / self._units)
+
+    def contributions(self, right: Eigenpairs, left: Eigenpairs) -> Array:
+        """`[row, patch]`: the shares of the products of the leading right and left vectors.
+
+        They are the mean over the steps of the period, and NaN if the leading eigenvalue is 0.
+        """
+        active = self._active
+        if right.values[0] == 0:
+            return np.full(active.shape, np.nan)
+        log_right, log_left = self._problem.leading_log_moduli(
+            replace(right, vectors=right.vectors[:1, active] / self._units),
+            replace(left, vectors=left.vectors[:1, active] * self._units),
+        )
+        log_units = np.log(self._units)
+        numbers = self._log_history(self.linear_model.tangents, log_right + log_units)
+        values = self._log_history(self.linear_model.cotangents, log_left - log_units)
+        log_products = np.where(active.any(axis=1)[:, None], (numbers + values)[1:], -np.inf)
+        with np.errstate(invalid="ignore"):
+            products = np.exp(log_products - log_products.max()).sum(axis=0)
+        return np.asarray(products / products.sum())
 
     def doubt(self, right: Eigenpairs, left: Eigenpairs | None = None) -> Note | None:
         """What a user should know before trusting the leading eigenvalue, if anything."""
-        return self.ill_conditioning(right, left) or _lack_of_convergence(right)
+        if left is not None:
+            gap = abs(abs(left.values[0]) - abs(right.values[0]))
+            if not left.is_reliable:
+                return _ILL_CONDITIONED
+            right = replace(right, error=max(right.error, gap))
+        return doubt_about(right)
 
-    def ill_conditioning(self, right: Eigenpairs, left: Eigenpairs | None = None) -> Note | None:
-        """A note if the leading eigenvalue may be far more wrong than its residual says.
-
-        The sign of that is a left eigenvector that is nearly orthogonal to the right one, or that
-        belongs to another eigenvalue. Small systems, which are solved densely, are not checked,
-        though they too can be ill-conditioned.
-        """
-        if len(self._units) <= LARGEST_DENSE_SIZE:
-            return None
-        if left is None:
-            # A lattice's kernels are symmetric, so the second search is saved there. This misses
-            # movement that is made one-way by strong taxis.
-            if self._is_lattice:
-                return None
-            left = self.left_eigenpairs()
-        gap = abs(abs(left.values[0]) - abs(right.values[0]))
-        allowed_gap = _ALLOWED_GAP + _ALLOWED_GAP_IN_RESIDUALS * (left.error + right.error)
-        overlap = abs(np.einsum("irp,jrp->ij", left.vectors, right.vectors)).max()
-        if overlap < _LEAST_OVERLAP or gap > allowed_gap:
-            return Note(
-                "The leading eigenvalue is not reliable, because rounding errors change it "
-                "greatly. This happens where movement is mostly one way, as down a long "
-                "river. Run the model to see what it does.",
-                "ill_conditioned_eigenvalue",
-            )
-        return None
-
-    def _eigenpairs(self, derivative: Callable[..., Array], units: Array, count: int) -> Eigenpairs:
-        """The leading pairs of `jvp` or `vjp`. The largest entry of each vector is positive."""
+    def _product(
+        self,
+        derivative: Callable[..., Array],
+        units: Array,
+        neutral_part: Callable[[Array], Array] | None = None,
+    ) -> PowerProduct:
+        """`jvp` or `vjp` among the active entries, less the part that changes conserved totals."""
         active = self._active
         disturbance = np.zeros(active.shape)
 
         def product(vector: Array, power: int) -> Array:
             disturbance[active] = vector * units
-            return derivative(disturbance, repeats=power)[active] / units
+            image = derivative(disturbance, repeats=power)
+            if neutral_part:
+                image = image - neutral_part(image)
+            return image[active] / units
 
-        pairs = leading_eigenpairs(product, len(units), count)
-        vectors = np.zeros((len(pairs.values), *active.shape), pairs.vectors.dtype)
+        return product
+
+    def _on_landscape(self, pairs: Eigenpairs, units: Array) -> Eigenpairs:
+        """The pairs with vectors `[row, patch]`. The largest entry of each is positive."""
+        vectors = np.zeros((len(pairs.values), *self._active.shape), pairs.vectors.dtype)
         for index, scaled_vector in enumerate(pairs.vectors):
             vector = scaled_vector * units
             vector = vector / vector[abs(vector).argmax()]
-            vectors[index, active] = vector / np.linalg.norm(vector)
+            vectors[index, self._active] = vector / np.linalg.norm(vector)
         return replace(pairs, vectors=vectors)
+
+    def _log_history(self, history_of: Callable[[Array], Array], logs: Array) -> Array:
+        """`[step, row, patch]`: the logarithms of the history of the vector exp(`logs[entry]`)."""
+        bands = np.ceil((logs - logs.max()) / _BAND_WIDTH)
+        total = np.array(-np.inf)
+        for band in np.unique(bands[np.isfinite(bands)]):
+            top = logs.max() + band * _BAND_WIDTH
+            part = np.zeros(self._active.shape)
+            part[self._active] = np.exp(np.where(bands == band, logs - top, -np.inf))
+            with np.errstate(divide="ignore"):
+                total = np.logaddexp(total, np.log(abs(history_of(part))) + top)
+        return total
+
+
+def doubt_about(pairs: Eigenpairs) -> Note | None:
+    """A note if the leading eigenvalue has failed its check, or has a notable error."""
+    if not pairs.is_reliable:
+        return _ILL_CONDITIONED
+    if pairs.error > _NOTABLE_ERROR * max(abs(pairs.values[0]), 1):
+        return Note(
+            "The search for eigenvalues did not converge fully. The leading one may be off by "
+            f"{pairs.error:.1g}.",
+            "eigenvalue_not_converged",
+        )
+    return None
+
+
+def require_finite_slope(model_map: ModelMap, state: Array, active: Array) -> None:
+    if not model_map.has_finite_slope(state, active):
+        raise SimulationError(
+            "The model has no finite derivative at this state, so it has no eigenvalues there. "
+            "With Gompertz growth, for example, the growth factor of a rare population is infinite."
+        )
+
+
+def _is_rare(model_map: ModelMap, state: Array, active: Array) -> bool:
+    """Whether all active densities are 0. They cannot fall lower, so no slope is negative."""
+    return not (state[active].any() or model_map.signed[active.any(axis=1)].any())
+
+
+def _may_drift(model_map: ModelMap) -> bool:
+    """Whether movement may go mostly one way. A lattice's kernels are symmetric."""
+    spec = model_map.spec
+    has_taxis = any(isinstance(rule, Taxis) for rule in spec.rules)
+    return has_taxis or not isinstance(spec.landscape, Lattice)
+
+
+def _row_labels(active: Array) -> Array:
+    """`[entry]`: the row of each active entry, counted among the rows that have any."""
+    counts = active.sum(axis=1)
+    return np.repeat(np.arange(np.count_nonzero(counts)), counts[counts > 0])
 
 
 @dataclass(frozen=True)
@@ -119,30 +209,9 @@ def landscape_stability(model_map: ModelMap, state: Array, count: int = 1) -> La
     units = row_units(state)
     # An absent population has no size of its own, and borrows the largest.
     units = np.where(state.any(axis=1, keepdims=True), units, units.max())
-    jacobian = LandscapeJacobian(model_map, state, habitat, units)
-    pairs = jacobian.right_eigenpairs(count)
-
-    ill_conditioning = jacobian.ill_conditioning(pairs)
-    if ill_conditioning:
-        return LandscapeStability(None, pairs, (ill_conditioning,))
+    pairs = LandscapeJacobian(model_map, state, habitat, units).right_eigenpairs(count)
+    note = doubt_about(pairs)
     verdict = stability(pairs.values, exact=model_map.is_exact, error=pairs.error)
-    note = _lack_of_convergence(pairs)
-    return LandscapeStability(verdict.stable, pairs, (note,) if note else ())
-
-
-def require_finite_slope(model_map: ModelMap, state: Array, active: Array) -> None:
-    if not model_map.has_finite_slope(state, active):
-        raise SimulationError(
-            "The model has no finite derivative at this state, so it has no eigenvalues there. "
-            "With Gompertz growth, for example, the growth factor of a rare population is infinite."
-        )
-
-
-def _lack_of_convergence(pairs: Eigenpairs) -> Note | None:
-    if pairs.error > _NOTABLE_ERROR * max(abs(pairs.values[0]), 1):
-        return Note(
-            "The search for eigenvalues did not converge fully. The leading one may be off by "
-            f"{pairs.error:.1g}.",
-            "eigenvalue_not_converged",
-        )
-    return None
+    return LandscapeStability(
+        verdict.stable if pairs.is_reliable else None, pairs, (note,) if note else ()
+    )
