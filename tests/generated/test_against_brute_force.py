@@ -1,0 +1,28 @@
+"""No analysis of a generated model disagrees with brute force in silence."""
+
+import pytest
+from generated.survey import table_of
+
+QUICK = range(10)
+LONG = [range(first, first + 100) for first in range(0, 2000, 100)]
+
+
+def assert_none_is_wrong(table):
+    wrong = table[table["verdict"] == "wrong"]
+    assert wrong.empty, wrong[["seed", "analysis", "detail"]].to_string()
+
+
+@pytest.mark.parametrize("seed", QUICK)
+def test_each_life_history(seed):
+    table = table_of([seed])
+    assert_none_is_wrong(table)
+    assert (table["verdict"] == "agrees").any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seeds", LONG, ids=str)
+def test_many_models(seeds):
+    table = table_of(seeds)
+    assert_none_is_wrong(table)
+    # An analysis that always warned would never be wrong in silence.
+    assert table["verdict"].isin(["warned", "refused"]).mean() < 0.1
