@@ -695,6 +695,9 @@ class Ecosystem(CompatibleModel):
         """Return whether no reporter, event or rule looks at the model between its steps."""
         if self._series_collector._has_user_reporters:
             return False
+        if self._agent_bridge.acted_in_failed_step:
+            # The next single step warns of it.
+            return False
         return self._has_only_steps() and self._density_simulation.can_advance
 
     def __take_batch(self, steps: int) -> None:

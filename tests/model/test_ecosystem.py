@@ -112,7 +112,8 @@ def test_a_run_goes_on_after_an_interruption(engine, failure):
     with pytest.raises(failure):
         model.run(5)
     assert (model.steps, model.density("n")) == (2, 4)
-    assert model.run(3).n.tolist() == [1, 2, 4, 8, 16, 32]
+    with pytest.warns(es.EcosimWarning, match="Step 3 failed earlier"):
+        assert model.run(3).n.tolist() == [1, 2, 4, 8, 16, 32]
 
 
 def test_a_subclass_may_add_to_the_step_and_collect_out_of_habit(engine):
