@@ -5,6 +5,7 @@ Each section gets a folder of CSV tables and PNG figures, and a `findings.md` th
 
 import argparse
 import time
+import warnings
 from pathlib import Path
 
 import communities
@@ -15,6 +16,8 @@ import one_species
 import parasitoids
 import steady_refuge
 from output import Output
+
+import ecosim as es
 
 SECTIONS = {
     module.__name__: module
@@ -43,7 +46,9 @@ def main(arguments=None):
         output = Output(options.out / name, section.__doc__, options.quick)
         for question in section.QUESTIONS:
             output.heading(question.__doc__)
-            question(output)
+            # Nothing is published past a warning. A question that expects one must say so.
+            with warnings.catch_warnings(action="error", category=es.EcosimWarning):
+                question(output)
         print(f"{output.page} ({time.perf_counter() - start:.0f} s)")
 
 

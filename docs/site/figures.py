@@ -9,9 +9,12 @@ import contextlib
 import re
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+
+import ecosim as es
 
 DOCS = Path(__file__).resolve().parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n!\[[^]]*\]\((.*?)\))?", re.S | re.M)
@@ -27,6 +30,7 @@ def draw(page):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("error", es.EcosimWarning)
     pages = [Path(each).resolve() for each in sys.argv[1:]] or sorted(DOCS.glob("*.md"))
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         for page in pages:

@@ -7,6 +7,7 @@ import io
 import runpy
 import sys
 import tempfile
+import warnings
 from unittest import mock
 
 import matplotlib.pyplot as plt
@@ -50,6 +51,7 @@ def _run(file, picture):
         contextlib.redirect_stdout(io.StringIO()) as printed,
         contextlib.redirect_stderr(io.StringIO()),  # progress bars
         mock.patch.object(sys, "argv", [str(file)]),
+        warnings.catch_warnings(action="error", category=es.EcosimWarning),
     ):
         build = runpy.run_path(str(file), run_name="__main__")["build"]
         if not plt.get_fignums():

@@ -9,6 +9,7 @@ from support import single
 import ecosim as es
 
 
+@pytest.mark.filterwarnings("ignore:A trajectory cannot follow")
 def test_burnett(data):
     model = es.Ecosystem(
         populations=[es.Population("whitefly"), es.Population("wasp")],
@@ -90,6 +91,7 @@ def test_lake_washington_by_year_and_month(data):
     assert fit.estimates.estimate.tolist() == approx([0.231535, 14.5393], rel=4e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
 def test_the_trajectory_of_parus_says_little_about_the_rate(data):
     with pytest.warns(UserWarning, match='"[a-z_.]*rate" .* disagrees with its profile'):
         fit = es.fit(
@@ -171,6 +173,8 @@ def test_redstart_has_two_maxima(data):
     assert fit.log_likelihood == approx(-83.238230, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:There is a second maximum")
+@pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
 def test_parus_has_a_degenerate_maximum(data):
     with pytest.warns(UserWarning, match="degenerate maximum .* higher than the interior"):
         fit = stationary_fit(data / "parus.csv")

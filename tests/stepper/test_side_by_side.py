@@ -45,6 +45,7 @@ def test_each_replicate_can_be_replayed_alone_and_step_by_step(name):
         assert alone.series.n[7] == row.n
 
 
+@pytest.mark.filterwarnings("ignore:.*draws the survivors")
 def test_runs_that_fail_leave_the_others_alone(engine):
     rules = [es.Affine("n", inflow=es.EnvironmentalNoise(0, 1, distribution="normal"))]
     for more in ([], [es.DemographicNoise("n")]):

@@ -259,6 +259,7 @@ def test_what_a_built_model_cannot_vary_gets_a_warning():
 
 
 @pytest.mark.filterwarnings("ignore:No run")
+@pytest.mark.filterwarnings("default:Every run of the sweep failed")
 def test_the_command_keeps_whole_numbers_and_fails_if_all_runs_do(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "few.py").write_text(

@@ -148,6 +148,8 @@ def test_the_fitted_model_keeps_the_time_of_a_function(lag):
     assert fit.model.run(11).n.tolist() == approx(fit.predicted.n.iloc[1:].tolist())
 
 
+@pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
+@pytest.mark.filterwarnings("ignore:The profile found a better fit")
 def test_a_trajectory_cannot_follow_chaos():
     rng = np.random.default_rng(3)
     table = pd.DataFrame({"n": ricker_counts(rng, 40, 3, 100, 0, 30) * rng.lognormal(0, 0.05, 40)})

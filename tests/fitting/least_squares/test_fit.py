@@ -127,6 +127,7 @@ def test_untraceable_rules_and_agents():
     ).estimates.estimate.item() == approx(0.7)
 
 
+@pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
 def test_parameters_that_only_act_together_are_not_identifiable():
     model = custom(
         lambda self, n: self.a * self.b * n / (1 + self.c * n), {"n": 1}, a=1.0, b=2.0, c=0.01
@@ -137,6 +138,8 @@ def test_parameters_that_only_act_together_are_not_identifiable():
     assert fit.estimates.low.isna().tolist() == [True, True, False]
 
 
+@pytest.mark.filterwarnings("ignore:A trajectory cannot follow")
+@pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
 def test_a_trajectory_through_chaos_does_not_converge():
     counts = catalog.ricker(3.6, 200, initial=30).run(150).round(1)
     with pytest.warns(UserWarning, match="did not converge"):
@@ -186,7 +189,7 @@ def test_bad_input(counts, options, words):
 
 def test_an_empty_row_without_times_is_in_doubt_and_noise_is_refused(tmp_path):
     (tmp_path / "n.csv").write_text("n\n1\n2\n\n8\n16\n")
-    with refused("above row 5", "missing counts"):
+    with pytest.warns(UserWarning, match="row 4 has no"), refused("above row 5", "missing counts"):
         es.fit(catalog.malthus(), tmp_path / "n.csv", "factor")
     with refused("noise"):
         es.fit(single(es.DemographicNoise("n")), {"n": [1, 2, 3]}, "individuals")
@@ -215,6 +218,7 @@ def test_the_plot_and_the_command(tmp_path, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
+@pytest.mark.filterwarnings("ignore:A trajectory cannot follow")
 def test_doubtful_times_get_a_warning():
     n = catalog.ricker(1.8, 100, initial=5).run(9).n.to_numpy()
     both = pd.DataFrame({"site": ["A", "B"] * 10, "n": n.repeat(2)})
@@ -240,6 +244,8 @@ def test_a_coarse_step_that_biases_the_estimates_is_named():
     assert not any("coarsely" in note for note in fine.notes)
 
 
+@pytest.mark.filterwarnings("default:.*taken as one series")
+@pytest.mark.filterwarnings("default:.*One step is 1 day")
 def test_the_command_says_notes_and_other_warnings_once_each(tmp_path, capsys):
     rows = ["date,site,n", "2021-06-01,a,2", "2021-06-08,a,4", "2021-06-15,b,8", "2021-06-22,b,16"]
     (tmp_path / "counts.csv").write_text("\n".join(rows))

@@ -210,6 +210,8 @@ def two_sites(seed):
     return pd.concat(tables)
 
 
+@pytest.mark.filterwarnings("ignore:There is a second maximum")
+@pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
 def test_an_estimated_start_does_not_draw_the_sd_of_the_counts_to_zero():
     table, options = two_sites(0), {"method": "state_space", "observations": SEEN, "by": "site"}
     fit = es.fit(log_linear(), table, UNKNOWNS, **options)
@@ -303,6 +305,7 @@ def test_a_negative_first_count_does_not_become_the_guess_of_the_start():
     assert fit.estimates["estimate"].to_numpy() == approx(expected, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The model's present state is taken as the start")
 def test_a_named_observation_finds_the_counts_of_its_population():
     def log_likelihood(table, observations):
         model = es.catalog.ricker(capacity=20)  # Without noise, its likelihood is exact.

@@ -86,6 +86,7 @@ def test_bad_input_gives_one_message(folder, capsys, arguments, words):
     assert not (folder / "results").exists()
 
 
+@pytest.mark.filterwarnings("default:facter changed no rule")
 def test_a_setting_that_the_builder_ignores_is_reported(capsys):
     assert command("run", "mine.py", "--steps", 1, "--set", "facter=3") == 0
     assert "facter changed no rule" in capsys.readouterr().err

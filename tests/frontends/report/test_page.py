@@ -92,6 +92,7 @@ def test_the_first_steps_do_not_flatten_the_series_and_maps_share_the_colors_of_
     assert drawn["density"].axes[0].images[0].norm.vmax == peak
 
 
+@pytest.mark.filterwarnings("default:.*is not a sink")
 def test_a_failed_run_has_a_report_that_says_so(report):
     page = report("--set", "rate=-3", "--set", "capacity=0.01", status=1)
     assert any("overflow" in text and "results end at step" in text for text in page.texts)
