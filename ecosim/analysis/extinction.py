@@ -14,7 +14,7 @@ from ecosim.basics.values import Range, Seed, as_confidence, as_number
 from ecosim.compiler.spec.plausibility import living_populations
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.studies.factory import as_factory, warn_of_shared_chance
+from ecosim.studies.factory import as_factory
 from ecosim.studies.first_loss import FirstLoss, first_loss, first_losses
 from ecosim.studies.intervals import risk_curve
 from ecosim.studies.workers import DaskClient
@@ -108,8 +108,6 @@ def quasi_extinction(
     replicates = check_count("replicates", replicates, 1)
     if isinstance(model, Ecosystem):
         example = model
-        if replicates > 1:
-            warn_of_shared_chance(model, "Or give a function that builds the model.")
     else:
         example = as_factory(model, "quasi_extinction")({}, None)
     loss = _what_counts_as_lost(example, population, steps, threshold, "quasi_extinction")

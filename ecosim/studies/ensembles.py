@@ -11,14 +11,18 @@ from tqdm import tqdm
 from ecosim.basics.errors import ConfigurationError, check_count, check_name, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Seed
-from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.plausibility import SURVIVAL_OR_BIRTHS_ADVICE
-from ecosim.compiler.traceability import has_random_rule
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.studies.factory import ModelSource, as_factory, warn_of_shared_chance
+from ecosim.studies.factory import ModelSource, as_factory
 from ecosim.studies.replicate_job import OccupancyQuery, ReplicateJob
 from ecosim.studies.scenario_outcome import ScenarioOutcome
 from ecosim.studies.seeds import draw_entropy, ensemble_seeds
+from ecosim.studies.sharing import (
+    USE_A_BUILDER,
+    are_all_alike,
+    warn_of_shared_chance,
+    warn_of_shared_state,
+)
 from ecosim.studies.viability import Ensemble
 from ecosim.studies.workers import DaskClient
 
@@ -80,7 +84,9 @@ def ensemble(
     sources = _scenarios(model)
     for source in sources.values():
         if isinstance(source, Ecosystem) and count > 1:
-            warn_of_shared_chance(source, "Or give a function that builds the model.")
+            warn_of_shared_chance(source, steps, USE_A_BUILDER)
+        if isinstance(source, Ecosystem) and count * len(sources) > 1:
+            warn_of_shared_state(source, steps, USE_A_BUILDER)
 
     # All scenarios have the same seeds, which pairs their replicates.
     entropy = _entropy(rng, next(iter(sources.values())))
@@ -180,12 +186,13 @@ def _warn_if_draws_differ(jobs: Collection[ReplicateJob]) -> None:
 
 def _warn_if_deterministic(jobs: Collection[ReplicateJob]) -> None:
     # Where there is a builder or an agent, chance may come from there.
-    if all(job.shares_program and not _may_be_random(job.example.spec) for job in jobs):
+    if all(job.shares_program and _has_no_randomness(job) for job in jobs):
         warn(
             "The model has no randomness, so all its replicates are the same.",
             code="no_randomness",
         )
 
 
-def _may_be_random(spec: ModelSpec) -> bool:
-    return spec.noisy or has_random_rule(spec) or bool(spec.parameters.functions)
+def _has_no_randomness(job: ReplicateJob) -> bool:
+    # Functions of the step that are the same in all replicates have a warning of their own.
+    return not job.example.spec.parameters.functions and are_all_alike(job.example, job.steps)

@@ -8,11 +8,10 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
-from ecosim.basics.errors import ConfigurationError, warn
+from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Seed
 from ecosim.compiler.spec.addresses import UnknownKeyError
-from ecosim.compiler.traceability import has_random_rule
-from ecosim.model.access import ensure_seed, snapshot_of, spec_of
+from ecosim.model.access import ensure_seed, spec_of
 from ecosim.model.ecosystem import Ecosystem, default_seed
 
 #: What users give to a study: a model, or a builder, which is a function that returns one.
@@ -101,24 +100,3 @@ def as_factory(source: ModelSource, caller: str) -> ModelFactory:
 
 def _copy_of(model: Ecosystem, /) -> Ecosystem:
     return copy.deepcopy(model)
-
-
-def warn_of_shared_chance(model: Ecosystem, advice: str) -> None:
-    """Warn if all copies of this model have something in common that looks like chance."""
-    snapshot = snapshot_of(model)
-    spec = snapshot.spec
-    if snapshot.custom_logic and snapshot.step == 0 and model._has_drawn():
-        warn(
-            "All replicates share the random draws of the model's setup, such as agents' places. "
-            + advice,
-            code="replicates_share_setup",
-        )
-    if spec.noisy or snapshot.custom_logic or not spec.parameters.functions:
-        return
-    if spec.parameters.repeatable and not has_random_rule(spec):
-        warn(
-            "All replicates share the same weather, because a function of the step has the same "
-            "values in each. For different weather in each, use EnvironmentalNoise, with "
-            f"autocorrelation= if you need it. {advice}",
-            code="replicates_share_weather",
-        )

@@ -25,6 +25,12 @@ from ecosim.studies.factory import ModelSource, as_factory
 from ecosim.studies.measures import Total
 from ecosim.studies.rows import Row, ok_row
 from ecosim.studies.seeds import draw_entropy, sweep_seeds
+from ecosim.studies.sharing import (
+    USE_A_BUILDER,
+    needs_own_model,
+    warn_of_shared_chance,
+    warn_of_shared_state,
+)
 from ecosim.studies.study import PlannedRun, Study
 from ecosim.studies.workers import DaskClient, execute
 
@@ -104,7 +110,7 @@ class FirstLoss:
 def first_loss(model: Ecosystem, measure: FirstLoss) -> float:
     """The time of the loss in one copy of the model, with its generator as it stands."""
     start = snapshot_of(model)
-    if start.custom_logic or start.reporters:
+    if start.custom_logic or start.reporters or needs_own_model(model, measure.steps):
         return measure.time_in(copy.deepcopy(model))
     rngs = [copy.deepcopy(model.rng)] if start.spec.noisy else []
     runs = Runs.copies(start.state, step=start.step, generators=rngs)
@@ -126,7 +132,10 @@ def first_losses(
     runs = [PlannedRun(number, {}, seed) for number, seed in enumerate(seeds)]
     study = Study(as_factory(source, "quasi_extinction"), measure, count)
     if isinstance(source, Ecosystem):
-        study.try_to_share_program(snapshot_of(source), [{}])
+        if count > 1:
+            warn_of_shared_chance(source, measure.steps, USE_A_BUILDER)
+            warn_of_shared_state(source, measure.steps, USE_A_BUILDER)
+        study.try_to_share_program(source, [{}])
     rows: dict[int, Row] = {}
     for finished in execute(study, runs, executor):
         rows.update(finished)

@@ -21,6 +21,7 @@ from ecosim.stepper.stepper import Stepper, engine_for_replicates
 from ecosim.studies.factory import ModelFactory, ModelSource, as_factory
 from ecosim.studies.rows import Row, failed_row, row_of_error
 from ecosim.studies.seeds import generators
+from ecosim.studies.sharing import can_share_values, needs_own_model
 from ecosim.studies.threads import StepperPerThread
 
 # On this many patches, a step spends little of its time in Python even if it must go there.
@@ -83,7 +84,9 @@ class ReplicateJob(DropCachesOnPickle):
         columns = list(example.spec.columns)
         if example.reporters:
             columns = list(model.series.select_dtypes(["number", "bool"]))
-        shares_program = is_model and not (example.custom_logic or example.reporters)
+        shares_program = is_model and not (
+            example.custom_logic or example.reporters or needs_own_model(model, steps)
+        )
         if shares_program:
             # The engine must not depend on the size of the ensemble, or a replicate's last digits
             # would. Which replicate the spec names is of no account: each run brings its own seed.
@@ -98,7 +101,9 @@ class ReplicateJob(DropCachesOnPickle):
         return 1
 
     def blocks(self, seeds: Array) -> list[ReplicateBlock]:
-        size = self._steppers.original.capacity if self.shares_program else 1
+        size = 1
+        if self.shares_program and can_share_values(self.example, self.steps):
+            size = self._steppers.original.capacity
         firsts = range(0, len(seeds), size)
         return [ReplicateBlock(first, seeds[first : first + size]) for first in firsts]
 

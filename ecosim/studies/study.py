@@ -28,6 +28,7 @@ from ecosim.studies.measures import CompiledMeasure, Measure
 from ecosim.studies.rows import Row, ok_row, row_of_error
 from ecosim.studies.seeds import generators
 from ecosim.studies.shared_program import SharedProgram, shared_program
+from ecosim.studies.sharing import can_share_values, needs_own_model
 from ecosim.studies.threads import StepperPerThread
 
 
@@ -49,19 +50,24 @@ class Study(DropCachesOnPickle):
         self.run_count = run_count
         self.shared: SharedProgram | None = None
         self.releases_gil = False
+        # Whether each run must call the functions of the step for itself.
+        self._takes_turns = False
         self._measure = measure
         self._compiled_measure = measure if isinstance(measure, CompiledMeasure) else None
 
     def try_to_share_program(
-        self, snapshot: Snapshot, points: Sequence[Mapping[str, object]]
+        self, model: Ecosystem, points: Sequence[Mapping[str, object]]
     ) -> None:
         """Use this model's program for all these points, if they and the measure allow it."""
-        if self._can_bypass_mesa(snapshot):
+        snapshot = snapshot_of(model)
+        steps = self._measure.steps
+        if self._can_bypass_mesa(snapshot) and not needs_own_model(model, steps):
             self.shared = shared_program(snapshot, points)
+            self._takes_turns = self.run_count == 1 or not can_share_values(snapshot, steps)
 
     @property
     def capacity(self) -> int:
-        if self.shared is None:
+        if self.shared is None or self._takes_turns:
             return 1
         return self._steppers.original.capacity
 
@@ -113,7 +119,7 @@ class Study(DropCachesOnPickle):
 
         stepper = self._steppers.get()
         rows: dict[int, Row] = {}
-        for indices in in_batches(np.flatnonzero(in_range).tolist(), stepper.capacity):
+        for indices in in_batches(np.flatnonzero(in_range).tolist(), self.capacity):
             batch = [runs[index] for index in indices]
             batch_values = {address: column[indices] for address, column in values.items()}
             rngs = generators([run.seed for run in batch]) if spec.noisy else []

@@ -26,12 +26,13 @@ from ecosim.compiler.spec.fingerprint import as_text, digest, fingerprint
 from ecosim.model.access import snapshot_of, spec_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.rules.fields import varies
-from ecosim.studies.factory import ModelFactory, ModelSource, as_factory, warn_of_shared_chance
+from ecosim.studies.factory import ModelFactory, ModelSource, as_factory
 from ecosim.studies.function_fingerprint import function_fingerprint
 from ecosim.studies.journal import Journal
 from ecosim.studies.measures import FunctionMeasure, Measure, Statistics
 from ecosim.studies.rows import Row, failed_row
 from ecosim.studies.seeds import draw_entropy, sweep_seeds
+from ecosim.studies.sharing import warn_of_shared_chance, warn_of_shared_state
 from ecosim.studies.study import PlannedRun, Study
 from ecosim.studies.workers import DaskClient, execute
 
@@ -206,10 +207,12 @@ def _study(source: ModelSource, points: list[_Point], replicates: int, measure: 
     check_unique("swept parameters", swept, "Name each once.")
     at_start = source.with_parameters({})
     if replicates > 1:
-        warn_of_shared_chance(source, _USE_A_BUILDER)
+        warn_of_shared_chance(at_start if source.steps else source, measure.steps, _USE_A_BUILDER)
+    if run_count > 1 or source.steps:
+        warn_of_shared_state(at_start, measure.steps, _USE_A_BUILDER)
     _warn_of_lost_variation(source, points[0])
     study = Study(at_start, measure, run_count)
-    study.try_to_share_program(snapshot_of(at_start), points)
+    study.try_to_share_program(at_start, points)
     return study
 
 

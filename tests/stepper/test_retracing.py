@@ -100,7 +100,8 @@ def test_a_switch_to_a_draw_is_not_taken_for_a_constant():
         def update(self, n, *, rng):
             return 0 * rng.random() + (np.random.rand() if settings["storms"] else 1) + 0 * n
 
-    model = single(Storms("n"), engine="compiled")
+    with pytest.warns(es.EcosimWarning, match="seed does not control"):
+        model = single(Storms("n"), engine="compiled")
     model.run(2)
     settings["storms"] = True
     np.random.seed(0)

@@ -1,7 +1,8 @@
 """What users' code reads beside its arguments and fields: global variables, closures, generators.
 
 A trace holds such values as constants, so it is right only while they stay as they are. Code whose
-calls change them, as a counter or a generator does, cannot be traced at all.
+calls change them, as a counter or a generator does, cannot be traced at all. And a call that is no
+step of a run must leave them as they were.
 """
 
 from __future__ import annotations
@@ -16,11 +17,15 @@ from ecosim.compiler.calling.inventory import Inventory
 class CapturedVariables:
     """The outside values of some classes or functions, as they were when this was made."""
 
-    def __init__(self, roots: Iterable[object]) -> None:
+    def __init__(self, roots: Iterable[object], inventory: Inventory | None = None) -> None:
         self._roots = list(roots)
-        self.inventory = Inventory(self._roots)
+        self.inventory = inventory or Inventory(self._roots)
+        # The newest inventory of the same roots, which is used again while nothing changes.
+        self._latest = self.inventory
         #: Whether a trial call has been seen to take random numbers that no seed controls.
         self.has_drawn = False
+        #: Whether a trial call has been seen to change a variable, as a counter or a log does.
+        self.keeps_state = False
 
     @property
     def is_unseeded(self) -> bool:
@@ -32,25 +37,44 @@ class CapturedVariables:
         """Whether two calls could get different values, from a generator or an iterator."""
         return self.has_drawn or self.inventory.may_draw
 
+    @property
+    def has_iterator(self) -> bool:
+        """Whether the code reads an iterator. No trial may call it, as that cannot be undone."""
+        return bool(self.inventory.iterators)
+
     def refreshed(self) -> CapturedVariables:
         """Return the same variables with their present values."""
-        refreshed = CapturedVariables(self._roots)
+        refreshed = CapturedVariables(self._roots, self._present_inventory())
         refreshed.has_drawn = self.has_drawn
+        refreshed.keeps_state = self.keeps_state
         return refreshed
 
     def have_changed(self) -> bool:
         """Return whether a value is seen to have changed. An incomplete inventory may miss it."""
-        if not self.inventory.has_data:
-            return False
-        current = Inventory(self._roots)
-        return current.contents != self.inventory.contents
+        return self.inventory.has_data and _is_out_of_date(self.inventory)
 
     def reaches_objects(self) -> bool:
-        """Return whether the code can reach other objects than numbers, arrays and containers."""
-        if self.inventory.has_objects:
-            return True
-        # A variable or a container may have been given an object since.
-        return self.inventory.has_data and self.refreshed().inventory.has_objects
+        """Return whether the code may reach a model, an agent or another object that is opaque."""
+        # A variable or a container may have been given such an object since.
+        return self.inventory.has_objects or self._present_inventory().has_objects
+
+    @contextlib.contextmanager
+    def trial(self, *, keeps_draws: bool = False) -> Iterator[None]:
+        """Surround calls that are no steps of a run, to notice their effects and undo them.
+
+        With `keeps_draws`, the generators are put back only if a variable has changed too.
+        """
+        inventory = self._present_inventory()
+        states = GeneratorStates(inventory.generators)
+        try:
+            yield
+        finally:
+            changed = [watch for watch in inventory.watches if watch.has_changed()]
+            for watch in changed:
+                watch.restore()
+            self.keeps_state |= bool(changed)
+            if changed or not keeps_draws:
+                self.has_drawn |= states.restore()
 
     @contextlib.contextmanager
     def undoing_draws(self) -> Iterator[None]:
@@ -61,3 +85,12 @@ class CapturedVariables:
         finally:
             if states.restore():
                 self.has_drawn = True
+
+    def _present_inventory(self) -> Inventory:
+        if _is_out_of_date(self._latest):
+            self._latest = Inventory(self._roots)
+        return self._latest
+
+
+def _is_out_of_date(inventory: Inventory) -> bool:
+    return any(watch.has_changed() for watch in (*inventory.watches, *inventory.library_watches))

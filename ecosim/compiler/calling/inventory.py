@@ -1,8 +1,11 @@
 """A list of all values that users' functions can reach, other than through their arguments.
 
-It follows global variables, closures, defaults, class attributes and whatever these hold. It errs
-on the side of caution: where it meets something whose state it cannot list, it says that it is not
-complete, and the stepper then relies on tracing the rule again.
+It follows global variables, closures, defaults, class attributes and whatever these hold, and sets
+a watch on each place that can change. Where it meets something that it cannot watch, it says that
+it is not complete, and the stepper then relies on tracing the rule again.
+
+Trial calls show what code does. The inventory only says where to look for their effects, and what
+no trial can show: that code could draw in a branch that is rarely taken.
 """
 
 from __future__ import annotations
@@ -11,44 +14,63 @@ import abc
 import builtins
 import enum
 import functools
+import gc
+import io
 import itertools
 import numbers
+import queue
 import random
 import sys
-from collections import deque
+from collections import UserDict, UserList, deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from types import CellType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Generic
+from types import (
+    BuiltinFunctionType,
+    FunctionType,
+    MappingProxyType,
+    MemberDescriptorType,
+    MethodType,
+    MethodWrapperType,
+    ModuleType,
+    SimpleNamespace,
+)
+from typing import Generic, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ecosim.basics.values import Immutable
+from ecosim.compiler.calling import watches
 from ecosim.compiler.calling.generator_states import GENERATOR_TYPES, AnyGenerator
-from ecosim.compiler.calling.libraries import is_library, is_stateless, package_of
+from ecosim.compiler.calling.libraries import (
+    is_library,
+    is_numerical_library,
+    is_stateless,
+    package_of,
+)
 from ecosim.compiler.calling.names import UsedNames, names_in
+from ecosim.compiler.calling.watches import MISSING, SCALARS, Watch
 
-# Changes inside a container with more items are not followed, as the manual says. An inventory may
-# be taken at every step, and so must be cheap.
-_MAX_ITEMS = 500
-# Nor are changes inside an array of more bytes, which would have to be read whole at every step.
-_MAX_ARRAY_BYTES = 2**17
-# How many containers or objects deep it looks from a variable. It is deep enough for nested
-# settings, and stops short of walking through all the agents of a model.
-_MAX_DEPTH = 6
+# A watch is looked at before every step. Beyond these sizes, tracing the rule again costs less.
+_MAX_ITEMS = 10_000
+_MAX_ARRAY_BYTES = 2**20
+# It looks into this many values in all, which stops it short of all the agents of a model.
+_MAX_VALUES = 2000
+# How many containers or objects deep it looks from a variable, which bounds the recursion.
+_MAX_DEPTH = 12
 
-_SCALARS = (float, int, str, type(None), bytes, np.bool_, numbers.Number)
-_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame)
-_CONTAINERS = (dict, list, tuple, set, frozenset, deque, Mapping)
-# An object whose library bases are all among these keeps its whole state in its attributes.
-_TRANSPARENT_BASES = (object, SimpleNamespace, abc.ABC, Generic, enum.Enum)
+_CONTAINERS = (dict, list, tuple, set, frozenset, deque, MappingProxyType)
+_METHODS = (MethodType, BuiltinFunctionType, MethodWrapperType)
+# These only pass a call on to the values that they hold.
+_WRAPPERS = (functools.partial, property, staticmethod, classmethod, np.ufunc)
+# An object whose library bases are all among these keeps its whole state where it can be watched.
+_TRANSPARENT_BASES = (object, SimpleNamespace, abc.ABC, Generic, enum.Enum, *_CONTAINERS)
 
 _GENERATOR_MAKERS = frozenset({"default_rng", "RandomState", "Random", "SystemRandom"})
 # The names in `np.random` and `random` that set a generator up, and draw nothing.
 _GENERATOR_SETUP = _GENERATOR_MAKERS | {"Generator", "seed", "PCG64", "MT19937", "SeedSequence"}
-# Code with one of these names may get other values at each call, in ways that cannot be watched.
-_UNPREDICTABLE = _GENERATOR_MAKERS | {
-    *("rvs", "urandom", "secrets"),
+# Through these, code gets other values at each call from a source that has no state to watch.
+_UNWATCHABLE = _GENERATOR_MAKERS | {
+    *("Generator", "rvs", "urandom", "secrets", "uuid"),
     *("eval", "exec", "environ", "getenv", "open"),
 }
 _SIDE_EFFECTS = frozenset({"print", "breakpoint"})
@@ -56,263 +78,315 @@ _SIDE_EFFECTS = frozenset({"print", "breakpoint"})
 _COMPUTED_ACCESS = frozenset({"globals", "getattr", "hasattr", "vars", "attrgetter", "__dict__"})
 
 
+class _Path(NamedTuple):
+    """How a value was reached."""
+
+    #: The number of containers and objects since the last variable.
+    depth: int = 0
+    #: Whether it lies inside a library's object or function, which may use it as a cache.
+    in_library: bool = False
+    #: The name of the last attribute on the way, if there was one.
+    attribute: str | None = None
+
+    def deeper(self, attribute: str | None = None, *, library: bool = False) -> _Path:
+        return _Path(self.depth + 1, self.in_library or library, attribute or self.attribute)
+
+
 class Inventory:
     """All that the `roots`, which are classes or callables, can reach at this moment."""
 
     def __init__(self, roots: Sequence[object]) -> None:
-        #: One item for each value. Two inventories have equal lists if nothing has changed.
-        self.contents: list[object] = []
+        #: The watches on users' own variables, containers and objects.
+        self.watches: list[Watch] = []
+        #: The watches inside libraries' objects. A call may change these without lasting effect.
+        self.library_watches: list[Watch] = []
         #: The generators whose states can be watched.
         self.generators: list[AnyGenerator] = []
+        #: The iterators and queues that the code may take values from.
+        self.iterators: list[object] = []
         #: Whether the code reaches anything but functions, classes and stateless libraries.
         self.has_data = False
-        #: Whether that includes other objects than numbers, text, arrays and containers.
+        #: Whether that may include a model, an agent or another object that cannot be watched.
         self.has_objects = False
-        #: Whether a change in anything that the code reads would show in `contents`.
+        #: Whether a change in anything that the code reads would show in a watch.
         self.is_complete = True
         #: Whether it reaches a generator, an iterator or another source of changing values.
         self.may_draw = False
         #: Whether it names a generator outright, or a function of `np.random` or `random`.
         self.names_generator = False
-        #: Whether it names a function that makes a new generator, with a seed or without.
-        self.makes_generator = False
+        #: The names of all variables and attributes that the code uses.
+        self.mentioned = {"__call__"}
 
         # A rule that is installed as a package is still the user's code.
         modules = [getattr(root, "__module__", None) for root in roots]
         self._user_packages = {package_of(name) for name in modules if not is_stateless(name)}
-        self._mentioned: set[str] = set()
-        self._user_modules: list[ModuleType] = []
-        #: The modules that were found inside other values, and not as a function's own variables.
-        self._held_modules: list[ModuleType] = []
+        self._array_bytes = 0
         # Holding each visited value keeps its id from passing to another.
-        self._visited: list[object] = []
-        self._visit_numbers: dict[int, int] = {}
+        self._visited: dict[int, object] = {}
+        # Of these, code reads only the attributes that it names, which are known only at the end.
+        self._namespaces: list[Mapping[str, object]] = []
+        self._sources: list[tuple[object, _Path]] = []
+
         for root in roots:
-            self._visit(root, depth=0)
-        self._visit_user_modules()
-        # Any of the functions may be handed a module that lies in a container or another module.
-        # That one of them seeds it does not show that no other draws from it.
-        self._note_draws(frozenset(self._mentioned) - _GENERATOR_SETUP, self._held_modules)
-
-    def _visit(self, value: object, depth: int) -> None:
-        """Record the value, and then all that it holds."""
-        if depth > 0 and isinstance(value, ModuleType):
-            self._held_modules.append(value)
-        if isinstance(value, _SCALARS):
-            self._add_data(repr(value))
-        elif id(value) in self._visit_numbers:
-            self.contents.append(self._visit_numbers[id(value)])
-        elif depth > _MAX_DEPTH:
-            self._mark_incomplete()
-        else:
-            self._visit_numbers[id(value)] = len(self._visited)
-            self._visited.append(value)
-            if isinstance(value, FunctionType):
-                # The depth counts from a variable, so it starts anew in each function.
-                for variable in self._open_function(value):
-                    self._visit(variable, depth=0)
-            else:
-                for part in self._open(value, depth):
-                    self._visit(part, depth + 1)
-
-    def _open(self, value: object, depth: int) -> Iterable[object]:
-        """Record what the value itself shows, and return the values that it holds."""
-        if isinstance(value, type):
-            return self._open_class(value)
-        if isinstance(value, ModuleType):
-            self._add_module(value)
-        elif isinstance(value, np.ufunc):
-            self.contents.append(id(value))
-        elif isinstance(value, _ARRAYS):
-            self._add_array(value)
-        elif isinstance(value, _CONTAINERS):
-            return self._open_container(value)
-        elif isinstance(value, GENERATOR_TYPES):
-            self._add_generator(value, depth)
-        elif isinstance(value, Iterator):
+            self._visit(root, _Path())
+        self._visit_named_attributes()
+        for source, path in self._sources:
+            if path.attribute is None or path.attribute in self.mentioned:
+                self._add_source(source, path)
+        #: Whether it names a function that makes a new generator, with a seed or without.
+        self.makes_generator = bool(self.mentioned & _GENERATOR_MAKERS)
+        if self.mentioned & _UNWATCHABLE:
             self._mark_may_draw()
-        else:
-            wrapped = _wrapped_by(value)
-            if wrapped is None:
-                return self._open_object(value)
-            self.contents.append(getattr(value, "__name__", None))
-            return wrapped
-        return ()
+        if self.mentioned & _SIDE_EFFECTS:
+            self.has_data = True
 
-    def _open_function(self, function: FunctionType) -> list[object]:
-        """Return the values of the variables that a function reads from outside."""
-        self.contents.append(function.__code__)
-        if self._skips_library(function.__module__):
-            return [function.__wrapped__] if hasattr(function, "__wrapped__") else []
+    def _visit(self, value: object, path: _Path) -> None:
+        """Set watches on the value, and on all that it holds."""
+        if value is MISSING:  # It may come to hold anything, the model too.
+            self.has_data = True
+            self.has_objects = True
+        elif isinstance(value, SCALARS):
+            self.has_data |= not path.in_library
+        elif _is_source_of_values(value):
+            self._note_source(value, path)
+        elif id(value) in self._visited:
+            return
+        elif path.depth > _MAX_DEPTH or len(self._visited) > _MAX_VALUES:
+            self._mark_opaque()
+        else:
+            self._visited[id(value)] = value
+            self._open(value, path)
+
+    def _visit_all(self, values: Iterable[object], path: _Path) -> None:
+        for value in values:
+            self._visit(value, path)
+
+    def _open(self, value: object, path: _Path) -> None:
+        if isinstance(value, FunctionType):
+            self._open_function(value, path)
+        elif isinstance(value, type):
+            self._open_class(value)
+        elif isinstance(value, ModuleType):
+            if not self._skips_library(value.__name__):
+                self._namespaces.append(vars(value))
+        elif isinstance(value, np.ndarray | pd.Series | pd.DataFrame):
+            self._open_array(value, path)
+        elif isinstance(value, _METHODS):
+            self.mentioned.add(getattr(value, "__name__", ""))
+            if isinstance(value, MethodType):
+                self._visit(value.__func__, path)
+            if value.__self__ is not None:
+                self._visit(value.__self__, path.deeper())
+        elif isinstance(value, _WRAPPERS):
+            # A ufunc from `np.frompyfunc` shows its function to the garbage collector alone.
+            for held in gc.get_referents(value):
+                is_own_text = isinstance(held, SCALARS) or held is getattr(value, "__dict__", None)
+                if not is_own_text:
+                    self._visit(held, path if isinstance(held, tuple | dict) else path.deeper())
+        elif isinstance(value, functools.cached_property):
+            self._visit(value.func, path)
+        elif callable(value) and "__wrapped__" in getattr(value, "__dict__", ()):
+            self._visit(vars(value)["__wrapped__"], path)
+            if not is_library(type(value).__module__):
+                self._open_object(value, path)
+        elif not isinstance(value, MemberDescriptorType):
+            self._open_object(value, path)
+
+    # Code.
+
+    def _open_function(self, function: FunctionType, path: _Path) -> None:
+        """Visit the variables that a function reads from outside, and its own attributes."""
+        cells = [watches.SlotWatch(cell, "cell_contents") for cell in function.__closure__ or ()]
+        # A decorator's wrapper has the `__module__` of what it wraps, but its own globals.
+        if self._skips_library(function.__globals__.get("__name__")):
+            if path.depth <= 1 and not path.in_library:
+                self.mentioned.add(function.__name__)
+            held = [*(cell.value for cell in cells), *vars(function).values()]
+            # Of a library's function, only the users' functions that it passes calls to matter.
+            for value in held:
+                values = value.values() if isinstance(value, MappingProxyType) else [value]
+                self._visit_all((v for v in values if isinstance(v, FunctionType)), path.deeper())
+            return
+
         names = names_in(function.__code__)
+        global_names = names.globals
+        self.mentioned |= names.mentioned
         if names.mentioned & _COMPUTED_ACCESS:
             # It may spell out the name that it looks up, but it may also compute it.
-            names = replace(
-                names,
-                globals=names.globals | (names.texts & function.__globals__.keys()),
-                mentioned=names.mentioned | names.texts,
-            )
+            global_names |= names.texts & function.__globals__.keys()
+            self.mentioned |= names.texts
             self._mark_incomplete()
-        by_name = self._outside_variables(function, names)
+
+        variables = {
+            name: watches.VariableWatch(function.__globals__, name)
+            for name in global_names
+            if name in function.__globals__ or not hasattr(builtins, name)
+        }
+        self.watches += [*variables.values(), *cells]
+        values = {name: variables[name].value for name in sorted(variables)}
+        enclosing = zip(function.__code__.co_freevars, cells, strict=True)
+        values |= {name: cell.value for name, cell in enclosing}
+        # The depth counts from a variable, so it starts anew in each function.
+        self._visit_all(values.values(), _Path())
         defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
-        variables = [
-            *by_name.values(),
-            *self._imported_modules(names),
-            *(default for default in defaults if not isinstance(default, _SCALARS)),
-            *self._function_attributes(function),
-        ]
-        modules = [variable for variable in variables if isinstance(variable, ModuleType)]
-        if "random" in names.imports:
-            modules.append(random)
-        if "numpy.random" in names.imports or _names_numpy_random(names, by_name):
-            modules.append(np.random)
-        self._note_names(names.mentioned)
-        self._note_draws(names.mentioned, modules)
-        return variables
-
-    def _imported_modules(self, names: UsedNames) -> list[ModuleType]:
-        """Return the users' own modules that a function imports when it is called.
-
-        Libraries are left out, so that importing one for the first time does not count as a change.
-        """
-        modules = []
-        for name in sorted(names.imports):
-            if name not in sys.modules:
-                self._mark_incomplete()
-            elif not self._skips_library(name):
-                modules.append(sys.modules[name])
-        return modules
-
-    def _function_attributes(self, function: FunctionType) -> list[object]:
-        """Return what users have stored on a function, such as a setting or a counter.
-
-        A container there is most often a cache, which fills up without changing any result.
-        """
-        values = [value for name, value in vars(function).items() if not _is_dunder(name)]
-        if any(isinstance(value, _CONTAINERS) for value in values):
-            self._mark_incomplete()
-        return [value for value in values if not isinstance(value, _CONTAINERS)]
-
-    def _outside_variables(self, function: FunctionType, names: UsedNames) -> dict[str, object]:
-        """Return by name the global and the enclosing variables that a function reads."""
-        variables = {}
-        for name in sorted(names.globals):
-            if name in function.__globals__:
-                variables[name] = function.__globals__[name]
-            elif not hasattr(builtins, name):
-                self._add_undefined()
-        cells = function.__closure__ or ()
-        for name, cell in zip(function.__code__.co_freevars, cells, strict=True):
-            if _is_empty(cell):
-                self._add_undefined()
-            else:
-                variables[name] = cell.cell_contents
-        return variables
-
-    def _note_names(self, mentioned: frozenset[str]) -> None:
-        """Note what the names in one function give away."""
-        self._mentioned |= mentioned
-        if mentioned & _SIDE_EFFECTS:
-            self.has_data = True
-        if mentioned & _UNPREDICTABLE:
+        self._visit_all((value for value in defaults if not isinstance(value, SCALARS)), _Path())
+        self._open_attributes(function, _Path())
+        self._visit_imports(names)
+        if _names_a_draw(names, values):
+            self.names_generator = True
             self._mark_may_draw()
-        if mentioned & _GENERATOR_MAKERS:
-            self.makes_generator = True
 
-    def _note_draws(self, mentioned: frozenset[str], modules: list[ModuleType]) -> None:
-        """Note if code with these names draws from `np.random` or `random` among the modules."""
-        for module in modules:
-            if module is np.random or module is random:
-                if _names_a_draw(mentioned, vars(module).keys()):
-                    self.names_generator = True
-                    self._mark_may_draw()
+    def _visit_imports(self, names: UsedNames) -> None:
+        """Visit the modules that a function imports when it is called."""
+        for name in sorted(names.imports):
+            if name in sys.modules:
+                self._visit(sys.modules[name], _Path())
+            else:
+                self._mark_incomplete()
 
-    def _open_class(self, cls: type) -> list[object]:
-        """Return the methods and attributes that users have defined in a class and its bases."""
-        self.contents.append(id(cls))
-        members = []
+    def _open_class(self, cls: type) -> None:
+        """Visit the methods and attributes that users have defined in a class and its bases."""
         for base in cls.__mro__:
             if self._skips_library(base.__module__):
                 continue
+            watch = watches.ClassWatch(base)
+            self.watches.append(watch)
             # A rule's fields are inputs of its trace, so their defaults do not matter.
             ignored = ("_fields", "_abc_impl", *getattr(base, "_fields", ()))
-            for name, member in vars(base).items():
-                if isinstance(member, FunctionType) or not (_is_dunder(name) or name in ignored):
-                    members.append(member)
-        return members
+            for name, member in watch.members.items():
+                if name not in ignored:
+                    self._visit(member, _Path().deeper(name))
 
-    def _open_container(self, container: Collection[object]) -> list[object]:
-        self._add_data(len(container))
-        items = list(itertools.islice(container, _MAX_ITEMS))
-        if isinstance(container, Mapping):
-            self.contents.append([key for key in items if isinstance(key, _SCALARS)])
-            return list(itertools.islice(container.values(), _MAX_ITEMS))
-        return items
-
-    def _open_object(self, instance: object) -> list[object]:
-        """Return an object's class and the values of its attributes."""
-        self.has_data = True
-        self.has_objects = True
-        attributes = list(itertools.islice(getattr(instance, "__dict__", {}).values(), _MAX_ITEMS))
-        for base in type(instance).__mro__:
-            if is_library(base.__module__) and base not in _TRANSPARENT_BASES:
-                # A library's slots may be caches that fill on first use, as in a `Path`.
-                self._mark_incomplete()
-                continue
-            slots = [name for name in vars(base).get("__slots__", ()) if not _is_dunder(name)]
-            attributes += [getattr(instance, name, None) for name in slots]
-        return [type(instance), *attributes]
-
-    def _add_module(self, module: ModuleType) -> None:
-        self.contents.append(id(module))
-        if not self._skips_library(module.__name__):
-            self._user_modules.append(module)
-
-    def _visit_user_modules(self) -> None:
-        """Visit those variables of users' modules whose names are mentioned in the code.
+    def _visit_named_attributes(self) -> None:
+        """Visit those attributes of modules and models whose names are mentioned in the code.
 
         One of them may be a function that mentions more names, so this goes on until none is left.
         """
-        done: set[tuple[ModuleType, str]] = set()
+        done: set[tuple[int, str]] = set()
         while True:
             waiting = [
-                (module, name)
-                for module in self._user_modules
-                for name in sorted(self._mentioned & vars(module).keys())
-                if (module, name) not in done
+                (namespace, name)
+                for namespace in self._namespaces
+                for name in sorted(self.mentioned & namespace.keys())
+                if (id(namespace), name) not in done
             ]
             if not waiting:
                 return
-            done.update(waiting)
-            for module, name in waiting:
-                self._visit(vars(module)[name], depth=1)
+            for namespace, name in waiting:
+                done.add((id(namespace), name))
+                if isinstance(namespace, dict):
+                    self.watches.append(watches.VariableWatch(namespace, name))
+                self._visit(namespace[name], _Path().deeper())
 
-    def _add_array(self, value: np.ndarray | pd.Series | pd.DataFrame) -> None:
-        array = np.asarray(value)
-        if array.dtype == object:
-            self._add_data(id(value))
-            self._mark_incomplete()
-        elif array.nbytes > _MAX_ARRAY_BYTES:
-            self._add_data(id(value))
-        else:
-            self._add_data(array.tobytes())
+    # Data.
 
-    def _add_generator(self, generator: AnyGenerator, depth: int) -> None:
-        self._mark_may_draw()
-        # One that lies deeper in some object may well be unused, or be the model's own.
-        if depth <= 1:
-            self.names_generator = True
-        if not isinstance(generator, random.SystemRandom):  # That one has no state.
-            self.generators.append(generator)
-
-    def _add_undefined(self) -> None:
-        """Record a variable that has no value yet. It may come to hold anything, the model too."""
-        self._add_data(None)
-        self.has_objects = True
-
-    def _add_data(self, summary: object) -> None:
+    def _open_object(self, instance: object, path: _Path) -> None:
+        """Visit an object's items if it is a container, and its class and attributes."""
         self.has_data = True
-        self.contents.append(summary)
+        if isinstance(instance, _CONTAINERS):
+            self._open_container(instance, path)
+            if type(instance) in _CONTAINERS:
+                return
+        bases = [base for base in type(instance).__mro__ if base not in _TRANSPARENT_BASES]
+        libraries = [base.__module__ for base in bases if is_library(base.__module__)]
+        is_numerical = any(map(is_numerical_library, libraries))
+        if is_numerical or isinstance(instance, Immutable | numbers.Number):
+            # Such as a spline or a distribution. Its methods may read any of its attributes.
+            path = path._replace(in_library=path.in_library or len(libraries) == len(bases))
+        elif libraries and not isinstance(instance, _CONTAINERS):
+            self._mark_opaque()
+            if not isinstance(instance, UserDict | UserList):
+                # Such as a model. To look at all that it holds would take long and prove nothing.
+                self._namespaces.append(getattr(instance, "__dict__", {}))
+                self._namespaces += [vars(cls) for cls in bases if not is_library(cls.__module__)]
+                return
+        self._visit(type(instance), path)
+        self._open_attributes(instance, path)
+        for base in bases:
+            if "__slots__" in vars(base):
+                self._open_slots(instance, base, path)
+
+    def _open_attributes(self, owner: object, path: _Path) -> None:
+        if hasattr(owner, "__dict__"):
+            watch = watches.MappingWatch(vars(owner))
+            self._add_watch(watch, path)
+            for name, value in watch.entries.items():
+                self._visit(value, path.deeper(name))
+
+    def _open_slots(self, instance: object, base: type, path: _Path) -> None:
+        # A library's slots may be caches that fill on first use, as in a `Path`.
+        if is_library(base.__module__):
+            path = path._replace(in_library=True)
+        for name, member in vars(base).items():
+            if isinstance(member, MemberDescriptorType):
+                watch = watches.SlotWatch(instance, name)
+                self._add_watch(watch, path)
+                if watch.value is not MISSING:
+                    self._visit(watch.value, path.deeper(name))
+
+    def _open_container(self, container: Collection[object], path: _Path) -> None:
+        items = container.values() if isinstance(container, Mapping) else container
+        if len(container) > _MAX_ITEMS:
+            self._add_watch(watches.LengthWatch(container), path)
+            self._mark_incomplete()
+            items = list(itertools.islice(items, _MAX_ITEMS))
+        elif isinstance(container, Mapping):
+            self._add_watch(watches.MappingWatch(container), path)
+        elif isinstance(container, list | deque | set):
+            self._add_watch(watches.CollectionWatch(container), path)
+        self._visit_all([item for item in items if not isinstance(item, SCALARS)], path.deeper())
+
+    def _open_array(self, array: np.ndarray | pd.Series | pd.DataFrame, path: _Path) -> None:
+        self.has_data = True
+        size = array.size * np.dtype(float).itemsize
+        if self._array_bytes + size > _MAX_ARRAY_BYTES:
+            self._mark_incomplete()
+            return
+        self._array_bytes += size
+        if not isinstance(array, np.ndarray):
+            self._add_watch(watches.TableWatch(array), path)
+            # A cell may hold a list or another object, and a table has `attrs`.
+            if array.attrs or any(dtype == np.object_ for dtype in np.ravel(array.dtypes)):
+                entries = [*array.attrs.values(), *array.to_numpy().flat]
+                self._visit_all(entries, path.deeper())
+            return
+        self._add_watch(watches.ArrayWatch(array), path)
+        if array.dtype == object:
+            self._visit_all(array.flat, path.deeper())
+        # A masked array keeps its mask in an attribute.
+        self._open_attributes(array, path.deeper(library=is_library(type(array).__module__)))
+
+    def _add_watch(self, watch: Watch, path: _Path) -> None:
+        (self.library_watches if path.in_library else self.watches).append(watch)
+
+    # Generators and iterators.
+
+    def _note_source(self, source: object, path: _Path) -> None:
+        if isinstance(source, GENERATOR_TYPES):
+            self.has_data = True
+            has_state = not isinstance(source, random.SystemRandom)
+            if has_state and not any(source is known for known in self.generators):
+                self.generators.append(source)
+        # A distribution of SciPy's holds a generator, which its `pdf` does not use.
+        if not path.in_library:
+            self._sources.append((source, path))
+
+    def _add_source(self, source: object, path: _Path) -> None:
+        """Record a generator, a random module or an iterator that the code may use."""
+        if isinstance(source, ModuleType):
+            # A function's own variables are judged by what it does with them. A module that lies
+            # in a container or an object may be handed to any function.
+            if path.depth > 0 and (self.mentioned - _GENERATOR_SETUP) & set(source.__all__):
+                self.names_generator = True
+                self._mark_may_draw()
+            return
+        self._mark_may_draw()
+        if not isinstance(source, GENERATOR_TYPES):
+            self.iterators.append(source)
+        elif path.depth <= 1:  # One that lies deeper in some object may well be unused.
+            self.names_generator = True
+
+    # Conclusions.
 
     def _mark_may_draw(self) -> None:
         self.has_data = True
@@ -322,61 +396,48 @@ class Inventory:
         self.has_data = True
         self.is_complete = False
 
+    def _mark_opaque(self) -> None:
+        self._mark_incomplete()
+        self.has_objects = True
+
     def _skips_library(self, module: str | None) -> bool:
         """Return whether the module is a library, whose inside is left out of the inventory.
 
         Unless it is known to be stateless, the inventory is then not complete.
         """
+        package = package_of(module)
+        if package in _UNWATCHABLE:
+            self._mark_may_draw()
         if is_stateless(module):
             return True
-        if not is_library(module) or package_of(module) in self._user_packages:
+        if not is_library(module) or package in self._user_packages:
             return False
         self._mark_incomplete()
         return True
 
 
-def _wrapped_by(value: object) -> list[object] | None:
-    """Return what a method, a property or a decorator stands for, or None for other objects."""
-    if isinstance(value, functools.partial):
-        return [value.func, *value.args, *value.keywords.values()]
-    if isinstance(value, property):
-        return [value.fget]
-    if isinstance(value, functools.cached_property):
-        return [value.func]
-    if isinstance(value, staticmethod | classmethod):
-        return [value.__func__]
-    if isinstance(value, MethodType):
-        return [value.__func__, value.__self__]
-    if hasattr(value, "__self__"):  # A function or method that is written in C.
-        return [] if value.__self__ is None else [value.__self__]
-    if callable(value) and "__wrapped__" in getattr(value, "__dict__", {}):
-        return [vars(value)["__wrapped__"]]
-    return None
-
-
-def _names_numpy_random(names: UsedNames, variables: Mapping[str, object]) -> bool:
-    """Return whether a function has `np.random` in it, and not merely `rng.random` or the like."""
-    owners = [name for name, attribute in names.dotted if attribute == "random"]
-    # A local import or a module's attribute cannot be looked up, but has one of the usual names.
-    return any(name in ("np", "numpy") or variables.get(name) is np for name in owners)
-
-
-def _names_a_draw(mentioned: frozenset[str], module_names: Collection[str]) -> bool:
-    """Return whether code that uses a random module does more with it than set up a generator."""
-    if not mentioned & _GENERATOR_SETUP:
+def _is_source_of_values(value: object) -> bool:
+    """Return whether this is a random generator, a module that acts as one, or an iterator."""
+    if value is np.random or value is random or isinstance(value, GENERATOR_TYPES):
         return True
-    # "random" may be the name of the module itself.
-    return any(name in module_names for name in mentioned - _GENERATOR_SETUP - {"random"})
+    if isinstance(value, io.IOBase):  # Every file is an iterator, but a log is not read.
+        return isinstance(value, io.StringIO) or not (value.closed or value.writable())
+    return isinstance(value, Iterator | queue.Queue | queue.SimpleQueue)
 
 
-def _is_empty(cell: CellType) -> bool:
-    """Return whether a variable of an enclosing function has not been given a value yet."""
-    try:
-        _ = cell.cell_contents
-    except ValueError:
-        return True
-    return False
+def _names_a_draw(names: UsedNames, variables: Mapping[str, object]) -> bool:
+    """Return whether a function has a draw from a random module in it, as `np.random.normal`.
 
-
-def _is_dunder(name: str) -> bool:
-    return name.startswith("__")
+    That leaves out `rng.random` and `default_rng(5).uniform`. A local import or a module's
+    attribute cannot be looked up, but has one of the usual names.
+    """
+    aliases = {name for name, value in variables.items() if value is np.random or value is random}
+    for owner, attribute in names.dotted:
+        if attribute == "random" and (owner in ("np", "numpy") or variables.get(owner) is np):
+            aliases.add("random")
+    aliases |= names.imports & {"random", "numpy.random"}
+    if not aliases:
+        return False
+    used = {attribute for owner, attribute in names.dotted if owner in aliases}
+    # Without any attribute, the module itself is passed on or given another name.
+    return not used or not used <= _GENERATOR_SETUP

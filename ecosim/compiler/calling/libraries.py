@@ -7,7 +7,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
-_NUMERICAL_PACKAGES = frozenset({"ecosim", "numpy", "scipy", "pandas"})
+_NUMERICAL_PACKAGES = frozenset({"numpy", "scipy", "pandas"})
 # These parts of Python's own library report on the clock, the machine or the interpreter.
 _CHANGING_MODULES = frozenset({"time", "datetime", "_datetime", "os", "posix", "nt", "sys"})
 
@@ -31,6 +31,11 @@ def is_library(module: str | None) -> bool:
     return is_installed or path.is_relative_to(sysconfig.get_path("stdlib"))
 
 
+def is_numerical_library(module: str | None) -> bool:
+    """Return whether the module is part of NumPy, SciPy or pandas."""
+    return package_of(module) in _NUMERICAL_PACKAGES
+
+
 @functools.cache
 def is_stateless(module: str | None) -> bool:
     """Return whether the module's functions are trusted to depend on their arguments alone.
@@ -38,7 +43,7 @@ def is_stateless(module: str | None) -> bool:
     Their random generators are the exception, and are watched separately.
     """
     package = package_of(module)
-    if package in _NUMERICAL_PACKAGES:
+    if package == "ecosim" or package in _NUMERICAL_PACKAGES:
         return True
     is_standard = package in sys.stdlib_module_names and is_library(module)
     return is_standard and package not in _CHANGING_MODULES

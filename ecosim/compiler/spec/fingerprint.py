@@ -7,6 +7,7 @@ computed, is to change their format.
 from __future__ import annotations
 
 import hashlib
+import operator
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.arguments import PatchScalar
 from ecosim.compiler.calling.bound_rule import BoundRule
+from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.returns import ReturnValues
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.parts.noise import EnvironmentalNoise, OneOf
@@ -116,13 +118,16 @@ def digest(data: bytes) -> str:
 
 def _digest_of_function(function: Callable[[int], object]) -> str:
     """Return a digest of the first values of a function of the step, or of a distance."""
+    captured = CapturedVariables([function])
+    if captured.has_iterator:  # Its values cannot be asked for, but it may say how many are left.
+        return f"of iterators {list(map(operator.length_hint, captured.inventory.iterators))}"
     digests = []
-    for step in range(_SAMPLED_STEPS):
-        try:
-            with np.errstate(all="ignore"):
+    with captured.trial(), np.errstate(all="ignore"):
+        for step in range(_SAMPLED_STEPS):
+            try:
                 digests.append(digest(np.asarray(function(step), _SINGLE_PRECISION).tobytes()))
-        except Exception:  # It may be a table of fewer years.
-            digests.append("")
+            except Exception:  # It may be a table of fewer years.
+                digests.append("")
     return digest(" ".join(digests).encode())
 
 
@@ -133,7 +138,7 @@ def _spell_behavior(bound_rule: BoundRule) -> str:
     """
     if bound_rule.takes_rng or bound_rule.transfer:
         return _NOT_COMPARED
-    if bound_rule.convention.captured.is_unseeded:
+    if bound_rule.convention.captured.is_unseeded or bound_rule.convention.captured.has_iterator:
         return MATCHES_ANYTHING
     rule = bound_rule.with_values(bound_rule.example)
     count = len(bound_rule.reads)

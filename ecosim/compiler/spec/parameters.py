@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 import math
 from collections.abc import Callable, Collection, Iterator
@@ -15,12 +14,14 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array, Range, as_numbers, brief
 from ecosim.compiler.calling.captured import CapturedVariables
+from ecosim.compiler.calling.repetition import RepeatedRuns
 from ecosim.compiler.spec.addresses import AddressEntry, Addresses
 from ecosim.parts.landscapes.patch_index import PatchIndex
 from ecosim.parts.noise import EnvironmentalNoise, Noise, NoiseCorrelation, OneOf
 from ecosim.parts.origin import is_built_in
 from ecosim.parts.rules.fields import varies
 from ecosim.parts.seasons import Seasonal
+from ecosim.parts.user_functions import require_arguments
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,11 @@ class ParameterValue:
     def given(self) -> Any:
         """The number, map, noise or function of the step that the user gave."""
         return self.entry.value
+
+    @property
+    def is_users_function(self) -> bool:
+        """Whether it is a function of the step that ecosim cannot look into."""
+        return callable(self.given) and not is_built_in(type(self.given))
 
     @property
     def positions(self) -> Array:
@@ -124,8 +130,11 @@ class Parameters:
         #: The number of steps after which all seasons repeat.
         self.period = math.lcm(*map(len, self.seasons.values()))
 
+        #: The addresses of the functions that read an iterator, and that only a run may call.
+        self.unasked: set[str] = set()
         #: Each value at step 0 with noise at its mean, and each season and each part of a noise.
-        self.inputs = {parameter.address: self._value(parameter, 0) for parameter in parameters}
+        #: A function that is `unasked` has a stand-in within its range.
+        self.inputs = {parameter.address: self._preview(parameter, 0) for parameter in parameters}
         for parameter in (*noises, *seasonal):
             for part, value in parameter.given._addressed_parts.items():
                 allowed = Range(0) if part == "sd" else None
@@ -137,7 +146,10 @@ class Parameters:
                 self._require_agreement(address, first, second)
 
     def at(self, step: int) -> dict[str, Any]:
-        """Return the scheduled values for the generation that leads from `step` to the next."""
+        """Return the scheduled values for the generation that leads from `step` to the next.
+
+        This is a run's own call of the users' functions, whose effects last.
+        """
         try:
             return {parameter.address: self._value(parameter, step) for parameter in self.scheduled}
         except ConfigurationError as error:
@@ -147,10 +159,10 @@ class Parameters:
         """Return a rule's parameter as a float or for each patch, with noise at its mean."""
         in_rule, *overrides = self.declared[address]
         if not (overrides and refuges):
-            return self._value(in_rule, step)
-        merged = np.full(self._patch_index.layout, self._value(in_rule, step))
+            return self._preview(in_rule, step)
+        merged = np.full(self._patch_index.layout, self._preview(in_rule, step))
         for override in overrides:
-            values = np.broadcast_to(self._value(override, step), merged.shape)
+            values = np.broadcast_to(self._preview(override, step), merged.shape)
             merged.ravel()[override.positions] = values.ravel()[override.positions]
         return merged
 
@@ -197,27 +209,29 @@ class Parameters:
     @property
     def functions(self) -> list[Callable[[int], object]]:
         """The users' own functions of the step."""
-        functions = [parameter.given for parameter in self.scheduled]
-        return [function for function in functions if not is_built_in(type(function))]
+        return [parameter.given for parameter in self.scheduled if parameter.is_users_function]
 
     @cached_property
     def repeatable(self) -> bool:
-        """Whether the functions of the step give the same in every run, so runs can share them.
+        """Whether the functions of the step give the same in every run, in its first two steps."""
+        return self.repeats_over(0, 2)
 
-        They do not if trial calls draw from a generator, change a variable or give varying results.
-        """
+    def repeats_over(self, first: int, steps: int) -> bool:
+        """Return whether the functions of the step give the same in every run of these steps."""
         functions = self.functions
         if not functions:
             return True
-        captured = CapturedVariables(functions)
-        if captured.may_draw:
-            return False
-        with captured.undoing_draws():
-            results = _first_results(functions)
-            # State that the inventory cannot see would show only in the results.
-            if not captured.inventory.is_complete and _first_results(functions) != results:
-                return False
-        return not (captured.has_drawn or captured.have_changed())
+        return RepeatedRuns.of_functions(functions, range(first, first + steps)).are_alike()
+
+    def require_repeatable(self, first: int, steps: int) -> None:
+        """Refuse an analysis of these steps if a function of the step differs from run to run."""
+        if not self.repeats_over(first, steps):
+            addresses = [value.address for value in self.scheduled if value.is_users_function]
+            raise ConfigurationError(
+                "This needs the same parameters in every run, but a function of the step "
+                f"({', '.join(addresses)}) draws random numbers, keeps count or reads an iterator. "
+                "Make a list of its values first, and give lambda step: values[step]."
+            )
 
     def lowest(self, address: str) -> float:
         """Return the least value that a rule's parameter can take, anywhere and at any step."""
@@ -251,16 +265,38 @@ class Parameters:
         for parameter in self.declared[address]:
             if isinstance(parameter.given, Seasonal):
                 yield from parameter.given._bounds
+            elif parameter.address in self.unasked:
+                yield from (-math.inf, math.inf)
             else:
                 yield np.min(self.inputs[parameter.address])
                 yield np.max(self.inputs[parameter.address])
+
+    def _preview(self, parameter: ParameterValue, step: int) -> Any:
+        """Return the `_value` without using up anything that a run will need."""
+        if not parameter.is_users_function:
+            return self._value(parameter, step)
+        require_arguments(_title(parameter), parameter.given, ["step"])
+        captured = CapturedVariables([parameter.given])
+        if captured.has_iterator:
+            self.unasked.add(parameter.address)
+            allowed = parameter.entry.field.allowed
+            return float(np.clip(1.0, allowed.minimum, allowed.maximum))
+        # Seeded runs have always begun with the draws that follow those of this call.
+        with captured.trial(keeps_draws=True):
+            try:
+                return self._value(parameter, step)
+            except (TypeError, AttributeError, LookupError) as error:
+                raise ConfigurationError(
+                    f"{_title(parameter)} was called with the number of the step, {step}, and "
+                    f"raised {type(error).__name__}: {error}. It receives nothing else, and counts "
+                    "from 0. To depend on a density, write a rule of your own."
+                ) from error
 
     def _value(self, parameter: ParameterValue, step: int) -> Any:
         """Return the checked value at a step, with noise at its mean."""
         value = parameter.entry.value
         if callable(value):
-            what = f'The parameter "{parameter.address}", a function of the step,'
-            value = as_numbers(what, value(step))
+            value = as_numbers(_title(parameter), _call(parameter, step))
         elif isinstance(value, Noise):
             value = value.mean
         return self._checked(parameter, value)
@@ -333,11 +369,19 @@ def _sources_of(noises: list[ParameterValue]) -> dict[str, NoiseCorrelation]:
     return {name: noise.given._correlation for name, noise in first_users.items()}
 
 
-def _first_results(functions: list[Callable[[int], object]]) -> list[bytes]:
-    """Return what functions of the step give at steps 0 and 1, in a form that can be compared."""
-    results = []
-    for function in functions:
-        for step in (0, 1):
-            with contextlib.suppress(Exception):  # A run that gets there will report it.
-                results.append(np.asarray(function(step), float).tobytes())
-    return results
+def _title(parameter: ParameterValue) -> str:
+    """Return the words with which a message about a function of the step begins."""
+    return f'The parameter "{parameter.address}", a function of the step,'
+
+
+def _call(parameter: ParameterValue, step: int) -> object:
+    """Return what a function of the step gives, or say in its error which function it is."""
+    try:
+        return parameter.given(step)
+    except StopIteration:
+        raise ConfigurationError(
+            f"{_title(parameter)} has used up its iterator. Give it a value for every step."
+        ) from None
+    except Exception as error:
+        error.add_note(f"{_title(parameter)} raised this when it was called with {step}.")
+        raise

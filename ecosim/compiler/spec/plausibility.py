@@ -75,7 +75,13 @@ def _warn_of_misplaced_noise(spec: ModelSpec, noise: DemographicNoise) -> None:
 
 def _warn_of_survival_drawn_as_births(spec: ModelSpec) -> None:
     for address, is_births in spec.drawn_as_births.items():
-        if is_births and spec.parameters.lowest_mean(address) < 1:
+        if address in spec.parameters.unasked:
+            warn(
+                f'"{address}" comes from an iterator, so its values are not known beforehand. It '
+                f"is drawn as births. {SURVIVAL_OR_BIRTHS_ADVICE}",
+                code="survival_or_births",
+            )
+        elif is_births and spec.parameters.lowest_mean(address) < 1:
             warn(
                 f'"{address}" is above 1 in some patches or seasons, so it is drawn as births in '
                 f"all, also where it is under 1. {SURVIVAL_OR_BIRTHS_ADVICE}",

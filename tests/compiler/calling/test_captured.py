@@ -93,7 +93,8 @@ def iterating_function():
 @pytest.mark.parametrize("make", [counting_function, iterating_function])
 def test_runs_do_not_share_a_function_of_the_step_that_keeps_count(make):
     model = single(es.Affine("n", inflow=make()))
-    assert es.sweep(model, {"factor": [1, 1, 1]}, steps=2).n.nunique() == 3
+    with pytest.warns(es.EcosimWarning, match="goes on where another has stopped"):
+        assert es.sweep(model, {"factor": [1, 1, 1]}, steps=2).n.nunique() == 3
 
 
 def test_only_an_assignment_gets_an_array_of_one_patch():

@@ -1,0 +1,140 @@
+"""What the runs of a study have in common through users' functions and rules.
+
+Copies of a model call the same functions. That is fast where these give the same in every run, and
+misleading where one run uses up what the next should have had.
+"""
+
+from __future__ import annotations
+
+import copy
+import warnings
+from functools import partial
+
+import numpy as np
+
+from ecosim.basics.errors import warn
+from ecosim.compiler.calling.bound_rule import BoundRule
+from ecosim.compiler.calling.captured import CapturedVariables
+from ecosim.compiler.calling.repetition import RepeatedRuns
+from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.compiler.traceability import has_random_rule, traceability
+from ecosim.model.access import snapshot_of, spec_of
+from ecosim.model.ecosystem import Ecosystem
+from ecosim.stepper.runs import Runs
+from ecosim.stepper.stepper import Stepper
+
+#: The remedy for all that copies of one model share.
+USE_A_BUILDER = "Or give a function that builds the model."
+
+# A counter shows early, and a study of a few long runs should not pay for three more of them.
+_STEPS_FOR_COUNTERS = 200
+# Mesa gives each model these attributes, which change as it runs. All else is on the class.
+_MESAS_ATTRIBUTES = ("steps", "time", "running", "rng", "random")
+
+
+def can_share_values(start: Snapshot, steps: int) -> bool:
+    """Whether one call of each function of the step can serve many runs of this many steps."""
+    parameters = start.spec.parameters
+    # A rare draw from a source without a state could escape any trial.
+    if parameters.functions and CapturedVariables(parameters.functions).may_draw:
+        return False
+    return parameters.repeats_over(start.step, steps)
+
+
+def needs_own_model(model: Ecosystem, steps: int) -> bool:
+    """Whether a function of the step reads or keeps something in the model that a run changes.
+
+    Each run then needs a copy of the Mesa model, which its functions read in the original's place.
+    """
+    spec = spec_of(model)
+    functions = spec.parameters.functions
+    inventory = CapturedVariables(functions).inventory
+    members = [name for name in (*dir(Ecosystem), *_MESAS_ATTRIBUTES) if not name.startswith("__")]
+    reads_run = inventory.has_objects and not inventory.mentioned.isdisjoint(members)
+    if not reads_run and spec.parameters.repeats_over(model.steps, min(steps, _STEPS_FOR_COUNTERS)):
+        return False
+    copied = spec_of(copy.deepcopy(model)).parameters.functions
+    return any(new is not old for new, old in zip(copied, functions, strict=True))
+
+
+def warn_of_shared_state(model: Ecosystem, steps: int, advice: str) -> None:
+    """Warn if a run of a copy of this model would go on counting where the last one stopped."""
+    start = snapshot_of(model)
+    steps = min(steps, _STEPS_FOR_COUNTERS)
+    culprit = _function_that_carries_over(model, steps) or _rule_that_carries_over(start, steps)
+    if culprit:
+        warn(
+            f"{culprit} keeps count or reads an iterator, and all runs share that. So each run "
+            "goes on where another has stopped. Look the value up by the step, as in "
+            f"lambda step: values[step]. {advice}",
+            code="runs_share_state",
+        )
+
+
+def warn_of_shared_chance(model: Ecosystem, steps: int, advice: str) -> None:
+    """Warn if all copies of this model have something in common that looks like chance."""
+    start = snapshot_of(model)
+    if start.custom_logic and start.step == 0 and model._has_drawn():
+        warn(
+            "All replicates share the random draws of the model's setup, such as agents' places. "
+            + advice,
+            code="replicates_share_setup",
+        )
+    if not start.custom_logic and start.spec.parameters.functions and are_all_alike(start, steps):
+        warn(
+            "All replicates share the same weather, because a function of the step has the same "
+            "values in each. For different weather in each, use EnvironmentalNoise, with "
+            f"autocorrelation= if you need it. {advice}",
+            code="replicates_share_weather",
+        )
+
+
+def are_all_alike(start: Snapshot, steps: int) -> bool:
+    """Whether the rules and parameters do the same in every run of this many steps."""
+    spec = start.spec
+    if spec.noisy or has_random_rule(spec) or not can_share_values(start, steps):
+        return False
+    # A trace has no branches in which a draw could hide. Other rules must be seen at work.
+    called = [rule for rule in spec.bound_rules if traceability(spec, rule).why_untraceable]
+    return not called or _runs_of_rules(start, steps).are_alike()
+
+
+def _function_that_carries_over(model: Ecosystem, steps: int) -> str | None:
+    """The words for the first function of the step by which one run changes the next."""
+    parameters = spec_of(model).parameters
+    if parameters.repeats_over(model.steps, steps):
+        return None
+    copies = spec_of(copy.deepcopy(model)).parameters.scheduled
+    for original, copied in zip(parameters.scheduled, copies, strict=True):
+        runs = RepeatedRuns.of_functions([copied.given], range(model.steps, model.steps + steps))
+        if original.is_users_function and runs.carry_over([original.given]):
+            return f'The function of the step for "{original.address}"'
+    return None
+
+
+def _rule_that_carries_over(start: Snapshot, steps: int) -> str | None:
+    """The words for the first rule by which one run changes the next."""
+    for rule in start.spec.bound_rules:
+        if rule.convention.stateful or rule.convention.captured.has_iterator:
+            if _runs_of_rules(start, steps).carry_over(_classes_of(rule)):
+                return f'The rule "{rule.name}"'
+    return None
+
+
+def _runs_of_rules(start: Snapshot, steps: int) -> RepeatedRuns:
+    classes = [cls for rule in start.spec.bound_rules for cls in _classes_of(rule)]
+    roots = [*classes, *start.spec.parameters.functions]
+    return RepeatedRuns(roots, partial(_last_state, start, steps), steps)
+
+
+def _classes_of(rule: BoundRule) -> list[type]:
+    return [type(component) for component in rule.rule._all_components()]
+
+
+def _last_state(start: Snapshot, steps: int) -> bytes:
+    """The state after a run of the rules alone, which has the same seed each time."""
+    runs = Runs.copies(start.state, step=start.step, generators=[np.random.default_rng(0)])
+    # The study's own runs will give these warnings.
+    with warnings.catch_warnings(action="ignore"):
+        Stepper(start.spec.as_replicate(None), "numpy").advance(runs, steps)
+    return runs.last_states().tobytes()
