@@ -178,8 +178,8 @@ def spectral_radius(system, state):
     return abs(multipliers(system, state)).max(initial=0)
 
 
-def separation_rate(system, steps, transient):
-    """The leading Lyapunov exponent, from two runs that are kept a small distance apart."""
+def separation_rates(system, steps, transient):
+    """The log of the factor by which two nearby runs part in each step. Its mean is the exponent."""
     state = system.start
     for step in range(transient):
         state = system.step(state, step)
@@ -195,4 +195,4 @@ def separation_rate(system, steps, transient):
             raise NoTruth("the runs merge, or a jump parts them")
         offset /= size
         logs.append(np.log(size))
-    return np.mean(logs)
+    return np.array(logs)

@@ -170,10 +170,12 @@ def optimize(system):
 def lyapunov(system):
     _, period = brute_force.settle(system, system.start, years=600)
     require(period, "an average over a chaotic run needs too many steps")
-    truth = brute_force.separation_rate(system, 840, 1200)
+    rates = brute_force.separation_rates(system, 840, 1200)
+    is_steady = abs(rates[:420].mean() - rates[420:].mean()) < 0.002
+    require(is_steady, "the disturbance is still on its way, as down a river")
     exponent = analysis.lyapunov(system.model(), 840, 1200, count=1)[0]
     # Both averages start with a disturbance of the wrong shape, which weighs a few steps in 840.
-    assert_close(exponent, truth, abs=0.01)
+    assert_close(exponent, rates.mean(), abs=0.01)
 
 
 def equilibria(system):
@@ -208,7 +210,8 @@ def attractor(system):
     result = analysis.attractor(system.model(), steps=20_000)
     require(result.kind != "undetermined", "it gives no verdict")
     if not period:
-        require(brute_force.separation_rate(system, 2000, 1000) > 0.05, "it may yet settle")
+        exponent = brute_force.separation_rates(system, 2000, 1000).mean()
+        require(exponent > 0.05, "it may yet settle")
         assert result.kind == "chaos" or (result.period or 0) > 8
     elif not state.any():
         assert result.kind == "extinct" or not system.start.any()

@@ -29,6 +29,12 @@ RUN = {"rel": 1e-10, "abs": 0}
 SEARCH = {"rel": 1e-6, "abs": 1e-8}
 # A likelihood is flat at its maximum, so estimates have about half the digits of its value.
 FIT = {"rel": 1e-4, "abs": 1e-6}
+# Entries that a new computation gives otherwise, for a reason that docs/upgrading.md lists. Stored
+# results still have the old ones.
+COMPUTED_OTHERWISE = {
+    # The search now tries other starts.
+    "best_value": ["runs"],
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 with_stored_mesa = pytest.mark.skipif(MESA not in PYTHON_OF, reason="stored with another Mesa")
@@ -50,9 +56,12 @@ def assert_same(now, stored, tolerance, path="result"):
         assert now == stored, path
 
 
-def assert_result(result, name):
+def assert_result(result, name, apart_from=()):
     tolerance = FIT if name in programs.FITS else SEARCH
-    assert_same(programs.facts(result), RESULTS[f"result {name}"], tolerance)
+    stored = RESULTS[f"result {name}"]
+    if apart_from:
+        stored = {key: value for key, value in stored.items() if key not in apart_from}
+    assert_same(programs.facts(result), stored, tolerance)
 
 
 def assert_goes_on(model, name):
@@ -102,7 +111,7 @@ def test_a_seed_gives_the_same_ensemble(name):
 @pytest.mark.parametrize("name", programs.TABLES | programs.RESULTS | programs.FITS)
 def test_analyses_and_fits_give_the_same(name):
     compute = (programs.TABLES | programs.RESULTS | programs.FITS)[name]
-    assert_result(compute(), name)
+    assert_result(compute(), name, apart_from=COMPUTED_OTHERWISE.get(name, ()))
 
 
 @pytest.mark.parametrize("name", programs.MODELS)
