@@ -1,43 +1,84 @@
 """Derivatives of the Python functions in a graph, by central finite differences.
 
-At an argument of 0, where densities have only one side, they are forward differences with a step
-that is searched for.
+The step is relative to the argument. At a small argument the function may be unable to resolve it,
+and at 0 a density has only one side. There the slope and its error come from `secants.py`, and the
+central difference is kept only if it is no worse.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.calls import ElementwiseCall, PythonFunction, RunContext
+from ecosim.compiler.rays import NEGLIGIBLE
+from ecosim.compiler.secants import Slopes, slopes_above
 
 # The cube root of the machine epsilon, which balances the truncation and rounding errors of a
 # central difference.
 _RELATIVE_STEP = 6e-6
-# Analyses put a tiny density in the place of 0, to be on its positive side. A step relative to
-# that would be lost in a rule's rounding, so a density up to this size is treated as 0.
-_ZERO_DENSITY = 1e-50
-# An elementwise function keeps its relative accuracy at tiny arguments, until the step underflows.
+# An argument is small under this share of 1, or of a larger argument or result. Above it, rounding
+# adds about 1e-16 / (1e-3 * 6e-6), or 2e-8, to a slope of ordinary size.
+_SMALL = 1e-3
+# A central difference that is within this many estimated errors of the secants' slope is kept.
+_ERRORS_ALLOWED = 2.0
+# A result that changes no more than this with a negligible density follows it, as its root does.
+_NO_JUMP = NEGLIGIBLE**0.5
+# Under this size, a relative step underflows.
 _ZERO_ARGUMENT = 1e-300
-# Four times the machine epsilon: the relative error that is allowed for in a function's value.
-_ROUNDING_ERROR = 2.0**-50
-# Zero suggests no scale, so these steps are all tried.
-_STEPS_FROM_ZERO = 10.0 ** -np.arange(2, 32, 2)
-# A slope that changes by more than this share between all successive steps has no limit but 0 or
-# infinity. For a power above 1.03, the change from one step to the next is larger than this.
-_UNSETTLED_CHANGE = 0.1
-# A central and a forward difference that agree to this share show a function that is smooth there.
-# A smaller share would be tripped by the forward difference's error, and a larger one miss kinks.
-_SAME_SLOPE = 1e-5
-# Two central differences that differ by more than this share show that patches affect each other.
+# Other patches affect a result if they change it by this share of what its own patch does.
 # A smaller share would mistake rounding for that, and a larger one miss weak links.
 _LOCALITY_RTOL = 1e-6
-# They may also differ by this amount, since a slope near 0 can be all rounding error.
-_LOCALITY_ATOL = 1e-9
+# Results may also differ by this share of their size, which is a few dozen rounding errors.
+_ROUNDING_ERROR = 1e-14
+# The step of that test, as a share of the largest argument. It is large, since it need not give a
+# slope, and must be resolved in empty patches too.
+_LOCALITY_STEP = 1e-3
+
+
+@dataclass(frozen=True)
+class GuardedAtZero:
+    """A rule that is given 0 for a density that only stands for 0, where it needs that.
+
+    A rule that guards (1 - exp(-x)) / x at x = 0 gets 0 for it at a tiny x, and not 1. Results that
+    do not jump between the two keep their traces of the tiny densities, on which later rules rely.
+    """
+
+    function: PythonFunction
+
+    @property
+    def name(self) -> str:
+        return self.function.name
+
+    @property
+    def result_names(self) -> Sequence[str]:
+        return self.function.result_names
+
+    @property
+    def is_local(self) -> bool:
+        return self.function.is_local
+
+    def __call__(self, run_context: RunContext, *args: Array) -> Array:
+        beside = self.function(run_context, *args)
+        stands_for_zero = [(arg > 0) & (arg <= NEGLIGIBLE) for arg in map(np.asarray, args)]
+        if not any(mask.any() for mask in stands_for_zero):
+            return beside
+        zeroed = [np.where(mask, 0.0, arg) for mask, arg in zip(stands_for_zero, args, strict=True)]
+        at_zero = self.function(RunContext(run_context.patches, run_context.runs), *zeroed)
+        jumps = ~(abs(beside - at_zero) <= _NO_JUMP) & np.isfinite(at_zero)
+        return np.where(jumps, at_zero, beside)
+
+
+@dataclass
+class _LastCall:
+    """The arguments and the slopes of the last call. They are one tuple, for the sake of threads."""
+
+    memory: tuple[list[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +91,8 @@ class NumericalPartial:
     function: PythonFunction
     #: The index of that argument.
     argument: int
+    # Krylov methods ask for the slopes at one state of a landscape hundreds of times.
+    _last_call: _LastCall = field(default_factory=_LastCall, compare=False, repr=False)
 
     @property
     def name(self) -> str:
@@ -67,95 +110,101 @@ class NumericalPartial:
         """Return the slopes `[result, run, patch]`."""
         # A failure beside the point is not a failure of the run, so this run context notes none.
         run_context = RunContext(run_context.patches, run_context.runs)
-        if isinstance(self.function, ElementwiseCall):
-            return self._slopes_of_elementwise(run_context, args)
-        return self._slopes_of_rule(run_context, args)
+        if run_context.patches == 1:
+            return self._slopes(run_context, args)
+        memory = self._last_call.memory
+        if memory is None or not all(map(np.array_equal, memory[0], args)):
+            memory = ([np.array(arg) for arg in args], self._slopes(run_context, args))
+            self._last_call.memory = memory
+        return memory[1]
 
-    def _slopes_of_elementwise(self, run_context: RunContext, args: Sequence[Array]) -> Array:
-        """Return the slopes of a function such as one of SciPy's, whose argument has any sign."""
-        size = abs(np.asarray(args[self.argument]))
-        is_zero = size <= _ZERO_ARGUMENT
-        step = np.where(is_zero, 0.0, size * _RELATIVE_STEP)
-        fine = self._central_difference(run_context, args, step)
-        # The argument may pass through 0 where the value does not. A relative step is then too
-        # small, and the difference drowns in rounding. If so, an absolute step is the better one.
-        rounding = _ROUNDING_ERROR * abs(self.function(run_context, *args)) / step
-        coarse = self._central_difference(run_context, args, np.maximum(step, _RELATIVE_STEP))
-        slopes = np.where(abs(coarse - fine) <= rounding, coarse, fine)
-        if not is_zero.any():
-            return slopes
-        # If the function is smooth through 0, the central difference is the more exact one.
-        one_sided = self._slopes_at_zero(run_context, args, is_zero)
-        is_smooth = np.isclose(coarse, one_sided, rtol=_SAME_SLOPE, atol=0)
-        return np.where(is_zero, np.where(is_smooth, coarse, one_sided), slopes)
-
-    def _slopes_of_rule(self, run_context: RunContext, args: Sequence[Array]) -> Array:
-        """Return the slopes of a rule, which is not called on the negative side of 0."""
+    def _slopes(self, run_context: RunContext, args: Sequence[Array]) -> Array:
         point = np.asarray(args[self.argument])
-        is_zero = abs(point) <= _ZERO_DENSITY
+        is_zero = abs(point) <= _ZERO_ARGUMENT
         step = np.where(is_zero, 0.0, abs(point) * _RELATIVE_STEP)
-        slopes = self._central_difference(run_context, args, step)
-        on_landscape = run_context.patches > 1
-        if on_landscape and point.shape[-1:] == (run_context.patches,) and not self.is_local:
-            self._require_local(run_context, args, step, slopes)
-        if is_zero.all() or (on_landscape and is_zero.any()):
-            return np.where(is_zero, self._slopes_at_zero(run_context, args, is_zero), slopes)
-        if is_zero.any():
-            # In one patch each point is a call of its own, so only those at 0 are called again.
-            *full_args, is_zero = np.broadcast_arrays(*args, is_zero)
-            args_at_zero = [arg[is_zero] for arg in full_args]
-            slopes[:, is_zero] = self._slopes_at_zero(RunContext(), args_at_zero, True)
-        return slopes
+        above = self._at(run_context, args, point + step)
+        below = self._at(run_context, args, point - step)
+        central = np.asarray((above - below) / (2 * step))
+        is_by_patch = run_context.patches > 1 and point.shape[-1:] == (run_context.patches,)
+        if is_by_patch and not self.is_local:
+            self._require_local(run_context, args)
 
-    def _central_difference(
-        self, run_context: RunContext, args: Sequence[Array], step: Array
+        scale = np.ones(central.shape[1:])
+        for numbers in (*above, *args):
+            scale = np.maximum(scale, np.where(np.isfinite(numbers), np.abs(numbers), 0))
+        is_small = abs(point) < _SMALL * scale
+        if not is_small.any():
+            return central
+        secants = self._secants(run_context, args, is_small, scale)
+        coarse = central[:, is_small]
+        agrees = abs(coarse - secants.value) <= _ERRORS_ALLOWED * secants.error
+        # At 0 the central difference is NaN.
+        is_spoiled = (secants.is_limited_by_rounding & ~agrees) | ~np.isfinite(coarse)
+        central[:, is_small] = np.where(is_spoiled, secants.value, coarse)
+        return central
+
+    def _secants(
+        self, run_context: RunContext, args: Sequence[Array], is_small: Array, scale: Array
+    ) -> Slopes:
+        """Return the slopes `[result, element]` of the elements that `is_small` marks."""
+        point = np.broadcast_to(args[self.argument], is_small.shape)[is_small]
+        if run_context.patches == 1 or isinstance(self.function, ElementwiseCall):
+            chosen = [np.broadcast_to(arg, is_small.shape)[is_small] for arg in args]
+            return slopes_above(partial(self._trials_of_points, chosen), point, scale[is_small])
+        if np.shape(args[self.argument])[-1:] != (run_context.patches,):
+            # One number goes to all patches, so they must all take the same steps.
+            scale = np.broadcast_to(scale.max(axis=-1, keepdims=True), scale.shape)
+        trials = partial(self._trials_on_landscape, run_context, args, is_small)
+        return slopes_above(trials, point, scale[is_small])
+
+    def _trials_of_points(self, args: Sequence[Array], trials: Array) -> Array:
+        """Return `[result, trial, point]` for separate points, in one call."""
+        is_needed = ~np.isnan(trials)
+        needed = [np.broadcast_to(arg, trials.shape)[is_needed] for arg in args]
+        results = np.full((len(self.function.result_names), *trials.shape), np.nan)
+        results[:, is_needed] = self._at(RunContext(), needed, trials[is_needed])
+        return results
+
+    def _trials_on_landscape(
+        self, run_context: RunContext, args: Sequence[Array], is_small: Array, trials: Array
     ) -> Array:
-        above = self._shifted(run_context, args, step)
-        below = self._shifted(run_context, args, -step)
-        return np.asarray(above - below) / (2 * step)
+        """Return `[result, trial, element]`, with a call on the whole landscape for each trial."""
+        point = np.asarray(args[self.argument])
+        results = np.full((len(self.function.result_names), *trials.shape), np.nan)
+        for index, trial in enumerate(trials):
+            if np.isnan(trial).all():
+                continue
+            moved = np.full(is_small.shape, np.nan)
+            moved[is_small] = trial
+            if point.shape[-1:] != (run_context.patches,):
+                moved = np.fmax.reduce(moved, axis=-1, keepdims=True)
+            moved = np.where(np.isnan(moved), point, moved)
+            results[:, index] = self._at(run_context, args, moved)[:, is_small]
+        return results
 
-    def _shifted(self, run_context: RunContext, args: Sequence[Array], step: Array) -> Array:
-        """Return the function's results with `step` added to the argument."""
-        shifted = list(args)
-        shifted[self.argument] = args[self.argument] + step
-        return self.function(run_context, *shifted)
+    def _at(self, run_context: RunContext, args: Sequence[Array], point: Array) -> Array:
+        """Return the function's results with `point` in the place of the argument."""
+        moved = list(args)
+        moved[self.argument] = point
+        return self.function(run_context, *moved)
 
-    def _require_local(
-        self, run_context: RunContext, args: Sequence[Array], step: Array, slopes: Array
-    ) -> None:
-        """Raise unless the slopes stay the same when some patches step the other way.
+    def _require_local(self, run_context: RunContext, args: Sequence[Array]) -> None:
+        """Raise if a patch's results change with the argument in other patches.
 
         All patches take their steps at once, which is right only if none depends on another.
         """
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], run_context.patches)
-        signs[:2] = (1, -1)  # Even two patches must differ.
-        other_slopes = self._central_difference(run_context, args, signs * step)
-        size = np.maximum(abs(slopes), abs(other_slopes))
-        if (abs(other_slopes - slopes) > _LOCALITY_RTOL * size + _LOCALITY_ATOL).any():
+        point = np.asarray(args[self.argument])
+        largest = abs(point).max()
+        step = _LOCALITY_STEP * (largest if largest > NEGLIGIBLE else 1)
+        moves = np.random.default_rng(0).random(run_context.patches) < 0.5
+        moves[:2] = (True, False)  # Even two patches must differ.
+        none_moved = self._at(run_context, args, point)
+        all_moved = self._at(run_context, args, point + step)
+        some_moved = self._at(run_context, args, point + step * moves)
+        if_local = np.where(moves, all_moved, none_moved)
+        allowed = _LOCALITY_RTOL * abs(all_moved - none_moved) + _ROUNDING_ERROR * abs(if_local)
+        if (abs(some_moved - if_local) > allowed).any():
             raise ConfigurationError(
                 f'The rule "{self.name}" looks at other patches and cannot be traced, so it has no '
                 "derivatives on a landscape. model.explain() says why it is not traced."
             )
-
-    def _slopes_at_zero(
-        self, run_context: RunContext, args: Sequence[Array], is_zero: Array | bool
-    ) -> Array:
-        """Return the forward difference that changes least from one step size to the next.
-
-        Only the elements marked by `is_zero` take the steps, and only their slopes have a meaning.
-        """
-        unshifted = self.function(run_context, *args)
-        by_step = np.array(
-            [
-                (self._shifted(run_context, args, step * is_zero) - unshifted) / step
-                for step in _STEPS_FROM_ZERO
-            ]
-        )
-        change = abs(np.diff(by_step, axis=0) / by_step[1:])
-        change = np.nan_to_num(change, nan=np.inf, posinf=np.inf)
-        steadiest = np.take_along_axis(by_step[1:], change.argmin(axis=0)[None], axis=0)[0]
-        # Slopes that never settle and shrink belong to a higher power, whose slope at 0 is 0.
-        at_smallest_step = by_step[-1]
-        never_settles = change.min(axis=0) > _UNSETTLED_CHANGE
-        shrinks = abs(at_smallest_step) < abs(steadiest)
-        return np.where(never_settles & shrinks, at_smallest_step, steadiest)

@@ -10,6 +10,7 @@ from ecosim.compiler.derivatives import Derivatives
 from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import PATCH, PER_STEP_INPUTS, RUN, SCALAR, InputKind, Node
 from ecosim.compiler.program import Check, Program
+from ecosim.compiler.singularities import without_singularities
 from ecosim.compiler.terms import Term, where
 
 
@@ -77,7 +78,22 @@ def derivatives(program: Program, outputs: Sequence[Node] | None = None) -> Deri
     ]
     if outputs is None:
         outputs = program.state
+    # Other outputs are derivatives already, and so were rewritten before.
+    if set(outputs) <= set(program.results):
+        accurate = without_singularities(program.graph, outputs)
+        outputs = [accurate.get(output, output) for output in outputs]
     return Derivatives(program.graph, outputs, densities)
+
+
+def accurate_near_zero(program: Program) -> Program:
+    """Return the program with formulas that keep their digits at tiny densities.
+
+    If it has no others, it is the same object.
+    """
+    accurate = without_singularities(program.graph, program.results)
+    if not accurate:
+        return program
+    return program.mapped(lambda node: accurate.get(node, node))
 
 
 def jvp(

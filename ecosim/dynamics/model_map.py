@@ -15,9 +15,10 @@ import numpy as np
 from ecosim.basics.values import Array
 from ecosim.compiler.nodes import Node
 from ecosim.compiler.program import Program
+from ecosim.compiler.rays import BESIDE_ZERO
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.compiler.traceability import is_exact, traceability
-from ecosim.compiler.transforms import jvp, unchecked, unobserved
+from ecosim.compiler.transforms import accurate_near_zero, jvp, unchecked, unobserved
 from ecosim.dynamics import zero_limits
 from ecosim.dynamics.courses import ByStep, Changes, ParameterCourses, ParameterInput, input_of
 from ecosim.dynamics.map_program import MapProgram, Transform
@@ -180,7 +181,7 @@ class ModelMap:
         runs = Runs.copies(np.concatenate([state, np.zeros(state.shape)]))
         return self._stepwise.advance(stepper, runs, 0, self.period, inputs)[len(state) :]
 
-    def beside_zero(self, state: Array, offset: float = zero_limits.BESIDE_ZERO) -> Array:
+    def beside_zero(self, state: Array, offset: float = BESIDE_ZERO) -> Array:
         """Return states `[..., row, patch]` with a tiny density where the habitat has none.
 
         A slope at 0 may be 0/0. What counts is its limit for small densities.
@@ -193,8 +194,8 @@ class ModelMap:
         tangent = active * np.random.default_rng(0).uniform(0.5, 1.5, state.shape)
 
         def steepest_slope(offset: float) -> float:
-            frames = self.trajectory(self.beside_zero(state, offset), self.period)
-            return float(abs(self.along(frames[:-1]).jvp(tangent)[active]).max())
+            linear_model = self._along_period(self.beside_zero(state, offset))
+            return float(abs(linear_model.jvp(tangent)[active]).max())
 
         return zero_limits.has_finite_limit(steepest_slope)
 
@@ -240,7 +241,18 @@ class ModelMap:
 
     def linearized(self, state: Array) -> TangentLinearModel:
         """Return the derivative of F at a state `[row, patch]`, to be applied to many vectors."""
-        return self.along(self.trajectory(self.beside_zero(state), self.period)[:-1])
+        return self._along_period(self.beside_zero(state))
+
+    def _along_period(self, state: Array) -> TangentLinearModel:
+        """Return the derivative of one period from a state that may have tiny densities.
+
+        A plain step can lose these to rounding, or worse: (1 - exp(-n)) / n comes out as 0.
+        """
+        courses = self._courses()
+        stepper = self._stepwise.stepper(courses.kinds, accurate_near_zero)
+        runs, frames = self._stepwise.recording(state, self.period)
+        self._stepwise.advance(stepper, runs, 0, self.period, courses.over(0, self.period))
+        return self.along(frames[:-1])
 
     def _advance(self, runs: Runs, steps: int, first: int, record: Array | None = None) -> Array:
         """Take `steps` of this single run with this map's values, and return its last state."""

@@ -60,10 +60,16 @@ class PointwiseProgram:
             self._functions[key] = _NodeFunction(nodes_of(self._program, *arguments))
         return self._functions[key](states, values)
 
+    def nonnegative(self, states: Array) -> Array:
+        """Return a mask of the rows that cannot be negative, which broadcasts with the states."""
+        mask = np.zeros(len(states), bool)
+        mask[list(self._program.nonnegative_rows)] = True
+        return mask.reshape(-1, *[1] * (states.ndim - 1))
+
     @cached_property
     def slope_may_jump_at_zero(self) -> bool:
         """Whether a slope at a density of 0 can be finite, and yet differ from that just above."""
-        if len(self._program.nonnegative_rows) < len(self._program.state):
+        if not self._program.nonnegative_rows:
             return False
         nodes = ancestors(self._program.state)
         has_roots = any(map(is_power, nodes))

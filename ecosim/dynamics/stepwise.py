@@ -58,10 +58,12 @@ class StepwiseProgram:
         if key not in self._steppers:
             if kinds.patchwise not in self._step_programs:
                 self._step_programs[kinds.patchwise] = self._step(self._builder(kinds.patchwise))
-            program = self._step_programs[kinds.patchwise]
-            if derive:
-                program = derive(program, *arguments)
-            self._steppers[key] = self._fed_stepper(program, kinds)
+            step = self._step_programs[kinds.patchwise]
+            program = derive(step, *arguments) if derive else step
+            if derive and program is step:
+                self._steppers[key] = self.stepper(kinds)
+            else:
+                self._steppers[key] = self._fed_stepper(program, kinds)
         return self._steppers[key]
 
     def adjoint_stepper(

@@ -1,0 +1,309 @@
+"""Rewriting formulas so that their slopes are right at and near a density of zero.
+
+Rules are often singular at zero as they are written, though not in what they mean. The chain rule
+then subtracts numbers that are nearly equal. Three forms are rewritten before a derivative is
+taken, and the steps of a model never are:
+
+| Form                   | Example            | Near u = 0 it becomes                       |
+|------------------------|--------------------|---------------------------------------------|
+| 0/0                    | -expm1(-u) / u     | The ratio of the two mean slopes            |
+| A difference that is 0 | 1 - exp(-u)        | u times the mean slope                      |
+| 0 times a steep factor | u * exp(-u ** 0.1) | u times the factor's limit, at zero only    |
+
+The inside of an untraced rule cannot be rewritten. It is wrapped in `GuardedAtZero`.
+
+The forms are recognized by their values, whatever their spelling: a formula is computed with one
+of its parts near 0, and arbitrary numbers for the rest. That only proposes a rewriting. The new
+formula tests its conditions on the real numbers at each point, and is the old one where they fail.
+"Near" is decided by the formula's own curvature (see `rays.py`), so the unit of density is free.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from ecosim.basics.values import Array
+from ecosim.compiler.finite_differences import GuardedAtZero
+from ecosim.compiler.graph import Graph
+from ecosim.compiler.nodes import Node, ancestors, descendants, in_order
+from ecosim.compiler.operations.entries import ElementwiseOperation
+from ecosim.compiler.operations.table import OPERATIONS
+from ecosim.compiler.rays import BESIDE_ZERO, NEGLIGIBLE, Ray, is_elementwise, nodes_between
+from ecosim.compiler.rule_calls import RuleCall
+from ecosim.compiler.terms import Term, where
+
+# How many of the nearest parts of a formula are tried for u. A functional response has about ten.
+# The limit keeps the work in proportion to the size of the program.
+_NEAREST_PARTS = 24
+# A trial value under this follows `BESIDE_ZERO` to zero, if only like its square root.
+_VANISHED = 1e-25
+# Four times the machine epsilon: the share of its terms that is left of a difference which is 0.
+_ROUNDING_ERROR = 2.0**-50
+# The operations whose result can be 0 by the cancellation of larger numbers.
+_CANCELLING = ("add", "subtract", "log")
+# The multiples of this number, modulo 1, are spread evenly and never repeat.
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+def without_singularities(graph: Graph, outputs: Sequence[Node]) -> dict[Node, Node]:
+    """Return equal nodes that keep their digits and slopes near zero, for those that need them.
+
+    The keys are among the outputs and the nodes that they depend on.
+    """
+    nodes = ancestors(outputs)
+    states = {node for node in nodes if node.is_input("state")}
+    varying = descendants(states, among=nodes)
+    if not any(_singular_argument(node) in varying or _is_untraced_rule(node) for node in nodes):
+        return {}
+    with np.errstate(all="ignore"):
+        # The lost digits of a difference do harm only where something magnifies them again.
+        is_singular = _is_singular_at_zero(nodes, states)
+        if is_singular or _Rewriting(graph, varying, differences=False).of(nodes):
+            return _Rewriting(graph, varying, differences=True).of(nodes)
+    return {}
+
+
+class _Rewriting:
+    """One pass through a graph. `varying` holds its nodes that depend on the state."""
+
+    def __init__(self, graph: Graph, varying: Collection[Node], *, differences: bool) -> None:
+        self._graph = graph
+        self._varying = varying
+        self._differences = differences
+        #: For each node of the old graph, the one that takes its place.
+        self._new: dict[Node, Node] = {}
+        #: The old nodes that are products of quotients, as a new numerator and denominator.
+        self._fractions: dict[Node, tuple[Term, Term]] = {}
+        #: The old nodes that may be roots of something that varies, or that depend on such a root.
+        self._steep: set[Node] = set()
+        #: The new nodes that a rewriting has gone around. They no longer govern what follows them.
+        self._bypassed: set[Node] = set()
+
+    def of(self, nodes: Sequence[Node]) -> dict[Node, Node]:
+        """Return the replacements of the nodes that change. Each must follow its arguments."""
+        for node in nodes:
+            self._new[node] = self._with_new_arguments(node)
+            if node not in self._varying or not is_elementwise(node):
+                continue
+            if self._is_root(node) or not self._steep.isdisjoint(node.args):
+                self._steep.add(node)
+            better = self._quotient(node) or self._difference(node) or self._steep_product(node)
+            if better is not None:
+                self._new[node] = better
+        return {old: new for old, new in self._new.items() if new is not old}
+
+    def _with_new_arguments(self, node: Node) -> Node:
+        args = tuple(self._new[arg] for arg in node.args)
+        data = GuardedAtZero(node.data) if _is_untraced_rule(node) else node.data
+        if args == node.args and data is node.data:
+            return node
+        return self._graph.apply(node.op, *args, data=data, axes=node.axes)
+
+    def _quotient(self, node: Node) -> Node | None:
+        """Return a quotient of two things that vanish together as the ratio of their slopes."""
+        fraction = self._as_fraction(node)
+        if fraction is None:
+            return None
+        parts = [part.node for part in fraction]
+        trials, outside = self._nearest_parts(node)
+        top, bottom = _near_zero(parts, [[trial] for trial in trials], outside)
+        vanishes = (abs(top) < _VANISHED) & (abs(bottom) < _VANISHED)
+        for origin in itertools.compress(trials, vanishes):
+            ray = Ray(self._graph, parts, [origin])
+            at_zero = ray.values(0)
+            if not all(part in at_zero for part in parts):
+                continue
+            unit_speed = [self._term(self._graph.constant(1))]
+            numerator, is_top_straight = ray.mean_slope(parts[0], unit_speed)
+            denominator, is_bottom_straight = ray.mean_slope(parts[1], unit_speed)
+            both_vanish = (at_zero[parts[0]] == 0) & (at_zero[parts[1]] == 0)
+            holds = both_vanish & is_top_straight & is_bottom_straight
+            self._bypassed.update(ray.path)
+            return where(holds, numerator / denominator, self._term(self._new[node])).node
+        self._fractions[node] = fraction
+        return None
+
+    def _as_fraction(self, node: Node) -> tuple[Term, Term] | None:
+        """Return a node as one numerator over a denominator that varies, if it has one.
+
+        So a product such as (h / u) * (1 - exp(-u)) is seen to be 0/0 too.
+        """
+        args = [self._term(self._new[arg]) for arg in node.args]
+        one = args[0].lift(1.0)
+        first, *others = [
+            self._fractions.get(old, (new, one)) for old, new in zip(node.args, args, strict=True)
+        ]
+        if node.op == "divide" and node.args[1] in self._varying:
+            return first[0], first[1] * args[1]
+        if node.op == "power" and node.args[1].constant == -1:
+            return one, args[0]
+        if self._fractions.keys().isdisjoint(node.args):
+            return None
+        match node.op:
+            case "divide":
+                self._fractions[node] = (first[0] / args[1], first[1])
+            case "negative":
+                self._fractions[node] = (-first[0], first[1])
+            case "where":
+                numerators, denominators = zip(*others, strict=True)
+                self._fractions[node] = (where(args[0], *numerators), where(args[0], *denominators))
+            case "multiply":
+                return first[0] * others[0][0], first[1] * others[0][1]
+        return None
+
+    def _difference(self, node: Node) -> Node | None:
+        """Return a difference of two things that meet at zero as the integral of its slope."""
+        if not self._differences or node.op not in _CANCELLING:
+            return None
+        difference = self._new[node]
+        if difference.op != node.op:
+            return None
+        term = difference.args[0]
+        trials, outside = self._nearest_parts(node)
+        # Two causes may have to vanish together, as in 1 - exp(-u) * exp(-v).
+        groups = [*itertools.combinations(trials, 1), *itertools.combinations(trials, 2)]
+        rest, size = _near_zero([difference, term], groups, outside)
+        cancels = (abs(rest) <= _ROUNDING_ERROR * abs(size)) & (abs(size) > _VANISHED)
+        for origins in itertools.compress(groups, cancels & np.isfinite(size)):
+            ray = Ray(self._graph, [difference], origins)
+            at_zero = ray.values(0)
+            if difference not in at_zero:
+                continue
+            integral, is_straight = ray.mean_slope(difference, list(map(self._term, origins)))
+            size_at_zero = abs(at_zero.get(term, self._term(term)))
+            vanishes = abs(at_zero[difference]) <= _ROUNDING_ERROR * size_at_zero
+            self._bypassed.update(ray.path)
+            return where(vanishes & is_straight, integral, self._term(difference)).node
+        return None
+
+    def _steep_product(self, node: Node) -> Node | None:
+        """Return a product with the limit of its factor, where a density is negligible.
+
+        A root such as u ** 0.05 is far from 0 at any number that stands for "just above zero". As
+        part of a factor on u, it does not count in the limit.
+        """
+        product = self._new[node]
+        if node.op not in ("multiply", "divide") or node not in self._steep:
+            return None
+        if product.op != node.op:
+            return None
+        trials, outside = self._nearest_parts(node)
+        for side in (1, 0) if node.op == "multiply" else (1,):
+            if node.args[side] not in self._steep:
+                continue
+            factor = product.args[side]
+            other = product.args[1 - side]
+            groups = [[trial] for trial in trials]
+            limits, others = _near_zero([factor, other], groups, outside, near=0.0)
+            is_regular = (others == 0) & (limits != 0) & np.isfinite(limits)
+            for origin in itertools.compress(trials, is_regular):
+                path = nodes_between([origin], [factor])
+                if not any(OPERATIONS[part.op].is_power for part in path):
+                    continue
+                at_zero = Ray(self._graph, [factor, other], [origin]).values(0)
+                if factor not in at_zero or other not in at_zero:
+                    continue
+                limit = at_zero[factor]
+                holds = (abs(self._term(origin)) <= NEGLIGIBLE) & (at_zero[other] == 0)
+                holds = holds & (limit != 0) & np.isfinite(limit)
+                simpler = limit.apply(node.op, self._term(other), limit)
+                return where(holds, simpler, self._term(product)).node
+        return None
+
+    def _is_root(self, node: Node) -> bool:
+        """Whether this may be a root of something that varies and can be 0."""
+        if not OPERATIONS[node.op].is_power or _singular_argument(node) not in self._varying:
+            return False
+        trials, outside = self._nearest_parts(node)
+        leaves = [trial for trial in trials if trial in outside]
+        (base,) = _near_zero([self._new[node.args[0]]], [leaves], outside)
+        return bool(abs(base[0]) < _VANISHED)
+
+    def _nearest_parts(self, node: Node) -> tuple[list[Node], set[Node]]:
+        """Return the new nodes to try for u, the latest first, and those where the search ended."""
+        parts = [node]
+        ends = set()
+        for part in parts:
+            if len(parts) > _NEAREST_PARTS or not is_elementwise(part):
+                ends.add(self._new[part])
+                continue
+            parts += [
+                arg for arg in dict.fromkeys(part.args) if arg in self._varying and arg not in parts
+            ]
+        numbers = [self._new[part] for part in reversed(in_order(parts[1:])) if not part.boolean]
+        return [number for number in numbers if number not in self._bypassed], ends
+
+    def _term(self, node: Node) -> Term:
+        return Term(self._graph, node)
+
+
+def _is_untraced_rule(node: Node) -> bool:
+    return isinstance(node.data, RuleCall)
+
+
+def _singular_argument(node: Node) -> Node | None:
+    """Return the argument at whose zero the operation may have no finite slope, if it has one."""
+    if node.op == "divide":
+        return node.args[1]
+    if node.op == "power":
+        exponent = node.args[1].constant
+        return None if exponent is not None and exponent >= 1 else node.args[0]
+    return node.args[0] if node.op in ("sqrt", "log") else None
+
+
+def _is_singular_at_zero(nodes: Sequence[Node], states: Collection[Node]) -> bool:
+    """Whether a denominator, or the argument of a root or logarithm, vanishes with the state."""
+    values: dict[Node, Array] = {}
+    for node in nodes:
+        if node in states:
+            values[node] = np.array(BESIDE_ZERO)
+        elif node.op in ("move", "reduce", "broadcast"):
+            values[node] = values[node.args[0]]
+        elif node.op == "item":
+            values[node] = np.array(BESIDE_ZERO)
+        else:
+            values[node] = _trial_value(node, values, is_leaf=not is_elementwise(node))
+    arguments = filter(None, map(_singular_argument, nodes))
+    return any(not abs(values[argument]) > _VANISHED for argument in arguments)
+
+
+def _near_zero(
+    targets: Sequence[Node],
+    groups: Sequence[Collection[Node]],
+    outside: Collection[Node],
+    near: float = BESIDE_ZERO,
+) -> Array:
+    """Return `[target, group]`: the targets, with the nodes of each group in turn set to `near`.
+
+    The nodes `outside`, and all that are no elementwise operations, get arbitrary values.
+    """
+
+    def is_leaf(node: Node) -> bool:
+        return node in outside or not is_elementwise(node)
+
+    columns: dict[Node, list[int]] = {}
+    for column, group in enumerate(groups):
+        for node in group:
+            columns.setdefault(node, []).append(column)
+    values: dict[Node, Array] = {}
+    for node in ancestors(targets, stop=is_leaf):
+        values[node] = _trial_value(node, values, is_leaf=is_leaf(node))
+        if node in columns:
+            values[node] = np.full(len(groups), values[node])
+            values[node][columns[node]] = near
+    return np.array([np.full(len(groups), values[target]) for target in targets])
+
+
+def _trial_value(node: Node, values: Mapping[Node, Array], *, is_leaf: bool) -> Array:
+    """Return a node from the `values` of its arguments. A leaf gets an arbitrary fraction."""
+    if node.constant is not None:
+        return np.array(node.constant)
+    if is_leaf:
+        return np.array(True if node.boolean else 0.3 + 0.4 * (node.index * _GOLDEN_RATIO % 1))
+    operation = OPERATIONS[node.op]
+    assert isinstance(operation, ElementwiseOperation)
+    return np.asarray(operation.value(*[values[arg] for arg in node.args]))

@@ -1,0 +1,174 @@
+"""Jacobians at and near a density of zero, against closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+
+import ecosim as es
+from ecosim.dynamics.model_map import ModelMap
+from ecosim.model.access import snapshot_of
+
+
+def guarded(formula, limit=1.0):
+    return lambda x: np.where(x > 0, formula(x), limit)
+
+
+def with_safe_denominator(x):
+    return np.where(x > 0, -np.expm1(-x) / np.where(x > 0, x, 1), 1)
+
+
+#: Ways to write a chance of escape that is 1 - x / 2 for small x.
+ESCAPES = {
+    "expm1": guarded(lambda x: -np.expm1(-x) / x),
+    "one minus exp": guarded(lambda x: (1 - np.exp(-x)) / x),
+    "safe denominator": with_safe_denominator,
+    "floor": lambda x: -np.expm1(-np.maximum(x, 1e-300)) / np.maximum(x, 1e-300),
+    "reciprocal first": guarded(lambda x: 1 / x * (1 - np.exp(-x))),
+    "negative power": guarded(lambda x: x**-1 * (1 - np.exp(-x))),
+    "guarded reciprocal": lambda x: np.where(x > 0, 1 / x, 0) * -np.expm1(-x) + (x == 0),
+    "upside down": guarded(lambda x: x / (np.exp(x) - 1)),
+    "logarithm": guarded(lambda x: np.log(1 + x) / x),
+    "negative binomial": guarded(lambda x: (1 - (1 + 0.8 * x) ** -0.25) / (0.2 * x)),
+    "refuge": guarded(lambda x: (1 - (0.3 + 0.7 * np.exp(-x))) / (0.7 * x)),
+    "two causes": guarded(lambda x: (1 - np.exp(-0.4 * x) * np.exp(-0.6 * x)) / x),
+    "disc equation": guarded(lambda x: x / (1 + x / 2) / x),
+    "untraced expm1": lambda x: -math.expm1(-x) / x if x > 0 else 1.0,
+    "untraced one minus exp": lambda x: (1 - math.exp(-x)) / x if x > 0 else 1.0,
+    "untraced and smooth": lambda x: math.exp(-x / 2),
+}
+
+
+def search(escape, unit=1.0, landscape=None, **options):
+    class Search(es.PatchRule):
+        survival: float = 0.25
+
+        def update(self, host, wasp):
+            safe = escape(0.2 * wasp / unit)
+            grown = host * np.exp(0.5 * (1 - host / (30 * unit)))
+            return grown * safe, host * (1 - safe) + self.survival * wasp
+
+    populations = [es.Population("host", 30 * unit), es.Population("wasp", unit)]
+    rules = [Search("host", "wasp", **options)]
+    return ModelMap(
+        snapshot_of(es.Ecosystem(populations=populations, rules=rules, landscape=landscape))
+    )
+
+
+HOST_ALONE = np.array([[0.5, -3], [0, 3.25]])
+
+
+def tolerance(name):
+    return 1e-4 if name.startswith("untraced") else 1e-9
+
+
+@pytest.mark.parametrize("unit", [1, 1e-12, 1e12])
+@pytest.mark.parametrize("name", ESCAPES)
+def test_a_guarded_escape_keeps_its_slope(name, unit):
+    wasps = np.array([0, 1e-200, 1e-60, 1e-30, 1e-17, 1e-15, 1e-13, 1e-11])
+    states = unit * np.array([np.full(len(wasps), 30), wasps])
+    jacobians = search(ESCAPES[name], unit).jacobian(states)
+    for jacobian in jacobians[:3]:
+        assert jacobian == approx(HOST_ALONE, abs=tolerance(name))
+    # At the other densities, the steps of some rules do lose their hosts to rounding.
+    by_wasps = slice(1, None) if name == "untraced one minus exp" else slice(None)
+    for jacobian in jacobians[3:]:
+        assert jacobian[:, by_wasps] == approx(HOST_ALONE[:, by_wasps], abs=tolerance(name))
+
+
+@pytest.mark.parametrize("name", [name for name in ESCAPES if "exp" in name])
+def test_slopes_are_right_all_the_way_up_from_zero(name):
+    x = np.geomspace(1e-12, 10, 80)
+    series = sum((-x) ** k / math.factorial(k) / (k + 2) for k in range(60))
+    jacobians = search(ESCAPES[name]).jacobian(np.array([np.full(len(x), 30), 5 * x]))
+    assert jacobians[:, 1, 1] == approx(0.25 + 6 * series, abs=tolerance(name))
+
+
+@pytest.mark.parametrize("name", ["one minus exp", "safe denominator", "untraced one minus exp"])
+@pytest.mark.parametrize("survival", [0.25, es.Seasonal([0.25, 0.25])])
+def test_a_landscape_has_the_same_slopes_forward_and_back(name, survival):
+    model_map = search(ESCAPES[name], landscape=es.Lattice((3,)), survival=survival)
+    state = np.array(
+        [[30, 30, 30], [0, 0, 0] if name.startswith("untraced") else [0, 1e-20, 1e-12]]
+    )
+    expected = np.linalg.matrix_power(HOST_ALONE, model_map.period)
+    vector = np.array([[1, 2, 3], [0.5, 1, 2.0]])
+    close = {"abs": 10 * tolerance(name)}
+    assert model_map.jvp(state, vector) == approx(expected @ vector, **close)
+    assert model_map.vjp(state, vector) == approx(expected.T @ vector, **close)
+    assert model_map.has_finite_slope(state, np.ones(state.shape, bool))
+
+
+def one_rule(formula, names, landscape=None):
+    class Formula(es.PatchRule):
+        def update(self, *densities):
+            return formula(*densities)
+
+    populations = [es.Population(name, 1) for name in names]
+    model = es.Ecosystem(populations=populations, rules=[Formula(*names)], landscape=landscape)
+    return ModelMap(snapshot_of(model))
+
+
+def test_competing_risks_share_the_hosts_at_any_small_density():
+    def risks(host, a, b):
+        hazard = 0.1 * a + 0.2 * b
+        killed = host * (1 - np.exp(-hazard))
+        share = np.where(hazard > 0, 0.1 * a / hazard, 0)
+        return host - killed, share * killed, (1 - share) * killed
+
+    states = np.array([[10, 0, 0], [10, 1e-20, 3e-20], [10, 1e-13, 1e-14]]).T
+    for jacobian in one_rule(risks, ["host", "a", "b"]).jacobian(states):
+        assert jacobian[1:, 1:] == approx(np.diag([1, 2]), abs=1e-9)
+
+
+@pytest.mark.parametrize("exp", [np.exp, math.exp])
+@pytest.mark.parametrize("size", [1, 1e-9, 1e-25])
+def test_ratio_dependence_is_the_same_at_all_sizes(exp, size):
+    def ratio(host, wasp):
+        safe = exp(-wasp / host)
+        return 2 * host * safe, host * (1 - safe)
+
+    safe = math.exp(-0.5)
+    expected = np.array([[3 * safe, -2 * safe], [1 - 1.5 * safe, safe]])
+    state = size * np.array([2.0, 1])
+    assert one_rule(ratio, ["host", "wasp"]).jacobian(state) == approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("theta", [0.5, 0.05, 0.001])
+@pytest.mark.parametrize("landscape", [None, es.Lattice((2,))])
+def test_a_small_theta_does_not_count_at_zero(theta, landscape):
+    rule = es.ThetaLogistic("n", rate=0.5, capacity=1000, theta=theta)
+    model = es.Ecosystem(populations=[es.Population("n", 0)], rules=[rule], landscape=landscape)
+    model_map = ModelMap(snapshot_of(model))
+    ones = np.ones(model_map.start.shape)
+    assert model_map.jvp(model_map.start, ones) == approx(math.exp(0.5) * ones, rel=1e-12)
+    assert model_map.has_finite_slope(model_map.start, ones > 0)
+
+
+@pytest.mark.parametrize(
+    "formula, slope",
+    [
+        (lambda n: 2 * n / (1 + n**0.03), 2),
+        (lambda n: 2 * n - 0.1 * n**1.05, 2),
+        (lambda n: 2 * np.sqrt(n * n), 2),
+        (lambda n: n**1.1, 0),
+        (lambda n: 1 - np.exp(-np.sqrt(n)), math.inf),
+        (lambda n: np.where(n > 0, n * (3 - np.log(n)), 0), math.inf),
+        (lambda n: n * np.where(n > 0, 2 * np.tanh(n) / n, 0), 2),
+        (lambda n: 0.5 * n + 1 - math.exp(-2 * n), 2.5),
+        (lambda n: 0.5 * n + 3 * min(n, 1e-9), 3.5),
+        (lambda n: 0.5 * n + 3 * float(n) / (1 + 1e12 * n), 3.5),
+        (lambda n: math.pow(n, 1.1), 0),
+        (lambda n: 7 + math.sin(n) ** 2, 0),
+    ],
+)
+def test_limits_of_one_population(formula, slope):
+    limit = one_rule(formula, ["n"]).jacobian(np.zeros(1))[0, 0]
+    assert limit > 1e60 if slope == math.inf else limit == approx(slope, rel=1e-6, abs=1e-9)
+
+
+def test_an_untraced_pool_is_refused_in_an_empty_landscape_too():
+    model_map = one_rule(lambda n: n * 0 + float(np.mean(n)), ["n"], es.Lattice((4,)))
+    with pytest.raises(es.ConfigurationError, match="looks at other patches"):
+        model_map.jvp(np.zeros((1, 4)), np.ones((1, 4)))
