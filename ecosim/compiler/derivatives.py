@@ -65,7 +65,7 @@ class Derivatives:
         self._sides: dict[Node, Term] = {}
         if has_branches(self._nodes):
             seeds = {
-                density: where(self._term(density) <= _ALMOST_ZERO, 1.0, 0.0).node
+                density: where(abs(self._term(density)) <= _ALMOST_ZERO, 1.0, 0.0).node
                 for density in densities
             }
             self._inward = self._propagate(seeds)

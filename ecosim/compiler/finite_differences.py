@@ -76,7 +76,7 @@ class GuardedAtZero:
 
 @dataclass
 class _LastCall:
-    """The arguments and the slopes of the last call. They are one tuple, for the sake of threads."""
+    """The arguments and slopes of the last call. They are one tuple, for the sake of threads."""
 
     memory: tuple[list[Array], Array] | None = None
 

@@ -86,7 +86,7 @@ def slopes_above(function: Callable[[Array], Array], point: Array, scale: Array)
 
 
 def _is_rough(secants: Array, short: Array) -> Array:
-    """Tell for each inner secant whether rounding shows in the short difference at its lower end."""
+    """Tell for each inner secant whether the short difference at its lower end shows rounding."""
     inner = secants[1:-1]
     deviation = abs(short[2:-1] - inner)
     changes = abs(np.diff(secants, axis=0, append=secants[-1:]))

@@ -70,12 +70,11 @@ def substituted(program: Program, values: Mapping[Node, Node]) -> Program:
 def derivatives(program: Program, outputs: Sequence[Node] | None = None) -> Derivatives:
     """Return the derivatives of the next state, or of other `outputs` in the program's graph.
 
-    At a kink where a density is 0 and cannot be negative, they are those from its positive side.
+    At a kink where a variable is 0, they are those from its positive side.
     """
     inputs = program.inputs()
-    densities = [
-        inputs["state", row] for row in program.nonnegative_rows if ("state", row) in inputs
-    ]
+    rows = range(len(program.state))
+    densities = [inputs["state", row] for row in rows if ("state", row) in inputs]
     if outputs is None:
         outputs = program.state
     # Other outputs are derivatives already, and so were rewritten before.

@@ -68,6 +68,7 @@ class ModelSchedule:
         self.patchwise = set(parameters.arrays())
         self._repeats = not parameters.functions_of_the_step
         known_steps = parameters.period if self._repeats else (steps or 0)
+        parameters.require_repeatable(snapshot.step, known_steps)
         numbers: dict[str, list[float]] = {}
         for step in range(known_steps):
             for address, value in parameters.at(snapshot.step + step).items():
