@@ -93,6 +93,14 @@ class ConservedTotals:
         difference = self._columns(state) - self._columns(self.start)
         return self.component(difference).reshape(state.shape)
 
+    def proportional_excess(self, state: Array) -> Array:
+        """Return the `excess`, shared among the densities in proportion to their size."""
+        if self.map.is_spatial or not self:
+            return self.sized_like(state).excess(state)
+        columns = self._columns(state)
+        projectors = self.proportional_projectors(columns)
+        return np.einsum("prc,cp->rp", projectors, columns - self.start).reshape(state.shape)
+
     def component(self, vector: Array) -> Array:
         """Return U W vector: the part of a disturbance that changes the totals."""
         if not self:
@@ -110,6 +118,25 @@ class ConservedTotals:
         """Return U W as a dense matrix over the flattened state."""
         return self.component(np.eye(self.start.size))
 
+    def proportional_projectors(self, states: Array) -> Array:
+        """Return U W as `[point, row, column]`, with U in proportion to `states[row, point]`.
+
+        This is for a model of one patch.
+        """
+        weights = self._dense_weights
+        magnitudes = abs(weights)
+        entry_weights = magnitudes.sum(axis=0)[:, None]
+        entry_weights[entry_weights == 0] = 1
+        is_usable = np.isfinite(states).all(axis=0)
+        sizes = np.where(is_usable, abs(states), 0)
+        is_in_empty_total = magnitudes.T @ (magnitudes @ sizes == 0) > 0
+        sizes = np.where(is_in_empty_total, 1 / entry_weights, sizes)
+        directions = (sizes / entry_weights).T[:, :, None] * weights.T
+        # Each direction is scaled to change its own total by 1, so that nothing overflows.
+        directions /= np.einsum("tr,prt->pt", weights, directions)[:, None, :]
+        gram = weights @ directions + _REGULARIZATION * np.eye(len(self))
+        return np.asarray(directions @ np.linalg.solve(gram, weights[None]))
+
     def restricted(self, jacobian: Array) -> Array:
         """Return a dense Jacobian among the disturbances that keep the totals.
 
@@ -117,7 +144,7 @@ class ConservedTotals:
         """
         if not self or np.isnan(jacobian).any():
             return jacobian
-        weights = self.weights.toarray()
+        weights = self._dense_weights
         free = np.delete(np.arange(self.start.size), self.pivots)
         pivots_by_free = -np.linalg.solve(weights[:, self.pivots], weights[:, free])
         through_pivots = finite_slopes(jacobian[np.ix_(free, self.pivots)]) @ pivots_by_free
@@ -148,7 +175,7 @@ class ConservedTotals:
         for _ in range(_MOST_CORRECTIONS):
             if not self.drift(state) > _RESTORED:
                 break
-            corrected = state - self.sized_like(state).excess(state)
+            corrected = state - self.proportional_excess(state)
             state = np.where(is_signed, corrected, np.maximum(corrected, _LEAST_SHARE_LEFT * state))
         return state
 
@@ -236,6 +263,10 @@ class ConservedTotals:
         return np.asarray(self._directions @ self._solve_gram(amounts))
 
     @cached_property
+    def _dense_weights(self) -> Array:
+        return np.asarray(self.weights.toarray())
+
+    @cached_property
     def _directions(self) -> sparse.csr_array:
         """D Wᵀ for a diagonal D, from which U = D Wᵀ (W D Wᵀ)⁻¹. D makes U independent of units."""
         magnitudes = abs(self.weights)
@@ -265,6 +296,12 @@ class ConservedTotals:
         return solve
 
 
+def no_totals(model_map: ModelMap) -> ConservedTotals:
+    """Return the object that holds nothing."""
+    weights = sparse.csr_array((0, model_map.start.size))
+    return ConservedTotals(model_map, model_map.start, weights, np.zeros(0, int))
+
+
 def conserved_totals(
     model_map: ModelMap, start: Array | None = None, absent: Collection[int] = ()
 ) -> ConservedTotals:
@@ -277,8 +314,7 @@ def conserved_totals(
     rng = np.random.default_rng(0)
     is_used = ~np.isin(np.arange(len(start)), list(absent))
     probes = near_probes(model_map, start, is_used, rng)
-    no_weights = sparse.csr_array((0, start.size))
-    totals = ConservedTotals(model_map, start, no_weights, np.zeros(0, int), absent)
+    totals = replace(no_totals(model_map), start=start, absent=absent)
     if len(probes) <= is_used.sum():
         return totals
 
@@ -293,8 +329,12 @@ def conserved_totals(
         if is_confirmed:
             return totals
         # If these states break a total, the others allow yet other states, which are tried next.
-        states = [totals.restore(state) for state in far_states(model_map, start, is_used, rng)]
-        probes = probes.extended_by(probe(model_map, np.array([start, *states])))
+        states = far_states(model_map, start, is_used, rng)
+        if model_map.is_spatial:
+            states = np.array([totals.restore(state) for state in states])
+        else:
+            states = totals.restore(states[:, :, 0].T).T[:, :, None]
+        probes = probes.extended_by(probe(model_map, np.concatenate([start[None], states])))
 
 
 def _relations_among_changes(

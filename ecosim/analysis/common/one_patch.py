@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -18,6 +19,7 @@ from ecosim.analysis.common.scales import StateScales
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_number
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
 from ecosim.dynamics.courses import Changes
 from ecosim.dynamics.flows import Flow, is_flow
 from ecosim.dynamics.model_map import ModelMap
@@ -65,6 +67,11 @@ class OnePatch:
     def state(self) -> Array:
         """The model's present state, `[row]`."""
         return self.map.start[:, 0].copy()
+
+    @cached_property
+    def totals(self) -> ConservedTotals:
+        """The totals that the model conserves, with the values of its present state."""
+        return conserved_totals(self.map)
 
     def with_values(self, values: Changes) -> Self:
         """Return it with other values for these parameters. The scales stay those of the model."""

@@ -49,6 +49,13 @@ class Equilibrium:
 
     state: Array
     dimension: int = 0
+    #: How many of those dimensions come from conserved totals, which have the start's values here.
+    held_totals: int = 0
+
+    @property
+    def is_isolated(self) -> bool:
+        """Whether no other equilibrium nearby has the same totals."""
+        return self.dimension == self.held_totals
 
 
 def singular_directions(
@@ -69,13 +76,13 @@ def _eigenvalue_sizes(equations: EquilibriumEquations, x: Array) -> Array:
 
 
 def merge_connected(
-    equations: EquilibriumEquations, roots: Array, current: Array
+    equations: EquilibriumEquations, roots: Array, target: Array
 ) -> list[Equilibrium]:
     """One equilibrium for each connected set among `roots[population, point]`.
 
     The Jacobian must be nearly singular at each root, and the roots must be sorted best first: by
     the fewest populations, and then by the smallest residual. A multiple root is shown by its first
-    point, and a continuum by its point nearest to the model's `current` densities.
+    point, and a continuum by its point nearest to the `target`.
     """
     merged = []
     while roots.shape[1]:
@@ -83,16 +90,18 @@ def merge_connected(
         is_member = _are_connected(equations, first, roots)
         is_member[0] = True
         if _lies_on_a_continuum(equations, first):
-            merged.append(_representative(equations, roots[:, is_member], current))
+            merged.append(_representative(equations, roots[:, is_member], target))
         else:
             merged.append(Equilibrium(first))
         roots = roots[:, ~is_member]
     return merged
 
 
-def _representative(equations: EquilibriumEquations, members: Array, current: Array) -> Equilibrium:
-    """The point of a continuum that is nearest to `current`, with the continuum's dimension."""
-    target = current[:, None]
+def _representative(
+    equations: EquilibriumEquations, members: Array, nearest_to: Array
+) -> Equilibrium:
+    """The point of a continuum that is nearest to this state, with the continuum's dimension."""
+    target = nearest_to[:, None]
     candidates = np.hstack([members, equations.project(target)])
     is_member = _are_connected(equations, members[:, 0], candidates)
     candidates = candidates[:, is_member & equations.is_equilibrium(candidates)]

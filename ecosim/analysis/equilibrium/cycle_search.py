@@ -8,16 +8,19 @@ from __future__ import annotations
 import contextlib
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_equations import CycleEquations, from_lowest_point, iterates
-from ecosim.analysis.equilibrium.patch_search import find_equilibria
 from ecosim.analysis.equilibrium.patch_starts import density_grid
+from ecosim.analysis.equilibrium.rounding_roots import is_made_by_rounding
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.fixed_point_check import cycle_error, return_tolerance
 from ecosim.dynamics.orbits import orbit_of
 from ecosim.numerics.bisection import sign_changes
 from ecosim.numerics.eigenvalues import finite_slopes
+from ecosim.numerics.linear_solvers import PseudoInverseSolver
 
 # The amounts of effort here are empirical. They trade time against the chance of missing a cycle.
 
@@ -52,6 +55,8 @@ _CHANCE_OF_PRESENCE = 0.7
 _SETTLING_VISITS = 4
 # Unstable cycles lie within a chaotic attractor, so starts scatter around the orbit by this share.
 _SCATTER_AROUND_ORBIT = 0.02
+# A cycle that was found is off by 1e-4 at most, and each Newton step squares that.
+_SHOOTING_ITERATIONS = 3
 
 # Visits that differ by less than this share are one. A double root is known to about 1e-8.
 _SAME_VISIT = 1e-7
@@ -80,11 +85,10 @@ _STAYS_AWAY = 1e-3
 def find_cycles(patch: OnePatch, period: int) -> list[Array]:
     """The cycles of exactly this period, each from its lowest point. One stands for a continuum.
 
-    Rounds of new starts go on until one finds nothing new, or for `_MOST_ROUNDS`.
+    The period is at least 2. Rounds of new starts go on until one finds nothing new, or for
+    `_MOST_ROUNDS`.
     """
-    if period == 1:
-        return [equilibrium.state[:, None] for equilibrium in find_equilibria(patch)]
-    equations = CycleEquations(patch, period)
+    equations = CycleEquations(patch, period, patch.totals)
     rng = np.random.default_rng(0)
     orbit = _visited_states(patch)
     collection = _CycleCollection(equations)
@@ -98,7 +102,39 @@ def find_cycles(patch: OnePatch, period: int) -> list[Array]:
         collection.add(_candidates(equations, _random_starts(patch, orbit, rng)))
         if len(collection.cycles) == known:
             break
-    return sorted(collection.cycles, key=lambda cycle: tuple(cycle[:, 0]))
+    cycles = [_confirmed(patch, cycle) for cycle in collection.cycles]
+    confirmed = [cycle for cycle in cycles if cycle is not None]
+    return sorted(confirmed, key=lambda cycle: tuple(cycle[:, 0]))
+
+
+def _confirmed(patch: OnePatch, cycle: Array) -> Array | None:
+    """The cycle, if a plain step leads from each visit to the next, and not only by rounding."""
+    tolerance = return_tolerance(patch.map)
+    if cycle_error(patch.map, cycle) > tolerance:
+        cycle = _by_multiple_shooting(patch, cycle)
+        if cycle_error(patch.map, cycle) > tolerance:
+            return None
+    if patch.totals.drift(cycle) > tolerance:
+        return None
+    if is_made_by_rounding(patch, cycle[:, 0], cycle.shape[1]):
+        return None
+    return cycle
+
+
+def _by_multiple_shooting(patch: OnePatch, cycle: Array) -> Array:
+    """Improve a cycle by Newton's method, with every visit as an unknown.
+
+    From a single point, the rounding error grows by the multiplier on the way round a cycle.
+    """
+    size, period = cycle.shape
+    to_next_visit = np.roll(np.eye(size * period), size, axis=1)
+    for _ in range(_SHOOTING_ITERATIONS):
+        gaps = (patch.map(cycle) - np.roll(cycle, -1, axis=1)).T.reshape(1, -1)
+        slopes = block_diag(*patch.map.jacobian(cycle)) - to_next_visit
+        units = np.where(cycle != 0, abs(cycle), 1).T.reshape(1, -1)
+        step = PseudoInverseSolver(slopes[None], units).solve(-gaps).x.reshape(period, size).T
+        cycle = np.where(cycle != 0, cycle + step, 0.0)
+    return cycle
 
 
 def _visited_states(patch: OnePatch) -> Array:
@@ -132,7 +168,7 @@ def _scanned_starts(patch: OnePatch, equations: CycleEquations) -> Array:
 
 def _candidates(equations: CycleEquations, starts: Array) -> Array:
     """The feasible cycles of the full period that these starts lead to, with repeats."""
-    starts = starts[:, np.isfinite(starts).all(axis=0)]
+    starts = equations.with_held_totals(starts[:, np.isfinite(starts).all(axis=0)])
     ends = equations.solve(starts, max_iterations=_ITERATIONS)
     candidates = iterates(equations.map, ends[:, equations.is_root(ends)], equations.period)
     is_feasible = equations.map.is_feasible(candidates).all(axis=0)

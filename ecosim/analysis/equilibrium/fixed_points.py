@@ -2,38 +2,23 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.one_patch import OnePatch, State
 from ecosim.analysis.common.tables import state_table
+from ecosim.analysis.equilibrium.checked_jacobian import checked_jacobians
 from ecosim.analysis.equilibrium.continua import Equilibrium
-from ecosim.analysis.equilibrium.neutral import higher_order_test
 from ecosim.analysis.equilibrium.patch_search import find_all_equilibria
+from ecosim.analysis.equilibrium.verdict import Verdict, judge_equilibria
+from ecosim.analysis.equilibrium.verdict import patch_stability as patch_stability
+from ecosim.analysis.equilibrium.verification import describe_derivatives, describe_search
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.numerics.eigenvalues import Stability, eigenvalues, oscillates, stability
+from ecosim.numerics.eigenvalues import eigenvalues, oscillates
 
 _COLUMNS = ("stable", "kind", "eigenvalues", "spectral_radius", "oscillates", "dimension")
-
-# The slope of a single rate is 0 if it is under this share of the slope nearby. A double root is
-# known to about 1e-8, so its slope is not exactly 0.
-_FLAT_RATE = 1e-6
-# That nearby state is larger by this share, which is far outside the error of the root.
-_NEARBY = 0.1
-
-# A kink is looked for in this many random directions, so that some very likely lie on each side.
-_KINK_DIRECTIONS = 12
-# It is looked for at this share of each density, which is beyond the error of the equilibrium.
-_KINK_DISTANCE = 1e-9
-# With finite differences, the distance must be beyond their step.
-_INEXACT_KINK_DISTANCE = 1e-4
-# An absent population is given this share of its typical density, which shows its limit at 0.
-_BESIDE_ZERO = 1e-30
-# Over that distance, a smooth eigenvalue changes by far less than this share.
-_EIGENVALUE_JUMP = 0.01
 
 
 def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
@@ -45,7 +30,10 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
     factors for a whole period.
 
     Only feasible states are listed. They include the equilibrium at which the model itself settles,
-    if it does. A warning says when others may be missing.
+    if it does. A warning says when others may be missing. If the model conserves a total, such as
+    S + I, the list has the equilibria with the present total, and their stability within it.
+
+    Each row is checked by plain steps of the model. `attrs["verification"]` says how.
 
     Parameters
     ----------
@@ -63,9 +51,11 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
         - `stable` is True or False, and missing if the derivatives do not decide.
         - `kind` is "node", "focus", "saddle", "center", "degenerate" (an eigenvalue of ±1, or of 0
           for rate equations), "semistable", "nonsmooth" (on a kink), "undetermined" (a derivative
-          is NaN) or "line". A line is a continuum of equilibria, shown by one point near the
-          present state.
-        - `eigenvalues` has the one that decides stability first.
+          is NaN) or "line". A line is a continuum of equilibria, shown by the point at which the
+          model settles, or else by one near the present state. With a conserved total every
+          equilibrium lies on a line, along which that total changes.
+        - `eigenvalues` has the one that decides stability first. It lacks the 1 of a conserved
+          total.
         - `spectral_radius` is their largest modulus.
         - `oscillates` says whether a disturbance swings from side to side as it fades or grows.
         - `dimension` is that of a continuum, and 0 for a single point.
@@ -83,8 +73,15 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
             f"The list of equilibria may be incomplete: {search.doubt}.",
             code="incomplete_equilibria",
         )
-    rows = [(point.state, _describe(patch, point)) for point in search.equilibria]
-    return state_table(patch, rows, _COLUMNS)
+    verdicts = judge_equilibria(patch, search.equilibria)
+    rows = [
+        (point.state, _describe(patch, point, verdict))
+        for point, verdict in zip(search.equilibria, verdicts, strict=True)
+    ]
+    table = state_table(patch, rows, _COLUMNS)
+    orbits = [point.state[:, None] for point in search.equilibria]
+    table.attrs["verification"] = describe_search(patch, orbits, verdicts)
+    return table
 
 
 def jacobian(
@@ -95,6 +92,10 @@ def jacobian(
     It holds the derivatives of the next state by the present state, through all rules of a step.
     With seasons, the next state is that after one whole period. For rate equations, it holds the
     derivatives of the rates.
+
+    Plain steps of the model check it, as `attrs["verification"]` says. If the growth of absent
+    populations depends on their proportions, as with two sexes, it is taken at those that they
+    settle on.
 
     Parameters
     ----------
@@ -121,12 +122,10 @@ def jacobian(
     """
     patch = OnePatch.of(model, "jacobian", discretized=discretized)
     names = list(patch.map.spec.variables)
-    return pd.DataFrame(patch.map.jacobian(patch.parse_state(at)), index=names, columns=names)
-
-
-def patch_stability(model_map: ModelMap, values: Array) -> Stability:
-    """The verdict from the eigenvalues of an equilibrium or cycle of this map or flow."""
-    return stability(values, continuous=model_map.is_flow, exact=model_map.is_exact)
+    (checked,) = checked_jacobians(patch, patch.parse_state(at)[:, None])
+    table = pd.DataFrame(checked.matrix, index=names, columns=names)
+    table.attrs["verification"] = describe_derivatives(patch, checked)
+    return table
 
 
 def eigenvalues_at(model_map: ModelMap, state: Array) -> Array:
@@ -134,72 +133,13 @@ def eigenvalues_at(model_map: ModelMap, state: Array) -> Array:
     return eigenvalues(model_map.jacobian(state), continuous=model_map.is_flow)
 
 
-def _describe(patch: OnePatch, equilibrium: Equilibrium) -> dict[str, object]:
+def _describe(patch: OnePatch, equilibrium: Equilibrium, verdict: Verdict) -> dict[str, object]:
     """The columns of the table, other than the densities."""
-    values = eigenvalues_at(patch.map, equilibrium.state)
     return {
-        **_classify(patch, equilibrium, values),
-        "eigenvalues": values,
-        "spectral_radius": abs(values).max(),
-        "oscillates": oscillates(values, continuous=patch.map.is_flow),
+        "stable": verdict.stable,
+        "kind": "line" if equilibrium.dimension else verdict.kind,
+        "eigenvalues": verdict.eigenvalues,
+        "spectral_radius": abs(verdict.eigenvalues).max(),
+        "oscillates": oscillates(verdict.eigenvalues, continuous=patch.map.is_flow),
         "dimension": equilibrium.dimension,
     }
-
-
-def _classify(patch: OnePatch, equilibrium: Equilibrium, values: Array) -> dict[str, object]:
-    """The columns `stable` and `kind`, also where the eigenvalues alone would mislead."""
-    state = equilibrium.state
-    if equilibrium.dimension:
-        return {"stable": None, "kind": "line"}
-    if _lies_on_a_kink(patch, state, values):
-        return {"stable": None, "kind": "nonsmooth"}
-    linear = patch_stability(patch.map, values)
-    if patch.map.size == 1 and (linear.kind == "degenerate" or _is_flat_rate(patch, state, values)):
-        test = higher_order_test(patch, state)
-        is_one_sided = test.attracts_from in ("above", "below")
-        return {"stable": test.stable, "kind": "semistable" if is_one_sided else "degenerate"}
-    return {"stable": linear.stable, "kind": linear.kind}
-
-
-def _is_flat_rate(patch: OnePatch, state: Array, values: Array) -> bool:
-    """Whether the only eigenvalue of a rate equation is 0.
-
-    It has a unit of time, and no other eigenvalue to be small against. So it is compared with the
-    slope nearby.
-    """
-    if not patch.map.is_flow:
-        return False
-    size = np.where(state == 0, patch.scales.typical, abs(state))
-    slope_nearby = patch.map.jacobian(state + _NEARBY * size)[0, 0]
-    return bool(abs(values[0]) < _FLAT_RATE * abs(slope_nearby))
-
-
-def _lies_on_a_kink(patch: OnePatch, state: Array, values: Array) -> bool:
-    """Whether the leading eigenvalue, and with it the verdict, depends on the side of approach."""
-    model_map = patch.map
-    if not np.isfinite(values).all():
-        return False
-    stable = patch_stability(model_map, values).stable
-    if model_map.is_flow and stable is None:
-        # A rate near 0 changes by a large share of itself even where the flow is smooth.
-        return False
-    unit = abs(values[0]) if model_map.is_flow else max(abs(values[0]), 1)
-    for matrix in model_map.jacobian(_neighbors(patch, state)):
-        values_beside = eigenvalues(matrix, continuous=model_map.is_flow)
-        jumps = abs(values_beside[0] - values[0]) > _EIGENVALUE_JUMP * unit > 0
-        if jumps and patch_stability(model_map, values_beside).stable != stable:
-            return True
-    return False
-
-
-def _neighbors(patch: OnePatch, state: Array) -> Array:
-    """Feasible points `[variable, point]` just beside a state, in random directions."""
-    rng = np.random.default_rng(0)
-    shape = (len(state), _KINK_DIRECTIONS)
-    # Every variable moves, by at least a tenth of the distance.
-    directions = rng.choice([-1, 1], shape) * rng.uniform(0.1, 1, shape)
-    can_only_rise = (state == 0) & ~patch.map.signed
-    directions = np.where(can_only_rise[:, None], abs(directions), directions)
-    units = np.where(state != 0, abs(state), _BESIDE_ZERO * patch.scales.typical)
-    distance = _KINK_DISTANCE if patch.map.is_exact else _INEXACT_KINK_DISTANCE
-    return state[:, None] + distance * units[:, None] * directions

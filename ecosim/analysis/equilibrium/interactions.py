@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.one_patch import OnePatch, State
+from ecosim.analysis.equilibrium.checked_jacobian import checked_jacobians
+from ecosim.analysis.equilibrium.verification import describe_derivatives
 from ecosim.basics.errors import ConfigurationError
 from ecosim.model.ecosystem import Ecosystem
 
@@ -28,7 +30,8 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
 
     An effect is the derivative of one population's per capita growth by the density of the other.
     With seasons, it is the growth over one whole period. An effect includes what acts through lags.
-    The kinds are those of Bald (1993), a text on difference equations in biology.
+    The kinds are those of Bald (1993), a text on difference equations in biology. Plain steps of
+    the model check the effects, as `attrs["verification"]` says.
 
     Parameters
     ----------
@@ -66,7 +69,8 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
         )
     # A population acts through its lags too, so their columns are added to its own.
     owners = [names.index(spec.owner(row).name) for row in range(patch.map.size)]
-    slopes = (patch.map.jacobian(state) @ np.eye(count)[owners])[:count]
+    (jacobian,) = checked_jacobians(patch, state[:, None])
+    slopes = (jacobian.matrix @ np.eye(count)[owners])[:count]
     effects = slopes / densities[:, None]
 
     rows = []
@@ -76,4 +80,6 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
         lower, higher = sorted(np.sign([on_first, on_second]))
         kind = _KINDS.get((lower, higher), "undetermined")
         rows.append((names[first], names[second], on_first, on_second, kind))
-    return pd.DataFrame(rows, columns=_COLUMNS)
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    table.attrs["verification"] = describe_derivatives(patch, jacobian)
+    return table

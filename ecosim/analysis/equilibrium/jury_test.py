@@ -1,4 +1,8 @@
-"""The Jury stability test (Jury 1964), in exact rational arithmetic."""
+"""The Jury stability test (Jury 1964), in exact rational arithmetic.
+
+The characteristic polynomial of a matrix has rounded coefficients, to which roots near the unit
+circle are very sensitive. So for a matrix, its eigenvalues check the verdict.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.values import as_numbers
+from ecosim.basics.values import Array, as_numbers
+
+# Eigenvalues are taken to this many decimals, which drops their rounding errors. So the eigenvalue
+# 1 of a matrix whose columns add up to 1 lies on the circle, and not by chance inside.
+_DECIMALS = 13
 
 
 class _Condition(NamedTuple):
@@ -27,7 +35,7 @@ def jury(polynomial: ArrayLike | pd.DataFrame) -> pd.DataFrame:
 
     They do if all conditions hold. For the characteristic polynomial p of a Jacobian, this means
     that the equilibrium is stable. The arithmetic on the coefficients is exact, in the decimals
-    given.
+    given. For a matrix, the eigenvalues check the verdict, as `attrs["verification"]` says.
 
     Parameters
     ----------
@@ -49,23 +57,54 @@ def jury(polynomial: ArrayLike | pd.DataFrame) -> pd.DataFrame:
     1  (-1)^2 p(-1) > 0    2.5   True
     2        |p(0)| < 1    0.5   True
     """
-    coefficients = _monic_coefficients(polynomial)
-    return pd.DataFrame([*_sign_conditions(coefficients), *_table_conditions(coefficients)])
-
-
-def _monic_coefficients(polynomial: ArrayLike | pd.DataFrame) -> list[Fraction]:
-    """The coefficients divided by the first. A matrix stands for its characteristic polynomial."""
     given = np.asarray(as_numbers("jury: the polynomial", polynomial))
-    if np.isfinite(given).all() and given.ndim == 2 and given.shape[0] == given.shape[1]:
-        given = np.poly(given).real
+    if np.isfinite(given).all() and given.ndim == 2 and given.shape[0] == given.shape[1] > 0:
+        return _test_of_matrix(given)
     if given.ndim != 1 or len(given) < 2 or not given[0] or not np.isfinite(given).all():
         raise ConfigurationError(
             "jury takes a square matrix or at least two finite coefficients, of which the first is "
             f"not 0; not {polynomial!r:.60}."
         )
-    # By way of its decimals, 0.1 is a tenth, and not the float nearest to that.
-    exact = [Fraction(repr(coefficient)) for coefficient in given.tolist()]
-    return [coefficient / exact[0] for coefficient in exact]
+    coefficients = [_exact(coefficient) for coefficient in given]
+    table = _conditions([coefficient / coefficients[0] for coefficient in coefficients])
+    table.attrs["verification"] = "Computed without rounding, from the decimals given."
+    return table
+
+
+def _test_of_matrix(matrix: Array) -> pd.DataFrame:
+    """The conditions for the characteristic polynomial, with the verdict of the eigenvalues."""
+    roots = np.linalg.eigvals(matrix)
+    radius = round(float(abs(roots).max()), _DECIMALS)
+    table = _conditions([_exact(coefficient) for coefficient in np.poly(roots).real])
+    text = f"The eigenvalues, whose largest modulus is {radius:.7g}, give the same verdict."
+    if radius == 1 or table["holds"].all() != (radius < 1):
+        table = _conditions(_polynomial_with(roots))
+        text = (
+            "The polynomial is multiplied out exactly from the eigenvalues, whose largest modulus "
+            f"is {radius:.7g}, because rounding its coefficients could change the verdict."
+        )
+    table.attrs["verification"] = text
+    return table
+
+
+def _polynomial_with(roots: Array) -> list[Fraction]:
+    """The exact coefficients of the monic polynomial with the eigenvalues of a real matrix."""
+    coefficients = np.array([Fraction(1)])
+    for root in roots[roots.imag >= 0]:
+        modulus = _exact(round(abs(root), _DECIMALS))
+        real = max(min(_exact(round(root.real, _DECIMALS)), modulus), -modulus)
+        factor = [Fraction(1), -2 * real, modulus**2] if root.imag else [Fraction(1), -real]
+        coefficients = np.convolve(coefficients, np.array(factor))
+    return list(coefficients)
+
+
+def _exact(number: float) -> Fraction:
+    """By way of its decimals, 0.1 is a tenth, and not the float nearest to that."""
+    return Fraction(repr(float(number)))
+
+
+def _conditions(coefficients: list[Fraction]) -> pd.DataFrame:
+    return pd.DataFrame([*_sign_conditions(coefficients), *_table_conditions(coefficients)])
 
 
 def _sign_conditions(coefficients: list[Fraction]) -> Iterator[_Condition]:

@@ -1,20 +1,22 @@
 """The stability of a nonhyperbolic equilibrium of one variable, from higher derivatives.
 
 The tests are the textbook ones (Elaydi 2005). At a slope of -1, the test is the sign of the
-Schwarzian derivative.
+Schwarzian derivative. They assume a smooth map, so plain steps from either side check them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch, State
+from ecosim.analysis.equilibrium.patch_equations import advanced
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.fixed_point_check import describe_return, return_error
 from ecosim.dynamics.higher_derivatives import partial_derivative
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.numerics.eigenvalues import growth_rates
@@ -25,6 +27,22 @@ Side: TypeAlias = Literal["both sides", "above", "below", "neither side"]
 _GIVEN_ACCURACY = 1e-6
 # A triple root is known to about 1e-5, so a derivative there that is 0 may come out that large.
 _NEGLIGIBLE_DERIVATIVE = 1e-4
+
+# Plain steps start at these shares of the equilibrium's size from it. At the shortest, a second
+# derivative of 1 still moves a density by a hundred times the `_NOISE`.
+_DISTANCES = np.geomspace(1e-6, 1e-2, 9)
+# The error of two steps, as a share of the density: some fifty rounding errors.
+_NOISE = 1e-14
+# A move counts if it is this many times what a slope that is not quite neutral would cause.
+_BEYOND_THE_SLOPE = 10
+
+# By whether it attracts from above, and whether from below.
+_SIDES: dict[tuple[bool, bool], Side] = {
+    (True, True): "both sides",
+    (True, False): "above",
+    (False, True): "below",
+    (False, False): "neither side",
+}
 
 
 @dataclass(frozen=True)
@@ -39,11 +57,14 @@ class NeutralTest(ReprMixin):
         "both sides", "above", "below" or "neither side". It is None if they do not decide.
     derivatives : tuple of float
         The first three derivatives of the map, or of the rate, at the equilibrium.
+    verification : str
+        How the result was obtained and checked.
     """
 
     stable: bool | None
     attracts_from: Side | None
     derivatives: tuple[float, float, float]
+    verification: str = field(default="", kw_only=True, compare=False)
 
 
 def neutral_test(model: Ecosystem, at: State | None = None) -> NeutralTest:
@@ -89,29 +110,82 @@ def neutral_test(model: Ecosystem, at: State | None = None) -> NeutralTest:
             f"neutral_test: the slope at {state[0]:g} is {slope:g}, so the slope "
             "alone decides the stability. Use es.analysis.equilibria."
         )
-    return result
+    returned = describe_return(patch.map, return_error(patch.map, state), "the state")
+    return replace(result, verification=f"{result.verification} {returned}")
 
 
 def higher_order_test(patch: OnePatch, state: Array, row: int = 0) -> NeutralTest:
     """Test a neutral equilibrium along the variable `row`, on which no other may act."""
-    first, second, third = (
-        float(partial_derivative(patch.map, state, [row] * order)[row]) for order in (1, 2, 3)
+    first = float(patch.map.jacobian(state)[row, row])
+    second, third = (
+        float(partial_derivative(patch.map, state, [row] * order)[row]) for order in (2, 3)
     )
     derivatives = (first, second, third)
     if not patch.map.is_exact:
-        return NeutralTest(None, None, derivatives)
+        text = "Numerical derivatives are too rough to decide."
+        return NeutralTest(None, None, derivatives, verification=text)
 
     # In units of the equilibrium's own size, the derivatives are pure numbers.
     unit = abs(state[row]) or patch.scales.typical[row]
     quadratic = second * unit
     cubic = third * unit**2
-    if not patch.map.is_flow and first < -0.5:
+    flips = not patch.map.is_flow and first < -0.5
+    if flips:
         # The slope is -1. Two steps have the slope 1, no second derivative, and this third one.
         side = _attracting_side(0.0, -2 * cubic - 3 * quadratic**2)
     else:
         side = _attracting_side(quadratic, cubic)
-    stable = None if side is None else side == "both sides"
-    return NeutralTest(stable, side, derivatives)
+    if side is None:
+        text = "The first three derivatives do not decide."
+        return NeutralTest(None, None, derivatives, verification=text)
+
+    moves = _moves_toward(patch, state, row, unit, first, periods=2 if flips else 1)
+    checked_side, text = _checked_side(side, moves)
+    return NeutralTest(checked_side == "both sides", checked_side, derivatives, verification=text)
+
+
+def _moves_toward(
+    patch: OnePatch, state: Array, row: int, unit: float, slope: float, periods: int
+) -> Array:
+    """Return `[side, distance]`: whether plain steps lead toward a state (1) or away from it (-1).
+
+    The sides are above and below. It is 0 where that cannot be told, or the model cannot be.
+    """
+    model_map = patch.map
+    offsets = unit * np.array([_DISTANCES, -_DISTANCES])
+    axis = np.eye(len(state))[:, row, None, None]
+    points = state[:, None, None] + axis * offsets
+    with np.errstate(all="ignore"):
+        moves = advanced(model_map, points, periods)[row]
+        move_of_state = advanced(model_map, state, periods)[row]
+        if model_map.is_flow:
+            slope_error = abs(slope)
+            # The terms of a rate cancel, so their size is judged farther off.
+            terms = abs(model_map(state + axis[:, 0, 0] * unit)[row]) if state[row] else 0
+        else:
+            moves = moves - points[row]
+            move_of_state = move_of_state - state[row]
+            slope_error = abs(slope**periods - 1)
+            terms = abs(points[row])
+        noise = _BEYOND_THE_SLOPE * slope_error * abs(offsets) + _NOISE * terms
+        moves = moves - move_of_state
+        is_clear = (abs(moves) > noise) & model_map.is_feasible(points)
+    return np.where(is_clear, -np.sign(moves) * np.sign(offsets), 0)
+
+
+def _checked_side(side: Side, moves: Array) -> tuple[Side, str]:
+    """Return from where it attracts, and how that is known. Plain steps overrule the derivatives.
+
+    They do so only if they disagree at every distance, since higher terms take over farther off.
+    """
+    attracts = np.array([side in ("both sides", "above"), side in ("both sides", "below")])
+    is_confirmed = (moves == np.where(attracts, 1, -1)[:, None]).any(axis=1)
+    is_refuted = moves.any(axis=1) & ~is_confirmed
+    if is_refuted.any():
+        above, below = (attracts ^ is_refuted).tolist()
+        return _SIDES[above, below], "Decided by plain steps, which contradict the derivatives."
+    confirmed = _SIDES[bool(is_confirmed[0]), bool(is_confirmed[1])]
+    return side, f"Decided by the derivatives, which plain steps confirm from {confirmed}."
 
 
 def _attracting_side(quadratic: float, cubic: float) -> Side | None:

@@ -12,7 +12,10 @@ import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals
+from ecosim.dynamics.flows import Flow
 from ecosim.dynamics.model_map import ModelMap
+from ecosim.numerics.eigenvalues import finite_slopes
 from ecosim.numerics.linear_solvers import PseudoInverseSolver
 from ecosim.numerics.newton import LinearModel, RootProblem, SmallStep, newton
 
@@ -31,6 +34,9 @@ _PER_CAPITA_FACTORS = (0.1, 30)
 _EXACT_RESIDUAL = 1e-12
 # With finite differences for derivatives, Newton's method gets less near.
 _INEXACT_RESIDUAL = 1e-9
+# The slopes count among those terms up to this many times a density's own size. At a pole they are
+# so steep that any residual would pass.
+_STEEPEST_SLOPE = 1e8
 # Under this density, a residual of 0 comes from underflow.
 _SMALLEST_DENSITY = 1e-200
 # Over this density, a residual that seems small comes from overflow.
@@ -42,20 +48,66 @@ _SAME_STATE = 1e-7
 
 
 class PatchEquations(ABC):
-    """g(x) = 0, where g is F(x) - x for a map, and the rates for a flow."""
+    """g(x) = 0, where g is F(x) - x for a map, and the rates for a flow.
 
-    def __init__(self, model_map: ModelMap, typical: Array) -> None:
-        self.map = model_map
+    With `totals`, g is deflated as `dynamics/conservation.py` describes, so that its roots have the
+    totals of the start. The unknowns are the first variables, and `owners` has each one's unknown.
+    """
+
+    def __init__(self, patch: OnePatch, owners: Array, totals: ConservedTotals | None) -> None:
+        self.map = patch.map
+        self.totals = totals
+        self._owners = owners
+        self._count = int(owners.max()) + 1
         #: A typical size of each unknown.
-        self.typical = typical
+        self.typical = patch.scales.typical[: self._count]
+        # The deflation of a flow is a rate, which must be about as fast as the others.
+        self._deflation_rate = 1.0
+        if totals and isinstance(self.map, Flow):
+            slopes = finite_slopes(self.map.jacobian(patch.state))
+            self._deflation_rate = abs(np.linalg.eigvals(slopes)).max() or 1 / self.map.step_size
 
     @abstractmethod
+    def _whole_residual(self, states: Array) -> Array:
+        """The residual of every variable, without deflation."""
+
+    @abstractmethod
+    def _whole_jacobian(self, states: Array) -> Array:
+        """Its derivatives by every variable, as `[point, row, column]`."""
+
+    def whole_state(self, x: Array) -> Array:
+        """The states with all their variables, for values of the unknowns."""
+        return x[self._owners]
+
     def residual(self, x: Array) -> Array:
         """g, as `[equation, point]`."""
+        states = self.whole_state(x)
+        residual = self._whole_residual(states)
+        if self.totals:
+            with np.errstate(all="ignore"):
+                excess = self.totals.proportional_excess(states)
+                residual = residual - self._deflation_rate * excess
+        return residual[: self._count]
 
-    @abstractmethod
     def jacobian(self, x: Array) -> Array:
         """The derivatives of g, as `[point, equation, unknown]`."""
+        states = self.whole_state(x)
+        slopes = self._whole_jacobian(states)
+        if self.totals:
+            with np.errstate(all="ignore"):
+                projectors = self.totals.proportional_projectors(states)
+                slopes = slopes - self._deflation_rate * projectors
+        if len(states) == self._count:
+            return slopes
+        # A population acts through its lags too.
+        return np.asarray(slopes[:, : self._count] @ np.eye(self._count)[self._owners])
+
+    def with_held_totals(self, x: Array) -> Array:
+        """The points, scaled to have the totals of the start as far as they can."""
+        if not self.totals:
+            return x
+        with np.errstate(all="ignore"):
+            return self.totals.restore(self.whole_state(x))[: self._count]
 
     def solve(self, starts: Array, *, max_iterations: int = _ITERATIONS) -> Array:
         """Where Newton's method leads from each start. That need not be a root."""
@@ -84,6 +136,7 @@ class PatchEquations(ABC):
                 size += np.nan_to_num(abs(self.residual(_OFF_THE_ROOT * x)), posinf=0)
             else:
                 size += abs(x)
+                size = np.where(x != 0, np.minimum(size, _STEEPEST_SLOPE * abs(x)), size)
             tolerance = _EXACT_RESIDUAL if self.map.is_exact else _INEXACT_RESIDUAL
             vanishes = abs(self.residual(x)) <= tolerance * size
         in_range = (x == 0) | ((abs(x) > _SMALLEST_DENSITY) & (abs(x) < _LARGEST_DENSITY))
@@ -93,25 +146,15 @@ class PatchEquations(ABC):
 class EquilibriumEquations(PatchEquations):
     """At an equilibrium each lag equals its population, so only the populations are unknown."""
 
-    def __init__(self, patch: OnePatch) -> None:
-        self._count = len(patch.names)
-        self._owners = patch.owners
-        super().__init__(patch.map, patch.scales.typical[: self._count])
+    def __init__(self, patch: OnePatch, totals: ConservedTotals | None = None) -> None:
+        super().__init__(patch, patch.owners, totals)
 
-    def whole_state(self, x: Array) -> Array:
-        """The states with their lags, for densities of the populations."""
-        return x[self._owners]
+    def _whole_residual(self, states: Array) -> Array:
+        return self.map.residual(states)
 
-    def residual(self, x: Array) -> Array:
-        return self.map.residual(self.whole_state(x))[: self._count]
-
-    def jacobian(self, x: Array) -> Array:
-        identity = np.eye(self._count)
-        slopes = self.map.jacobian(self.whole_state(x))[:, : self._count]
-        if self.map.size > self._count:
-            # A population acts through its lags too.
-            slopes = slopes @ identity[self._owners]
-        return slopes if self.map.is_flow else slopes - identity
+    def _whole_jacobian(self, states: Array) -> Array:
+        slopes = self.map.jacobian(states)
+        return slopes if self.map.is_flow else slopes - np.eye(self.map.size)
 
     def is_equilibrium(self, x: Array) -> Array:
         """Whether each point is a root in which the model can be."""
@@ -121,19 +164,23 @@ class EquilibriumEquations(PatchEquations):
 class CycleEquations(PatchEquations):
     """A point of a cycle of a map is a fixed point of the map applied `period` times."""
 
-    def __init__(self, patch: OnePatch, period: int) -> None:
-        super().__init__(patch.map, patch.scales.typical)
+    def __init__(self, patch: OnePatch, period: int, totals: ConservedTotals | None = None) -> None:
+        super().__init__(patch, np.arange(patch.map.size), totals)
         self.period = period
 
-    def residual(self, x: Array) -> Array:
-        image = x
-        for _ in range(self.period):
-            image = self.map(image)
+    def _whole_residual(self, states: Array) -> Array:
         with np.errstate(all="ignore"):
-            return image - x
+            return advanced(self.map, states, self.period) - states
 
-    def jacobian(self, x: Array) -> Array:
-        return monodromy(self.map, x, self.period) - np.eye(self.map.size)
+    def _whole_jacobian(self, states: Array) -> Array:
+        return monodromy(self.map, states, self.period) - np.eye(self.map.size)
+
+
+def advanced(model_map: ModelMap, x: Array, periods: int) -> Array:
+    """The points `x[variable, ...]` after this many periods. A flow gives its rates."""
+    for _ in range(periods):
+        x = model_map(x)
+    return x
 
 
 def iterates(model_map: ModelMap, x: Array, count: int) -> Array:

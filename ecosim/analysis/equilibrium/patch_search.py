@@ -1,9 +1,13 @@
-"""Finding every equilibrium of one patch, and each only once, by multistart Newton iteration."""
+"""Finding every equilibrium of one patch, and each only once, by multistart Newton iteration.
+
+Where the model conserves totals, the search keeps to those of the present state. Whatever it finds
+is listed only if a plain step returns it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,12 +20,16 @@ from ecosim.analysis.equilibrium.patch_equations import (
 )
 from ecosim.analysis.equilibrium.patch_starts import (
     MOST_FACES,
+    OrbitEnd,
     OrbitStarts,
     scattered_starts,
     starts_on_axis,
     without_traces,
 )
+from ecosim.analysis.equilibrium.rounding_roots import is_made_by_rounding
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals
+from ecosim.dynamics.fixed_point_check import is_returned, return_tolerance
 
 # The efforts of the rounds that check the first. Most models need only the first of them.
 _FURTHER_ROUNDS = (0.3, 1, 1)
@@ -33,6 +41,9 @@ _TRACE_AT_A_MULTIPLE_ROOT = 1e-5
 # This many times beyond the highest density at which the model does anything new, a flat residual
 # is taken for rounding: there x + 1 is x.
 _BEYOND_ALL_SCALES = 1e4
+# The effort of the test whether totals are conserved at all densities, and of the search without
+# them if they are not.
+_EFFORT_BEYOND_TOTALS = 0.3
 
 
 @dataclass(frozen=True)
@@ -57,7 +68,8 @@ def find_equilibria_of_each(
     orbit_starts = None
     for patch in patches:
         orbit_starts = orbit_starts or OrbitStarts(patch, effort)
-        yield _as_equilibria(patch, _first_round(patch, effort, orbit_starts))
+        search = _Search(patch, patch.totals, orbit_starts(patch))
+        yield _listed(search, search.first_round(effort), effort)
 
 
 def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
@@ -66,62 +78,125 @@ def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
     The result has a doubt if all `_FURTHER_ROUNDS` bring more, or if some combinations of
     populations were not tried and may hold equilibria.
     """
-    roots = _first_round(patch, 1, OrbitStarts(patch, 1))
+    search = _Search(patch, patch.totals, OrbitStarts(patch, 1)(patch))
+    roots = search.first_round(1)
     count = len(patch.names)
     if 2**count > MOST_FACES:
-        equilibria = _as_equilibria(patch, roots)
+        equilibria = _listed(search, roots, 1)
         if any(0 < np.count_nonzero(point.state) < len(point.state) for point in equilibria):
             doubt = f"{count} populations can be present in too many combinations to try all"
             return EquilibriumList(equilibria, doubt)
         return EquilibriumList(equilibria)
 
-    equations = EquilibriumEquations(patch)
     for seed, effort in enumerate(_FURTHER_ROUNDS, start=1):
-        more = _roots_from(equations, scattered_starts(patch, effort, seed))
+        more = search.roots_from(scattered_starts(patch, effort, seed))
         # On a continuum every start finds a new point.
-        isolated = distinct_states(more[:, singular_directions(equations, more) == 0])
-        if all(same_state(roots, root).any() for root in isolated.T):
-            return EquilibriumList(_as_equilibria(patch, roots))
+        isolated = distinct_states(more[:, singular_directions(search.equations, more) == 0])
+        new = (root for root in isolated.T if not same_state(roots, root).any())
+        if not any(search.is_confirmed(root[patch.owners]) for root in new):
+            return EquilibriumList(_listed(search, roots, 1))
         roots = np.hstack([roots, more])
     doubt = "each new round of the search still found more"
-    return EquilibriumList(_as_equilibria(patch, roots), doubt)
+    return EquilibriumList(_listed(search, roots, 1), doubt)
 
 
-def _first_round(patch: OnePatch, effort: float, orbit_starts: OrbitStarts) -> Array:
-    """The roots `[population, point]` from starts of every kind, with repeats."""
-    count = len(patch.names)
-    starts = [
-        scattered_starts(patch, effort, seed=0),
-        patch.state[:count, None],
-        np.zeros((count, 1)),
-        *(starts_on_axis(patch, row, effort) for row in range(count)),
-        orbit_starts(patch),
-    ]
-    return _roots_from(EquilibriumEquations(patch), np.hstack(starts))
+def _listed(search: _Search, roots: Array, effort: float) -> list[Equilibrium]:
+    """The equilibria among the roots, and any where the totals do not hold, sorted."""
+    patch = search.patch
+    equilibria = search.equilibria_among(roots)
+    if search.totals:
+        # A total may hold on a plateau only, such as below a threshold of growth.
+        effort *= _EFFORT_BEYOND_TOTALS
+        anywhere = scattered_starts(patch, effort, seed=0)[patch.owners]
+        if not search.totals.are_conserved_at(anywhere.T[:, :, None]):
+            free = _Search(patch, None, search.orbit_end)
+            points = free.equilibria_among(free.first_round(effort))
+            equilibria += [
+                point
+                for point in points
+                if point.dimension == 0
+                and search.totals.drift(point.state) > return_tolerance(patch.map)
+            ]
+    return sorted(equilibria, key=_table_order)
 
 
-def _roots_from(equations: EquilibriumEquations, starts: Array) -> Array:
-    """The feasible roots that Newton's method reaches from these starts, with repeats."""
-    ends = np.hstack([equations.solve_per_capita(starts), equations.solve(starts)])
-    candidates = np.hstack([without_traces(ends, equations.typical, _TRACE), ends])
-    return candidates[:, equations.is_equilibrium(candidates)]
+class _Search:
+    """The search at one set of parameter values, among the states that have these totals."""
 
+    def __init__(
+        self, patch: OnePatch, totals: ConservedTotals | None, orbit_end: OrbitEnd
+    ) -> None:
+        self.patch = patch
+        self.totals = totals
+        self.orbit_end = orbit_end
+        self.equations = EquilibriumEquations(patch, totals)
 
-def _as_equilibria(patch: OnePatch, roots: Array) -> list[Equilibrium]:
-    """Each equilibrium among the roots once, in the order of a table, with its lags."""
-    equations = EquilibriumEquations(patch)
-    roots = distinct_states(_best_first(equations, roots))
-    is_singular = singular_directions(equations, roots) > 0
-    equilibria = [Equilibrium(root) for root in roots[:, ~is_singular].T]
+    def first_round(self, effort: float) -> Array:
+        """The roots `[population, point]` from starts of every kind, with repeats."""
+        patch = self.patch
+        count = len(patch.names)
+        starts = [
+            scattered_starts(patch, effort, seed=0),
+            patch.state[:count, None],
+            np.zeros((count, 1)),
+            *(starts_on_axis(patch, row, effort) for row in range(count)),
+            self.orbit_end.starts,
+        ]
+        return self.roots_from(np.hstack(starts))
 
-    count = len(patch.names)
-    is_sensible = (abs(roots) < _BEYOND_ALL_SCALES * patch.scales.highest[:count, None]).all(axis=0)
-    singular = _without_blur_at_zero(equations, roots[:, is_singular & is_sensible])
-    equilibria += merge_connected(equations, singular, patch.state[:count])
+    def roots_from(self, starts: Array) -> Array:
+        """The feasible roots that Newton's method reaches from these starts, with repeats."""
+        equations = self.equations
+        starts = equations.with_held_totals(starts)
+        ends = np.hstack([equations.solve_per_capita(starts), equations.solve(starts)])
+        candidates = np.hstack([without_traces(ends, equations.typical, _TRACE), ends])
+        return candidates[:, equations.is_equilibrium(candidates)]
 
-    equilibria.sort(key=_table_order)
-    # Adding 0 turns -0.0 into 0.0.
-    return [replace(point, state=equations.whole_state(point.state) + 0.0) for point in equilibria]
+    def equilibria_among(self, roots: Array) -> list[Equilibrium]:
+        """Each equilibrium among the roots once, with its lags."""
+        equations = self.equations
+        count = len(self.patch.names)
+        resting = self._resting_root()
+        roots = distinct_states(_best_first(equations, np.hstack([roots, resting])))
+        is_singular = singular_directions(equations, roots) > 0
+        equilibria = [Equilibrium(root) for root in roots[:, ~is_singular].T]
+
+        highest = self.patch.scales.highest[:count, None]
+        is_sensible = (abs(roots) < _BEYOND_ALL_SCALES * highest).all(axis=0)
+        if resting.size:
+            is_sensible |= same_state(roots, resting[:, 0])
+        singular = _without_blur_at_zero(equations, roots[:, is_singular & is_sensible])
+        # A continuum is shown by the point at which the model settles, if it does.
+        target = resting[:, 0] if resting.size else self.patch.state[:count]
+        equilibria += merge_connected(equations, singular, target)
+
+        held = len(self.totals) if self.totals else 0
+        # Adding 0 turns -0.0 into 0.0.
+        equilibria = [
+            Equilibrium(equations.whole_state(point.state) + 0.0, point.dimension + held, held)
+            for point in equilibria
+        ]
+        return [point for point in equilibria if self.is_confirmed(point.state)]
+
+    def is_confirmed(self, state: Array) -> bool:
+        """Whether a plain step returns a root, with the start's totals, and not by rounding."""
+        model_map = self.patch.map
+        if self.totals and self.totals.drift(state) > return_tolerance(model_map):
+            return False
+        return is_returned(model_map, state) and not is_made_by_rounding(self.patch, state)
+
+    def _resting_root(self) -> Array:
+        """The equilibrium at which the model settles, in one column, or else no column."""
+        equations = self.equations
+        resting = self.orbit_end.resting
+        if resting is None:
+            return np.empty((len(self.patch.names), 0))
+        # Polishing comes last, because on a continuum it would move along it.
+        cleared = without_traces(resting[:, None], equations.typical, _TRACE)
+        candidates = np.column_stack([cleared, resting])
+        if not equations.is_equilibrium(candidates).any():
+            candidates = without_traces(equations.project(candidates), equations.typical, _TRACE)
+        return candidates[:, equations.is_equilibrium(candidates)][:, :1]
 
 
 def _best_first(equations: EquilibriumEquations, roots: Array) -> Array:

@@ -8,6 +8,7 @@ they trade time against the chance of missing an equilibrium with a small basin.
 from __future__ import annotations
 
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -59,6 +60,9 @@ _NEARLY_GONE = 1e-3
 # It may also be if it has fallen to this share in the later half of the orbit, which catches a slow
 # decline.
 _DECLINING = 0.9
+# An orbit is at rest if its later half varies by less than this share. Newton's method is safe
+# from there.
+_RESTING = 1e-3
 
 
 def without_traces(x: Array, typical: Array, share: float) -> Array:
@@ -109,6 +113,16 @@ def density_grid(patch: OnePatch, row: int, multiples: Array) -> Array:
     return grid
 
 
+@dataclass(frozen=True)
+class OrbitEnd:
+    """Where the model itself goes."""
+
+    #: `[population, start]`: the last state and the mean, also without what is dying out.
+    starts: Array
+    #: The last state `[population]`, if the orbit has all but come to rest.
+    resting: Array | None
+
+
 class OrbitStarts:
     """Starts from where the model itself goes. The orbit is compiled once for all values."""
 
@@ -118,11 +132,8 @@ class OrbitStarts:
         self._steps = int(full_length * min(effort**2, 1)) + _FEWEST_ORBIT_STEPS
         self._orbit = orbit_of(patch.map, _EXPECTED_ORBITS * self._steps)
 
-    def __call__(self, patch: OnePatch) -> Array:
-        """The orbit's last state and its mean, also without populations that are dying out.
-
-        The patch may have other values than the first one, for the same parameters.
-        """
+    def __call__(self, patch: OnePatch) -> OrbitEnd:
+        """Follow the orbit. The patch may differ from the first in the values of its changes."""
         self._orbit.restart(patch.map)
         try:
             self._orbit.follow(self._steps)
@@ -136,4 +147,9 @@ class OrbitStarts:
         ends = np.column_stack([late[:, -1], mean])
         is_declining = abs(late[:, -1:]) < _DECLINING * abs(late[:, :1])
         without_rare = without_traces(ends, patch.scales.typical[:count], _NEARLY_GONE)
-        return np.hstack([ends, without_rare, np.where(is_declining, 0.0, ends)])
+        starts = np.hstack([ends, without_rare, np.where(is_declining, 0.0, ends)])
+        sizes = np.maximum(abs(late[:, -1]), abs(patch.state[:count]))
+        with np.errstate(over="ignore"):
+            sizes = np.maximum(sizes, _RESTING * patch.scales.typical[:count])
+            is_resting = late.shape[1] > 1 and (np.ptp(late, axis=1) <= _RESTING * sizes).all()
+        return OrbitEnd(starts, late[:, -1].copy() if is_resting else None)

@@ -7,19 +7,21 @@ import pandas as pd
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.equilibrium.cycle_search import find_cycles
-from ecosim.analysis.equilibrium.fixed_points import patch_stability
-from ecosim.analysis.equilibrium.patch_equations import monodromy
+from ecosim.analysis.equilibrium.patch_search import find_equilibria
+from ecosim.analysis.equilibrium.verdict import checked_verdicts, judge_equilibria
+from ecosim.analysis.equilibrium.verification import describe_search
 from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.numerics.eigenvalues import eigenvalues
 
 
 def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.DataFrame:
     """Find the cycles of one period, both stable and unstable.
 
-    A continuum of cycles, as in a linear map, is shown by one of them.
+    A continuum of cycles, as in a linear map, is shown by one of them. If the model conserves a
+    total, the cycles have the present one. Plain steps of the model check each cycle and its
+    stability, as `attrs["verification"]` says.
 
     Parameters
     ----------
@@ -58,16 +60,23 @@ def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.Da
             "The cycles of rate equations do not last a whole number of steps; see "
             "es.analysis.attractor. For those of the stepped map, pass discretized=True."
         )
+    if period == 1:
+        equilibria = find_equilibria(patch)
+        orbits = [point.state[:, None] for point in equilibria]
+        verdicts = judge_equilibria(patch, equilibria)
+    else:
+        orbits = find_cycles(patch, period)
+        verdicts = checked_verdicts(patch, orbits)
     rows = []
-    for number, cycle in enumerate(find_cycles(patch, period)):
-        multipliers = eigenvalues(monodromy(patch.map, cycle[:, :1], period)[0])
-        stable = patch_stability(patch.map, multipliers).stable
-        facts = {"cycle": number, "stable": stable, "multipliers": multipliers}
+    for number, (cycle, verdict) in enumerate(zip(orbits, verdicts, strict=True)):
+        facts = {"cycle": number, "stable": verdict.stable, "multipliers": verdict.eigenvalues}
         for point in cycle.T:
             for season, state in _states_by_season(patch.map, point).items():
                 rows.append((state, {**facts, "season": season}))
     first_columns = ("cycle", "season") if patch.map.period > 1 else ("cycle",)
-    return state_table(patch, rows, ("stable", "multipliers"), first_columns)
+    table = state_table(patch, rows, ("stable", "multipliers"), first_columns)
+    table.attrs["verification"] = describe_search(patch, orbits, verdicts)
+    return table
 
 
 def _states_by_season(model_map: ModelMap, start: Array) -> dict[int, Array]:

@@ -107,7 +107,8 @@ def test_rules_that_cannot_be_traced_get_numerical_derivatives(update):
 def test_where_the_method_cannot_apply():
     with_agent = catalog.ricker()
     mesa.Agent(with_agent)
-    random = custom(lambda self, n: n * np.random.random(n.shape), {"n": 1})
+    with pytest.warns(UserWarning, match="cannot be repeated"):
+        random = custom(lambda self, n: n * np.random.random(n.shape), {"n": 1})
     for model, words in [
         (with_agent, "custom agents"),
         (catalog.beehive(), "varies in time"),

@@ -1,0 +1,141 @@
+"""A Jacobian of one patch that plain steps of the model have checked, and corrected if need be.
+
+Slopes by the populations that are present are compared with difference quotients. Among absent
+populations a Jacobian need not exist, as with two sexes. Their part must have the factor by which
+they really grow as its leading eigenvalue, and is otherwise replaced by one that has.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecosim.analysis.common.one_patch import OnePatch
+from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
+from ecosim.analysis.equilibrium.slope_check import check_slopes
+from ecosim.basics.values import Array
+from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_growth import factors_agree, growth_of
+from ecosim.dynamics.rare_map import RareMap
+from ecosim.numerics.eigenvalues import eigenvalues
+
+
+@dataclass(frozen=True)
+class RareSlopes:
+    """How the populations that are absent from a state grow when they are rare."""
+
+    #: `[row]`: whether the variable is 0, and stays so.
+    is_absent: Array
+    #: The factor by which the fastest of them grows, or for a flow its rate. NaN if it is unknown.
+    factor: float
+    error: float
+    #: Whether their growth is linear. With two sexes it depends on their proportions.
+    is_linear: bool
+    #: The state with a tiny density of them, in the proportions that they settle on.
+    state: Array
+    #: `[row, column]`: the descendants of each of them alone.
+    descendants: Array
+
+    def is_leading_in(self, matrix: Array, model_map: ModelMap) -> bool:
+        """Tell whether the factor is the leading eigenvalue of the absent part of a Jacobian."""
+        block = matrix[np.ix_(self.is_absent, self.is_absent)]
+        value = eigenvalues(block, continuous=model_map.is_flow)[0]
+        leading = value.real if model_map.is_flow else abs(value)
+        return bool(factors_agree(self.factor, leading, self.error))
+
+
+@dataclass(frozen=True)
+class CheckedJacobian:
+    """The Jacobian at a state. Matrices are `[row, column]`."""
+
+    matrix: Array
+    #: Whether plain steps confirm each entry. For absent populations they confirm the growth.
+    is_confirmed: Array
+    #: Whether the entry comes from plain steps, because the derivative disagreed with them.
+    is_corrected: Array
+    #: How the absent populations grow, if there are any.
+    rare: RareSlopes | None
+
+
+def describe_checks(jacobians: list[CheckedJacobian]) -> str:
+    """Say what plain steps made of the slopes at one state, or at several."""
+    corrected = sum(int(jacobian.is_corrected.sum()) for jacobian in jacobians)
+    open_slopes = sum(int((~jacobian.is_confirmed).sum()) for jacobian in jacobians)
+    sentences = ["Plain steps from small disturbances confirm the slopes"]
+    if open_slopes:
+        sentences[0] += f", except {open_slopes} at a kink, a jump or the limit of rounding"
+    if corrected:
+        sentences.append(f"They supplied {corrected} in place of derivatives that disagreed")
+    if any(jacobian.rare and not jacobian.rare.is_linear for jacobian in jacobians):
+        sentences.append(
+            "The growth of absent populations depends on their proportions, and is taken at those "
+            "that they settle on"
+        )
+    return ". ".join(sentences) + "."
+
+
+def checked_jacobians(patch: OnePatch, states: Array, periods: int = 1) -> list[CheckedJacobian]:
+    """Return the Jacobian of this many periods from each of `states[row, point]`."""
+    matrices = monodromy(patch.map, states, periods)
+    growths = _rare_slopes(patch, states, periods)
+    return [
+        _checked(patch, state, matrix, rare, periods)
+        for state, matrix, rare in zip(states.T, matrices, growths, strict=True)
+    ]
+
+
+def _checked(
+    patch: OnePatch, state: Array, derivatives: Array, rare: RareSlopes | None, periods: int
+) -> CheckedJacobian:
+    check = check_slopes(patch, state, derivatives, periods)
+    if rare is None or np.isnan(rare.factor):
+        return CheckedJacobian(check.matrix, check.is_confirmed, check.is_corrected, None)
+
+    among_absent = np.outer(rare.is_absent, rare.is_absent)
+    matrix = derivatives
+    if not rare.is_linear:
+        matrix = monodromy(patch.map, rare.state[:, None], periods)[0]
+    is_wrong = not rare.is_leading_in(matrix, patch.map)
+    if is_wrong:
+        matrix = _with_growth_factor(rare, rare.descendants, patch.map)
+    return CheckedJacobian(
+        matrix=np.where(among_absent, matrix, check.matrix),
+        is_confirmed=among_absent | check.is_confirmed,
+        is_corrected=np.where(among_absent, is_wrong, check.is_corrected),
+        rare=rare,
+    )
+
+
+def _with_growth_factor(rare: RareSlopes, matrix: Array, model_map: ModelMap) -> Array:
+    """Return a matrix of absent populations, changed if need be to give their growth factor."""
+    if rare.is_leading_in(matrix, model_map):
+        return matrix
+    # The proportions keep cycling, or the factor is a limit. No matrix is right, so this one gets
+    # the factor for the most numerous row, which then is its leading eigenvalue.
+    is_first = np.arange(len(matrix)) == np.argmax(rare.state * rare.is_absent)
+    others = min(rare.factor, 0) if model_map.is_flow else 0
+    return np.diag(np.where(is_first, rare.factor, others))
+
+
+def _rare_slopes(patch: OnePatch, states: Array, periods: int) -> list[RareSlopes | None]:
+    """Return the growth when rare at each of `states[row, point]`, or None if nothing is absent."""
+    is_absent = (states == 0) & ~patch.map.signed[:, None]
+    results: list[RareSlopes | None] = [None] * states.shape[1]
+    if is_absent.any():
+        is_absent &= advanced(patch.map, states, periods) == 0
+    points = np.flatnonzero(is_absent.any(axis=0))
+    if not points.size:
+        return results
+    rare = RareMap(patch.map, states[:, points], is_absent[:, points], periods=periods)
+    growth = growth_of(rare)
+    for index, point in enumerate(points):
+        results[point] = RareSlopes(
+            is_absent=is_absent[:, point],
+            factor=float(growth.factor[index]),
+            error=float(growth.error[index]),
+            is_linear=bool(growth.is_linear[index]),
+            state=growth.state[:, index],
+            descendants=rare.row_images[:, :, index].T,
+        )
+    return results

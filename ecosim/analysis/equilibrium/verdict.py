@@ -1,0 +1,201 @@
+"""The stability of an equilibrium or a cycle of one patch, checked by plain steps of the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ecosim.analysis.common.one_patch import OnePatch
+from ecosim.analysis.equilibrium.checked_jacobian import (
+    CheckedJacobian,
+    checked_jacobians,
+    describe_checks,
+)
+from ecosim.analysis.equilibrium.continua import Equilibrium
+from ecosim.analysis.equilibrium.kinks import follow_disturbances
+from ecosim.analysis.equilibrium.neutral import higher_order_test
+from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals, no_totals
+from ecosim.dynamics.model_map import ModelMap
+from ecosim.numerics.eigenvalues import Stability, eigenvalues, growth_rates, stability
+
+# The slope of a single rate is 0 if it is under this share of the slope nearby. A double root is
+# known to about 1e-8, so its slope is not exactly 0.
+_FLAT_RATE = 1e-6
+# That nearby state is larger by this share, which is far outside the error of the root.
+_NEARBY = 0.1
+# Just beside a state, a smooth eigenvalue differs by far less than this share.
+_EIGENVALUE_JUMP = 0.01
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether small disturbances that keep the conserved totals fade."""
+
+    #: None if that is undecided, or if it depends on the side of a kink.
+    stable: bool | None
+    #: As in the table of `equilibria`.
+    kind: str
+    #: The one that decides is first. Those of conserved totals are left out, unless that is all.
+    eigenvalues: Array
+    jacobian: CheckedJacobian
+    #: Whether disturbances were followed through many steps, because the slopes were in doubt.
+    was_followed: bool = False
+
+    @property
+    def check(self) -> str:
+        """Sentences for a result's `verification`."""
+        return describe_verdicts([self])
+
+
+def describe_verdicts(verdicts: Sequence[Verdict]) -> str:
+    """Say how these verdicts were checked."""
+    text = describe_checks([verdict.jacobian for verdict in verdicts])
+    if any(verdict.was_followed for verdict in verdicts):
+        text += " Where the slopes are in doubt, disturbances were followed through many steps."
+    return text
+
+
+def checked_verdict(
+    patch: OnePatch, state: Array, totals: ConservedTotals | None = None
+) -> Verdict:
+    """Judge an equilibrium `[row]` or a cycle `[row, visit]`.
+
+    The `totals` are by default those that the patch conserves.
+    """
+    return checked_verdicts(patch, [state], totals)[0]
+
+
+def checked_verdicts(
+    patch: OnePatch, orbits: Sequence[Array], totals: ConservedTotals | None = None
+) -> list[Verdict]:
+    """Judge several equilibria, or cycles of one period. That is quicker than one by one."""
+    if not orbits:
+        return []
+    if totals is None:
+        totals = patch.totals
+    visits = np.reshape(orbits, (len(orbits), patch.map.size, -1))
+    states = visits[:, :, 0]
+    periods = visits.shape[2]
+    return [
+        _verdict(patch, state, jacobian, totals, periods)
+        for state, jacobian in zip(states, checked_jacobians(patch, states.T, periods), strict=True)
+    ]
+
+
+def judge_equilibria(patch: OnePatch, equilibria: Sequence[Equilibrium]) -> list[Verdict]:
+    """Judge the result of a search. A point that stands for a continuum is left undecided."""
+    verdicts: dict[int, Verdict] = {}
+    # Beyond a plateau, a total may not hold.
+    for is_held, totals in ((True, patch.totals), (False, no_totals(patch.map))):
+        indices = [i for i, point in enumerate(equilibria) if bool(point.held_totals) == is_held]
+        states = [equilibria[index].state for index in indices]
+        verdicts.update(zip(indices, checked_verdicts(patch, states, totals), strict=True))
+    return [
+        verdicts[index] if point.is_isolated else replace(verdicts[index], stable=None, kind="line")
+        for index, point in enumerate(equilibria)
+    ]
+
+
+def patch_stability(model_map: ModelMap, values: Array) -> Stability:
+    """The verdict from the eigenvalues alone, for an equilibrium or cycle of this map or flow."""
+    return stability(values, continuous=model_map.is_flow, exact=model_map.is_exact)
+
+
+def _verdict(
+    patch: OnePatch, state: Array, jacobian: CheckedJacobian, totals: ConservedTotals, periods: int
+) -> Verdict:
+    model_map = patch.map
+    values = _eigenvalues_within(totals, jacobian.matrix, model_map)
+    is_exact = model_map.is_exact and not jacobian.is_corrected.any()
+    error = jacobian.rare.error if jacobian.rare and _is_leading(jacobian, values) else 0.0
+    linear = stability(values, continuous=model_map.is_flow, exact=is_exact, error=error)
+
+    is_present = (state != 0) | model_map.signed
+    if not jacobian.is_confirmed[np.ix_(is_present, is_present)].all():
+        stable, is_kink = _beside_a_kink(patch, state, jacobian, totals, periods, values)
+        if is_kink:
+            return Verdict(stable, "nonsmooth", values, jacobian, was_followed=True)
+        return Verdict(linear.stable, linear.kind, values, jacobian, was_followed=True)
+
+    is_neutral = linear.kind == "degenerate" or _is_flat_rate(patch, state, values)
+    if model_map.size == 1 and periods == 1 and is_neutral and not totals:
+        test = higher_order_test(patch, state)
+        is_one_sided = test.attracts_from in ("above", "below")
+        return Verdict(
+            test.stable, "semistable" if is_one_sided else "degenerate", values, jacobian
+        )
+    return Verdict(linear.stable, linear.kind, values, jacobian)
+
+
+def _eigenvalues_within(totals: ConservedTotals, matrix: Array, model_map: ModelMap) -> Array:
+    if len(totals) < len(matrix):
+        matrix = totals.restricted(matrix)
+    return eigenvalues(matrix, continuous=model_map.is_flow)
+
+
+def _is_leading(jacobian: CheckedJacobian, values: Array) -> bool:
+    """Whether the growth of absent populations is what the first eigenvalue stands for."""
+    assert jacobian.rare is not None
+    return bool(np.isclose(abs(values[0]), abs(jacobian.rare.factor)))
+
+
+def _beside_a_kink(
+    patch: OnePatch,
+    state: Array,
+    jacobian: CheckedJacobian,
+    totals: ConservedTotals,
+    periods: int,
+    values: Array,
+) -> tuple[bool | None, bool]:
+    """Return what disturbances say of the stability, and whether the eigenvalues would mislead."""
+    model_map = patch.map
+    by_slopes = patch_stability(model_map, values).stable
+    disturbances = follow_disturbances(patch, state, jacobian, totals, periods)
+    is_invaded = False
+    if jacobian.rare:
+        growth = growth_rates(np.array(jacobian.rare.factor), continuous=model_map.is_flow)
+        is_invaded = bool(growth > jacobian.rare.error)
+
+    if is_invaded or disturbances.grows.all():
+        stable = False
+    elif disturbances.fades.all():
+        stable = True
+    else:
+        stable = None
+    is_contradicted = stable is not None and stable != by_slopes
+    # Some disturbances that grow leave no room for "stable".
+    is_contradicted |= by_slopes is not False and bool(disturbances.grows.any())
+    sides = [_eigenvalues_within(totals, matrix, model_map) for matrix in disturbances.jacobians]
+    return stable, is_contradicted or _depends_on_the_side(model_map, values, sides)
+
+
+def _depends_on_the_side(model_map: ModelMap, values: Array, sides: list[Array]) -> bool:
+    """Whether the leading eigenvalue, and with it the verdict, is another just beside the state."""
+    if not np.isfinite(values).all():
+        return False
+    stable = patch_stability(model_map, values).stable
+    if model_map.is_flow and stable is None:
+        # A rate near 0 changes by a large share of itself even where the flow is smooth.
+        return False
+    unit = abs(values[0]) if model_map.is_flow else max(abs(values[0]), 1)
+    for beside in sides:
+        jumps = abs(beside[0] - values[0]) > _EIGENVALUE_JUMP * unit > 0
+        if jumps and patch_stability(model_map, beside).stable != stable:
+            return True
+    return False
+
+
+def _is_flat_rate(patch: OnePatch, state: Array, values: Array) -> bool:
+    """Whether the only eigenvalue of a single rate equation is 0.
+
+    It has a unit of time, and no other eigenvalue to be small against. So it is compared with the
+    slope nearby.
+    """
+    if not patch.map.is_flow or patch.map.size > 1:
+        return False
+    size = np.where(state == 0, patch.scales.typical, abs(state))
+    slope_nearby = patch.map.jacobian(state + _NEARBY * size)[0, 0]
+    return bool(abs(values[0]) < _FLAT_RATE * abs(slope_nearby))
