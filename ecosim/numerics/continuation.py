@@ -44,6 +44,14 @@ _STEP_SHRINKAGE = 3
 # After a jump the steps start again at this multiple of the shortest, which clears the corner.
 _STEP_AFTER_JUMP = 100
 
+# Within a step this short, the cubic through its ends is exact but for rounding.
+_EXACTLY_INTERPOLATED = 1e-4
+# In a step that was accepted, the cubic is off by far less than this share of the step. A longer
+# correction has reached another curve, as it can beside a branch point.
+_LARGEST_INTERPOLATION_ERROR = 1e-3
+# Beyond a corner, a chord with this cosine to the old tangent has gone back along the old curve.
+_GOES_BACK = -0.9999
+
 # Two points of a curve that are this close in every coordinate are one: far above the corrector's
 # error, and far below the distance to another curve, except right at a branch point.
 _SAME_POSITION = 1e-7
@@ -107,6 +115,10 @@ class CurveStep(Generic[LocalT]):
     def chord(self) -> Array:
         return self.end.position - self.start.position
 
+    @property
+    def length(self) -> float:
+        return float(np.linalg.norm(self.chord))
+
     def holds(self, curve: Curve[LocalT], position: Array) -> bool:
         """Whether the curve passes through the position within this step."""
         chord = self.chord
@@ -118,11 +130,16 @@ class CurveStep(Generic[LocalT]):
     def interpolate(self, share: float) -> Array:
         """The position at a share of the way, by the Hermite cubic through both ends."""
         chord = self.chord
-        length = np.linalg.norm(chord)
+        length = self.length
         start_deviation = length * self.start.tangent - chord
         end_deviation = length * self.end.tangent - chord
         bend = (1 - share) * start_deviation - share * end_deviation
         return self.start.position + share * chord + share * (1 - share) * bend
+
+    def tangent_at(self, share: float) -> Array:
+        """The tangent at a share of the way, by linear interpolation."""
+        tangent = (1 - share) * self.start.tangent + share * self.end.tangent
+        return tangent / np.linalg.norm(tangent)
 
 
 class Curve(ABC, Generic[LocalT]):
@@ -174,12 +191,19 @@ def correct(curve: Curve[LocalT], guess: Array, normal: Array) -> CurvePoint[Loc
     result = newton(corrector, guess[None], stopping, max_iterations=_CORRECTOR_ITERATIONS)
     if not result.converged[0]:
         return None
+    tangent = _tangent(corrector.jacobian, len(guess))
+    if tangent is None:
+        return None
+    return CurvePoint(result.x[0], tangent, corrector.linearization)
+
+
+def _tangent(bordered: LinearSolver, size: int) -> Array | None:
+    """The unit tangent from a bordered Jacobian, or None if that is singular."""
     # Along the tangent g does not change, and the distance from the plane does.
-    last_row = parameter_axis(len(guess))[None]
-    direction = corrector.jacobian.solve(last_row, _TANGENT_TOLERANCE).x[0]
+    direction = bordered.solve(parameter_axis(size)[None], _TANGENT_TOLERANCE).x[0]
     if not np.isfinite(direction).all():
         return None
-    return CurvePoint(result.x[0], direction / np.linalg.norm(direction), corrector.linearization)
+    return direction / np.linalg.norm(direction)
 
 
 class _Corrector(RootProblem, Generic[LocalT]):
@@ -259,6 +283,56 @@ def _jump(
     if prediction is None:
         return None
     return correct(curve, prediction.position, prediction.normal)
+
+
+def narrow(
+    curve: Curve[LocalT],
+    step: CurveStep[LocalT],
+    has_changed: Callable[[CurvePoint[LocalT]], bool],
+    length: float,
+) -> CurveStep[LocalT]:
+    """Halve a smooth step down to `length`, around the place at which `has_changed` turns true."""
+    while step.length > length:
+        middle = _midpoint(curve, step)
+        step = replace(step, end=middle) if has_changed(middle) else replace(step, start=middle)
+    return step
+
+
+def _midpoint(curve: Curve[LocalT], step: CurveStep[LocalT]) -> CurvePoint[LocalT]:
+    """The point halfway along a step. Where the corrector is of no use, it is interpolated."""
+    guess = step.interpolate(0.5)
+    if step.length > _EXACTLY_INTERPOLATED:
+        point = correct(curve, guess, step.chord)
+        largest_error = _LARGEST_INTERPOLATION_ERROR * step.length
+        if point is not None and np.linalg.norm(point.position - guess) < largest_error:
+            return point
+    return CurvePoint(guess, step.tangent_at(0.5), curve.linearize(guess))
+
+
+def beyond_corner(
+    curve: Curve[LocalT], corner: Array, tangent: Array, distance: float
+) -> list[CurvePoint[LocalT]]:
+    """The points at about `distance` from a corner, on the pieces of curve that go on from it.
+
+    The curve has arrived along `tangent`. Straight ahead, g has the derivatives of the other side
+    of its kink. They give the line of the next piece, which may leave the corner at any angle.
+    There is no point if g jumps, and there are two if the curve has run into another one.
+    """
+    with np.errstate(all="ignore"):
+        other_side = curve.linearize(corner + distance * tangent)
+        line = _tangent(other_side.bordered(tangent), len(corner))
+    if line is None:
+        return []
+    points = []
+    for direction in (line, -line):
+        guess = corner + distance * direction
+        point = correct(curve, guess, direction)
+        if point is None or np.linalg.norm(point.position - guess) > _LARGEST_CORRECTION * distance:
+            continue
+        chord = point.position - corner
+        if chord @ tangent > _GOES_BACK * np.linalg.norm(chord):
+            points.append(point)
+    return points
 
 
 def passes_through(curve: Curve[LocalT], path: Sequence[Array] | Array, position: Array) -> bool:

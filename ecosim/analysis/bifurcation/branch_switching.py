@@ -47,20 +47,23 @@ class BranchSeed:
 
 @dataclass(frozen=True)
 class BranchSwitch:
-    """`kind` is "transcritical", "pitchfork", or "degenerate" if the parameter does not move."""
+    """`kind` is "transcritical", "pitchfork", or "degenerate" if the parameter does not move.
 
-    kind: str
+    It is None if no other branch was found, as where the model has no derivative.
+    """
+
+    kind: str | None
     seeds: list[BranchSeed]
 
 
 def switch_branch(curve: CycleCurve, position: Array, tangent: Array) -> BranchSwitch:
     """Find both halves of the branch that crosses the one with this tangent, and name the point."""
     away = _other_null_vector(curve, position, tangent)
-    kind = "degenerate"
+    kind = None
     seeds = []
     for direction in (away, -away):
         near = correct(curve, position + SIDESTEP * direction, direction)
-        if near is None:
+        if near is None or _has_negative_density(curve, near.position):
             continue
         far = correct(curve, position + _FARTHER * SIDESTEP * direction, direction)
         near_shift = abs(near.position[-1] - position[-1])
@@ -68,10 +71,17 @@ def switch_branch(curve: CycleCurve, position: Array, tangent: Array) -> BranchS
         if far_shift > _FAR_NOISE:
             is_linear = near_shift > _LEAST_LINEAR_RATIO * far_shift
             kind = "transcritical" if is_linear else "pitchfork"
+        elif not seeds:
+            kind = "degenerate"
         if far_shift > _FAR_NOISE or near_shift > _NEAR_NOISE:
             start = np.where(abs(near.position) < _POSITION_NOISE, 0.0, near.position)
             seeds.append(BranchSeed(start, direction, origin=position))
     return BranchSwitch(kind, seeds)
+
+
+def _has_negative_density(curve: CycleCurve, position: Array) -> bool:
+    entries = curve.coordinates.entries(curve.with_exact_zeros(position))
+    return bool((entries[~curve.map.signed] < 0).any())
 
 
 def _other_null_vector(curve: CycleCurve, position: Array, tangent: Array) -> Array:

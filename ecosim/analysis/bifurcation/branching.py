@@ -4,19 +4,12 @@ from __future__ import annotations
 
 import pandas as pd
 
-from ecosim.analysis.bifurcation.coordinates import ParameterRange, ScaledCoordinates
 from ecosim.analysis.bifurcation.landscape_diagram import (
     landscape_bifurcations,
     landscape_branches,
 )
-from ecosim.analysis.bifurcation.normal_forms import normal_form
-from ecosim.analysis.bifurcation.patch_branches import BranchExplorer
-from ecosim.analysis.bifurcation.patch_seeds import scales_of, seed_orbits
+from ecosim.analysis.bifurcation.patch_diagram import PatchDiagram
 from ecosim.analysis.common.one_patch import OnePatch
-from ecosim.analysis.common.tables import state_table
-from ecosim.analysis.equilibrium.patch_equations import from_lowest_point
-from ecosim.basics.errors import check_count
-from ecosim.basics.values import as_interval
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 
@@ -77,7 +70,7 @@ def bifurcations(
         table = landscape_bifurcations(model, parameter, limits, "bifurcations")
     else:
         patch = OnePatch.of(model, "bifurcations", discretized=discretized)
-        table = _bifurcation_table(patch, _explore(patch, parameter, limits, max_period))
+        table = PatchDiagram(patch, parameter, limits, max_period).bifurcations()
     table.attrs["parameter"] = parameter
     return table
 
@@ -131,66 +124,6 @@ def branches(
         table = landscape_branches(model, parameter, limits, "branches")
     else:
         patch = OnePatch.of(model, "branches", discretized=discretized)
-        table = _branch_table(patch, _explore(patch, parameter, limits, max_period))
+        table = PatchDiagram(patch, parameter, limits, max_period).branches()
     table.attrs["parameter"] = parameter
     return table
-
-
-def _explore(
-    patch: OnePatch, parameter: str, limits: tuple[float, float], max_period: int
-) -> BranchExplorer:
-    """Check the user's arguments, and follow all branches of one patch that can be found."""
-    address = patch.address(parameter)
-    allowed = patch.map.spec.addresses.entries[address].field.allowed
-    low, high = as_interval(f'The range of "{address}"', limits, allowed)
-    max_period = check_count("max_period", max_period, 1)
-
-    parameter_range = ParameterRange(address, low, high)
-    seeds = seed_orbits(patch, parameter_range, max_period)
-    coordinates = ScaledCoordinates(parameter_range, scales_of(patch, seeds))
-    explorer = BranchExplorer(patch.map, coordinates, max_period)
-    for seed in seeds:
-        explorer.explore(coordinates.position(seed.states, seed.value))
-    return explorer
-
-
-def _bifurcation_table(patch: OnePatch, explorer: BranchExplorer) -> pd.DataFrame:
-    coordinates = explorer.coordinates
-    rows = []
-    for point in explorer.bifurcations:
-        value = coordinates.value(point.position)
-        cycle = from_lowest_point(coordinates.states(point.position))
-        model_map = patch.map.with_values({coordinates.parameter.address: value})
-        form = normal_form(model_map, point.bifurcation, cycle)
-        facts = {
-            "value": value,
-            "kind": point.bifurcation,
-            "period": cycle.shape[1],
-            "supercritical": form.supercritical,
-            "coefficient": form.coefficient,
-        }
-        rows.append((cycle[:, 0], facts))
-    table = state_table(
-        patch, rows, before=("value", "kind", "period"), after=("supercritical", "coefficient")
-    )
-    table = table.astype({"supercritical": "boolean", "coefficient": float})
-    return table.sort_values(["value", "period"], ignore_index=True)
-
-
-def _branch_table(patch: OnePatch, explorer: BranchExplorer) -> pd.DataFrame:
-    coordinates = explorer.coordinates
-    rows = []
-    for number, branch in enumerate(explorer.branches):
-        for point in branch:
-            cycle = coordinates.states(point.position)
-            facts = {
-                "branch": number,
-                "period": cycle.shape[1],
-                "value": coordinates.value(point.position),
-                "stable": point.stable,
-                "bifurcation": point.bifurcation,
-            }
-            rows += [(state, {**facts, "visit": visit}) for visit, state in enumerate(cycle.T)]
-    return state_table(
-        patch, rows, before=("branch", "period", "visit", "value"), after=("stable", "bifurcation")
-    )

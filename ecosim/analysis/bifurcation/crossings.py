@@ -66,8 +66,8 @@ def crossings(curve: CycleCurve, step: CycleStep) -> list[Crossing]:
             continue
         if kind is CrossingKind.COMPLEX_PAIR and curve.map.size == 1:
             continue
-        before = _test_function(kind, step.start)
-        after = _test_function(kind, step.end)
+        before = crossing_test(kind, step.start)
+        after = crossing_test(kind, step.end)
         if before * after < 0 and max(abs(before), abs(after)) > _NEGLIGIBLE_TEST:
             crossing = _locate(curve, step, kind, share=before / (before - after))
             if crossing is not None:
@@ -95,7 +95,7 @@ def _pairs(count: int) -> tuple[Array, ...]:
     return np.triu_indices(count, 1)
 
 
-def _test_function(kind: CrossingKind, point: CyclePoint) -> float:
+def crossing_test(kind: CrossingKind, point: CyclePoint) -> float:
     """The size of the smallest factor, with the sign of their product.
 
     The product is the textbook test function, but may overflow. This has the same zeros and signs.
@@ -124,7 +124,7 @@ def _locate(
             spacing /= _RETREAT
             continue
         offsets = np.array(list(points))
-        root = _nearest_root(offsets, [_test_function(kind, point) for point in points.values()])
+        root = _nearest_root(offsets, [crossing_test(kind, point) for point in points.values()])
         share = float(np.clip(share + spacing * root, 0, 1))
 
         lies_in_the_middle = abs(root) < abs(_OFFSETS).min()

@@ -34,14 +34,17 @@ class NormalForm:
     coefficient: float = math.nan
 
 
-def normal_form(model_map: ModelMap, kind: str, cycle: Array) -> NormalForm:
+def normal_form(
+    model_map: ModelMap, kind: str, cycle: Array, deflation: Array | float
+) -> NormalForm:
     """The normal form of a bifurcation of the orbit `cycle[variable, visit]`, at its first visit.
 
-    Only flips, Neimark-Sacker points and Hopf points have one here.
+    Only flips, Neimark-Sacker points and Hopf points have one here. The `deflation` is taken off
+    the Jacobian of each step, and holds the totals that the model conserves.
     """
     if kind not in ("flip", "neimark_sacker", "hopf") or not model_map.is_exact:
         return NormalForm()
-    turn = _TurnDerivatives(model_map, cycle)
+    turn = _TurnDerivatives(model_map, cycle, deflation)
     if not np.isfinite(turn.jacobian).all():
         return NormalForm()
     mode = _critical_mode(turn.jacobian, kind)
@@ -111,9 +114,9 @@ class _TurnDerivatives:
     taken so far, and likewise for the others.
     """
 
-    def __init__(self, model_map: ModelMap, cycle: Array) -> None:
+    def __init__(self, model_map: ModelMap, cycle: Array, deflation: Array | float) -> None:
         self._map = model_map
-        jacobians = model_map.jacobian(cycle)
+        jacobians = model_map.jacobian(cycle) - deflation
         self._steps = list(zip(cycle.T, jacobians, strict=True))
         self.jacobian = chain_rule(jacobians)
 

@@ -1,23 +1,30 @@
 """An equilibrium or a cycle of one patch as a curve, with a dense Jacobian.
 
 A cycle is written by multiple shooting: all its visits are unknown, and each must map to the next.
-That stays well conditioned where the cycle is very unstable. An equilibrium has one visit.
+That stays well conditioned where the cycle is very unstable. An equilibrium has one visit. Where
+the model conserves totals, the equations are those of the deflated map that holds them.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
 from ecosim.analysis.bifurcation.coordinates import ScaledCoordinates
+from ecosim.analysis.bifurcation.held_totals import HeldTotals
+from ecosim.analysis.bifurcation.rare_multipliers import corrected_multipliers
 from ecosim.analysis.equilibrium.patch_equations import chain_rule
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals
+from ecosim.dynamics.fixed_point_check import cycle_error, return_tolerance
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.continuation import Curve, CurvePoint, CurveStep
-from ecosim.numerics.eigenvalues import eigenvalues
+from ecosim.numerics.eigenvalues import eigenvalues, finite_slopes
 from ecosim.numerics.linear_solvers import LUSolver
 from ecosim.numerics.newton import SmallStep
 
@@ -39,6 +46,27 @@ _LARGEST_MULTIPLIER_CHANGE = 0.25
 _SHORT_STEP = 1e-3
 # Stands for an infinite multiplier. It is beyond all finite ones, and its square is finite.
 _HUGE_MULTIPLIER = 1e50
+# Halfway along a step, the cubic through its ends may be off the curve by this share of the step. A
+# smooth curve that turns as much as a step allows stays within that. A jump in a rule does not,
+# unless it is under about 1e-5 of the density.
+_LARGEST_DEFECT = 1e-4
+# The rounding error of that distance, which does not shrink with the step.
+_DEFECT_NOISE = 1e-12
+
+#: At this coordinate a density is a million times its scale, where models are mostly power laws.
+FAR_COORDINATE = 14.5
+# So from there on, a step may change the densities e-fold.
+_LONGEST_FAR_STEP = 1.0
+# A coordinate within this of 0, or of an end of the range, is there. It is ten times the error of
+# the corrector.
+_ON_THE_BORDER = 1e-9
+# A density that is nearing 0 has no size of its own left. It is right if it is within this share of
+# its scale, which is a few hundred rounding errors.
+_ROUNDING_OF_SCALE = 1e-13
+# Changes are located to 1e-7, so two within this are one.
+_RESOLUTION = 1e-6
+# Finite differences reach across a kink or a jump from 1e-5 away, and this is clear of that.
+_INEXACT_RESOLUTION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -51,23 +79,34 @@ class CycleLinearization:
     matrix: Array
     #: The Jacobian of the model at each visit, `[visit, row, column]`.
     jacobians: Array
-    is_flow: bool
-    #: The coordinates that are held at 0.
-    pinned: Array
+    curve: CycleCurve
+    position: Array
+    #: The multipliers, if plain steps have shown that they are not those of the Jacobians.
+    corrected: Array | None = None
     units = 1.0
+
+    @property
+    def is_flow(self) -> bool:
+        return self.curve.map.is_flow
 
     def bordered(self, normal: Array) -> LUSolver:
         matrix = np.vstack([self.matrix, normal])
-        if self.pinned.size:
+        pinned = self.curve.pinned(self.position)
+        if pinned.size:
             # Each of these gets an equation of its own, so no rounding error reaches it.
-            matrix[self.pinned] = 0
-            matrix[:, self.pinned] = 0
-            matrix[self.pinned, self.pinned] = 1
+            matrix[pinned] = 0
+            matrix[:, pinned] = 0
+            matrix[pinned, pinned] = 1
         return LUSolver(matrix[None])
 
     @cached_property
     def multipliers(self) -> Array:
         """The eigenvalues of one whole turn, with the one that decides stability first."""
+        corrected = self.corrected
+        if corrected is None and self.curve.corrects_multipliers:
+            (corrected,) = self.curve.true_multipliers([self])
+        if corrected is not None:
+            return corrected
         return eigenvalues(chain_rule(self.jacobians), continuous=self.is_flow)
 
     @cached_property
@@ -82,35 +121,58 @@ CyclePoint: TypeAlias = CurvePoint[CycleLinearization]
 CycleStep: TypeAlias = CurveStep[CycleLinearization]
 
 
+def curve_of(point: CyclePoint) -> CycleCurve:
+    return point.linearization.curve
+
+
+@dataclass(frozen=True, eq=False)
 class CycleCurve(Curve[CycleLinearization]):
     """The cycles of a map, or the equilibria of a flow. The position's length sets the period."""
+
+    map: ModelMap
+    coordinates: ScaledCoordinates
+    totals: HeldTotals
+    #: The rows that are held at 0.
+    absent: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    #: Whether the growth of those rows is found by plain steps, which takes far longer.
+    corrects_multipliers: bool = False
 
     # Ten times the corrector's tolerance.
     shortest_step = 1e-9
 
-    def __init__(
-        self, model_map: ModelMap, coordinates: ScaledCoordinates, pinned: Array | None = None
-    ) -> None:
-        self.map = model_map
-        self.coordinates = coordinates
-        self._pinned = np.zeros(0, dtype=int) if pinned is None else pinned
+    @property
+    def resolution(self) -> float:
+        """The distance within which two changes cannot be told apart."""
+        return _RESOLUTION if self.map.is_exact else _INEXACT_RESOLUTION
 
     def on_face_of(self, position: Array) -> CycleCurve:
         """The curve on which the populations that are absent at this position stay exactly 0.
 
         If they do not stay absent by themselves, as with immigration, nothing is held.
         """
-        entries = self.coordinates.entries(position)
-        is_absent = np.repeat(~entries.any(axis=1), entries.shape[1])
-        is_free = np.append(~is_absent, True)
-        local = self.linearize(position)
-        if local.residual[is_absent].any() or local.matrix[is_absent][:, is_free].any():
-            return self
-        return CycleCurve(self.map, self.coordinates, np.flatnonzero(is_absent))
+        absent = np.flatnonzero(~self.coordinates.entries(position).any(axis=1))
+        face = replace(self, absent=absent, corrects_multipliers=False)
+        pinned = face.pinned(position)
+        local = face.linearize(position)
+        if local.residual[pinned].any() or np.delete(local.matrix[pinned], pinned, axis=1).any():
+            return self.unpinned()
+        return face
+
+    def unpinned(self) -> CycleCurve:
+        return CycleCurve(self.map, self.coordinates, self.totals)
+
+    def pinned(self, position: Array) -> Array:
+        """The indices of the coordinates that are held at 0."""
+        period = self.period(position)
+        return (period * self.absent[:, None] + np.arange(period)).ravel()
+
+    def map_at(self, position: Array) -> ModelMap:
+        address = self.coordinates.parameter.address
+        return self.map.with_values({address: self.coordinates.value(position)})
 
     def linearize(self, position: Array) -> CycleLinearization:
         parameter = self.coordinates.parameter
-        model_map = self.map.with_values({parameter.address: self.coordinates.value(position)})
+        model_map = self.map_at(position)
         states = self.coordinates.states(position)
         size, period = states.shape
         visits = np.arange(period)
@@ -119,23 +181,43 @@ class CycleCurve(Curve[CycleLinearization]):
             units = self.coordinates.density_slopes(states)
             following_units = units[:, following]
             jacobians = model_map.jacobian(states)
-            gaps = model_map(states)
+            by_value = model_map.parameter_derivative(states, parameter.address)
+            if self.totals:
+                jacobians = jacobians - self.deflation(model_map)
+                by_value = by_value - self._deflation_by_value(model_map, states)
             # [row of the equation, its visit, row of the unknown, its visit]
             by_states = np.zeros((size, period, size, period))
             scaled = jacobians * units.T[:, None, :] / following_units.T[:, :, None]
             by_states[:, visits, :, visits] = scaled
             if not model_map.is_flow:
-                gaps = gaps - states[:, following]
                 by_states[:, visits, :, following] -= np.eye(size)
-            by_value = model_map.parameter_derivative(states, parameter.address)
             by_share = by_value / following_units * parameter.width
-            residual = (gaps / following_units).ravel()
+            residual = self._residual(model_map, states)
         matrix = np.column_stack([by_states.reshape(size * period, -1), by_share.ravel()])
-        return CycleLinearization(residual, matrix, jacobians, model_map.is_flow, self._pinned)
+        return CycleLinearization(residual, matrix, jacobians, self, position)
+
+    def _residual(self, model_map: ModelMap, states: Array) -> Array:
+        """It is NaN where the rows that are held at 0 would not stay there."""
+        gaps = model_map(states)
+        if gaps[self.absent].any():
+            return np.full(states.size, np.nan)
+        if self.totals:
+            gaps = gaps - self.deflation(model_map) @ (states - model_map.start)
+        targets = np.roll(states, -1, axis=1)
+        if not model_map.is_flow:
+            gaps = gaps - targets
+        return (gaps / self.coordinates.density_slopes(targets)).ravel()
+
+    def distance(self, position: Array, nearby: CycleLinearization) -> float:
+        """About how far a position is from the curve, by the slopes of a point nearby."""
+        with np.errstate(all="ignore"):
+            residual = self._residual(self.map_at(position), self.coordinates.states(position))
+            distances = abs(residual) / np.linalg.norm(finite_slopes(nearby.matrix), axis=1)
+        return float(distances.max(where=residual != 0, initial=0))
 
     def move(self, position: Array, change: Array) -> Array:
         moved = position + change
-        moved[self._pinned] = 0
+        moved[self.pinned(position)] = 0
         return moved
 
     def stopping_rule(self) -> SmallStep:
@@ -144,13 +226,19 @@ class CycleCurve(Curve[CycleLinearization]):
 
     def longest_step(self, point: CyclePoint) -> float:
         by_states = _LONGEST_STATE_STEP * np.sqrt(self.period(point.position))
+        if abs(point.position[:-1]).max() > FAR_COORDINATE:
+            by_states = _LONGEST_FAR_STEP
         parameter_speed = abs(point.tangent[-1])
         if parameter_speed * by_states > _LONGEST_PARAMETER_STEP:
             return _LONGEST_PARAMETER_STEP / parameter_speed
         return by_states
 
     def is_resolved(self, start: CyclePoint, end: CyclePoint, step: float) -> bool:
-        """Whether each multiplier at either end has a near one at the other."""
+        """Whether the step passes over no kink or jump, and the multipliers change little."""
+        middle = CurveStep(start, end, is_jump=False).interpolate(0.5)
+        defect = self.distance(middle, start.linearization)
+        if not defect <= _LARGEST_DEFECT * step + _DEFECT_NOISE:
+            return False
         if self.map.is_flow and step < _SHORT_STEP:
             # An eigenvalue that passes 0 has no size of its own to be measured against.
             return True
@@ -163,3 +251,82 @@ class CycleCurve(Curve[CycleLinearization]):
 
     def period(self, position: Array) -> int:
         return (len(position) - 1) // self.map.size
+
+    # Conserved totals.
+
+    def deflation(self, model_map: ModelMap) -> Array:
+        """The matrix that holds the totals, if it is taken off the Jacobian of this map."""
+        if self.totals.weights_vary:
+            return self._deflation_rate * self._sized(model_map).projector()
+        return self._fixed_deflation
+
+    @cached_property
+    def _fixed_deflation(self) -> Array:
+        return self._deflation_rate * self._sized(self.map).projector()
+
+    def _deflation_by_value(self, model_map: ModelMap, states: Array) -> Array | float:
+        if not self.totals.weights_vary:
+            return 0.0
+        return self._deflation_rate * self.totals.excess_derivative(self._sized(model_map), states)
+
+    def _sized(self, model_map: ModelMap) -> ConservedTotals:
+        """The totals, with corrections that leave the absent rows alone."""
+        sizes = self.coordinates.scales.copy()
+        sizes[self.absent] = 0
+        return self.totals.at(model_map).sized_like(sizes)
+
+    @cached_property
+    def _deflation_rate(self) -> float:
+        """How fast an excess of a total is made to fade. For a flow it is a usual rate."""
+        if not self.map.is_flow:
+            return 1.0
+        slopes = finite_slopes(self.map.jacobian(self.coordinates.scales))
+        return float(abs(np.linalg.eigvals(slopes)).max()) or 1.0
+
+    # What the model itself says about a position.
+
+    def with_exact_zeros(self, position: Array) -> Array:
+        """The position without the traces that the corrector leaves of absent populations."""
+        entries = self.coordinates.entries(position)
+        is_trace = (abs(entries) < _ON_THE_BORDER).all(axis=1, keepdims=True)
+        return np.append(np.where(is_trace, 0.0, entries), position[-1])
+
+    def is_feasible(self, position: Array) -> bool:
+        """Whether the parameter is within its range, and the model can step from the states."""
+        if not -_ON_THE_BORDER <= position[-1] <= 1 + _ON_THE_BORDER:
+            return False
+        states = self.coordinates.states(self.with_exact_zeros(position))
+        return bool(self.map_at(position).is_feasible(states).all())
+
+    def _return_error(self, position: Array) -> float:
+        """By what share plain steps miss the orbit, or it misses the totals of the start."""
+        model_map = self.map_at(position)
+        states = self.coordinates.states(position)
+        if (states[~self.map.signed] < 0).any():
+            return math.inf
+        drift = self.totals.at(model_map).drift(states)
+        return max(cycle_error(model_map, states), drift)
+
+    def holds_orbit(self, position: Array) -> bool:
+        """Whether the parameter is within its range, and plain steps return the states."""
+        if not -_ON_THE_BORDER <= position[-1] <= 1 + _ON_THE_BORDER:
+            return False
+        error = self._return_error(position)
+        if error <= return_tolerance(self.map) or error == math.inf:
+            return error < math.inf
+        residual = self._residual(self.map_at(position), self.coordinates.states(position))
+        return bool(abs(residual).max() < _ROUNDING_OF_SCALE)
+
+    def true_multipliers(self, points: Sequence[CycleLinearization]) -> list[Array | None]:
+        """The multipliers at points of this curve, or None where the Jacobians are right."""
+        absent = np.isin(np.arange(self.map.size), self.absent) & ~self.map.signed
+        if not absent.any():
+            return [None] * len(points)
+        values = np.array([self.coordinates.value(point.position) for point in points])
+        return corrected_multipliers(
+            self.map.with_values({self.coordinates.parameter.address: values}),
+            np.column_stack([self.coordinates.states(point.position)[:, 0] for point in points]),
+            self.period(points[0].position),
+            absent,
+            np.array([chain_rule(point.jacobians) for point in points]),
+        )

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ecosim.analysis.bifurcation.coordinates import ParameterRange
+from ecosim.analysis.bifurcation.coordinates import ParameterRange, ScaledCoordinates
 from ecosim.analysis.bifurcation.diagrams import states_after_transient
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.model_map import ModelMap
 
 # The shares of the range at which equilibria are searched for. They are unlikely to fall on a round
 # value, where bifurcations like to be.
@@ -27,8 +29,10 @@ _RUNS = 999
 _TRANSIENT = 2000
 # A model with inexact derivatives calls Python in each step, so only one value in this many is run.
 _INEXACT_THINNING = 25
-# Such a model also gets fewer steps to settle, to save time.
-_INEXACT_TRANSIENT = 400
+# If no cycles are wanted, the runs only check the search for equilibria, and one in this many does.
+_THINNING_FOR_EQUILIBRIA = 5
+# In both of these cases the runs also get fewer steps to settle, to save time.
+_SHORT_TRANSIENT = 400
 # A run has a period if it repeats within this share of its range. The corrector does the rest.
 _REPEATS = 1e-4
 # This share of a run's size is added to its range, so that rounding at an equilibrium is no swing.
@@ -37,6 +41,8 @@ _LEAST_RANGE = 1e-3
 _TINY = 1e-300
 # A population under this share of its typical density has died out.
 _EXTINCT = 1e-12
+# A run has settled on a branch if it is this near to the chords of its steps, which bend by less.
+_NEAR_A_BRANCH = 5e-3
 
 # The scale of a variable is this percentile of its positive densities. A low one resolves the
 # troughs of cycles, but the lowest may be next to 0.
@@ -51,12 +57,25 @@ class SeedOrbit:
     value: float
 
 
-def seed_orbits(patch: OnePatch, parameter: ParameterRange, max_period: int) -> list[SeedOrbit]:
-    """The equilibria at several values, and then the cycles that attract the current state."""
-    seeds = _equilibria(patch, parameter)
-    if max_period > 1 and not patch.map.is_flow:
-        seeds += _attracting_cycles(patch, parameter, max_period)
-    return seeds
+@dataclass(frozen=True)
+class SettledRuns:
+    """Where plain runs from the present state have got to, at many values of the parameter."""
+
+    values: Array
+    #: Their last states, `[visit, variable, run]`.
+    states: Array
+    #: The period with which each repeats itself, or 0 if it does not.
+    periods: Array
+
+    def orbit(self, run: int) -> SeedOrbit:
+        return SeedOrbit(self.states[: self.periods[run], :, run].T, self.values[run])
+
+    def middles(self, is_chosen: Array) -> list[int]:
+        """The middle run of each window of chosen runs of one period, the short periods first."""
+        periods = np.where(is_chosen, self.periods, 0)
+        windows = np.split(np.arange(len(periods)), np.flatnonzero(np.diff(periods)) + 1)
+        middles = [int(window[len(window) // 2]) for window in windows]
+        return sorted((run for run in middles if periods[run]), key=periods.__getitem__)
 
 
 def scales_of(patch: OnePatch, seeds: list[SeedOrbit]) -> Array:
@@ -69,7 +88,8 @@ def scales_of(patch: OnePatch, seeds: list[SeedOrbit]) -> Array:
     return scales
 
 
-def _equilibria(patch: OnePatch, parameter: ParameterRange) -> list[SeedOrbit]:
+def seed_equilibria(patch: OnePatch, parameter: ParameterRange) -> list[SeedOrbit]:
+    """The equilibria at several values."""
     values = [parameter.value(share) for share in _SEARCHED_SHARES]
     patches = [patch.with_values({parameter.address: value}) for value in values]
     equilibria = list(find_equilibria_of_each(patches, _EFFORT))
@@ -86,29 +106,51 @@ def _equilibria(patch: OnePatch, parameter: ParameterRange) -> list[SeedOrbit]:
     return seeds
 
 
-def _attracting_cycles(
-    patch: OnePatch, parameter: ParameterRange, max_period: int
-) -> list[SeedOrbit]:
-    """A cycle from the middle of each window of one period, the short periods first."""
+def settled_runs(patch: OnePatch, parameter: ParameterRange, max_period: int) -> SettledRuns:
+    """Run the model at many values, and find the equilibria and cycles at which it settles."""
+    model_map = patch.map
+    if model_map.is_flow:
+        model_map = ModelMap(model_map.snapshot)
+        max_period = 1
     values = np.linspace(parameter.low, parameter.high, _RUNS + 2)[1:-1]
     transient = _TRANSIENT
-    if not patch.map.is_exact:
+    if not model_map.is_exact:
         values = values[::_INEXACT_THINNING]
-        transient = _INEXACT_TRANSIENT
-    stepper = patch.map.stepper(varied=[parameter.address], steps=transient, runs=len(values))
+        transient = _SHORT_TRANSIENT
+    elif max_period == 1:
+        values = values[::_THINNING_FOR_EQUILIBRIA]
+        transient = _SHORT_TRANSIENT
+    stepper = model_map.stepper(varied=[parameter.address], steps=transient, runs=len(values))
     starts = np.repeat(patch.state[:, None, None], len(values), axis=1)
-    runs = patch.map.runs(starts, values={parameter.address: values})
+    runs = model_map.runs(starts, values={parameter.address: values})
     states = states_after_transient(stepper, runs, transient, 2 * max_period)
 
     periods = _periods(states, max_period)
-    windows = np.split(np.arange(len(values)), np.flatnonzero(np.diff(periods)) + 1)
-    middles = sorted((window[len(window) // 2] for window in windows), key=periods.__getitem__)
+    periods[list(runs.errors)] = 0
     states = np.where(abs(states) < _EXTINCT * patch.scales.typical[:, None], 0.0, states)
-    return [
-        SeedOrbit(states[: periods[run], :, run].T, values[run])
-        for run in middles
-        if periods[run] > 1
-    ]
+    return SettledRuns(values, states, periods)
+
+
+def on_known_branches(
+    runs: SettledRuns, coordinates: ScaledCoordinates, paths: Iterable[Array]
+) -> Array:
+    """For each run, whether it has settled near one of these paths of positions in rows."""
+    shares = (runs.values - coordinates.parameter.low) / coordinates.parameter.width
+    with np.errstate(over="ignore"):
+        last_entries = np.arcsinh(runs.states[-1].T / coordinates.scales)
+    is_known = np.zeros(len(shares), bool)
+    for path in paths:
+        starts = path[:-1]
+        chords = np.diff(path, axis=0)
+        with np.errstate(all="ignore"):
+            along = (shares[:, None] - starts[:, -1]) / chords[:, -1]
+        run, segment = np.nonzero((along >= 0) & (along <= 1))
+        positions = starts[segment] + along[run, segment, None] * chords[segment]
+        visits = positions[:, :-1].reshape(len(run), len(coordinates.scales), -1 if len(run) else 1)
+        gaps = abs(visits - last_entries[run, :, None]).max(axis=1).min(axis=1)
+        has_period = runs.periods[run] == visits.shape[2]
+        is_known[run[(gaps < _NEAR_A_BRANCH) & has_period]] = True
+    return is_known
 
 
 def _periods(states: Array, max_period: int) -> Array:

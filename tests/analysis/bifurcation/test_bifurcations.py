@@ -83,6 +83,9 @@ def test_an_untraceable_rule_gives_the_same_flip():
 def test_the_fold_and_flip_of_henon():
     assert events(henon(), "a", (-0.2, 0.5), max_period=1) == [
         ("fold", 1, at(-(0.7**2) / 4)),
+        # The lower equilibrium is near -0.7 / a, so it leaves on one side and returns on the other.
+        ("infinity", 1, at(0)),
+        ("infinity", 1, at(0)),
         ("flip", 1, at(3 * 0.7**2 / 4)),
     ]
 
