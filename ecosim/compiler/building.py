@@ -225,9 +225,12 @@ class ProgramBuilder:
         return None
 
     def _is_traced(self, rule: BoundRule) -> bool:
-        if rule.name in self._called:
+        is_called = rule.name in self._called
+        # Under a mask the verdict is of use even so: it spares each call a check of the habitat.
+        if is_called and self._spec.patch_index.habitat is None:
             return False
-        return not traceability(self._spec, rule, self._per_patch).why_untraceable
+        verdict = traceability(self._spec, rule, self._per_patch)
+        return not (is_called or verdict.why_untraceable)
 
     def _trace(
         self,

@@ -1,13 +1,12 @@
 """Whether a rule's trace can stand for the rule, and what is known of rules that are not traced.
 
 A user's rule is traced only if tracing it twice gives the same graph, if no trial call changes
-anything outside it, and if the graph computes what the rule computes on arrays.
+anything outside it, and if the graph computes what the rule computes from the model's start.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 
 import numpy as np
 
@@ -15,7 +14,8 @@ from ecosim.basics.values import Array
 from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.convention import Traceability
-from ecosim.compiler.calling.probing import agree
+from ecosim.compiler.calling.inputs import RuleInputs
+from ecosim.compiler.calling.trials import SAME_SOLUTION, agree, sample_of_patches
 from ecosim.compiler.calls import RunContext
 from ecosim.compiler.evaluation import Evaluator
 from ecosim.compiler.graph import Graph
@@ -24,10 +24,6 @@ from ecosim.compiler.operations.table import may_branch
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.terms import UntraceableError
 from ecosim.compiler.tracer import Trace
-
-# A rule that can reach a generator must give the same results in this many calls to count as
-# deterministic. An event with a chance of 1% in each call is missed about once in 20,000 times.
-_CALLS_FOR_RARE_EVENTS = 1000
 
 _HAS_OWN_GENERATOR = Traceability("can take values from a random generator or iterator of its own")
 _HAS_SIDE_EFFECTS = Traceability("changes a variable outside itself")
@@ -67,11 +63,11 @@ def _judge(
         return _HAS_OWN_GENERATOR
     if convention.stateful:
         return _HAS_SIDE_EFFECTS
-    with convention.probe.trial():
-        verdict = _TrialPatches(spec, rule, array_parameters).compare_trace_with_rule()
+    with convention.trials.guard():
+        verdict = _TraceCheck(spec, rule, array_parameters).verdict()
     if convention.captured.has_drawn:
         return _HAS_OWN_GENERATOR
-    if not verdict.why_untraceable and before.have_changed():
+    if convention.stateful:
         return _HAS_SIDE_EFFECTS
     return verdict
 
@@ -88,60 +84,56 @@ def has_random_rule(spec: ModelSpec) -> bool:
 
 def is_random(spec: ModelSpec, rule: BoundRule) -> bool:
     """Return whether the rule gives varying results for the same densities and parameters."""
-    if rule.takes_rng:
+    convention = rule.convention
+    if rule.takes_rng or not convention.can_be_tried:
         return True
-    if not traceability(spec, rule).why_untraceable:
+    if not traceability(spec, rule).why_untraceable or rule.transfer:
         return False
-    patches = _TrialPatches(spec, rule)
-    repeats = _CALLS_FOR_RARE_EVENTS if rule.convention.captured.may_draw else 1
-    with rule.convention.probe.trial():
-        first = patches.call_rule(rule.example)
-        if first is None:
-            return False
-        return any(not agree(first, patches.call_rule(rule.example)) for _ in range(repeats))
+    return convention.gives_varying_results(rule.start())
 
 
 def is_local(spec: ModelSpec, rule: BoundRule) -> bool:
     """Return False if the rule is known to look at other patches."""
     verdict = traceability(spec, rule)
-    if not verdict.why_untraceable or rule.convention.by_patch:
+    convention = rule.convention
+    if not verdict.why_untraceable or convention.by_patch:
         return not verdict.reduces
-    probe = rule.convention.probe
-    if probe.looks_across():
+    if convention.looks_across or not convention.can_be_tried:
         return False
-    patches = _TrialPatches(spec, rule)
-    with probe.trial():
-        return agree(patches.call_rule(rule.example), patches.call_rule_on_each(rule.example))
+    # Patches that are all alike would hide what they do to each other.
+    inputs = rule.start().disturbed()
+    with convention.trials.guard():
+        together = _call(rule, inputs)
+        if together is None:
+            return False
+        alone = together.copy()
+        for patch in sample_of_patches(inputs):
+            results = _call(rule, inputs.of_patches([patch]))
+            if results is None:
+                return False
+            alone[:, patch] = results[:, 0]
+    return agree(alone, together, SAME_SOLUTION)
 
 
-class _TrialPatches:
-    """A few made-up patches of the model's kind, on which a rule can be called and traced.
+def _call(rule: BoundRule, inputs: RuleInputs) -> Array | None:
+    """Return the results `[population, patch]` in the habitat, or None if the rule fails."""
+    context = rule.transfer or rule.convention.trials.generator()
+    try:
+        return inputs.in_habitat(np.array(rule.in_trial(inputs, context)))
+    except Exception:
+        return None
 
-    The `array_parameters` have a value for each patch there. Results are `[population, patch]` for
-    the patches of the habitat, or None if the rule fails. For a model of one patch, each trial
-    patch is a run of its own.
-    """
 
-    def __init__(
-        self, spec: ModelSpec, rule: BoundRule, array_parameters: Collection[str] = ()
-    ) -> None:
+class _TraceCheck:
+    """Traces a rule on the model's landscape, with these parameters as arrays."""
+
+    def __init__(self, spec: ModelSpec, rule: BoundRule, array_parameters: Collection[str]) -> None:
         self._rule = rule
         self._array_parameters = array_parameters
-        self._probe = rule.convention.probe
-        # Unlike `spec.is_spatial`, this is false for a lattice or a network of one patch.
-        self._has_several_patches = spec.patch_index.size > 1
-        shape = self._probe.shape
-        size = math.prod(shape)
-        # Densities over six orders of magnitude should reach each branch of the rule.
-        self._densities = 10 ** np.random.default_rng(0).uniform(-3, 3, (len(rule.reads), *shape))
-        self._habitat = None
-        if spec.patch_index.habitat is not None:
-            # Every third cell is not habitat, so that a rule which counts such cells shows it.
-            self._habitat = (np.arange(size) % 3 != 1).reshape(shape)
-            self._densities *= self._habitat
-        self._graph = Graph(size if self._has_several_patches else 1)
+        self._patch_index = spec.patch_index
+        self._graph = Graph(spec.patch_index.size)
 
-    def compare_trace_with_rule(self) -> Traceability:
+    def verdict(self) -> Traceability:
         """Trace the rule, and return whether the trace can be trusted."""
         rule = self._rule
         by_patch = rule.convention.by_patch
@@ -162,58 +154,14 @@ class _TrialPatches:
             return Traceability("acts on arrays in another way than on symbols")
 
         nodes = ancestors(results)
-        # Smooth formulas that agree at random points are the same. But a branch that no trial
-        # takes could hide an operation along the wrong axis of a stack.
-        stacks_arrays = trace.stacked and self._has_several_patches and not by_patch
+        # Smooth formulas that agree at a random point are the same. But a branch that is not taken
+        # there could hide an operation along the wrong axis of a stack.
+        stacks_arrays = trace.stacked and self._patch_index.size > 1 and not by_patch
         if stacks_arrays and any(map(may_branch, nodes)):
             return Traceability("both stacks densities into an array and has branches")
         numerical = dict.fromkeys(node.data.name for node in nodes if node.op == "call")
         reduces = any(node.op == "reduce" for node in nodes)
         return Traceability(numerical=tuple(numerical), reduces=reduces)
-
-    def _computes_the_same(self, trace: Trace, results: list[Node]) -> bool:
-        """Return whether the trace gives the rule's results, at two sets of parameter values."""
-        example = self._rule.example
-        if not agree(self._evaluate(trace, results, example), self.call_rule(example)):
-            return False
-        others = self._probe.other_values(example)
-        traced = self._evaluate(trace, results, others)
-        expected = self.call_rule(others)
-        # The rule has a right to fail on values that the user never gave.
-        return expected is None or agree(traced, expected)
-
-    def call_rule(self, values: Mapping[str, float]) -> Array | None:
-        """Return the rule's results on these patches, as a run of the model would call it."""
-        if not self._has_several_patches:
-            return self.call_rule_on_each(values)
-        parameters = {
-            address: np.full(self._probe.shape, value)
-            if address in self._array_parameters
-            else value
-            for address, value in values.items()
-        }
-        rng = self._probe.generator()
-        try:
-            results = self._rule(parameters, rng, list(self._densities), self._habitat)
-        except Exception:  # It may work only on the landscape's own shape.
-            return None
-        return self._in_habitat(np.array(results))
-
-    def call_rule_on_each(self, values: Mapping[str, float]) -> Array | None:
-        """Return the rule's results if each patch were a model of its own."""
-        by_patch = self._densities.reshape(len(self._densities), -1).T
-        try:
-            results = [
-                self._rule(values, self._probe.generator(), list(densities[:, None]))
-                for densities in by_patch
-            ]
-        except Exception:
-            return None
-        return self._in_habitat(np.hstack(results))
-
-    def _in_habitat(self, results: Array) -> Array:
-        flat = results.reshape(len(results), -1)
-        return flat if self._habitat is None else flat[:, self._habitat.ravel()]
 
     def _trace(self) -> tuple[Trace, list[Node]]:
         graph = self._graph
@@ -222,26 +170,53 @@ class _TrialPatches:
             axes = PATCH if address in self._array_parameters else SCALAR
             parameters[address] = graph.input(("parameter", address), axes)
         densities = [graph.input(("state", row)) for row in range(len(self._rule.reads))]
-        trace = Trace(graph, self._rule, self._habitat)
+        trace = Trace(graph, self._rule, self._patch_index.habitat)
         return trace, trace.results(parameters, densities)
 
-    def _evaluate(self, trace: Trace, results: list[Node], values: Mapping[str, float]) -> Array:
-        """Return what the traced `results` come to on these patches."""
-        size = self._densities[0].size
-        # The rule of a model of one patch never sees another, so each trial patch is then a run.
-        runs = 1 if self._has_several_patches else size
-        patches = size // runs
-        shape = (runs, patches)
-        inputs: dict[object, float | Array] = {}
-        inputs.update(self._graph.fixed.items())
-        for address, value in values.items():
-            inputs["parameter", address] = value
-        for row, densities in enumerate(self._densities):
-            inputs["state", row] = densities.reshape(shape)
-        generators = [self._probe.generator() for _ in range(runs)]
-        run_context = RunContext(patches=patches, runs=runs, generators=generators)
-        # A draw moves the generator on, even if no result uses it.
-        evaluate = Evaluator([*results, *trace.draws])
-        computed = evaluate([inputs[node.key] for node in evaluate.given], run_context)
-        arrays = [np.broadcast_to(array, shape) for array in computed[: len(results)]]
-        return self._in_habitat(np.array(arrays))
+    def _computes_the_same(self, trace: Trace, results: list[Node]) -> bool:
+        """Return whether the trace gives the rule's results at the start, and beside it.
+
+        A trace is never reviewed as a run goes on. So it must also hold where the patches differ
+        and no term is switched off. The rule has a right to fail at one of the two points.
+        """
+        start = self._start()
+        evaluate = Evaluator([*results, *trace.draws])  # A draw counts even if nothing uses it.
+        has_been_compared = False
+        for inputs in (start, start.disturbed().switched_on(self._rule.fields)):
+            if self._rule.convention.by_patch:
+                patches = sample_of_patches(inputs)
+                expected = _call(self._rule, inputs.of_patches(patches))
+            else:
+                patches = None
+                expected = _call(self._rule, inputs)
+            if expected is None:
+                continue
+            traced = self._evaluate(evaluate, inputs)[: len(results)]
+            if not agree(traced if patches is None else traced[:, patches], expected):
+                return False
+            has_been_compared = True
+        return has_been_compared
+
+    def _start(self) -> RuleInputs:
+        """Return the start. A function of the step may give a map now, and a number at step 0."""
+        start = self._rule.start()
+        values = {
+            address: np.broadcast_to(value, start.shape)
+            if address in self._array_parameters
+            else float(np.ravel(value)[0])
+            for address, value in start.values.items()
+        }
+        return RuleInputs(values, start.densities, start.habitat)
+
+    def _evaluate(self, evaluate: Evaluator, inputs: RuleInputs) -> Array:
+        """Return what the traced nodes come to in the habitat, as `[node, patch]`."""
+        given: dict[object, Array] = dict(self._graph.fixed.items())
+        for address, value in inputs.values.items():
+            given["parameter", address] = np.reshape(value, (1, -1))
+        for row, density in enumerate(inputs.densities):
+            given["state", row] = density.reshape(1, -1)
+        generators = [self._rule.convention.trials.generator()]
+        run_context = RunContext(patches=inputs.size, runs=1, generators=generators)
+        computed = evaluate([given[node.key] for node in evaluate.given], run_context)
+        arrays = [np.broadcast_to(array, (1, inputs.size))[0] for array in computed]
+        return np.array(arrays)[:, inputs.positions()]

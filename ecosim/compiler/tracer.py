@@ -32,6 +32,17 @@ _LONGEST_LIST = 400
 _FOREIGN_VALUE = "uses an array or object that is not one of its fields"
 _MIXED_SELECTIONS = "combines different selections of patches"
 _OTHER_TYPE = "converts a density to another type"
+_PYTHON_BRANCH = (
+    "uses Python's if, min or max on a density or parameter; "
+    "np.where, np.minimum and np.maximum can be traced"
+)
+_COMPARES_STACK = (
+    "compares densities after stacking them in an array; "
+    "np.where, np.minimum and np.maximum can be traced on each stage by itself"
+)
+# Each comparison within a stack doubles the calls that a trace takes. This allows np.maximum on six
+# stages, or np.clip on three, in 64 calls.
+_MOST_COMPARISONS = 6
 
 
 class Trace:
@@ -45,7 +56,11 @@ class Trace:
         self.draws: list[Node] = []
         #: Whether stand-ins went into a NumPy array, which hides what is done along its axes.
         self.stacked = False
+        #: Whether it has taken a sum, a mean or an extreme of something that is no array.
+        self.summarizes_number = False
         self._first_refusal: str | None = None
+        # The outcome that the present call assumes for each comparison, in the order of meeting.
+        self._outcomes: dict[Node, bool] = {}
 
     def results(
         self,
@@ -58,6 +73,51 @@ class Trace:
 
         A `context` takes the place of the rule's own transfer. A `sampler` draws whole individuals.
         """
+        return self._merged_branches(
+            partial(self._call, parameters, densities, context, sampler), {}
+        )
+
+    def _merged_branches(
+        self, call: Callable[[], list[Node]], assumed: Mapping[Node, bool]
+    ) -> list[Node]:
+        """Return the results of a call, for all outcomes of the comparisons after those `assumed`.
+
+        A stack such as `A @ np.array([a, b])` is NumPy's own array of objects, on which
+        `np.maximum` cannot be recorded. It asks each comparison for its truth instead. So the rule
+        is called for both answers, and the two results are joined.
+        """
+        self._outcomes = dict(assumed)
+        results = call()
+        path = list(self._outcomes.items())
+        for depth in reversed(range(len(assumed), len(path))):
+            condition, _ = path[depth]
+            otherwise = self._merged_branches(call, dict(path[:depth]) | {condition: False})
+            results = [
+                _choice(self.graph, condition, if_true, if_false)
+                for if_true, if_false in zip(results, otherwise, strict=True)
+            ]
+        return results
+
+    def outcome(self, condition: Node) -> bool:
+        """Return the truth of a comparison in this call, where both answers can be followed."""
+        rule = self.rule
+        if not self.stacked:
+            self.refuse(_PYTHON_BRANCH)
+        # Arrays of many patches have no one answer, and draws would be made once for each answer.
+        has_one_answer = rule.convention.by_patch or self.graph.patches == 1
+        may_draw = rule.takes_rng or rule.is_stochastic
+        self._outcomes.setdefault(condition, True)
+        if may_draw or not has_one_answer or len(self._outcomes) > _MOST_COMPARISONS:
+            self.refuse(_COMPARES_STACK)
+        return self._outcomes[condition]
+
+    def _call(
+        self,
+        parameters: Mapping[str, Node],
+        densities: Sequence[Node],
+        context: object,
+        sampler: DemographicSampler | None,
+    ) -> list[Node]:
         rule = self.rule
         takes_arrays = not rule.convention.by_patch
         takes_maps = takes_arrays and self.graph.patches > 1
@@ -76,6 +136,8 @@ class Trace:
         if self._first_refusal:
             # The rule has caught the refusal, and gone another way than it does on numbers.
             self.refuse(self._first_refusal)
+        if self._outcomes and self.summarizes_number and self.graph.patches > 1:
+            self.refuse("has a branch that may look at other patches")
         if any(result.selection for result in results):
             self.refuse("returns only some of the patches")
         return [result.number().node for result in results]
@@ -135,11 +197,8 @@ class Tracer(Term):
     def refuse(self, reason: str) -> NoReturn:
         self.trace.refuse(reason)
 
-    def __bool__(self) -> NoReturn:
-        self.refuse(
-            "uses Python's if, min or max on a density or parameter; "
-            "np.where, np.minimum and np.maximum can be traced"
-        )
+    def __bool__(self) -> bool:
+        return self.trace.outcome(self.truth().node)
 
     def _refuse_to_be_a_number(self) -> NoReturn:
         self.refuse("needs a density or parameter as a plain number, as the math module does")
@@ -160,6 +219,8 @@ class Tracer(Term):
         mask = options.pop("where", True)
         if options or (mask is not True and not isinstance(out, Tracer)):
             self.refuse(unsupported_call(f"{ufunc.__name__} with options"))
+        if ufunc is np.matmul and method == "__call__" and out is None:
+            return _matmul(*inputs)
         if any(_is_list(value) for value in inputs):
             result = self._along_list(getattr(ufunc, method), inputs)
         else:
@@ -245,6 +306,9 @@ class Tracer(Term):
     def clip(self, min: object = None, max: object = None) -> Any:
         return _clip(self, min, max)
 
+    def dot(self, other: object) -> Any:
+        return _dot(self, other)
+
     def sum(self, axis: int | None = None) -> Tracer:
         return self._reduce_over_habitat("sum", 0.0, axis)
 
@@ -280,6 +344,7 @@ class Tracer(Term):
         if axis is not None:
             self.refuse(f"takes a {kind} along an axis")
         if not self.is_array:
+            self.trace.summarizes_number = True
             return self.number().copy()
         if self.selection and kind != "sum":
             self.refuse(f"takes the {kind} of some patches, of which there may be none")
@@ -367,6 +432,16 @@ class _TracingCarrier(TransferBackend):
         return super().confined(habitat, values)
 
 
+def _choice(graph: Graph, condition: Node, if_true: Node, if_false: Node) -> Node:
+    """Return the node that chooses between two, as a maximum or a minimum if it is one."""
+    if condition.op == "less_equal":
+        if condition.args == (if_false, if_true):
+            return graph.apply("maximum", if_true, if_false)
+        if condition.args == (if_true, if_false):
+            return graph.apply("minimum", if_true, if_false)
+    return graph.apply("where", condition, if_true, if_false)
+
+
 def _is_list(value: object) -> bool:
     return isinstance(value, np.ndarray | list | tuple) and np.size(value) > 1
 
@@ -391,6 +466,42 @@ def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max:
         if upper is not None:
             a = np.minimum(a, upper)
     return a
+
+
+def _dot(a: Any, b: Any) -> Any:
+    """Return the sum over the patches of a times b, or their plain product if one is a number."""
+    tracer = a if isinstance(a, Tracer) else b
+    first = tracer.lift(a)
+    second = tracer.lift(b)
+    if first.node.boolean and second.node.boolean:
+        tracer.refuse(unsupported_call("dot on truth values"))
+    product: Any = first * second
+    return product.sum() if first.is_array and second.is_array else product
+
+
+def _matmul(a: Any, b: Any) -> Any:
+    if not all(isinstance(factor, Tracer) and factor.is_array for factor in (a, b)):
+        tracer = a if isinstance(a, Tracer) else b
+        tracer.refuse(_FOREIGN_VALUE)
+    return _dot(a, b)
+
+
+def _average(a: Any, axis: None = None, weights: Any = None) -> Any:
+    if weights is None:
+        return a.mean(axis)
+    return (a * weights).sum(axis) / weights.sum(axis)
+
+
+def _einsum(subscripts: str, *operands: Any) -> Any:
+    """Return a sum of products over all patches, such as "i,i" or "ij,ij->"."""
+    tracer = next(operand for operand in operands if isinstance(operand, Tracer))
+    given, _, kept = subscripts.replace(" ", "").partition("->")
+    terms = given.split(",")
+    is_total = not kept and len(terms) > 1 and len(set(terms)) == 1
+    if not (is_total and terms[0].isalpha() and len(set(terms[0])) == len(terms[0])):
+        tracer.refuse(unsupported_call("einsum with these subscripts"))
+    product: Any = math.prod(tracer.lift(operand).number() for operand in operands)
+    return product.sum()
 
 
 def _full_like(a: Tracer, fill_value: object, dtype: DTypeLike | None = None) -> Tracer:
@@ -454,6 +565,11 @@ _NUMPY_FUNCTIONS: dict[str, Callable[..., object]] = {
     "ones_like": lambda a, dtype=None: _full_like(a, 1.0, dtype),
     "full_like": _full_like,
     "count_nonzero": lambda a: a.truth().sum(),
+    "dot": _dot,
+    "vdot": _dot,
+    "inner": _dot,
+    "einsum": _einsum,
+    "average": _average,
     "sum": Tracer.sum,
     "mean": Tracer.mean,
     "max": Tracer.max,

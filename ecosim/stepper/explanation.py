@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from ecosim.compiler.calling.bound_rule import BoundRule
+from ecosim.compiler.calling.convention import CallingConvention
 from ecosim.compiler.spec.model_spec import Activation, ModelSpec
 from ecosim.compiler.traceability import is_random, traceability
 from ecosim.stepper.stepper import Stepper
@@ -32,7 +33,7 @@ def _describe_rule(stepper: Stepper, rule: BoundRule) -> str:
     why_untraceable = traceability(spec, rule).why_untraceable
     if why_untraceable:
         tracing = f"not traced, because it {why_untraceable}"
-        running = "patch by patch" if rule.convention.by_patch else "on arrays"
+        running = _how_rule_is_called(rule.convention)
     else:
         tracing = "traced"
         running = _how_trace_runs(stepper, rule)
@@ -40,6 +41,21 @@ def _describe_rule(stepper: Stepper, rule: BoundRule) -> str:
     if spec.individuals and not rule.takes_rng:
         description += f" It draws {rule.draw_description or 'nothing, and may leave fractions'}."
     return description
+
+
+def _how_rule_is_called(convention: CallingConvention) -> str:
+    if convention.why_by_patch:
+        return f"patch by patch, because {convention.why_by_patch}"
+    arrays = "on arrays"
+    if convention.listed_shape:
+        arrays += " that list the patches, without their places or any cells outside the habitat"
+    if convention.declared:
+        return f"{arrays}, because its class says vectorized = True"
+    if convention.has_fallen_back:
+        return f"{arrays}, and patch by patch in the steps in which it fails on them"
+    if convention.looks_across:
+        return f"{arrays}, because it looks at other patches"
+    return f"{arrays}, as it has not failed on them"
 
 
 def _how_trace_runs(stepper: Stepper, rule: BoundRule) -> str:

@@ -6,26 +6,27 @@ one patch pass for a number, and a number for its own mean.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-#: The methods of an array that reduce all patches to one number.
-SUMMARY_METHODS = ("sum", "mean", "max", "min", "std", "var", "prod", "any", "all")
-#: NumPy's functions that do so without calling one of those methods.
-SUMMARY_FUNCTIONS = frozenset(
-    {"average", "median", "quantile", "percentile", "ptp", "count_nonzero"}
-    | {f"nan{name}" for name in (*SUMMARY_METHODS, "median", "quantile", "percentile")}
-)
+from ecosim.basics.values import Array
+from ecosim.compiler.calling.habitat_arrays import SUMMARY_FUNCTIONS, SUMMARY_METHODS, HabitatArray
+
 # These are no summaries, but their results also depend on other patches.
 _ORDERING_METHODS = ("cumsum", "cumprod", "argmax", "argmin", "argsort")
 _ORDERING_FUNCTIONS = frozenset(
     {"roll", "flip", "pad", "cumsum", "sort", "argsort", "argmax", "argmin", "convolve"}
+    | {"norm", "unique", "histogram", "cov", "corrcoef", "gradient", "diff"}
 )
 _NONLOCAL_FUNCTIONS = SUMMARY_FUNCTIONS | _ORDERING_FUNCTIONS
+# Each of these sums over the patches if two of its arguments have a value for each.
+_PRODUCTS = frozenset({"dot", "vdot", "inner", "tensordot", "einsum"})
+# These make a list of stages from single densities.
+_STACKING_FUNCTIONS = frozenset({"stack", "hstack", "vstack", "column_stack", "concatenate"})
 
 
 class NotLocalError(Exception):
@@ -44,6 +45,15 @@ class SinglePatchArray(np.ndarray):
         if self.ndim:
             raise TypeError("An array of densities is no single number.")
         return float(self.item())
+
+
+def array_arguments(densities: Sequence[Array], habitat: Array | None) -> list[Array]:
+    """Return copies of the densities, which a user's rule may change in place."""
+    if habitat is not None:
+        return [HabitatArray.of(density.copy(), habitat) for density in densities]
+    if densities[0].size == 1:
+        return [density.copy().view(SinglePatchArray) for density in densities]
+    return [density.copy() for density in densities]
 
 
 class PatchScalar(np.float64):
@@ -67,8 +77,31 @@ class ArrayUsage:
 
     #: The shapes of the arrays that it has summarized, shifted or sorted.
     combined_shapes: set[tuple[int, ...]] = field(default_factory=set)
-    #: Whether it has tried to take an array of several patches for a number or a truth value.
+    #: The shapes of all these arrays.
+    shapes: set[tuple[int, ...]] = field(default_factory=set)
+    #: The names of the products, such as "dot", that it has taken of two of them.
+    products: set[str] = field(default_factory=set)
+    #: Whether it has tried to take an array with axes for a number or a truth value.
     as_number: bool = False
+    #: Whether it has stacked them, or unpacked one without axes. NumPy does that to each entry of
+    #: a list that it makes into an array, which is the only sign of such a list.
+    listed: bool = False
+    #: Whether it has indexed one without axes by a mask, which gives one patch or none.
+    selected: bool = False
+
+    @property
+    def has_own_axis(self) -> bool:
+        """Whether a rule that was given numbers has made a list or an array from them."""
+        return self.listed or (not self.selected and any(self.shapes))
+
+    def combines(self, layout: tuple[int, ...]) -> bool:
+        """Return whether a rule that was given numbers has treated them as all the patches."""
+        whole = {(), layout}
+        if self.selected:
+            whole |= {(0,), (1,)}
+        else:
+            whole.discard((1,))  # That is a list of one population, as well as one patch.
+        return not whole.isdisjoint(self.combined_shapes)
 
 
 class RecordingArray(np.ndarray):
@@ -88,16 +121,26 @@ class RecordingArray(np.ndarray):
 
     def __array_finalize__(self, source: object) -> None:
         self.usage = getattr(source, "usage", None) or ArrayUsage()
+        self.usage.shapes.add(self.shape)
 
     def __bool__(self) -> bool:
-        if self.size != 1:
-            self.usage.as_number = True
-        return bool(np.asarray(self))
+        self._note_unpacking()
+        return bool(self.view(SinglePatchArray))
 
     def __float__(self) -> float:
-        if self.size != 1:
+        self._note_unpacking()
+        return float(self.view(SinglePatchArray))
+
+    def _note_unpacking(self) -> None:
+        if self.ndim:
             self.usage.as_number = True
-        return float(np.asarray(self))
+        else:
+            self.usage.listed = True
+
+    def __getitem__(self, index: Any) -> Any:
+        if not self.ndim and getattr(index, "dtype", None) == np.dtype(bool):
+            self.usage.selected = True
+        return super().__getitem__(index)
 
     def __round__(self, digits: int | None = None) -> Any:
         return round(self.item(), digits)
@@ -105,13 +148,32 @@ class RecordingArray(np.ndarray):
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(self.item())
 
+    def __matmul__(self, other: Any) -> Any:  # type: ignore[override]
+        self._note_product("matmul", [self, other])
+        return super().__matmul__(other)
+
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
-        if function.__name__ in _NONLOCAL_FUNCTIONS and args and args[0] is self:
+        name = function.__name__
+        if name in _NONLOCAL_FUNCTIONS and args and args[0] is self:
             self.usage.combined_shapes.add(self.shape)
+        if name in _PRODUCTS:
+            self._note_product(name, args)
         result = super().__array_function__(function, types, args, options)
-        if type(result) is np.ndarray:
+        if name in _STACKING_FUNCTIONS:
+            self.usage.listed = True
+        elif type(result) is np.ndarray:
             return RecordingArray.of(result, self.usage)
         return result
+
+    def _note_product(self, name: str, factors: Sequence[object]) -> None:
+        """Note a product of two arrays by patch. One with a plain number is only a scaling."""
+        shapes = [factor.shape for factor in factors if isinstance(factor, RecordingArray)]
+        if shapes.count(self.shape) > 1:
+            self.usage.combined_shapes.add(self.shape)
+            self.usage.products.add(name)
 
 
 def _recorded_method(name: str) -> Callable[..., Any]:

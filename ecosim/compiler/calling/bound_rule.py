@@ -1,7 +1,7 @@
 """A rule in its model, and its one meaning: what `update` gives for one run.
 
 It receives arrays with one value for each patch of that run. If it cannot take arrays, it receives
-single numbers, patch by patch. Which of the two holds does not depend on the number of patches.
+single numbers, patch by patch. Its `CallingConvention` decides which.
 
 A rule's `context` is what it receives beside the densities: its `Transfer` if it moves individuals,
 the run's generator if it takes `rng`, a stand-in for either while it is traced, or else None.
@@ -12,53 +12,71 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.arguments import (
     NotLocalError,
     PatchScalar,
     SinglePatchArray,
+    array_arguments,
 )
 from ecosim.compiler.calling.array_sampler import ArraySampler
+from ecosim.compiler.calling.chance_usage import ChanceUsage, find_chance_usage
 from ecosim.compiler.calling.convention import CallingConvention
-from ecosim.compiler.calling.habitat_arrays import HabitatArray, HabitatGenerator
+from ecosim.compiler.calling.habitat_arrays import HabitatGenerator
+from ecosim.compiler.calling.inputs import RuleInputs, Values, with_parameters
 from ecosim.compiler.calling.item_assignment import is_refused_item_assignment
-from ecosim.compiler.calling.probing import NEEDS_NUMBERS
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
 from ecosim.parts.draws.demographic import DemographicSampler
-from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.landscapes.patch_index import PatchIndex
 from ecosim.parts.movement.transfers import Transfer
 from ecosim.parts.rules.base import Rule, RuleCaution
 from ecosim.parts.rules.rate_rule import RateRule
 
-#: A rule's parameters by address, each a number or an array in the landscape's layout.
-Values: TypeAlias = Mapping[str, float | Array]
+# What Python and NumPy raise when code that is written for single numbers is given arrays.
+_NEEDS_NUMBERS = (TypeError, ValueError, OverflowError)
+
+
+class _Call(NamedTuple):
+    """One real call of a user's rule."""
+
+    inputs: RuleInputs
+    #: The rule with the parameters of the `inputs` in its fields.
+    rule: Rule
+    context: Any
+    #: The key to its draws of whole individuals, if it makes any.
+    key: float | None
 
 
 class BoundRule:
-    """A rule together with the landscape and the `variables` of its model.
+    """A rule together with the patches and the `variables` of its model.
 
-    `example` has a value for each parameter. Models that differ only in such numbers can share one
-    `convention`. In a model of whole individuals, `highest_means` has the highest mean that each
-    parameter takes in any patch or season.
+    `example` has a value for each parameter. `start` gives the inputs at step 0 for some addresses
+    and rows, and the rule `comes_first` if it will receive just those. Models that differ only in
+    numbers can share one `convention`. In a model of whole individuals, `highest_means` has the
+    highest mean that each parameter takes in any patch or season.
     """
 
     def __init__(
         self,
         rule: Rule,
-        landscape: Landscape,
+        patch_index: PatchIndex,
         variables: Sequence[str],
         example: Mapping[str, float],
+        start: Callable[[Iterable[str], Sequence[int]], RuleInputs],
+        *,
+        comes_first: bool,
         convention: CallingConvention | None = None,
         highest_means: Mapping[str, float] | None = None,
     ) -> None:
         self.rule = rule
         self.name = rule.name
-        self._landscape = landscape
+        self._landscape = patch_index.landscape
+        self._start = start
         self._returns = ReturnValues(rule)
         self._built_in_chance = rule._built_in_draws
         #: The rows of the state that it receives, and those that it returns.
@@ -71,7 +89,9 @@ class BoundRule:
             if not entry.field.is_setting
         }
         self.example = {address: example[address] for address in self.fields}
-        self.convention = convention or CallingConvention(rule, landscape, self.example)
+        self.convention = convention or CallingConvention(
+            rule, patch_index, self.fields, self.start, comes_first=comes_first
+        )
         #: Whether it takes the model's generator.
         self.takes_rng = self.convention.takes_rng
 
@@ -84,6 +104,19 @@ class BoundRule:
         if highest_means and rule._factor_is_births is None and rule._survival_or_births_factor:
             self.ambiguous_factor = rule._survival_or_births_factor
             self.factor_is_births = bool(highest_means[rule._survival_or_births_factor] > 1)
+
+    def start(self) -> RuleInputs:
+        """Return its parameters and its populations as they are at step 0, in new arrays."""
+        return self._start(self.fields, self.reads)
+
+    @cached_property
+    def _chance_usage(self) -> ChanceUsage:
+        convention = self.convention
+        if not convention.can_be_tried:
+            return ChanceUsage(is_called=True)
+        return find_chance_usage(
+            self.rule, convention.trials, self.start(), by_patch=convention.by_patch
+        )
 
     def _can_draw_individuals(self) -> bool:
         """Return whether its class draws for it, or it is a user's and may use `es.chance`."""
@@ -99,7 +132,7 @@ class BoundRule:
         if self._built_in_chance:
             factor_draws = "births (Poisson)" if self.factor_is_births else "survivors (binomial)"
             return self._built_in_chance.format(factor_draws)
-        if self.convention.chance_usage.is_called:
+        if self._chance_usage.is_called:
             return "as it says, with es.chance"
         return None
 
@@ -115,15 +148,7 @@ class BoundRule:
 
     def with_values(self, values: Mapping[str, object], habitat: Array | None = None) -> Rule:
         """Return the rule with these numbers, arrays or symbols in its fields."""
-        prepared = dict(values)
-        for address, value in values.items():
-            if not isinstance(value, np.ndarray):
-                continue
-            if value.size == 1:  # In a lone patch a parameter is a number, whoever calls the rule.
-                prepared[address] = value.item()
-            elif habitat is not None and not self.convention.built_in:
-                prepared[address] = HabitatArray.of(value, habitat)
-        return self.rule._with_values(prepared, checked=False)
+        return with_parameters(self.rule, values, None if self.convention.built_in else habitat)
 
     def cautions(
         self, lowest: Mapping[str, float], values: Mapping[str, object], densities: Sequence[object]
@@ -162,35 +187,41 @@ class BoundRule:
         `key`, the results are drawn as whole individuals.
         """
         convention = self.convention
-        shape = densities[0].shape
-        if habitat is not None and convention.habitat_only:
-            return self._call_on_habitat(values, context, densities, habitat, key)
         rule = rule or self.with_values(values, habitat)
-        sampler = self._sampler(key, shape, habitat)
         if convention.built_in:
-            return self._returns.as_densities(self._apply(rule, context, densities, sampler), shape)
+            shape = densities[0].shape
+            returned = self._apply(rule, context, densities, self._sampler(key, shape, habitat))
+            return self._returns.as_densities(returned, shape)
 
         if habitat is not None and self.takes_rng:
             context = HabitatGenerator(context, habitat)
-        if not convention.by_patch:
-            try:
-                arguments = self._array_arguments(densities, habitat)
-                returned = self._apply(rule, context, arguments, sampler)
-                return self._returns.as_densities(returned, shape)
-            except ConfigurationError:
-                raise
-            except NEEDS_NUMBERS:
-                pass  # It has taken a branch that no trial took, and that needs single numbers.
-        elif self.takes_rng:
-            _spend_draws(rule, context, densities)
+        call = _Call(RuleInputs(values, densities, habitat), rule, context, key)
+        if convention.by_patch:
+            return self._call_by_patch_first(call)
         try:
-            return self._call_by_patch(values, rule, context, densities, habitat, key)
-        except NotLocalError:
-            raise ShapeError(
-                f"{self.rule._title}: {self.rule._formula_name} looks at other patches, but also "
-                "needs single numbers, which densities and per-patch parameters are not. Write "
-                "np.where for if, np.maximum for max, and NumPy's functions for those of math."
-            ) from None
+            results = self._call_on_arrays(call)
+        except Exception as error:
+            if not self._may_try_again(error):
+                raise
+            return self._call_after_failure(call, error)
+        if context is not None:  # Its results are draws, moves or rates, which no trial gives.
+            return results
+        if convention.review_arrays(call.inputs, results if key is None else None):
+            return self._call_on_arrays(call)
+        return results
+
+    def in_trial(self, inputs: RuleInputs, context: object) -> list[Array]:
+        """Return a user's rule's results as a run would, but draw no conclusions from the call."""
+        call = _Call(inputs, self.with_values(inputs.values, inputs.habitat), context, key=None)
+        if inputs.habitat is not None and self.takes_rng:
+            call = call._replace(context=HabitatGenerator(call.context, inputs.habitat))
+        if not self.convention.by_patch:
+            try:
+                return self._call_on_arrays(call)
+            except _NEEDS_NUMBERS:
+                if self.convention.declared:
+                    raise
+        return self._call_by_patch(call)
 
     def in_one_patch(
         self, values: Mapping[str, float], varied: Mapping[str, list[float]], states: Array
@@ -270,7 +301,7 @@ class BoundRule:
         written = {index for index, name in enumerate(populations) if name in self.rule._written}
         if self._built_in_chance:
             return written
-        return written & self.convention.chance_usage.shared_out
+        return written & self._chance_usage.shared_out
 
     def _sampler(
         self,
@@ -283,51 +314,105 @@ class BoundRule:
             return None
         return ArraySampler(key, self.factor_is_births, self.name, layout, habitat, patch)
 
-    def _array_arguments(self, densities: Sequence[Array], habitat: Array | None) -> list[Array]:
-        """Return copies of the densities, which a user's rule may change in place."""
-        if habitat is not None:
-            return [HabitatArray.of(density.copy(), habitat) for density in densities]
-        if densities[0].size == 1 and not self.takes_rng:
-            return [density.copy().view(SinglePatchArray) for density in densities]
-        return [density.copy() for density in densities]
+    def _call_on_arrays(self, call: _Call) -> list[Array]:
+        """Call the rule on the whole map, or on a list of the habitat's patches if it gets that."""
+        listed_shape = self.convention.listed_shape
+        if listed_shape is None:
+            return self._results_on_arrays(call)
+        listed = call.inputs.listed(listed_shape)
+        rule = self.with_values(listed.values)
+        inside = self._results_on_arrays(call._replace(inputs=listed, rule=rule))
+        results = np.zeros((len(inside), call.inputs.size))
+        results[:, call.inputs.positions()] = np.reshape(inside, (len(inside), -1))
+        return list(results.reshape(-1, *call.inputs.shape))
 
-    def _call_on_habitat(
-        self,
-        values: Values,
-        context: object,
-        densities: Sequence[Array],
-        habitat: Array,
-        key: float | None,
-    ) -> list[Array]:
-        """Call the rule on the habitat's cells as one flat array, and give the other cells 0."""
-        values_inside = {
-            address: np.asarray(value)[habitat] if np.ndim(value) else value
-            for address, value in values.items()
-        }
-        densities_inside = [density[habitat] for density in densities]
-        results = np.zeros((len(self.writes), *habitat.shape))
-        results[:, habitat] = self(values_inside, context, densities_inside, key=key)
-        return list(results)
+    def _results_on_arrays(self, call: _Call) -> list[Array]:
+        inputs = call.inputs
+        if inputs.size == 1 and inputs.habitat is None and self._must_not_fail_needlessly():
+            arguments = [density.copy() for density in inputs.densities]
+        else:
+            arguments = array_arguments(inputs.densities, inputs.habitat)
+        sampler = self._sampler(call.key, inputs.shape, inputs.habitat)
+        returned = self._apply(call.rule, call.context, arguments, sampler)
+        return self._returns.as_densities(returned, inputs.shape)
 
-    def _call_by_patch(
-        self,
-        values: Values,
-        rule: Rule,
-        context: object,
-        densities: Sequence[Array],
-        habitat: Array | None,
-        key: float | None,
-    ) -> list[Array]:
+    def _must_not_fail_needlessly(self) -> bool:
+        """Whether a call that fails may have used up a draw or a value, or gets no second try."""
+        convention = self.convention
+        return bool(self.takes_rng or convention.declared or not convention.can_be_tried)
+
+    def _may_try_again(self, error: Exception) -> bool:
+        """Return whether a call on arrays that raised this error may be made in another way."""
+        if self.convention.declared or isinstance(error, SimulationError | MemoryError | Warning):
+            return False
+        if isinstance(error, _NEEDS_NUMBERS) and not isinstance(error, ConfigurationError):
+            return True
+        # Solvers raise errors of all kinds on arrays. But a rule that keeps count may raise one
+        # on purpose, and would not do so a second time.
+        return self.transfer is None and not self.convention.stateful
+
+    def _call_after_failure(self, call: _Call, error: Exception) -> list[Array]:
+        """Call a rule that has taken a branch which fails on arrays, or raise the better error."""
+        convention = self.convention
+        try:
+            results = self._call_by_patch(call)
+        except Exception as second_error:
+            if call.context is None and convention.try_listing(call.inputs):
+                return self._call_on_arrays(call)
+            if not isinstance(error, _NEEDS_NUMBERS) or isinstance(error, ConfigurationError):
+                raise error from None
+            if isinstance(second_error, NotLocalError):
+                raise self._not_local_error() from error
+            raise
+        convention.note_fallback()
+        return results
+
+    def _call_by_patch_first(self, call: _Call) -> list[Array]:
+        """Call a rule that needed numbers at the start, and may have taken another branch since."""
+        if self.takes_rng and self.convention.declared is None and self.convention.can_be_tried:
+            self._spend_draws(call)
+        with contextlib.suppress(NotLocalError):
+            return self._call_by_patch(call)
+        if self.convention.needed_numbers:
+            with contextlib.suppress(*_NEEDS_NUMBERS):
+                return self._call_on_arrays(call)
+        raise self._not_local_error()
+
+    def _spend_draws(self, call: _Call) -> None:
+        """Advance the generator by what a rule that needs numbers draws before it fails on arrays.
+
+        Those draws are part of a seed's stream, whether the failure is known beforehand or not.
+        """
+        rng = call.context
+        state = rng.bit_generator.state
+        convention = self.convention
+        guard = convention.trials.guard() if convention.stateful else contextlib.nullcontext()
+        with guard, contextlib.suppress(Exception):
+            call.rule._apply(rng, *(density.copy() for density in call.inputs.densities))
+            rng.bit_generator.state = state
+
+    def _not_local_error(self) -> ShapeError:
+        return ShapeError(
+            f"{self.rule._title}: {self.rule._formula_name} looks at other patches, but also "
+            "needs single numbers, which densities and per-patch parameters are not. Write "
+            "np.where for if, np.maximum for max, and NumPy's functions for those of math."
+        )
+
+    def _call_by_patch(self, call: _Call) -> list[Array]:
         """Call the rule on the numbers of one patch after another."""
-        shape = densities[0].shape
-        size = densities[0].size
-        if size > 1 and self.convention.probe.looks_across():
+        inputs, rule, context, key = call
+        densities = inputs.densities
+        habitat = inputs.habitat
+        shape = inputs.shape
+        size = inputs.size
+        if not self.convention.allows_numbers(inputs):
             raise NotLocalError
-        as_number = PatchScalar if size > 1 else np.float64
+        refuses_summaries = size > 1 and self.convention.declared is None
+        as_number = PatchScalar if refuses_summaries else np.float64
         by_patch = list(zip(*(density.ravel().tolist() for density in densities), strict=True))
         array_parameters = {
             address: value.ravel().tolist()
-            for address, value in values.items()
+            for address, value in inputs.values.items()
             if isinstance(value, np.ndarray)
         }
         # A seed's stream includes the draws for the cells outside the habitat.
@@ -351,7 +436,7 @@ class BoundRule:
             except (TypeError, IndexError, AttributeError) as error:
                 # Assigning under a mask needs an array, if only of one patch. A rule that needs
                 # one for anything else, such as its length, means all patches by it.
-                if size > 1 and not is_refused_item_assignment(error):
+                if refuses_summaries and not is_refused_item_assignment(error):
                     raise
                 arrays = [np.full(shape if size == 1 else 1, n) for n in by_patch[patch]]
                 sampler = self._sampler(key, shape, patch=patch)
@@ -389,14 +474,3 @@ def _plain_results(rule: Rule, densities: Array) -> list[float] | None:
     except Exception:
         return None
     return numbers
-
-
-def _spend_draws(rule: Rule, rng: np.random.Generator, densities: Sequence[Array]) -> None:
-    """Advance the generator by what a rule that needs numbers draws before it fails on arrays.
-
-    Those draws are part of a seed's stream, whether the failure is known beforehand or not.
-    """
-    state = rng.bit_generator.state
-    with contextlib.suppress(*NEEDS_NUMBERS):
-        rule._apply(rng, *(density.copy() for density in densities))
-        rng.bit_generator.state = state

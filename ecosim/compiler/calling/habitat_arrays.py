@@ -13,10 +13,17 @@ from typing import Any
 import numpy as np
 
 from ecosim.basics.values import Array
-from ecosim.compiler.calling.arguments import SUMMARY_FUNCTIONS, SUMMARY_METHODS
 
+#: The methods of an array that reduce all patches to one number.
+SUMMARY_METHODS = ("sum", "mean", "max", "min", "std", "var", "prod", "any", "all")
+#: NumPy's functions that do so without calling one of those methods.
+SUMMARY_FUNCTIONS = frozenset(
+    {"average", "median", "quantile", "percentile", "ptp", "count_nonzero"}
+    | {f"nan{name}" for name in (*SUMMARY_METHODS, "median", "quantile", "percentile")}
+)
 # These take the quantiles as their second argument, so their axis is the third.
 _QUANTILE_FUNCTIONS = frozenset({"quantile", "percentile", "nanquantile", "nanpercentile"})
+_RANK_FUNCTIONS = frozenset({"median", "quantile", "percentile"})
 
 
 class HabitatArray(np.ndarray):
@@ -62,11 +69,24 @@ class HabitatArray(np.ndarray):
                 if options.get("weights") is not None:
                     options = options | {"weights": np.asarray(options["weights"])[..., inside]}
                 return function(np.asarray(self)[..., inside], *args[1:], **options)
+            if name in _RANK_FUNCTIONS and self._crosses_habitat(args[axis_position:], options):
+                return self._ranks_along_axis(name, args[1:], options)
         result = super().__array_function__(function, types, args, options)
         has_lost_mask = isinstance(result, np.ndarray) and getattr(result, "inside", None) is None
         if has_lost_mask and self.inside is not None and result.shape[-self.ndim :] == self.shape:
             return HabitatArray.of(result, self.inside)
         return result
+
+    def _ranks_along_axis(self, name: str, args: Sequence[Any], options: Mapping[str, Any]) -> Any:
+        """Return the median or a quantile of the habitat's cells along some axes."""
+        axis_position = 1 if name in _QUANTILE_FUNCTIONS else 0
+        axis = args[axis_position] if len(args) > axis_position else options["axis"]
+        inside = np.broadcast_to(np.asarray(self.inside), self.shape)
+        # A row without any habitat keeps all its cells, so that its result is a number at least.
+        counted = inside | ~inside.any(axis, keepdims=True)
+        return getattr(np, f"nan{name}")(
+            np.where(counted, np.asarray(self), np.nan), *args, **options
+        )
 
     def _fitting_mask(self) -> Array | None:
         """Return the mask, if the array's last axes still have its shape."""
@@ -82,6 +102,14 @@ class HabitatArray(np.ndarray):
             return self._fitting_mask()
         return None
 
+    def _crosses_habitat(self, args: Sequence[Any], options: Mapping[str, Any]) -> bool:
+        """Return whether a summary along some axes runs over cells, and not only over stages."""
+        inside = self._fitting_mask()
+        axis = args[0] if args else options.get("axis")
+        if inside is None or axis is None:
+            return False
+        return bool((np.asarray(axis) % self.ndim >= self.ndim - inside.ndim).any())
+
 
 def _summary_method(name: str) -> Callable[..., Any]:
     """Return a version of a method such as `mean` that counts only the habitat."""
@@ -91,6 +119,11 @@ def _summary_method(name: str) -> Callable[..., Any]:
         inside = self._mask_for_summary(args, options)
         if inside is None:
             partial_summary = np.asarray(getattr(plain, name)(*args, **options))
+            if self._crosses_habitat(args, options) and "where" not in options:
+                outside = np.broadcast_to(np.logical_not(self.inside), self.shape)
+                masked = getattr(np.ma.array(plain, mask=outside), name)(*args, **options)
+                # A row without any habitat keeps its plain summary, which is a number at least.
+                partial_summary = np.where(np.ma.getmaskarray(masked), partial_summary, masked)
             return HabitatArray.of(partial_summary, self.inside)
         counted = np.broadcast_to(inside & np.asarray(options.pop("where", True)), self.shape)
         options.pop("axis", None)

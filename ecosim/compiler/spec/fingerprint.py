@@ -146,7 +146,7 @@ def _spell_behavior(bound_rule: BoundRule) -> str:
     # Each population gets other densities, so that swapping two of them shows.
     sampled = np.array(_SAMPLED_DENSITIES) * (1 + np.arange(count)[:, None] / 7)
     try:
-        with bound_rule.convention.probe.trial():
+        with bound_rule.convention.trials.guard():
             together = _results(rule, scattered)
             apart = np.hstack([_results(rule, patch[:, None]) for patch in scattered.T])
             results = _results(rule, sampled).astype(_SINGLE_PRECISION)

@@ -17,6 +17,7 @@ from ecosim.compiler.calling.convention import CallingConvention
 from ecosim.compiler.spec import naming
 from ecosim.compiler.spec.addresses import AddressEntry, Addresses
 from ecosim.compiler.spec.parameters import Parameters
+from ecosim.compiler.spec.start import ModelStart, RowStart
 from ecosim.parts.landscapes.base import Landscape, SinglePatch
 from ecosim.parts.landscapes.patch_index import PatchIndex
 from ecosim.parts.noise import Noise, NoiseCorrelation
@@ -185,10 +186,17 @@ class ModelSpec(Immutable):
         highest_means = None
         if self.individuals:
             highest_means = {address: self.parameters.highest_mean(address) for address in example}
-        known = self._known_conventions
+        start = ModelStart(self.patch_index, self.parameters, self._row_starts())
         return [
             BoundRule(
-                rule, self.landscape, self.variables, example, known.get(rule.name), highest_means
+                rule,
+                self.patch_index,
+                self.variables,
+                example,
+                start.rule_inputs,
+                comes_first=rule is self.rules[0],
+                convention=self._known_conventions.get(rule.name),
+                highest_means=highest_means,
             )
             for rule in self.density_rules
         ]
@@ -310,15 +318,14 @@ class ModelSpec(Immutable):
     def initial_state(self) -> Array:
         """Return a new array `[variable, *layout]` with the state at step 0."""
         state = np.zeros((len(self.variables), *self.patch_index.layout))
-        steps_back = [0] * len(self.names) + [lag.steps for lag in self.lags]
-        for row, steps in enumerate(steps_back):
-            population = self.owner(row)
-            argument = "past" if steps else "initial"
-            what = f'Population("{population.name}"): {argument}'
-            self.patch_index.fill(
-                what, state[row], population._densities_before_start(steps), self.allowed(row)
-            )
+        for row, row_start in enumerate(self._row_starts()):
+            row_start.fill(state[row], self.patch_index)
         return state
+
+    def _row_starts(self) -> list[RowStart]:
+        """Return how each population and each lag starts."""
+        steps_back = [0] * len(self.names) + [lag.steps for lag in self.lags]
+        return [RowStart(self.owner(row), steps) for row, steps in enumerate(steps_back)]
 
     def populations_at(self, state: Array) -> list[Population]:
         """Return the populations, made to start from this number or map of each variable."""

@@ -48,6 +48,21 @@ class RuleCaution(NamedTuple):
     message: Note
 
 
+class MatrixRows(tuple[Any, ...]):
+    """A matrix field as a formula sees it, which takes `[i, j]` as well as `[i][j]`.
+
+    It is no NumPy array, because each entry may be a number, a map or a symbol.
+    """
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, tuple):
+            return super().__getitem__(index)
+        rows, columns = index
+        if isinstance(rows, slice):
+            return tuple(row[columns] for row in self[rows])
+        return self[rows][columns]
+
+
 class Rule(Component):
     """One event of a generation, such as growth or dispersal. It is the base of all rules.
 
@@ -77,6 +92,10 @@ class Rule(Component):
     >>> [rule.name for rule in rules]
     ['ricker', 'n_dispersal']
     """
+
+    #: Whether a rule of your own is given arrays (True) or the numbers of one patch at a time
+    #: (False). With None, ecosim finds out. Set it in the body of the class, with no annotation.
+    vectorized: ClassVar[bool | None] = None
 
     #: The name of the method that holds the formula.
     _formula_name: ClassVar[str] = "update"
@@ -133,6 +152,18 @@ class Rule(Component):
             return False
         argument = inspect.signature(formula).parameters.get("rng")
         return argument is not None and argument.kind is argument.KEYWORD_ONLY
+
+    @property
+    def _declared_vectorized(self) -> bool | None:
+        """What its class says in `vectorized`, or else the class of one of its parts.
+
+        A parameter or a method of that name is the user's own, and says nothing to ecosim.
+        """
+        for component in self._all_components():
+            declared = getattr(type(component), "vectorized", None)
+            if isinstance(declared, bool) and "vectorized" not in component._fields:
+                return declared
+        return None
 
     # When a model is built. A rule that must differ in that model returns a changed copy.
 
@@ -193,6 +224,14 @@ class Rule(Component):
         return 0
 
     # In each step, on a copy whose fields hold the values of that step, or symbols for them.
+
+    def _with_values(self, changes: Mapping[str, Any], *, checked: bool) -> Self:
+        changed = super()._with_values(changes, checked=checked)
+        if not checked:
+            for key, field in self._fields.items():
+                if field.axes == 2 and getattr(changed, key) is not None:
+                    changed._set(**{key: MatrixRows(getattr(changed, key))})
+        return changed
 
     def _apply(self, context: RuleContext, /, *densities: Quantity) -> Quantity:
         """Return the next density of each `_written` population, in a tuple if there are several.
@@ -277,6 +316,9 @@ class PatchRule(Rule, RuleKeywords):  # type: ignore[misc]
     their next values in that order, as a tuple if there are several. It must depend only on its
     arguments and the fields. It is called on arrays to run the model, and on symbols to be
     differentiated, compiled and typeset.
+
+    A rule that cannot take arrays is called for one patch at a time. If a rule can be called both
+    ways, with different results, put `vectorized = True` or `False` in the body of its class.
 
     For whole individuals, draw with `es.chance`. For other random numbers, declare
     `update(self, n, *, rng)`, which receives the model's generator.

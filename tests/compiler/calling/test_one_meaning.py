@@ -280,10 +280,13 @@ def test_one_patch_goes_by_numbers_where_many_would():
 
 def test_a_sum_of_a_derived_value_is_not_taken_patch_by_patch():
     model = single(
-        rule(lambda self, n: n / (1 + (n > 2).mean()) if n > 1 else n), landscape=es.Lattice((2, 2))
+        rule(lambda self, n: n / (1 + (n > 2).mean()) if n > 1 else n),
+        es.Affine("n", inflow=0.2),
+        initial=0,
+        landscape=es.Lattice((2, 2)),
     )
     with refused("looks at other patches"):
-        model.step()
+        model.run(7)
 
 
 def test_a_cached_property_follows_its_parameters(engine):
@@ -373,7 +376,11 @@ def test_a_total_of_a_list_is_traced_in_one_patch_and_questioned_on_many():
     assert "Derivatives are exact" in model.explain()
     assert analysis.equilibria(model)[["j", "a"]].sum(axis=1).tolist() == approx([0, 50 * 8 / 7])
     with pytest.warns(UserWarning, match="each patch depends on the others"):
-        stages(lambda self, j, a: (np.min([j, a]), a), {"j": 1, "a": 1}, landscape=es.Lattice((3,)))
+        stages(
+            lambda self, j, a: (np.min([j, a]), a),
+            {"j": [1, 2, 3], "a": 2},
+            landscape=es.Lattice((3,)),
+        )
     with pytest.warns(UserWarning, match="each patch depends on the others"):
         series = stages(update, {"j": 1, "a": 1}, landscape=es.Lattice((5, 5))).run(1)
     assert series.j[1] == approx(25 * 3 / 2)

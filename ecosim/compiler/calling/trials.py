@@ -1,0 +1,212 @@
+"""Trial calls of a user's rule, which leave nothing behind. They draw no conclusions.
+
+The inputs are the model's own. `CallingConvention` decides from what these calls show.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array
+from ecosim.compiler.calling.arguments import ArrayUsage, RecordingArray, array_arguments
+from ecosim.compiler.calling.captured import CapturedVariables
+from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
+from ecosim.compiler.calling.returns import ReturnValues, ShapeError
+from ecosim.parts.rules.base import Rule
+
+# Two routes to the same formula differ by rounding, which stays far below this even after
+# cancellation. Different formulas differ by far more.
+_SAME_FORMULA = 1e-9
+#: A solver in a rule takes other steps on other arrays. By default SciPy's `odeint` and `fsolve`
+#: aim at 1.5e-8 in each step, and this leaves room for those errors to add up.
+SAME_SOLUTION = 1e-5
+# A result that should be 0 may be left with the error of the terms that cancelled. So each may
+# also be off by the tolerance times this share of the population's largest result.
+_NEGLIGIBLE_SHARE = 1e-3
+# A rule that can reach a generator must give the same results in this many calls to count as
+# deterministic. Such calls meet an event that has a chance of 1% in all but 1 of 150 tries.
+_CALLS_FOR_RARE_EVENTS = 500
+# On a large landscape the calls are fewer, so that they cover about this many patches in all.
+_PATCHES_FOR_RARE_EVENTS = 10**6
+
+# The filters of warnings belong to the whole process. Two threads that changed them at the same
+# time could leave all warnings switched off.
+_FILTERS_LOCK = threading.RLock()
+
+
+def agree(first: Array | None, second: Array | None, tolerance: float = _SAME_FORMULA) -> bool:
+    """Return whether two results `[population, patch]` are the same. None is a failed call."""
+    if first is None or second is None or first.shape != second.shape:
+        return False
+    if (first == second).all():
+        return True
+    with np.errstate(all="ignore"):
+        size = np.where(np.isfinite(second), abs(second), 0.0)
+        size += _NEGLIGIBLE_SHARE * size.max(axis=-1, keepdims=True)
+        is_close = abs(first - second) <= tolerance * size
+    is_same = (first == second) | (np.isnan(first) & np.isnan(second))
+    return bool((is_close | is_same).all())
+
+
+@dataclass
+class Trial:
+    """What a rule did in a trial."""
+
+    #: Its results `[population, patch]` in the habitat, or None if it has failed.
+    results: Array | None = None
+    #: Its first error.
+    error: Exception | None = None
+    usage: ArrayUsage = field(default_factory=ArrayUsage)
+    #: If it was called patch by patch, the places in the habitat of the patches that have results.
+    patches: list[int] = field(default_factory=list)
+
+    @property
+    def mistake(self) -> ConfigurationError | None:
+        """Its error, if that is one on any landscape, such as returning too few values."""
+        if self.results is not None or isinstance(self.error, ShapeError):
+            return None
+        return self.error if isinstance(self.error, ConfigurationError) else None
+
+
+class RuleTrials:
+    """Makes the trial calls of one rule, which reads the `captured` variables."""
+
+    def __init__(self, rule: Rule, captured: CapturedVariables) -> None:
+        self._rule = rule
+        self._captured = captured
+        self._returns = ReturnValues(rule)
+        self._takes_rng = rule._takes_rng
+        self._is_guarding = False
+
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        """Surround trial calls, to silence their warnings and undo their effects.
+
+        Within another guard it does nothing, so those calls see each other's effects.
+        """
+        with _FILTERS_LOCK:
+            if self._is_guarding:
+                yield
+                return
+            self._is_guarding = True
+            try:
+                with (
+                    np.errstate(all="ignore"),
+                    warnings.catch_warnings(action="ignore"),
+                    self._captured.trial(),
+                ):
+                    yield
+            finally:
+                self._is_guarding = False
+
+    def generator(self) -> np.random.Generator | None:
+        """Return a generator that starts alike for each trial, if the rule takes one."""
+        return np.random.default_rng(0) if self._takes_rng else None
+
+    def on_arrays(self, inputs: RuleInputs, *, recorded: bool = False) -> Trial:
+        """Call the rule on all patches at once.
+
+        If that is `recorded`, the trial has its `usage`, but its summaries ignore any mask.
+        """
+        trial = Trial()
+        if recorded:
+            inputs_seen = inputs.rearranged(lambda array: RecordingArray.of(array, trial.usage))
+            rule = with_parameters(self._rule, inputs_seen.values)
+            arguments = inputs_seen.densities
+        else:
+            rule = with_parameters(self._rule, inputs.values, inputs.habitat)
+            arguments = array_arguments(inputs.densities, inputs.habitat)
+        with self.guard():
+            try:
+                returned = rule._apply(self.generator(), *arguments)
+                results = np.array(self._returns.as_densities(returned, inputs.shape))
+                trial.results = inputs.in_habitat(results)
+            except Exception as error:
+                trial.error = _without_arrays(error)
+        return trial
+
+    def by_patch(self, inputs: RuleInputs, patches: Iterable[int]) -> Trial:
+        """Call the rule on the numbers of some `patches`, given by their places in the habitat.
+
+        It may fail in some of them, as a solver does at a density of 0.
+        """
+        trial = Trial()
+        positions = inputs.positions()
+        columns = []
+        with self.guard():
+            for patch in patches:
+                try:
+                    columns.append(self._in_one_patch(inputs, positions[patch], trial.usage))
+                    trial.patches.append(patch)
+                except Exception as error:
+                    trial.error = trial.error or _without_arrays(error)
+        if columns:
+            trial.results = np.array(columns).T
+        return trial
+
+    def _in_one_patch(self, inputs: RuleInputs, position: int, usage: ArrayUsage) -> list[Array]:
+        """Return a number for each population that the rule changes, at this flat position."""
+        values = {
+            address: RecordingArray.of(value.flat[position], usage)
+            if isinstance(value, np.ndarray)
+            else value
+            for address, value in inputs.values.items()
+        }
+        numbers = [RecordingArray.of(density.flat[position], usage) for density in inputs.densities]
+        rule = self._rule._with_values(values, checked=False)
+        return self._returns.as_densities(rule._apply(self.generator(), *numbers), ())
+
+    def vary(
+        self, inputs: RuleInputs, call: Callable[[RuleInputs], Trial], *, rarely: bool
+    ) -> bool:
+        """Return whether repeats of a trial `call` differ. If they may do so `rarely`, try long."""
+        repeats = 1
+        if rarely:
+            repeats += min(_CALLS_FOR_RARE_EVENTS, _PATCHES_FOR_RARE_EVENTS // inputs.size)
+        with self.guard():
+            first = call(inputs).results
+            if first is None:
+                return False
+            return any(not agree(call(inputs).results, first, 0.0) for _ in range(repeats))
+
+    def follows_order(self, inputs: RuleInputs, order: Array) -> bool:
+        """Return whether putting the cells in another `order` does the same to their results."""
+        results = self.on_arrays(inputs).results
+        if results is None:
+            return False
+        reordered = inputs.rearranged(lambda array: array.ravel()[order].reshape(inputs.shape))
+        places = np.searchsorted(inputs.positions(), order[reordered.positions()])
+        return agree(self.on_arrays(reordered).results, results[:, places], SAME_SOLUTION)
+
+    def ignores_places(self, inputs: RuleInputs) -> bool:
+        """Return whether the results do not depend on which cell is where, as those of a mean."""
+        # On a few cells a shuffle may be a symmetry of the map by chance, so a shift is tried too.
+        shuffled = np.random.default_rng(0).permutation(inputs.size)
+        shifted = np.roll(np.arange(inputs.size), 1)
+        return self.follows_order(inputs, shuffled) and self.follows_order(inputs, shifted)
+
+
+def sample_of_patches(inputs: RuleInputs, turn: int = 0) -> list[int]:
+    """Return the places in the habitat of a few patches, which differ from `turn` to turn.
+
+    They are those where each population is most and least dense, since a rule's other branches lie
+    that way, and one more.
+    """
+    densities = [inputs.in_habitat(density) for density in inputs.densities]
+    # The first patch comes last, since it is the one that a careless index picks.
+    patches = [(-1 - turn) % densities[0].size]
+    for density in densities:
+        patches += [int(density.argmax()), int(density.argmin())]
+    return list(dict.fromkeys(patches))
+
+
+def _without_arrays(error: Exception) -> Exception:
+    """Return the error without its traceback, whose frames would keep whole landscapes alive."""
+    return error.with_traceback(None)

@@ -1,0 +1,420 @@
+"""How a rule is called follows from the model's own arrays, and is checked as a run goes on."""
+
+import math
+
+import networkx as nx
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from pytest import approx
+from scipy import integrate, ndimage, optimize, stats
+from support import refused, single
+
+import ecosim as es
+from ecosim import analysis
+from ecosim.compiler import tracer
+
+A = np.array([[0, 1.5, 2], [0.5, 0, 0], [0, 0.4, 0.1]])
+HABITAT = np.ones((4, 5), bool)
+HABITAT[0, :4] = False
+MASKED = es.Lattice(HABITAT.shape, habitat=HABITAT)
+#: Each landscape with the shape of its maps.
+LANDSCAPES = {
+    "line": (es.Lattice((3,)), (3,)),
+    "square": (es.Lattice((3, 3)), (3, 3)),
+    "oblong": (es.Lattice((2, 3)), (2, 3)),
+    "one cell": (es.Lattice((1, 1)), (1, 1)),
+    "network": (es.Network(nx.path_graph(4)), (4,)),
+    "masked": (MASKED, HABITAT.shape),
+}
+on_each_landscape = pytest.mark.parametrize("kind", LANDSCAPES)
+
+
+def rule_class(update, vectorized=None, **fields):
+    body = {"update": update, "__annotations__": dict.fromkeys(fields, float), **fields}
+    return type("Mine", (es.PatchRule,), body | {"vectorized": vectorized})
+
+
+def model_of(update, start, landscape=None, *, before=(), vectorized=None, **fields):
+    populations = [es.Population(name, value) for name, value in start.items()]
+    rules = [*before, rule_class(update, vectorized, **fields)(*start)]
+    return es.Ecosystem(populations=populations, rules=rules, landscape=landscape)
+
+
+def after(model, steps=1, name="n"):
+    model.run(steps)
+    return np.asarray(model.density(name))
+
+
+def random_maps(kind, count):
+    """Return the landscape, the mask of its habitat, and maps that are 0 outside that."""
+    landscape, shape = LANDSCAPES[kind]
+    inside = HABITAT if kind == "masked" else np.ones(shape, bool)
+    return landscape, inside, np.random.default_rng(1).uniform(1, 4, (count, *shape)) * inside
+
+
+def ambiguous():
+    return pytest.warns(es.EcosimWarning, match="vectorized = True.*vectorized = False")
+
+
+# Products over the patches
+
+
+@on_each_landscape
+@pytest.mark.parametrize("outer", [np.exp, math.exp])
+@pytest.mark.parametrize("dot", [np.dot, np.inner, np.vdot, lambda a, b: a.dot(b)])
+def test_a_dot_product_is_a_sum_over_the_patches(kind, outer, dot):
+    landscape, inside, (n, wasp) = random_maps(kind, 2)
+    model = model_of(
+        lambda self, n, wasp: (n * outer(-0.01 * dot(n + 1, wasp + 1)), wasp),
+        {"n": n, "wasp": wasp},
+        landscape,
+    )
+    assert_allclose(after(model), n * np.exp(-0.01 * ((n + 1) * (wasp + 1))[inside].sum()))
+    assert ("mine: traced" in model.explain()) == (outer is np.exp)
+
+
+@pytest.mark.parametrize("kind", ["line", "oblong", "network", "masked"])
+@pytest.mark.parametrize(
+    "weighted_mean",
+    [
+        lambda n, area: np.average(n, weights=area),
+        lambda n, area: n @ area / area.sum(),
+        lambda n, area: np.einsum("i,i", n, area) / np.sum(area),
+    ],
+)
+def test_weighted_means_are_traced(kind, weighted_mean):
+    landscape, inside, (n, area) = random_maps(kind, 2)
+    update = lambda self, n: 0 * n + weighted_mean(n, self.area)  # noqa: E731
+    model = model_of(update, {"n": n}, landscape, area=area + 1)
+    assert_allclose(after(model)[inside], np.average(n[inside], weights=area[inside] + 1))
+    assert "Derivatives are exact" in model.explain()
+
+
+def test_a_dot_product_in_a_later_branch_on_a_square():
+    def update(self, n):
+        return 2 * n if n.sum() < 30 else n / np.dot(n, n)
+
+    assert_allclose(after(model_of(update, {"n": 1}, es.Lattice((3, 3))), 3), 4 / (9 * 16))
+
+
+def test_two_square_maps_under_the_matrix_sign_are_ambiguous():
+    landscape, _, (n, mixing) = random_maps("square", 2)
+    update = lambda self, n: self.mixing @ n  # noqa: E731
+    with pytest.warns(es.EcosimWarning, match="product of matrices"):
+        assert_allclose(after(model_of(update, {"n": n}, landscape, mixing=mixing)), mixing @ n)
+    declared = model_of(update, {"n": n}, landscape, vectorized=True, mixing=mixing)
+    assert_allclose(after(declared), mixing @ n)
+
+
+def test_a_total_of_a_map_is_not_taken_patch_by_patch():
+    update = lambda self, n: math.sqrt(n) / np.sum(self.area)  # noqa: E731
+    with refused("looks at other patches"):
+        model_of(update, {"n": 1}, es.Lattice((3,)), area=np.arange(1.0, 4)).run(1)
+
+
+# Solvers
+
+
+def summer(self, n):
+    return integrate.odeint(lambda y, t: y * (1 - y / 5), n, [0, 1])[-1, 0]
+
+
+def test_a_solver_whose_first_value_is_picked_is_ambiguous_on_a_line():
+    n = np.array([1, 2, 3.0])
+    with ambiguous():
+        model_of(summer, {"n": n}, es.Lattice((3,)))
+    declared = model_of(summer, {"n": n}, es.Lattice((3,)), vectorized=False)
+    assert_allclose(after(declared), 5 / (1 + (5 / n - 1) / np.e), rtol=1e-6)
+    assert "patch by patch, because its class says vectorized = False" in declared.explain()
+
+
+def test_a_symmetric_start_does_not_make_a_pick_a_filter():
+    with ambiguous():
+        model_of(summer, {"n": [1, 1, 3, 1, 1]}, es.Lattice((5,)))
+
+
+@pytest.mark.parametrize("step", [2, 70])
+def test_a_uniform_start_leaves_the_check_to_the_run(step):
+    release = es.Release("n", number=np.array([0, 0, 4.0]), at_steps=[step])
+    model = model_of(summer, {"n": 0}, es.Lattice((3,)), before=[release])
+    model.run(step - 1)
+    with ambiguous():
+        model.run(2)
+
+
+def test_a_branch_that_is_reached_late_is_checked():
+    def update(self, n):
+        return np.where(n > 50, np.min([n, 2 * n]), 1.05 * n)
+
+    model = model_of(update, {"n": [1, 2, 3]}, es.Lattice((3,)))
+    model.run(50)
+    with ambiguous():
+        model.run(20)
+
+
+def test_a_sweep_that_switches_a_term_on_is_checked():
+    update = lambda self, n: n + self.m * np.max([n, 2 - n])  # noqa: E731
+    model = model_of(update, {"n": [1, 2, 3]}, es.Lattice((3,)), m=0.0)
+    model.run(30)
+    with ambiguous():
+        es.sweep(model, {"m": [0, 0.5]}, steps=1)
+
+
+def test_a_solver_that_takes_all_patches_gets_no_warning():
+    update = lambda self, n: integrate.odeint(lambda y, t: y * (1 - y / 5), n, [0, 1])[-1]  # noqa: E731
+    n = np.array([0, 0.01, 3.0])
+    expected = 5 * n / (n + (5 - n) * math.exp(-20))
+    assert_allclose(after(model_of(update, {"n": n}, es.Lattice((3,))), 20), expected, rtol=1e-5)
+
+
+@on_each_landscape
+@pytest.mark.parametrize("late", [False, True])
+def test_a_root_finder_runs_patch_by_patch(kind, late):
+    def eaten(n):
+        return optimize.brentq(lambda e: e - n * -math.expm1(-0.05 + 0.001 * e), 0, n)
+
+    def update(self, n):
+        return n - eaten(n) if self.active else n
+
+    landscape, inside, (n,) = random_maps(kind, 1)
+    model = model_of(update, {"n": n}, landscape, active=float(not late))
+    model = model.with_parameters({"active": 1})
+    assert_allclose(after(model)[inside], [value - eaten(value) for value in n[inside]])
+    assert "patch by patch" in model.explain()
+
+
+def test_a_rule_that_needs_numbers_at_first_may_look_across_later():
+    update = lambda self, n: 0 * n + n.mean() if self.mixes else max(n, 2)  # noqa: E731
+    model = model_of(update, {"n": [1, 2, 6]}, es.Lattice((3,)), mixes=0.0)
+    assert after(model.with_parameters({"mixes": 1})).tolist() == [3, 3, 3]
+    assert after(model).tolist() == [2, 2, 6]
+
+
+def test_an_error_of_the_rule_itself_is_passed_on():
+    def update(self, n):
+        if n.sum() > 5:
+            raise RuntimeError("too many")
+        return 2 * n
+
+    with pytest.raises(RuntimeError, match="too many"):
+        model_of(update, {"n": 1}, es.Lattice((2, 2))).run(3)
+
+
+# Stages
+
+
+@on_each_landscape
+@pytest.mark.parametrize("is_empty", [False, True])
+def test_stages_are_not_confused_with_a_side_of_the_same_length(kind, is_empty):
+    landscape, inside, maps = random_maps(kind, 3)
+    inflows = [es.Affine(name, inflow=maps[row], name=name) for row, name in enumerate("abc")]
+    model = model_of(
+        lambda self, *n: np.linalg.solve(A, np.array(n)) ** 2,
+        dict(zip("abc", maps * (not is_empty), strict=True)),
+        landscape,
+        before=inflows if is_empty else [],
+    )
+    assert_allclose(after(model, name="b")[inside], np.linalg.solve(A, maps[:, inside])[1] ** 2)
+
+
+@on_each_landscape
+def test_a_matrix_of_stages_may_be_crowded_by_a_mean(kind):
+    landscape, inside, maps = random_maps(kind, 3)
+    update = lambda self, a, b, c: A @ np.array([a, b, c]) / (1 + c.mean())  # noqa: E731
+    model = model_of(update, dict(zip("abc", maps, strict=True)), landscape)
+    assert_allclose(after(model, name="a")[inside], update(None, *maps[:, inside])[0])
+
+
+@pytest.mark.parametrize("kind", ["one cell", "square"])
+@pytest.mark.parametrize(
+    "limit",
+    [lambda v: np.maximum(v, 0), lambda v: np.clip(v, 0, 3), lambda v: np.where(v > 1, v, 0)],
+)
+def test_limits_on_a_stack_of_stages_are_traced(kind, limit):
+    landscape, inside, maps = random_maps(kind, 3)
+    update = lambda self, *n: limit(A @ np.array(n) - 1.2)  # noqa: E731
+    model = model_of(update, dict(zip("abc", maps, strict=True)), landscape)
+    assert "Derivatives are exact" in model.explain()
+    model.run(2)
+    expected = update(None, *update(None, *maps[:, inside]))
+    assert_allclose([model.density(name)[inside] for name in "abc"], expected)
+
+
+def test_explain_names_the_stack_if_it_has_too_many_comparisons():
+    start = dict.fromkeys("abcdefgh", 1)
+    model = model_of(lambda self, *n: np.maximum(np.eye(8) @ np.array(n), 0), start)
+    assert "after stacking" in model.explain() and "Python's if" not in model.explain()
+
+
+def test_an_array_as_long_as_a_side_is_ambiguous():
+    weights = np.array([0.2, 0.3, 0.5])
+    landscape, _, (n,) = random_maps("square", 1)
+    with pytest.warns(es.EcosimWarning, match="as long as a side"):
+        model = model_of(lambda self, n: (n * weights).sum(), {"n": n}, landscape)
+    assert_allclose(after(model), n)
+
+
+def test_a_matrix_field_takes_two_indices(engine):
+    class Compete(es.PatchRule):
+        matrix: list = es.parameter(axes=2)
+
+        def update(self, a, b):
+            return self.matrix[0, 1] * b, np.dot(self.matrix[:, 0], [a, b])
+
+    rules = [Compete("a", "b", matrix=[[1, 2], [3, 4]])]
+    populations = [es.Population("a", 1), es.Population("b", 10)]
+    model = es.Ecosystem(populations=populations, rules=rules, engine=engine)
+    assert analysis.jacobian(model).to_numpy().tolist() == [[0, 2], [1, 3]]
+    assert model.run(1).iloc[1].tolist() == [20, 31]
+
+
+# Masks
+
+
+@pytest.mark.parametrize(
+    "summary",
+    [
+        lambda n: (n > 10).sum() / n.size,
+        lambda n: (n > 10).sum() / len(n.ravel()),
+        lambda n: (n > 10).sum() / np.prod(n.shape),
+        lambda n: np.array([n, 2 * n]).mean(axis=tuple(range(1, n.ndim + 1)))[1] + 0 * n.sum(),
+        lambda n: stats.gmean(n, axis=None) + 0 * n.max(),
+        lambda n: np.sort(n, axis=None)[0],
+        lambda n: np.maximum(n - 9, 0) / n.size,
+        lambda n: np.percentile(np.asarray(n), 10) / n.max(),
+        lambda n: np.linalg.norm(n + 1),
+    ],
+)
+def test_cells_outside_the_habitat_are_never_counted(summary):
+    _, _, (n,) = random_maps("masked", 1)
+    model = model_of(lambda self, n: 1.1 * n + 0.01 * summary(n), {"n": n}, MASKED)
+    expected = n[HABITAT]
+    for _ in range(22):
+        expected = 1.1 * expected + 0.01 * summary(expected)
+    assert_allclose(after(model, 22)[HABITAT], expected)
+
+
+def test_a_stacked_mean_over_both_axes_keeps_the_total():
+    def update(self, a, b):
+        both = np.array([a, b])
+        return tuple(0.5 * both + 0.5 * both.mean(axis=(1, 2), keepdims=True))
+
+    assert model_of(update, {"a": 1, "b": 1}, MASKED).run(3)["a"].tolist() == approx([16] * 4)
+
+
+@pytest.mark.parametrize(
+    "move", [lambda n: np.roll(n, 1, axis=1), lambda n: ndimage.uniform_filter(n, 3)]
+)
+@pytest.mark.parametrize("is_empty", [False, True])
+def test_shifts_and_filters_keep_the_map(move, is_empty):
+    _, _, (n,) = random_maps("masked", 1)
+    before = [es.Affine("n", inflow=n)] if is_empty else []
+    model = model_of(lambda self, n: move(n), {"n": n * (not is_empty)}, MASKED, before=before)
+    assert_allclose(after(model), move(n) * HABITAT)
+
+
+def test_a_rule_that_counts_cells_may_shift_the_map_later():
+    def update(self, n):
+        return np.roll(n, 1, axis=0) if self.wind else n / n.size
+
+    _, _, (n,) = random_maps("masked", 1)
+    model = model_of(update, {"n": n}, MASKED, wind=0.0)
+    assert_allclose(after(model.with_parameters({"wind": 1})), np.roll(n, 1, axis=0) * HABITAT)
+    assert_allclose(after(model), n / 16)
+
+
+@pytest.mark.parametrize("name", ["mean", "min", "median"])
+def test_a_summary_of_each_column_covers_its_habitat(name):
+    _, _, (n,) = random_maps("masked", 1)
+    model = model_of(lambda self, n: 0 * n + getattr(np, name)(n, axis=0), {"n": n}, MASKED)
+    expected = getattr(np, f"nan{name}")(np.where(HABITAT, n, np.nan), axis=0)
+    assert_allclose(after(model), expected * HABITAT)
+
+
+# Saying it
+
+
+def test_vectorized_settles_a_total_of_a_list():
+    update = lambda self, j, a: (np.sum([j, a]), a)  # noqa: E731
+    start = {"j": 1, "a": 2}
+    with ambiguous():
+        model_of(update, start, es.Lattice((4,)))
+    for vectorized, expected in ((True, 12), (False, 3)):
+        model = model_of(update, start, es.Lattice((4,)), vectorized=vectorized)
+        assert after(model, name="j").tolist() == [expected] * 4
+
+
+def test_a_rule_that_says_it_takes_arrays_gets_no_numbers():
+    model = model_of(lambda self, n: max(n, 2), {"n": 1}, es.Lattice((4,)), vectorized=True)
+    with pytest.raises(ValueError, match="truth value"):
+        model.run(1)
+
+
+def test_a_field_named_vectorized_is_the_users_own():
+    class Either(es.PatchRule):
+        vectorized: bool = True
+
+        def update(self, n):
+            return max(n, 2) if self.vectorized else n.mean()
+
+    line = {"initial": [1, 5], "landscape": es.Lattice((2,))}
+    assert after(single(Either("n"), **line)).tolist() == [2, 5]
+    assert after(single(Either("n", vectorized=False), **line)).tolist() == [3, 3]
+
+
+def test_vectorized_is_no_part_of_a_checkpoint(tmp_path):
+    update = lambda self, n: 2 * n  # noqa: E731
+    stored = model_of(update, {"n": 1})
+    stored.run(2)
+    stored.save_state(tmp_path / "run.npz")
+    resumed = model_of(update, {"n": 1}, vectorized=False)
+    resumed.load_state(tmp_path / "run.npz")
+    assert after(resumed) == 8
+
+
+# Trial calls
+
+
+@pytest.mark.parametrize("limit", [np.maximum, max])
+@pytest.mark.parametrize("source", ["counter", "iterator"])
+def test_a_rule_sees_each_step_once(source, limit, engine):
+    count = [0]
+    numbers = iter(range(1, 9))
+
+    def counting(self, n):
+        count[0] += 1
+        return limit(n, 0) + count[0]
+
+    def iterating(self, n):
+        return next(numbers) + limit(n, 0)
+
+    model = single(rule_class(counting if source == "counter" else iterating)("n"), engine=engine)
+    model.explain()
+    assert model.run(3)["n"].tolist() == [1, 2, 4, 7]
+
+
+def test_a_value_that_a_failed_call_has_used_up_is_warned_of():
+    numbers = iter(range(99))
+    model = model_of(lambda self, n: next(numbers) + max(n, 0), {"n": 1}, es.Lattice((2,)))
+    with pytest.warns(es.EcosimWarning, match="used up"):
+        model.run(2)
+
+
+def test_a_wrong_trace_is_caught_even_from_an_empty_start(monkeypatch):
+    monkeypatch.setitem(tracer._NUMPY_FUNCTIONS, "dot", np.multiply)
+    model = model_of(lambda self, n: 1 + np.dot(n, n), {"n": 0}, es.Lattice((3,)))
+    assert "in another way than on symbols" in model.explain()
+    assert model.run(2)["n"].tolist() == [0, 3, 12]
+
+
+@pytest.mark.parametrize("engine", ["auto", "compiled"])
+def test_an_empty_subclass_of_dispersal(engine):
+    class Flight(es.Dispersal):
+        pass
+
+    options = {"initial": {(1, 1): 9}, "landscape": es.Lattice((20, 20)), "engine": engine}
+    expected = after(single(es.Dispersal("n", fraction=0.5), **options), 2)
+    model = single(Flight("n", fraction=0.5), **options)
+    assert_allclose(after(model, 2), expected)
+    assert "Derivatives are exact" in model.explain()
