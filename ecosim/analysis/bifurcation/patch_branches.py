@@ -204,9 +204,9 @@ class BranchExplorer:
         switch = switch_branch(self.curve, position, tangent)
         # These go first, so that their branches start at the bifurcation.
         self._seeds.extendleft(switch.seeds)
-        if switch.kind is not None:
-            return switch.kind
-        return "degenerate" if self._has_line_of_equilibria(position) else "transcritical"
+        if self._has_line_of_equilibria(position):
+            return "degenerate"
+        return switch.kind or "transcritical"
 
     def _has_line_of_equilibria(self, position: Array) -> bool:
         """Whether one is known at the value of this position."""
