@@ -1,5 +1,7 @@
 """How an objective depends on each parameter.
 
 `objectives` traces what the user asks for, `forward` runs the model and evaluates that, and
-`adjoint` goes back through the run for the derivatives. `sensitivity` presents them.
+`adjoint` goes back through the run for the derivatives. `gradient_check` holds those against
+`differences` of the plain runs in `perturbations`. `doubts` and `settling` tell when exact
+derivatives say little about the long run. `sensitivity` presents it all.
 """

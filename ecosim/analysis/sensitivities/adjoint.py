@@ -5,7 +5,8 @@ to the first, and on the way gives the derivative by each parameter (Griewank an
 
 A steady state x = F(x) has no last step. There the adjoint λ solves λ = Jᵀ λ + g, where J is the
 Jacobian of F, and g the derivative of one period's objective by its first state. This is the
-implicit function theorem, transposed.
+implicit function theorem, transposed. If the model conserves totals, F is deflated as in
+`dynamics/conservation.py`, and the steady state then depends on the start.
 """
 
 from __future__ import annotations
@@ -17,32 +18,24 @@ import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_search import row_units
 from ecosim.analysis.sensitivities.forward import ObjectiveRun
-from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
 from ecosim.dynamics.tangent_linear import TangentLinearModel
 from ecosim.numerics.linear_solvers import GmresSolver
 
 # The relative residual of a steady state's adjoint. It leaves six good digits even where a
 # disturbance takes 10,000 periods to fade, and is still well above rounding.
 _ADJOINT_TOLERANCE = 1e-10
-
-# The limits of the doubts are empirical, and trade false alarms against missed ones. The influence
-# of a state is the change of the objective per relative change of all its densities, as a multiple
-# of the objective's own size.
-#
-# With more influence than this, the run counts as chaotic.
-_CHAOTIC_INFLUENCE = 1000
-# With more influence than this, the start has not been forgotten.
-_REMEMBERED_INFLUENCE = 1e-3
-# A series oscillates if it crosses its trend this many times, which makes three whole cycles.
-_LEAST_CROSSINGS = 6
-# Its range must also be over this share of its size, so that rounding errors do not count.
-_LEAST_AMPLITUDE = 1e-6
+# An adjoint this many times the direct effect comes from rounding errors in a singular system.
+_SINGULAR = 1e13
 
 
 @dataclass(frozen=True)
 class ObjectiveGradient:
-    """The derivatives of the mean of an objective. They are 0 in patches without habitat."""
+    """The derivatives of the mean of an objective. They are 0 in patches without habitat.
+
+    All are NaN at a steady state whose adjoint has no solution, as on a continuum.
+    """
 
     #: `[step, input]`: by an amount that is added to the input in that step, in all patches.
     by_adding: Array
@@ -50,15 +43,15 @@ class ObjectiveGradient:
     by_scaling: Array
     #: `[parameter, patch]`: by the parameter's value in that patch, in all steps.
     per_patch: Array
-    #: `[row, patch]`: by the first state. A steady state does not depend on that.
+    #: `[row, patch]`: by the model's start. A steady state depends only on its conserved totals.
     by_start: Array
-    #: Why the derivatives may say nothing about the long run.
-    doubt: Note | None = None
-
-    @property
-    def by_parameters(self) -> Array:
-        """All the derivatives by parameters in one flat array, to test whether they are finite."""
-        return np.concatenate([self.by_adding, self.by_scaling, self.per_patch], axis=None)
+    #: For each checkpoint of a run, the most that the objective changes per relative change of its
+    #: densities. A steady state has none.
+    influences: Array | None = None
+    #: For each variable, whether the objective depends on it at any of those checkpoints.
+    matters: Array | None = None
+    #: The totals that a steady state keeps from the start.
+    totals: ConservedTotals | None = None
 
 
 def differentiate(
@@ -80,7 +73,8 @@ def _differentiate_run(
     by_scaling = np.empty((steps, len(inputs)))
     by_patch = np.zeros((len(per_patch), run.start.shape[1]))
     adjoint = np.zeros(run.start.shape)
-    influences = {}
+    influences = []
+    matters = np.zeros(len(run.start), bool)
     buffer = np.empty((run.horizon.segment_length(run.start), *run.start.shape))
     end = steps
     for first, state in reversed(run.checkpoints.items()):
@@ -93,14 +87,16 @@ def _differentiate_run(
         by_scaling[first:end] = segment.by_scaling
         with np.errstate(all="ignore"):  # In chaos, derivatives may overflow.
             by_patch += segment.per_patch
-            influences[first] = float(np.einsum("rp,rp", abs(adjoint), abs(state)))
+            influences.append(np.einsum("rp,rp", abs(adjoint), abs(state)))
+        matters |= adjoint.any(axis=1)
         end = first
     return ObjectiveGradient(
         by_adding,
         by_scaling,
         per_patch=np.where(model_map.habitat, by_patch, 0),
         by_start=np.where(model_map.habitat, adjoint, 0),
-        doubt=_doubt(run, influences),
+        influences=np.array(influences[::-1]),
+        matters=matters,
     )
 
 
@@ -113,64 +109,53 @@ def _differentiate_steady_state(
     zeros = np.zeros(run.start.shape)
     # The parameters are named in both passes, so that the two share one compiled program.
     one_period = period.adjoint(zeros, run.weights, inputs=inputs, per_patch=per_patch)
-    adjoint = _steady_adjoint(period, one_period.state, model_map.habitat)
+    totals = conserved_totals(model_map).sized_like(run.start)
+    habitat = np.broadcast_to(model_map.habitat, run.start.shape)
+    is_present = habitat & period.frames.any(axis=0)
+    # A parameter can bring in a population that is absent, so its adjoint counts too.
+    adjoint = _steady_adjoint(period, totals, one_period.state, habitat)
+    if adjoint is None and (is_present != habitat).any():
+        # An absent population may be neutral, or have no finite slope. The derivatives by the
+        # parameters that leave it absent exist even so, and the check finds the others.
+        adjoint = _steady_adjoint(period, totals, one_period.state, is_present)
+    if adjoint is None:
+        return ObjectiveGradient(
+            one_period.by_adding + np.nan,
+            one_period.by_scaling + np.nan,
+            per_patch=np.where(model_map.habitat, one_period.per_patch + np.nan, 0),
+            by_start=np.where(habitat, np.nan, 0),
+        )
     all_periods = period.adjoint(adjoint, run.weights, inputs=inputs, per_patch=per_patch)
     return ObjectiveGradient(
         all_periods.by_adding,
         all_periods.by_scaling,
         per_patch=np.where(model_map.habitat, all_periods.per_patch, 0),
-        by_start=zeros,
+        by_start=totals.component_transposed(adjoint),
+        totals=totals,
     )
 
 
-def _steady_adjoint(period: TangentLinearModel, direct_effect: Array, habitat: Array) -> Array:
-    """Solve λ = Jᵀ λ + g by GMRES, where g is `direct_effect[row, patch]`."""
-    # A population that is absent is taken to stay so, whatever the parameters are.
-    is_present = np.asarray(period.frames.any(axis=(0, 2)))
-    active = is_present[:, None] & habitat
+def _steady_adjoint(
+    period: TangentLinearModel, totals: ConservedTotals, direct_effect: Array, active: Array
+) -> Array | None:
+    """Solve λ = Jᵀ λ + g by GMRES among the `active` entries, if that has a solution.
+
+    g is `direct_effect[row, patch]`.
+    """
     direct_effect = np.where(active, direct_effect, 0)
     if not direct_effect.any():
         return direct_effect
+    if not np.isfinite(direct_effect).all():
+        return None
 
     def product(adjoint: Array) -> Array:
-        return np.asarray(adjoint - np.where(active, period.vjp(adjoint), 0))
+        carried_back = period.vjp(adjoint) - totals.component_transposed(adjoint)
+        return np.asarray(adjoint - np.where(active, carried_back, 0))
 
+    # An absent population has no size of its own, and borrows the largest.
+    state = period.frames[0]
+    units = np.where(state.any(axis=1, keepdims=True), row_units(state), abs(state).max() or 1)
     # An adjoint is per density, so its unit is the inverse of the state's.
-    solver = GmresSolver(product, units=1 / row_units(period.frames[0]))
-    solution = solver.solve(direct_effect, _ADJOINT_TOLERANCE)
-    if not solution.converged:
-        raise SimulationError(
-            "The derivative of the steady state did not converge. It may lie at a bifurcation, "
-            "or be one of a continuum, as when a total is conserved. Give steps= instead.",
-            kind="convergence",
-        )
-    return solution.x
-
-
-def _doubt(run: ObjectiveRun, influences: dict[int, float]) -> Note | None:
-    """Return why a run's derivatives may mislead, given each checkpoint's influence by step."""
-    size = abs(run.weights * run.totals).sum()
-    # An influence that has overflowed to NaN fails this test too.
-    if not all(influence <= _CHAOTIC_INFLUENCE * size for influence in influences.values()):
-        return Note(
-            "Small changes grow greatly in this run, as in chaos or spiral waves. Its "
-            "derivatives describe this one orbit, not the long-run mean. Use fewer steps, or "
-            "compare whole runs with es.sweep.",
-            "chaotic_derivatives",
-        )
-    # Who gives a transient is asking about the long run.
-    remembers_start = influences[0] > _REMEMBERED_INFLUENCE * size
-    if run.horizon.transient and remembers_start and _oscillates(run.series, size):
-        return Note(
-            "This run oscillates and has not forgotten its start. Its derivatives are exact "
-            "for these steps, but need not be those of the long-run mean.",
-            "phase_dependent_derivatives",
-        )
-    return None
-
-
-def _oscillates(series: Array, size: float) -> bool:
-    """Return whether a series swings around the straight line between its ends."""
-    swings = series - np.linspace(series[0], series[-1], len(series))
-    crossings = np.count_nonzero(np.diff(np.sign(swings - swings.mean())))
-    return bool(crossings >= _LEAST_CROSSINGS and np.ptp(swings) > _LEAST_AMPLITUDE * size)
+    solution = GmresSolver(product, units=1 / units).solve(direct_effect, _ADJOINT_TOLERANCE)
+    amplification = abs(solution.x * units).max() / abs(direct_effect * units).max()
+    return solution.x if solution.converged and amplification < _SINGULAR else None

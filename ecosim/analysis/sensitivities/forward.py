@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,10 @@ from ecosim.dynamics.model_map import ModelMap
 
 # A segment may always hold this many numbers (2 MB). Shorter ones would only add calls.
 _FREE_NUMBERS = 2**18
+# The relative error of an objective in a run: some 500 rounding errors.
+_RUN_PRECISION = 1e-13
+# That at a steady state, which is found only to a residual of a tenth of this.
+_STEADY_PRECISION = 1e-11
 
 
 @dataclass(frozen=True)
@@ -55,12 +60,21 @@ class Horizon:
         """The most steps that a map must take. The search for a steady state has no such limit."""
         return None if self.is_steady else self.steps
 
+    @property
+    def precision(self) -> float:
+        """The error of an objective's value, as a share of its size."""
+        return _STEADY_PRECISION if self.is_steady else _RUN_PRECISION
+
     def segment_length(self, state: Array) -> int:
         """Return the steps from one checkpoint to the next, for states of this size."""
         if self.is_steady:
             return self.steps  # The derivative of a steady state needs its whole period at once.
         square_root = math.ceil(math.sqrt(self.steps))
         return min(max(square_root, _FREE_NUMBERS // state.size), self.steps)
+
+    def counted_steps(self, snapshot: Snapshot) -> Array:
+        """Return the model's own numbers of the steps that are averaged."""
+        return snapshot.step + np.arange(self.transient + 1, self.steps + 1)
 
     def _require_memory(self, state: Array) -> None:
         length = self.segment_length(state)
@@ -90,6 +104,8 @@ class ObjectiveRun:
     weights: Array
     #: The state at the start of each segment, by its step, in the order of time.
     checkpoints: dict[int, Array]
+    #: The objective itself, which a pickle does not keep.
+    objective: Objective | None = None
 
     @property
     def value(self) -> float:
@@ -101,6 +117,23 @@ class ObjectiveRun:
         """The first state, which for a steady horizon is the steady state."""
         return self.checkpoints[0]
 
+    @cached_property
+    def size(self) -> float:
+        """The magnitude of the objective and of the terms in it. It is above 0."""
+        size = max(abs(self.weights * self.totals).sum(), abs(self.series).mean())
+        # If its populations are absent, it gets the size that the others would give it.
+        borrowed = abs(self.weights).sum() * abs(self.start).sum(axis=1).max()
+        return float(size or borrowed or 1.0)
+
+    def change_in(self, model_map: ModelMap, start: Array) -> float:
+        """Return how much larger the objective is in a plain run of a slightly different map."""
+        totals, _ = _record(model_map, self.horizon, start, len(self.columns))
+        if self.objective is None:
+            return float((self.weights * (totals - self.totals)).sum())
+        counted_steps = self.horizon.counted_steps(model_map.snapshot)
+        series = self.objective.values(counted_steps, totals[self.horizon.transient :])
+        return float((series - self.series).mean())
+
 
 def run_objective(
     model_map: ModelMap, objective: Objective, horizon: Horizon, start: Array
@@ -109,7 +142,31 @@ def run_objective(
 
     If the model fails or the objective is not finite, this raises a `SimulationError`.
     """
-    totals = np.empty((horizon.steps, len(objective.columns)))
+    totals, checkpoints = _record(model_map, horizon, start, len(objective.columns))
+    counted_steps = horizon.counted_steps(model_map.snapshot)
+    counted_totals = totals[horizon.transient :]
+    series = objective.values(counted_steps, counted_totals)
+    weights = np.zeros(totals.shape)
+    weights[horizon.transient :] = objective.derivatives(counted_steps, counted_totals)
+    weights /= len(series)
+    return ObjectiveRun(
+        name=objective.name,
+        columns=objective.columns,
+        model_map=model_map,
+        horizon=horizon,
+        series=series,
+        totals=totals,
+        weights=weights,
+        checkpoints=checkpoints,
+        objective=objective,
+    )
+
+
+def _record(
+    model_map: ModelMap, horizon: Horizon, start: Array, columns: int
+) -> tuple[Array, dict[int, Array]]:
+    """Run, and return the totals `[step, column]` and the state at the start of each segment."""
+    totals = np.empty((horizon.steps, columns))
     checkpoints = {}
     length = horizon.segment_length(start)
     state = start
@@ -117,14 +174,4 @@ def run_objective(
         checkpoints[first] = state
         steps = min(length, horizon.steps - first)
         state = model_map.run(state, steps, first=first, record=totals[first:])
-
-    counted_steps = model_map.snapshot.step + np.arange(horizon.transient + 1, horizon.steps + 1)
-    counted_totals = totals[horizon.transient :]
-    series = objective.values(counted_steps, counted_totals)
-    weights = np.zeros(totals.shape)
-    weights[horizon.transient :] = objective.derivatives(counted_steps, counted_totals) / len(
-        series
-    )
-    return ObjectiveRun(
-        objective.name, objective.columns, model_map, horizon, series, totals, weights, checkpoints
-    )
+    return totals, checkpoints

@@ -7,6 +7,7 @@ from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 
+from ecosim.analysis.sensitivities.smoothness import is_smooth
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_choice
 from ecosim.basics.values import Array
 from ecosim.compiler.graph import Graph
@@ -51,7 +52,10 @@ class Objective:
             raise ConfigurationError(f"The objective uses no total. {_ADVICE}")
         #: The positions in the series of the columns that it reads.
         self.columns = [series_columns.index(name) for name in used_columns]
-        self._function = PointwiseProgram(Program(graph, (node,)))
+        program = Program(graph, (node,))
+        #: Whether it is known to have no kinks or jumps.
+        self.is_smooth = is_smooth(program)
+        self._function = PointwiseProgram(program)
 
     def values(self, steps: Array, totals: Array) -> Array:
         """Return the value in each of the `steps`, given `totals[step, column]` of its columns."""

@@ -12,11 +12,16 @@ import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
-from ecosim.analysis.equilibrium.landscape_spectrum import landscape_stability
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
+from ecosim.analysis.sensitivities.differences import Neighborhood
+from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
+from ecosim.analysis.sensitivities.findings import describe_check, notes_on_check
 from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
+from ecosim.analysis.sensitivities.gradient_check import check_gradient
 from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.analysis.sensitivities.old_pickles import from_second_release
+from ecosim.analysis.sensitivities.perturbations import Direction, Perturbations, rows_of_start
+from ecosim.analysis.sensitivities.settling import is_stable, note_on_stability
 from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
 from ecosim.dynamics.model_map import ModelMap
@@ -28,12 +33,17 @@ from ecosim.model.ecosystem import Ecosystem
 _SMALL_JOB = 2 * 10**6
 # Only an infinite slope gives a derivative this large.
 _INFINITE = 1e100
+# The repair of wrong derivatives may take this many densities times steps, which is some seconds.
+_REPAIR_WORK = 10**9
+# Whatever that allows, its runs lie between these limits. The first is enough for most tables.
+_REPAIR_RUNS = (200, 2000)
+# The search for a steady state costs about as much as this many periods.
+_PERIODS_IN_A_SEARCH = 1000
+# The table's entries at a bound are checked in up to this many groups, so in most models singly.
+_BOUND_GROUPS = 8
 # The layout of the dictionary that `__getstate__` returns.
 _PICKLE_VERSION = 1
 
-_UNSTABLE = Note(
-    "This steady state is not stable, so a run would not settle there.", "unstable_steady_state"
-)
 _NO_DERIVATIVE = Note(
     "The run passes a point where the model has no derivative, so some are NaN.", "no_derivative"
 )
@@ -52,7 +62,7 @@ class Sensitivity:
         Its name.
     """
 
-    def __init__(self, target: ObjectiveRun) -> None:
+    def __init__(self, target: ObjectiveRun, *, is_neutral: bool = False) -> None:
         self.value = target.value
         self.objective = target.name
         self._run = target
@@ -60,6 +70,10 @@ class Sensitivity:
         #: The maps that have been computed, flat and by the address of a rule's parameter.
         self._maps: dict[str, Array] = {}
         self._notes: list[str] = []
+        #: The sentences of `verification`.
+        self._checks: list[str] = []
+        #: Whether a steady state may be one of a continuum, so that it depends on the start.
+        self._is_neutral = is_neutral
 
     @cached_property
     def model(self) -> Ecosystem:
@@ -74,37 +88,55 @@ class Sensitivity:
             _ = self.table
         return tuple(self._notes)
 
+    @property
+    def verification(self) -> str:
+        """How the table and the maps so far were found and checked."""
+        if not self._maps:
+            _ = self.table
+        return " ".join(self._checks)
+
     @cached_property
     def table(self) -> pd.DataFrame:
         """By address, the `derivative` and the `elasticity`, which is in percent per percent.
 
         For a parameter that differs among patches or steps, the derivative is for adding the same
         amount to each value. A rule's parameter does not count where a refuge overrides it. The
-        row `"<population>.initial"` is for the present density, from which the run starts.
+        row `"<population>.initial"` is for the present density, from which the run starts. A steady
+        state has these rows only if it depends on the start, as it does with a conserved total.
+
+        At 0, at a bound and at a kink, the derivative is one-sided: for a rise, if one is possible.
         """
-        spec = self._model_map.spec
         inputs = self._differentiable_inputs()
         gradient = self._differentiate(inputs=inputs)
-        by_adding = {}
-        by_scaling = {}
-        for index, input_address in enumerate(inputs):
-            seasons = spec.parameters.seasons.get(input_address, ())
-            for address in (input_address, *seasons):
-                steps = self._model_map.input_of(address).steps
-                by_adding[address] = gradient.by_adding[steps, index].sum()
-                by_scaling[address] = gradient.by_scaling[steps, index].sum()
-        if not self._run.horizon.is_steady:
-            for name in spec.names:
-                rows = self._rows_of_start(name)
-                slopes = gradient.by_start[rows]
-                by_adding[f"{name}.initial"] = slopes.sum()
-                by_scaling[f"{name}.initial"] = (slopes * self._run.start[rows]).sum()
+        claimed = self._table_entries(inputs, gradient)
+        perturbations = self._perturbations(gradient)
+        addresses = list(dict.fromkeys(direction.address for direction in claimed))
+        # Scaling a single value is the same direction as adding to it.
+        single_values = {address: perturbations.single_value(address) for address in addresses}
+        directions = [
+            direction
+            for direction in claimed
+            if not direction.is_scaling or single_values[direction.address] is None
+        ]
+        slopes = self._checked(
+            "the table",
+            np.array([claimed[direction] for direction in directions]),
+            perturbations.along(directions),
+            lambda position: f'"{directions[position].address}"',
+            bound_groups=_BOUND_GROUPS,
+        )
+        checked = dict(zip(directions, slopes, strict=True))
+        by_scaling = []
+        for address, value in single_values.items():
+            if value is None:
+                by_scaling.append(checked[Direction(address, is_scaling=True)])
+            else:
+                by_scaling.append(value * checked[Direction(address)] if value else 0.0)
 
-        table = pd.DataFrame(index=pd.Index(by_adding, name="address"))
-        table["derivative"] = _with_infinities(np.array(list(by_adding.values())))
-        table["elasticity"] = _with_infinities(np.array(list(by_scaling.values())))
+        table = pd.DataFrame(index=pd.Index(addresses, name="address"))
+        table["derivative"] = np.array([checked[Direction(address)] for address in addresses])
         # An objective of 0 has no relative change.
-        table["elasticity"] /= self.value or np.nan
+        table["elasticity"] = np.array(by_scaling) / (self.value or np.nan) + 0.0
         return table
 
     def map(self, address: str) -> Array:
@@ -131,12 +163,7 @@ class Sensitivity:
         # A refuge's map is a part of the map of the parameter that it overrides.
         key = entry.target or full_address
         if key not in self._maps:
-            if entry.start_of:
-                rows = self._rows_of_start(entry.start_of)
-                by_patch = self._differentiate().by_start[rows].sum(axis=0)
-            else:
-                by_patch = self._differentiate(per_patch=[key]).per_patch[0]
-            self._maps[key] = _with_infinities(by_patch)
+            self._maps[key] = self._flat_map(key, entry.start_of)
         derivatives = self._maps[key].reshape(spec.landscape.shape)
         if entry.refuge:
             derivatives = np.where(entry.refuge.mask, derivatives, 0)
@@ -151,22 +178,95 @@ class Sensitivity:
             if not (layer.entry.field.whole or layer.entry.field.internal)
         ]
 
-    def _rows_of_start(self, population: str) -> list[int]:
-        """Return the rows of the state that the address "<population>.initial" stands for."""
-        rows = self._model_map.spec.rows_of_start(population)
-        # At step 0, lags copy the start. Later they are a history of their own.
-        return rows if self._model_map.snapshot.step == 0 else rows[:1]
+    def _table_entries(
+        self, inputs: list[str], gradient: ObjectiveGradient
+    ) -> dict[Direction, float]:
+        """Return the adjoint's derivatives by adding to each address, and by scaling it."""
+        spec = self._model_map.spec
+        entries = {}
+        for index, input_address in enumerate(inputs):
+            seasons = spec.parameters.seasons.get(input_address, ())
+            for address in (input_address, *seasons):
+                steps = self._model_map.input_of(address).steps
+                entries[Direction(address)] = gradient.by_adding[steps, index].sum()
+                entries[Direction(address, is_scaling=True)] = gradient.by_scaling[
+                    steps, index
+                ].sum()
+        if not self._run.horizon.is_steady or self._remembers_start(gradient):
+            for name in spec.names:
+                address = f"{name}.initial"
+                rows = rows_of_start(self._model_map, name)
+                slopes = gradient.by_start[rows]
+                start = self._model_map.start[rows]
+                entries[Direction(address)] = slopes.sum()
+                entries[Direction(address, is_scaling=True)] = (slopes * start)[start != 0].sum()
+        return entries
+
+    def _flat_map(self, address: str, start_of: str | None) -> Array:
+        """Return the checked derivatives by a rule's parameter, or by a population's start."""
+        if start_of:
+            gradient = self._differentiate()
+            claimed = gradient.by_start[rows_of_start(self._model_map, start_of)].sum(axis=0)
+            if self._run.horizon.is_steady and not self._remembers_start(gradient):
+                return np.asarray(claimed)
+        else:
+            gradient = self._differentiate(per_patch=[address])
+            claimed = gradient.per_patch[0]
+        patch_index = self._model_map.spec.patch_index
+        return self._checked(
+            f'the map of "{address}"',
+            claimed,
+            self._perturbations(gradient).by_patch(address),
+            lambda position: f"patch {patch_index.label(position)!r}",
+        )
 
     def _differentiate(
         self, *, inputs: Sequence[str] = (), per_patch: Sequence[str] = ()
     ) -> ObjectiveGradient:
         """Make a pass backward, and note any doubt that it raises."""
         gradient = differentiate(self._run, inputs=inputs, per_patch=per_patch)
-        if gradient.doubt:
-            self._add_note(gradient.doubt)
-        elif np.isnan(gradient.by_parameters).any():
-            self._add_note(_NO_DERIVATIVE)
+        doubt = doubt_about(self._run, gradient)
+        if doubt:
+            self._add_note(doubt)
+        self._add_check("Found by the adjoint method.")
+        if gradient.totals:
+            self._add_check(f"The steady state keeps {gradient.totals.describe()} from the start.")
         return gradient
+
+    def _remembers_start(self, gradient: ObjectiveGradient) -> bool:
+        return self._is_neutral or bool(gradient.totals) or bool(np.isnan(gradient.by_start).any())
+
+    def _perturbations(self, gradient: ObjectiveGradient) -> Perturbations:
+        return Perturbations(self._run, remembers_start=self._remembers_start(gradient))
+
+    def _checked(
+        self,
+        what: str,
+        claimed: Array,
+        around: Neighborhood,
+        name_of: Callable[[int], str],
+        *,
+        bound_groups: int = 1,
+    ) -> Array:
+        """Return the derivatives after their check and repair, and note what that has found."""
+        claimed = _with_infinities(claimed)
+        if CHAOTIC in self._notes:
+            self._add_check("It is not checked, because nearby runs diverge.")
+            return claimed
+        horizon = self._run.horizon
+        steps = horizon.steps * (_PERIODS_IN_A_SEARCH if horizon.is_steady else 1)
+        most_runs = int(np.clip(_REPAIR_WORK // (steps * self._run.start.size), *_REPAIR_RUNS))
+        check = check_gradient(around, claimed, most_runs=most_runs, bound_groups=bound_groups)
+        self._add_check(describe_check(what, check, name_of))
+        for note in notes_on_check(what, check, name_of):
+            self._add_note(note)
+        if not check.singular and np.isnan(check.gradient).any():
+            self._add_note(_NO_DERIVATIVE)
+        return check.gradient + 0.0
+
+    def _add_check(self, sentence: str) -> None:
+        if sentence not in self._checks:
+            self._checks.append(sentence)
 
     def _add_note(self, note: Note) -> None:
         """Keep a note and give it as a warning, unless that has been done before."""
@@ -174,21 +274,26 @@ class Sensitivity:
             self._notes.append(str(note))
             note.warn()
 
-    def _sentences(self) -> list[str]:
-        """Return the text that is shown above the table."""
+    def _headline(self) -> str:
         horizon = self._run.horizon
         if horizon.is_steady:
             when = "at the steady state"
         else:
             when = f"over steps {horizon.transient + 1} to {horizon.steps} from now"
-        return [f"The mean of {self.objective} {when} is {self.value:.7g}.", *self.notes]
+        return f"The mean of {self.objective} {when} is {self.value:.7g}."
+
+    def _footer(self) -> list[str]:
+        """Return the lines under the table. An old pickle has no verification."""
+        return [line for line in (self.verification, *self.notes) if line]
 
     def __repr__(self) -> str:
-        return "\n".join([*self._sentences(), self.table.to_string(float_format="{:.6g}".format)])
+        table = self.table.to_string(float_format="{:.6g}".format)
+        return "\n".join([self._headline(), table, *self._footer()])
 
     def _repr_html_(self) -> str:
-        text = "".join(f"<p>{escape(sentence)}</p>" for sentence in self._sentences())
-        return text + str(self.table.to_html(float_format="{:.6g}".format))
+        table = self.table.to_html(float_format="{:.6g}".format)
+        footer = "".join(f"<p>{escape(line)}</p>" for line in self._footer())
+        return f"<p>{escape(self._headline())}</p>{table}{footer}"
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the model and plain data, so that the private classes are free to change."""
@@ -207,6 +312,8 @@ class Sensitivity:
             "checkpoints": run.checkpoints,
             "maps": self._maps,
             "notes": self._notes,
+            "checks": self._checks,
+            "is_neutral": self._is_neutral,
             "cached": {name: vars(self)[name] for name in ("table", "model") if name in vars(self)},
         }
 
@@ -226,16 +333,17 @@ class Sensitivity:
             weights=state["weights"],
             checkpoints=state["checkpoints"],
         )
-        Sensitivity.__init__(self, run)
+        Sensitivity.__init__(self, run, is_neutral=state.get("is_neutral", False))
         self._maps = state["maps"]
         self._notes = state["notes"]
+        self._checks = state.get("checks", [])
         vars(self).update(state["cached"])
 
 
 def _with_infinities(derivatives: Array) -> Array:
-    """Return the derivatives with inf for those that stand for it, and with 0 for -0."""
+    """Return the derivatives with inf for those that stand for it."""
     infinite = np.copysign(np.inf, derivatives)
-    return np.where(abs(derivatives) > _INFINITE, infinite, derivatives) + 0.0
+    return np.where(abs(derivatives) > _INFINITE, infinite, derivatives)
 
 
 def sensitivity(
@@ -247,8 +355,9 @@ def sensitivity(
 ) -> Sensitivity:
     """Find how an objective changes with every parameter, in every patch.
 
-    One pass backward through the run gives the exact derivatives for all patches at once. It warns
-    if the run is chaotic, because they then say nothing about the long run.
+    One pass backward through the run gives the exact derivatives for all patches at once. A finite
+    difference of the model checks them, and replaces any that are wrong. It warns at a kink or a
+    jump, and if the run is chaotic, because derivatives then say nothing about the long run.
 
     Parameters
     ----------
@@ -271,21 +380,24 @@ def sensitivity(
     Examples
     --------
     >>> model = es.catalog.beverton_holt(2, 10, landscape=es.Lattice((3, 3)))
-    >>> found = es.analysis.sensitivity(model, "n")
-    >>> float(found.table.derivative["beverton_holt.capacity"].round(6))
+    >>> effects = es.analysis.sensitivity(model, "n")
+    >>> float(effects.table.derivative["beverton_holt.capacity"].round(6))
     9.0
     """
     snapshot = require_differentiable(model, "sensitivity", timed=steps is not None)
     horizon = Horizon.of(snapshot, steps, transient)
     traced = Objective(objective, snapshot.spec.columns)
     model_map = ModelMap(snapshot, columns=traced.columns, steps=horizon.run_length)
-    start = model_map.start
     if horizon.is_steady:
-        start = find_steady_state(model_map, start)
-
-    result = Sensitivity(run_objective(model_map, traced, horizon, start))
-    if horizon.is_steady and not landscape_stability(model_map, start).stable:
-        result._add_note(_UNSTABLE)
-    if horizon.steps * start.size <= _SMALL_JOB:
+        start = find_steady_state(model_map, model_map.start)
+        stable = is_stable(model_map, start)
+        run = run_objective(model_map, traced, horizon, start)
+        result = Sensitivity(run, is_neutral=stable is None)
+        note = note_on_stability(model_map, start, stable)
+        if note:
+            result._add_note(note)
+    else:
+        result = Sensitivity(run_objective(model_map, traced, horizon, model_map.start))
+    if horizon.steps * model_map.start.size <= _SMALL_JOB:
         _ = result.table
     return result

@@ -1,0 +1,119 @@
+"""One-sided derivatives by finite differences, with Richardson extrapolation.
+
+No single step suits every parameter, so the steps shrink tenfold until the difference quotients
+agree. Quotients that keep growing show a jump or an infinite slope.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecosim.basics.values import Array
+
+#: Two slopes that differ by less than this share are the same. Users read three or four digits.
+SAME_SLOPE = 1e-4
+
+# The first step, as a share of a coordinate's scale. Most objectives are nearly linear over it.
+_FIRST_STEP = 1e-3
+# The last step. A shorter one would be known to fewer than four digits, once it is added.
+_LAST_STEP = 1e-12
+_SHRINKAGE = 10
+# After a failed run the step shrinks by this factor, since a search that fails takes long.
+_SHRINKAGE_AFTER_FAILURE = 1000
+# A change under this many times the noise has too few digits for a shorter step to be of use.
+_LEAST_SIGNAL = 1000
+# A step that changes the objective by more than this share may have left the region of its slope.
+_LOCAL_CHANGE = 0.01
+# Quotients diverge if the gaps between them keep this share of their size. With a finite slope the
+# share is 0.1, with a logarithm 1, and at a jump 10.
+_DIVERGENT_GAPS = 0.98
+# This many quotients give three gaps, so one kink that a step has crossed does not look divergent.
+_DIVERGENT_QUOTIENTS = 4
+
+
+@dataclass(frozen=True)
+class Neighborhood:
+    """An objective around one point. Each array has the shape (coordinates,)."""
+
+    #: The change of the objective if these amounts are added, or NaN if the model then fails.
+    change: Callable[[Array], float]
+    #: The magnitude of each coordinate. For a value of 0 it is unknown, and these two bracket it.
+    scale: Array
+    least_scale: Array
+    #: How far each coordinate may rise and fall.
+    room_above: Array
+    room_below: Array
+    #: The magnitude of the objective, which is above 0.
+    size: float
+    #: The error of one value of the objective, as a share of `size`.
+    precision: float
+    #: Whether the objective is known to have no kinks or jumps.
+    is_smooth: bool
+
+    @property
+    def noise(self) -> float:
+        return self.precision * self.size
+
+
+@dataclass(frozen=True)
+class Slope:
+    """A one-sided derivative. It is infinite at a jump, and NaN if there is none on this side."""
+
+    value: float
+    error: float = 0.0
+
+
+def one_sided_slope(around: Neighborhood, coordinate: int, side: int, expected: float) -> Slope:
+    """Return the derivative from above (`side` 1) or from below (-1).
+
+    The search ends early if a quotient confirms the `expected` slope.
+    """
+    room = (around.room_above if side > 0 else around.room_below)[coordinate]
+    amounts = np.zeros(len(around.scale))
+    step = min(_FIRST_STEP * around.scale[coordinate], room)
+    quotients: list[float] = []
+    best: Slope | None = None
+    while step >= _LAST_STEP * around.least_scale[coordinate]:
+        amounts[coordinate] = side * step
+        change = around.change(amounts)
+        if math.isnan(change):
+            step /= _SHRINKAGE_AFTER_FAILURE
+            continue
+        quotient = change / (side * step)
+        rounding = around.noise / step
+        if abs(quotient - expected) + rounding < SAME_SLOPE * abs(expected):
+            return Slope(expected, SAME_SLOPE * abs(expected))
+        is_faint = abs(change) < _LEAST_SIGNAL * around.noise
+        if is_faint and _diverge(quotients):
+            break
+
+        estimate = Slope(quotient, abs(quotient) + rounding)
+        if quotients:
+            gap = quotient - quotients[-1]
+            estimate = Slope(quotient + gap / (_SHRINKAGE - 1), abs(gap) + rounding)
+        quotients.append(quotient)
+        if abs(change) <= _LOCAL_CHANGE * around.size:
+            if best is None or estimate.error < best.error:
+                best = estimate
+            if is_faint or estimate.error <= SAME_SLOPE * abs(estimate.value):
+                return best
+        step /= _SHRINKAGE
+
+    if _diverge(quotients):
+        return Slope(math.copysign(math.inf, quotients[-1]))
+    if not quotients:
+        return Slope(math.nan)
+    return best or estimate
+
+
+def _diverge(quotients: list[float]) -> bool:
+    """Tell whether the last quotients move away from 0 without slowing down."""
+    if len(quotients) < _DIVERGENT_QUOTIENTS:
+        return False
+    last = np.abs(quotients[-_DIVERGENT_QUOTIENTS:])
+    gaps = np.diff(last)
+    return bool(gaps[0] > SAME_SLOPE * last[0] and (gaps[1:] >= _DIVERGENT_GAPS * gaps[:-1]).all())

@@ -1,0 +1,256 @@
+"""The objective in plain runs with slightly other parameters and starts.
+
+Each function here gives the `Neighborhood` in which one part of a `Sensitivity` is checked.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ecosim.analysis.equilibrium.landscape_search import find_steady_state, newton_steady_state
+from ecosim.analysis.sensitivities.differences import Neighborhood
+from ecosim.analysis.sensitivities.forward import ObjectiveRun
+from ecosim.analysis.sensitivities.smoothness import is_smooth
+from ecosim.basics.errors import SimulationError
+from ecosim.basics.values import Array, Range
+from ecosim.compiler.building import step_program
+from ecosim.dynamics.courses import ByStep
+from ecosim.dynamics.model_map import ModelMap
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A way to change one address: by adding to all its values, or by scaling them."""
+
+    address: str
+    is_scaling: bool = False
+
+
+@dataclass(frozen=True)
+class _Values:
+    """The numbers of a parameter, of one of its seasons, or of a start."""
+
+    #: `[step or row, patch]`. An axis along which they are given only once has the length 1.
+    numbers: Array
+    #: Which of the numbers have a derivative, in the same shape.
+    is_used: Array
+    allowed: Range
+
+    @property
+    def used(self) -> Array:
+        return np.asarray(self.numbers[self.is_used])
+
+    def room(self) -> tuple[Array, Array]:
+        """Return how far each number may rise and fall. Most rules take 0 for a lower bound."""
+        lowest = np.where(self.numbers >= 0, 0, self.allowed.minimum)
+        lowest = np.maximum(lowest, self.allowed.minimum)
+        return self.allowed.maximum - self.numbers, self.numbers - lowest
+
+
+class Perturbations:
+    """Repeats an `ObjectiveRun` with changes.
+
+    A steady state that `remembers_start` is searched for again from the model's own start, and any
+    other from where it was.
+    """
+
+    def __init__(self, run: ObjectiveRun, *, remembers_start: bool) -> None:
+        self._run = run
+        self._map = run.model_map
+        self._spec = run.model_map.spec
+        self._remembers_start = remembers_start
+        self._known_values: dict[str, _Values] = {}
+
+    def single_value(self, address: str) -> float | None:
+        """Return the value of an address, or None if it differs among patches or steps."""
+        used = self._all_used(address)
+        if not used.size:
+            return 0.0
+        return float(used[0]) if used.min() == used.max() else None
+
+    def along(self, directions: Sequence[Direction]) -> Neighborhood:
+        """Return the neighborhood with one coordinate for each direction."""
+        patterns = [self._patterns(direction) for direction in directions]
+
+        def shifts(amounts: Array) -> dict[str, Array]:
+            total: dict[str, Array] = {}
+            for amount, pattern_by_part in zip(amounts, patterns, strict=True):
+                for part, pattern in pattern_by_part.items():
+                    total[part] = total.get(part, 0) + amount * pattern
+            return total
+
+        limits = np.array([self._limits(direction) for direction in directions]).reshape(-1, 3)
+        return self._neighborhood(shifts, *limits.T)
+
+    def by_patch(self, address: str) -> Neighborhood:
+        """Return the neighborhood with one coordinate for a start or parameter in each patch."""
+        patches = self._map.start.shape[1]
+        in_force = self._parts_in_force(address)
+        magnitude = np.zeros(patches)
+        above = np.full(patches, np.inf)
+        below = np.full(patches, np.inf)
+        is_used = np.zeros(patches, bool)
+        for part, where in in_force.items():
+            values = self._values(part)
+            counts = values.is_used & where
+            room_above, room_below = values.room()
+            magnitude = np.maximum(magnitude, np.where(counts, abs(values.numbers), 0).max(axis=0))
+            above = np.minimum(above, np.where(counts, room_above, np.inf).min(axis=0))
+            below = np.minimum(below, np.where(counts, room_below, np.inf).min(axis=0))
+            is_used |= counts.any(axis=0)
+
+        def shifts(amounts: Array) -> dict[str, Array]:
+            return {part: amounts * self._values(part).is_used for part in in_force}
+
+        return self._neighborhood(
+            shifts, magnitude, np.where(is_used, above, 0), np.where(is_used, below, 0)
+        )
+
+    def _neighborhood(
+        self,
+        shifts: Callable[[Array], Mapping[str, Array]],
+        magnitude: Array,
+        room_above: Array,
+        room_below: Array,
+    ) -> Neighborhood:
+        # A parameter at 0 may be a density, a rate per density or a pure number.
+        densities = abs(self._run.start).max(axis=1)
+        densities = densities[densities > 0]
+        span = max(densities.max(initial=1), 1 / densities.max()) if densities.size else 1.0
+        return Neighborhood(
+            change=lambda amounts: self._change(shifts(amounts)),
+            scale=np.where(
+                magnitude > 0,
+                magnitude,
+                np.where(room_above > 0, np.minimum(span, room_above), span),
+            ),
+            least_scale=np.where(magnitude > 0, magnitude, 1 / span),
+            room_above=room_above,
+            room_below=room_below,
+            size=self._run.size,
+            precision=self._run.horizon.precision,
+            is_smooth=self._is_smooth,
+        )
+
+    @cached_property
+    def _is_smooth(self) -> bool:
+        objective = self._run.objective
+        return is_smooth(step_program(self._spec)) and (objective is None or objective.is_smooth)
+
+    # The values that an address stands for.
+
+    def _parts(self, address: str) -> list[str]:
+        """Return the addresses of its seasons, or else itself."""
+        return self._spec.parameters.seasons.get(address, [address])
+
+    def _parts_in_force(self, address: str) -> dict[str, Array]:
+        """Return the parts of a rule's value and of refuges', with the patches where each acts."""
+        remaining = self._map.habitat.copy()
+        in_force = {}
+        for layer in reversed(self._spec.parameters.declared.get(address, [])[1:]):
+            where = np.zeros(len(remaining), bool)
+            where[layer.positions] = remaining[layer.positions]
+            in_force.update(dict.fromkeys(self._parts(layer.address), where))
+            remaining &= ~where
+        return in_force | dict.fromkeys(self._parts(address), remaining)
+
+    def _all_used(self, address: str) -> Array:
+        return np.concatenate([self._values(part).used for part in self._parts(address)])
+
+    def _values(self, part: str) -> _Values:
+        if part not in self._known_values:
+            self._known_values[part] = self._look_up(part)
+        return self._known_values[part]
+
+    def _look_up(self, part: str) -> _Values:
+        entry = self._spec.addresses.entries[part]
+        if entry.start_of:
+            rows = rows_of_start(self._map, entry.start_of)
+            numbers = self._map.start[rows]
+            allowed = self._spec.allowed(rows[0])
+            return _Values(numbers, np.broadcast_to(self._map.habitat, numbers.shape), allowed)
+
+        parameters = self._spec.parameters
+        if part in parameters.functions_of_the_step:
+            steps = self._map.snapshot.step + np.arange(self._run.horizon.steps)
+            by_step = [np.ravel(parameters.at(step)[part]) for step in steps.tolist()]
+            numbers = np.array(np.broadcast_arrays(*by_step))
+        else:
+            numbers = np.reshape(parameters.inputs[part], (1, -1))
+        is_used = np.ones(numbers.shape, bool)
+        if numbers.shape[1] > 1:
+            is_used &= self._map.habitat
+            if entry.refuge:
+                is_used &= entry.refuge.mask.ravel()
+        if entry.field.zero_allowed:
+            # A capacity of 0 marks a place or time where nothing lives.
+            is_used &= numbers != 0
+        return _Values(numbers, is_used, entry.field.allowed)
+
+    def _patterns(self, direction: Direction) -> dict[str, Array]:
+        """Return what one unit of a direction adds to each of its parts."""
+        patterns = {}
+        for part in self._parts(direction.address):
+            values = self._values(part)
+            pattern = values.numbers if direction.is_scaling else 1.0
+            patterns[part] = np.where(values.is_used, pattern, 0.0)
+        return patterns
+
+    def _limits(self, direction: Direction) -> tuple[float, float, float]:
+        """Return the magnitude of a direction's coordinate, and how far it may rise and fall."""
+        used = self._all_used(direction.address)
+        if not used.size:
+            return 1.0, 0.0, 0.0
+        allowed = self._values(self._parts(direction.address)[0]).allowed
+        if direction.is_scaling:
+            above = allowed.maximum / used.max() - 1 if used.max() > 0 else math.inf
+            return 1.0, above, 1.0
+        above, below = _Values(used, np.ones(used.shape, bool), allowed).room()
+        return abs(used).max(), above.min(), below.min()
+
+    # Runs.
+
+    def _change(self, shifts: Mapping[str, Array]) -> float:
+        """Return the change of the objective with these amounts added, or NaN if the run fails."""
+        start = self._map.start.copy()
+        changes: dict[str, Array | ByStep] = {}
+        for part, shift in shifts.items():
+            numbers = self._values(part).numbers + shift
+            population = self._spec.addresses.entries[part].start_of
+            if population:
+                start[rows_of_start(self._map, population)] = numbers
+            elif len(numbers) > 1:
+                changes[part] = ByStep(numbers)
+            else:
+                changes[part] = numbers[0]
+        changed_map = self._map.with_values(changes)
+        try:
+            if self._run.horizon.is_steady:
+                start = self._steady_state(changed_map, start)
+            return self._run.change_in(changed_map, start)
+        except SimulationError:
+            return math.nan
+
+    def _steady_state(self, changed_map: ModelMap, start: Array) -> Array:
+        if self._remembers_start:
+            return find_steady_state(changed_map, start)
+        # Plain steps first bring in the populations that the change lets in. Each may be the source
+        # of another, so there is a period for each.
+        absent = np.count_nonzero(~self._run.start.any(axis=1))
+        guess = changed_map.run(self._run.start, (1 + absent) * changed_map.period)
+        state = newton_steady_state(changed_map, guess)
+        if state is None:
+            return find_steady_state(changed_map, guess, settling=True)
+        return state
+
+
+def rows_of_start(model_map: ModelMap, population: str) -> list[int]:
+    """Return the rows of the state that the address "<population>.initial" stands for."""
+    rows = model_map.spec.rows_of_start(population)
+    # At step 0, lags copy the start. Later they are a history of their own.
+    return rows if model_map.snapshot.step == 0 else rows[:1]
