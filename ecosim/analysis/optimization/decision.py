@@ -19,6 +19,9 @@ from ecosim.dynamics.model_map import ModelMap
 #: A choice as the user gets it: values or schedules by address, or a list of patches.
 UserChoice: TypeAlias = dict[str, float | pd.Series] | list[Hashable]
 
+#: A search may end once this many starts have reached the best score. Two often meet by chance.
+ENOUGH_AGREEING = 3
+
 
 @dataclass(frozen=True)
 class ScoredPoint:
@@ -32,9 +35,20 @@ class ScoredPoint:
 class BestPoint:
     """The best point that a search found."""
 
-    point: Array
+    scored: ScoredPoint
     #: Whether the search came to its own end, and was not cut short by the budget.
     converged: bool
+    #: The local searches from independent starts, and how many of them ended at this score.
+    starts: int
+    agreeing: int
+    #: How it was found, as in "Found by <method>".
+    method: str
+    #: Whether the search did without derivatives, because the runs were chaotic.
+    has_met_chaos: bool = False
+
+    @property
+    def point(self) -> Array:
+        return self.scored.point
 
 
 class Decision(Protocol):

@@ -2,21 +2,23 @@
 
 A local search exchanges chosen patches for others while that raises the score. It starts from a
 greedy set and from compact ones, and then again and again from a perturbation of the best set so
-far (Lourenço, Martin and Stützle 2003). Derivatives only suggest which exchanges to try first. A
-run decides each one.
+far (Lourenço, Martin and Stützle 2003). Runs that are left go to new starts, until enough of
+them have reached the best score. Derivatives only suggest which exchanges to try first. A run
+decides each one.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ecosim.analysis.optimization.decision import BestPoint, ScoredPoint
+from ecosim.analysis.optimization.decision import ENOUGH_AGREEING, BestPoint, ScoredPoint
 from ecosim.analysis.optimization.trials import OutOfRunsError
 from ecosim.basics.values import Array
 
@@ -28,8 +30,13 @@ _GREEDY_ROUNDS = 10
 _COMPACT_STARTS = 8
 # The prepared starts are used until they have led to this many different local optima.
 _OPTIMA_FROM_STARTS = 3
-# The search ends after this many local searches in a row without a better set.
+# The perturbations end after this many local searches in a row without a better set.
 _MOST_FRUITLESS_SEARCHES = 4
+# At most this many further starts follow. Sets that have been scored cost no runs, so the budget
+# alone would not end a search among few patches.
+_MOST_FURTHER_STARTS = 100
+# Sets whose scores differ by less than this share, as mirror images do, are equally good.
+_SAME_SCORE = 1e-8
 # A set is a local optimum once this many exchanges have failed to improve it.
 _MOST_EXCHANGES = 150
 # A patch may move to this many of its neighbors. These are all that a lattice has.
@@ -75,26 +82,55 @@ class ExchangeSearch:
         self._rng = rng
         #: Every set that has been scored, by its bytes.
         self._scored: dict[bytes, ScoredPoint] = {}
+        self._local_optima: set[bytes] = set()
+        #: For each independent start, the score at which its local search has ended.
+        self._ends: dict[bytes, float] = {}
 
     def run(self, known: list[ScoredPoint]) -> BestPoint:
         """Search on from sets that have been scored. To converge is to end at a local optimum."""
         self._scored = {scored.point.tobytes(): scored for scored in known}
-        local_optima: set[bytes] = set()
         with contextlib.suppress(OutOfRunsError):
             starts = self._starts()
-            record = -np.inf
-            fruitless = 0
-            while fruitless < _MOST_FRUITLESS_SEARCHES:
-                if starts and len(local_optima) < _OPTIMA_FROM_STARTS:
-                    start = starts.pop(0)
-                else:
-                    start = self._perturbed(self._best().point)
-                local_optima.add(self._local_optimum(start).tobytes())
-                best_score = self._best().score
-                fruitless = 0 if best_score > record else fruitless + 1
-                record = best_score
-        best = self._best().point
-        return BestPoint(best, converged=best.tobytes() in local_optima)
+            self._iterate(starts)
+            for _ in range(_MOST_FURTHER_STARTS):
+                if self._agreeing() >= ENOUGH_AGREEING:
+                    break
+                self._search_from(starts.pop(0) if starts else self._random_set())
+        best = self._best()
+        return BestPoint(
+            best,
+            converged=best.point.tobytes() in self._local_optima,
+            starts=len(self._ends),
+            agreeing=self._agreeing(),
+            method="exchanges of patches",
+        )
+
+    def _iterate(self, starts: list[Array]) -> None:
+        """Search from the first starts, which are removed, and then from around the best set."""
+        record = -np.inf
+        fruitless = 0
+        while fruitless < _MOST_FRUITLESS_SEARCHES:
+            if starts and len(self._local_optima) < _OPTIMA_FROM_STARTS:
+                self._search_from(starts.pop(0))
+            else:
+                self._local_optimum(self._perturbed(self._best().point))
+            best_score = self._best().score
+            fruitless = 0 if best_score > record else fruitless + 1
+            record = best_score
+
+    def _search_from(self, start: Array) -> None:
+        """Search from a start that owes nothing to the best set, unless it has been used."""
+        if start.tobytes() not in self._ends:
+            self._ends[start.tobytes()] = self._score(self._local_optimum(start))
+
+    def _agreeing(self) -> int:
+        best_score = self._best().score
+        return sum(
+            math.isclose(end, best_score, rel_tol=_SAME_SCORE) for end in self._ends.values()
+        )
+
+    def _random_set(self) -> Array:
+        return np.sort(self._rng.choice(self._candidates, self._count, replace=False))
 
     def _best(self) -> ScoredPoint:
         return max(self._scored.values(), key=lambda scored: scored.score)
@@ -173,6 +209,7 @@ class ExchangeSearch:
                     chosen = changed
                     break
             else:
+                self._local_optima.add(chosen.tobytes())
                 return chosen
 
     def _exchanges(self, chosen: Array, gains: Array) -> Iterator[Array]:

@@ -4,50 +4,37 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.equilibrium.landscape_spectrum import landscape_stability
-from ecosim.analysis.optimization.decision import Decision, ScoredPoint
+from ecosim.analysis.optimization.confirmation import confirm
+from ecosim.analysis.optimization.decision import ENOUGH_AGREEING, BestPoint, Decision, ScoredPoint
 from ecosim.analysis.optimization.places import PatchDecision
 from ecosim.analysis.optimization.trials import Criterion, Trials
 from ecosim.analysis.optimization.values import ValueDecision, ValueRanges
-from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun
+from ecosim.analysis.sensitivities.forward import Horizon
 from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import (
     ConfigurationError,
     Note,
-    SimulationError,
     check_choice,
     check_count,
     plain_texts,
 )
 from ecosim.basics.values import Seed, as_rng
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.refuge import Refuge
 
 # This many random choices are run, but in no more than a third of the budget. They give the search
-# its starts, and show the user how much the choice matters.
+# starts, and show the user how much the choice matters.
 _RANDOM_CHOICES = 30
-# In chaos, the best choice is run again from this many starts. That is enough for a rough mean and
-# standard deviation.
-_NEARBY_STARTS = 10
-# Those starts differ by this share, which is less than the error of most measured densities.
-_NEARBY_SHARE = 0.01
-
-_UNSTABLE = Note(
-    "The steady state of this choice is not stable, so a run would not settle there. To judge "
-    "choices by their runs, give steps=.",
-    "unstable_steady_state",
-)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,12 +55,15 @@ class Optimum(ReprMixin):
     random_values : pandas.Series
         The objective of choices that were drawn at random, to compare with.
     runs : int
-        The runs that the search took. A pass backward for derivatives counts as one.
+        The runs that the search took. A pass backward for derivatives counts as one. The few that
+        check the result do not count.
     converged : bool
-        Whether the search ended before it ran out of `runs`. That is no proof that no choice is
-        better.
+        Whether the search got to test the choice's neighbors, and found none better. That is no
+        proof that no choice is better.
     notes : tuple of str
         What calls for caution.
+    verification : str
+        How the choice was found, how many starts reached its value, and how that was checked.
     """
 
     # Its kind follows from `choose`, so a union would only make users' type checkers object.
@@ -85,6 +75,7 @@ class Optimum(ReprMixin):
     runs: int
     converged: bool
     notes: tuple[str, ...]
+    verification: str = field(default="", kw_only=True)
 
     def __repr__(self) -> str:
         low, median, high = self.random_values.quantile([0, 0.5, 1])
@@ -96,6 +87,7 @@ class Optimum(ReprMixin):
                 f"The best of {self.runs} runs gives {self.value:.7g}: {choice!s:.300}",
                 f"The model as it was gives {self.start_value:.7g}. Random choices give {low:.7g} "
                 f"to {high:.7g}, with the median {median:.7g}.",
+                *([self.verification] if self.verification else []),
                 *self.notes,
             ]
         )
@@ -116,7 +108,8 @@ def optimize(
     """Find the best values of parameters, the best schedule, or the best patches for a refuge.
 
     Exact derivatives guide the search. Where they mislead, as in chaos, it searches without them.
-    Each set of patches is judged by running it.
+    Each set of patches is judged by running it. The search goes on from new starts until three
+    have reached the best value, or its runs are used up.
 
     Parameters
     ----------
@@ -176,25 +169,20 @@ def optimize(
     # The value that is reported comes from the very model that the user gets.
     chosen_snapshot = replace(snapshot, spec=decision.applied(best.point))
     chosen_map = criterion.map_of(chosen_snapshot)
-    run = _confirming_run(criterion, chosen_map)
-    notes = []
-    if not best.converged:
-        notes.append(_note_on_budget(max_runs))
-    if criterion.horizon.is_steady and not landscape_stability(chosen_map, run.start).stable:
-        notes.append(_UNSTABLE)
-    if trials.derivatives_mislead:
-        notes.append(_note_on_chaos(criterion, chosen_map, generator))
+    confirmation = confirm(criterion, chosen_map, best, generator)
+    notes = [*_notes_on_budget(best, max_runs), *confirmation.notes]
     for note in notes:
         note.warn()
     return Optimum(
         choice=decision.user_choice(best.point),
-        value=run.value,
+        value=confirmation.value,
         model=model_from_snapshot(chosen_snapshot),
         start_value=criterion.value(criterion.map_of(snapshot)),
         random_values=_objective_values(random_choices, criterion.sign),
         runs=trials.runs,
         converged=best.converged,
         notes=plain_texts(notes),
+        verification=f"{_describe_search(best)} {confirmation.sentence}",
     )
 
 
@@ -214,40 +202,25 @@ def _decision(
     )
 
 
-def _confirming_run(criterion: Criterion, chosen_map: ModelMap) -> ObjectiveRun:
-    """Run the best choice. If even that fails, all others have failed too."""
-    try:
-        return criterion.run(chosen_map)
-    except SimulationError as error:
-        raise SimulationError(
-            f"optimize: the model failed for every choice that was tried. {error}", kind=error.kind
-        ) from None
-
-
 def _objective_values(choices: list[ScoredPoint], sign: int) -> pd.Series:
     """Turn scores back into values of the objective, with NaN for a failed run."""
     scores = np.array([scored.score for scored in choices])
     return pd.Series(np.where(scores > -math.inf, sign * scores, np.nan), name="value")
 
 
-def _note_on_budget(max_runs: int) -> Note:
-    return Note(
-        f"The search used all its {max_runs} runs. With a larger max_runs, it may find a better "
-        "choice.",
-        "out_of_runs",
-    )
+def _describe_search(best: BestPoint) -> str:
+    if not best.starts:
+        return f"Found by {best.method}."
+    starts = "1 start" if best.starts == 1 else f"{best.starts} starts"
+    return f"Found by {best.method}. {best.agreeing} of {starts} reached this value."
 
 
-def _note_on_chaos(criterion: Criterion, chosen_map: ModelMap, rng: np.random.Generator) -> Note:
-    """Say what the choice gives from nearby starts, since the best chaotic run is partly luck."""
-    start = chosen_map.start
-    nearby_starts = (
-        start * rng.normal(1, _NEARBY_SHARE, start.shape) for _ in range(_NEARBY_STARTS)
-    )
-    values = pd.Series([criterion.value(chosen_map, nearby) for nearby in nearby_starts])
-    return Note(
-        "Derivatives mislead on these runs, as in chaos, so the search did without them. Part of "
-        f"the gain may be luck: from starts that differ by {_NEARBY_SHARE:.0%}, this choice gives "
-        f"{values.mean():.6g} on average, with a standard deviation of {values.std():.2g}.",
-        "chaotic_derivatives",
-    )
+def _notes_on_budget(best: BestPoint, max_runs: int) -> list[Note]:
+    """Warn if the runs ended on the way up, or while each start still led somewhere else."""
+    is_lone = best.agreeing <= 1 and best.starts >= ENOUGH_AGREEING
+    if best.converged and not is_lone:
+        return []
+    text = f"The search used all its {max_runs} runs"
+    if best.converged:
+        text += f", and the others of its {best.starts} starts ended at worse values"
+    return [Note(f"{text}. With a larger max_runs, it may find a better choice.", "out_of_runs")]

@@ -14,6 +14,7 @@ import numpy as np
 
 from ecosim.analysis.optimization.decision import BestPoint, ScoredPoint
 from ecosim.analysis.optimization.exchanges import ExchangeSearch
+from ecosim.analysis.optimization.slope_check import is_wrong
 from ecosim.analysis.optimization.trials import Criterion, Trials
 from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.values import Array
@@ -67,17 +68,20 @@ class PatchDecision:
         def score(point: Array) -> float:
             return trials.score(self.changes(point))
 
+        guide = _Guide(trials, self._is_candidate)
+
         def gains(point: Array) -> Array | None:
-            if trials.derivatives_mislead:
-                return None
-            score(point)
-            gradient = trials.last_gradient(per_patch=[REFUGE_SHARE])
-            return None if gradient is None else trials.criterion.sign * gradient.per_patch[0]
+            return guide.gains(self._mask(point).astype(float))
 
         search = ExchangeSearch(
             self._count, self._is_candidate, self._patch_index.neighbors, score, gains, rng
         )
-        return search.run(known)
+        best = search.run(known)
+        if guide.is_wrong:
+            best = replace(
+                best, method=f"{best.method} at random, as the gradient failed its check"
+            )
+        return replace(best, has_met_chaos=guide.has_met_chaos)
 
     def user_choice(self, point: Array) -> list[Hashable]:
         return [self._patch_index.label(position) for position in point.tolist()]
@@ -91,6 +95,53 @@ class PatchDecision:
         mask = np.zeros(self._patch_index.size, bool)
         mask[point] = True
         return mask
+
+
+class _Guide:
+    """The derivatives of the score by the refuge's share of each patch, while they are sound."""
+
+    def __init__(self, trials: Trials, is_candidate: Array) -> None:
+        self.has_met_chaos = False
+        #: Whether finite differences refute them. It is None until they have been checked.
+        self.is_wrong: bool | None = None
+        self._trials = trials
+        self._is_candidate = is_candidate
+
+    def gains(self, shares: Array) -> Array | None:
+        """Return the derivatives at `shares[patch]`, or None if they are of no use."""
+        if self.is_wrong is None:
+            self.is_wrong = self._fails_check()
+        if self.is_wrong or self.has_met_chaos:
+            return None
+        self._score(shares)
+        return self._last_gains()
+
+    def _fails_check(self) -> bool:
+        """Check at shares between 0 and 1, where a kink or a tie is unlikely."""
+        point = np.random.default_rng(0).uniform(0.25, 0.75, self._is_candidate.sum())
+
+        def score(candidates_shares: Array) -> float:
+            shares = np.zeros(len(self._is_candidate))
+            shares[self._is_candidate] = candidates_shares
+            return self._score(shares)
+
+        at = ScoredPoint(point, score(point))
+        gains = self._last_gains()
+        # A refuge in so many patches may be chaotic where one in few is not.
+        self.has_met_chaos = False
+        return gains is not None and is_wrong(gains[self._is_candidate], at, score, self._trials)
+
+    def _score(self, shares: Array) -> float:
+        return self._trials.score({REFUGE_SHARE: shares})
+
+    def _last_gains(self) -> Array | None:
+        gradient = self._trials.last_gradient(per_patch=[REFUGE_SHARE])
+        if gradient is None:
+            return None
+        self.has_met_chaos = self._trials.is_chaotic(gradient)
+        if self.has_met_chaos or not np.isfinite(gradient.per_patch).all():
+            return None
+        return np.asarray(self._trials.criterion.sign * gradient.per_patch[0])
 
 
 def _candidate_mask(spec: ModelSpec, refuge: Refuge) -> Array:

@@ -6,10 +6,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
+from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
 from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
 from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.basics.errors import SimulationError
@@ -71,11 +70,18 @@ class Trials:
         self.criterion = criterion
         #: The runs so far. A pass backward counts as one.
         self.runs = 0
-        #: Whether any gradient has been found to mislead, as in chaos.
-        self.derivatives_mislead = False
         self._budget = budget
         self._model_map = model_map
         self._last_run: ObjectiveRun | None = None
+
+    @property
+    def runs_left(self) -> int:
+        return self._budget - self.runs
+
+    @property
+    def last_size(self) -> float:
+        """The magnitude of the objective in the last run, or 1 if that failed."""
+        return self._last_run.size if self._last_run else 1.0
 
     def score(self, changes: Changes) -> float:
         """Run the model with these values, and return its score, or -inf if the run fails."""
@@ -90,18 +96,16 @@ class Trials:
     def last_gradient(
         self, *, inputs: Sequence[str] = (), per_patch: Sequence[str] = ()
     ) -> ObjectiveGradient | None:
-        """Differentiate the objective of the last run. Return None unless that can be trusted."""
+        """Differentiate the objective of the last run, or return None if that run failed."""
         if self._last_run is None:
             return None
         self._count_run()
-        try:
-            gradient = differentiate(self._last_run, inputs=inputs, per_patch=per_patch)
-        except SimulationError:
-            return None
-        if gradient.doubt:
-            self.derivatives_mislead = True
-            return None
-        return gradient if np.isfinite(gradient.by_parameters).all() else None
+        return differentiate(self._last_run, inputs=inputs, per_patch=per_patch)
+
+    def is_chaotic(self, gradient: ObjectiveGradient) -> bool:
+        """Tell whether the last run, which has this gradient, is chaotic."""
+        assert self._last_run is not None
+        return doubt_about(self._last_run, gradient) is CHAOTIC
 
     def _count_run(self) -> None:
         if self.runs >= self._budget:

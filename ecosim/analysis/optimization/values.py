@@ -1,24 +1,20 @@
-"""The best values of bounded parameters, which may change from step to step.
-
-The search is L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995) from several starts, with gradients by the
-adjoint method. Once a gradient is seen to mislead, as in chaos, it goes on by differential
-evolution (Storn and Price 1997). Both are SciPy's.
-"""
+"""The choice of values for bounded parameters, which may change from step to step."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import Bounds, differential_evolution, minimize
 
 from ecosim.analysis.common.applicability import refuse_whole_seasons
 from ecosim.analysis.optimization.decision import BestPoint, ScoredPoint
-from ecosim.analysis.optimization.trials import Criterion, OutOfRunsError, Trials
+from ecosim.analysis.optimization.local_search import LocalSearch
+from ecosim.analysis.optimization.multistart import Multistart
+from ecosim.analysis.optimization.surface import Surface
+from ecosim.analysis.optimization.trials import Criterion, Trials
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, Range, as_interval
@@ -32,24 +28,11 @@ from ecosim.parts.step_functions import StepValues
 #: The user's (low, high) for one value, or a list with such a pair for each step.
 ValueRanges: TypeAlias = tuple[float, float] | Sequence[tuple[float, float]]
 
-# Besides the model's own values, this many of the best random points are starts. More would find
-# more local optima, and leave fewer runs for each.
-_RANDOM_STARTS = 3
-# Gradients are exact, so the tolerances are near rounding: an objective is flat at its optimum, and
-# gives the values to only half as many digits. A long memory helps the many values of a schedule.
-_LBFGSB_OPTIONS = {"ftol": 1e-14, "gtol": 1e-9, "maxcor": 30}
-# A failed run costs this many spreads of the scores more than the worst random point. SciPy's line
-# search can step back from a finite cost, but not from an infinite one.
-_FAILURE_PENALTY = 1e3
-# A gain under this share of the spread is the same optimum, found again.
-_SAME_OPTIMUM = 1e-9
-# Evolution starts from the best point found, and from this many of the best random ones.
-_KNOWN_IN_POPULATION = 14
-# This many new random points add variety. The population of 20 in all leaves some 50 generations
-# within the default budget.
-_NEW_IN_POPULATION = 5
-# It ends when the costs agree to this share. The mean of a chaotic run is seldom more exact.
-_EVOLUTION_TOLERANCE = 1e-3
+# Half of a sample is spread over this many decades above the lower bounds. A user who does not know
+# the size of a quota gives a range that is far too wide.
+_DECADES = 4
+# The later part of a schedule is delayed by each of these numbers of steps.
+_DELAYS = (-1, 1, 2, 4)
 
 
 @dataclass(frozen=True)
@@ -86,10 +69,11 @@ class ValueDecision:
                 )
             )
             ranges += new_ranges
+        self._schedules = [chosen.axes for chosen in self._parameters if chosen.is_schedule]
         self._low, self._high = np.array(ranges, float).T
         self.space = SearchSpace.unit_cube(self._low, self._high)
         #: The inputs of a step by which a gradient must be taken, one for each parameter.
-        self.inputs = [parameter.input.address for parameter in self._parameters]
+        self._inputs = [parameter.input.address for parameter in self._parameters]
 
     def _checked_address(self, key: str, given: ValueRanges, steps: int | None) -> str:
         """Return the full address of a parameter, or refuse one that cannot be chosen so."""
@@ -126,7 +110,12 @@ class ValueDecision:
     def search(
         self, trials: Trials, known: list[ScoredPoint], rng: np.random.Generator
     ) -> BestPoint:
-        return _ValueSearch(self, trials, known).run(rng)
+        surface = Surface(trials, self.changes, self._inputs, self._slopes, known)
+        local_search = LocalSearch(
+            surface, [axes.stop - 1 for axes in self._schedules], self._shifted_schedules
+        )
+        search = Multistart(surface, local_search, lambda count: self._sample(count, rng), rng)
+        return search.run(known, self._own_point())
 
     def user_choice(self, point: Array) -> dict[str, float | pd.Series]:
         values = self._values(point)
@@ -150,7 +139,7 @@ class ValueDecision:
                 new_values[key] = value
         return self.trial_snapshot.spec.changed(new_values)
 
-    def current_point(self) -> Array:
+    def _own_point(self) -> Array:
         """Return the point that is nearest to the model's own values."""
         values = np.zeros(len(self._low))
         for parameter in self._parameters:
@@ -159,17 +148,51 @@ class ValueDecision:
             )
         return self.space.clip(self.space.to_coordinates(values))
 
-    def derivatives_by_values(self, gradient: ObjectiveGradient) -> Array:
-        """Return the objective's derivative by each chosen value, from a gradient by `inputs`."""
+    def _sample(self, count: int, rng: np.random.Generator) -> list[Array]:
+        """Draw points as a Latin hypercube, with one value for the whole of each schedule.
+
+        A schedule whose values are drawn one by one nearly always has one that is ruinous.
+        """
+        even = _latin_hypercube(count - count // 2, len(self._parameters), rng)
+        by_decades = 10 ** (-_DECADES * _latin_hypercube(count // 2, len(self._parameters), rng))
+        lengths = [parameter.axes.stop - parameter.axes.start for parameter in self._parameters]
+        return list(np.repeat(np.concatenate([even, by_decades]), lengths, axis=1))
+
+    def _shifted_schedules(self, point: Array) -> Iterator[Array]:
+        """Yield the point with the later part of its schedules delayed or brought forward.
+
+        A schedule that ends its harvest too early is a local optimum, which no single value mends.
+        """
+        schedules = self._schedules
+        if not schedules:
+            return
+        steps = np.arange(schedules[0].stop - schedules[0].start)
+        for pivot in np.unique(len(steps) * np.array([1, 2, 3]) // 4):
+            for delay in _DELAYS:
+                sources = np.where(steps <= pivot, steps, np.clip(steps - delay, pivot, steps[-1]))
+                shifted = point.copy()
+                for axes in schedules:
+                    shifted[axes] = point[axes][sources]
+                if (shifted != point).any():
+                    yield shifted
+
+    def _slopes(self, gradient: ObjectiveGradient, point: Array) -> Array:
+        """Return the objective's derivative by each coordinate, from a gradient by `_inputs`."""
         derivatives = np.zeros(len(self._low))
         for index, parameter in enumerate(self._parameters):
             by_step = gradient.by_adding[parameter.input.steps, index]
             derivatives[parameter.axes] = by_step if parameter.is_schedule else by_step.sum()
-        return derivatives
+        return np.asarray(derivatives * self.space.derivative(point))
 
     def _values(self, point: Array) -> Array:
         # Rounding must not take a value past its bound, beyond which it may be forbidden.
         return np.asarray(np.clip(self.space.to_values(point), self._low, self._high))
+
+
+def _latin_hypercube(count: int, axes: int, rng: np.random.Generator) -> Array:
+    """Return `[point, axis]`. SciPy's sampler would cost the slow import of scipy.stats."""
+    strata = rng.permuted(np.tile(np.arange(count), (axes, 1)), axis=1).T
+    return np.asarray((strata + rng.random((count, axes))) / count)
 
 
 def _is_schedule(given: ValueRanges) -> bool:
@@ -189,85 +212,3 @@ def _checked_ranges(key: str, given: ValueRanges, allowed: Range) -> list[tuple[
         else:
             ranges.append(as_interval(what, pair, allowed))
     return ranges
-
-
-class _MisleadingGradientError(Exception):
-    """This takes the search out of SciPy's loop, so that it can go on without gradients."""
-
-
-class _ValueSearch:
-    """One search. SciPy minimizes a cost, which is minus the score in units of its spread."""
-
-    def __init__(self, decision: ValueDecision, trials: Trials, known: list[ScoredPoint]) -> None:
-        self._decision = decision
-        self._trials = trials
-        self._bounds = Bounds(decision.space.low, decision.space.high)
-        ranked = sorted(known, key=lambda scored: -scored.score)
-        self._ranked_points = [scored.point for scored in ranked]
-        self._best = ranked[0]
-        scores = [scored.score for scored in known if scored.score > -math.inf] or [0.0]
-        self._spread = float(np.ptp(scores)) or abs(scores[0]) or 1.0
-        self._failure_cost = _FAILURE_PENALTY - min(scores) / self._spread
-
-    def run(self, rng: np.random.Generator) -> BestPoint:
-        try:
-            converged = self._follow_gradients()
-        except _MisleadingGradientError:
-            converged = self._evolve(rng)
-        return BestPoint(self._best.point, converged)
-
-    def _follow_gradients(self) -> bool:
-        """Run L-BFGS-B from each start, and return whether the best point is a converged one."""
-        first, *others = self._ranked_points[:_RANDOM_STARTS]
-        starts = [first, self._decision.current_point(), *others]
-        for finished, start in enumerate(starts):
-            score_before = self._best.score
-            try:
-                minimize(
-                    self._cost_and_gradient,
-                    start,
-                    method="L-BFGS-B",
-                    jac=True,
-                    bounds=self._bounds,
-                    options=_LBFGSB_OPTIONS,
-                )
-            except OutOfRunsError:
-                has_improved = self._best.score > score_before + _SAME_OPTIMUM * self._spread
-                return finished > 0 and not has_improved
-        return True
-
-    def _evolve(self, rng: np.random.Generator) -> bool:
-        """Run differential evolution, and return whether it converged."""
-        new_points = [self._decision.random_point(rng) for _ in range(_NEW_IN_POPULATION)]
-        population = [self._best.point, *self._ranked_points[:_KNOWN_IN_POPULATION], *new_points]
-        try:
-            result = differential_evolution(
-                self._cost,
-                self._bounds,
-                init=np.array(population),
-                seed=rng,
-                tol=_EVOLUTION_TOLERANCE,
-                polish=False,  # That would use gradients.
-            )
-        except OutOfRunsError:
-            return False
-        return bool(result.success)
-
-    def _cost(self, point: Array) -> float:
-        """Run a point, keep it if it is the best so far, and return its cost."""
-        score = self._trials.score(self._decision.changes(point))
-        if score > self._best.score:
-            self._best = ScoredPoint(point.copy(), score)
-        return -score / self._spread if score > -math.inf else self._failure_cost
-
-    def _cost_and_gradient(self, point: Array) -> tuple[float, Array]:
-        """Return the cost and its gradient, which is 0 where the run has none."""
-        cost = self._cost(point)
-        gradient = self._trials.last_gradient(inputs=self._decision.inputs)
-        if self._trials.derivatives_mislead:
-            raise _MisleadingGradientError
-        if gradient is None:
-            return cost, np.zeros(len(point))
-        by_values = self._decision.derivatives_by_values(gradient)
-        by_coordinates = by_values * self._decision.space.derivative(point)
-        return cost, -self._trials.criterion.sign * by_coordinates / self._spread

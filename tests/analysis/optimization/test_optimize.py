@@ -71,7 +71,10 @@ def test_from_the_present_season_on():
 
 
 def test_chaos_is_searched_without_derivatives():
-    with pytest.warns(UserWarning, match="did without them"):
+    with (
+        pytest.warns(UserWarning, match="did without them"),
+        pytest.warns(UserWarning, match="all its 150 runs"),
+    ):
         best = es.optimize(
             es.catalog.logistic(3.9),
             "n",
