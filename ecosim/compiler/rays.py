@@ -40,7 +40,7 @@ class Ray:
         self._graph = graph
         self._origins = [Term(graph, origin) for origin in origins]
         #: The nodes by which the targets depend on the origins.
-        self.path = nodes_between(origins, targets)
+        self.path = _nodes_between(origins, targets)
         self._beside: dict[Node, Term] = {
             origin.node: where(origin == 0, BESIDE_ZERO, origin) for origin in self._origins
         }
@@ -60,16 +60,14 @@ class Ray:
         return values
 
     def mean_slope(self, target: Node, speeds: Sequence[Term]) -> tuple[Term, Term]:
-        """Return a target's mean slope, and where it is straight enough for that to be exact.
-
-        The slope is the change of the target if each origin changes by its entry in `speeds`.
-        """
-        start, middle, end = (self._slope(target, speeds, t) for t in (0, 0.5, 1))
+        """Return a target's mean slope, and where it is straight enough for that to be exact."""
+        start, middle, end = (self.slope(target, speeds, t) for t in (0, 0.5, 1))
         bend = abs(middle - start) + abs(end - start)
         is_straight = (bend <= _STRAIGHT * abs(start)) & (bend < math.inf)
         return (start + 4 * middle + end) / 6, is_straight
 
-    def _slope(self, target: Node, speeds: Sequence[Term], t: float) -> Term:
+    def slope(self, target: Node, speeds: Sequence[Term], t: float) -> Term:
+        """Return the change of a target at `t`, if each origin changes by its speed."""
         values = self.values(t)
         zero = speeds[0].lift(0.0)
         slopes = {origin.node: speed for origin, speed in zip(self._origins, speeds, strict=True)}
@@ -104,7 +102,7 @@ def is_elementwise(node: Node) -> bool:
     return isinstance(OPERATIONS.get(node.op), ElementwiseOperation)
 
 
-def nodes_between(origins: Collection[Node], targets: Sequence[Node]) -> list[Node]:
+def _nodes_between(origins: Collection[Node], targets: Sequence[Node]) -> list[Node]:
     """Return the nodes by which the targets depend on the origins elementwise, each in its turn."""
     first = min(origin.index for origin in origins)
 

@@ -8,7 +8,7 @@ taken, and the steps of a model never are:
 |------------------------|--------------------|---------------------------------------------|
 | 0/0                    | -expm1(-u) / u     | The ratio of the two mean slopes            |
 | A difference that is 0 | 1 - exp(-u)        | u times the mean slope                      |
-| 0 times a steep factor | u * exp(-u ** 0.1) | u times the factor's limit, at zero only    |
+| 0 times a singular f   | u * exp(-u ** 0.1) | u times the limit of f, at zero only        |
 
 The inside of an untraced rule cannot be rewritten. It is wrapped in `GuardedAtZero`.
 
@@ -32,7 +32,7 @@ from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import Node, ancestors, descendants, in_order
 from ecosim.compiler.operations.entries import ElementwiseOperation
 from ecosim.compiler.operations.table import OPERATIONS
-from ecosim.compiler.rays import BESIDE_ZERO, NEGLIGIBLE, Ray, is_elementwise, nodes_between
+from ecosim.compiler.rays import BESIDE_ZERO, NEGLIGIBLE, Ray, is_elementwise
 from ecosim.compiler.rule_calls import RuleCall
 from ecosim.compiler.terms import Term, where
 
@@ -57,14 +57,16 @@ def without_singularities(graph: Graph, outputs: Sequence[Node]) -> dict[Node, N
     nodes = ancestors(outputs)
     states = {node for node in nodes if node.is_input("state")}
     varying = descendants(states, among=nodes)
-    if not any(_singular_argument(node) in varying or _is_untraced_rule(node) for node in nodes):
+    if not any(_may_be_irregular(node, varying) for node in nodes):
         return {}
     with np.errstate(all="ignore"):
         # The lost digits of a difference do harm only where something magnifies them again.
-        is_singular = _is_singular_at_zero(nodes, states)
-        if is_singular or _Rewriting(graph, varying, differences=False).of(nodes):
-            return _Rewriting(graph, varying, differences=True).of(nodes)
-    return {}
+        if not _is_singular_at_zero(nodes, states):
+            rewriting = _Rewriting(graph, varying, differences=False)
+            replacements = rewriting.of(nodes)
+            if not rewriting.has_met_zero_over_zero:
+                return replacements
+        return _Rewriting(graph, varying, differences=True).of(nodes)
 
 
 class _Rewriting:
@@ -74,12 +76,15 @@ class _Rewriting:
         self._graph = graph
         self._varying = varying
         self._differences = differences
+        self.has_met_zero_over_zero = False
         #: For each node of the old graph, the one that takes its place.
         self._new: dict[Node, Node] = {}
         #: The old nodes that are products of quotients, as a new numerator and denominator.
         self._fractions: dict[Node, tuple[Term, Term]] = {}
-        #: The old nodes that may be roots of something that varies, or that depend on such a root.
-        self._steep: set[Node] = set()
+        #: The old nodes that may be roots of something that vanishes, or that depend on one.
+        self._rooted: set[Node] = set()
+        #: The old nodes that choose between two formulas, or that depend on such a choice.
+        self._guarded: set[Node] = set()
         #: The new nodes that a rewriting has gone around. They no longer govern what follows them.
         self._bypassed: set[Node] = set()
 
@@ -89,9 +94,11 @@ class _Rewriting:
             self._new[node] = self._with_new_arguments(node)
             if node not in self._varying or not is_elementwise(node):
                 continue
-            if self._is_root(node) or not self._steep.isdisjoint(node.args):
-                self._steep.add(node)
-            better = self._quotient(node) or self._difference(node) or self._steep_product(node)
+            if self._is_root(node) or not self._rooted.isdisjoint(node.args):
+                self._rooted.add(node)
+            if _is_guard(node, self._varying) or not self._guarded.isdisjoint(node.args):
+                self._guarded.add(node)
+            better = self._quotient(node) or self._difference(node) or self._product(node)
             if better is not None:
                 self._new[node] = better
         return {old: new for old, new in self._new.items() if new is not old}
@@ -123,6 +130,7 @@ class _Rewriting:
             both_vanish = (at_zero[parts[0]] == 0) & (at_zero[parts[1]] == 0)
             holds = both_vanish & is_top_straight & is_bottom_straight
             self._bypassed.update(ray.path)
+            self.has_met_zero_over_zero = True
             return where(holds, numerator / denominator, self._term(self._new[node])).node
         self._fractions[node] = fraction
         return None
@@ -180,38 +188,39 @@ class _Rewriting:
             return where(vanishes & is_straight, integral, self._term(difference)).node
         return None
 
-    def _steep_product(self, node: Node) -> Node | None:
-        """Return a product with the limit of its factor, where a density is negligible.
+    def _product(self, node: Node) -> Node | None:
+        """Return a product with the limit of its factor, where the other factor vanishes.
 
-        A root such as u ** 0.05 is far from 0 at any number that stands for "just above zero". As
-        part of a factor on u, it does not count in the limit.
+        The slope of u * f(u) at 0 is the limit of f. A guard may give f another value at 0 itself,
+        and a root such as u ** 0.05 is far from its limit at any number that stands for 0.
         """
         product = self._new[node]
-        if node.op not in ("multiply", "divide") or node not in self._steep:
+        if node.op not in ("multiply", "divide") or product.op != node.op:
             return None
-        if product.op != node.op:
-            return None
-        trials, outside = self._nearest_parts(node)
         for side in (1, 0) if node.op == "multiply" else (1,):
-            if node.args[side] not in self._steep:
+            if node.args[side] not in self._rooted and node.args[side] not in self._guarded:
                 continue
             factor = product.args[side]
             other = product.args[1 - side]
+            trials, outside = self._nearest_parts(node)
             groups = [[trial] for trial in trials]
-            limits, others = _near_zero([factor, other], groups, outside, near=0.0)
-            is_regular = (others == 0) & (limits != 0) & np.isfinite(limits)
-            for origin in itertools.compress(trials, is_regular):
-                path = nodes_between([origin], [factor])
-                if not any(OPERATIONS[part.op].is_power for part in path):
-                    continue
-                at_zero = Ray(self._graph, [factor, other], [origin]).values(0)
+            factors, others = _near_zero([factor, other], groups, outside)
+            is_wanted = (abs(others) < _VANISHED) & (abs(factors) < 1 / _VANISHED)
+            if node.args[side] not in self._rooted:
+                (guard_values,) = _near_zero([factor], groups, outside, near=0.0)
+                is_wanted &= ~np.isclose(factors, guard_values)
+            for origin in itertools.compress(trials, is_wanted):
+                ray = Ray(self._graph, [factor, other], [origin])
+                at_zero = ray.values(0)
                 if factor not in at_zero or other not in at_zero:
                     continue
-                limit = at_zero[factor]
+                is_steep = ~np.isfinite(ray.slope(factor, [at_zero[factor].lift(1.0)], 0))
+                limit = where(is_steep, at_zero[factor], ray.values(1)[factor])
                 holds = (abs(self._term(origin)) <= NEGLIGIBLE) & (at_zero[other] == 0)
-                holds = holds & (limit != 0) & np.isfinite(limit)
-                simpler = limit.apply(node.op, self._term(other), limit)
-                return where(holds, simpler, self._term(product)).node
+                # In sqrt(u) * sqrt(u), the limit of 0 meets an infinite slope.
+                holds = holds & np.isfinite(limit) & ~(is_steep & (limit == 0))
+                with_limit = limit.apply(node.op, self._term(other), limit)
+                return where(holds, with_limit, self._term(product)).node
         return None
 
     def _is_root(self, node: Node) -> bool:
@@ -239,6 +248,16 @@ class _Rewriting:
 
     def _term(self, node: Node) -> Term:
         return Term(self._graph, node)
+
+
+def _may_be_irregular(node: Node, varying: Collection[Node]) -> bool:
+    """Whether the node can make any rewriting needed. Most programs have no such node."""
+    is_singular = _singular_argument(node) in varying
+    return is_singular or _is_guard(node, varying) or _is_untraced_rule(node)
+
+
+def _is_guard(node: Node, varying: Collection[Node]) -> bool:
+    return node.op == "where" and node.args[0] in varying
 
 
 def _is_untraced_rule(node: Node) -> bool:

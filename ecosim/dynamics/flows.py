@@ -1,22 +1,41 @@
-"""A model of rate equations as the flow that they define, apart from how the model steps them."""
+"""A model of rate equations as the flow that they define, apart from how the model steps them.
+
+With lags, seasons or other rules there is no flow in the model's variables. Analyses then take the
+model's steps, and the second half of this module tells how far those stand for the equations.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache, partial
 
+import numpy as np
+
+from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
+from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.flows import STEP_SIZE, flow, runge_kutta
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.courses import Changes
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.parts.rules.rate_rule import RateRule
+
+# Rates are 0 if they would change a density by less than this share in a step. Searches stop far
+# below it, and at a false equilibrium the stages that cancel are of the size of the density.
+_AT_REST = 1e-4
+# A variable near 0 is measured against this share of the largest, for the sake of rounding.
+_LEAST_SIZE = 1e-9
+# A step is compared with one of this many times the substeps, which has at most a quarter of its
+# error, even by Euler's method.
+_REFINEMENT = 4
+# It is coarse if they differ by this share of a density, which shows in a result's second digit.
+_COARSE = 0.02
 
 
 def is_flow(spec: ModelSpec) -> bool:
     """Tell whether a model is a system of ordinary differential equations that ignores the time."""
-    rules = spec.non_movement_rules
-    all_are_rates = bool(rules) and all(isinstance(bound.rule, RateRule) for bound in rules)
-    return all_are_rates and not spec.lags and not spec.parameters.seasons
+    return _has_only_rates(spec) and not spec.lags and not spec.parameters.seasons
 
 
 class Flow(ModelMap):
@@ -26,9 +45,8 @@ class Flow(ModelMap):
 
     def __init__(self, snapshot: Snapshot) -> None:
         super().__init__(snapshot, program=flow(snapshot.spec))
-        first_rule = snapshot.spec.non_movement_rules[0]
         #: The time that one step of the model covers.
-        self.step_size = snapshot.spec.parameters.in_first_patch[f"{first_rule.name}.step_size"]
+        self.step_size = step_size_of(snapshot.spec)
         # This is built when it is first needed, and flows with other values share it.
         self._runge_kutta_map = cache(partial(_runge_kutta_map, snapshot))
 
@@ -43,3 +61,81 @@ class Flow(ModelMap):
 
 def _runge_kutta_map(snapshot: Snapshot) -> ModelMap:
     return ModelMap(snapshot, program=runge_kutta(snapshot.spec))
+
+
+# Rate equations that are no flow
+
+
+def is_delay_equation(spec: ModelSpec) -> bool:
+    """Tell whether a model is rate equations alone, with lags and without seasons."""
+    return _has_only_rates(spec) and bool(spec.lags) and not spec.parameters.seasons
+
+
+def step_size_of(spec: ModelSpec) -> float:
+    """Return the time that one step of a model of rate equations covers."""
+    return spec.parameters.in_first_patch[f"{_rate_rules(spec)[0].name}.step_size"]
+
+
+def step_notes(spec: ModelSpec) -> list[Note]:
+    """Return the note for a model whose rate equations can only be analyzed as its steps."""
+    if not _rate_rules(spec) or is_flow(spec):
+        return []
+    if spec.lags:
+        reason = "a lag"
+        remedy = "halve step_size and double each Lag"
+    else:
+        reason = "seasons" if _has_only_rates(spec) else "other rules beside them"
+        remedy = "double substeps"
+    text = (
+        f"The rate equations have {reason}, so the model's numerical steps were analyzed. To see "
+        f"how near those are to the equations, {remedy}."
+    )
+    return [Note(text, "numerical_step")]
+
+
+def solves_rate_equations(
+    snapshot: Snapshot, states: Array, values: Changes | None = None
+) -> Array:
+    """Tell which fixed points `[row, point]` of a delay equation's step are its equilibria.
+
+    A Runge-Kutta step also returns states at which its stages cancel, though the rates are not 0.
+    For any other model, all points count. So they do for several rules, which take turns, and
+    therefore balance a little away from where their rates do.
+    """
+    spec = snapshot.spec
+    if not is_delay_equation(spec) or len(_rate_rules(spec)) > 1:
+        return np.ones(states.shape[1:], bool)
+    rates = Flow(snapshot).with_values(values or {})
+    change = abs(rates(states)) * rates.values[f"{_rate_rules(spec)[0].name}.step_size"]
+    sizes = np.maximum(abs(states), abs(states).max(axis=0) * _LEAST_SIZE)
+    return np.asarray((change <= _AT_REST * sizes).all(axis=0))
+
+
+def is_step_coarse(snapshot: Snapshot, states: Array) -> Array:
+    """Tell for each of `states[row, point]` whether more substeps would take it somewhere else.
+
+    This is for any model of one patch, whatever it has beside its rate equations.
+    """
+    spec = snapshot.spec
+    if not _rate_rules(spec):
+        return np.zeros(states.shape[1:], bool)
+    substeps = {
+        f"{rule.name}.substeps": _REFINEMENT * rule.substeps
+        for rule in spec.rules
+        if isinstance(rule, RateRule)
+    }
+    rules = [rule._with_values(substeps, checked=True) for rule in spec.rules]
+    refined_spec = ModelSpec(spec.populations, rules, spec.landscape, spec.refuges)
+    coarse = ModelMap(snapshot)(states)
+    refined = ModelMap(replace(snapshot, spec=refined_spec))(states)
+    sizes = np.maximum(abs(refined), abs(states))
+    sizes = np.maximum(sizes, sizes.max(axis=0) * _LEAST_SIZE)
+    return np.asarray(~(abs(coarse - refined) <= _COARSE * sizes).all(axis=0))
+
+
+def _rate_rules(spec: ModelSpec) -> list[BoundRule]:
+    return [bound for bound in spec.non_movement_rules if isinstance(bound.rule, RateRule)]
+
+
+def _has_only_rates(spec: ModelSpec) -> bool:
+    return 0 < len(_rate_rules(spec)) == len(spec.non_movement_rules)

@@ -7,6 +7,7 @@ import pytest
 from pytest import approx
 
 import ecosim as es
+from ecosim.dynamics.higher_derivatives import partial_derivative
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import snapshot_of
 
@@ -172,3 +173,23 @@ def test_an_untraced_pool_is_refused_in_an_empty_landscape_too():
     model_map = one_rule(lambda n: n * 0 + float(np.mean(n)), ["n"], es.Lattice((4,)))
     with pytest.raises(es.ConfigurationError, match="looks at other patches"):
         model_map.jvp(np.zeros((1, 4)), np.ones((1, 4)))
+
+
+@pytest.mark.parametrize(
+    "rule, slope",
+    [
+        (es.Harvest("n", escapement=5), 1),
+        (es.ThetaLogistic("n", rate=0.5, capacity=10, theta=0.05), math.exp(0.5)),
+    ],
+)
+def test_a_run_through_zero_itself_has_the_slope_from_above(rule, slope):
+    populations = [es.Population("n", 0)]
+    model = es.Ecosystem(populations=populations, rules=[rule], landscape=es.Lattice((2,)))
+    linear_model = ModelMap(snapshot_of(model)).along(np.zeros((1, 1, 2)))
+    assert linear_model.jvp(np.ones((1, 2))) == approx(np.full((1, 2), slope))
+    assert linear_model.vjp(np.ones((1, 2))) == approx(np.full((1, 2), slope))
+
+
+def test_a_guarded_quotient_has_its_curvature_at_zero():
+    model_map = one_rule(lambda n: n * np.where(n > 0, -np.expm1(-n) / n, 0), ["n"])
+    assert partial_derivative(model_map, np.zeros(1), [0, 0]) == approx([-1])
