@@ -10,14 +10,16 @@ ratio keeps cycling, the growth is averaged over plain steps.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_map import ROUNDING, RareMap
-from ecosim.numerics.arnoldi import leading_eigenpairs
+from ecosim.numerics.arnoldi import Eigenpairs, PowerProduct
+from ecosim.numerics.eigenproblem import Eigenproblem
 
 # Plain steps come first, so that Newton's method starts near the shape that attracts.
 _WARM_UP_STEPS = 20
@@ -32,8 +34,8 @@ _ACCEPTED_ERRORS = 100
 _TRACE = 1e-20
 # An entry of an eigenvector that is under this share of the largest may be rounding alone.
 _RESOLVED = 1e-13
-# An iterative search resolves less, so on a landscape every patch keeps this share.
-_TRACE_ON_A_LANDSCAPE = 1e-10
+# An iterative search resolves less, unless bounds have shown that every entry is right.
+_RESOLVED_ON_A_LANDSCAPE = 1e-10
 
 # An average over plain steps has this many batches, after as many steps again that do not count.
 _BATCHES = 10
@@ -98,9 +100,10 @@ def rare_growth(
 def growth_of(rare: RareMap) -> RareGrowth:
     """Do what `rare_growth` does, for a map that is already made."""
     with np.errstate(all="ignore"):
-        pair = _eigenpair(rare)
         if rare.drift.any():
-            rare, pair = _extrapolated(rare, pair)
+            rare, pair = _extrapolated(rare)
+        else:
+            pair = _eigenpair(rare)
         factor = pair.value
         if rare.map.is_flow:
             factor = np.where(rare.active.any(axis=rare.axes), factor, -np.inf)
@@ -109,7 +112,7 @@ def growth_of(rare: RareMap) -> RareGrowth:
             error=np.asarray(pair.error),
             is_linear=rare.is_linear,
             shape=_scaled_to(pair.shape, rare.total(pair.shape)),
-            state=rare.state(np.maximum(pair.shape, _TRACE**2 * pair.shape.max(axis=rare.axes))),
+            state=rare.state(pair.shape),
             is_steady=np.asarray(pair.is_steady),
         )
 
@@ -135,7 +138,7 @@ class _Pair:
 
 def _eigenpair(rare: RareMap) -> _Pair:
     """Return the leading pair of H at its one density."""
-    if rare.map.is_spatial:
+    if rare.is_spatial:
         pair = _pair_on_landscape(rare)
     else:
         pair = _pair_of_matrix(rare)
@@ -225,47 +228,69 @@ def _perron_pairs(columns: Array, active: Array) -> tuple[Array, Array, Array]:
 
 def _pair_on_landscape(rare: RareMap) -> _Pair:
     """Return the pair of a landscape, with products of the Jacobian at the present shape."""
-    active = rare.active
-    shape = active.astype(float) if rare.is_linear else _warmed_up(rare)
+    shape = rare.active.astype(float) if rare.is_linear else _warmed_up(rare)
+    if not (shape.any() and np.isfinite(rare(shape)).all()):
+        value = np.array(np.nan if shape.any() else 0.0)
+        return _Pair(value, value, shape, np.array(True))
+
     for _ in range(_MOST_ITERATIONS_ON_A_LANDSCAPE):
-        if not np.isfinite(rare(shape)).all():
-            return _Pair(np.array(np.nan), np.array(np.nan), shape, np.array(True))
-        value, vector, search_error = _perron_pair_of_jacobian(rare, shape)
-        # In a patch that the vector all but lacks, the stages keep their old ratios.
-        ratios = _scaled_to(shape, shape.max(axis=0))
-        shape = (
-            vector / vector.max() + _TRACE_ON_A_LANDSCAPE * np.maximum(ratios, _TRACE)
-        ) * active
-        vector = vector / rare.total(vector)
+        pairs = _perron_pair_of_jacobian(rare, shape)
+        vector = pairs.vectors[0] / rare.total(pairs.vectors[0])
         image = rare(vector)
-        if rare.drift:
-            # H is not yet homogeneous, so its slope differs from its growth by what is left to go.
-            value = float(rare.total(image))
+        # While H drifts it is not homogeneous, and its slope is not its growth.
+        value = rare.total(image) if rare.drift else abs(pairs.values[0])
         error = np.maximum(rare.total(image - value * vector) - rare.drift * value, 0)
-        tolerance = _ACCEPTED_ERRORS * rare.precision * value + _AGREEMENT_IN_ERRORS * search_error
-        if error <= tolerance or rare.is_linear:
+        if rare.is_linear:
+            shape = vector
             break
-    is_confirmed = factors_agree(value + error, value, search_error + rare.precision * value)
-    shape = vector if rare.is_linear else shape
-    return _Pair(np.array(value), np.maximum(error, search_error), shape, is_confirmed)
+        shape = _with_all_patches(vector, shape, is_resolved=pairs.bounds is not None)
+        if error <= _ACCEPTED_ERRORS * rare.precision * value + _AGREEMENT_IN_ERRORS * pairs.error:
+            break
+    allowed = pairs.error + rare.precision * value
+    is_confirmed = pairs.is_reliable & factors_agree(value + error, value, allowed)
+    return _Pair(np.array(value), np.maximum(error, allowed), shape, is_confirmed)
 
 
-def _perron_pair_of_jacobian(rare: RareMap, shape: Array) -> tuple[float, Array, float]:
-    """Return the leading eigenvalue of a landscape's Jacobian at a shape, its vector and error."""
+def _with_all_patches(vector: Array, shape: Array, *, is_resolved: bool) -> Array:
+    """Return an eigenvector with at least a trace of each entry that the old `shape` has.
+
+    The ratios within a patch set its slopes. Where the vector is mere rounding, the old ones stay.
+    """
+    sizes = vector.max(axis=0) / vector.max()
+    is_known = sizes > (0 if is_resolved else _RESOLVED_ON_A_LANDSCAPE)
+    old_ratios = _scaled_to(shape, shape.max(axis=0))
+    ratios = np.where(is_known, _scaled_to(vector, vector.max(axis=0)), old_ratios)
+    # A species that the vector lacks keeps its old ratios too, as a trace.
+    is_lost = ratios < _RESOLVED_ON_A_LANDSCAPE
+    lost = old_ratios * is_lost
+    traces = _TRACE * np.maximum(_scaled_to(lost, lost.max(axis=0)), _TRACE)
+    return np.asarray(np.where(is_lost, traces, ratios) * np.maximum(sizes, _TRACE) * (shape > 0))
+
+
+def _perron_pair_of_jacobian(rare: RareMap, shape: Array) -> Eigenpairs:
+    """Return the leading pair of the Jacobian at a shape, with a vector `[row, patch]`."""
     active = rare.active
     steps = rare.periods * rare.map.period
     linear_model = rare.map.along(rare.map.trajectory(rare.state(shape), steps)[:-1])
-    disturbance = np.zeros(active.shape)
 
-    def product(vector: Array, power: int) -> Array:
-        disturbance[active] = vector
-        return linear_model.jvp(disturbance, repeats=power)[active]
+    def among_active(derivative: Callable[..., Array]) -> PowerProduct:
+        def product(vector: Array, power: int) -> Array:
+            disturbance = np.zeros(active.shape)
+            disturbance[active] = vector
+            return np.asarray(derivative(disturbance, repeats=power)[active])
 
-    pairs = leading_eigenpairs(product, int(active.sum()))
+        return product
+
+    pairs = Eigenproblem(
+        among_active(linear_model.jvp),
+        among_active(linear_model.vjp),
+        int(active.sum()),
+        is_nonnegative=True,
+    ).right()
     vector = np.zeros(active.shape)
-    # Eigenvalues of the largest modulus have vectors of the same moduli, in a nonnegative matrix.
+    # In a nonnegative matrix, all vectors of the largest modulus have the positive one's moduli.
     vector[active] = abs(pairs.vectors[0])
-    return float(abs(pairs.values[0])), vector, pairs.error
+    return replace(pairs, vectors=vector[None])
 
 
 def _warmed_up(rare: RareMap) -> Array:
@@ -323,39 +348,49 @@ def _average_growth(rare: RareMap) -> _Pair:
     return _Pair(value, error, abs(shape), np.full(value.shape, False))
 
 
-def _extrapolated(rare: RareMap, usual: _Pair) -> tuple[RareMap, _Pair]:
-    """Return the map at its lowest density, and the limit of its pair, where H still drifts.
+def _extrapolated(rare: RareMap) -> tuple[RareMap, _Pair]:
+    """Return the map at its lowest density, and the limit of its pair, where H still drifts."""
+    maps = falling_densities(rare)
+    pairs = [_eigenpair(lower) for lower in maps]
+    value, error = limit_toward_zero(
+        np.array([pair.value for pair in pairs]),
+        np.array([pair.error for pair in pairs]),
+        are_rates=rare.map.is_flow,
+    )
+    return maps[-1], replace(pairs[-1], value=value, error=error)
+
+
+def falling_densities(rare: RareMap) -> list[RareMap]:
+    """Return the map at the four densities that `limit_toward_zero` needs, where it drifts."""
+    gap = _DECADES_APART * (rare.drift > 0)
+    return [rare, *(rare.at_decade(rare.decade - index * gap) for index in (1, 2, 3))]
+
+
+@np.errstate(all="ignore")
+def limit_toward_zero(
+    values: Array, errors: Array, *, are_rates: bool = False
+) -> tuple[Array, Array]:
+    """Return the limit of factors `[density, ...]` at the `falling_densities`, and its error.
 
     An error that goes as a power of the density falls geometrically over equal numbers of decades,
     so Aitken's method removes it. It is applied to the logarithm of a factor.
     """
-    drifts = rare.drift > 0
-    pairs = [usual]
-    lowest = rare
-    for _ in range(3):
-        lowest = lowest.at_decade(lowest.decade - _DECADES_APART * drifts)
-        pairs.append(_eigenpair(lowest))
-    values = np.array([pair.value for pair in pairs])
-    logs = values if rare.map.is_flow else np.log(values)
+    logs = values if are_rates else np.log(values)
     changes = np.diff(logs, axis=0)
     ratios = changes[1:] / changes[:-1]
     earlier, limit = logs[2:] + changes[1:] * ratios / (1 - ratios)
     error = abs(limit - earlier)
     has_limit = (abs(ratios[-1]) < 1) & (error < _NO_LIMIT * abs(limit - logs[-1]))
     limit = np.where(has_limit, limit, np.copysign(np.inf, changes[-1]))
-    error = np.where(has_limit, error, 0)
-    if not rare.map.is_flow:
+    if not are_rates:
         limit = np.exp(limit)
-        error = np.where(has_limit, error * limit, 0)
+        error = error * limit
+    error = np.where(has_limit, error + errors[-1], 0)
 
-    last = pairs[-1]
     # A change that is lost in the errors has ended, and one that is no number has underflowed.
-    noise = _AGREEMENT_IN_ERRORS * (last.error + pairs[-2].error) + ROUNDING * abs(last.value)
+    noise = _AGREEMENT_IN_ERRORS * (errors[-1] + errors[-2]) + ROUNDING * abs(values[-1])
     has_ended = ~(abs(values[-1] - values[-2]) > noise)
-    extrapolated = _Pair(
-        limit, error + np.where(has_limit, last.error, 0), last.shape, last.is_steady
-    )
-    return lowest, last.where(has_ended, extrapolated)
+    return np.where(has_ended, values[-1], limit), np.where(has_ended, errors[-1], error)
 
 
 def _scaled_to(numbers: Array, size: Array) -> Array:

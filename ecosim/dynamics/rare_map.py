@@ -12,6 +12,7 @@ loss balances the effect of crowding.
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +44,10 @@ _DEPARTURE = 1e-7
 # A row that falls by this factor between the two lowest densities falls as a power of the density,
 # so its limit is 0.
 _VANISHING = 1e-6
+# For a Jacobian, each entry of a rare population has at least this share of the largest.
+_LEAST_SHARE = 1e-45
+# A population that is absent has a share that is far smaller still.
+_ABSENT_SHARE = 1e-60
 # This stands for 0 under a logarithm.
 _TINY = 1e-300
 
@@ -56,6 +61,11 @@ _NOISE = 1e-7
 # The best density is then sought this many decades above the return, which is for x from 1e-11 to
 # 1e-2. A difference of first order is best near 1e-8, and one of second order near 1e-5.
 _WINDOW = np.arange(5.0, 15.0)
+# A row has a level there if two decades in a row agree to this share.
+_LEVEL = 0.01
+# One without a level goes as a power of the density if it rises by this factor over the last two
+# decades, as even a square root does.
+_RISE = 5
 
 # Sums of steps must agree within this many times the error of one step, for H to count as linear.
 _LINEAR_WITHIN = 100
@@ -72,32 +82,41 @@ class RareMap:
     """
 
     def __init__(
-        self, model_map: ModelMap, residents: Array, absent: Array, *, periods: int = 1
+        self,
+        model_map: ModelMap,
+        residents: Array,
+        absent: Array,
+        *,
+        periods: int = 1,
+        even_signed: bool = False,
     ) -> None:
+        """A variable that may be negative is not rare at 0, unless `even_signed` says so."""
         self.map = model_map
         self.periods = periods
         trailing = (1,) * (residents.ndim - 1)
         if absent.ndim == 1:
             absent = absent.reshape(-1, *trailing)
-        is_active = absent & ~model_map.signed.reshape(-1, *trailing)
-        if model_map.is_spatial:
-            is_active = is_active & model_map.habitat
+        is_density = ~model_map.signed.reshape(-1, *trailing)
+        in_habitat = model_map.habitat if self.is_spatial else np.True_
         #: The entries that the rare populations can occupy.
-        self.active = np.broadcast_to(is_active, residents.shape)
+        self.active = np.broadcast_to(
+            absent & in_habitat & (is_density | even_signed), residents.shape
+        )
         self.residents = np.where(self.active, 0.0, residents)
         #: The axes of a state that belong to one point.
-        self.axes = (0, 1) if model_map.is_spatial else (0,)
+        self.axes = (0, 1) if self.is_spatial else (0,)
+        self._holds_density = in_habitat & is_density
 
-        one_point = residents.shape if model_map.is_spatial else (len(residents), *trailing)
+        one_point = residents.shape if self.is_spatial else (len(residents), *trailing)
         #: A shape with unequal numbers, so that no two terms cancel or tie by chance.
         self.probe = self.active * np.random.default_rng(0).uniform(0.5, 1, one_point)
         self._counted = self.active
         usual = self._row_totals(USUAL_DECADE)
         lower = self._row_totals(_LOWER_DECADE)
-        window, window_error = self._window_above_cancellation(usual, lower)
+        window, window_error, is_noise = self._window_above_cancellation(usual, lower)
         cancels = np.isfinite(window)
-        vanishes = ~cancels & (lower < _VANISHING * usual)
-        self._counted = self.active & ~(vanishes[:, None] if model_map.is_spatial else vanishes)
+        vanishes = is_noise | (~cancels & (lower < _VANISHING * usual))
+        self._counted = self.active & ~(vanishes[:, None] if self.is_spatial else vanishes)
 
         #: The density of the most numerous entry, in decades.
         self.decade = np.where(cancels, window, USUAL_DECADE)
@@ -106,6 +125,11 @@ class RareMap:
         change = np.where(vanishes, 0, _relative_gap(usual, lower)).max(axis=0)
         #: The share by which H still changes toward lower densities, or 0 if it is at its limit.
         self.drift = np.where(~cancels & (change > ROUNDING), change, 0.0)
+
+    @property
+    def is_spatial(self) -> bool:
+        """Whether the axis after the rows holds patches, and not separate points."""
+        return self.map.is_spatial
 
     def __call__(self, shape: Array) -> Array:
         """Return H(shape). It is NaN where the model fails."""
@@ -117,17 +141,31 @@ class RareMap:
 
     def at_decade(self, decade: Array) -> RareMap:
         """Return the same map, evaluated at another density."""
-        changed = object.__new__(RareMap)
-        vars(changed).update(vars(self))
+        changed = copy(self)
         vars(changed).pop("row_images", None)
         changed.decade = decade
         return changed
 
-    def state(self, shape: Array) -> Array:
-        """Return the state of the model in which the rare populations have this shape."""
+    def state(self, shape: Array, residents: Array | None = None) -> Array:
+        """Return the state at which to take the Jacobian, if the rare populations have this shape.
+
+        What is absent gets a far smaller density, since slopes at 0 are taken at the usual one.
+        """
         largest = abs(shape).max(axis=self.axes)
         relative = shape / np.where(largest > 0, largest, 1)
-        return np.where(self.active, 10.0**self.decade * relative, self.residents)
+        residents = self.residents if residents is None else residents
+        is_filled = self.active | (self._holds_density & (residents == 0))
+        relative = np.where(self.active, np.maximum(relative, _LEAST_SHARE), _ABSENT_SHARE)
+        return np.where(is_filled, 10.0**self.decade * relative, residents)
+
+    def step_among(self, residents: Array, shape: Array, step: int) -> Array:
+        """Return a shape `[row, patch]` after the single step `step`, among other residents."""
+        largest = abs(shape).max()
+        if not largest:
+            return shape
+        density = 10.0**self.decade
+        state = np.where(self.active, shape / largest * density, residents)
+        return np.where(self.active, self.map.run(state, 1, first=step), 0.0) / density * largest
 
     def total(self, shape: Array) -> Array:
         """Return the sum of the absolute numbers in a shape."""
@@ -147,16 +185,14 @@ class RareMap:
 
     @cached_property
     def row_images(self) -> Array:
-        """`[row, ...]`: H of each row alone, at 1 in every patch. In one patch these are the
-        columns of H's matrix, if it is linear.
-        """
+        """`[column, row, ...]`: H of each row alone. In one patch, a linear H has this matrix."""
         return self.images(self._single_rows() * self.active)
 
     @cached_property
     def is_linear(self) -> Array:
         """Whether the descendants of a whole population are the sum of those of its parts."""
         tolerance = _LINEAR_WITHIN * self.precision + self.drift
-        if not self.map.is_spatial:
+        if not self.is_spatial:
             parts = self.row_images * self.probe[:, None]
             return self._adds_up(parts, self(self.probe), tolerance)
         # The rows are parted, and so are the patches, since mates may come from other patches.
@@ -196,7 +232,7 @@ class RareMap:
     def _adds_up(self, parts: Array, whole: Array, tolerance: Array) -> Array:
         """Tell whether `parts[index, ...]` sum to the whole, in the measure of each row."""
         size = abs(parts).sum(axis=0) + abs(whole)
-        if self.map.is_spatial:
+        if self.is_spatial:
             size = size.max(axis=1, keepdims=True)
         return np.asarray((abs(parts.sum(axis=0) - whole) <= tolerance * size).all(axis=self.axes))
 
@@ -211,7 +247,7 @@ class RareMap:
 
     def _advance(self, states: Array) -> Array:
         """Take `states[index, ...]` through the periods."""
-        if self.map.is_spatial:
+        if self.is_spatial:
             return np.array([self._run(state) for state in states])
         points = states.swapaxes(0, 1)
         for _ in range(self.periods):
@@ -227,14 +263,14 @@ class RareMap:
     def _row_totals(self, decade: Array | float) -> Array:
         """Return `[row, ...]`: the total of each row of H of the probe, at this density."""
         image = abs(self._images(self.probe[None], decade)[0])
-        return np.asarray(image.sum(axis=1) if self.map.is_spatial else image)
+        return np.asarray(image.sum(axis=1) if self.is_spatial else image)
 
-    def _window_above_cancellation(self, usual: Array, lower: Array) -> tuple[Array, Array]:
+    def _window_above_cancellation(self, usual: Array, lower: Array) -> tuple[Array, Array, Array]:
         """Return the best decade for a rule whose terms cancel, and the error of a step there.
 
         The decade is NaN for other rules. Going up from the usual density, H changes at last. That
         is either crowding, which is smooth, or the return of a term that had cancelled, which is
-        rough.
+        rough. The third result marks the rows whose limit is 0, but for such rounding.
         """
         departure = self._departure(usual, lower)
         nearby = [self._row_totals(departure + _NOISY_DECADES + step) for step in np.log10(_NEARBY)]
@@ -242,19 +278,20 @@ class RareMap:
         is_rough = roughness > _NOISE
         nowhere = np.full(departure.shape, np.nan)
         if not is_rough.any():
-            return nowhere, nowhere
+            return nowhere, nowhere, is_rough
 
         totals = np.array([self._row_totals(departure + above) for above in _WINDOW])
         gaps = _relative_gap(totals[1:], totals[:-1])
-        # A row that keeps falling with the density has an Allee effect, and no level to agree on.
-        has_level = gaps.min(axis=0) < 0.5
+        # A row with an Allee effect has no level, and keeps rising with the density.
+        has_level = gaps.min(axis=0) < _LEVEL
+        is_noise = is_rough.any(axis=0) & ~has_level & (totals[-1] > _RISE * totals[-3])
         gaps = np.where(has_level, gaps, 0).max(axis=1)
         # Values may agree by chance, so two gaps count, and the rounding that is left there too.
-        left = np.multiply.outer(10 ** (_NOISY_DECADES - _WINDOW[1:-1]), roughness.max(axis=0))
+        noise = np.where(has_level, roughness, 0).max(axis=0)
+        left = np.multiply.outer(10 ** (_NOISY_DECADES - _WINDOW[1:-1]), noise)
         errors = np.maximum(gaps[1:], gaps[:-1]) + left
-        is_usable = (is_rough & has_level).any(axis=0)
-        best = departure + _WINDOW[1 + errors.argmin(axis=0)]
-        return np.where(is_usable, best, np.nan), np.maximum(errors.min(axis=0), ROUNDING)
+        best = np.where(noise > _NOISE, departure + _WINDOW[1 + errors.argmin(axis=0)], np.nan)
+        return best, np.maximum(errors.min(axis=0), ROUNDING), is_noise
 
     def _departure(self, usual: Array, lower: Array) -> Array:
         """Return the decade at which H leaves the power law of the lowest densities.

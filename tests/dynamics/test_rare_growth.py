@@ -155,3 +155,12 @@ def test_residents_on_a_cycle():
     cycle = (4.2 + np.array([-1, 1]) * math.sqrt(0.2 * 4.2)) / 6.4
     growth = rare_growth(model_map, np.array([cycle[0], 0]), np.array([False, True]), periods=2)
     assert growth.factor == pytest.approx(4 * cycle.prod())
+
+
+def test_a_row_that_is_only_rounding_does_not_blur_the_others():
+    def update(host, wasp):
+        safe = np.where(wasp > 0, (1 - np.exp(-wasp)) / wasp, 1)
+        return 1.5 * host * safe, host * (1 - safe)
+
+    growth = growth_from_nothing(update, 2)
+    assert abs(growth.factor.item() - 1.5) <= growth.error.item() < 1e-5

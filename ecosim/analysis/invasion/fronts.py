@@ -23,6 +23,8 @@ class MeasuredFront:
 
     speed: float
     notes: tuple[Note, ...] = ()
+    #: The length of the run.
+    steps: int = 0
 
 
 def regression_slope(positions: Sequence[float] | Array) -> float:

@@ -56,20 +56,31 @@ class HomogeneousLattice:
         )
 
     def torus(self, side: int, state: Array) -> Invader:
-        """Return the invader on a torus of `side` columns, with `state[row, 1]` in each patch."""
-        if len(self._lattice.shape) == 1:
-            shape: tuple[int, ...] = (side,)
-        else:
-            shape = (side if self.is_diagonal else 1, side)
+        """Return the invader on a torus of `side` columns, which repeats `state[row, patch]`.
+
+        That is the state of a smaller torus whose side divides this one's, such as a single patch.
+        """
+        shape = self._shape(side)
         lattice = Lattice(shape, self._lattice.neighborhood, "periodic")
         snapshot = self.invader.snapshot
         # The populations' own starts may be maps of the original lattice.
         populations = snapshot.spec.populations_at(np.zeros(len(state)))
         with warnings.catch_warnings(action="ignore"):  # The original model has given them.
             spec = ModelSpec(populations, self._rules, lattice)
-        tiled = np.broadcast_to(state, (len(state), math.prod(shape))).reshape(-1, *shape)
+        tile_side = self.side_of(state)
+        tile = state.reshape(-1, *self._shape(tile_side))
+        tiled = np.tile(tile, (1, *self._shape(side // tile_side)))
         copy = replace(snapshot, spec=spec, state=tiled)
         return Invader(copy, self.invader.names, self.invader.caller)
+
+    def side_of(self, state: Array) -> int:
+        """Return the number of columns of the torus that has this state `[row, patch]`."""
+        return math.isqrt(state.shape[1]) if self.is_diagonal else int(state.shape[1])
+
+    def _shape(self, side: int) -> tuple[int, ...]:
+        if len(self._lattice.shape) == 1:
+            return (side,)
+        return (side if self.is_diagonal else 1, side)
 
 
 def profile_cells(torus: Invader) -> Array:

@@ -11,6 +11,7 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_map import RareMap
 
 #: Invasions take long runs, of about this many times the steps that a map assumes by default. This
 #: only bears on the choice of engine.
@@ -49,6 +50,10 @@ class Invader:
     def combined(self, invader: Array | float, residents: Array) -> Array:
         """Return a state with the invader's rows from `invader`, and the rest from `residents`."""
         return np.where(self.rows[:, None], invader, residents)
+
+    def rare_among(self, residents: Array) -> RareMap:
+        """Return the invader's map when it is rare, among residents in this state."""
+        return RareMap(self.map, residents, self.rows, even_signed=True)
 
     def made_rare(self, states: Array) -> Array:
         """Return states `[..., row, patch]` of the residents, with a trace of the invader."""

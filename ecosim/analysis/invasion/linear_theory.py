@@ -4,20 +4,26 @@ A rare invader shaped like exp(-s x) keeps that shape, and grows by a factor ρ(
 therefore moves at the speed log ρ(s) / s. A front that starts in a bounded region takes the least
 of these speeds (Weinberger 1982). With stages, ρ(s) is the dominant eigenvalue of the matrix of the
 moment generating functions of the moves between them (Neubert and Caswell 2000).
+
+Plain steps of such a wave check ρ(s) at the steepness that sets the speed. They give all values of
+ρ(s) if they disagree, or if growth is not linear when rare, as with two sexes.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from ecosim.analysis.invasion.growth import accuracy
 from ecosim.analysis.invasion.homogeneous import HomogeneousLattice, movements_of, profile_cells
 from ecosim.analysis.invasion.invader import Invader
+from ecosim.analysis.invasion.rare_wave import RareWave
 from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
+from ecosim.dynamics.rare_growth import growth_of
 from ecosim.parts.movement.routes import Stencil
 
 # The steepness s is first sought on a logarithmic grid. At its flat end, a front is a thousand
@@ -32,6 +38,12 @@ _GRID_POINTS = 120
 _STEEPNESS_TOLERANCE = 1e-12
 # The exponential of a little more than this overflows.
 _LARGEST_LOG = 700
+# Plain steps take a wave that rises by at most this many factors of e over the farthest move. That
+# is 26 decades, so the invader is rare all along it.
+_STEEPEST_RISE = 60.0
+# A step of such a wave costs far more than a sum, so its steepness is sought to this share only.
+# The speed is at a minimum there, and so has about the square of this error.
+_PLAIN_STEEPNESS_SHARE = 1e-4
 
 # The test of whether a kernel's radius limits the speed is empirical. It looks at the far moves,
 # which are those beyond this share of the radius.
@@ -51,6 +63,10 @@ class LinearTheory:
     speed: float = math.nan
     #: The factor by which the rare invader grows in one step.
     growth_factor: float = 0.0
+    #: The front falls by the factor e in 1 / `steepness` cells.
+    steepness: float = math.nan
+    #: How the speed was found and checked.
+    verification: str = ""
     notes: tuple[Note, ...] = ()
 
 
@@ -59,9 +75,62 @@ def linear_theory(lattice: HomogeneousLattice, residents: Array) -> LinearTheory
     # A diagonal move crosses twice as many cells of the profile. None may wrap around the torus.
     farthest = 2 * lattice.reach if lattice.is_diagonal else lattice.reach
     torus = lattice.torus(2 * farthest + 1, residents)
-    kernels = _transition_kernels(torus, farthest)
-    distances = np.arange(-farthest, farthest + 1) * lattice.cell_distance
+    theory = _checked_by_plain_steps(lattice, torus, farthest)
+    if not theory.speed > 0:
+        return theory
+    notes = _notes_on_radius(torus, theory.steepness * lattice.cell_distance)
+    return replace(theory, notes=notes)
 
+
+def _checked_by_plain_steps(
+    lattice: HomogeneousLattice, torus: Invader, farthest: int
+) -> LinearTheory:
+    """Return the prediction from the kernels if plain steps confirm it, and else theirs."""
+    steepest = _STEEPEST_RISE / (farthest * lattice.cell_distance)
+    distances = np.arange(-farthest, farthest + 1) * lattice.cell_distance
+    kernels = _transition_kernels(torus, farthest)
+    if np.isfinite(kernels).all():
+        theory = _from_kernels(lattice, kernels, distances)
+        steepness = min(theory.steepness, steepest) if theory.speed > 0 else 0.0
+        wave = RareWave(torus, steepness * lattice.cell_distance)
+        if wave.is_linear:
+            plain = growth_of(wave)
+            log_growth = torus.map.period * _log_growth(kernels, distances, steepness)
+            factor = math.exp(min(log_growth, _LARGEST_LOG))
+            if plain.agrees(factor):
+                share = abs(plain.factor.item() - factor) / max(factor, 1)
+                check = f"Plain steps of its leading edge confirm the theory {accuracy(share)}."
+                return replace(theory, verification=check)
+    return _from_plain_steps(lattice, torus, steepest)
+
+
+def _from_plain_steps(lattice: HomogeneousLattice, torus: Invader, steepest: float) -> LinearTheory:
+    """Find the least speed among waves up to the `steepest`, each by plain steps."""
+
+    def log_growth(steepness: float) -> float:
+        factor = growth_of(RareWave(torus, steepness * lattice.cell_distance)).factor.item()
+        return math.log(factor) / torus.map.period if factor else -math.inf
+
+    def wave_speed(log_steepness: float) -> float:
+        return log_growth(math.exp(log_steepness)) / math.exp(log_steepness)
+
+    growth_factor = math.exp(log_growth(0))
+    if not 1 < growth_factor < math.inf:
+        return LinearTheory(growth_factor=growth_factor)
+    bounds = (math.log(_FLATTEST_TIMES_REACH / lattice.reach), math.log(steepest))
+    slowest = minimize_scalar(wave_speed, bounds=bounds, options={"xatol": _PLAIN_STEEPNESS_SHARE})
+    steepness = math.exp(slowest.x)
+    speed = float(slowest.fun)
+    if steepness > steepest / 2:
+        # The speed is still falling, toward the slope that log ρ has for steep waves.
+        speed = min(speed, (log_growth(steepest) - log_growth(steepest / 2)) / (steepest / 2))
+    return LinearTheory(
+        speed, growth_factor, steepness, "The theory comes from plain steps of its leading edge."
+    )
+
+
+def _from_kernels(lattice: HomogeneousLattice, kernels: Array, distances: Array) -> LinearTheory:
+    """Find the least speed of the linearized model, whose `kernels` have these offsets."""
     growth_factor = math.exp(min(_log_growth(kernels, distances, 0), _LARGEST_LOG))
     if not growth_factor > 1:
         return LinearTheory(growth_factor=growth_factor)
@@ -77,8 +146,7 @@ def linear_theory(lattice: HomogeneousLattice, residents: Array) -> LinearTheory
     best = int(np.argmin(speeds[is_computable]))
     bracket = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
     slowest = minimize_scalar(wave_speed, bounds=bracket, options={"xatol": _STEEPNESS_TOLERANCE})
-    notes = _notes_on_radius(torus, slowest.x * lattice.cell_distance)
-    return LinearTheory(float(slowest.fun), growth_factor, notes)
+    return LinearTheory(float(slowest.fun), growth_factor, float(slowest.x))
 
 
 def _transition_kernels(torus: Invader, farthest: int) -> Array:

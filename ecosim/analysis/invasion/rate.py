@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.invasion.growth import growth_along_run, growth_at_steady_state
+from ecosim.analysis.invasion.growth import require_finite
+from ecosim.analysis.invasion.growth_along_run import growth_along_run
+from ecosim.analysis.invasion.growth_at_steady_state import growth_at_steady_state
 from ecosim.analysis.invasion.invader import Invader
+from ecosim.analysis.invasion.low_densities import notes_on_guards
 from ecosim.analysis.invasion.residents import settle_residents
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, check_count, plain_texts
@@ -54,6 +57,8 @@ class InvasionRate(ReprMixin):
         The number of steps in which the seasons repeat, or 1.
     notes : tuple of str
         What calls for caution.
+    verification : str
+        How the factor was found and checked, and what was assumed about the others.
     """
 
     growth_factor: float
@@ -63,6 +68,7 @@ class InvasionRate(ReprMixin):
     notes: tuple[str, ...]
     #: The model with the residents in their long-run state.
     _at: Snapshot
+    verification: str = field(default="", kw_only=True)
 
     @cached_property
     def model(self) -> Ecosystem:
@@ -75,7 +81,7 @@ class InvasionRate(ReprMixin):
             factor += f" ± {self.error:.1g}"
         unit = "step" if self.period == 1 else f"period of {self.period} steps"
         summary = f"When rare, it grows by the factor {factor} in each {unit}."
-        return "\n".join([summary, *self.notes])
+        return "\n".join(filter(None, [summary, self.verification, *self.notes]))
 
 
 def invasion_rate(
@@ -88,7 +94,11 @@ def invasion_rate(
     """Find how fast a population grows when it is rare, and which patches that depends on.
 
     The population is taken out, and the others go on from the present state until they settle. If
-    they keep cycling or are chaotic, its growth is averaged along their run.
+    they keep cycling or are chaotic, its growth is averaged along their run. Totals that the model
+    conserves, such as all hosts in an epidemic, keep their present values.
+
+    The factor is checked by plain steps from a tiny density. If births need both sexes, it is the
+    factor at the sex ratio that a rare population settles on.
 
     Parameters
     ----------
@@ -119,14 +129,11 @@ def invasion_rate(
         steps = _STEPS_ON_A_LANDSCAPE if invader.map.is_spatial else _STEPS_IN_ONE_PATCH
     steps = check_count("steps", steps, 100)
     residents = settle_residents(invader, check_count("transient", transient))
-    if residents.is_steady:
-        growth = growth_at_steady_state(invader, residents.state)
-    else:
-        growth = growth_along_run(invader, residents.state, steps)
+    rare = invader.rare_among(residents.state)
+    growth = growth_at_steady_state(rare) if residents.is_steady else growth_along_run(rare, steps)
+    require_finite(growth.factor)
 
-    notes = list(residents.notes)
-    if growth.doubt:
-        notes.append(growth.doubt)
+    notes = [*residents.notes, *growth.notes, *notes_on_guards(invader, rare)]
     if growth.error > _NEGLIGIBLE_ERROR and 0 < abs(growth.factor - 1) < 2 * growth.error:
         notes.append(_TOO_NEAR_ONE)
     if invader.has_threshold:
@@ -140,4 +147,5 @@ def invasion_rate(
         period=invader.map.period,
         notes=plain_texts(notes),
         _at=replace(snapshot, state=residents.state.reshape(snapshot.state.shape)),
+        verification=" ".join(filter(None, [growth.verification, residents.verification])),
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from ecosim.analysis.equilibrium.landscape_search import nearby_steady_state, ro
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.basics.errors import ConfigurationError, Note, SimulationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import conserved_totals
+from ecosim.dynamics.fixed_point_check import describe_return, is_returned, return_error
 from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_map import RareMap
 
 # The residents start with a relative disturbance of this size, or they would stay on an unstable
 # equilibrium.
@@ -23,6 +26,17 @@ _RETURNED = 1e-5
 _NEARLY_STEADY = 1e-4
 # If it finds none, the state counts as steady only if the change is under this: mere rounding.
 _ROUNDING = 1e-12
+# A resident under this share of its start has died out, if it is still falling.
+_ALL_BUT_GONE = 1e-9
+# It is watched for twice this many periods, which outlasts a crash in a chaotic run.
+_WATCHED_PERIODS = 100
+# It is falling if its peak in the second half is under this share of that in the first. One that is
+# slower takes over 200,000 periods to become so rare.
+_FALLING_SHARE = 0.99
+# An absent population aids the invader if it raises its growth by this share, which the printed
+# digits would show. A rule that loses digits is allowed this many times its error too.
+_AIDING_SHARE = 1e-6
+_AIDING_ERRORS = 100
 
 # The test for a trend is empirical. It divides a run into this many batches, and takes the mean
 # total in each, which averages out short cycles.
@@ -49,6 +63,8 @@ class Residents:
     is_steady: bool
     #: That they were still changing when the run ended, if they were.
     notes: tuple[Note, ...] = ()
+    #: How that state was found and checked. It is empty if there are no residents.
+    verification: str = ""
 
 
 def settle_residents(invader: Invader, transient: int) -> Residents:
@@ -71,22 +87,95 @@ def _settle(invader: Invader, transient: int) -> Residents:
     start = invader.combined(0, model_map.start)
     _require_no_other_source(invader, start)
     if not start.any() and not model_map.run(start, model_map.period).any():
+        _require_no_absent_mates(invader, start)
         return Residents(start, is_steady=True)
 
+    start, assumption = _with_totals_of_the_model(invader, start)
     nudged = start * np.random.default_rng(0).normal(1, _NUDGE, start.shape)
-    state, notes = _run_until_no_trend(model_map, nudged, transient)
-    _require_no_other_source(invader, state)
+    # The residents alone may conserve totals that the invader would break.
+    totals = conserved_totals(model_map, start, np.flatnonzero(invader.rows).tolist())
+    state, notes = _run_until_no_trend(model_map, totals.restore(nudged), transient)
     units = row_units(np.maximum(abs(state), abs(start)))
     if np.allclose(state / units, start / units, rtol=0, atol=_RETURNED):
         # A resident that never changes would otherwise keep its nudge.
         state = start
 
+    steady_state = _steady_state_near(model_map, state, units)
+    is_steady = steady_state is not None
+    state = _without_the_dying(model_map, state if steady_state is None else steady_state, start)
+    _require_no_other_source(invader, state)
+    _require_no_absent_mates(invader, state)
+    if is_steady:
+        check = describe_return(model_map, return_error(model_map, state), "them")
+        outcome = f"The others settled from their present state. {check}"
+    else:
+        outcome = "The others keep fluctuating in a run from their present state."
+    return Residents(state, is_steady, notes, f"{outcome} {assumption}".strip())
+
+
+def _with_totals_of_the_model(invader: Invader, start: Array) -> tuple[Array, str]:
+    """Return the residents with the invader's share of any conserved total, and what that assumes.
+
+    In an epidemic, the hosts that are infected now would be susceptible without the disease.
+    """
+    model_map = invader.map
+    totals = conserved_totals(model_map)
+    if not totals.drift(start):
+        return start, ""
+    # A total in which no resident has a share now cannot be kept.
+    is_kept = abs(totals.weights) @ abs(start).ravel() > 0
+    totals = replace(totals, weights=totals.weights[is_kept], pivots=totals.pivots[is_kept])
+    if not totals.drift(start):
+        return start, ""
+    restored = invader.combined(0, totals.restore(start))
+    return restored, f"They were scaled up to keep {totals.describe()}."
+
+
+def _steady_state_near(model_map: ModelMap, state: Array, units: Array) -> Array | None:
+    """Return the steady state at which a run has all but arrived, or None if it has not."""
     change = (abs(model_map.run(state, model_map.period) - state) / units).max()
-    if change < _NEARLY_STEADY:
-        steady_state = nearby_steady_state(model_map, state)
-        if steady_state is not None:
-            return Residents(steady_state, is_steady=True, notes=notes)
-    return Residents(state, is_steady=bool(change < _ROUNDING), notes=notes)
+    if not change < _NEARLY_STEADY or _is_recovering(model_map, state, units):
+        return None
+    steady_state = nearby_steady_state(model_map, state)
+    if steady_state is not None and is_returned(model_map, steady_state):
+        return steady_state
+    return state if change < _ROUNDING else None
+
+
+def _is_recovering(model_map: ModelMap, state: Array, units: Array) -> bool:
+    """Tell whether a resident barely changes only because it has crashed, as it may in chaos."""
+    sizes = abs(state).max(axis=1)
+    has_crashed = (sizes > 0) & (sizes < _NEARLY_STEADY * units[:, 0]) & ~model_map.signed
+    if not has_crashed.any():
+        return False
+    first, second = _peaks(model_map, state)
+    return bool((has_crashed & (_FALLING_SHARE * np.maximum(first, second) > sizes)).any())
+
+
+def _without_the_dying(model_map: ModelMap, state: Array, start: Array) -> Array:
+    """Return the state with 0 for each resident that is dying out.
+
+    What is left of it would still far outnumber a rare invader, which matters if ratios do.
+    """
+    sizes = abs(state).max(axis=1)
+    limits = _ALL_BUT_GONE * abs(start).max(axis=1)
+    is_faint = (sizes > 0) & (sizes < limits)
+    if not is_faint.any():
+        return state
+    first, second = _peaks(model_map, state)
+    is_dying = is_faint & (first < limits) & (second < _FALLING_SHARE * first)
+    # The smallest floats may round back to themselves, and so never fall.
+    is_dying |= sizes < np.finfo(float).tiny
+    return np.where(is_dying[:, None], 0.0, state)
+
+
+def _peaks(model_map: ModelMap, state: Array) -> tuple[Array, Array]:
+    """Return `[row]`: the highest densities after whole periods, in the two halves of a watch."""
+    peaks = []
+    for _ in range(2 * _WATCHED_PERIODS):
+        state = model_map.run(state, model_map.period)
+        peaks.append(abs(state).max(axis=1))
+    return np.max(peaks[:_WATCHED_PERIODS], axis=0), np.max(peaks[_WATCHED_PERIODS:], axis=0)
 
 
 def _run_until_no_trend(
@@ -153,3 +242,23 @@ def _require_no_other_source(invader: Invader, state: Array) -> None:
             f'{invader.caller}: "{invader.names[0]}" appears even where it is absent, as by a '
             "release or an inflow. Set that to 0 first."
         )
+
+
+def _require_no_absent_mates(invader: Invader, state: Array) -> None:
+    """Refuse an invader that does better with an absent population, as females do with males."""
+    is_absent = ~state.any(axis=1)
+    if not (is_absent & ~invader.rows).any():
+        return
+    rare = RareMap(invader.map, state, is_absent)
+    tolerance = _AIDING_SHARE + _AIDING_ERRORS * (rare.precision + rare.drift).max()
+    together = rare(rare.probe)[invader.rows].sum()
+    spec = invader.map.spec
+    owners = np.array([spec.owner(row).name for row in range(len(state))])
+    for name in dict.fromkeys(owners[is_absent & ~invader.rows].tolist()):
+        without = rare(rare.probe * (owners != name)[:, None])[invader.rows].sum()
+        if together - without > tolerance * max(without, rare.probe[invader.rows].sum()):
+            raise ConfigurationError(
+                f'{invader.caller}: "{invader.names[0]}" needs "{name}", which is absent without '
+                f"it. If they are sexes or stages of one species, list all of them: "
+                f"{[*invader.names, name]}."
+            )

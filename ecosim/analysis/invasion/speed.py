@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -15,10 +15,12 @@ from ecosim.analysis.common.applicability import (
     require_local_rules,
 )
 from ecosim.analysis.invasion.front_on_map import measure_front_on_map
-from ecosim.analysis.invasion.growth import growth_at_steady_state
+from ecosim.analysis.invasion.fronts import MeasuredFront
+from ecosim.analysis.invasion.growth_at_steady_state import growth_at_steady_state
 from ecosim.analysis.invasion.homogeneous import HomogeneousLattice, is_homogeneous
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.analysis.invasion.linear_theory import LinearTheory, linear_theory
+from ecosim.analysis.invasion.low_densities import notes_on_guards
 from ecosim.analysis.invasion.residents import settle_residents
 from ecosim.analysis.invasion.straight_front import measure_straight_front
 from ecosim.basics.display import ReprMixin
@@ -35,6 +37,15 @@ _EVEN_SHARE = 0.01
 # A pulled front nears its speed from below, so one that is faster by this factor is pushed. The
 # margin is for the error of the measurement.
 _PUSHED_FACTOR = 1.01
+# After t steps, a pulled front of steepness s still lacks 3 / (2 s t) of its speed (Bramson 1983).
+# It is measured over the later half of a run, so the lag is about 2 / (s t). Twice that is allowed.
+_LAG_TIMES_STEEPNESS_AND_STEPS = 4
+# It may be slower by this share too, since fluctuations behind a front shift its measured place.
+_LAG_SHARE = 0.03
+# Residents that move are tried on a torus of this side, which has room for the waves of a pattern
+# at the scale of the cells. With longer moves, a line gets this many times their reach.
+_PATTERN_SIDE = 48
+_PATTERN_SIDE_IN_REACHES = 8
 # Edges are noted if they leave less than this share of the log growth factor. A speed goes roughly
 # as the square root of that, so it is then 2% lower.
 _GROWTH_LEFT_BY_EDGES = 0.96
@@ -60,6 +71,8 @@ class InvasionSpeed(ReprMixin):
         The speed in a simulation. A pulled front nears its speed slowly from below.
     notes : tuple of str
         Why theory does not hold, and what else calls for caution.
+    verification : str
+        How the speed was found and checked.
     """
 
     speed: float
@@ -67,13 +80,14 @@ class InvasionSpeed(ReprMixin):
     theoretical: float
     measured: float
     notes: tuple[str, ...]
+    verification: str = field(default="", kw_only=True)
 
     def __repr__(self) -> str:
         if math.isnan(self.speed):
             summary = "The population forms no front, so it has no speed."
         else:
             summary = f"The front moves {self.speed:.7g} cells per step, by {self.method}."
-        return "\n".join([summary, *self.notes])
+        return "\n".join(filter(None, [summary, self.verification, *self.notes]))
 
 
 @dataclass(frozen=True)
@@ -84,6 +98,7 @@ class _Speeds:
     measured: float
     theory_holds: bool
     notes: tuple[Note, ...]
+    verification: str
 
 
 def invasion_speed(
@@ -96,7 +111,8 @@ def invasion_speed(
 
     In theory the speed is the minimum over s of log ρ(s) / s, where ρ(s) is the growth factor of a
     rare population shaped like exp(-s x). A straight front is always simulated too. Its speed is
-    the answer where theory fails, as with an Allee effect or an extinction threshold.
+    the answer where it contradicts the theory, or where that does not apply, as with an Allee
+    effect or an extinction threshold.
 
     If patches differ, by a mask, refuges, a parameter or another population, the front is measured
     on that map as it spreads from where the population is now.
@@ -135,12 +151,14 @@ def invasion_speed(
         even_state = _state_with_even_residents(invader)
     if even_state is None:
         front = measure_front_on_map(invader, lattice)
-        speeds = _Speeds(math.nan, front.speed, theory_holds=False, notes=front.notes)
+        speeds = _Speeds(
+            math.nan, front.speed, False, front.notes, "Measured in a run on this map."
+        )
     else:
         if not _has_even_residents(invader, invader.map.start):
             notes.append(_RESIDENTS_SPREAD_FIRST)
         homogeneous = HomogeneousLattice(invader, lattice, is_diagonal=is_diagonal)
-        speeds = _straight_front_speeds(homogeneous, even_state.mean(axis=1, keepdims=True))
+        speeds = _straight_front_speeds(homogeneous, _patch_ahead(invader, even_state))
     notes += speeds.notes
     if speeds.theoretical > 0:
         notes += _notes_on_edges(invader, lattice)
@@ -153,6 +171,7 @@ def invasion_speed(
         theoretical=speeds.theoretical,
         measured=speeds.measured,
         notes=plain_texts(notes),
+        verification=speeds.verification,
     )
 
 
@@ -173,6 +192,14 @@ def _state_with_even_residents(invader: Invader) -> Array | None:
     return long_run if _has_even_residents(invader, long_run) else None
 
 
+def _patch_ahead(invader: Invader, state: Array) -> Array:
+    """Return `[row, 1]`: the mean of the patches without the invader, or else of all."""
+    is_ahead = ~state[invader.rows].any(axis=0)
+    if is_ahead.any():
+        state = state[:, is_ahead]
+    return np.asarray(state.mean(axis=1, keepdims=True))
+
+
 def _straight_front_speeds(lattice: HomogeneousLattice, patch_state: Array) -> _Speeds:
     """Predict and measure a straight front, with residents that start at `patch_state[row, 1]`."""
     one_patch = lattice.torus(1, patch_state)
@@ -181,31 +208,68 @@ def _straight_front_speeds(lattice: HomogeneousLattice, patch_state: Array) -> _
         raise ConfigurationError(f'invasion_speed: no rule moves "{one_patch.names[0]}".')
 
     theory = LinearTheory()
+    ahead = residents.state
+    objection = None
     if not residents.is_steady:
         objection = "the others do not settle at an equilibrium"
-    elif not one_patch.map.has_finite_slope(residents.state, one_patch.active):
-        objection = "the growth factor of a rare population is infinite"
+    elif (pattern := _pattern_of_residents(lattice, residents.state)) is not None:
+        ahead = pattern
+        objection = "the others form a pattern"
     else:
         theory = linear_theory(lattice, residents.state)
-        objection = None
-    front = measure_straight_front(lattice, residents.state, theory)
-    objection = objection or _objection_to_theory(theory, front.speed, one_patch)
+    front = measure_straight_front(lattice, ahead, theory)
+    objection = objection or _objection_to_theory(theory, front, one_patch)
 
     notes = [*theory.notes, *residents.notes]
     if objection:
         text = f"Theory does not hold, because {objection}. The front was measured."
         notes += [Note(text, "speed_measured"), *front.notes]
-    return _Speeds(theory.speed, front.speed, theory_holds=not objection, notes=tuple(notes))
+        notes += notes_on_guards(one_patch, one_patch.rare_among(residents.state))
+        verification = "Measured in a run of a straight front."
+    elif math.isnan(front.speed):
+        verification = (
+            f"{theory.verification} No front could be measured, so it is assumed to be pulled."
+        )
+    else:
+        verification = (
+            f"{theory.verification} A run of {front.steps:,} steps gives {front.speed:.4g}, which "
+            "fits a pulled front."
+        )
+    return _Speeds(theory.speed, front.speed, not objection, tuple(notes), verification)
 
 
-def _objection_to_theory(theory: LinearTheory, measured: float, invader: Invader) -> str | None:
+def _pattern_of_residents(lattice: HomogeneousLattice, even_state: Array) -> Array | None:
+    """Return the residents' state on a small torus, if their movement makes it uneven."""
+    invader = lattice.invader
+    rules = invader.snapshot.spec.bound_rules
+    reach = sum(rule.reach for rule in rules if rule.transfer and not invader.rows[rule.writes[0]])
+    if not reach or not even_state.any():
+        return None
+    side = _PATTERN_SIDE
+    if not lattice.is_diagonal:
+        side = max(side, _PATTERN_SIDE_IN_REACHES * reach)
+    torus = lattice.torus(side, even_state)
+    state = settle_residents(torus, _TRANSIENT).state
+    return None if _has_even_residents(torus, state) else state
+
+
+def _objection_to_theory(
+    theory: LinearTheory, front: MeasuredFront, invader: Invader
+) -> str | None:
     """Return why the front is not pulled by its rare leaders, or None if it is."""
+    if not math.isfinite(theory.growth_factor):
+        return "the growth factor of a rare population is infinite"
     if not theory.growth_factor > 1:
         return "the population does not grow when rare"
     if invader.has_threshold:
         return "an extinction threshold holds the front back"
-    if measured > _PUSHED_FACTOR * theory.speed:
+    if math.isnan(front.speed):
+        return None
+    if front.speed > _PUSHED_FACTOR * theory.speed:
         return "denser parts push the front, as with a weak Allee effect"
+    lag = _LAG_TIMES_STEEPNESS_AND_STEPS / (theory.steepness * front.steps)
+    if front.speed < (1 - _LAG_SHARE) * theory.speed - lag:
+        return f"the front is slower than the {theory.speed:.4g} that its rare leaders would reach"
     return None
 
 
@@ -230,4 +294,5 @@ def _notes_on_edges(invader: Invader, lattice: Lattice) -> list[Note]:
 
 
 def _growth_factor(invader: Invader) -> float:
-    return growth_at_steady_state(invader, settle_residents(invader, _TRANSIENT).state).factor
+    residents = settle_residents(invader, _TRANSIENT).state
+    return growth_at_steady_state(invader.rare_among(residents)).factor

@@ -87,8 +87,12 @@ _NO_FRONT = Note(
 def measure_straight_front(
     lattice: HomogeneousLattice, residents: Array, theory: LinearTheory
 ) -> MeasuredFront:
-    """Run a front into the residents' state `[row, 1]`. The theory only sizes the run."""
-    behind = _state_behind_front(lattice, residents, grows_when_rare=theory.growth_factor > 1)
+    """Run a front into the residents. The theory only sizes the run.
+
+    Their state `[row, patch]` is that of a small torus, which is repeated. Mostly it has one patch.
+    """
+    mean = residents.mean(axis=1, keepdims=True)
+    behind = _state_behind_front(lattice, mean, grows_when_rare=theory.growth_factor > 1)
     if behind is None:
         return MeasuredFront(math.nan, (_DIES_OUT,))
 
@@ -100,6 +104,7 @@ def measure_straight_front(
     steps = _run_length(theory.growth_factor)
     widest = _WIDEST_SQUARE if lattice.is_diagonal else _WIDEST_ROW
     side = int(np.clip(_WIDTH_PER_TRAVEL * expected_speed * steps, _NARROWEST, widest))
+    side += -side % lattice.side_of(residents)
     torus = lattice.torus(side, residents)
     period = torus.map.period
     steps_on_torus = min(steps, int(side / expected_speed))
@@ -107,7 +112,7 @@ def measure_straight_front(
 
     cells = profile_cells(torus)
     is_in_band = np.minimum(cells, side - cells) < _BAND_SHARE * side
-    start = np.where(is_in_band, behind, residents)
+    start = np.where(is_in_band, behind, torus.map.start)
     positions = _track_front(torus, start, interval, max(steps, _FEWEST_PERIODS * period))
     if len(positions) < _FEWEST_POSITIONS:
         return MeasuredFront(math.nan, (_NO_FRONT,))
@@ -119,12 +124,12 @@ def measure_straight_front(
         text = f"Its speed was still changing, from {earlier:.3g} to {later:.3g} cells along a row."
         notes.append(Note(text, "not_settled"))
     rounded = round(speed, _DECIMALS) + 0.0  # Adding 0 turns -0 into 0.
-    return MeasuredFront(rounded * lattice.cell_distance, tuple(notes))
+    return MeasuredFront(rounded * lattice.cell_distance, tuple(notes), len(positions) * interval)
 
 
 def _run_length(growth_factor: float) -> int:
     """Return the steps to run for an invader with this growth factor when it is rare."""
-    if not growth_factor > 1:
+    if not 1 < growth_factor < math.inf:
         return LONGEST_RUN
     return int(np.clip(_LOG_GROWTH_IN_RUN / math.log(growth_factor), _SHORTEST_RUN, LONGEST_RUN))
 

@@ -19,14 +19,13 @@ def test_growth_when_rare_and_each_patchs_part():
     assert found.contributions[1, 2] == approx(gain / 1e-6, rel=1e-4)
 
 
-def test_a_long_river_is_not_given_a_verdict_silently():
+def test_a_long_river():
     river = es.Network(nx.path_graph(150, nx.DiGraph))
     factors = np.append(np.full(149, 1.5), 0.1)
     model = single(
         es.Exponential("n", factor=factors), es.Dispersal("n", fraction=0.5), landscape=river
     )
-    with pytest.warns(UserWarning, match="not reliable|did not converge"):
-        analysis.invasion_rate(model, "n")
+    assert analysis.invasion_rate(model, "n").growth_factor == approx(0.75)
 
 
 def competitors(rate, **options):

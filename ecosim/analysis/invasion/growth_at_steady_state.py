@@ -1,0 +1,160 @@
+"""The growth factor of a rare invader among residents at a steady state.
+
+It is the dominant eigenvalue of the invader's block of the Jacobian. If the invader's growth is not
+linear when it is rare, as with two sexes, that Jacobian is taken at its limiting shape. Plain steps
+from a tiny density check the result, and take its place if they disagree.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ecosim.analysis.equilibrium.landscape_spectrum import LandscapeJacobian
+from ecosim.analysis.invasion.growth import (
+    InvaderGrowth,
+    accuracy,
+    allowed_mismatch,
+    mismatch,
+    require_finite,
+)
+from ecosim.basics.errors import Note, SimulationError
+from ecosim.basics.values import Array
+from ecosim.dynamics.rare_growth import RareGrowth, growth_of
+from ecosim.dynamics.rare_map import RareMap
+
+# A step may find this many times the error of an eigenvalue, since that is only an estimate.
+_ALLOWED_ERRORS = 30
+
+_NO_CONTRIBUTIONS = Note(
+    "The contributions of the patches are NaN, because the model's derivatives do not agree with "
+    "its plain steps. The growth factor comes from those steps.",
+    "check_failed",
+)
+
+
+def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
+    """Find the growth among residents whose state returns after each period."""
+    return _SteadyInvasion(rare).growth()
+
+
+class _SteadyInvasion:
+    """The two routes to the growth factor. The one by plain steps is taken only when needed."""
+
+    def __init__(self, rare: RareMap) -> None:
+        self._rare = rare
+
+    def growth(self) -> InvaderGrowth:
+        if self._rare.drift.any():
+            return self._by_plain_steps("extrapolated toward a density of 0")
+        try:
+            linearization = _Linearization(self._rare, self.state_of_jacobian())
+        except SimulationError:
+            return self._by_plain_steps("since the Jacobian is not finite")
+
+        growth = linearization.growth()
+        share = linearization.mismatch()
+        if share <= linearization.tolerance:
+            check = f"A plain step from a tiny density confirms it {accuracy(share)}."
+        elif self._plain.agrees(growth.factor, growth.error):
+            check = f"Plain steps from a tiny density give {self._plain.factor.item():.7g}."
+        else:
+            return self._by_plain_steps(
+                f"since the Jacobian's {growth.factor:.7g} failed its check"
+            )
+        sentences = [growth.verification, check]
+        if not self._rare.is_linear.all():
+            sentences.insert(0, "Growth depends on the ratios of the stages, taken at their limit.")
+        return replace(growth, verification=" ".join(sentences))
+
+    def state_of_jacobian(self) -> Array:
+        """Return the state at which the Jacobian has the growth factor as its eigenvalue."""
+        return self._rare.residents if self._rare.is_linear.all() else self._plain.state
+
+    @cached_property
+    def _plain(self) -> RareGrowth:
+        return growth_of(self._rare)
+
+    def _by_plain_steps(self, reason: str) -> InvaderGrowth:
+        plain = self._plain
+        factor = plain.factor.item()
+        require_finite(factor)
+        contributions = self._contributions_at_limiting_shape()
+        notes = (_NO_CONTRIBUTIONS,) if factor and np.isnan(contributions).any() else ()
+        verification = f"Found by plain steps from a tiny density, {reason}."
+        return InvaderGrowth(factor, plain.error.item(), contributions, verification, notes)
+
+    def _contributions_at_limiting_shape(self) -> Array:
+        """Return `[patch]`, or NaN if the Jacobian there has failed its check too."""
+        patches = self._rare.active.shape[1]
+        if patches == 1:
+            return np.ones(1)
+        try:
+            linearization = _Linearization(self._rare, self._plain.state)
+        except SimulationError:
+            return np.full(patches, np.nan)
+        if linearization.mismatch() > linearization.tolerance:
+            return np.full(patches, np.nan)
+        return linearization.growth().contributions
+
+
+class _Linearization:
+    """The leading eigenvalue of the invader's Jacobian at a state, and its checks."""
+
+    def __init__(self, rare: RareMap, state: Array) -> None:
+        self._rare = rare
+        self._jacobian = LandscapeJacobian(rare.map, state, rare.active)
+        self._right = self._jacobian.right_eigenpairs()
+        self._factor = float(abs(self._right.values[0]))
+        relative_error = self._right.error / max(self._factor, 1)
+        #: The largest `mismatch` that confirms the eigenvalue.
+        self.tolerance = allowed_mismatch(rare) + _ALLOWED_ERRORS * relative_error
+
+    def mismatch(self) -> float:
+        """Return the share by which plain steps differ from what the Jacobian says."""
+        rare = self._rare
+        # All eigenvectors of the largest modulus have the moduli of the positive one.
+        shape = abs(self._right.vectors[0])
+        share = mismatch(rare(shape), self._factor * shape, shape)
+        if not rare.is_linear.all():
+            return share
+        # An eigenvector may lack the very stage whose slope is wrong, so all are tried too.
+        return max(share, mismatch(rare(rare.probe), self._probe_image, rare.probe))
+
+    def growth(self) -> InvaderGrowth:
+        right = self._right
+        contributions, notes = self._contributions()
+        doubt = self._jacobian.doubt(right)
+        if doubt:
+            notes = (doubt, *notes)
+        return InvaderGrowth(self._factor, right.error, contributions, right.verification, notes)
+
+    @cached_property
+    def _probe_image(self) -> Array:
+        return np.where(self._rare.active, self._jacobian.linear_model.jvp(self._rare.probe), 0)
+
+    def _contributions(self) -> tuple[Array, tuple[Note, ...]]:
+        """Return the shares `[patch]`, with a note if the reproductive values fail their check.
+
+        Those come from the reverse derivative. Weighed by them, any population must grow by the
+        factor in its very first period, which the forward derivative shows.
+        """
+        patches = self._rare.active.shape[1]
+        if not self._factor:
+            return np.full(patches, np.nan), ()
+        if patches == 1:
+            return np.ones(1), ()
+        left = self._jacobian.left_eigenpairs()
+        values = abs(left.vectors[0])
+        before = np.sum(values * self._rare.probe)
+        after = np.sum(values * self._probe_image)
+        tolerance = self.tolerance + _ALLOWED_ERRORS * left.error / max(self._factor, 1)
+        if left.is_reliable and mismatch(after, self._factor * before, before) <= tolerance:
+            return self._jacobian.contributions(self._right, left).sum(axis=0), ()
+        text = (
+            "The contributions of the patches are NaN, because the reproductive values fail their "
+            f"check: they grow by {after / before:.7g}, and the numbers by {self._factor:.7g}."
+        )
+        return np.full(patches, np.nan), (Note(text, "check_failed"),)

@@ -1,0 +1,213 @@
+"""Invaders whose Jacobian at zero misleads, and the plain steps that check it."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import minimize_scalar
+from support import refused
+
+import ecosim as es
+from ecosim import analysis
+from ecosim.analysis.invasion import linear_theory
+from ecosim.analysis.invasion.growth_at_steady_state import _SteadyInvasion
+from ecosim.dynamics.rare_map import RareMap
+from ecosim.dynamics.tangent_linear import TangentLinearModel
+
+SEXES = ["female", "male"]
+
+
+def model_of(function, start, *rules, lags=(), **options):
+    class Rule(es.PatchRule):
+        def update(self, *densities):
+            return function(*densities)
+
+    populations = [es.Population(name, value) for name, value in start.items()]
+    return es.Ecosystem(populations=populations, rules=[Rule(*start, *lags), *rules], **options)
+
+
+def monogamy(female, male, brood=0.6):
+    born = brood * np.minimum(female, male) / (1 + female / 100)
+    return 0.7 * female + born, 0.2 * male + born
+
+
+def couples(**options):
+    return model_of(monogamy, {"female": 5, "male": 3}, **options)
+
+
+def on_cycling_food(invader, names):
+    """The food has a cycle of two steps, and the invader gets it as its last argument."""
+
+    def update(*densities):
+        food = densities[-1]
+        return (*invader(*densities), 3.2 * food * (1 - food))
+
+    return model_of(update, dict.fromkeys(names, 1) | {"food": 0.3})
+
+
+FOOD_CYCLE = (4.2 + np.array([-1, 1]) * math.sqrt(0.2 * 4.2)) / 6.4
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((5, 5))])
+def test_two_sexes_grow_as_the_rarer_one_allows(landscape):
+    result = analysis.invasion_rate(couples(landscape=landscape), SEXES)
+    assert result.growth_factor == approx(0.8, rel=1e-9)
+    assert "ratios" in result.verification and repr(result).endswith(result.verification)
+
+
+def test_the_check_alone_catches_two_sexes(monkeypatch):
+    monkeypatch.setattr(
+        _SteadyInvasion,
+        "state_of_jacobian",
+        lambda self: self._rare.residents,
+    )
+    result = analysis.invasion_rate(couples(), SEXES)
+    assert result.growth_factor == approx(0.8) and "1.3 failed its check" in result.verification
+
+
+def test_the_check_alone_catches_wrong_slopes(monkeypatch):
+    jvp = TangentLinearModel.jvp
+    monkeypatch.setattr(TangentLinearModel, "jvp", lambda *given, **more: 2 * jvp(*given, **more))
+    assert analysis.invasion_rate(es.catalog.beverton_holt(3), "n").growth_factor == approx(3)
+
+
+def test_one_sex_alone_is_refused():
+    with refused('"female" needs "male"', "['female', 'male']"):
+        analysis.invasion_rate(couples(), "female")
+
+
+@pytest.mark.parametrize("takes_it_for_linear", [False, True])
+def test_two_sexes_among_fluctuating_residents(takes_it_for_linear, monkeypatch):
+    if takes_it_for_linear:
+        monkeypatch.setattr(RareMap, "is_linear", np.array(True))
+    model = on_cycling_food(monogamy, SEXES)
+    result = analysis.invasion_rate(model, SEXES, steps=1200)
+    assert result.growth_factor == approx(math.sqrt((0.2 + FOOD_CYCLE).prod()))
+    assert ("failed their check" in result.verification) == takes_it_for_linear
+
+
+def test_a_steep_decline_among_fluctuating_residents():
+    model = es.catalog.beddington(2.3, capacity=1, attack=1e-3)
+    cycle = es.catalog.ricker(2.3, 1, initial=0.5).run(500).n[-2:]
+    result = analysis.invasion_rate(model, "parasitoid", steps=1200)
+    assert result.growth_factor == approx(1e-3 * math.sqrt(cycle.prod()))
+
+
+def test_a_limit_that_is_neared_slowly():
+    def theta_logistic(n, food=1):
+        return (n * np.exp(food * (1 - (n / 1000) ** 0.02)),)
+
+    steady = analysis.invasion_rate(model_of(lambda n: theta_logistic(n)[0], {"n": 1}), "n")
+    assert steady.growth_factor == approx(math.e, rel=1e-9)
+    cycling = analysis.invasion_rate(on_cycling_food(theta_logistic, ["n"]), "n", steps=100)
+    assert cycling.growth_factor == approx(math.exp(FOOD_CYCLE.mean()), rel=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("rate", [0.5, 2.3])
+def test_a_guarded_escape(rate, unit):
+    def search(host, wasp):
+        attacks = 0.2 * wasp / unit
+        safe = np.where(attacks > 0, -np.expm1(-attacks) / attacks, 1)
+        return host * np.exp(rate * (1 - host / (30 * unit))) * safe, host * (1 - safe)
+
+    hosts = es.catalog.ricker(rate, 30).run(500).n[-2:]
+    model = model_of(search, {"host": 5 * unit, "wasp": unit})
+    result = analysis.invasion_rate(model, "wasp", steps=100)
+    assert result.growth_factor == approx(0.1 * math.sqrt(hosts.prod()), rel=1e-6)
+
+
+def test_a_constant_that_guards_a_division_is_pointed_out():
+    def update(female, male):
+        born = 1.6 * female * male / (female + male + 1e-9) / (1 + female / 100)
+        return 0.7 * female + born, 0.2 * male + born
+
+    with pytest.warns(es.EcosimWarning, match="about 1.25"):
+        result = analysis.invasion_rate(model_of(update, {"female": 5, "male": 3}), SEXES)
+    assert result.growth_factor == approx(0.7)
+
+
+def test_a_predator_that_has_died_out_does_not_eat_a_rare_prey():
+    def update(prey, predator):
+        eaten = np.where(prey + predator > 0, prey * predator / (prey + predator), 0)
+        return 2 * prey / (1 + prey) - 0.5 * eaten / (1 + prey), 0.9 * predator + 0.2 * eaten
+
+    model = model_of(update, {"prey": 1, "predator": 1}, landscape=es.Lattice((2,)))
+    result = analysis.invasion_rate(model, "prey")
+    assert result.growth_factor == approx(2) and result.contributions.sum() == approx(1)
+
+
+def reef():
+    def update(larva, adult):
+        return (2 * adult).mean(), 0.5 * adult + larva / (1 + adult)
+
+    return model_of(update, {"larva": 1, "adult": 1}, landscape=es.Lattice((3, 3)))
+
+
+def test_contributions_to_a_larval_pool():
+    result = analysis.invasion_rate(reef(), ["larva", "adult"])
+    np.testing.assert_allclose(result.contributions, np.full((3, 3), 1 / 9))
+
+
+def test_the_check_alone_catches_a_wrong_reverse_derivative(monkeypatch):
+    monkeypatch.setattr("ecosim.compiler.derivatives.fills_all_patches", lambda *given: False)
+    result = analysis.invasion_rate(reef(), ["larva", "adult"])
+    np.testing.assert_allclose(result.contributions, np.full((3, 3), 1 / 9))
+
+
+def sis(s, i):
+    infected = s * -np.expm1(-0.0005 * i)
+    return s - infected + 0.2 * i, 0.8 * i + infected
+
+
+@pytest.mark.parametrize("infected", [0, 10, 600])
+def test_an_epidemic_keeps_its_hosts(infected):
+    result = analysis.invasion_rate(model_of(sis, {"s": 1000 - infected, "i": infected}), "i")
+    assert result.growth_factor == approx(1.3, rel=1e-12)
+    assert ("s + i = 1000" in result.verification) == bool(infected)
+
+
+def test_a_lag_gives_no_false_alarm():
+    model = model_of(
+        lambda n, earlier: n * np.exp(0.5 * (1 - earlier / 10)),
+        {"n": 1},
+        es.Dispersal("n", fraction=0.2),
+        lags=[es.Lag("n")],
+        landscape=es.Lattice((5,)),
+    )
+    result = analysis.invasion_rate(model, "n")
+    assert result.growth_factor == approx(math.exp(0.5)) and result.error < 1e-9
+
+
+def spreading_couples():
+    moves = [es.Dispersal(name, fraction=0.5) for name in SEXES]
+    start = {"female": {0: 5}, "male": {0: 3}}
+    return model_of(lambda f, m: monogamy(f, m, 1), start, *moves, landscape=es.Lattice((100,)))
+
+
+def least_speed(factor):
+    """That of a population of which half moves to the next cell on a line."""
+    return minimize_scalar(
+        lambda s: np.log(factor * (0.5 + 0.5 * np.cosh(s))) / s, bounds=(0.01, 20)
+    ).fun
+
+
+def test_the_speed_of_two_sexes():
+    result = analysis.invasion_speed(spreading_couples(), SEXES)
+    assert (result.speed, result.method) == (approx(least_speed(1.2)), "theory")
+
+
+def test_plain_steps_alone_catch_wrong_kernels(monkeypatch):
+    kernels = linear_theory._transition_kernels
+    monkeypatch.setattr(linear_theory, "_transition_kernels", lambda *given: 1.01 * kernels(*given))
+    model = es.catalog.beverton_holt(2, landscape=es.Lattice((9,)), dispersal=0.5)
+    assert analysis.invasion_speed(model, "n").speed == approx(least_speed(2))
+
+
+def test_the_run_alone_catches_a_theory_that_is_too_fast(monkeypatch):
+    wrong = linear_theory.LinearTheory(speed=0.694, growth_factor=1.7, steepness=2)
+    monkeypatch.setattr(linear_theory, "_checked_by_plain_steps", lambda *given: wrong)
+    with pytest.warns(es.EcosimWarning, match="slower than the 0.694"):
+        result = analysis.invasion_speed(spreading_couples(), SEXES)
+    assert result.speed == approx(least_speed(1.2), rel=0.02)
