@@ -61,7 +61,7 @@ _NOISE = 1e-7
 # The best density is then sought this many decades above the return, which is for x from 1e-11 to
 # 1e-2. A difference of first order is best near 1e-8, and one of second order near 1e-5.
 _WINDOW = np.arange(5.0, 15.0)
-# A row has a level there if two decades in a row agree to this share.
+# A row has a level there if three decades in a row agree to this share.
 _LEVEL = 0.01
 # One without a level goes as a power of the density if it rises by this factor over the last two
 # decades, as even a square root does.
@@ -282,14 +282,16 @@ class RareMap:
 
         totals = np.array([self._row_totals(departure + above) for above in _WINDOW])
         gaps = _relative_gap(totals[1:], totals[:-1])
+        # Two values may agree by chance, so each must agree with both of its neighbors.
+        gaps = np.maximum(gaps[1:], gaps[:-1])
         # A row with an Allee effect has no level, and keeps rising with the density.
         has_level = gaps.min(axis=0) < _LEVEL
         is_noise = is_rough.any(axis=0) & ~has_level & (totals[-1] > _RISE * totals[-3])
         gaps = np.where(has_level, gaps, 0).max(axis=1)
-        # Values may agree by chance, so two gaps count, and the rounding that is left there too.
+        # The rounding that is left at each density counts too.
         noise = np.where(has_level, roughness, 0).max(axis=0)
         left = np.multiply.outer(10 ** (_NOISY_DECADES - _WINDOW[1:-1]), noise)
-        errors = np.maximum(gaps[1:], gaps[:-1]) + left
+        errors = gaps + left
         best = np.where(noise > _NOISE, departure + _WINDOW[1 + errors.argmin(axis=0)], np.nan)
         return best, np.maximum(errors.min(axis=0), ROUNDING), is_noise
 
