@@ -9,12 +9,11 @@ from __future__ import annotations
 import difflib
 import importlib
 import numbers
-import warnings
 from collections.abc import Hashable, Iterable
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Self
 
-from ecosim.basics.stack_level import user_stack_level
+from ecosim.basics.stack_level import warn_at_users_line
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -254,4 +253,4 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
 
 def warn(message: str, *, code: str) -> None:
     """Give an `EcosimWarning` that points to the user's line, however deep the call."""
-    warnings.warn(EcosimWarning(message, code=code), stacklevel=user_stack_level())
+    warn_at_users_line(EcosimWarning(message, code=code))

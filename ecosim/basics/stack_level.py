@@ -2,27 +2,53 @@
 
 This is the only place where ecosim looks at the call stack. The manual promises that a warning
 points to the line of the user's program, and Python's filters and its "once for each line" rule
-depend on that. The depth of that line varies, so no fixed `stacklevel` can serve. From Python 3.12
-on, `warnings.warn(skip_file_prefixes=...)` does the same, and this module can go with Python 3.11.
+depend on that. The depth of that line varies, so no fixed `stacklevel` can serve.
 """
 
 from __future__ import annotations
 
 import inspect
+import sys
+import threading
+import warnings
 from types import FrameType
 
-# The packages whose calls can stand between a user's line and a warning.
-_SKIPPED_PACKAGES = ("ecosim", "mesa", "functools", "contextlib")
+# The packages whose calls can stand between a user's line and a warning, as when a solver calls
+# back into ecosim. Other installed packages may be the user's own.
+_SKIPPED_PACKAGES = sys.stdlib_module_names | {
+    *("ecosim", "mesa", "numpy", "scipy", "pandas", "sympy", "networkx", "matplotlib"),
+    *("tqdm", "loky", "dask", "distributed"),
+}
 
 
-def user_stack_level() -> int:
-    """The `stacklevel` with which the function that calls this one points to the user's line."""
+def warn_at_users_line(warning: Warning) -> None:
+    """Give the warning as if the user's own line had given it."""
     frame = inspect.currentframe()
-    level = 0
+    level = 1
     while frame is not None and frame.f_back is not None and _is_skipped(frame):
         frame = frame.f_back
         level += 1
-    return level
+    waiting = _users_frame_in_main_thread() if frame is None or _is_skipped(frame) else None
+    if waiting is None:
+        warnings.warn(warning, stacklevel=level)
+        return
+    # A worker thread has no line of the user's. The main thread waits for it at that line.
+    namespace = waiting.f_globals
+    warnings.warn_explicit(
+        warning,
+        type(warning),
+        waiting.f_code.co_filename,
+        waiting.f_lineno,
+        module=namespace.get("__name__", "<string>"),
+        registry=namespace.setdefault("__warningregistry__", {}),
+    )
+
+
+def _users_frame_in_main_thread() -> FrameType | None:
+    frame = sys._current_frames().get(threading.main_thread().ident or 0)
+    while frame is not None and _is_skipped(frame):
+        frame = frame.f_back
+    return frame
 
 
 def _is_skipped(frame: FrameType) -> bool:

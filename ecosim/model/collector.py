@@ -14,6 +14,7 @@ from ecosim.model.agents.bridge import AgentBridge
 from ecosim.model.mesa_compat import collectors
 from ecosim.model.mesa_compat.collectors import Reporter
 from ecosim.model.simulation.simulation import Simulation
+from ecosim.parts.user_functions import require_arguments
 
 
 class Collector(mesa.DataCollector):
@@ -85,6 +86,7 @@ class Collector(mesa.DataCollector):
         check_unique("columns", ["step", *self.model_vars, name], "Rename the reporter.")
         is_method_of_model = isinstance(getattr(reporter, "__self__", None), mesa.Model)
         if callable(reporter) and not is_method_of_model:
+            require_arguments(f'The reporter "{name}"', reporter, ["model"])
             # Mesa passes the model only to plain functions and partials.
             reporter = partial(reporter)
         self.model_reporters[name] = reporter

@@ -42,6 +42,7 @@ from ecosim.parts.population import Population
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.fields import as_truth
+from ecosim.parts.user_functions import require_arguments
 from ecosim.stepper import engines
 from ecosim.stepper.explanation import explain
 
@@ -424,6 +425,8 @@ class Ecosystem(CompatibleModel):
         simulation = self._density_simulation
         bridge = self._agent_bridge
         remaining = check_count("steps", steps)
+        if until is not None:
+            require_arguments("run: until", until, ["model"])
         if frames_every is not None:
             frames_every = check_count("frames_every", frames_every, 1)
             simulation.require_room_for_frames(remaining, frames_every)

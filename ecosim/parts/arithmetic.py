@@ -24,6 +24,15 @@ def weighted_sum(weights: Sequence[Quantity], terms: Sequence[Quantity]) -> Quan
     return sum(weight * term for weight, term in zip(weights, terms, strict=True))
 
 
+def scaled_to_unit(weights: Quantity, largest: Quantity) -> Quantity:
+    """Return the weights in a unit near the `largest`, so that their sum cannot overflow.
+
+    The unit is a power of 2, which changes no digit of their ratios.
+    """
+    _, exponent = np.frexp(largest)
+    return np.ldexp(weights, -exponent)
+
+
 def share_within(limit: Quantity, total: Quantity) -> Quantity:
     """Return min(limit / total, 1), without ever dividing by a total of 0."""
     is_over = total > limit

@@ -29,6 +29,11 @@ _SUPPORTS = {"lognormal": (0.0, np.inf), "normal": (-np.inf, np.inf), "beta": (0
 _SUM_TOLERANCE = 1e-6
 # The largest float under 1. The normal quantile of 1 itself is infinite.
 _ALMOST_ONE = 1 - 2**-53
+# Beyond this ratio of sd to mean, its square is about to overflow.
+_WIDEST_LOGNORMAL = 1e150
+# Under this ratio of sd to mean (1 - mean), a beta distribution's shapes are over 1e14, where SciPy
+# may give NaN. A normal distribution then has the same quantiles to about 14 digits.
+_NARROWEST_BETA = 1e-7
 
 
 class NoiseCorrelation(NamedTuple):
@@ -231,6 +236,15 @@ class EnvironmentalNoise(Noise):
             return None
         return "random" if self.distribution == "beta" else "standard_normal"
 
+    @property
+    def _is_extreme(self) -> bool:
+        """Whether its sd is so far from its mean, in some patch, that the usual formula fails."""
+        mean = np.asarray(self.mean)
+        sd = np.asarray(self.sd)
+        if self.distribution == "beta":
+            return bool(np.any((sd > 0) & _is_narrow(mean, sd)))
+        return bool(np.any((mean > 0) & (sd / _WIDEST_LOGNORMAL > mean)))
+
     def _from_variate(self, parts: Mapping[str, Quantity], variate: Quantity) -> Quantity:
         mean = parts["mean"]
         sd = parts["sd"]
@@ -238,8 +252,10 @@ class EnvironmentalNoise(Noise):
             return mean + sd * variate
         if self.distribution == "beta":
             value = _beta_quantile(mean, sd, u=variate)
+            if self._is_extreme:
+                value = np.where(_is_narrow(mean, sd), _normal_quantile(mean, sd, variate), value)
         else:
-            value = _lognormal_value(mean, sd, z=variate)
+            value = _lognormal_value(mean, _log_variance(mean, sd, self._is_extreme), z=variate)
         if np.ndim(self.mean) or np.ndim(self.sd):
             # Both formulas can divide by 0 in the patches where nothing varies.
             return np.where(mean * sd == 0, mean, value)
@@ -261,9 +277,27 @@ def _as_moments(given: Mapping[str, ArrayLike]) -> dict[str, Numbers]:
     }
 
 
-def _lognormal_value(mean: Quantity, sd: Quantity, z: Quantity) -> Quantity:
+def _is_narrow(mean: Quantity, sd: Quantity) -> Quantity:
+    """Return whether a beta distribution is too narrow to be told from a normal one."""
+    return sd < _NARROWEST_BETA * mean * (1 - mean)
+
+
+def _normal_quantile(mean: Quantity, sd: Quantity, u: Quantity) -> Quantity:
+    from scipy.special import ndtri
+
+    return mean + sd * ndtri(u)
+
+
+def _log_variance(mean: Quantity, sd: Quantity, may_overflow: bool) -> Quantity:
+    """Return the variance of the logarithm of a lognormal number with this mean and sd."""
+    usual = np.log1p((sd / mean) ** 2)
+    if not may_overflow:
+        return usual
+    return np.where(sd / _WIDEST_LOGNORMAL > mean, 2 * (np.log(sd) - np.log(mean)), usual)
+
+
+def _lognormal_value(mean: Quantity, log_variance: Quantity, z: Quantity) -> Quantity:
     """Return the lognormal value with this mean and sd that belongs to the standard normal z."""
-    log_variance = np.log1p((sd / mean) ** 2)
     return mean * np.exp(np.sqrt(log_variance) * z - log_variance / 2)
 
 

@@ -68,6 +68,9 @@ class ModelFactory:
         token = default_seed.set(rng)
         try:
             model = self.builder(**arguments)
+        except TypeError:
+            self._require_all_arguments(arguments)
+            raise
         finally:
             default_seed.reset(token)
         if not isinstance(model, Ecosystem):
@@ -75,6 +78,15 @@ class ModelFactory:
         if rng is not None and not passes_rng:
             ensure_seed(model, rng)  # A seed that is written into the builder gives way.
         return model
+
+    def _require_all_arguments(self, arguments: Mapping[str, object]) -> None:
+        try:
+            inspect.signature(self.builder, follow_wrapped=False).bind(**arguments)
+        except TypeError as error:
+            raise ConfigurationError(
+                f"The function that builds the model cannot be called ({error}). Give its "
+                "arguments defaults, or sweep over them."
+            ) from None
 
     def check_address(self, model: Ecosystem, key: str) -> None:
         """Refuse a key that names no parameter. The user may have meant one of the arguments."""

@@ -81,11 +81,14 @@ def _spec_for_range(
     """
     try:
         at_lowest = spec.changed(lowest)
-        at_highest = spec.changed(highest) if spec.noisy else at_lowest
+        has_variants = any(variant is not None for variant in _variants(spec))
+        at_highest = spec.changed(highest) if spec.noisy or has_variants else at_lowest
     except ConfigurationError:  # The mean and the sd of a noise may not fit together.
         return None
     if at_highest is not at_lowest and at_highest.structure != at_lowest.structure:
         _warn_if_draws_differ(at_lowest, at_highest)
+        return None
+    if _variants(at_highest) != _variants(at_lowest):
         return None
     # A noise with an sd of 0 is a constant, and has no input for its mean.
     drawn = {value.address for value in at_lowest.parameters.noises_with_shocks}
@@ -94,6 +97,11 @@ def _spec_for_range(
         if whole is not None and whole not in drawn:
             return None
     return at_lowest
+
+
+def _variants(spec: ModelSpec) -> list[object]:
+    """The form that the formula of each rule takes, and that of each of its parts."""
+    return [part._variant for rule in spec.density_rules for part in rule._all_components()]
 
 
 def _warn_if_draws_differ(at_lowest: ModelSpec, at_highest: ModelSpec) -> None:

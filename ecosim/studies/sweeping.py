@@ -26,6 +26,7 @@ from ecosim.compiler.spec.fingerprint import as_text, digest, fingerprint
 from ecosim.model.access import snapshot_of, spec_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.rules.fields import varies
+from ecosim.parts.user_functions import require_arguments
 from ecosim.studies.factory import ModelFactory, ModelSource, as_factory
 from ecosim.studies.function_fingerprint import function_fingerprint
 from ecosim.studies.journal import Journal
@@ -158,6 +159,7 @@ def _as_measure(
             "A measure function sees the whole run, so it cannot be combined with transient=. "
             "Instead, drop the transient in the function, as in model.series.loc[100:]."
         )
+    require_arguments("sweep: measure", measure, ["model"])
     return FunctionMeasure(measure, steps)
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ecosim.basics.stack_level import user_stack_level
+from ecosim.basics.stack_level import warn_at_users_line
 from ecosim.basics.values import Array
 from ecosim.tables.cells import SAMPLE_ROWS, FileRow, tidy
 from ecosim.tables.columns import DistinctCells
@@ -52,7 +52,8 @@ def read_bulk(path: Path, text: str, separator: str, decimal: str | None) -> Bul
     except (ValueError, csv.Error):  # The other way words any error, with the right row.
         return None
     for record in held_back:
-        warnings.warn(record.message, record.category, stacklevel=user_stack_level())
+        assert isinstance(record.message, Warning)
+        warn_at_users_line(record.message)
     return columns
 
 

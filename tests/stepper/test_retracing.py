@@ -1,6 +1,7 @@
 """A run follows whatever a rule reads from outside, whenever that changes."""
 
 import contextvars
+import functools
 import importlib
 import math
 import sys
@@ -8,8 +9,10 @@ import types
 
 import mesa
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
+from scipy.interpolate import CubicSpline
 from support import single
 
 import ecosim as es
@@ -127,3 +130,66 @@ def test_a_rule_from_an_installed_package(tmp_path, monkeypatch, engine):
         assert model.run(1).n[2] == 1
     finally:
         del sys.modules["installed_rules"]
+
+
+class Settings(dict):
+    factor = None
+
+
+def in_large_array():
+    years = np.full(500_000, 2.0)
+    return (lambda: years[7]), lambda value: years.__setitem__(7, value)
+
+
+def in_long_list():
+    years = [2.0] * 20_000
+    return (lambda: years[-1]), lambda value: years.__setitem__(-1, value)
+
+
+def behind_a_ufunc():
+    settings = {"factor": 2.0}
+    ufunc = np.frompyfunc(lambda key: settings[key], 1, 1)
+    return (lambda: ufunc("factor")), lambda value: settings.update(factor=value)
+
+
+def on_a_dict_subclass():
+    settings = Settings()
+    settings.factor = 2.0
+    return (lambda: settings.factor), lambda value: setattr(settings, "factor", value)
+
+
+def in_a_table_of_mixed_types():
+    table = pd.DataFrame({"site": ["a", "b"], "factor": [2.0, 1.0]})
+    return (lambda: table.at[0, "factor"]), lambda value: table.at.__setitem__((0, "factor"), value)
+
+
+def in_a_spline():
+    spline = CubicSpline([0, 1, 2], [2.0, 2.0, 2.0])
+    return (lambda: float(spline(0))), lambda value: spline.c.__setitem__((-1, 0), value)
+
+
+def behind_a_dispatcher():
+    settings = {"factor": 2.0}
+    read = functools.singledispatch(lambda key: 0)
+    read.register(str, lambda key: settings[key])
+    return (lambda: read("factor")), lambda value: settings.update(factor=value)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(in_large_array, in_long_list, behind_a_ufunc, on_a_dict_subclass),
+        *(in_a_table_of_mixed_types, in_a_spline, behind_a_dispatcher),
+    ],
+)
+def test_a_change_is_followed_wherever_the_value_lies(make):
+    read, write = make()
+
+    class Scaling(es.PatchRule):
+        def update(self, n):
+            return n * read()
+
+    model = single(Scaling("n"), engine="compiled")
+    model.run(2)
+    write(10.0)
+    assert model.run(1)["n"].tolist() == [1, 2, 4, 40]

@@ -330,6 +330,11 @@ class Parameters:
             disputed = disputed[self._flat(first)[disputed] != self._flat(second)[disputed]]
         if disputed.size:
             assert first.entry.refuge is not None and second.entry.refuge is not None
+            if first.entry.refuge is second.entry.refuge:
+                raise ConfigurationError(
+                    f'{first.entry.refuge._title} gives "{address}" twice, as "{first.entry.key}" '
+                    f'and as "{second.entry.key}". Keep one of them.'
+                )
             patch = self._patch_index.label(int(disputed[0]))
             raise ConfigurationError(
                 f'The refuges "{first.entry.refuge.name}" and "{second.entry.refuge.name}" '

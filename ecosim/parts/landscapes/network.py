@@ -15,6 +15,7 @@ from scipy import sparse
 from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, Range, as_number, as_numbers, read_only
+from ecosim.parts.arithmetic import scaled_to_unit
 from ecosim.parts.draws.correlation import RandomField, field_among_places
 from ecosim.parts.hints import Data, Kernel, Where
 from ecosim.parts.landscapes import globe
@@ -382,9 +383,11 @@ def _transfer_along(weights: sparse.csr_array) -> Transfer:
 
     They stay at home if their patch has no links, and by the share of its link to itself.
     """
-    totals = weights.sum(axis=1)
     link_counts = np.diff(weights.indptr)
     shares = weights.copy()
+    strongest = np.ravel(weights.max(axis=1).toarray())
+    shares.data = scaled_to_unit(shares.data, np.repeat(strongest, link_counts))
+    totals = shares.sum(axis=1)
     shares.data /= np.repeat(totals, link_counts)
     to_itself = shares.diagonal()
     if to_itself.any():

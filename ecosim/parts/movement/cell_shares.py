@@ -15,6 +15,7 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
+from ecosim.parts.arithmetic import scaled_to_unit
 from ecosim.parts.movement.kernels import DistanceKernel
 
 # An integral is refined if two estimates differ by more than this share of the total. Kernels that
@@ -64,6 +65,7 @@ def shares_by_offset(kernel: DistanceKernel, dimensions: int) -> Array:
             f"{kernel.radius:g}. On a lattice, distances are in cells."
         )
     weights = np.pad(quadrant, [(side - 1, 0) for side in quadrant.shape], "reflect")
+    weights = scaled_to_unit(weights, weights.max())
     return np.asarray(weights / weights.sum())
 
 

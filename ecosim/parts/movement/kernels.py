@@ -10,6 +10,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError, check_choice
 from ecosim.basics.values import Array, Range, as_number
 from ecosim.parts.hints import Kernel
+from ecosim.parts.user_functions import require_arguments
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ _NAMED_KERNELS = {
     "gaussian": _NamedKernel(lambda d: np.exp(-(d**2) / 2), bulk_radius=3.75, front_radius=7.5),
 }
 _POSITIVE = Range(positive=True)
+# What code raises when it is given, or returns, another kind of value than it was written for.
+_UNSUITABLE = (TypeError, ValueError, AttributeError, IndexError)
 
 
 class DistanceKernel:
@@ -60,6 +63,7 @@ class DistanceKernel:
                 raise ConfigurationError(
                     f"{what}: a kernel function takes radius=, the longest move, and no distance=."
                 )
+            require_arguments(f"{what}: a kernel, a function of the distance,", kernel, ["d"])
         else:
             check_choice(f"{what}: kernel", kernel, _NAMED_KERNELS)
             if distance is None:
@@ -85,7 +89,13 @@ class DistanceKernel:
         with np.errstate(all="ignore"):
             if not callable(self._kernel):
                 return _NAMED_KERNELS[self._kernel].formula(distances / self._scale)
-            weights = _call_on_array(self._kernel, distances)
+            try:
+                weights = _call_on_array(self._kernel, distances)
+            except _UNSUITABLE as error:
+                raise ConfigurationError(
+                    f"{self.what}: the kernel must take a distance and return a number, but gave "
+                    f"{type(error).__name__}: {error}"
+                ) from error
         invalid = np.flatnonzero(~Range(0).holds(weights))
         if invalid.size:
             first = invalid[0]
@@ -96,8 +106,20 @@ class DistanceKernel:
 
 def _call_on_array(function: Callable[..., object], distances: Array) -> Array:
     """Return a user's function at each distance, also if it takes only single numbers."""
+
+    def one_by_one(some: Array) -> Array:
+        values = np.array([function(float(distance)) for distance in some], dtype=float)
+        return values.reshape(some.shape)
+
     try:
         weights = np.asarray(function(distances), dtype=float)
-    except (TypeError, ValueError):
-        weights = np.array([function(float(distance)) for distance in distances], dtype=float)
-    return np.broadcast_to(weights, distances.shape)
+    except _UNSUITABLE:
+        return one_by_one(distances)
+    if weights.shape == distances.shape or not distances.size:
+        return np.broadcast_to(weights, distances.shape)
+    # One number for all may be a flat kernel. It may also be a summary of all the distances, from
+    # code that is meant for one.
+    extremes = one_by_one(np.array([distances.min(), distances.max()]))
+    if weights.size == 1 and (extremes == weights.item()).all():
+        return np.full(distances.shape, weights.item())
+    return one_by_one(distances)

@@ -12,7 +12,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 from ecosim.basics.errors import ConfigurationError, check_name, suggestion
 from ecosim.basics.signatures import ClassSignature
 from ecosim.basics.values import Immutable, brief
+from ecosim.parts.origin import is_built_in
 from ecosim.parts.rules.fields import REQUIRED, Field, entries, instance, with_entries
+from ecosim.parts.user_functions import require_arguments
 
 # A field with one of these names would hide a member that every rule needs.
 _RESERVED_NAMES = ("name", "populations", "update", "rates")
@@ -56,6 +58,8 @@ class Component(Immutable):
     __signature__ = ClassSignature(_keyword_parameters)
     #: The declarations of the class's fields, inherited ones included, by their names.
     _fields: ClassVar[dict[str, Field]] = {}
+    #: The methods that users write in a subclass, with the names of their arguments after `self`.
+    _methods_of_users: ClassVar[dict[str, tuple[str, ...]]] = {}
     _name: str | None
 
     def __init_subclass__(cls) -> None:
@@ -76,6 +80,8 @@ class Component(Immutable):
             if key not in self._fields or self._fields[key].internal:
                 raise _unknown_keyword_error(self, key)
         title = self._title
+        self.__check_methods()
+        self._check_before_fields()
         for key, field in self._fields.items():
             value = values.get(key, field.default)
             if value is REQUIRED:
@@ -100,6 +106,17 @@ class Component(Immutable):
         """How messages name it."""
         return type(self).__name__
 
+    @property
+    def _variant(self) -> object:
+        """Which form its formula takes, if extreme values of its fields call for a safer one.
+
+        A sweep shares one program only among values that have the same.
+        """
+        return None
+
+    def _check_before_fields(self) -> None:
+        """Refuse other arguments than the fields, which may be missing only because of these."""
+
     def _check(self) -> None:
         """Refuse fields that do not fit together. Each has already been checked by itself."""
 
@@ -111,6 +128,24 @@ class Component(Immutable):
         return [f"{key}={brief(value)}" for key, value in values.items() if value is not None]
 
     # What ecosim does with any component.
+
+    def __check_methods(self) -> None:
+        """Refuse a method of a user's subclass that does not take what it will be given."""
+        if is_built_in(type(self)):
+            return
+        for method, arguments in self._methods_of_users.items():
+            what = f"{type(self).__name__}.{method}"
+            require_arguments(what, getattr(self, method), arguments, method=method)
+
+    def _result_of(self, method: str, *arguments: object) -> Any:
+        """Call one of the `_methods_of_users`, and refuse a result that is no quantity."""
+        result = getattr(self, method)(*arguments)
+        if result is None or isinstance(result, tuple | str | dict):
+            raise ConfigurationError(
+                f"{type(self).__name__}.{method} must return one number for each patch, but "
+                f"returned {'None' if result is None else f'a {type(result).__name__}'}."
+            )
+        return result
 
     def _require_size(self, key: str, size: int) -> None:
         """Refuse a list field without `size` values, or a matrix field that is not that square."""

@@ -18,11 +18,16 @@ from ecosim.parts.arithmetic import Quantity
 from ecosim.parts.draws.demographic import DemographicSampler
 from ecosim.parts.hints import Kernel, Parameter
 from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.movement.bands import ONE_BAND, bands_between, split_by_band
 from ecosim.parts.movement.kernels import DistanceKernel
 from ecosim.parts.movement.transfers import Transfer
 from ecosim.parts.rules.base import Rule
-from ecosim.parts.rules.fields import hidden_at_default, optional, parameter, switch
+from ecosim.parts.rules.fields import hidden_at_default, known_range, optional, parameter, switch
 from ecosim.parts.rules.keywords import RuleKeywords
+
+# Taxis is prepared for cues up to this density, and up to this many times its scale. That covers
+# even the microbes in a liter of water.
+_DENSEST_CUE = 1e15
 
 
 def _distance(what: str, value: object) -> float:
@@ -108,10 +113,20 @@ class Dispersal(Rule, RuleKeywords):  # type: ignore[misc]
                 'kernel="exponential".'
             )
 
+    def _check_before_fields(self) -> None:
+        if self._populations:
+            self._check_populations()
+
     def _check_populations(self) -> None:
         roles = self._population_roles
         if len(self._populations) != len(roles) or not isinstance(self._populations[0], str):
-            raise ConfigurationError(f"{self._title} must name {' and '.join(roles)}.")
+            message = f"{self._title} must name {' and '.join(roles)}."
+            if len(self._populations) > len(roles):
+                message += (
+                    " Give each population that moves a rule of its own. For one that follows "
+                    "another, use Taxis."
+                )
+            raise ConfigurationError(message)
 
     # Where leavers can go.
 
@@ -138,10 +153,6 @@ class Dispersal(Rule, RuleKeywords):  # type: ignore[misc]
         # Every setting that shapes the transfer must be in this key.
         key = (self.kernel, self.distance, self.radius, bool(self.integrated))
         return landscape._transfer_cache.get(key, make_transfer)
-
-    def _appeal(self, *cues: Quantity) -> Quantity:
-        """Return the weight by which leavers prefer each patch, given the other populations."""
-        return 1.0
 
     # Densities.
 
@@ -175,10 +186,15 @@ class Dispersal(Rule, RuleKeywords):  # type: ignore[misc]
     def _apply_to_individuals(
         self, sampler: DemographicSampler, transfer: Transfer, *densities: Quantity
     ) -> Quantity:
-        n, *cues = densities
+        (n,) = densities
+        return self._sample_moves(sampler, transfer, n, appeal=1.0)
+
+    def _sample_moves(
+        self, sampler: DemographicSampler, transfer: Transfer, n: Quantity, appeal: Quantity
+    ) -> Quantity:
+        """Return where `n` individuals end up, if they prefer each patch by its `appeal`."""
         if transfer.route is None:
             return n
-        appeal = self._appeal(*cues)
         has_equal_appeal = isinstance(appeal, float)
         are_patches_alike = has_equal_appeal and not np.ndim(self.permeability)
         if are_patches_alike:
@@ -268,12 +284,38 @@ class Taxis(Dispersal):
 
     _population_roles = ("the population that moves", "the one that it responds to")
 
-    def _appeal(self, *cues: Quantity) -> Quantity:
-        (cue,) = cues
-        return np.exp(self.strength * np.log(1 + cue / self.scale))
+    #: The bands in which its weights are computed. They follow from the fields that users gave.
+    _weight_bands = ONE_BAND
+
+    def _check(self) -> None:
+        super()._check()
+        weakest, strongest = known_range(self.strength)
+        smallest_scale, _ = known_range(self.scale)
+        span = max(math.log(_DENSEST_CUE) - math.log(smallest_scale or 1), math.log(_DENSEST_CUE))
+        self._set(_weight_bands=bands_between(weakest * span, strongest * span))
+
+    @property
+    def _variant(self) -> object:
+        return self._weight_bands
+
+    def __log_appeal(self, cue: Quantity) -> Quantity:
+        return self.strength * np.log(1 + cue / self.scale)
 
     def _apply(self, transfer: Transfer, *densities: Quantity) -> Quantity:
         n, cue = densities
-        appeal = self._appeal(cue)
-        leavers_per_appeal = self.fraction * n / transfer.mean_over_destinations(appeal)
-        return self._move_by_appeal(transfer, n, leavers_per_appeal, appeal)
+        groups = split_by_band(transfer, n, self.__log_appeal(cue), self._weight_bands)
+        moved = [
+            self._move_by_appeal(transfer, count, self.fraction * count / mean_appeal, appeal)
+            for count, appeal, mean_appeal in groups
+        ]
+        return sum(moved[1:], moved[0])
+
+    def _apply_to_individuals(
+        self, sampler: DemographicSampler, transfer: Transfer, *densities: Quantity
+    ) -> Quantity:
+        n, cue = densities
+        groups = split_by_band(transfer, n, self.__log_appeal(cue), self._weight_bands)
+        moved = [
+            self._sample_moves(sampler, transfer, count, appeal) for count, appeal, _ in groups
+        ]
+        return sum(moved[1:], moved[0])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from ecosim.parts.arithmetic import Quantity
@@ -38,6 +40,8 @@ class Escape(Component, PartKeywords):  # type: ignore[misc]
     >>> model.run(1).iloc[-1].round(1).to_dict()
     {'moth': 60.7, 'wasp': 39.3}
     """
+
+    _methods_of_users: ClassVar[dict[str, tuple[str, ...]]] = {"hazard": ("attacks",)}
 
     def hazard(self, attacks: Quantity) -> Quantity:
         """Minus the natural logarithm of the chance of escape.

@@ -129,6 +129,22 @@ def varies(value: object) -> bool:
     return callable(value) or isinstance(value, Noise)
 
 
+def known_range(value: Any) -> tuple[float, float]:
+    """Return the least and the greatest number that a user has written for a parameter.
+
+    Noise without bounds counts by its mean. A function of the step shows none, and counts as 0.
+    """
+    if isinstance(value, Varying):
+        if np.isfinite(value._bounds).all():
+            return value._bounds
+        value = value._addressed_parts["mean"]
+    if callable(value):
+        return 0.0, 0.0
+    # These skip the NaN that a map may have outside the habitat.
+    numbers = np.ravel(value)
+    return float(np.fmin.reduce(numbers)), float(np.fmax.reduce(numbers))
+
+
 # Declarations of parameters.
 
 

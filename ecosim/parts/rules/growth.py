@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ecosim.parts.arithmetic import Quantity, copy_of
 from ecosim.parts.draws.demographic import DemographicSampler
 from ecosim.parts.hints import Parameter
 from ecosim.parts.rules.base import PatchRule, RuleCaution, RuleContext
-from ecosim.parts.rules.fields import as_truth, carrying_capacity, optional, parameter
+from ecosim.parts.rules.fields import as_truth, carrying_capacity, known_range, optional, parameter
 from ecosim.parts.rules.sinks import false_sink_cautions
 
 answer_former_names(__name__)
@@ -53,6 +54,7 @@ class Growth(PatchRule):
     """
 
     _draw_summary = "the next generation, as births (Poisson)"
+    _methods_of_users: ClassVar[dict[str, tuple[str, ...]]] = {"per_capita": ("n",)}
 
     def _check(self) -> None:
         if len(self._written) > 1:
@@ -79,7 +81,11 @@ class Growth(PatchRule):
         # The crowd is a lag, if the rule names one.
         if crowd is None:
             crowd = n
-        return n * self.per_capita(copy_of(crowd))
+        return self._offspring_in_crowd(n, crowd)
+
+    def _offspring_in_crowd(self, n: Quantity, crowd: Quantity) -> Quantity:
+        """Return the mean number of offspring of `n` parents, at the density `crowd`."""
+        return n * self._result_of("per_capita", copy_of(crowd))
 
     def _apply_to_individuals(
         self, sampler: DemographicSampler, context: RuleContext, *densities: Quantity
@@ -90,7 +96,7 @@ class Growth(PatchRule):
         self, sampler: DemographicSampler, n: Quantity, crowd: Quantity
     ) -> Quantity:
         """Return the next generation of `n` whole individuals, whom the density `crowd` crowds."""
-        return sampler.births(n * self.per_capita(copy_of(crowd)))
+        return sampler.births(self._offspring_in_crowd(n, crowd))
 
 
 class Exponential(Growth):
@@ -287,10 +293,13 @@ class Gompertz(Growth):
     def per_capita(self, n: Quantity) -> Quantity:
         return (self.capacity / n) ** self.rate
 
-    def update(self, n: Quantity, crowd: Quantity = None) -> Quantity:
+    def _offspring_in_crowd(self, n: Quantity, crowd: Quantity) -> Quantity:
         # Growth per capita is infinite at N = 0, but an empty patch must stay empty.
+        return np.where(n == 0, 0.0, super()._offspring_in_crowd(n, crowd))
+
+    def update(self, n: Quantity, crowd: Quantity = None) -> Quantity:
         if crowd is not None:
-            return np.where(n == 0, 0.0, n * self.per_capita(crowd))
+            return self._offspring_in_crowd(n, crowd)
         # As a power of N the map has its true slope at 0, and for a rate under 1 its true value.
         needs_zero = (n == 0) & (self.rate >= 1)
         return np.where(needs_zero, 0.0, self.capacity**self.rate * n ** (1 - self.rate))
@@ -450,6 +459,21 @@ class TrapezoidLogistic(Growth):
     """
 
     rate: Parameter = parameter(positive=True, maximum=2, symbol="a")
+
+    #: Whether users gave it the rate 2, at which growth per capita is infinite at N = 0.
+    _has_highest_rate = False
+
+    def _check(self) -> None:
+        super()._check()
+        self._set(_has_highest_rate=known_range(self.rate)[1] == 2)
+
+    @property
+    def _variant(self) -> object:
+        return self._has_highest_rate
+
+    def _offspring_in_crowd(self, n: Quantity, crowd: Quantity) -> Quantity:
+        offspring = super()._offspring_in_crowd(n, crowd)
+        return np.where(n == 0, 0.0, offspring) if self._has_highest_rate else offspring
 
     def per_capita(self, n: Quantity) -> Quantity:
         # The factor g = N'/N solves (a N / 2) g² + b g - c = 0.

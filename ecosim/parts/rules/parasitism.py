@@ -85,11 +85,11 @@ class Parasitism(PatchRule):
             exposed = host
             next_host = exposed * np.exp(-hazard)
         else:
-            hidden = self.shelter.hidden(copy_of(host))
+            hidden = self.shelter._result_of("hidden", copy_of(host))
             exposed = host - hidden
             next_host = hidden + exposed * np.exp(-hazard)
         if self.growth is not None:
-            next_host = next_host * self.growth.per_capita(copy_of(host))
+            next_host = self.growth._offspring_in_crowd(next_host, crowd=host)
         return next_host, self.conversion * exposed * _chance_to_be_found(hazard)
 
     def _apply_to_individuals(
@@ -112,7 +112,7 @@ class Parasitism(PatchRule):
         attacks = self.attack * parasitoid
         if self.escape is None:
             return attacks
-        return self.escape.hazard(attacks)
+        return self.escape._result_of("hazard", attacks)
 
     @property
     def _survival_or_births_factor(self) -> str | None:

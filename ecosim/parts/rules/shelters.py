@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import ClassVar
+
 import numpy as np
 
 from ecosim.parts.arithmetic import Quantity, copy_of
@@ -37,6 +39,8 @@ class Shelter(Component, PartKeywords):  # type: ignore[misc]
     >>> model.run(1).iloc[-1].round(1).to_dict()
     {'moth': 49.4, 'wasp': 50.6}
     """
+
+    _methods_of_users: ClassVar[dict[str, tuple[str, ...]]] = {"hidden": ("hosts",)}
 
     def hidden(self, hosts: Quantity) -> Quantity:
         """How many hosts no parasitoid can reach.
