@@ -16,6 +16,7 @@ from ecosim.basics.errors import warn
 from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.repetition import RepeatedRuns
+from ecosim.compiler.spec.call_history import warn_of_carry_over
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.compiler.traceability import has_random_rule, traceability
 from ecosim.model.access import snapshot_of, spec_of
@@ -58,17 +59,17 @@ def needs_own_model(model: Ecosystem, steps: int) -> bool:
 
 
 def warn_of_shared_state(model: Ecosystem, steps: int, advice: str) -> None:
-    """Warn if a run of a copy of this model would go on counting where the last one stopped."""
+    """Warn if a run of a copy of this model would go on counting where the last one stopped.
+
+    This comes before the runs, because those in other processes have no common history.
+    """
     start = snapshot_of(model)
     steps = min(steps, _STEPS_FOR_COUNTERS)
     culprit = _function_that_carries_over(model, steps) or _rule_that_carries_over(start, steps)
     if culprit:
-        warn(
-            f"{culprit} keeps count or reads an iterator, and all runs share that. So each run "
-            "goes on where another has stopped. Look the value up by the step, as in "
-            f"lambda step: values[step]. {advice}",
-            code="runs_share_state",
-        )
+        warn_of_carry_over(culprit, advice)
+        for history in start.spec.parameters.histories.values():
+            history.is_settled = True
 
 
 def warn_of_shared_chance(model: Ecosystem, steps: int, advice: str) -> None:

@@ -83,7 +83,7 @@ def test_each_step_takes_one_value(make, engine, tmp_path):
     model = model.with_parameters({"inflow": 0})
     model.explain()
     model.run(2)
-    model.save_checkpoint(tmp_path / "model.ecosim")
+    model.save_state(tmp_path / "model.ecosim")
     model.step()
     assert model.run(1)["n"].tolist() == [1, 2, 6, 30, 210]
 
@@ -123,6 +123,23 @@ def test_runs_that_share_a_counter_get_a_warning(make, study):
     with pytest.warns(es.EcosimWarning) as caught:
         study(single(es.Affine("n", factor=make())))
     assert [warning.message.code for warning in caught] == ["runs_share_state"]
+
+
+@pytest.mark.parametrize("make", [from_iterator, from_counter])
+def test_a_copy_that_gets_what_the_original_has_left_over_gets_a_warning(make):
+    model = single(es.Affine("n", factor=make()))
+    copy = model.with_parameters({"inflow": 1})
+    model.run(2)
+    with pytest.warns(es.EcosimWarning, match='"affine.factor" keeps count'):
+        copy.run(2)
+
+
+def test_an_iterator_that_is_made_anew_for_each_run_causes_no_warning():
+    factors = iter(PRIMES)
+    model = single(es.Affine("n", factor=lambda step: next(factors)))
+    for _ in range(2):
+        factors = iter(PRIMES)
+        assert model.with_parameters({}).run(2)["n"].tolist() == [1, 2, 6]
 
 
 def test_runs_that_share_a_rules_counter_get_a_warning_that_names_it():

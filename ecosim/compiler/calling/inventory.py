@@ -334,7 +334,12 @@ class Inventory:
             self._add_watch(watches.MappingWatch(container), path)
         elif isinstance(container, list | deque | set):
             self._add_watch(watches.CollectionWatch(container), path)
-        self._visit_all([item for item in items if not isinstance(item, SCALARS)], path.deeper())
+        self._visit_items(items, path)
+
+    def _visit_items(self, items: Collection[object], path: _Path) -> None:
+        """Visit what a container holds. Mostly that is numbers, which one quick pass shows."""
+        if not all(issubclass(kind, SCALARS) for kind in set(map(type, items))):
+            self._visit_all(list(items), path.deeper())
 
     def _open_array(self, array: np.ndarray | pd.Series | pd.DataFrame, path: _Path) -> None:
         self.has_data = True
@@ -345,14 +350,17 @@ class Inventory:
         self._array_bytes += size
         if not isinstance(array, np.ndarray):
             self._add_watch(watches.TableWatch(array), path)
-            # A cell may hold a list or another object, and a table has `attrs`.
-            if array.attrs or any(dtype == np.object_ for dtype in np.ravel(array.dtypes)):
-                entries = [*array.attrs.values(), *array.to_numpy().flat]
-                self._visit_all(entries, path.deeper())
+            self._visit_items(list(array.attrs.values()), path)
+            # A cell may hold a list or another object.
+            if isinstance(array, pd.DataFrame):
+                for column in np.flatnonzero(array.dtypes.to_numpy() == np.dtype(object)):
+                    self._visit_items(array.iloc[:, column].to_numpy(), path)
+            elif array.dtype == object:
+                self._visit_items(array.to_numpy(), path)
             return
         self._add_watch(watches.ArrayWatch(array), path)
         if array.dtype == object:
-            self._visit_all(array.flat, path.deeper())
+            self._visit_items(array.ravel(), path)
         # A masked array keeps its mask in an attribute.
         self._open_attributes(array, path.deeper(library=is_library(type(array).__module__)))
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import operator
 from collections import deque
 from collections.abc import Collection, Mapping, MutableMapping, Sequence
+from datetime import date, timedelta
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +18,19 @@ import pandas as pd
 #: The value of a variable or an attribute that does not exist.
 MISSING = object()
 #: These hold nothing and cannot change. The commonest come first, as the test is made very often.
-SCALARS = (float, int, str, type(None), bytes, complex, np.generic, range)
+SCALARS = (
+    float,
+    int,
+    str,
+    type(None),
+    bytes,
+    complex,
+    np.generic,
+    range,
+    date,
+    timedelta,
+    np.dtype,
+)
 
 
 class Watch(Protocol):

@@ -16,6 +16,7 @@ from ecosim.basics.values import Array, Range, as_numbers, brief
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.repetition import RepeatedRuns
 from ecosim.compiler.spec.addresses import AddressEntry, Addresses
+from ecosim.compiler.spec.call_history import CallHistory
 from ecosim.parts.landscapes.patch_index import PatchIndex
 from ecosim.parts.noise import EnvironmentalNoise, Noise, NoiseCorrelation, OneOf
 from ecosim.parts.origin import is_built_in
@@ -132,6 +133,8 @@ class Parameters:
 
         #: The addresses of the functions that read an iterator, and that only a run may call.
         self.unasked: set[str] = set()
+        #: By address, the earlier calls of each function that reads an iterator or keeps count.
+        self.histories: dict[str, CallHistory] = {}
         #: Each value at step 0 with noise at its mean, and each season and each part of a noise.
         #: A function that is `unasked` has a stand-in within its range.
         self.inputs = {parameter.address: self._preview(parameter, 0) for parameter in parameters}
@@ -151,9 +154,12 @@ class Parameters:
         This is a run's own call of the users' functions, whose effects last.
         """
         try:
-            return {parameter.address: self._value(parameter, step) for parameter in self.scheduled}
+            values = {value.address: self._value(value, step) for value in self.scheduled}
         except ConfigurationError as error:
             raise parameter_error(step, error) from None
+        for address, history in self.histories.items():
+            history.record(step, values[address])
+        return values
 
     def mean_in_each_patch(self, address: str, step: int = 0, *, refuges: bool = True) -> Any:
         """Return a rule's parameter as a float or for each patch, with noise at its mean."""
@@ -276,21 +282,30 @@ class Parameters:
         if not parameter.is_users_function:
             return self._value(parameter, step)
         require_arguments(_title(parameter), parameter.given, ["step"])
+        address = parameter.address
         captured = CapturedVariables([parameter.given])
         if captured.has_iterator:
-            self.unasked.add(parameter.address)
+            self.unasked.add(address)
             allowed = parameter.entry.field.allowed
-            return float(np.clip(1.0, allowed.minimum, allowed.maximum))
-        # Seeded runs have always begun with the draws that follow those of this call.
-        with captured.trial(keeps_draws=True):
-            try:
-                return self._value(parameter, step)
-            except (TypeError, AttributeError, LookupError) as error:
-                raise ConfigurationError(
-                    f"{_title(parameter)} was called with the number of the step, {step}, and "
-                    f"raised {type(error).__name__}: {error}. It receives nothing else, and counts "
-                    "from 0. To depend on a density, write a rule of your own."
-                ) from error
+            value = float(np.clip(1.0, allowed.minimum, allowed.maximum))
+        else:
+            # Seeded runs have always begun with the draws that follow those of this call.
+            with captured.trial(keeps_draws=True):
+                value = self._first_value(parameter, step)
+        if captured.has_iterator or captured.keeps_state:
+            self.histories[address] = CallHistory.of(parameter.given, address)
+        return value
+
+    def _first_value(self, parameter: ParameterValue, step: int) -> Any:
+        """Return the `_value` of a function that may have been written for another argument."""
+        try:
+            return self._value(parameter, step)
+        except (TypeError, AttributeError, LookupError) as error:
+            raise ConfigurationError(
+                f"{_title(parameter)} was called with the number of the step, {step}, and raised "
+                f"{type(error).__name__}: {error}. It receives nothing else, and counts from 0. "
+                "To depend on a density, write a rule of your own."
+            ) from error
 
     def _value(self, parameter: ParameterValue, step: int) -> Any:
         """Return the checked value at a step, with noise at its mean."""

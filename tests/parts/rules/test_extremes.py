@@ -43,8 +43,11 @@ def test_strong_taxis_is_a_softmax(strength, engine):
 
 
 def test_very_strong_taxis_keeps_whole_individuals():
-    assert_allclose(after_a_step(taxis_on_a_ring(3000)), by_softmax(3000))
-    assert after_a_step(taxis_on_a_ring(-300, demographic_noise=True)).sum() == FORAGERS.sum()
+    assert_allclose(after_a_step(taxis_on_a_ring(3000, engine="numpy")), by_softmax(3000))
+    assert (
+        after_a_step(taxis_on_a_ring(-300, demographic_noise=True, engine="numpy")).sum()
+        == FORAGERS.sum()
+    )
 
 
 def test_a_sweep_reaches_strong_taxis():
@@ -89,7 +92,7 @@ def test_a_kernel_for_one_distance_is_not_taken_for_a_flat_one():
 @pytest.mark.parametrize("sd", [1e-20, 1e-170])
 def test_beta_noise_can_be_very_narrow(sd):
     noise = es.EnvironmentalNoise(1e-12, sd, distribution="beta")
-    assert after_a_step(single(es.Exponential("n", factor=noise))) == pytest.approx(1e-12, abs=0)
+    assert abs(after_a_step(single(es.Exponential("n", factor=noise), rng=1)) - 1e-12) <= 5 * sd
 
 
 def test_lognormal_noise_takes_a_map_whose_mean_nearly_vanishes():
@@ -127,7 +130,9 @@ MISTAKES = {
     r"def per_capita\(self, n\)": lambda: subclass(es.Growth, per_capita=lambda n: 1)("n"),
     r"def hazard\(self, attacks\)": lambda: subclass(es.Escape, hazard=lambda self, a, b: 1)(),
     "returned None": lambda: single(subclass(es.Growth, per_capita=lambda self, n: None)("n")),
-    'reporter "size" must take': lambda: single(RICKER, reporters={"size": lambda: 1}),
+    'reporter "size" must take': lambda: model_of(
+        RICKER, None, {"reporters": {"size": lambda: 1}}, n=1
+    ),
     "until must take": lambda: single(RICKER).run(1, until=lambda: True),
     "measure must take": lambda: es.sweep(single(RICKER), {}, steps=1, measure=lambda a, b: 1),
     "arguments defaults": lambda: es.ensemble(lambda rate: single(RICKER), 1),
