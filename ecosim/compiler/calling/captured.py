@@ -76,16 +76,6 @@ class CapturedVariables:
             if changed or not keeps_draws:
                 self.has_drawn |= states.restore()
 
-    @contextlib.contextmanager
-    def undoing_draws(self) -> Iterator[None]:
-        """Surround trial calls, to notice their draws and give them back to the generators."""
-        states = GeneratorStates(self.inventory.generators)
-        try:
-            yield
-        finally:
-            if states.restore():
-                self.has_drawn = True
-
     def _present_inventory(self) -> Inventory:
         if _is_out_of_date(self._latest):
             self._latest = Inventory(self._roots)
