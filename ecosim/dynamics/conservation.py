@@ -24,6 +24,7 @@ from typing import Self
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 from scipy.sparse.linalg import splu
 
 from ecosim.basics.values import Array
@@ -54,6 +55,9 @@ _RESTORED = 1e-14
 # Two totals may differ only in absent populations. Their equations are then the same, and this
 # share is added to the diagonal to keep them solvable. It is a few rounding errors.
 _REGULARIZATION = 1e-15
+# An absent entry can follow from the others if no present one will do. It counts as this share of
+# its total, which is above the rounding errors of the present ones.
+_LEAST_PIVOT = 1e-8
 # A description spells out at most this many totals, and this many terms of each, to fit a line.
 _MOST_SHOWN = 4
 
@@ -71,8 +75,7 @@ class ConservedTotals:
     start: Array
     #: W, as `[total, entry]`. The entries are those of the flattened state.
     weights: sparse.csr_array
-    #: For each total, an entry with the weight 1. These entries follow from the totals and from all
-    #: other entries.
+    #: For each total, an entry of its own with the weight 1, by which it is known.
     pivots: Array
     #: The rows that were kept at 0 in the search.
     absent: Collection[int] = ()
@@ -140,15 +143,24 @@ class ConservedTotals:
     def restricted(self, jacobian: Array) -> Array:
         """Return a dense Jacobian among the disturbances that keep the totals.
 
-        It lacks the rows and columns of the `pivots`, and the neutral eigenvalue of each total.
+        It has one row and column less for each total, and lacks that total's neutral eigenvalue.
+        The entries that are left out follow from the others. After `sized_like` they are the
+        largest, so that absent populations keep their own rows.
         """
         if not self or np.isnan(jacobian).any():
             return jacobian
         weights = self._dense_weights
-        free = np.delete(np.arange(self.start.size), self.pivots)
-        pivots_by_free = -np.linalg.solve(weights[:, self.pivots], weights[:, free])
-        through_pivots = finite_slopes(jacobian[np.ix_(free, self.pivots)]) @ pivots_by_free
-        return np.asarray(jacobian[np.ix_(free, free)] + through_pivots)
+        shares = weights / np.maximum(abs(weights).max(axis=0), np.finfo(float).tiny)
+        if self.sizes is not None:
+            terms = abs(weights) * self.sizes
+            terms = terms / np.maximum(terms.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+            shares = shares * np.maximum(terms.max(axis=0), _LEAST_PIVOT)
+        order = qr(shares, mode="r", pivoting=True)[1]
+        dependent = order[: len(self)]
+        free = np.sort(order[len(self) :])
+        dependent_by_free = -np.linalg.solve(weights[:, dependent], weights[:, free])
+        through_dependent = finite_slopes(jacobian[np.ix_(free, dependent)]) @ dependent_by_free
+        return np.asarray(jacobian[np.ix_(free, free)] + through_dependent)
 
     def sized_like(self, state: Array) -> Self:
         """Return these totals with U proportional to a state, so that its zeros stay zeros."""
@@ -251,8 +263,9 @@ class ConservedTotals:
         terms = []
         for name, weight in zip(self.map.spec.variables, weights, strict=True):
             if weight:
-                terms.append(f"{weight:.6g} {name}".removeprefix("1 "))
-        return " + ".join(_shortened(terms)).replace("+ -1 ", "- ").replace("+ -", "- ")
+                sign = "-" if weight < 0 else ""
+                terms.append(sign + f"{abs(weight):.6g} {name}".removeprefix("1 "))
+        return " + ".join(_shortened(terms)).replace("+ -", "- ")
 
     def _columns(self, array: Array) -> Array:
         """Return `[entry, point]`."""

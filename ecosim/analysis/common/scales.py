@@ -24,6 +24,11 @@ _RARE = 1e-80
 # Changes of the elasticity are measured as angles. No single one counts for more than this, so that
 # a pole or a jump does not outweigh a gradual change.
 _LARGEST_TURN = 0.5
+# A rule such as 1 - exp(-x) rises in stairs near x = 1e-16, which is no change of the equations. So
+# an elasticity counts only if plain steps give it too, from a density that is larger by this share.
+_NUDGE = 1e-4
+# They must do so within this much, which is far more than curvature makes over such a distance.
+_RESOLVED = 0.05
 # If all changes add up to less, they are rounding errors: the map is a power law everywhere.
 _NO_CHANGE = 1e-6
 # Beyond the density below which this share of the change lies, nothing new happens.
@@ -104,7 +109,12 @@ class StateScales:
             states = np.where(is_scanned[:, None], densities, others)
             with np.errstate(all="ignore"):
                 slopes = sum(partial_derivative(self._map, states, [row]) for row in scanned_rows)
-                elasticities = slopes * densities / self._map(states)
+                images = self._map(states)
+                elasticities = slopes * densities / images
+                nudged = self._map(np.where(is_scanned[:, None], (1 + _NUDGE) * states, states))
+                by_plain_steps = np.log(nudged / images) / np.log1p(_NUDGE)
+                is_resolved = np.isclose(by_plain_steps, elasticities, _RESOLVED, _RESOLVED)
+                elasticities[~is_resolved] = np.nan
                 turns = abs(np.diff(np.arctan(elasticities), axis=1))
             changes[1:] += np.nan_to_num(np.minimum(turns, _LARGEST_TURN)).sum(axis=0)
         if changes.sum() < _NO_CHANGE:

@@ -20,6 +20,9 @@ from ecosim.dynamics.rare_growth import factors_agree, growth_of
 from ecosim.dynamics.rare_map import RareMap
 from ecosim.numerics.eigenvalues import eigenvalues
 
+# A growth factor whose error is over this share confirms nothing. Single slopes must match as well.
+_ROUGH_GROWTH = 1e-3
+
 
 @dataclass(frozen=True)
 class RareSlopes:
@@ -56,6 +59,8 @@ class CheckedJacobian:
     is_corrected: Array
     #: How the absent populations grow, if there are any.
     rare: RareSlopes | None
+    #: The error of their growth factor, where that does not come from the derivatives alone.
+    error: float = 0.0
 
 
 def describe_checks(jacobians: list[CheckedJacobian]) -> str:
@@ -99,11 +104,13 @@ def _checked(
     is_wrong = not rare.is_leading_in(matrix, patch.map)
     if is_wrong:
         matrix = _with_growth_factor(rare, rare.descendants, patch.map)
+    is_sharp = rare.error <= _ROUGH_GROWTH * max(abs(rare.factor), 1)
     return CheckedJacobian(
         matrix=np.where(among_absent, matrix, check.matrix),
-        is_confirmed=among_absent | check.is_confirmed,
+        is_confirmed=np.where(among_absent, is_sharp, check.is_confirmed),
         is_corrected=np.where(among_absent, is_wrong, check.is_corrected),
         rare=rare,
+        error=rare.error if is_wrong or not rare.is_linear else 0.0,
     )
 
 

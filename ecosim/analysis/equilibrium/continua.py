@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecosim.analysis.equilibrium.patch_equations import EquilibriumEquations
+from ecosim.analysis.equilibrium.patch_equations import EquilibriumEquations, same_state
 from ecosim.basics.values import Array
 from ecosim.numerics.eigenvalues import finite_slopes
 
@@ -41,6 +41,9 @@ _PUSH = 0.05
 # On a continuum it stays away by more than this share. A tenth of the push allows for a push that
 # is mostly across the continuum, and is still far more than the blur.
 _STAYS_AWAY = 0.005
+# A shorter plateau is looked for at this share of the density. At a triple root, the slope there
+# differs from 1 by far more than rounding.
+_ALONG_A_PLATEAU = 1e-5
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,13 @@ def merge_connected(
         is_member = _are_connected(equations, first, roots)
         is_member[0] = True
         if _lies_on_a_continuum(equations, first):
-            merged.append(_representative(equations, roots[:, is_member], target))
+            shown = _representative(equations, roots[:, is_member], target)
+            # Where continua cross or bend, several sets of roots can lead to the same point.
+            if not any(same_state(point.state[:, None], shown.state)[0] for point in merged):
+                merged.append(shown)
+        elif same_state(roots[:, is_member], target).any() and _is_flat(equations, target):
+            # The model rests on a plateau that is too short to be seen from its other points.
+            merged.append(Equilibrium(target, 1))
         else:
             merged.append(Equilibrium(first))
         roots = roots[:, ~is_member]
@@ -109,6 +118,13 @@ def _representative(
     distances = (abs(candidates - target) / units).sum(axis=0)
     dimension = int(np.median(singular_directions(equations, candidates, _SINGULAR)))
     return Equilibrium(candidates[:, np.argmin(distances)], max(dimension, 1))
+
+
+def _is_flat(equations: EquilibriumEquations, root: Array) -> bool:
+    """Whether the Jacobian is exactly singular at a root just beside this one."""
+    beside = root[:, None] * (1 + _ALONG_A_PLATEAU * np.array([-1, 1]))
+    is_singular = _eigenvalue_sizes(equations, beside).min(axis=1) == 0
+    return bool(root.any() and (is_singular & equations.is_equilibrium(beside)).any())
 
 
 def _are_connected(equations: EquilibriumEquations, root: Array, others: Array) -> Array:

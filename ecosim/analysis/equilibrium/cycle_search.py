@@ -75,9 +75,9 @@ _SMALLEST_UNIT = 1e-300
 _NEUTRAL = 1e-7
 # A neutral cycle under this share of the typical densities is the blur of the equilibrium at 0.
 _NEAR_ZERO = 1e-7
-# To test for a continuum, a cycle is scaled by this factor and projected back. That is beyond the
+# To test for a continuum, a cycle is pushed by this share and projected back. That is beyond the
 # blur of a multiple root, and near enough for the projection to converge.
-_PUSH = 1.01
+_PUSH = 0.01
 # In a continuum it stays away by more than this share, which is a tenth of the push.
 _STAYS_AWAY = 1e-3
 
@@ -237,10 +237,16 @@ def _is_neutral(equations: CycleEquations, x: Array) -> Array:
 
 def _lies_in_a_continuum(equations: CycleEquations, x: Array) -> Array:
     """Whether the cycle through each point has others arbitrarily near it."""
-    in_continuum = _is_neutral(equations, x)
-    if in_continuum.any():
-        neutral = x[:, in_continuum]
-        nearby = equations.project(_PUSH * neutral)
-        stays_away = (abs(nearby - neutral) > _STAYS_AWAY * abs(neutral)).any(axis=0)
-        in_continuum[in_continuum] = stays_away & equations.is_root(nearby)
+    is_neutral = _is_neutral(equations, x)
+    if not is_neutral.any():
+        return is_neutral
+    neutral = x[:, is_neutral]
+    units = np.where(neutral != 0, abs(neutral), equations.typical[:, None])
+    # Conserved totals undo a push that scales all variables alike, so the second one does not.
+    signs = np.where(neutral != 0, np.resize([1, -1], (len(x), 1)), 1)
+    in_continuum = np.zeros(len(is_neutral), bool)
+    for push in (neutral, signs * units):
+        nearby = equations.project(neutral + _PUSH * push)
+        stays_away = (abs(nearby - neutral) > _STAYS_AWAY * units).any(axis=0)
+        in_continuum[is_neutral] |= stays_away & equations.is_root(nearby)
     return in_continuum

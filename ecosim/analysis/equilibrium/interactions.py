@@ -11,6 +11,7 @@ from ecosim.analysis.common.one_patch import OnePatch, State
 from ecosim.analysis.equilibrium.checked_jacobian import checked_jacobians
 from ecosim.analysis.equilibrium.verification import describe_derivatives
 from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.values import Array
 from ecosim.model.ecosystem import Ecosystem
 
 # By the signs of the two effects, the lower first.
@@ -23,6 +24,12 @@ _KINDS = {
     (1, 1): "mutualism",
 }
 _COLUMNS = ["first", "second", "effect_on_first", "effect_on_second", "kind"]
+
+# A solver in a rule chooses its steps by all populations, so each has a trace of an effect on the
+# others. Solvers are seldom asked for less than this relative accuracy.
+_SOLVER_ERROR = 1e-5
+# A real effect keeps growing as a density is raised by these shares. An error does not.
+_RAISES = np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
 
 
 def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
@@ -70,7 +77,10 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     # A population acts through its lags too, so their columns are added to its own.
     owners = [names.index(spec.owner(row).name) for row in range(patch.map.size)]
     (jacobian,) = checked_jacobians(patch, state[:, None])
-    slopes = (jacobian.matrix @ np.eye(count)[owners])[:count]
+    belongs_to = np.eye(count)[owners]
+    slopes = (jacobian.matrix @ belongs_to)[:count]
+    if not patch.map.is_exact:
+        slopes[_is_solver_error(patch, state, slopes, belongs_to)] = 0
     effects = slopes / densities[:, None]
 
     rows = []
@@ -83,3 +93,19 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=_COLUMNS)
     table.attrs["verification"] = describe_derivatives(patch, jacobian)
     return table
+
+
+def _is_solver_error(patch: OnePatch, state: Array, slopes: Array, belongs_to: Array) -> Array:
+    """Tell for `slopes[population, other]` whether the other population has no real effect.
+
+    `belongs_to[row, population]` is 1 for the variables of a population.
+    """
+    count = len(slopes)
+    image = patch.map(state)[:count]
+    # [row, other, raise]
+    raised = state[:, None, None] * (1 + belongs_to[:, :, None] * _RAISES)
+    changes = patch.map(raised)[:count] - image[:, None, None]
+    sizes = abs(image) + abs(slopes) @ state[:count]
+    is_small = (abs(changes) <= _SOLVER_ERROR * sizes[:, None, None]).all(axis=2)
+    keeps_growing = (np.diff(changes, prepend=0) * slopes[:, :, None] > 0).all(axis=2)
+    return np.asarray(is_small & ~keeps_growing)

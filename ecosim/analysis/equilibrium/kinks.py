@@ -49,14 +49,16 @@ class Disturbances:
 def follow_disturbances(
     patch: OnePatch, state: Array, jacobian: CheckedJacobian, totals: ConservedTotals, periods: int
 ) -> Disturbances:
-    """Disturb a state that returns after this many periods, without changing its totals."""
+    """Disturb a state that returns after this many periods, without changing its totals.
+
+    The `totals` must be sized like the state.
+    """
     model_map = patch.map
     is_present = (state != 0) | model_map.signed
     units = disturbance_units(patch, state)[:, None]
     distance = _DISTANCE if model_map.is_exact else _INEXACT_DISTANCE
     slopes = (abs(finite_slopes(jacobian.matrix)) * units.T / units)[is_present][:, is_present]
     steepest = slopes.sum(axis=1).max(initial=0)
-    totals = totals.sized_like(state)
 
     def rescaled(offsets: Array) -> tuple[Array, Array]:
         """Return the offsets at the usual distance, and by what factor they exceeded it."""

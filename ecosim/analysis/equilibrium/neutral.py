@@ -25,6 +25,11 @@ Side: TypeAlias = Literal["both sides", "above", "below", "neither side"]
 
 # A user may give the equilibrium, or the parameter at which it is neutral, to about six digits.
 _GIVEN_ACCURACY = 1e-6
+# Rates have a unit of time, so they are compared with the slope at a density that is larger by this
+# share. That is far outside the error of the root.
+_NEARBY = 0.1
+# At a triple root that slope is about a hundredth of the terms of the rate.
+_RATE_IN_SLOPES_NEARBY = 100
 # A triple root is known to about 1e-5, so a derivative there that is 0 may come out that large.
 _NEGLIGIBLE_DERIVATIVE = 1e-4
 
@@ -101,17 +106,26 @@ def neutral_test(model: Ecosystem, at: State | None = None) -> NeutralTest:
     patch.require_size(1)
     state = patch.parse_state(at)
     size = max(abs(state[0]), _GIVEN_ACCURACY * patch.scales.typical[0])
-    if abs(patch.map.residual(state)[0]) > _GIVEN_ACCURACY * size:
+    tolerance = _GIVEN_ACCURACY
+    if patch.map.is_flow:
+        tolerance *= _RATE_IN_SLOPES_NEARBY * slope_nearby(patch, state)
+    if abs(patch.map.residual(state)[0]) > tolerance * size:
         raise ConfigurationError(f"neutral_test: {state[0]:g} is not an equilibrium.")
     result = higher_order_test(patch, state)
     slope = result.derivatives[0]
-    if abs(growth_rates(np.array(slope), continuous=patch.map.is_flow)) > _GIVEN_ACCURACY:
+    if abs(growth_rates(np.array(slope), continuous=patch.map.is_flow)) > tolerance:
         raise ConfigurationError(
-            f"neutral_test: the slope at {state[0]:g} is {slope:g}, so the slope "
+            f"neutral_test: the slope at {state[0]:g} is {slope:.8g}, so the slope "
             "alone decides the stability. Use es.analysis.equilibria."
         )
     returned = describe_return(patch.map, return_error(patch.map, state), "the state")
     return replace(result, verification=f"{result.verification} {returned}")
+
+
+def slope_nearby(patch: OnePatch, state: Array, row: int = 0) -> float:
+    """Return the size of the slope of a rate by its own variable, a little above this state."""
+    size = np.where(state == 0, patch.scales.typical, abs(state))
+    return float(abs(patch.map.jacobian(state + _NEARBY * size)[row, row]))
 
 
 def higher_order_test(patch: OnePatch, state: Array, row: int = 0) -> NeutralTest:
@@ -129,6 +143,11 @@ def higher_order_test(patch: OnePatch, state: Array, row: int = 0) -> NeutralTes
     unit = abs(state[row]) or patch.scales.typical[row]
     quadratic = second * unit
     cubic = third * unit**2
+    if patch.map.is_flow:
+        # Those of a rate still have a unit of time.
+        fastest = max(abs(quadratic), abs(cubic), slope_nearby(patch, state, row)) or 1
+        quadratic /= fastest
+        cubic /= fastest
     flips = not patch.map.is_flow and first < -0.5
     if flips:
         # The slope is -1. Two steps have the slope 1, no second derivative, and this third one.

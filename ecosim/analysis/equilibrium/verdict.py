@@ -15,17 +15,15 @@ from ecosim.analysis.equilibrium.checked_jacobian import (
 )
 from ecosim.analysis.equilibrium.continua import Equilibrium
 from ecosim.analysis.equilibrium.kinks import follow_disturbances
-from ecosim.analysis.equilibrium.neutral import higher_order_test
+from ecosim.analysis.equilibrium.neutral import higher_order_test, slope_nearby
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals, no_totals
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.numerics.eigenvalues import Stability, eigenvalues, growth_rates, stability
+from ecosim.numerics.eigenvalues import Stability, eigenvalues, stability
 
 # The slope of a single rate is 0 if it is under this share of the slope nearby. A double root is
 # known to about 1e-8, so its slope is not exactly 0.
 _FLAT_RATE = 1e-6
-# That nearby state is larger by this share, which is far outside the error of the root.
-_NEARBY = 0.1
 # Just beside a state, a smooth eigenvalue differs by far less than this share.
 _EIGENVALUE_JUMP = 0.01
 
@@ -108,9 +106,10 @@ def _verdict(
     patch: OnePatch, state: Array, jacobian: CheckedJacobian, totals: ConservedTotals, periods: int
 ) -> Verdict:
     model_map = patch.map
+    totals = totals.sized_like(state)
     values = _eigenvalues_within(totals, jacobian.matrix, model_map)
     is_exact = model_map.is_exact and not jacobian.is_corrected.any()
-    error = jacobian.rare.error if jacobian.rare and _is_leading(jacobian, values) else 0.0
+    error = jacobian.error if _is_rare_growth(jacobian, values[0]) else 0.0
     linear = stability(values, continuous=model_map.is_flow, exact=is_exact, error=error)
 
     is_present = (state != 0) | model_map.signed
@@ -136,10 +135,9 @@ def _eigenvalues_within(totals: ConservedTotals, matrix: Array, model_map: Model
     return eigenvalues(matrix, continuous=model_map.is_flow)
 
 
-def _is_leading(jacobian: CheckedJacobian, values: Array) -> bool:
-    """Whether the growth of absent populations is what the first eigenvalue stands for."""
-    assert jacobian.rare is not None
-    return bool(np.isclose(abs(values[0]), abs(jacobian.rare.factor)))
+def _is_rare_growth(jacobian: CheckedJacobian, value: complex) -> bool:
+    """Whether this eigenvalue is the growth of the absent populations."""
+    return jacobian.rare is not None and bool(np.isclose(abs(value), abs(jacobian.rare.factor)))
 
 
 def _beside_a_kink(
@@ -154,14 +152,14 @@ def _beside_a_kink(
     model_map = patch.map
     by_slopes = patch_stability(model_map, values).stable
     disturbances = follow_disturbances(patch, state, jacobian, totals, periods)
-    is_invaded = False
+    resists: bool | None = True
     if jacobian.rare:
-        growth = growth_rates(np.array(jacobian.rare.factor), continuous=model_map.is_flow)
-        is_invaded = bool(growth > jacobian.rare.error)
+        factor = np.array([jacobian.rare.factor], complex)
+        resists = stability(factor, continuous=model_map.is_flow, error=jacobian.error).stable
 
-    if is_invaded or disturbances.grows.all():
+    if resists is False or disturbances.grows.all():
         stable = False
-    elif disturbances.fades.all():
+    elif resists and disturbances.fades.all():
         stable = True
     else:
         stable = None
@@ -196,6 +194,4 @@ def _is_flat_rate(patch: OnePatch, state: Array, values: Array) -> bool:
     """
     if not patch.map.is_flow or patch.map.size > 1:
         return False
-    size = np.where(state == 0, patch.scales.typical, abs(state))
-    slope_nearby = patch.map.jacobian(state + _NEARBY * size)[0, 0]
-    return bool(abs(values[0]) < _FLAT_RATE * abs(slope_nearby))
+    return bool(abs(values[0]) < _FLAT_RATE * slope_nearby(patch, state))
