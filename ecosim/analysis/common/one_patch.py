@@ -43,6 +43,8 @@ class OnePatch:
     #: For each variable, the position of its unknown in `names`.
     owners: Array
     scales: StateScales
+    #: Whether the user asked for the numerical steps of rate equations.
+    discretized: bool = False
 
     @classmethod
     def of(cls, model: Ecosystem | Snapshot, caller: str, *, discretized: bool = False) -> Self:
@@ -61,7 +63,7 @@ class OnePatch:
         else:
             names = list(spec.names)
             owners = np.array([names.index(spec.owner(row).name) for row in rows])
-        return cls(model_map, caller, names, owners, StateScales(model_map, owners))
+        return cls(model_map, caller, names, owners, StateScales(model_map, owners), discretized)
 
     @property
     def state(self) -> Array:

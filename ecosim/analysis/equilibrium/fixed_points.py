@@ -41,7 +41,9 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
         A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
     discretized : bool
         For rate equations, whether to analyze the steps that the model really takes, in place of
-        the equations in continuous time. With seasons or lags, the steps are always analyzed.
+        the equations in continuous time. With seasons or lags, the stability is always that of the
+        steps. With lags, only this keyword lists the states that a step returns although the rates
+        are not 0.
 
     Returns
     -------

@@ -30,6 +30,7 @@ from ecosim.analysis.equilibrium.rounding_roots import is_made_by_rounding
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
 from ecosim.dynamics.fixed_point_check import is_returned, return_tolerance
+from ecosim.dynamics.flows import solves_rate_equations
 
 # The efforts of the rounds that check the first. Most models need only the first of them.
 _FURTHER_ROUNDS = (0.3, 1, 1)
@@ -179,11 +180,18 @@ class _Search:
         return [point for point in equilibria if self.is_confirmed(point.state)]
 
     def is_confirmed(self, state: Array) -> bool:
-        """Whether a plain step returns a root, with the start's totals, and not by rounding."""
+        """Whether a plain step returns a root that has the start's totals.
+
+        That must not be the work of rounding, or of the method that steps a delay equation.
+        """
         model_map = self.patch.map
         if self.totals and self.totals.drift(state) > return_tolerance(model_map):
             return False
-        return is_returned(model_map, state) and not is_made_by_rounding(self.patch, state)
+        if not is_returned(model_map, state) or is_made_by_rounding(self.patch, state):
+            return False
+        if self.patch.discretized:
+            return True
+        return bool(solves_rate_equations(model_map.snapshot, state[:, None], model_map.changes)[0])
 
     def _resting_root(self) -> Array:
         """The equilibrium at which the model settles, in one column, or else no column."""
