@@ -82,21 +82,28 @@ class Eigenpairs:
 
 
 def leading_eigenpairs(
-    product: PowerProduct, size: int, count: int = 1, start: Array | None = None
+    product: PowerProduct,
+    size: int,
+    count: int = 1,
+    *,
+    start: Array | None = None,
+    least_power: int = 1,
 ) -> Eigenpairs:
     """Find the `count` eigenvalues of largest modulus of a real matrix with `size` rows.
 
     There is one more if a complex pair would be split, and fewer if some could not be found. The
-    search begins at the vector `start`, or at a random one. `eigenproblem.py` checks the result.
+    search begins at the vector `start`, or at a random one. Give an odd `least_power` if products
+    are very cheap. Nothing is checked here: see `eigenproblem.py` for that.
     """
     if size <= max(LARGEST_DENSE_SIZE, 2 * count + 2):
         return _rayleigh_ritz(product, np.eye(size), count)
 
     effort = _effort(size)
+    first_power = max(effort.power, least_power)
     if start is None:
         start = np.random.default_rng(0).uniform(0.5, 1.5, size)
     # Eigenvalues whose powers are equal get mixed up, until another power parts them.
-    powers = dict.fromkeys(_next_odd(effort.power // divisor) for divisor in (1, 2, 3))
+    powers = dict.fromkeys(_next_odd(first_power // divisor) for divisor in (1, 2, 3))
     for power in powers:
         basis = _invariant_subspace(product, start, count, power, effort)
         pairs = _rayleigh_ritz(product, basis, count)

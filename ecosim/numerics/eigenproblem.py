@@ -63,7 +63,7 @@ _LARGEST_ASSEMBLED_AT_ONCE = 100_000
 _BY_BOUNDS = "and the Collatz-Wielandt bounds confirm it to {:.0e}"
 _BY_ENTRY = "and each entry of its vector confirms it to {:.0e}"
 _BY_GROUP = "and its residual confirms it to {:.0e}, assuming that movement has no drift"
-_BY_LEFT = "and its left eigenvector confirms it to {:.0e}"
+_BY_TRANSPOSE = "and the transpose confirms it to {:.0e}"
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Eigenproblem:
         """The leading eigenvalue of the transpose with its vector, checked against `right`."""
         right = self._right or self.right()
         if self._matrix is None:
-            left = self._judged(self._left_search(), self._first_order_error(right), _BY_LEFT)
+            left = self._judged(self._left_search(), self._first_order_error(right), _BY_TRANSPOSE)
             if self._is_settled(left) or not self._assemble(_ASSEMBLY_WORK / self._size):
                 return left
         assert self._matrix is not None
@@ -151,7 +151,7 @@ class Eigenproblem:
         start = None
         if self._is_nonnegative and count == 1:
             start = np.random.default_rng(0).normal(1, _START_NOISE, self._size)
-        return leading_eigenpairs(counted_product, self._size, count, start), products
+        return leading_eigenpairs(counted_product, self._size, count, start=start), products
 
     def _left_search(self) -> Eigenpairs:
         if self._unchecked_left is None:
@@ -172,7 +172,7 @@ class Eigenproblem:
             checked = self._checked_by_group(pairs, self._groups)
             if checked.is_reliable:
                 return checked
-        return self._judged(pairs, self._first_order_error(pairs), _BY_LEFT)
+        return self._judged(pairs, self._first_order_error(pairs), _BY_TRANSPOSE)
 
     def _checked_by_entry(self, pairs: Eigenpairs, vector: Array) -> Eigenpairs:
         radius = abs(pairs.values[0])
@@ -268,8 +268,8 @@ def _positive_pair(pairs: Eigenpairs) -> Eigenpairs:
 
 def _with_verification(pairs: Eigenpairs) -> Eigenpairs:
     """Say how the pairs of an assembled matrix were found and checked."""
-    method = "Noda's iteration" if pairs.bounds else "the balanced matrix"
-    check = (_BY_BOUNDS if pairs.bounds else _BY_LEFT).format(pairs.error)
+    method = "Noda's iteration" if pairs.bounds else "a balanced block of the matrix"
+    check = (_BY_BOUNDS if pairs.bounds else _BY_TRANSPOSE).format(pairs.error)
     if not pairs.is_reliable:
         check = "and failed its check"
     return replace(pairs, verification=f"The leading eigenvalue is from {method}, {check}.")

@@ -22,6 +22,9 @@ from ecosim.numerics.perron import noda
 
 # Up to this size LAPACK finds all eigenvalues in under a second, and crowded ones do not slow it.
 _LARGEST_DENSE_SIZE = 600
+# Products with a stored matrix cost little, so ARPACK gets this power of it, which parts crowded
+# eigenvalues.
+_POWER = 21
 # A computed vector shows about 14 decades, and what lies under this share of its peak is rounding.
 _VECTOR_FLOOR = 1e-14
 # Each rescaling thus gains up to 14 decades. If this many are too few, the result says so.
@@ -109,8 +112,8 @@ def _conditioned_pairs(
         if is_dense:
             right, left = _dense_pairs(scaled.toarray(), count)
         else:
-            right = leading_eigenpairs(product, len(log_scales), count)
-            left = leading_eigenpairs(transposed, len(log_scales), count)
+            right = leading_eigenpairs(product, len(log_scales), count, least_power=_POWER)
+            left = leading_eigenpairs(transposed, len(log_scales), count, least_power=_POWER)
         errors = first_order_errors(product, transposed, right, left)
         size = max(abs(right.values[0]), 1)
         pairs = ScaledEigenpairs(

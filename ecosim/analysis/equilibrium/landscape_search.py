@@ -3,6 +3,9 @@
 A steady state is one that a whole period leaves as it is. Each Newton step is found by GMRES, from
 products with the Jacobian alone. Newton's method needs a start nearby. If the current state is
 too far, the model is run for longer and longer to get nearer. States are `[row, patch]`.
+
+If the model conserves totals, the search keeps those of the start, as `dynamics/conservation.py`
+says. Each function finds them itself, unless it is given `totals`.
 """
 
 from __future__ import annotations
@@ -15,6 +18,7 @@ import numpy as np
 
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.linear_solvers import GmresSolver
 from ecosim.numerics.newton import LinearModel, LineSearch, RootProblem, SmallResidual, newton
@@ -62,6 +66,13 @@ _SETTLING_WORK = 10**6
 _LONGEST_SETTLING = 1000
 # A run is calm enough for Newton's method if a period changes no density by more than this share.
 _CALM = 0.01
+# The changes of successive periods add up while a front crosses the landscape, but not in an
+# oscillation or a decay. There is a front if a run keeps this share of its first period's pace.
+_STEADY_PACE = 0.4
+# A front that takes longer than this many periods for each patch is not waited for.
+_PERIODS_PER_PATCH = 200
+# The wait for a front ends when the densities times the steps reach this, after a few seconds.
+_FRONT_WORK = 5 * 10**8
 
 
 def row_units(state: Array) -> Array:
@@ -70,13 +81,20 @@ def row_units(state: Array) -> Array:
     return np.where(largest > _EMPTY, largest, 1.0)
 
 
-def find_steady_state(model_map: ModelMap, start: Array, *, settling: bool = False) -> Array:
+def find_steady_state(
+    model_map: ModelMap,
+    start: Array,
+    *,
+    settling: bool = False,
+    totals: ConservedTotals | None = None,
+) -> Array:
     """A steady state near the start, or else one that the start leads to or circles around.
 
     With `settling`, one that is merely near does not count, since it may be unstable. It raises a
     `SimulationError` if there seems to be none.
     """
-    state = _first_credible(model_map, _attempts(model_map, start, settling))
+    totals = _given_or_found(totals, model_map, start)
+    state = _first_credible(model_map, _attempts(model_map, start, settling, totals))
     if state is None:
         raise SimulationError(
             "The search for a steady state did not converge. The model may have none, as when "
@@ -86,14 +104,26 @@ def find_steady_state(model_map: ModelMap, start: Array, *, settling: bool = Fal
     return state
 
 
-def nearby_steady_state(model_map: ModelMap, start: Array) -> Array | None:
+def nearby_steady_state(
+    model_map: ModelMap, start: Array, totals: ConservedTotals | None = None
+) -> Array | None:
     """The steady state that Newton's method reaches without going far from the start, if any."""
-    return _NearbyProblem(model_map, start).solve()
+    return _NearbyProblem(model_map, start, _given_or_found(totals, model_map, start)).solve()
 
 
-def newton_steady_state(model_map: ModelMap, start: Array) -> Array | None:
+def newton_steady_state(
+    model_map: ModelMap, start: Array, totals: ConservedTotals | None = None
+) -> Array | None:
     """The steady state that Newton's method reaches from the start, however far, if any."""
-    return _first_credible(model_map, _attempts_from(model_map, start))
+    totals = _given_or_found(totals, model_map, start)
+    return _first_credible(model_map, _attempts_from(model_map, start, totals))
+
+
+def projected_steady_state(
+    model_map: ModelMap, start: Array, totals: ConservedTotals
+) -> Array | None:
+    """A steady state beside the start, even if such states form a continuum there."""
+    return _RegularizedProblem(model_map, start, totals).solve()
 
 
 def try_trajectory(model_map: ModelMap, state: Array) -> Array | None:
@@ -104,17 +134,24 @@ def try_trajectory(model_map: ModelMap, state: Array) -> Array | None:
         return None
 
 
+def _given_or_found(
+    totals: ConservedTotals | None, model_map: ModelMap, start: Array
+) -> ConservedTotals:
+    return conserved_totals(model_map, start) if totals is None else totals
+
+
 class _SteadyStateProblem(RootProblem):
     """F(x) - x = 0 from one start. Newton's method sees the state as one row of all densities."""
 
     max_slow_steps = _MOST_SLOW_STEPS
     line_search = LineSearch(descent_above=_DESCENT_ABOVE)
 
-    def __init__(self, model_map: ModelMap, start: Array) -> None:
+    def __init__(self, model_map: ModelMap, start: Array, totals: ConservedTotals) -> None:
         self._map = model_map
+        self._totals = totals
         self._is_positive = ~model_map.signed[:, None]
         is_empty = abs(start).max(axis=1, keepdims=True) < _EMPTY
-        self._start = np.where(is_empty, 0, start)
+        self._start = totals.restore(np.where(is_empty, 0, start))
         #: For each variable, its largest density at the start or a period later.
         self._first_sizes: Array | None = None
 
@@ -140,13 +177,20 @@ class _SteadyStateProblem(RootProblem):
             self._first_sizes = sizes.max(axis=1)
         derivative = self._map.along(frames[:-1])
         diagonal = self._diagonal(state, image)
+        totals = self._totals.sized_like(sizes) if self._totals else None
 
         def product(vector: Array) -> Array:
             change = vector.reshape(state.shape)
-            return (derivative.jvp(change) - diagonal * change).reshape(x.shape)
+            response = derivative.jvp(change) - diagonal * change
+            if totals:
+                response -= totals.component(change)
+            return response.reshape(x.shape)
 
         units = np.broadcast_to(row_units(sizes), state.shape).reshape(x.shape)
-        return LinearModel((image - state).reshape(x.shape), GmresSolver(product, units), units)
+        residual = image - state
+        if totals:
+            residual -= totals.excess(state)
+        return LinearModel(residual.reshape(x.shape), GmresSolver(product, units), units)
 
     def move(self, x: Array, step: Array) -> Array:
         """A density stays above 0 until its whole population has all but vanished."""
@@ -155,7 +199,7 @@ class _SteadyStateProblem(RootProblem):
         moved = state + step.reshape(state.shape)
         moved = np.where(self._is_positive, np.maximum(moved, LEAST_SHARE_LEFT * state), moved)
         moved[abs(moved).max(axis=1) < _VANISHED * self._first_sizes] = 0
-        return moved.reshape(x.shape)
+        return self._totals.restore(moved).reshape(x.shape)
 
     def _diagonal(self, state: Array, image: Array) -> Array | float:
         """What the equations take off the diagonal of the Jacobian of F."""
@@ -171,6 +215,13 @@ class _NearbyProblem(_SteadyStateProblem):
         if (distances > _NEAR * abs(self._start).sum(axis=1)).any():
             return np.full(x.shape, np.nan)
         return moved
+
+
+class _RegularizedProblem(_NearbyProblem):
+    """The residual is taken off the diagonal, which keeps steps short along a continuum of roots."""
+
+    def _diagonal(self, state: Array, image: Array) -> float:
+        return 1 + float((abs(image - state) / row_units(state)).max())
 
 
 class _PerCapitaProblem(_SteadyStateProblem):
@@ -209,21 +260,25 @@ def _first_credible(model_map: ModelMap, attempts: Iterator[_Attempt]) -> Array 
     return fallback
 
 
-def _attempts(model_map: ModelMap, start: Array, settling: bool) -> Iterator[_Attempt]:
+def _attempts(
+    model_map: ModelMap, start: Array, settling: bool, totals: ConservedTotals
+) -> Iterator[_Attempt]:
     """All attempts of a search, the cheapest first."""
     if settling:
         fewest_periods = _settling_periods(model_map)
     else:
         fewest_periods = 0
-        yield _Attempt(start, nearby_steady_state(model_map, start))
+        yield _Attempt(start, nearby_steady_state(model_map, start, totals))
     for guess in _guesses(model_map, start, fewest_periods):
-        yield from _attempts_from(model_map, guess)
+        yield from _attempts_from(model_map, guess, totals)
 
 
-def _attempts_from(model_map: ModelMap, guess: Array) -> Iterator[_Attempt]:
+def _attempts_from(
+    model_map: ModelMap, guess: Array, totals: ConservedTotals
+) -> Iterator[_Attempt]:
     """The per capita equations come second, since they are slow to fail where 0 is the answer."""
-    yield _Attempt(guess, _SteadyStateProblem(model_map, guess).solve())
-    yield _Attempt(guess, _PerCapitaProblem(model_map, guess).solve())
+    yield _Attempt(guess, _SteadyStateProblem(model_map, guess, totals).solve())
+    yield _Attempt(guess, _PerCapitaProblem(model_map, guess, totals).solve())
 
 
 def _settling_periods(model_map: ModelMap) -> int:
@@ -239,6 +294,8 @@ def _guesses(model_map: ModelMap, start: Array, fewest_periods: int) -> Iterator
     for number, (periods, damping) in enumerate(rounds):
         try:
             plain = model_map.run(plain, max(periods, fewest_periods) * model_map.period)
+            if number == 0:
+                plain = _after_front(model_map, plain, periods)
             is_calm = _is_calm(model_map, plain)
         except SimulationError:
             is_calm = False
@@ -250,6 +307,23 @@ def _guesses(model_map: ModelMap, start: Array, fewest_periods: int) -> Iterator
         if number == 0:
             # Before the long rounds, see where the start leads if Newton's method may go far.
             yield start
+
+
+def _after_front(model_map: ModelMap, state: Array, periods: int) -> Array:
+    """Run on while a front advances or retreats, since Newton's method can hardly move one."""
+    affordable_periods = _FRONT_WORK / (state.size * model_map.period)
+    most_periods = min(_PERIODS_PER_PATCH * state.shape[1], affordable_periods)
+    units = row_units(np.maximum(abs(state), abs(model_map.start)))
+    while 2 * periods <= most_periods:
+        pace = (abs(model_map.run(state, model_map.period) - state) / units).sum()
+        if pace < 1 / _PERIODS_PER_PATCH:
+            break
+        later = model_map.run(state, periods * model_map.period)
+        if (abs(later - state) / units).sum() < _STEADY_PACE * periods * pace:
+            return later
+        state = later
+        periods *= 2
+    return state
 
 
 def _is_calm(model_map: ModelMap, state: Array) -> bool:

@@ -1,193 +1,63 @@
-"""The leading eigenvalues of a landscape's Jacobian, and how far to trust them.
+"""The stability of a landscape's steady state, from its Jacobian, and checked by plain steps.
 
-`numerics/eigenproblem.py` finds and checks them. This module gives it the model's products.
+The Jacobian can mislead in two ways. Absent populations may grow by a map that is not linear, as
+two sexes do, and then `dynamics/rare_growth.py` gives their factor. The others may rest on a kink,
+a jump or a rounding, and then `landscape_disturbances.py` gives theirs. Disturbances that would
+change a conserved total are left out. States are `[row, patch]`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecosim.analysis.equilibrium.landscape_search import row_units
-from ecosim.basics.errors import Note, SimulationError
-from ecosim.basics.values import Array
-from ecosim.dynamics.conservation import ConservedTotals
-from ecosim.dynamics.model_map import ModelMap
-from ecosim.numerics.arnoldi import Eigenpairs, PowerProduct
-from ecosim.numerics.eigenproblem import Deflation, Eigenproblem
-from ecosim.numerics.eigenvalues import stability
-from ecosim.parts.landscapes.lattice import Lattice
-from ecosim.parts.rules.dispersal import Taxis
-
-# A residual above this share of the eigenvalue touches its third digit, and deserves a note.
-_NOTABLE_ERROR = 2e-3
-# Up to this many conserved totals, their eigenvalues are found with the others and then left out.
-# More would make that search slow, but each of many totals is local, so their deflation is sparse.
-_FEW_TOTALS = 10
-# A vector that spans more than a float can is carried through the steps in bands of this width in
-# its natural logarithm. That is 130 decades, which leaves as many for the steps themselves.
-_BAND_WIDTH = 300.0
-
-_ILL_CONDITIONED = Note(
-    "The leading eigenvalue is not reliable, because rounding errors change it greatly. This "
-    "happens where movement is mostly one way, as down a long river. Run the model to see what it "
-    "does.",
-    "ill_conditioned_eigenvalue",
+from ecosim.analysis.equilibrium.landscape_disturbances import (
+    COARSE,
+    MODERATE,
+    SMALL,
+    TINY,
+    DisturbanceGrowth,
+    Disturbances,
 )
+from ecosim.analysis.equilibrium.landscape_jacobian import (
+    LandscapeJacobian,
+    count_totals_among,
+    doubt_about,
+    may_drift,
+    require_finite_slope,
+)
+from ecosim.analysis.equilibrium.landscape_search import row_units
+from ecosim.basics.errors import Note
+from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
+from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_growth import RareGrowth, factors_agree, growth_of
+from ecosim.dynamics.rare_map import RareMap
+from ecosim.dynamics.tangent_linear import TangentLinearModel
+from ecosim.numerics.arnoldi import Eigenpairs, leading_order
+from ecosim.numerics.eigenvalues import stability
 
-
-class LandscapeJacobian:
-    """The derivative of one whole period from a state, among the entries marked `active`.
-
-    The state and the mask are `[row, patch]`, and so is each eigenvector, which has length 1.
-    The search measures each entry in `units`, so that populations of very different sizes count
-    alike. With `totals`, only the disturbances that keep them count.
-    """
-
-    def __init__(
-        self,
-        model_map: ModelMap,
-        state: Array,
-        active: Array,
-        units: Array | float = 1.0,
-        totals: ConservedTotals | None = None,
-    ) -> None:
-        require_finite_slope(model_map, state, active)
-        self.linear_model = model_map.linearized(state)
-        self._active = active
-        self._units = np.broadcast_to(units, state.shape)[active]
-
-        jvp = self.linear_model.jvp
-        vjp = self.linear_model.vjp
-        plain = self._product(jvp, self._units)
-        self._problem = Eigenproblem(
-            self._product(jvp, self._units, totals.component) if totals else plain,
-            self._product(vjp, 1 / self._units, totals.component_transposed if totals else None),
-            len(self._units),
-            is_nonnegative=not totals and _is_rare(model_map, state, active),
-            groups=None if _may_drift(model_map) else _row_labels(active),
-            deflation=Deflation(plain, len(totals))
-            if totals and len(totals) <= _FEW_TOTALS
-            else None,
-        )
-
-    def right_eigenpairs(self, count: int = 1) -> Eigenpairs:
-        """The leading eigenvalues, with the shapes of the disturbances that grow by them."""
-        return self._on_landscape(self._problem.right(count), self._units)
-
-    def left_eigenpairs(self) -> Eigenpairs:
-        """The leading eigenvalue, with how much each entry adds to its disturbance."""
-        return self._on_landscape(self._problem.left(), 1 / self._units)
-
-    def contributions(self, right: Eigenpairs, left: Eigenpairs) -> Array:
-        """`[row, patch]`: the shares of the products of the leading right and left vectors.
-
-        They are the mean over the steps of the period, and NaN if the leading eigenvalue is 0.
-        """
-        active = self._active
-        if right.values[0] == 0:
-            return np.full(active.shape, np.nan)
-        log_right, log_left = self._problem.leading_log_moduli(
-            replace(right, vectors=right.vectors[:1, active] / self._units),
-            replace(left, vectors=left.vectors[:1, active] * self._units),
-        )
-        log_units = np.log(self._units)
-        numbers = self._log_history(self.linear_model.tangents, log_right + log_units)
-        values = self._log_history(self.linear_model.cotangents, log_left - log_units)
-        log_products = np.where(active.any(axis=1)[:, None], (numbers + values)[1:], -np.inf)
-        with np.errstate(invalid="ignore"):
-            products = np.exp(log_products - log_products.max()).sum(axis=0)
-        return np.asarray(products / products.sum())
-
-    def doubt(self, right: Eigenpairs, left: Eigenpairs | None = None) -> Note | None:
-        """What a user should know before trusting the leading eigenvalue, if anything."""
-        if left is not None:
-            gap = abs(abs(left.values[0]) - abs(right.values[0]))
-            if not left.is_reliable:
-                return _ILL_CONDITIONED
-            right = replace(right, error=max(right.error, gap))
-        return doubt_about(right)
-
-    def _product(
-        self,
-        derivative: Callable[..., Array],
-        units: Array,
-        neutral_part: Callable[[Array], Array] | None = None,
-    ) -> PowerProduct:
-        """`jvp` or `vjp` among the active entries, less the part that changes conserved totals."""
-        active = self._active
-        disturbance = np.zeros(active.shape)
-
-        def product(vector: Array, power: int) -> Array:
-            disturbance[active] = vector * units
-            image = derivative(disturbance, repeats=power)
-            if neutral_part:
-                image = image - neutral_part(image)
-            return image[active] / units
-
-        return product
-
-    def _on_landscape(self, pairs: Eigenpairs, units: Array) -> Eigenpairs:
-        """The pairs with vectors `[row, patch]`. The largest entry of each is positive."""
-        vectors = np.zeros((len(pairs.values), *self._active.shape), pairs.vectors.dtype)
-        for index, scaled_vector in enumerate(pairs.vectors):
-            vector = scaled_vector * units
-            vector = vector / vector[abs(vector).argmax()]
-            vectors[index, self._active] = vector / np.linalg.norm(vector)
-        return replace(pairs, vectors=vectors)
-
-    def _log_history(self, history_of: Callable[[Array], Array], logs: Array) -> Array:
-        """`[step, row, patch]`: the logarithms of the history of the vector exp(`logs[entry]`)."""
-        bands = np.ceil((logs - logs.max()) / _BAND_WIDTH)
-        total = np.array(-np.inf)
-        for band in np.unique(bands[np.isfinite(bands)]):
-            top = logs.max() + band * _BAND_WIDTH
-            part = np.zeros(self._active.shape)
-            part[self._active] = np.exp(np.where(bands == band, logs - top, -np.inf))
-            with np.errstate(divide="ignore"):
-                total = np.logaddexp(total, np.log(abs(history_of(part))) + top)
-        return total
-
-
-def doubt_about(pairs: Eigenpairs) -> Note | None:
-    """A note if the leading eigenvalue has failed its check, or has a notable error."""
-    if not pairs.is_reliable:
-        return _ILL_CONDITIONED
-    if pairs.error > _NOTABLE_ERROR * max(abs(pairs.values[0]), 1):
-        return Note(
-            "The search for eigenvalues did not converge fully. The leading one may be off by "
-            f"{pairs.error:.1g}.",
-            "eigenvalue_not_converged",
-        )
-    return None
-
-
-def require_finite_slope(model_map: ModelMap, state: Array, active: Array) -> None:
-    if not model_map.has_finite_slope(state, active):
-        raise SimulationError(
-            "The model has no finite derivative at this state, so it has no eigenvalues there. "
-            "With Gompertz growth, for example, the growth factor of a rare population is infinite."
-        )
-
-
-def _is_rare(model_map: ModelMap, state: Array, active: Array) -> bool:
-    """Whether all active densities are 0. They cannot fall lower, so no slope is negative."""
-    return not (state[active].any() or model_map.signed[active.any(axis=1)].any())
-
-
-def _may_drift(model_map: ModelMap) -> bool:
-    """Whether movement may go mostly one way. A lattice's kernels are symmetric."""
-    spec = model_map.spec
-    has_taxis = any(isinstance(rule, Taxis) for rule in spec.rules)
-    return has_taxis or not isinstance(spec.landscape, Lattice)
-
-
-def _row_labels(active: Array) -> Array:
-    """`[entry]`: the row of each active entry, counted among the rows that have any."""
-    counts = active.sum(axis=1)
-    return np.repeat(np.arange(np.count_nonzero(counts)), counts[counts > 0])
+# An eigenvalue this near to 1 may be that of a conserved total or of a continuum. It is above the
+# error of finite differences.
+_NEAR_ONE = 1e-5
+# A density under this share of its population's largest is within the error of the search, and so
+# may really be 0.
+_TRACE = 1e-10
+# Plain steps confirm the Jacobian if they miss it by less than this share. That is a thousand times
+# the effect of an ordinary curvature on a small disturbance, and a lesser kink hardly matters.
+_SAME_SLOPE = 1e-4
+# Larger disturbances feel more curvature, so they may miss it by this many times their size.
+_CURVATURE = 10
+# A coarse disturbance must grow by the spectral radius to within this, which allows for curvature.
+_SAME_GROWTH = 0.05
+# The power method is trusted if its error is under this, which leaves it two decimals at least.
+_TRUSTED_ERROR = 2e-3
+# With a drift, its few hundred periods are trusted only on this many patches. On more, a
+# disturbance may keep growing as it travels, and yet be washed out in the end.
+_FEW_PATCHES = 20
+# The operations that round.
+_ROUNDINGS = ("floor", "ceil", "rint", "trunc")
 
 
 @dataclass(frozen=True)
@@ -197,21 +67,257 @@ class LandscapeStability:
     stable: bool | None
     eigenpairs: Eigenpairs
     notes: tuple[Note, ...]
+    #: Sentences on how the verdict was reached and checked.
+    verification: str = ""
 
     @property
     def spectral_radius(self) -> float:
         return float(abs(self.eigenpairs.values[0]))
 
+    @property
+    def has_neutral_direction(self) -> bool:
+        """Whether one of the eigenvalues is 1, as it is along a continuum of steady states."""
+        return _includes_one(self.eigenpairs)
 
-def landscape_stability(model_map: ModelMap, state: Array, count: int = 1) -> LandscapeStability:
-    """Judge a steady state `[row, patch]` by its `count` leading eigenvalues."""
+
+def landscape_stability(
+    model_map: ModelMap, state: Array, count: int = 1, totals: ConservedTotals | None = None
+) -> LandscapeStability:
+    """Judge a steady state by its `count` leading eigenvalues.
+
+    Unless the conserved `totals` are given, they are looked for if one of those eigenvalues is 1.
+    """
+    totals = totals.sized_like(state) if totals else totals
+    active = _free_entries(model_map, state, totals)
+    rare = _rare_map(model_map, state, active)
+    linear = _linear_theory(model_map, state, active, rare, count, totals)
+    if totals is None and _includes_one(linear.pairs):
+        totals = conserved_totals(model_map, state)
+        if totals:
+            return landscape_stability(model_map, state, count, totals)
+
+    verdict = _checked_by_plain_steps(model_map, state, linear, rare, totals)
+    if not linear.keeps_totals:
+        return verdict
+    assumption = "The verdict is on disturbances that keep the conserved totals."
+    return replace(verdict, verification=f"{verdict.verification} {assumption}")
+
+
+@dataclass(frozen=True)
+class _LinearTheory:
+    """The leading pairs at a steady state, and the derivative from which they come."""
+
+    pairs: Eigenpairs
+    derivative: TangentLinearModel
+    #: Whether the eigenvalues of conserved totals are left out.
+    keeps_totals: bool
+
+
+def _free_entries(model_map: ModelMap, state: Array, totals: ConservedTotals | None) -> Array:
+    """The entries that can be disturbed: those in the habitat that no total of 0 holds at 0."""
     habitat = np.tile(model_map.habitat, (len(state), 1))
+    if not totals:
+        return habitat
+    weights = totals.weights
+    is_signed = np.repeat(model_map.signed, state.shape[1])
+    can_cancel = ((weights < 0).sum(axis=1) > 0) | (abs(weights) @ is_signed > 0)
+    is_empty = (weights @ state.ravel() == 0) & ~can_cancel
+    free = habitat & (abs(weights).T @ is_empty == 0).reshape(state.shape)
+    return free if free.any() else habitat
+
+
+def _rare_map(model_map: ModelMap, state: Array, active: Array) -> RareMap | None:
+    """The map of the entries that are empty and stay so, if there are any."""
+    is_trace = active & ~model_map.signed[:, None] & (state <= _TRACE * row_units(state))
+    if not is_trace.any():
+        return None
+    residents = np.where(is_trace, 0, state)
+    absent = is_trace & (model_map.run(residents, model_map.period) == 0)
+    return RareMap(model_map, residents, absent) if absent.any() else None
+
+
+def _linear_theory(
+    model_map: ModelMap,
+    state: Array,
+    active: Array,
+    rare: RareMap | None,
+    count: int,
+    totals: ConservedTotals | None,
+) -> _LinearTheory:
+    """The Jacobian's leading pairs, with the true growth of the absent populations."""
     units = row_units(state)
     # An absent population has no size of its own, and borrows the largest.
-    units = np.where(state.any(axis=1, keepdims=True), units, units.max())
-    pairs = LandscapeJacobian(model_map, state, habitat, units).right_eigenpairs(count)
-    note = doubt_about(pairs)
-    verdict = stability(pairs.values, exact=model_map.is_exact, error=pairs.error)
-    return LandscapeStability(
-        verdict.stable if pairs.is_reliable else None, pairs, (note,) if note else ()
+    is_present = state.any(axis=1, keepdims=True)
+    units = np.where(is_present, units, units.max(where=is_present, initial=0) or 1.0)
+
+    def at(point: Array, entries: Array) -> _LinearTheory:
+        freedom = int(entries.sum()) - (count_totals_among(totals, entries) if totals else 0)
+        # If the totals fix every entry, only the disturbances that change them are left to judge.
+        kept = totals if freedom else None
+        jacobian = LandscapeJacobian(model_map, point, entries, units, kept)
+        pairs = jacobian.right_eigenpairs(min(count, freedom or count))
+        return _LinearTheory(pairs, jacobian.linear_model, bool(kept))
+
+    if rare is None or (rare.is_linear and _is_slope_of(rare, rare.probe)):
+        return at(state, active)
+
+    require_finite_slope(model_map, state, active)
+    growth = growth_of(rare)
+    if growth.is_steady and not rare.drift and _is_slope_of(rare, growth.state * rare.active):
+        # On the shape that the rare populations tend to, the Jacobian has their growth factor.
+        linear = at(np.where(rare.active, growth.state, state), active)
+        if not _outgrows(linear.pairs, growth, rare.active):
+            source = "Absent populations have the mix that they tend to when rare."
+            pairs = replace(linear.pairs, verification=f"{source} {linear.pairs.verification}")
+            return replace(linear, pairs=pairs)
+
+    pairs = _pair_of_rare(model_map, growth)
+    if not (active & ~rare.active).any():
+        return _LinearTheory(pairs, model_map.linearized(state), keeps_totals=False)
+    linear = at(state, active & ~rare.active)
+    return replace(linear, pairs=_merged(linear.pairs, pairs, count))
+
+
+def _is_slope_of(rare: RareMap, shape: Array) -> bool:
+    """Whether the Jacobian at a tiny density of this shape does to it what plain steps do."""
+    shape = shape / shape.max()
+    expected = rare(shape)
+    slopes = rare.map.linearized(rare.state(shape)).jvp(shape) * rare.active
+    scale = np.maximum(expected, shape).max(axis=1, keepdims=True)
+    scale[scale == 0] = 1
+    return bool(factors_agree(slopes / scale, expected / scale, rare.precision).all())
+
+
+def _outgrows(pairs: Eigenpairs, growth: RareGrowth, absent: Array) -> bool:
+    """Whether an eigenvalue says that the absent entries grow faster than plain steps let them.
+
+    That happens where the shape is too small for a float, so that its mix is not known.
+    """
+    moduli = abs(pairs.values)
+    is_faster = (moduli > growth.factor) & ~factors_agree(
+        moduli, growth.factor, growth.error + pairs.error
     )
+    is_of_absent = abs(pairs.vectors[:, absent]).max(axis=1) > _TRACE
+    return bool((is_faster & is_of_absent).any())
+
+
+def _pair_of_rare(model_map: ModelMap, growth: RareGrowth) -> Eigenpairs:
+    return Eigenpairs(
+        values=np.array([growth.factor], complex),
+        vectors=growth.shape[None] / np.linalg.norm(growth.shape),
+        error=float(growth.error),
+        is_reliable=bool(growth.is_steady) or not _may_be_transient(model_map),
+        verification="The leading eigenvalue is the growth of the absent populations in plain "
+        "steps from a tiny density.",
+    )
+
+
+def _merged(first: Eigenpairs, second: Eigenpairs, count: int) -> Eigenpairs:
+    """The `count` leading pairs of two blocks of one matrix."""
+    values = np.append(first.values, second.values)
+    order = leading_order(values, count)
+    leader = first if order[0] < len(first.values) else second
+    vectors = np.concatenate([first.vectors, second.vectors])
+    return replace(leader, values=values[order], vectors=vectors[order])
+
+
+def _checked_by_plain_steps(
+    model_map: ModelMap,
+    state: Array,
+    linear: _LinearTheory,
+    rare: RareMap | None,
+    totals: ConservedTotals | None,
+) -> LandscapeStability:
+    """The verdict of the linear theory if small disturbances follow it, and else theirs."""
+    pairs = linear.pairs
+    residents = state if rare is None else np.where(rare.active, 0, state)
+    kept = totals.sized_like(residents) if totals and linear.keeps_totals else None
+    disturbances = Disturbances(model_map, residents, kept)
+    directions = disturbances.directions(pairs.vectors[0])
+
+    def follows_jacobian(size: float) -> bool:
+        mismatch = disturbances.mismatch(linear.derivative, directions, size)
+        return mismatch <= max(_SAME_SLOPE, _CURVATURE * size)
+
+    def growth_at(size: float) -> DisturbanceGrowth:
+        growth = disturbances.fastest_growth(directions, size)
+        if rare is None:
+            return growth
+        when_rare = growth_of(rare)
+        if not when_rare.factor > growth.factor:
+            return growth
+        return DisturbanceGrowth(float(when_rare.factor), float(when_rare.error), when_rare.shape)
+
+    sizes = (SMALL, TINY) if model_map.is_exact else (SMALL, TINY, MODERATE)
+    if not any(follows_jacobian(size) for size in sizes):
+        is_jump = disturbances.meets_a_jump(directions)
+        return _verdict_at_a_kink(model_map, pairs, growth_at(SMALL), is_jump)
+    if _may_round(model_map) and not follows_jacobian(COARSE):
+        coarse = growth_at(COARSE)
+        radius = abs(pairs.values[0])
+        if abs(coarse.factor - radius) > _SAME_GROWTH + coarse.error:
+            cause = "A rule rounds its numbers, or has a threshold nearby."
+            return _disputed(model_map, pairs, coarse, f"{COARSE:.0%} of the densities", cause)
+    return _verdict(model_map, pairs, "Plain steps from small disturbances agree.")
+
+
+def _verdict_at_a_kink(
+    model_map: ModelMap, pairs: Eigenpairs, growth: DisturbanceGrowth, is_jump: bool
+) -> LandscapeStability:
+    """The verdict where the Jacobian does not hold, from the growth of a small disturbance."""
+    if is_jump:
+        cause = "The model jumps or fails right beside this state, as at a threshold."
+        return _disputed(model_map, pairs, growth, f"{SMALL:.0e} of the densities", cause)
+    if factors_agree(growth.factor, abs(pairs.values[0]), growth.error + pairs.error):
+        pairs = replace(pairs, error=max(pairs.error, growth.error))
+        return _verdict(model_map, pairs, "The model has a kink here, but plain steps agree.")
+    if _may_be_transient(model_map) or growth.error > _TRUSTED_ERROR:
+        cause = "The model has a kink at this state, and neither number is certain."
+        return _disputed(model_map, pairs, growth, f"{SMALL:.0e} of the densities", cause)
+
+    measured = Eigenpairs(
+        values=np.array([-growth.factor if growth.alternates else growth.factor], complex),
+        vectors=growth.shape[None] / (np.linalg.norm(growth.shape) or 1),
+        error=growth.error,
+        verification="The Jacobian does not hold here, as at a kink.",
+    )
+    source = "The leading eigenvalue is the growth of small disturbances in plain steps."
+    return _verdict(model_map, measured, source)
+
+
+def _verdict(model_map: ModelMap, pairs: Eigenpairs, check: str) -> LandscapeStability:
+    note = doubt_about(pairs)
+    notes = (note,) if note else ()
+    if not pairs.is_reliable:
+        return LandscapeStability(None, pairs, notes, pairs.verification)
+    stable = stability(pairs.values, exact=model_map.is_exact, error=pairs.error).stable
+    return LandscapeStability(stable, pairs, notes, f"{pairs.verification} {check}")
+
+
+def _disputed(
+    model_map: ModelMap, pairs: Eigenpairs, growth: DisturbanceGrowth, size: str, cause: str
+) -> LandscapeStability:
+    """The verdict with a note that gives both numbers. It decides only if they lie on one side."""
+    verdict = _verdict(model_map, pairs, "Plain steps from disturbances do not confirm it.")
+    note = Note(
+        f"The derivatives give the spectral radius {verdict.spectral_radius:.4g}, but in plain "
+        f"steps a disturbance of {size} changes by the factor {growth.factor:.4g}. {cause} Run the "
+        "model from beside the state to see what it does.",
+        "check_failed",
+    )
+    stable = verdict.stable if verdict.stable == (growth.factor < 1) else None
+    return replace(verdict, stable=stable, notes=(*verdict.notes, note))
+
+
+def _may_be_transient(model_map: ModelMap) -> bool:
+    """Whether the growth in some hundreds of plain steps may be only that of a passing pulse."""
+    return may_drift(model_map) and bool(model_map.habitat.sum() > _FEW_PATCHES)
+
+
+def _may_round(model_map: ModelMap) -> bool:
+    """Whether a rule rounds, or might do so unseen because it is not traced."""
+    return model_map.calls_rules or any(node.op in _ROUNDINGS for node in model_map.program.nodes())
+
+
+def _includes_one(pairs: Eigenpairs) -> bool:
+    return bool((abs(pairs.values - 1) <= max(_NEAR_ONE, 2 * pairs.error)).any())

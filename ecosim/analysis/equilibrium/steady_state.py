@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
-from ecosim.analysis.equilibrium.landscape_spectrum import landscape_stability
+from ecosim.analysis.equilibrium.landscape_settling import end_of_run, lies_on_a_continuum
+from ecosim.analysis.equilibrium.landscape_spectrum import LandscapeStability, landscape_stability
 from ecosim.basics.display import ReprMixin
-from ecosim.basics.errors import ConfigurationError, check_count, plain_texts
+from ecosim.basics.errors import ConfigurationError, Note, check_count, plain_texts
 from ecosim.basics.values import Array, read_only
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
+from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
@@ -25,6 +28,13 @@ _USUAL_COUNT = 6
 # further one is costly.
 _LARGE_STATE = 50_000
 
+_ONE_OF_MANY = Note(
+    "This is one of a continuum of steady states, and a run from the present state does not come to "
+    "rest on any of them. So other densities would do as well. If a population only adds up, as a "
+    "catch does, leave it out of the model.",
+    "not_settled",
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SteadyState(ReprMixin):
@@ -35,7 +45,8 @@ class SteadyState(ReprMixin):
     totals : pandas.Series
         The total of each population, overall and in each refuge.
     stable : bool or None
-        Whether small disturbances fade. It is None if the eigenvalues do not decide.
+        Whether small disturbances fade. It is None if the eigenvalues do not decide. If the model
+        conserves totals, this and the eigenvalues are about disturbances that keep them.
     spectral_radius : float
         The largest modulus of an eigenvalue. The state is stable if this is under 1.
     eigenvalues : numpy.ndarray
@@ -45,6 +56,8 @@ class SteadyState(ReprMixin):
         An estimate of the numerical error of `spectral_radius`.
     notes : tuple of str
         What calls for caution.
+    verification : str
+        How the state and its stability were found and checked.
     """
 
     totals: pd.Series
@@ -58,6 +71,7 @@ class SteadyState(ReprMixin):
     _at: Snapshot
     #: The eigenvectors, as `[index, row, patch]`.
     _vectors: Array
+    verification: str = field(default="", kw_only=True)
 
     @cached_property
     def model(self) -> Ecosystem:
@@ -112,7 +126,8 @@ class SteadyState(ReprMixin):
         word = {True: "A stable", False: "An unstable", None: "A neutral or undecided"}[self.stable]
         verdict = f"{word} steady state, with spectral radius {self.spectral_radius:.7g}."
         totals = ", ".join(f"{name} {total:.7g}" for name, total in self.totals.items())
-        return "\n".join([verdict, f"Totals: {totals}.", *self.notes])
+        lines = [verdict, f"Totals: {totals}.", self.verification, *self.notes]
+        return "\n".join(filter(None, lines))
 
 
 def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
@@ -121,6 +136,10 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
     If none is near, this finds the one that the present state leads to, or circles around. With
     seasons, it is the state that returns after each whole period. Rate equations are judged by the
     steps that the model really takes.
+
+    Totals that the model conserves keep their present values. If the steady states form a continuum
+    even so, the result is the one that a run leads to. Plain steps of the model check both the state
+    and its stability.
 
     Parameters
     ----------
@@ -152,10 +171,28 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
         count = 1 if model_map.start.size > _LARGE_STATE else _USUAL_COUNT
     count = check_count("count", count, 1)
 
-    state = find_steady_state(model_map, model_map.start)
-    verdict = landscape_stability(model_map, state, count)
-    for note in verdict.notes:
+    totals = conserved_totals(model_map)
+    state = find_steady_state(model_map, model_map.start, totals=totals)
+    method = "Found by Newton's method."
+    failure = _failed_check(model_map, state, totals)
+    verdict = None
+    if not failure:
+        verdict = landscape_stability(model_map, state, count, totals)
+        if _may_be_neutral(state, verdict) and lies_on_a_continuum(model_map, state, totals):
+            failure = _ONE_OF_MANY
+    if failure:
+        end = end_of_run(model_map, model_map.start)
+        if end is not None:
+            state = end
+            method = "Found by running the model until it came to rest."
+            failure = None
+            verdict = None
+    verdict = verdict or landscape_stability(model_map, state, count, totals)
+
+    notes = (failure, *verdict.notes) if failure else verdict.notes
+    for note in notes:
         note.warn()
+    checks = _describe_checks(model_map, state, totals)
     spec = snapshot.spec
     return SteadyState(
         totals=pd.Series(series_totals(spec, state, snapshot.step), spec.columns),
@@ -163,7 +200,37 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
         spectral_radius=verdict.spectral_radius,
         eigenvalues=verdict.eigenpairs.values,
         error=verdict.eigenpairs.error,
-        notes=plain_texts(verdict.notes),
+        notes=plain_texts(notes),
         _at=replace(snapshot, state=read_only(state.reshape(snapshot.state.shape).copy())),
         _vectors=verdict.eigenpairs.vectors,
+        verification=f"{method} {checks} {verdict.verification}",
     )
+
+
+def _failed_check(model_map: ModelMap, state: Array, totals: ConservedTotals) -> Note | None:
+    """A note unless a plain period returns the state, and it has the totals of the start."""
+    tolerance = return_tolerance(model_map)
+    error = return_error(model_map, state)
+    if error > tolerance:
+        fault = f"A step of the model changes this state by {error:.1g} of its size, and not by 0."
+    elif totals.drift(state) > tolerance:
+        fault = (
+            f"The model conserves {totals.describe()}, but this state differs from that by "
+            f"{totals.drift(state):.1g} of its size."
+        )
+    else:
+        return None
+    return Note(f"{fault} A run does not come to rest either. Try another start.", "check_failed")
+
+
+def _may_be_neutral(state: Array, verdict: LandscapeStability) -> bool:
+    """Whether there is an eigenvalue of 1, or the growth of an absent population may hide one."""
+    is_hidden = abs(verdict.eigenpairs.values[-1]) > 1 and not state.any(axis=1).all()
+    return verdict.has_neutral_direction or bool(is_hidden)
+
+
+def _describe_checks(model_map: ModelMap, state: Array, totals: ConservedTotals) -> str:
+    sentences = [describe_return(model_map, return_error(model_map, state))]
+    if totals and totals.drift(state) <= return_tolerance(model_map):
+        sentences.append(f"It keeps the start's {totals.describe()}.")
+    return " ".join(sentences)
