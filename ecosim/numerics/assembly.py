@@ -18,6 +18,9 @@ from ecosim.basics.values import Array
 
 # A matrix with more entries is not stored. This is a full one of 3,000 rows, in about 120 MB.
 _MOST_ENTRIES = 10**7
+# Entries under this count as 0. A slope at zero is taken at 1e-60, which leaves traces of about that
+# size. Linking the two ends of a long one-way chain, even those would change its eigenvalues.
+_NEGLIGIBLE_ENTRY = 1e-45
 # The matrix must repeat a product to this share of each row's terms. That is far above the error of
 # a wide kernel's Fourier transform, and far under the effect of an entry in the wrong place.
 _SAME_PRODUCT = 1e-6
@@ -48,7 +51,7 @@ def assemble(
             probe = np.zeros(size)
             probe[chosen[chosen < size]] = 1
             image = product(probe)
-            reached = np.flatnonzero((image != 0) & (start_of_row >= 0))
+            reached = np.flatnonzero((abs(image) > _NEGLIGIBLE_ENTRY) & (start_of_row >= 0))
             rows.append(reached)
             columns.append(np.minimum(start_of_row[reached] + offset, size - 1))
             values.append(image[reached])
@@ -59,7 +62,8 @@ def assemble(
     positions = (np.concatenate(rows), np.concatenate(columns))
     matrix = csr_array((np.concatenate(values), positions), shape=(size, size))
     mismatch = abs(matrix @ weights - product(weights))
-    return matrix if (mismatch <= _SAME_PRODUCT * (abs(matrix) @ weights)).all() else None
+    allowed = _SAME_PRODUCT * (abs(matrix) @ weights) + _NEGLIGIBLE_ENTRY * weights.sum()
+    return matrix if (mismatch <= allowed).all() else None
 
 
 def _disjoint_groups(product: Callable[[Array], Array], weights: Array, length: int) -> list[Array]:
@@ -72,7 +76,7 @@ def _disjoint_groups(product: Callable[[Array], Array], weights: Array, length: 
     for start in range(0, size, length):
         probe = np.zeros(size)
         probe[start : start + length] = weights[start : start + length]
-        reached = np.flatnonzero(product(probe))
+        reached = np.flatnonzero(abs(product(probe)) > _NEGLIGIBLE_ENTRY)
         group = next((group for group in groups if (group[reached] < 0).all()), None)
         if group is None:
             group = np.full(size, -1, np.int32)

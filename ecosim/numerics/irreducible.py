@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eig
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import splu
 
 from ecosim.basics.values import Array
 from ecosim.numerics.arnoldi import Eigenpairs, PowerProduct, leading_eigenpairs, leading_order
@@ -33,6 +34,12 @@ _MOST_RESCALINGS = 8
 _PERTURBATION = 1e-14
 # Those move a triple eigenvalue by their cube root, which is under this share.
 _REPEATED_ERROR = 1e-4
+# A vector is refined until its residual, without the scaling, is under this share of its peak.
+_VECTOR_RESIDUAL = 1e-9
+# The shift of that inverse iteration misses the eigenvalue by this share, so that it is regular.
+_SHIFT_MARGIN = 1e-13
+# Each of its steps clears up to 13 decades of the tails, so this many reach the end of the floats.
+_MOST_REFINEMENTS = 25
 
 
 @dataclass(frozen=True)
@@ -65,7 +72,7 @@ def irreducible_eigenpairs(matrix: csr_array, count: int, skipped: int = 0) -> S
     log_scales = balancing_log_scales(matrix)
     signs = np.unique(np.sign(matrix.data))
     if len(signs) > 1:
-        return _conditioned_pairs(matrix, log_scales, count, skipped)
+        return _refined(matrix, _conditioned_pairs(matrix, log_scales, count, skipped))
 
     perron = noda(abs(matrix), log_scales)
     radius = (perron.lower + perron.upper) / 2
@@ -82,7 +89,14 @@ def irreducible_eigenpairs(matrix: csr_array, count: int, skipped: int = 0) -> S
     )
     if count == 1:
         return pairs
-    return _with_later_pairs(pairs, _conditioned_pairs(matrix, log_scales, count, skipped))
+    others = _refined(matrix, _conditioned_pairs(matrix, log_scales, count, skipped))
+    return _with_later_pairs(pairs, others)
+
+
+def log_moduli(factors: Array, logs: Array) -> Array:
+    """The logarithms of the moduli of the entries factor · exp(log)."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(abs(factors)) + logs)
 
 
 def _with_later_pairs(first: ScaledEigenpairs, others: ScaledEigenpairs) -> ScaledEigenpairs:
@@ -134,6 +148,28 @@ def _conditioned_pairs(
         log_left = _log_envelope(csr_array(scaled.T), left.vectors[partner])
         log_scales = log_scales + (log_right - log_left) / 2
     return pairs
+
+
+def _refined(matrix: csr_array, pairs: ScaledEigenpairs) -> ScaledEigenpairs:
+    """Improve the vectors by inverse iteration, since undoing the scaling magnifies their errors."""
+    scaled = rescaled(matrix, pairs.log_scales)
+    radius = abs(pairs.values[0])
+    vectors = pairs.vectors.astype(complex)
+    for index in np.flatnonzero(pairs.is_reliable & (radius > 0)):
+        value = pairs.values[index]
+        factors = None
+        for _ in range(_MOST_REFINEMENTS):
+            vector = vectors[index]
+            log_peak = log_moduli(vector, pairs.log_scales).max()
+            log_residual = log_moduli(scaled @ vector - value * vector, pairs.log_scales).max()
+            if log_residual <= log_peak + np.log(_VECTOR_RESIDUAL * radius + pairs.errors[index]):
+                break
+            if factors is None:
+                shift = complex(value + _SHIFT_MARGIN * radius)
+                factors = splu((scaled - shift * eye_array(len(vector))).tocsc())
+            vector = factors.solve(vector)
+            vectors[index] = vector / vector[abs(vector).argmax()]
+    return replace(pairs, vectors=vectors)
 
 
 def _power_product(matrix: csr_array) -> PowerProduct:

@@ -18,6 +18,7 @@ from ecosim.basics.values import Array
 from ecosim.numerics.arnoldi import Eigenpairs, leading_order
 from ecosim.numerics.diagonal_blocks import DiagonalBlocks, triangular_order
 from ecosim.numerics.eigenvalue_errors import NEGLIGIBLE_ERROR
+from ecosim.numerics.irreducible import log_moduli
 
 # Eigenvalues of different blocks are the same if they agree to this many decimals. That is two
 # fewer than Noda's iteration gives.
@@ -75,8 +76,8 @@ class BlockTriangularForm:
         for block in np.flatnonzero(self._blocks.radius_bounds() >= least).tolist():
             pairs = self._blocks.pairs(block)
             if abs(pairs.values[0]) >= least:
-                right = _log_moduli(*pairs.vector(0))
-                left = _log_moduli(*transposed.pairs(block).vector(0))
+                right = log_moduli(*pairs.vector(0))
+                left = log_moduli(*transposed.pairs(block).vector(0))
                 log_right[self._blocks.rows(block)] = right
                 log_left[self._blocks.rows(block)] = left - np.logaddexp.reduce(right + left)
         return log_right[self._places], log_left[self._places]
@@ -136,8 +137,8 @@ class BlockTriangularForm:
             factors[rows] = response / peak
             logs[rows] = pairs.log_scales + term_logs.max() + np.log(peak)
 
-        log_moduli = _log_moduli(factors, logs)
-        vector = np.exp(log_moduli - log_moduli.max() + 1j * np.angle(factors))
+        logs = log_moduli(factors, logs)
+        vector = np.exp(logs - logs.max() + 1j * np.angle(factors))
         if not origin.value.imag:
             vector = vector.real
         return np.asarray(vector / np.linalg.norm(vector))
@@ -156,8 +157,3 @@ class BlockTriangularForm:
         term_rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
         is_nonzero = terms != 0
         return term_rows[is_nonzero], terms[is_nonzero], logs[columns[is_nonzero]]
-
-
-def _log_moduli(factors: Array, logs: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.asarray(np.log(abs(factors)) + logs)

@@ -218,7 +218,7 @@ class _NearbyProblem(_SteadyStateProblem):
 
 
 class _RegularizedProblem(_NearbyProblem):
-    """The residual is taken off the diagonal, which keeps steps short along a continuum of roots."""
+    """The residual is taken off the diagonal, which keeps steps along a continuum short."""
 
     def _diagonal(self, state: Array, image: Array) -> float:
         return 1 + float((abs(image - state) / row_units(state)).max())

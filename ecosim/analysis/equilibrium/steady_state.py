@@ -29,9 +29,9 @@ _USUAL_COUNT = 6
 _LARGE_STATE = 50_000
 
 _ONE_OF_MANY = Note(
-    "This is one of a continuum of steady states, and a run from the present state does not come to "
-    "rest on any of them. So other densities would do as well. If a population only adds up, as a "
-    "catch does, leave it out of the model.",
+    "This is one of a continuum of steady states, and a run from the present state does not come "
+    "to rest on any of them. So other densities would do as well. If a population only adds up, as "
+    "a running total does, leave it out of the model.",
     "not_settled",
 )
 
@@ -138,8 +138,8 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
     steps that the model really takes.
 
     Totals that the model conserves keep their present values. If the steady states form a continuum
-    even so, the result is the one that a run leads to. Plain steps of the model check both the state
-    and its stability.
+    even so, the result is the one that a run leads to. Plain steps of the model check both the
+    state and its stability.
 
     Parameters
     ----------

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ecosim.analysis.equilibrium.landscape_spectrum import LandscapeJacobian
+from ecosim.analysis.equilibrium.landscape_jacobian import LandscapeJacobian
 from ecosim.analysis.invasion.growth import (
     InvaderGrowth,
     accuracy,
