@@ -55,3 +55,13 @@ def test_long_lived_cicadas_fall_into_step(lifespan):
     broods = model.run(4000).brood.tail(lifespan)
     assert sorted(broods) == approx([0] * (lifespan - 1) + [10_000], abs=1e-6)
     assert analysis.attractor(model).period == lifespan
+
+
+@pytest.mark.parametrize("survival", [0.5, 1])
+@pytest.mark.parametrize("plants", [catalog.annual_plants, catalog.seed_bank])
+def test_plants_know_their_births(plants, survival):
+    """Dividing the births by R₀ leaves a population that just replaces itself."""
+    result = analysis.demography(plants(8, survival))
+    assert not result.notes
+    replacing = plants(8 / result.net_reproductive_rate, survival)
+    assert analysis.demography(replacing).growth_rate == approx(1)

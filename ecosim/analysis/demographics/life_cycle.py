@@ -4,22 +4,30 @@ The graph has an arc from each stage to those that it contributes to (Caswell 20
 eigenvalues of the matrix are those of the graph's strongly connected components, and the
 Perron-Frobenius theorem holds for each component. Working with them keeps exact zeros exact, which
 an eigenvalue routine on the whole matrix would blur.
+
+The Collatz-Wielandt bounds check the result. If it fails, the matrix is far from normal, as that of
+a long river is. It is then rescaled by the Perron vectors from Noda's iteration.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import networkx as nx
 import numpy as np
+from scipy.sparse import csr_array
 
 from ecosim.basics.values import Array
+from ecosim.numerics.balancing import balancing_log_scales, rescaled
 from ecosim.numerics.eigenvalues import eigenvalues
+from ecosim.numerics.perron import collatz_wielandt_bounds, noda
 
 # Two components are tied if their growth rates differ by less than this share. That is far above
 # rounding errors, and far below the precision of any measured rate.
 _TIE = 1e-10
+# The bounds confirm a growth rate if they are within this share of it, which no shown digit is.
+_CONFIRMED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -36,12 +44,48 @@ class LifeCycle:
     is_irreducible: bool
     #: The index of imprimitivity of the component that sets the growth rate.
     period: int
+    #: The least and the greatest factor by which a stage of that component grows in its stable
+    #: distribution. The true growth rate lies between them.
+    bounds: tuple[float, float]
+
+    @property
+    def error(self) -> float:
+        """How far the growth rate can be from the true one."""
+        return max(abs(bound - self.growth_rate) for bound in self.bounds)
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.error <= _CONFIRMED * self.growth_rate
 
 
 def analyze_life_cycle(matrix: Array) -> LifeCycle:
     """Analyze a matrix whose entry [i, j] is the contribution of stage j to stage i."""
     graph = nx.from_numpy_array(matrix.T, create_using=nx.DiGraph)
     components = [sorted(stages) for stages in nx.strongly_connected_components(graph)]
+    life_cycle = _analyzed(matrix, graph, components)
+    if life_cycle.is_confirmed:
+        return life_cycle
+
+    log_scales = np.zeros(len(matrix))
+    for stages in components:
+        if len(stages) > 1:
+            block = csr_array(matrix[np.ix_(stages, stages)])
+            log_vector = noda(block, balancing_log_scales(block)).log_vector
+            log_scales[stages] = log_vector - log_vector.max()
+    life_cycle = _analyzed(rescaled(csr_array(matrix), log_scales).toarray(), graph, components)
+    with np.errstate(all="ignore"):
+        stable_stages = life_cycle.stable_stages * np.exp(log_scales)
+        log_values = np.log(life_cycle.reproductive_values) - log_scales
+        values = np.exp(log_values - log_values[np.argmax(life_cycle.reproductive_values > 0)])
+        return replace(
+            life_cycle,
+            stable_stages=stable_stages / stable_stages.sum(),
+            reproductive_values=values,
+        )
+
+
+def _analyzed(matrix: Array, graph: nx.DiGraph, components: list[list[int]]) -> LifeCycle:
+    """Do the work of `analyze_life_cycle` with LAPACK, on the matrix as it is."""
     spectra = [eigenvalues(matrix[np.ix_(stages, stages)]) for stages in components]
     radii = np.array([abs(spectrum[0]) for spectrum in spectra])
     growth_rate = float(radii.max())
@@ -57,6 +101,10 @@ def analyze_life_cycle(matrix: Array) -> LifeCycle:
     else:
         stable_stages = np.full(len(matrix), np.nan)
         reproductive_values = np.full(len(matrix), np.nan)
+
+    shape = stable_stages[dominant]
+    if np.isnan(shape).any():
+        shape = _perron_vector(matrix, growth_rate, dominant)[dominant]
     return LifeCycle(
         growth_rate=growth_rate,
         # On a diagonal matrix, this only puts them in order.
@@ -65,6 +113,7 @@ def analyze_life_cycle(matrix: Array) -> LifeCycle:
         reproductive_values=reproductive_values,
         is_irreducible=len(components) == 1,
         period=_period(graph.subgraph(dominant)),
+        bounds=collatz_wielandt_bounds(shape, matrix[np.ix_(dominant, dominant)] @ shape),
     )
 
 

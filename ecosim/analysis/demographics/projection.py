@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ecosim.analysis.demographics.life_cycle import LifeCycle, analyze_life_cycle
-from ecosim.analysis.demographics.model_matrix import marked_births, projection_matrix
+from ecosim.analysis.demographics.model_matrix import LinearModel, counts_twice, marked_births
 from ecosim.analysis.demographics.reproduction import (
     Reproduction,
     reproduction,
     reproduction_by_first_row,
 )
 from ecosim.basics.display import ReprMixin
-from ecosim.basics.errors import plain_texts
+from ecosim.basics.errors import Note, plain_texts
 from ecosim.basics.values import Array
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
@@ -62,7 +63,10 @@ class Demography(ReprMixin):
     eigenvalues : numpy.ndarray
         All eigenvalues, with the largest modulus first.
     notes : tuple of str
-        Why a quantity is NaN, and what was assumed.
+        Why a quantity is NaN, and what was assumed. A note about R₀ and the generation time is
+        also given as a warning when either of them is read.
+    verification : str
+        How the growth rate was checked.
     """
 
     growth_rate: float
@@ -78,16 +82,30 @@ class Demography(ReprMixin):
     period: int
     eigenvalues: Array
     notes: tuple[str, ...] = ()
+    verification: str = field(default="", kw_only=True)
+    #: Why R₀ and the generation time are NaN or may be wrong.
+    _doubt: Note | None = field(default=None, kw_only=True, compare=False)
+
+    if not TYPE_CHECKING:  # A type checker would take this to mean that any attribute exists.
+
+        def __getattribute__(self, name: str) -> object:
+            if name in ("net_reproductive_rate", "generation_time") and self._doubt:
+                self._doubt.warn()
+            return super().__getattribute__(name)
 
     def __repr__(self) -> str:
+        # The notes are printed too, so these are read without a warning.
+        net_rate = vars(self)["net_reproductive_rate"]
+        generation_time = vars(self)["generation_time"]
         summary = (
             f"Growth rate {self.growth_rate:.7g}, net reproductive rate "
-            f"{self.net_reproductive_rate:.6g}, generation time {self.generation_time:.6g}."
+            f"{net_rate:.6g}, generation time {generation_time:.6g}."
         )
         by_stage = pd.DataFrame(
             {"stable_stages": self.stable_stages, "reproductive_values": self.reproductive_values}
         )
-        return "\n".join([summary, by_stage.to_string(float_format="{:.6g}".format), *self.notes])
+        table = by_stage.to_string(float_format="{:.6g}".format)
+        return "\n".join(filter(None, [summary, table, self.verification, *self.notes]))
 
 
 def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -> Demography:
@@ -108,9 +126,9 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
     fecundity : array_like, pandas.DataFrame or path, optional
         Which entries are births, for R₀ and the generation time: a boolean mask, or a matrix of
         the births in each entry. Labels are matched to the stages by name. The default is the
-        `fecundity` of the model's `Projection`, or else the first row. If the other entries of a
-        column sum to more than 1, they cannot be survival. R₀ and the generation time are then
-        NaN, with a warning.
+        `fecundity` of the model's `Projection`, `AnnualPlants` or `SeedBank`, or else the first
+        row. If the other entries of a column sum to more than 1, they cannot be survival. R₀ and
+        the generation time are then NaN, with a warning when they are read.
 
     Returns
     -------
@@ -125,10 +143,12 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
     [0.8, 0.2]
     """
     snapshot = snapshot_of(matrix) if isinstance(matrix, Ecosystem) else None
-    table = as_matrix(projection_matrix(snapshot) if snapshot else matrix)
+    model = LinearModel(snapshot) if snapshot else None
+    table = as_matrix(model.table if model else matrix)
     period_steps = snapshot.spec.parameters.period if snapshot else 1
     entries = table.to_numpy()
     life_cycle = analyze_life_cycle(entries)
+    checks = [model.verify(life_cycle.stable_stages)] if model else []
 
     births = None
     if fecundity is not None:
@@ -137,15 +157,24 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
         births = marked_births(snapshot, entries)
 
     if births is not None:
-        lifetime = reproduction(entries, births, life_cycle, table.index)
+        overlap = snapshot is not None and counts_twice(snapshot)
+        lifetime = reproduction(entries, births, life_cycle, table.index, stages_overlap=overlap)
     elif period_steps == 1:
         lifetime = reproduction_by_first_row(entries, life_cycle, table.index)
     else:
         lifetime = Reproduction()
 
     notes: list[str] = []
+    if life_cycle.is_confirmed:
+        checks.append(
+            f"The Collatz-Wielandt bounds confirm the growth rate {_accuracy(life_cycle)}."
+        )
+    else:
+        failure = _note_on_bounds(life_cycle)
+        failure.warn()
+        notes.append(failure)
+        checks.append("The growth rate failed its check.")
     if lifetime.doubt:
-        lifetime.doubt.warn()
         notes.append(lifetime.doubt)
     if period_steps > 1:
         notes.append(_note_on_seasons(period_steps, has_births=births is not None))
@@ -154,7 +183,20 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
             "No single part of the life cycle sets the growth rate, so there is no stable stage "
             "distribution."
         )
-    return _result(table, life_cycle, lifetime, plain_texts(notes))
+    return _result(table, life_cycle, lifetime, plain_texts(notes), " ".join(checks))
+
+
+def _accuracy(life_cycle: LifeCycle) -> str:
+    return f"to {life_cycle.error:.0e}" if life_cycle.error else "exactly"
+
+
+def _note_on_bounds(life_cycle: LifeCycle) -> Note:
+    lower, upper = life_cycle.bounds
+    return Note(
+        f"The growth rate came out as {life_cycle.growth_rate:.7g}, but is only known to lie "
+        f"between {lower:.7g} and {upper:.7g}. The entries may span too many orders of magnitude.",
+        "check_failed",
+    )
 
 
 def _given_births(fecundity: Matrix, table: pd.DataFrame) -> Array:
@@ -177,7 +219,11 @@ def _note_on_seasons(steps: int, *, has_births: bool) -> str:
 
 
 def _result(
-    table: pd.DataFrame, life_cycle: LifeCycle, lifetime: Reproduction, notes: tuple[str, ...]
+    table: pd.DataFrame,
+    life_cycle: LifeCycle,
+    lifetime: Reproduction,
+    notes: tuple[str, ...],
+    verification: str,
 ) -> Demography:
     """Add the sensitivities and elasticities (Caswell 2001, chapter 9), and name the stages."""
     stages = table.index
@@ -199,6 +245,8 @@ def _result(
         period=life_cycle.period,
         eigenvalues=life_cycle.eigenvalues,
         notes=notes,
+        verification=verification,
+        _doubt=lifetime.doubt,
     )
 
 

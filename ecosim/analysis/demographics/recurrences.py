@@ -10,9 +10,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ecosim.analysis.common.applicability import refuse_seasons
 from ecosim.analysis.common.one_patch import OnePatch
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, SimulationError, warn
+from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
 
@@ -35,13 +38,20 @@ _NEGLIGIBLE = 1e-25
 _ROOT_ITERATIONS = 500
 # This many digits tell any two floats apart.
 _FLOAT_DIGITS = 17
+# A run of this many steps checks the result. A population that changes by a tenth in each crosses
+# twenty decades in that time, and so meets any threshold in its way.
+_CHECKED_STEPS = 500
+# It may differ by this share of the terms that were summed, which allows for 15 digits and for a
+# root that repeats.
+_ALLOWED_MISMATCH = 1e-8
 
 
 def closed_form(model: Ecosystem) -> dict[str, Expr]:
     """Solve a linear model: give each density as a formula in time.
 
     A repeated eigenvalue brings powers of t, and a complex pair brings a sine and a cosine. Small
-    problems are solved exactly, in the decimals given, and larger ones to 15 digits.
+    problems are solved exactly, in the decimals given, and larger ones to 15 digits. A run of 500
+    steps checks the formulas. There is a warning if it leaves them, as it does at a threshold.
 
     Parameters
     ----------
@@ -81,7 +91,52 @@ def closed_form(model: Ecosystem) -> dict[str, Expr]:
     formulas = (coefficients.T * sp.Matrix(basis))[: len(patch.names)]
     if not exact:
         formulas = [formula.n(_SHOWN_DIGITS) for formula in formulas]
+    _check_by_run(patch, np.array(matrix, float), formulas, t)
     return dict(zip(patch.names, formulas, strict=True))
+
+
+def _check_by_run(patch: OnePatch, matrix: Array, formulas: list[Expr], t: Symbol) -> None:
+    """Warn if a plain run does not follow the augmented matrix, or the formulas do not."""
+    states = _run_until_failure(patch.map)
+    augmented = np.vstack([states, np.ones(states.shape[1])])
+    with np.errstate(all="ignore"):
+        expected = (matrix @ augmented)[:-1, :-1]
+        sizes = (abs(matrix) @ abs(augmented))[:-1, :-1] + np.finfo(float).tiny
+        has_left = abs(states[:, 1:] - expected) > _ALLOWED_MISMATCH * sizes
+    if has_left.any():
+        step, row = np.argwhere(has_left.T)[0].tolist()
+        warn(
+            f"These formulas hold only until step {step}. After that, a run gives "
+            f'"{patch.map.spec.variables[row]}" the density {states[row, step + 1]:.7g}, and not '
+            f"{expected[row, step]:.7g}. The model is not linear there, as at a threshold.",
+            code="check_failed",
+        )
+        return
+
+    # This step is past those to which the coefficients were fitted.
+    step = min(len(matrix) + 1, states.shape[1] - 1)
+    sizes = np.linalg.matrix_power(abs(matrix), step) @ abs(augmented[:, 0])
+    for row, formula in enumerate(formulas):
+        value = complex(formula.subs(t, step).n(_SHOWN_DIGITS)).real
+        if abs(value - states[row, step]) > _ALLOWED_MISMATCH * (sizes[row] or sizes.max()):
+            warn(
+                f'The formula for "{patch.names[row]}" gives {value:.7g} at step {step}, but a run '
+                f"gives {states[row, step]:.7g}.",
+                code="check_failed",
+            )
+            return
+
+
+def _run_until_failure(model_map: ModelMap) -> Array:
+    """Return `[row, step]`: the states of a run, which ends early if the model fails."""
+    steps = _CHECKED_STEPS
+    while steps:
+        try:
+            return model_map.trajectory(model_map.start, steps)[:, :, 0].T
+        except SimulationError as error:
+            failed = (error.step or 0) - model_map.snapshot.step
+            steps = max(min(steps, failed) - 1, 0)
+    return model_map.start
 
 
 def _as_written(number: object) -> Expr:

@@ -34,11 +34,20 @@ class Reproduction:
 
 
 def reproduction(
-    matrix: Array, births: Array, life_cycle: LifeCycle, stages: pd.Index
+    matrix: Array,
+    births: Array,
+    life_cycle: LifeCycle,
+    stages: pd.Index,
+    *,
+    stages_overlap: bool = False,
 ) -> Reproduction:
-    """Compute R₀ and the generation time, given the `births` in each entry of the matrix."""
+    """Compute R₀ and the generation time, given the `births` in each entry of the matrix.
+
+    If `stages_overlap`, an individual can be in two, so its survival may sum to more than 1.
+    """
     survival = matrix - births
-    if doubt := _why_not_survival(survival, stages):
+    doubt = None if stages_overlap else _excess_of_survival(survival, stages)
+    if doubt := doubt or _immortality(survival):
         return Reproduction(doubt=doubt)
     time_in_stages = np.linalg.inv(np.eye(len(matrix)) - survival)
     net_rate = float(abs(eigenvalues(births @ time_in_stages)[0]))
@@ -68,8 +77,8 @@ def _generation_time(net_rate: float, births: Array, life_cycle: LifeCycle) -> f
         return float((left @ right) / (left @ births @ right))
 
 
-def _why_not_survival(survival: Array, stages: pd.Index) -> Note | None:
-    """Return why these entries cannot be the survival of mortal individuals, if they cannot."""
+def _excess_of_survival(survival: Array, stages: pd.Index) -> Note | None:
+    """Return why these entries cannot all be survival, if they cannot."""
     totals = survival.sum(axis=0)
     if (totals > _MOST_SURVIVAL).any():
         column = int(np.argmax(totals > _MOST_SURVIVAL))
@@ -79,6 +88,10 @@ def _why_not_survival(survival: Array, stages: pd.Index) -> Note | None:
             "survival. Mark the births with fecundity=.",
             "ambiguous_births",
         )
+    return None
+
+
+def _immortality(survival: Array) -> Note | None:
     if abs(eigenvalues(survival)[0]) >= 1:
         return Note(
             "R₀ and the generation time are NaN, because some individuals never die.",

@@ -6,7 +6,6 @@ eigenvalues of a matrix of one patch's size.
 
 from __future__ import annotations
 
-import math
 import warnings
 
 import numpy as np
@@ -19,11 +18,10 @@ from ecosim.analysis.common.applicability import (
 from ecosim.analysis.common.isolation import isolate
 from ecosim.analysis.common.one_patch import OnePatch, State
 from ecosim.analysis.equilibrium.fixed_points import equilibria
+from ecosim.analysis.patterns.impulse_responses import impulse_responses, wave_matrices
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
-from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
@@ -57,7 +55,7 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
         A row for each wave, longest first. `row_wavenumber`, `column_wavenumber` and their
         combined `wavenumber` are in radians per cell, and `wavelength` is in cells. `multiplier`
         is the wave's leading eigenvalue. Its modulus, the `growth_rate`, is the factor by which
-        the wave grows in a step.
+        the wave grows in a step. `attrs["verification"]` says how plain steps have checked it.
 
     Examples
     --------
@@ -69,24 +67,25 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     isolated = isolate(model)
     snapshot = snapshot_of(model)
     refuse_seasons(snapshot, "wavenumbers")
-    equilibrium = _uniform_equilibrium(isolated, at)
+    patch = OnePatch.of(isolated, "wavenumbers", discretized=True)
+    equilibrium = _uniform_equilibrium(patch, _richest_equilibrium(isolated) if at is None else at)
 
     spec = snapshot.spec
     rules = spec.rules_for_one_patch(spec.bound_rules, spec.patch_index.positions(), refuges=False)
     with warnings.catch_warnings(action="ignore"):  # Those of the model itself have been given.
         torus = ModelSpec(isolated.populations, rules, _torus_with_the_waves_of(lattice))
-    responses = _impulse_responses(torus, equilibrium)
-    if not np.isfinite(responses).all():
-        raise ConfigurationError(
-            "wavenumbers: the model has no finite derivative at this equilibrium."
-        )
-    return _table_of_waves(_leading_multipliers(responses), responses.shape[2:])
+    linearized = impulse_responses(torus, patch.map, equilibrium)
+    for note in linearized.notes:
+        note.warn()
+    responses = linearized.responses
+    table = _table_of_waves(_leading_multipliers(responses), responses.shape[2:])
+    table.attrs["verification"] = linearized.verification
+    return table
 
 
-def _uniform_equilibrium(isolated: Ecosystem, at: State | None) -> Array:
+def _uniform_equilibrium(patch: OnePatch, at: State) -> Array:
     """Return the state `[row]` that `at` means, and refuse it if it is no equilibrium."""
-    patch = OnePatch.of(isolated, "wavenumbers", discretized=True)
-    state = patch.parse_state(_richest_equilibrium(isolated) if at is None else at)
+    state = patch.parse_state(at)
     if not np.allclose(patch.map(state), state, rtol=_EQUILIBRIUM_TOLERANCE, atol=0):
         raise ConfigurationError(
             "wavenumbers: at= is not an equilibrium. Give a row of equilibria(isolate(model))."
@@ -121,31 +120,11 @@ def _torus_with_the_waves_of(lattice: Lattice) -> Lattice:
     return Lattice(tuple(sides), lattice.neighborhood, "periodic")
 
 
-def _impulse_responses(torus: ModelSpec, equilibrium: Array) -> Array:
-    """Return what a small disturbance of one variable in the first cell becomes in one step.
-
-    The axes are `[disturbed variable, responding variable, row, column]`. A line has one row.
-    """
-    shape = torus.landscape.shape
-    size = len(equilibrium)
-    state = np.repeat(equilibrium[:, None], math.prod(shape), axis=1)
-    # One step for each variable is not worth compiling.
-    model_map = ModelMap(Snapshot(torus, state.reshape(size, *shape), engine="numpy"))
-    linear_step = model_map.along(state[None])
-    responses = []
-    for variable in range(size):
-        impulse = np.zeros(state.shape)
-        impulse[variable, 0] = 1
-        responses.append(linear_step.jvp(impulse))
-    return np.reshape(responses, (size, size, -1, shape[-1]))
-
-
 def _leading_multipliers(responses: Array) -> Array:
     """Return `[row wavenumber, column wavenumber]`: the largest eigenvalue of each wave."""
-    # The Fourier transform of the response to an impulse is the response to each wave. Movement is
-    # symmetric, so that is real, and waves with negative wavenumbers add nothing new.
+    # Movement is symmetric, so waves with negative wavenumbers add nothing new.
     rows = responses.shape[2]
-    matrices = np.fft.rfft2(responses)[:, :, : rows // 2 + 1].real.transpose(2, 3, 1, 0)
+    matrices = wave_matrices(responses)[:, :, : rows // 2 + 1].transpose(2, 3, 1, 0)
     multipliers = np.linalg.eigvals(matrices).astype(complex)
     largest = abs(multipliers).argmax(axis=-1, keepdims=True)
     return np.take_along_axis(multipliers, largest, axis=-1)[..., 0]

@@ -1,3 +1,4 @@
+import pickle
 import warnings
 
 import numpy as np
@@ -8,7 +9,9 @@ from hypothesis import strategies as st
 from pytest import approx
 from support import refused
 
+import ecosim as es
 from ecosim import analysis, catalog
+from ecosim.analysis.demographics import life_cycle
 
 
 def test_an_imprimitive_matrix():
@@ -57,7 +60,8 @@ def test_teasel(data):
         approx(0.29284, abs=5e-6),
     )
     assert found.damping_ratio == approx(1.315315, abs=5e-7)
-    assert np.isnan(found.net_reproductive_rate)  # Its births are not in the first row alone.
+    with pytest.warns(es.EcosimWarning, match="cannot all be survival"):
+        assert np.isnan(found.net_reproductive_rate)  # Its births are not in the first row alone.
     births = np.tile(table.columns == "flowering", (6, 1))
     net = analysis.demography(table, fecundity=births).net_reproductive_rate
     assert analysis.demography(np.where(births, table / net, table)).growth_rate == approx(1)
@@ -106,10 +110,46 @@ def test_which_entries_are_births():
 
 
 def test_the_teasel_says_why_it_has_no_net_reproductive_rate(data):
+    found = analysis.demography(data / "teasel.csv")
     with pytest.warns(UserWarning, match="cannot all be survival"):
-        found = analysis.demography(data / "teasel.csv")
-    assert np.isnan(found.net_reproductive_rate) and "fecundity=" in found.notes[0]
+        assert np.isnan(found.net_reproductive_rate) and "fecundity=" in found.notes[0]
     births = np.tile(np.arange(6) == 5, (6, 1))
     assert analysis.demography(
         data / "teasel.csv", fecundity=births
     ).net_reproductive_rate == approx(14.379, abs=5e-4)
+
+
+def test_only_what_depends_on_births_warns_about_them():
+    result = analysis.demography([[0.1, 2], [0.3, 0.5]])
+    assert result.growth_rate == approx(1.1) and "fecundity=" in repr(result)
+    for name in ("net_reproductive_rate", "generation_time"):
+        with pytest.warns(es.EcosimWarning, match="first row") as caught:
+            getattr(pickle.loads(pickle.dumps(result)), name)
+        assert caught[0].filename == __file__
+
+
+def test_a_matrix_that_is_far_from_normal():
+    river = 0.44 * np.eye(150) + 0.55 * np.eye(150, k=-1) + 0.11 * np.eye(150, k=1)
+    result = analysis.demography(river)
+    assert result.growth_rate == approx(0.44 + 2 * (0.55 * 0.11) ** 0.5 * np.cos(np.pi / 151))
+    elasticities = np.sin(np.arange(1, 151) * np.pi / 151) ** 2
+    np.testing.assert_allclose(result.elasticities.sum(), elasticities / elasticities.sum())
+
+
+def test_the_bounds_alone_catch_a_wrong_eigenvalue(monkeypatch):
+    eigenvalues = life_cycle.eigenvalues
+    monkeypatch.setattr(life_cycle, "eigenvalues", lambda matrix: 1.01 * eigenvalues(matrix))
+    with pytest.warns(es.EcosimWarning, match="between 2 and 2"):
+        analysis.demography([[0, 8], [0.5, 0]])
+
+
+@pytest.mark.parametrize(("harem", "male_share"), [(1, 0.5), (1e12, 1e-14)])
+def test_two_sexes_have_no_matrix(harem, male_share):
+    class Sexes(es.PatchRule):
+        def update(self, female, male):
+            born = np.minimum(female, harem * male)
+            return 0.7 * female + born, 0.2 * male + male_share * born
+
+    populations = [es.Population("female", 5), es.Population("male", 3)]
+    with refused("two sexes", "invasion_rate"):
+        analysis.demography(es.Ecosystem(populations=populations, rules=[Sexes("female", "male")]))

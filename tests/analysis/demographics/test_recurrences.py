@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import sympy
 from pytest import approx
@@ -5,6 +6,7 @@ from support import refused, single
 
 import ecosim as es
 from ecosim import analysis, catalog
+from ecosim.analysis.demographics import recurrences
 
 
 def recurrence(coefficients, inflow=0):
@@ -50,3 +52,27 @@ def test_exponents_with_closed_forms():
             -0.105361, abs=5e-7
         )
     assert analysis.lyapunov(catalog.ricker(1))[0] < -20
+
+
+class Rescue(es.PatchRule):
+    def update(self, n):
+        return 0.5 * n + np.where(n > 1, 0, 3)
+
+
+def test_a_run_that_leaves_the_formulas():
+    with pytest.warns(es.EcosimWarning, match="only until step 1"):
+        analysis.closed_form(single(Rescue("n"), initial=0.5))
+
+
+def test_a_run_that_fails_says_nothing_against_them():
+    analysis.closed_form(catalog.affine(1, -1, initial=2.5))
+    analysis.closed_form(catalog.malthus(1000))
+
+
+def test_the_run_alone_catches_wrong_roots(monkeypatch):
+    roots = recurrences._roots
+    monkeypatch.setattr(
+        recurrences, "_roots", lambda factor, exact: [3 * r for r in roots(factor, exact=exact)]
+    )
+    with pytest.warns(es.EcosimWarning, match="but a run gives"):
+        analysis.closed_form(catalog.malthus(2))

@@ -7,6 +7,7 @@ from support import refused, single
 
 import ecosim as es
 from ecosim import analysis, catalog
+from ecosim.dynamics.tangent_linear import TangentLinearModel
 
 
 def test_wavenumbers_follow_the_dispersion_relation():
@@ -52,3 +53,36 @@ def test_the_multiplier_tells_a_turing_instability_from_a_flip():
     waves = analysis.wavenumbers(es.catalog.ricker(2.2, landscape=TORUS, dispersal=0.1))
     mixing = 0.9 + 0.05 * (np.cos(waves["row_wavenumber"]) + np.cos(waves["column_wavenumber"]))
     np.testing.assert_allclose(waves["multiplier"], -1.2 * mixing)
+
+
+def couples(male_survival):
+    class Monogamy(es.PatchRule):
+        def update(self, female, male):
+            born = 0.6 * np.minimum(female, male) / (1 + female / 100)
+            return 0.7 * female + born, male_survival * male + born
+
+    return es.Ecosystem(
+        landscape=es.Lattice((8,), boundary="periodic"),
+        populations=[es.Population("female", 5), es.Population("male", 3)],
+        rules=[Monogamy("female", "male"), es.Dispersal("female", fraction=0.5)],
+    )
+
+
+def test_absent_sexes_are_taken_at_their_own_ratio():
+    waves = analysis.wavenumbers(couples(0.2), at=[0, 0])
+    assert waves["growth_rate"].max() == approx(0.8) and "0.8" in waves.attrs["verification"]
+
+
+def test_a_kink_at_the_equilibrium_is_pointed_out():
+    with pytest.warns(es.EcosimWarning, match="kink"):
+        analysis.wavenumbers(couples(0.7), at=[100, 100])
+
+
+def test_plain_steps_alone_catch_wrong_slopes(monkeypatch):
+    model = catalog.ricker(1.5, 10, landscape=es.Lattice((8,)), dispersal=0.2)
+    right = analysis.wavenumbers(model, at=10)
+    jvp = TangentLinearModel.jvp
+    monkeypatch.setattr(TangentLinearModel, "jvp", lambda *given: 2 * jvp(*given))
+    np.testing.assert_allclose(analysis.wavenumbers(model, at=10).multiplier, right.multiplier)
+    with pytest.warns(es.EcosimWarning, match="absent populations grow"):
+        analysis.wavenumbers(model, at=0)

@@ -1,0 +1,152 @@
+"""The derivative of a step on a torus at a uniform equilibrium, checked by plain steps.
+
+It is given by the responses to an impulse in the first cell, since all cells are alike. Their axes
+are `[disturbed variable, responding variable, row, column]`. A line has one row.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecosim.basics.errors import ConfigurationError, Note
+from ecosim.basics.values import Array
+from ecosim.compiler.spec.model_spec import ModelSpec
+from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_growth import growth_of
+from ecosim.dynamics.rare_map import RareMap
+
+# The share by which plain steps disturb a density. A central difference then has an error of about
+# 1e-10 from rounding, and less from curvature.
+_DISTURBANCE = 1e-6
+# The derivative may differ from that by this share, which allows for a rule that is not traced.
+_ALLOWED_MISMATCH = 1e-5
+# The responses to opposite disturbances differ by the curvature times their size. A thousand times
+# that size is a kink.
+_KINK = 1e-3
+
+
+@dataclass(frozen=True)
+class ImpulseResponses:
+    """The responses, how they were checked, and what calls for caution."""
+
+    responses: Array
+    verification: str
+    notes: tuple[Note, ...] = ()
+
+
+def impulse_responses(
+    torus: ModelSpec, patch_map: ModelMap, equilibrium: Array
+) -> ImpulseResponses:
+    """Linearize a step on the torus at an `equilibrium[row]` of its one patch, `patch_map`."""
+    is_absent = (equilibrium == 0) & ~patch_map.signed
+    growth = None
+    state_of_jacobian = equilibrium
+    if is_absent.any():
+        rare = RareMap(patch_map, equilibrium, is_absent)
+        growth = growth_of(rare)
+        if rare.drift or not rare.is_linear:
+            # Absent sexes get the ratio that they have when they are rare.
+            state_of_jacobian = growth.state
+    uniform = _UniformTorus(torus, equilibrium, is_absent)
+    responses = uniform.responses(uniform.derivative(state_of_jacobian))
+    if not np.isfinite(responses).all() or (growth and np.isinf(growth.factor)):
+        raise ConfigurationError(
+            "wavenumbers: the model has no finite derivative at this equilibrium."
+        )
+
+    notes = []
+    mismatch, asymmetry = uniform.errors_of(responses)
+    if asymmetry > _KINK:
+        verification = "Plain steps contradict the linearized step."
+        text = (
+            "The model has a kink or a jump at this equilibrium, as where two sexes are equally "
+            f"scarce. Opposite disturbances grow differently, by {asymmetry:.2g} of their size, so "
+            "these growth rates hold for one side only. Run the model from a small disturbance."
+        )
+        notes.append(Note(text, "check_failed"))
+    elif mismatch > _ALLOWED_MISMATCH:
+        responses[~is_absent] = uniform.responses(uniform.central_difference)[~is_absent]
+        verification = "Found by differences of plain steps, since the derivative failed its check."
+    else:
+        verification = f"Plain steps from a small disturbance confirm the slopes to {mismatch:.0e}."
+
+    if growth:
+        block = responses.sum(axis=(2, 3))[np.ix_(is_absent, is_absent)]
+        radius = float(abs(np.linalg.eigvals(block)).max())
+        factor = float(growth.factor)
+        verification += f" From a tiny density, what is absent grows by {factor:.7g}."
+        if not growth.agrees(radius):
+            text = (
+                f"By these slopes the absent populations grow by {radius:.7g}, but in plain steps "
+                f"by {factor:.7g}. Use invasion_rate for them."
+            )
+            notes.append(Note(text, "check_failed"))
+    return ImpulseResponses(responses, verification, tuple(notes))
+
+
+class _UniformTorus:
+    """A step on a torus, near a state that is the same in all cells."""
+
+    def __init__(self, torus: ModelSpec, equilibrium: Array, is_absent: Array) -> None:
+        shape = torus.landscape.shape
+        self._grid = (math.prod(shape[:-1]), shape[-1])
+        self._state = self._tiled(equilibrium)
+        # A few steps are not worth compiling.
+        self._map = ModelMap(Snapshot(torus, self._state.reshape(-1, *shape), engine="numpy"))
+        self._is_present = ~is_absent
+        # `[row, 1]`. A variable that may be negative has no size of its own at 0.
+        self._sizes = np.where(equilibrium == 0, 1.0, abs(equilibrium))[:, None]
+
+    def derivative(self, state: Array) -> Callable[[Array], Array]:
+        """Return the product with the Jacobian where all cells have this `state[row]`."""
+        return self._map.linearized(self._tiled(state)).jvp
+
+    def central_difference(self, direction: Array) -> Array:
+        """Return that product by plain steps. Absent populations are not disturbed."""
+        direction = direction * self._is_present[:, None]
+        step = _DISTURBANCE / (abs(direction / self._sizes).max() or 1.0)
+        higher = self._map(self._state + step * direction)
+        return np.asarray((higher - self._map(self._state - step * direction)) / (2 * step))
+
+    def responses(self, derivative: Callable[[Array], Array]) -> Array:
+        size = len(self._state)
+        responses = []
+        for variable in range(size):
+            impulse = np.zeros(self._state.shape)
+            impulse[variable, 0] = 1
+            responses.append(derivative(impulse))
+        return np.reshape(responses, (size, size, *self._grid))
+
+    def errors_of(self, responses: Array) -> tuple[float, float]:
+        """Return by what share plain steps differ from the responses, and from their own opposite.
+
+        A random disturbance of the populations that are present holds every wave.
+        """
+        direction = np.random.default_rng(0).uniform(-1, 1, self._state.shape)
+        direction *= self._sizes * self._is_present[:, None]
+        waves = np.fft.rfft2(direction.reshape(-1, *self._grid))
+        grown_waves = np.einsum("ijrc,irc->jrc", wave_matrices(responses), waves)
+        predicted = np.fft.irfft2(grown_waves, self._grid).reshape(direction.shape)
+
+        undisturbed = self._map(self._state)
+        upward = (self._map(self._state + _DISTURBANCE * direction) - undisturbed) / _DISTURBANCE
+        downward = (undisturbed - self._map(self._state - _DISTURBANCE * direction)) / _DISTURBANCE
+        sizes = np.maximum(self._sizes, abs(predicted).max(axis=1, keepdims=True))
+        mismatch = abs((upward + downward) / 2 - predicted) / sizes
+        return float(mismatch.max()), float((abs(upward - downward) / sizes).max())
+
+    def _tiled(self, state: Array) -> Array:
+        return np.repeat(state[:, None], math.prod(self._grid), axis=1)
+
+
+def wave_matrices(responses: Array) -> Array:
+    """Return `[disturbed, responding, row wavenumber, column wavenumber]`: the response to waves.
+
+    It is the Fourier transform of that to an impulse, which is real since movement is symmetric.
+    """
+    return np.fft.rfft2(responses).real
