@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Collection
 from dataclasses import replace
@@ -86,6 +87,30 @@ class Orbit:
         self._move_to(runs)
         return self.last
 
+    def images(self, states: Array) -> Array:
+        """Return what the next step would make of other `states[row, run, patch]`.
+
+        A run that fails gives NaN. The orbit itself stays where it is.
+        """
+        runs = self.map.runs(states, first=self._steps_taken)
+        self._stepper.advance(runs, 1)
+        runs.raise_non_numerical()
+        images = np.array(runs.last_states())
+        images[:, list(runs.errors)] = np.nan
+        return images
+
+    def fork(self, state: Array | None = None) -> Orbit:
+        """Return an orbit that goes on by itself from this step, and from this or the given state.
+
+        It shares the stepper, and has no tangents.
+        """
+        fork = copy.copy(self)
+        fork._stepper = self._stepper
+        fork.state = np.array(self.state if state is None else state)
+        fork.seen = self.seen.copy()
+        vars(fork).pop("_disturbed", None)
+        return fork
+
     def disturb(self, count: int = 1, *, absent: Collection[int] = ()) -> None:
         """Add `count` tangents for `log_growth`, which leave out the rows in `absent`."""
         stepper = lyapunov_stepper(self.map, count, steps=self.expected_steps)
@@ -93,6 +118,11 @@ class Orbit:
         # with its tangents.
         self._engine = stepper.engine
         self._disturbed = LyapunovRuns(self.map, stepper, self.state[:, None], count, absent=absent)
+
+    def first_tangent(self) -> Array:
+        """Return `[row, 1, patch]`: the tangent whose growth gives the leading exponent."""
+        size = self.map.size
+        return np.array(self._disturbed.runs.state[size : 2 * size])
 
     def settle(self, steps: int) -> None:
         """Pass a transient. The tangents join for its end, to find their directions."""

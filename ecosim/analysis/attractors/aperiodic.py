@@ -14,9 +14,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from ecosim.analysis.attractors.verdict import Attractor, Unsettled
+from ecosim.analysis.common.underflow import TINY
 from ecosim.basics.errors import is_numerical
 from ecosim.basics.values import Array
 from ecosim.dynamics.orbits import FlowOrbit, Orbit
+from ecosim.dynamics.separation import Separation, confirms_tangent
 from ecosim.numerics.bisection import sign_changes
 
 #: What a variable does over a stretch. The last three complete the sentence '"hare" still ...'.
@@ -41,6 +43,8 @@ _PARTS = 9
 _STANDARD_ERRORS = 4
 # On a smooth closed curve or torus, a tangent changes its length by less than e to this power.
 _BOUNDED_GROWTH = 12
+# In this many further steps, the tangent's growth is checked against two plain runs.
+_CHECKED_STEPS = 8
 
 # A return this near, in units of each variable's range, suggests a period. Near returns on a torus
 # do not come as close in a million steps.
@@ -64,10 +68,13 @@ _MOST_TURNS = 32
 _SPLINED_STATES = 60_000
 
 
-def classify_aperiodic(orbit: Orbit, states: Array, typical: Array) -> Attractor | Unsettled:
+def classify_aperiodic(
+    orbit: Orbit, states: Array, typical: Array, interval: float | None
+) -> Attractor | Unsettled:
     """Judge the `states[row, step]` of an orbit that does not converge to a short cycle.
 
-    `typical` has a typical density for each variable.
+    `typical` has a typical density for each variable. If the states lie on a curve in continuous
+    time, they are `interval` apart.
     """
     swinging = _swinging_rows(orbit, states, typical)
     if isinstance(swinging, Unsettled):
@@ -75,24 +82,21 @@ def classify_aperiodic(orbit: Orbit, states: Array, typical: Array) -> Attractor
     motion = states[swinging]
     is_flow = isinstance(orbit, FlowOrbit)
 
-    logs = _log_growth_by_part(orbit, states)
-    if not np.isfinite(logs).all():
-        # Without an exponent, only the exact repetition of a map can still be recognized.
-        if not is_flow:
-            cycle = _long_cycle(motion, exponent=None)
-            if cycle:
-                return cycle
-        return Unsettled("it passes a point where the model has no finite derivative")
-    exponent = float(logs.mean() / (states.shape[1] // _PARTS) * _steps_in_a_model_step(orbit))
-    if _grows_steadily(logs):
-        return Attractor("chaos", None, "Nearby orbits part exponentially.", exponent)
+    logs, verification = _log_growth_by_part(orbit, states, typical)
+    exponent = None
+    if np.isfinite(logs).all():
+        exponent = float(logs.mean() / (states.shape[1] // _PARTS) * _steps_in_a_model_step(orbit))
+        if _grows_steadily(logs):
+            reason = "Nearby orbits part exponentially."
+            return Attractor("chaos", None, reason, exponent, verification=verification)
 
-    if isinstance(orbit, FlowOrbit):
-        cycle = _limit_cycle(motion, orbit.interval, exponent)
-    else:
-        cycle = _long_cycle(motion, exponent)
+    cycle = _limit_cycle(motion, interval, exponent) if interval else None
+    if not cycle and not is_flow:
+        cycle = _long_cycle(motion, interval, exponent)
     if cycle:
         return cycle
+    if exponent is None:
+        return Unsettled("it passes a point where the model has no finite derivative")
     if abs(logs.sum()) > _BOUNDED_GROWTH:
         tendency = "part" if exponent > 0 else "approach"
         return Unsettled(f"nearby orbits {tendency}, but not steadily")
@@ -102,7 +106,16 @@ def classify_aperiodic(orbit: Orbit, states: Array, typical: Array) -> Attractor
     reason = (
         "The orbit fills a curve or torus evenly without repeating, and nearby orbits stay near."
     )
-    return Attractor("quasiperiodic", None, reason, exponent)
+    return Attractor("quasiperiodic", None, reason, exponent, verification=verification)
+
+
+def has_died_out(states: Array, typical: Array) -> Array:
+    """Tell for each row of `states[row, step]` whether it is 0, or negligible and still falling."""
+    is_gone = np.zeros(len(states), bool)
+    for row, values in enumerate(states):
+        if _final_size(values) < _NEGLIGIBLE * typical[row]:
+            is_gone[row] = _final_size(values) < TINY or _trend(values, is_signed=False) == "falls"
+    return is_gone
 
 
 def _swinging_rows(orbit: Orbit, states: Array, typical: Array) -> list[int] | Unsettled:
@@ -110,10 +123,10 @@ def _swinging_rows(orbit: Orbit, states: Array, typical: Array) -> list[int] | U
     swinging = []
     for row, values in enumerate(states):
         trend = _trend(values, is_signed=bool(orbit.map.signed[row]))
-        has_died_out = trend == "falls" and _final_size(values) < _NEGLIGIBLE * typical[row]
+        is_gone = trend == "falls" and _final_size(values) < _NEGLIGIBLE * typical[row]
         if trend == "swings":
             swinging.append(row)
-        elif trend != "rests" and not has_died_out:
+        elif trend != "rests" and not is_gone:
             return Unsettled(f'"{orbit.map.spec.owner(row).name}" still {trend}')
     if not swinging:
         return Unsettled("it still changes very slowly")
@@ -147,20 +160,29 @@ def _final_size(values: Array) -> float:
     return float(abs(values[-len(values) // 8 :]).max())
 
 
-def _log_growth_by_part(orbit: Orbit, states: Array) -> Array:
+def _log_growth_by_part(orbit: Orbit, states: Array, typical: Array) -> tuple[Array, str]:
     """Go through the states again with a tangent, and return its log growth in each later part.
 
-    That an absent population could invade is no chaos, so the tangent leaves those out.
+    With it comes a sentence on its check. That an absent population could invade is no chaos, so
+    the tangent leaves those out.
     """
-    repeat = Orbit(orbit.map, orbit.expected_steps, start=states[:, :1])
-    repeat.disturb(absent=np.flatnonzero(~states.any(axis=1)).tolist())
+    is_absent = ~states.any(axis=1)
+    sizes = np.maximum(abs(states).max(axis=1), _NEGLIGIBLE * typical)
+    length = states.shape[1] // _PARTS
+    repeat = orbit.fork(states[:, :1])
+    repeat.disturb(absent=np.flatnonzero(is_absent).tolist())
     try:
-        logs = [repeat.log_growth(states.shape[1] // _PARTS)[0] for _ in range(_PARTS)]
+        logs = np.array([repeat.log_growth(length)[0] for _ in range(_PARTS)][1:])
+        if not np.isfinite(logs).all() or confirms_tangent(repeat, sizes, _CHECKED_STEPS):
+            return logs, "The exponent is from derivatives. Two nearby runs bear them out."
+        separation = Separation(orbit.fork(states[:, :1]), sizes[:, None, None])
+        by_step = separation.log_growth((_PARTS - 1) * length, length, is_absent)
     except Exception as error:
         if not is_numerical(error):
             raise
-        return np.full(_PARTS - 1, np.nan)
-    return np.array(logs[1:])
+        return np.full(_PARTS - 1, np.nan), ""
+    logs = by_step.reshape(_PARTS - 1, length).sum(axis=1)
+    return logs, "The exponent is from two nearby runs, since derivatives do not describe those."
 
 
 def _steps_in_a_model_step(orbit: Orbit) -> float:
@@ -177,8 +199,11 @@ def _grows_steadily(logs: Array) -> bool:
     return bool(logs.sum() > least_growth and logs.min() > 0)
 
 
-def _long_cycle(states: Array, exponent: float | None) -> Attractor | None:
-    """Return the cycle of a map, if the states repeat exactly."""
+def _long_cycle(states: Array, interval: float | None, exponent: float | None) -> Attractor | None:
+    """Return the cycle of a map, if the states repeat exactly.
+
+    Its period is in steps, or in time if the states are `interval` apart.
+    """
     scaled = states / np.ptp(states, axis=1, keepdims=True)
     # Entry k is the distance of the last state from that k + 1 steps earlier.
     gaps = abs(scaled[:, -2 : -states.shape[1] // 2 : -1] - scaled[:, -1:]).max(axis=0)
@@ -188,10 +213,14 @@ def _long_cycle(states: Array, exponent: float | None) -> Attractor | None:
     period = int(is_return.argmax()) + 1
     if not abs(scaled[:, period:] - scaled[:, :-period]).max() < _EXACT_REPEAT:
         return None
-    return Attractor("cycle", period, "The orbit repeats itself.", exponent)
+    duration = period * interval if interval else period
+    verification = f"Reached by a run, whose states repeat to {_EXACT_REPEAT:.0e} of their range."
+    return Attractor(
+        "cycle", duration, "The orbit repeats itself.", exponent, verification=verification
+    )
 
 
-def _limit_cycle(states: Array, interval: float, exponent: float) -> Attractor | None:
+def _limit_cycle(states: Array, interval: float, exponent: float | None) -> Attractor | None:
     """Return the cycle of a flow, if it crosses a Poincaré section in the same places again.
 
     The states are `interval` apart in time. The section is where the variable that swings most
@@ -214,7 +243,12 @@ def _limit_cycle(states: Array, interval: float, exponent: float) -> Attractor |
         scatter = max(np.ptp(crossings[:, first::turns], axis=1).max() for first in range(turns))
         if scatter <= _SAME_CROSSING:
             period = float(np.mean(times[turns:] - times[:-turns])) * interval
-            return Attractor("cycle", period, "The orbit is a closed curve.", exponent)
+            verification = (
+                f"Reached by a run, which crosses a section at the same place to {scatter:.0e} of "
+                "its range."
+            )
+            reason = "The orbit is a closed curve."
+            return Attractor("cycle", period, reason, exponent, verification=verification)
     return None
 
 

@@ -1,7 +1,8 @@
 """Which start leads to which attractor.
 
 All starts run side by side. One that lies on no attractor known so far is classified on its own,
-and its orbit becomes a cloud of points against which the others are matched.
+and its orbit becomes a cloud of points against which the others are matched. As a check, some of
+the matched starts run on. If one leaves its attractor, all of that attractor's starts run on.
 """
 
 from __future__ import annotations
@@ -49,6 +50,10 @@ _BYTES_PER_LOOK = 100
 _MOST_FRUITLESS = 5
 # The search ends at this many attractors, because a continuum would have no end of them.
 _MOST_ATTRACTORS = 24
+# In each round, this many starts of each attractor run on as a check. They go side by side.
+_CHECKED_STARTS = 16
+# They take the user's steps divided by this, so that the check is a small part of the work.
+_CHECK_SHORTENING = 4
 # The number of points in a cloud. More would leave smaller holes, and make matching slower.
 _CLOUD_POINTS = 20_000
 # A cloud is the last of this many stretches of its own length. The others are its transient.
@@ -68,10 +73,13 @@ class Basins(ReprMixin):
         of the starts that reach it, and each population's mean density on it.
     starts : pandas.DataFrame
         A row for each start: its densities, and the number of its `attractor`.
+    verification : str
+        How the starts were assigned, and how that was checked against plain steps of the model.
     """
 
     attractors: pd.DataFrame
     starts: pd.DataFrame
+    verification: str = field(default="", kw_only=True)
     #: The numbers of the equilibria and cycles that a disturbance would leave, for
     #: `es.plot.basins`.
     _unstable: frozenset[int] = field(default=frozenset(), init=False)
@@ -82,7 +90,8 @@ class Basins(ReprMixin):
             object.__setattr__(self, "_unstable", old_pickles.unstable_attractors(self.attractors))
 
     def __repr__(self) -> str:
-        return str(self.attractors.drop(columns="reason").to_string(float_format="{:.6g}".format))
+        table = self.attractors.drop(columns="reason").to_string(float_format="{:.6g}".format)
+        return f"{table}\n{self.verification}".rstrip()
 
 
 def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: int = 2000) -> Basins:
@@ -129,11 +138,18 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
             "model has a continuum of attractors.",
             code="not_settled",
         )
-    return _numbered_by_share(starts, labels, search.clouds, names)
+    verification = "Found by a run from each start."
+    if search.checked:
+        verification += f" {search.checked} of them ran on, and stayed on their attractors."
+    return _numbered_by_share(starts, labels, search.clouds, names, verification)
 
 
 def _numbered_by_share(
-    starts: pd.DataFrame, labels: Array, clouds: Mapping[int, AttractorCloud], names: list[str]
+    starts: pd.DataFrame,
+    labels: Array,
+    clouds: Mapping[int, AttractorCloud],
+    names: list[str],
+    verification: str,
 ) -> Basins:
     """Make the result, in which the attractor with the most starts has the number 0."""
     shares = np.bincount(labels) / len(labels)
@@ -142,6 +158,7 @@ def _numbered_by_share(
     result = Basins(
         pd.DataFrame(rows).rename_axis("attractor"),
         starts.assign(attractor=pd.Index(by_share).get_indexer(labels)),
+        verification=verification,
     )
     unstable = (by_share.index(label) for label, cloud in clouds.items() if cloud.is_unstable)
     # The field is no argument of the constructor, whose signature is public.
@@ -198,6 +215,8 @@ class _BasinSearch:
             steps=steps, runs=states.shape[1], transform=nan_on_failure
         )
         self.clouds: dict[int, AttractorCloud] = {}
+        #: How many starts have run on after they got their labels, and have kept them.
+        self.checked = 0
 
     def label_all(self) -> Array:
         """Return the label of each start. Those unsettled after all `_ROUNDS` are undetermined."""
@@ -206,13 +225,35 @@ class _BasinSearch:
         waiting = np.arange(len(labels))
         for multiple in _ROUNDS:
             looks = self._run_and_look(states, multiple * self._steps)
-            labels[waiting] = self._label_round(looks)
+            labels[waiting] = self._confirmed(self._label_round(looks), looks[-1])
             is_open = labels[waiting] == _UNDETERMINED
             states = looks[-1][:, is_open]
             waiting = waiting[is_open]
             if not len(waiting):
                 break
         return labels
+
+    def _confirmed(self, labels: Array, states: Array) -> Array:
+        """Return the labels, without those of an attractor that one of its runs goes on to leave.
+
+        Such a run was only passing by. An unstable cycle is left by rounding, and is not checked.
+        """
+        samples = {}
+        for label, cloud in self.clouds.items():
+            runs = np.flatnonzero(labels == label)
+            if len(runs) and not cloud.is_unstable:
+                samples[label] = runs[:: math.ceil(len(runs) / _CHECKED_STARTS)]
+        if not samples:
+            return labels
+        sampled = np.concatenate(list(samples.values()))
+        looks = self._run_and_look(states[:, sampled], self._steps // _CHECK_SHORTENING)
+        confirmed = labels.copy()
+        for label, runs in samples.items():
+            if self.clouds[label].is_left_by(looks[:, :, labels[sampled] == label]).any():
+                confirmed[labels == label] = _UNDETERMINED
+            else:
+                self.checked += len(runs)
+        return confirmed
 
     def _run_and_look(self, states: Array, steps: int) -> Array:
         """Run on, and return the states `[look, row, run]`. They are NaN for a run that failed."""
@@ -269,8 +310,8 @@ class _BasinSearch:
             return _UNDETERMINED
         try:
             points = self._late_points(state)
-        except SimulationError:
-            return _UNDETERMINED
+        except SimulationError as error:
+            return _DIVERGENT if error.kind == "negative" else _UNDETERMINED
         last_looks = points.T[-_LOOKS:, :, None]
         for label, cloud in self.clouds.items():
             if cloud.contains(last_looks)[0]:

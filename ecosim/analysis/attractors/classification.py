@@ -12,13 +12,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import find_peaks
 
-from ecosim.analysis.attractors.aperiodic import classify_aperiodic
+from ecosim.analysis.attractors.aperiodic import classify_aperiodic, has_died_out
 from ecosim.analysis.attractors.convergence import classify_convergent
-from ecosim.analysis.attractors.verdict import Attractor, Fate, Unsettled
+from ecosim.analysis.attractors.dying_out import has_collapsed, remark_on_losses, with_clipping
+from ecosim.analysis.attractors.verdict import Attractor, AttractorKind, Fate, Unsettled
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
 from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.values import Array
+from ecosim.dynamics.flows import is_delay_equation, is_step_coarse, step_notes, step_size_of
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import FlowOrbit, Orbit, orbit_of
 from ecosim.model.ecosystem import Ecosystem
@@ -60,6 +62,10 @@ _COARSE_ERROR = 0.2
 # An error under this share of the state is rounding. It matters where the flow hardly moves.
 _ROUNDING = 1e-9
 _COARSE = "The model itself takes a coarse step, so its runs may do something else: raise substeps."
+_COARSE_AND_ANALYZED = (
+    "The model takes a coarse step, so its rate equations may do something else: raise substeps."
+)
+_SEEN_IN_A_RUN = "Seen in a run of the model."
 
 
 def attractor(
@@ -81,12 +87,13 @@ def attractor(
         whole periods. The default is a million steps, or 50,000 if the rules are not compiled.
     discretized : bool
         For rate equations, whether to analyze the steps that the model really takes, in place of
-        the equations in continuous time. With seasons or lags, the steps are always analyzed.
+        the equations in continuous time. With seasons or lags, the model's own steps are
+        always followed. With lags, they are read as a curve in time unless this is True.
 
     Returns
     -------
     Attractor
-        Its `kind`, its `period` and the `reason`.
+        Its `kind`, its `period` and the `reason`, which names any population that dies out.
 
     Examples
     --------
@@ -95,15 +102,21 @@ def attractor(
     ('cycle', 4)
     """
     patch = OnePatch.of(model, "attractor", discretized=discretized)
-    verdict = classify_orbit(patch, steps).attractor
-    if patch.map.period == 1:
+    verdict = classify_orbit(patch, steps, discretized=discretized).attractor
+    if patch.map.period > 1:
+        seasons = f"The model is looked at once in each period of {patch.map.period} steps."
+        verdict = _with_remark(verdict, seasons)
+    if discretized:
         return verdict
-    seasons = f"The model is looked at once in each period of {patch.map.period} steps."
-    return _with_remark(verdict, seasons)
+    notes = step_notes(patch.map.spec)
+    return replace(verdict, verification=" ".join([verdict.verification, *notes]).strip())
 
 
-def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:
-    """Follow the orbit from the present state until there is a verdict, for at most `steps`."""
+def classify_orbit(patch: OnePatch, steps: int | None = None, *, discretized: bool = False) -> Fate:
+    """Follow the orbit from the present state until there is a verdict, for at most `steps`.
+
+    Unless it is `discretized`, the steps of a delay equation are read as a curve in time.
+    """
     if steps is None:
         steps = _default_steps(patch.map)
     steps = check_count("steps", steps, _SHORTEST_STRETCH)
@@ -112,20 +125,24 @@ def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:
     for length in _stretches(steps):
         try:
             states = orbit.follow(length)
+            orbit.seen &= ~has_collapsed(orbit, patch.scales.typical)
             refuse_underflow_in(orbit)
         except SimulationError as error:
+            if error.kind == "negative" and _dies_out_if_clipped(patch, steps):
+                return Fate(_verdict_on_overshoot(error))
             return Fate(_verdict_on_failure(error, orbit))
         later_half = states[:, length // 2 :]
-        outcome = _classify_stretch(patch, orbit, later_half)
+        outcome = _classify_stretch(patch, orbit, later_half, discretized)
         if isinstance(outcome, Fate):
             return outcome
         peaks.append(abs(later_half).max(axis=1))
 
     if _grows_without_limit(np.array(peaks), patch.scales.highest):
-        return Fate(Attractor("divergent", None, f"A density kept growing for {steps:,} steps."))
+        reason = f"A density kept growing for {steps:,} steps."
+        return Fate(Attractor("divergent", None, reason, verification=_SEEN_IN_A_RUN))
     assert isinstance(outcome, Unsettled)
     reason = f"The orbit had not settled after {steps:,} steps: {outcome.why}."
-    return Fate(Attractor("undetermined", None, reason))
+    return Fate(Attractor("undetermined", None, reason, verification=_SEEN_IN_A_RUN))
 
 
 def _default_steps(model_map: ModelMap) -> int:
@@ -145,19 +162,33 @@ def _stretches(steps: int) -> list[int]:
     return [*lengths, steps]
 
 
-def _classify_stretch(patch: OnePatch, orbit: Orbit, states: Array) -> Fate | Unsettled:
+def _classify_stretch(
+    patch: OnePatch, orbit: Orbit, states: Array, discretized: bool
+) -> Fate | Unsettled:
     """Judge the `states[row, step]` that the orbit has just gone through."""
+    spec = patch.map.spec
+    typical = patch.scales.typical
+    interval = None
+    if isinstance(orbit, FlowOrbit):
+        interval = orbit.interval
+    elif is_delay_equation(spec) and not discretized:
+        interval = step_size_of(spec)
+
     # The states of a flow are steps of the orbit's Runge-Kutta map.
     stepped_patch = replace(patch, map=orbit.map)
-    fate = classify_convergent(stepped_patch, states, allow_cycles=not patch.map.is_flow)
+    fate = classify_convergent(stepped_patch, states, allow_cycles=interval is None)
     if fate is None:
-        verdict = classify_aperiodic(orbit, states, patch.scales.typical)
-        if isinstance(verdict, Unsettled):
-            return verdict
-        fate = Fate(verdict)
-    if isinstance(orbit, FlowOrbit) and _model_step_is_coarse(orbit, states):
-        return replace(fate, attractor=_with_remark(fate.attractor, _COARSE))
-    return fate
+        outcome = classify_aperiodic(orbit, states, typical, interval)
+        if isinstance(outcome, Unsettled):
+            return outcome
+        fate = Fate(outcome, is_gone=has_died_out(states, typical))
+
+    verdict = fate.attractor
+    was_present = orbit.seen | (patch.state != 0)
+    verdict = _with_remark(verdict, remark_on_losses(patch.map, was_present & fate.is_gone))
+    if not discretized and _model_step_is_coarse(orbit, states):
+        verdict = _with_remark(verdict, _COARSE if patch.map.is_flow else _COARSE_AND_ANALYZED)
+    return replace(fate, attractor=verdict)
 
 
 def _grows_without_limit(peaks: Array, highest_scales: Array) -> bool:
@@ -168,19 +199,35 @@ def _grows_without_limit(peaks: Array, highest_scales: Array) -> bool:
     return bool((keeps_doubling & (peaks[-1] > _FAR_BEYOND * highest_scales)).any())
 
 
+def _dies_out_if_clipped(patch: OnePatch, steps: int) -> bool:
+    clipped = OnePatch.of(
+        with_clipping(patch.map.snapshot), patch.caller, discretized=not patch.map.is_flow
+    )
+    return classify_orbit(clipped, steps, discretized=True).attractor.kind == "extinct"
+
+
+def _verdict_on_overshoot(error: SimulationError) -> Attractor:
+    reason = (
+        f'"{error.population}" falls below 0, where a run stops with an error. With '
+        'negative="clip", every density goes to 0.'
+    )
+    return Attractor("extinct", None, reason, verification=_SEEN_IN_A_RUN)
+
+
 def _verdict_on_failure(error: SimulationError, orbit: Orbit) -> Attractor:
     if error.kind == "underflow":
         if any(map(_swings_ever_wider, orbit.last)):
             reason = "The oscillations grow until a density underflows to 0."
-            return Attractor("divergent", None, reason)
-        return Attractor("undetermined", None, str(error))
+            return Attractor("divergent", None, reason, verification=_SEEN_IN_A_RUN)
+        return Attractor("undetermined", None, str(error), verification=_SEEN_IN_A_RUN)
     reason = str(error)
     if isinstance(orbit, FlowOrbit):
         # The error names a step, but the steps of this orbit are not those of the model.
         where = {"overflow": "beyond all bounds", "negative": "below 0"}.get(error.kind, "to NaN")
         reason = f'The rate equations take "{error.population}" {where}.'
     has_diverged = error.kind in ("overflow", "negative")
-    return Attractor("divergent" if has_diverged else "undetermined", None, reason)
+    kind: AttractorKind = "divergent" if has_diverged else "undetermined"
+    return Attractor(kind, None, reason, verification=_SEEN_IN_A_RUN)
 
 
 def _swings_ever_wider(densities: Array) -> bool:
@@ -190,13 +237,15 @@ def _swings_ever_wider(densities: Array) -> bool:
     return bool((np.diff(peaks) > 0).all() and peaks[-1] > _PEAK_GROWTH * peaks[0])
 
 
-def _model_step_is_coarse(orbit: FlowOrbit, states: Array) -> bool:
-    """Tell whether the step that the model itself takes is far from the flow, near these states."""
-    flow = orbit.flow
+def _model_step_is_coarse(orbit: Orbit, states: Array) -> bool:
+    """Tell whether the model's own step is far from its rate equations, near these states."""
     rows, count = states.shape
     factors = np.random.default_rng(0).uniform(1 - _DISPLACEMENT, 1 + _DISPLACEMENT, (rows, 1))
     starts = states[:, :: count // _COMPARED_STATES] * factors
+    if not isinstance(orbit, FlowOrbit):
+        return bool(is_step_coarse(orbit.map.snapshot, starts).any())
 
+    flow = orbit.flow
     pieces = min(math.ceil(_REFINEMENT * flow.step_size / orbit.interval), _MOST_PIECES)
     short_step = flow.integrated(flow.step_size / pieces)
     by_flow = starts
@@ -212,4 +261,4 @@ def _model_step_is_coarse(orbit: FlowOrbit, states: Array) -> bool:
 
 
 def _with_remark(verdict: Attractor, remark: str) -> Attractor:
-    return replace(verdict, reason=f"{verdict.reason} {remark}")
+    return replace(verdict, reason=f"{verdict.reason} {remark}".strip())

@@ -67,15 +67,23 @@ class AttractorCloud:
 
         For an equilibrium or a cycle, it is enough that they are near and come no farther from it.
         """
-        scaled = np.clip(looks.swapaxes(1, 2) / self._units, -_FARTHEST, _FARTHEST)
-        # A distance beyond the radius comes back as infinity.
-        distances, _ = self._tree.query(scaled, distance_upper_bound=self._radius)
+        distances = self._distances(looks)
         if not self._is_finite_set:
             return np.asarray(np.isfinite(distances).mean(axis=0) > _NEAR_SHARE)
         early_looks, late_looks = np.array_split(distances, 2)
         early = early_looks.max(axis=0)
         late = late_looks.max(axis=0)
         return np.asarray(np.isfinite(early) & ((late <= early) | (late < _ARRIVED)))
+
+    def is_left_by(self, looks: Array) -> Array:
+        """Tell for each run whether none of its `looks[look, row, run]` is near the attractor."""
+        return np.asarray(np.isinf(self._distances(looks)).all(axis=0))
+
+    def _distances(self, looks: Array) -> Array:
+        """Return `[look, run]`: the distances from the cloud, or infinity beyond its radius."""
+        scaled = np.nan_to_num(looks.swapaxes(1, 2) / self._units, nan=_FARTHEST)
+        scaled = np.clip(scaled, -_FARTHEST, _FARTHEST)
+        return np.asarray(self._tree.query(scaled, distance_upper_bound=self._radius)[0])
 
 
 def _size_of_holes(points: Array) -> float:

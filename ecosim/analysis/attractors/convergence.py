@@ -2,13 +2,14 @@
 
 A near return to the last state suggests a period. Newton's method then finds the cycle itself, and
 its multipliers say whether it attracts. So a verdict need not wait until the orbit has arrived.
+Plain steps must return the cycle, or else the orbit is followed further.
 """
 
 from __future__ import annotations
 
 import numpy as np
 
-from ecosim.analysis.attractors.verdict import Attractor, Fate
+from ecosim.analysis.attractors.verdict import Attractor, AttractorKind, Fate
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.neutral import higher_order_test
 from ecosim.analysis.equilibrium.patch_equations import (
@@ -17,7 +18,10 @@ from ecosim.analysis.equilibrium.patch_equations import (
     monodromy,
     same_state,
 )
+from ecosim.analysis.equilibrium.verdict import checked_verdict
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import no_totals
+from ecosim.dynamics.fixed_point_check import cycle_error, describe_return, return_tolerance
 from ecosim.numerics.eigenvalues import eigenvalues, stability
 
 # Distances are in units of each variable's largest value, but at least this share of its typical
@@ -48,6 +52,12 @@ _REPEATS_ABSOLUTE = 1e-300
 _SPECK = 1e-12
 # A state is extinct if all densities are under this share of their typical values.
 _EXTINCT = 1e-14
+# A density under this has died out. A step would not return it, and may not resolve it.
+_VANISHED = 1e-150
+
+# The two kinds of evidence, each as a reason and as the start of a verification.
+_REPEATS = ("The orbit repeats itself.", "Reached by a run.")
+_CLOSES_IN = ("The orbit closes in on it.", "Found by Newton's method from a run that nears it.")
 
 
 def classify_convergent(patch: OnePatch, states: Array, *, allow_cycles: bool) -> Fate | None:
@@ -85,7 +95,7 @@ def _try_period(patch: OnePatch, states: Array, units: Array, period: int) -> Fa
         return None
     variation = np.ptp(returns, axis=1)
     if (variation <= _REPEATS_RELATIVE * abs(returns).max(axis=1) + _REPEATS_ABSOLUTE).all():
-        return _fate_on_cycle(patch, returns[:, -1:], period, "The orbit repeats itself.")
+        return _fate_on_cycle(patch, returns[:, -1:], period, _REPEATS)
 
     equations = CycleEquations(patch, period)
     point = equations.solve(returns[:, -1:], max_iterations=_NEWTON_ITERATIONS)
@@ -97,7 +107,7 @@ def _try_period(patch: OnePatch, states: Array, units: Array, period: int) -> Fa
         return None
     attracts = _attracts(patch, point, period, present=np.flatnonzero(states.any(axis=1)))
     if attracts or (attracts is None and has_arrived):
-        return _fate_on_cycle(patch, point, period, "The orbit closes in on it.")
+        return _fate_on_cycle(patch, point, period, _CLOSES_IN)
     return None
 
 
@@ -121,20 +131,40 @@ def _attracts(patch: OnePatch, point: Array, period: int, present: Array) -> boo
     return is_stable
 
 
-def _fate_on_cycle(patch: OnePatch, point: Array, period: int, evidence: str) -> Fate:
-    """Name the cycle through `point[row, 1]`, whose least period may divide `period`."""
+def _fate_on_cycle(
+    patch: OnePatch, point: Array, period: int, evidence: tuple[str, str]
+) -> Fate | None:
+    """Name the cycle through `point[row, 1]`, whose least period may divide `period`.
+
+    The result is None if plain steps do not return it.
+    """
+    reason, origin = evidence
     cycle = iterates(patch.map, point, period)[:, :, 0]
     is_return = same_state(cycle[:, 1:], cycle[:, 0])
-    if is_return.any():
-        period = int(is_return.argmax()) + 1
-    if period == 1 and _is_extinct(patch, point[:, 0]):
-        return Fate(Attractor("extinct", None, "Every density goes to 0."))
+    least_period = int(is_return.argmax()) + 1 if is_return.any() else period
+    if least_period == 1 and _is_extinct(patch, point[:, 0]):
+        verification = f"{origin} {describe_return(patch.map, 0.0, 'the empty state')}"
+        return Fate(
+            Attractor("extinct", None, "Every density goes to 0.", verification=verification)
+        )
 
-    multipliers = eigenvalues(monodromy(patch.map, point, period)[0])
-    is_unstable = stability(multipliers, exact=patch.map.is_exact).stable is False
+    has_vanished = abs(cycle).max(axis=1, keepdims=True) < _VANISHED
+    # A rule that divides by such a density cannot do without it.
+    for visits in (np.where(has_vanished, 0.0, cycle), cycle):
+        error = cycle_error(patch.map, visits)
+        if error <= return_tolerance(patch.map):
+            break
+    else:
+        return None
+    # The neutral eigenvalue of a conserved total makes nothing unstable, so none are looked for.
+    verdict = checked_verdict(patch, visits[:, :least_period], no_totals(patch.map))
+    is_unstable = verdict.stable is False
     if is_unstable:
-        evidence += " But it is unstable: a disturbance would grow."
-    return Fate(Attractor("cycle" if period > 1 else "equilibrium", period, evidence), is_unstable)
+        reason += " But it is unstable: a disturbance would grow."
+    kind: AttractorKind = "cycle" if least_period > 1 else "equilibrium"
+    check = describe_return(patch.map, error, "each state's successor" if period > 1 else "it")
+    attractor = Attractor(kind, least_period, reason, verification=f"{origin} {check}")
+    return Fate(attractor, is_unstable, has_vanished[:, 0])
 
 
 def _is_extinct(patch: OnePatch, state: Array) -> bool:

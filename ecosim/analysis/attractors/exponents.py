@@ -10,12 +10,13 @@ import numpy as np
 from ecosim.analysis.common.applicability import require_autonomous, require_local_rules
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
-from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
+from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
+from ecosim.dynamics.separation import Separation, confirms_tangent, nearly_all
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.numerics.lyapunov import growth_through, householder
 
@@ -31,6 +32,14 @@ _INFINITE_SLOPE = 1e60
 _UNIT_RANGE = 1e3
 # A landscape's state and each of its tangents are held about this many times during a step.
 _COPIES = 3
+# In one patch, about this many steps, spread over the orbit, are checked against two plain runs.
+_CHECKED_STEPS = 64
+# On a landscape each costs as much as a few steps of the analysis, and they follow its last one.
+_CHECKED_LANDSCAPE_STEPS = 8
+# An exponent that failed its check stands if plain runs come this near to it after all.
+_SAME_EXPONENT = 1e-3
+# The product of two densities under this underflows, so the slopes are taken at 0.
+_VANISHED = 1e-150
 
 _NO_DERIVATIVE = (
     "The orbit passes a point where the model has no finite derivative, so it has no Lyapunov "
@@ -51,6 +60,9 @@ def lyapunov(
     its orbit from the present state. For one variable with the map f::
 
         λ = mean of ln |f'(n)| over the orbit
+
+    The leading one is checked against the separation of two nearby runs. Where derivatives do not
+    describe that, as at a kink, it is measured from those runs.
 
     They are per step, also with seasons. For rate equations they belong to the steps that the model
     really takes, so divide by `step_size` to get a rate in time.
@@ -117,11 +129,24 @@ def disturbed_landscape(
 
 def _exponents_of_a_landscape(snapshot: Snapshot, steps: int, transient: int, count: int) -> Array:
     orbit = disturbed_landscape(snapshot, "lyapunov", transient + steps, count=count)
+    from_start = orbit.fork()
     orbit.settle(transient)
     logs = orbit.log_growth(steps)
     if np.isnan(logs).any():
         raise SimulationError(_NO_DERIVATIVE)
-    return logs / steps
+
+    sizes = abs(orbit.state).max(axis=1)
+    # A population that is absent or has died out borrows its size from its start, or from others.
+    start_sizes = abs(orbit.map.start).max(axis=1)
+    sizes = np.maximum(
+        sizes, np.where(start_sizes > 0, start_sizes, start_sizes.max() or 1) / _UNIT_RANGE
+    )
+    if logs[0] > -np.inf and confirms_tangent(orbit, sizes, _CHECKED_LANDSCAPE_STEPS):
+        return logs / steps
+    alignment = min(transient, _ALIGNMENT)
+    from_start.advance(transient - alignment)
+    plain_logs = Separation(from_start, sizes[:, None, None]).log_growth(steps, alignment)
+    return _with_leading(logs / steps, float(plain_logs.mean()))
 
 
 def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, count: int) -> Array:
@@ -138,22 +163,68 @@ def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, coun
     states = orbit.follow(transient_periods + periods)
     refuse_underflow_in(orbit)
     alignment = min(transient_periods, _ALIGNMENT)
-    logs = _log_growth_by_step(patch, states[:, transient_periods - alignment : -1], count)
-    return np.asarray(logs[alignment:].mean(axis=0) / period)
+    states = states[:, transient_periods - alignment : -1]
 
-
-def _log_growth_by_step(patch: OnePatch, states: Array, count: int) -> Array:
-    """Return `[step, tangent]`: the log growth of `count` tangents along `states[row, step]`."""
     typical = patch.scales.typical
     # In these units no variable drowns in the rounding errors of another.
     units = np.clip(np.median(abs(states), axis=1), typical / _UNIT_RANGE, typical * _UNIT_RANGE)
+    logs, tangents = _log_growth_by_step(patch.map, states, units, count)
+    exponents = np.asarray(logs[alignment:].mean(axis=0) / period)
+
+    sizes = np.maximum(units, np.median(abs(states), axis=1))
+    separation = Separation(orbit.fork(states[:, :1]), sizes[:, None, None], units[:, None, None])
+    checked = list(tangents)
+    directions = np.transpose(list(tangents.values()))[:, :, None]
+    is_confirmed = separation.confirms(
+        states[:, checked, None], directions, np.exp(logs[checked, 0])
+    )
+    if exponents.max() > -np.inf and nearly_all(is_confirmed):
+        return exponents
+    plain_logs = separation.log_growth(periods, alignment)
+    return _with_leading(exponents, float(plain_logs.mean()) / period)
+
+
+def _log_growth_by_step(
+    model_map: ModelMap, states: Array, units: Array, count: int
+) -> tuple[Array, dict[int, Array]]:
+    """Return `[step, tangent]`: the log growth of `count` tangents along `states[row, step]`.
+
+    Lengths are in the `units` of the variables. With it comes the first tangent before some of the
+    steps, by step.
+    """
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(len(states), count)))[0].T
+    states = np.where(abs(states) < _VANISHED, 0.0, states)
+    # An odd spacing keeps those steps from all falling on one point of a doubled cycle.
+    spacing = states.shape[1] // _CHECKED_STEPS | 1
     logs = []
+    tangents = {}
     for first in range(0, states.shape[1], _JACOBIANS_AT_ONCE):
-        jacobians = patch.map.jacobian(states[:, first : first + _JACOBIANS_AT_ONCE])
+        jacobians = model_map.jacobian(states[:, first : first + _JACOBIANS_AT_ONCE])
         if not (abs(jacobians) < _INFINITE_SLOPE).all():
             raise SimulationError(_NO_DERIVATIVE)
-        growth = growth_through(jacobians * units / units[:, None], basis, householder)
-        logs.append(growth.logs)
-        basis = growth.basis
-    return np.concatenate(logs)
+        jacobians = jacobians * units / units[:, None]
+        for offset in range(0, len(jacobians), spacing):
+            tangents[first + offset] = basis[0] * units
+            growth = growth_through(jacobians[offset : offset + spacing], basis, householder)
+            logs.append(growth.logs)
+            basis = growth.basis
+    return np.concatenate(logs), tangents
+
+
+def _with_leading(exponents: Array, measured: float) -> Array:
+    """Return the exponents with the one from two plain runs in the place of the leading one."""
+    exponents = np.sort(exponents)[::-1].copy()
+    leading = exponents[0]
+    if math.isnan(measured):
+        raise SimulationError(_NO_DERIVATIVE)
+    if math.isclose(leading, measured, abs_tol=_SAME_EXPONENT):
+        return exponents
+    if len(exponents) > 1:
+        warn(
+            f"Two nearby runs give the leading exponent {measured:.4g}, which is returned. The "
+            f"model's derivatives give {leading:.4g}, so the orbit may lie on a kink. The other "
+            "exponents come from those derivatives. Use count=1 to leave them out.",
+            code="check_failed",
+        )
+    exponents[0] = measured
+    return np.asarray(np.minimum(exponents, measured))

@@ -6,14 +6,14 @@ determinísticos com equações de diferenças de fenômenos biológicos".
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_search import find_equilibria
 from ecosim.basics.display import ReprMixin
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array, as_number
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
@@ -26,6 +26,12 @@ _GRID = np.geomspace(1e-8, 1e4, 6000)
 _SMALLEST_VALUE = 1e-200
 # At this share of the turning point, the map must be rising.
 _JUST_BEFORE = 0.99
+# The map may jump at its peak. Its two sides are this share away, beyond the error of bisection.
+_BESIDE_PEAK = 1e-13
+# The bounds are checked by a step from this many densities, spread evenly between them.
+_CHECKED_DENSITIES = 1000
+# A step may miss a bound by this share of the upper one, which an equilibrium's search leaves.
+_ON_THE_BOUND = 1e-6
 
 
 @dataclass(frozen=True)
@@ -41,12 +47,15 @@ class HumpBounds(ReprMixin):
     risk_of_extinction : bool
         The test of Bald (1993): whether `lower` is under the critical density, or under an Allee
         threshold.
+    verification : str
+        How the bounds were found, and how they were checked against plain steps of the model.
     """
 
     peak: float
     lower: float
     upper: float
     risk_of_extinction: bool
+    verification: str = field(default="", kw_only=True, compare=False)
 
 
 def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
@@ -93,7 +102,32 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
     on_the_rise = equilibria[(equilibria > 0) & (equilibria < peak)]
     allee_thresholds = on_the_rise[_slopes(patch.map, on_the_rise) > 1]
     is_at_risk = lower < max([as_number("critical", critical), *allee_thresholds])
-    return HumpBounds(peak, float(lower), upper, bool(is_at_risk))
+    return _checked(patch, HumpBounds(peak, float(lower), upper, bool(is_at_risk)))
+
+
+def _checked(patch: OnePatch, bounds: HumpBounds) -> HumpBounds:
+    """Return the bounds after plain steps from all over the hump, which use none of its slopes."""
+    tolerance = _ON_THE_BOUND * abs(bounds.upper)
+    between = np.linspace(max(bounds.lower, 0), bounds.upper, _CHECKED_DENSITIES)
+    images = patch.map(between[None])[0]
+    highest = np.nanmax([*images, *patch.map(patch.scales.typical[0] * _GRID[None])[0]])
+    lowest = np.nanmin(images[between >= bounds.peak], initial=bounds.lower)
+    if highest > bounds.upper + tolerance or lowest < bounds.lower - tolerance:
+        warn(
+            f"The hump gives the bounds {bounds.lower:.6g} and {bounds.upper:.6g}, but steps of "
+            f"the model reach {lowest:.6g} and {highest:.6g}. The map may have a jump, or a second "
+            "hump.",
+            code="check_failed",
+        )
+        return replace(bounds, verification="Found from the slopes. Steps of the model go beyond.")
+    origin = "Found from the slopes."
+    if np.nanmin(images) < bounds.lower - tolerance:
+        # A population that goes on declining from the lower bound has passed a threshold.
+        verification = (
+            f"{origin} Steps of the model keep under the upper bound, but not above the lower."
+        )
+        return replace(bounds, risk_of_extinction=True, verification=verification)
+    return replace(bounds, verification=f"{origin} Steps of the model stay between the bounds.")
 
 
 def _peak(patch: OnePatch) -> float:
@@ -106,7 +140,10 @@ def _peak(patch: OnePatch) -> float:
             "hump_bounds needs a map that rises to one peak and then falls, but this one turns "
             f"{len(turns)} times."
         )
-    return float(turns[0])
+    sides = turns[0] * np.array([1, 1 - _BESIDE_PEAK, 1 + _BESIDE_PEAK])
+    heights = patch.map(sides[None])[0]
+    jumps = heights.max() > (1 + _ON_THE_BOUND) * heights[0]
+    return float(sides[heights.argmax()] if jumps else turns[0])
 
 
 def _next_density(model_map: ModelMap, density: float) -> float:

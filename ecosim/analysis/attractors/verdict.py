@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from ecosim.basics.display import ReprMixin
+from ecosim.basics.values import Array
 
 AttractorKind: TypeAlias = Literal[
     "equilibrium", "cycle", "quasiperiodic", "chaos", "extinct", "divergent", "undetermined"
@@ -27,12 +28,15 @@ class Attractor(ReprMixin):
         The evidence for the kind.
     lyapunov : float or None
         The largest Lyapunov exponent per step of the model, if it was needed to decide the kind.
+    verification : str
+        How the verdict was reached, and how it was checked against plain steps of the model.
     """
 
     kind: AttractorKind
     period: float | None
     reason: str
     lyapunov: float | None = None
+    verification: str = field(default="", kw_only=True, compare=False)
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,8 @@ class Fate:
     attractor: Attractor
     #: Whether it sits on an equilibrium or a cycle that a disturbance would leave.
     is_unstable: bool = False
+    #: For each variable, whether it is 0 there, or on its way to 0.
+    is_gone: Array | bool = False
 
 
 @dataclass(frozen=True)

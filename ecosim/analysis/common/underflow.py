@@ -10,6 +10,7 @@ import numpy as np
 
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
+from ecosim.compiler.rays import BESIDE_ZERO
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
 from ecosim.numerics.eigenvalues import finite_slopes
@@ -53,8 +54,31 @@ def refuse_underflow(model_map: ModelMap, tail: Array, seen: Array) -> None:
     when_rare = finite_slopes(jacobians[:, lost_rows][:, :, lost_rows])
     evenly_spread = np.full((1, len(lost_rows)), len(lost_rows) ** -0.5)
     growth = growth_through(when_rare, evenly_spread)
-    if growth.logs.mean() > _LEAST_GROWTH:
+    if growth.logs.mean() <= _LEAST_GROWTH:
+        return
+    if (
+        _growth_in_own_proportions(model_map, np.where(is_gone, 0.0, tail), lost_rows)
+        > _LEAST_GROWTH
+    ):
         raise _underflow_error(model_map, int(lost_rows[abs(growth.basis[0]).argmax()]))
+
+
+def _growth_in_own_proportions(model_map: ModelMap, tail: Array, lost_rows: Array) -> float:
+    """Return the mean log growth of rare variables, with the slopes at their present proportions.
+
+    For two sexes, the slopes at equal proportions would promise a growth that they never have.
+    """
+    shape = np.full(len(lost_rows), 1 / len(lost_rows))
+    logs = []
+    for state in tail.T.copy():
+        state[lost_rows] = BESIDE_ZERO * shape
+        image = finite_slopes(model_map.jacobian(state)[np.ix_(lost_rows, lost_rows)]) @ shape
+        factor = abs(image).sum()
+        if not factor:
+            return -np.inf
+        logs.append(np.log(factor))
+        shape = image / factor
+    return float(np.mean(logs))
 
 
 def _underflow_error(model_map: ModelMap, row: int) -> SimulationError:

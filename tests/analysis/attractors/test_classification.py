@@ -148,7 +148,7 @@ def test_the_map_of_a_coarse_step_can_be_asked_for():
         (catalog.logistic(3.5696), "cycle", 32),
         (catalog.logistic(3.83), "cycle", 3),
         (catalog.logistic(3.58), "chaos", None),
-        (catalog.logistic(4.5), "divergent", None),
+        (catalog.logistic(4.5), "extinct", None),
         (catalog.logistic(0.9999), "extinct", None),
         (catalog.logistic(initial=0), "extinct", None),
         (catalog.affine(1, 1), "divergent", None),

@@ -1,0 +1,166 @@
+"""The long run against plain steps, and what becomes of populations that die out."""
+
+import math
+
+import numpy as np
+import pytest
+from pytest import approx
+from support import single
+
+import ecosim as es
+from ecosim import analysis, catalog
+from ecosim.analysis.attractors import convergence, humps
+from ecosim.analysis.attractors.clouds import AttractorCloud
+from ecosim.compiler.derivatives import Derivatives
+
+
+def model_of(formula, start, landscape=None, **options):
+    class Formula(es.PatchRule):
+        def update(self, *densities):
+            return formula(*densities)
+
+    populations = [es.Population(name, value, **options) for name, value in start.items()]
+    return es.Ecosystem(
+        populations=populations, rules=[Formula(*start)], landscape=landscape, engine="numpy"
+    )
+
+
+def monogamy(female, male):
+    born = 0.6 * np.minimum(female, male) / (1 + female / 100)
+    return 0.7 * female + born, 0.2 * male + born
+
+
+def test_a_parasitoid_that_dies_out_is_named():
+    fate = analysis.attractor(catalog.beddington(4, 659.85, attack=0.01, initial=(1.1, 1.4)))
+    assert fate.kind == "chaos" and fate.reason.endswith('"parasitoid" dies out.')
+    assert "Two nearby runs bear them out" in fate.verification
+
+
+@pytest.mark.parametrize("start, remark", [(1, ' "b" dies out.'), (0, "")])
+def test_a_slow_loss_is_named_and_an_absence_is_not(start, remark):
+    model = model_of(lambda a, b: (2 * a / (1 + a + b), 0.999 * b), {"a": 0.5, "b": start})
+    fate = analysis.attractor(model)
+    assert fate.kind == "equilibrium" and fate.reason.split(".", 1)[1] == remark
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        catalog.logistic(4.2),
+        model_of(lambda n: 4.2 * n * (1 - n), {"n": 0.1}, negative="clip"),
+        model_of(lambda n: np.maximum(4.2 * n * (1 - n / 1e9), 0), {"n": 2e9}),
+        model_of(lambda n: np.where(n > 10, 0, 2 * n), {"n": 1}),
+        single(es.Ricker("n", rate=1), es.Harvest("n", quota=0.5), initial=1),
+        model_of(monogamy, {"female": 5, "male": 3}),
+    ],
+)
+def test_a_collapse_is_an_extinction(model):
+    assert analysis.attractor(model).kind == "extinct"
+
+
+def test_a_negative_density_beside_a_survivor_is_no_extinction():
+    model = model_of(lambda a, b: (4.2 * a * (1 - a), 2 * b / (1 + b)), {"a": 0.1, "b": 1})
+    fate = analysis.attractor(model)
+    assert fate.kind == "divergent" and "negative" in fate.reason
+
+
+def test_a_delay_equation_has_a_cycle_in_time():
+    class Hutchinson(es.RateRule):
+        def rates(self, n, earlier):
+            return 1.8 * n * (1 - earlier)
+
+    rule = Hutchinson("n", es.Lag("n", 20), step_size=0.05)
+    model = es.Ecosystem(populations=[es.Population("n", 0.5, past=0.5)], rules=[rule])
+    fate = analysis.attractor(model)
+    density = model.run(4000)["n"].to_numpy()[2000:]
+    rises = np.flatnonzero((density[:-1] < 1) & (density[1:] >= 1))
+    assert fate.kind == "cycle" and "numerical steps" in fate.verification
+    assert fate.period == approx(0.05 * np.diff(rises).mean(), rel=1e-3)
+
+
+def test_a_false_equilibrium_is_not_returned_by_a_step(monkeypatch):
+    def misplaced(self, start, max_iterations):
+        return np.full_like(start, 1.0001)
+
+    monkeypatch.setattr(convergence.CycleEquations, "solve", misplaced)
+    monkeypatch.setattr(convergence.CycleEquations, "is_root", lambda self, point: [True])
+    model = single(es.Ricker("n", rate=0.002), initial=0.5, engine="numpy")
+    fate = analysis.attractor(model)
+    assert fate.kind == "equilibrium" and fate.verification.startswith("Reached by a run")
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((2,))])
+@pytest.mark.parametrize(
+    "formula, start, factor",
+    [
+        (monogamy, {"female": 0, "male": 0}, 0.8),
+        (monogamy, {"female": 5, "male": 3}, 0.8),
+        # At its kink, the slopes -0.25 and -1 take turns.
+        (lambda n: 1 + np.maximum(0.25 * (1 - n), 1 - n), {"n": 1.3}, 0.5),
+        (
+            lambda s, i: (s - 0.001 * s * i + 0.2 * i, 0.8 * i + 0.001 * s * i),
+            {"s": 500, "i": 1},
+            1,
+        ),
+        (lambda a, b: (2 * a / (1 + a + b), 3 * b / (1 + a)), {"a": 0.3, "b": 0}, 1.5),
+        # The first step is on the ceiling, where all runs merge.
+        (lambda n: np.minimum(n, 10) * 0.5 + 1, {"n": 50}, 0.5),
+    ],
+)
+def test_the_leading_exponent_is_that_of_nearby_runs(formula, start, factor, landscape):
+    exponents = analysis.lyapunov(model_of(formula, start, landscape), 100, 150, count=1)
+    assert exponents == approx([math.log(factor)], abs=1e-3)
+
+
+@pytest.fixture
+def doubled_slopes(monkeypatch):
+    jvp = Derivatives.jvp
+
+    def doubled(self, seeds):
+        return [self._graph.apply("add", node, node) for node in jvp(self, seeds)]
+
+    monkeypatch.setattr(Derivatives, "jvp", doubled)
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((2,))])
+def test_wrong_derivatives_do_not_reach_an_exponent(doubled_slopes, landscape):
+    model = model_of(lambda n: 2 * n / (1 + n), {"n": 0.3}, landscape)
+    assert analysis.lyapunov(model, 50, 50) == approx([math.log(0.5)], abs=1e-5)
+
+
+def test_the_lower_exponents_are_then_in_doubt(doubled_slopes):
+    model = model_of(lambda a, b: (2 * a / (1 + a), 0.1 * b + 1), {"a": 0.3, "b": 1})
+    with pytest.warns(es.EcosimWarning, match="-0.6931.*derivatives give") as caught:
+        analysis.lyapunov(model, 50, 50)
+    assert caught[0].message.code == "check_failed"
+
+
+def test_wrong_derivatives_do_not_make_a_torus_chaos(doubled_slopes):
+    fate = analysis.attractor(catalog.delayed_ricker(1.02), 2000)
+    assert fate.kind != "chaos"
+
+
+def test_starts_that_only_pass_by_an_attractor_are_found_out(monkeypatch):
+    monkeypatch.setattr(
+        AttractorCloud, "contains", lambda self, looks: np.ones(looks.shape[2], bool)
+    )
+    with pytest.warns(es.EcosimWarning, match="undetermined"):
+        analysis.basins(catalog.allee(), {"n": [0.1, 0.3, 0.5, 0.7]}, steps=100)
+
+
+def test_basins_say_how_they_were_checked():
+    result = analysis.basins(catalog.allee(), {"n": [0.1, 0.3, 0.5, 0.7]})
+    assert repr(result).endswith("4 of them ran on, and stayed on their attractors.")
+
+
+def test_a_misplaced_peak_is_caught(monkeypatch):
+    monkeypatch.setattr(humps, "_peak", lambda patch: 0.45)
+    with pytest.warns(es.EcosimWarning, match="steps of the model reach 0.3496.* and 0.9"):
+        analysis.hump_bounds(catalog.logistic(3.6))
+
+
+def test_a_hump_may_end_in_a_cliff():
+    model = model_of(lambda n: np.where(n < 3, 2 * n, 12 / n), {"n": 1})
+    bounds = analysis.hump_bounds(model)
+    assert (bounds.lower, bounds.upper) == approx((2, 6))
+    assert "stay between" in bounds.verification
