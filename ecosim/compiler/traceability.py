@@ -49,13 +49,13 @@ def traceability(
         if verdict.why_untraceable or not captured.have_changed():
             return verdict
     captured = convention.captured.refreshed()
-    verdict = _judge(spec, rule, array_parameters, captured)
+    verdict = _judge(rule, array_parameters, captured)
     convention.verdicts[array_parameters] = (verdict, captured)
     return verdict
 
 
 def _judge(
-    spec: ModelSpec, rule: BoundRule, array_parameters: frozenset[str], before: CapturedVariables
+    rule: BoundRule, array_parameters: frozenset[str], before: CapturedVariables
 ) -> Traceability:
     """Try the rule's trace, unless calls of the rule are known to have lasting effects."""
     convention = rule.convention
@@ -64,7 +64,7 @@ def _judge(
     if convention.stateful:
         return _HAS_SIDE_EFFECTS
     with convention.trials.guard():
-        verdict = _TraceCheck(spec, rule, array_parameters).verdict()
+        verdict = _TraceCheck(rule, array_parameters).verdict()
     if convention.captured.has_drawn:
         return _HAS_OWN_GENERATOR
     if convention.stateful:
@@ -127,11 +127,11 @@ def _call(rule: BoundRule, inputs: RuleInputs) -> Array | None:
 class _TraceCheck:
     """Traces a rule on the model's landscape, with these parameters as arrays."""
 
-    def __init__(self, spec: ModelSpec, rule: BoundRule, array_parameters: Collection[str]) -> None:
+    def __init__(self, rule: BoundRule, array_parameters: Collection[str]) -> None:
         self._rule = rule
         self._array_parameters = array_parameters
-        self._patch_index = spec.patch_index
-        self._graph = Graph(spec.patch_index.size)
+        self._start = self._start_with_arrays()
+        self._graph = Graph(self._start.size)
 
     def verdict(self) -> Traceability:
         """Trace the rule, and return whether the trace can be trusted."""
@@ -156,7 +156,7 @@ class _TraceCheck:
         nodes = ancestors(results)
         # Smooth formulas that agree at a random point are the same. But a branch that is not taken
         # there could hide an operation along the wrong axis of a stack.
-        stacks_arrays = trace.stacked and self._patch_index.size > 1 and not by_patch
+        stacks_arrays = trace.stacked and self._start.size > 1 and not by_patch
         if stacks_arrays and any(map(may_branch, nodes)):
             return Traceability("both stacks densities into an array and has branches")
         numerical = dict.fromkeys(node.data.name for node in nodes if node.op == "call")
@@ -170,7 +170,7 @@ class _TraceCheck:
             axes = PATCH if address in self._array_parameters else SCALAR
             parameters[address] = graph.input(("parameter", address), axes)
         densities = [graph.input(("state", row)) for row in range(len(self._rule.reads))]
-        trace = Trace(graph, self._rule, self._patch_index.habitat)
+        trace = Trace(graph, self._rule, self._start.habitat)
         return trace, trace.results(parameters, densities)
 
     def _computes_the_same(self, trace: Trace, results: list[Node]) -> bool:
@@ -179,7 +179,7 @@ class _TraceCheck:
         A trace is never reviewed as a run goes on. So it must also hold where the patches differ
         and no term is switched off. The rule has a right to fail at one of the two points.
         """
-        start = self._start()
+        start = self._start
         evaluate = Evaluator([*results, *trace.draws])  # A draw counts even if nothing uses it.
         has_been_compared = False
         for inputs in (start, start.disturbed().switched_on(self._rule.fields)):
@@ -197,9 +197,11 @@ class _TraceCheck:
             has_been_compared = True
         return has_been_compared
 
-    def _start(self) -> RuleInputs:
+    def _start_with_arrays(self) -> RuleInputs:
         """Return the start. A function of the step may give a map now, and a number at step 0."""
         start = self._rule.start()
+        if not self._rule.transfer:
+            start = self._rule.convention.part_for_trials(start)
         values = {
             address: np.broadcast_to(value, start.shape)
             if address in self._array_parameters

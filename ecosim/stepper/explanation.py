@@ -47,7 +47,7 @@ def _how_rule_is_called(convention: CallingConvention) -> str:
     if convention.why_by_patch:
         return f"patch by patch, because {convention.why_by_patch}"
     arrays = "on arrays"
-    if convention.listed_shape:
+    if convention.arrangement.listed_shape:
         arrays += " that list the patches, without their places or any cells outside the habitat"
     if convention.declared:
         return f"{arrays}, because its class says vectorized = True"

@@ -6,6 +6,7 @@ one patch pass for a number, and a number for its own mean.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
@@ -14,7 +15,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecosim.basics.values import Array
-from ecosim.compiler.calling.habitat_arrays import SUMMARY_FUNCTIONS, SUMMARY_METHODS, HabitatArray
+from ecosim.compiler.calling.habitat_arrays import SUMMARY_FUNCTIONS, SUMMARY_METHODS
+from ecosim.compiler.calling.inputs import RuleInputs
 
 # These are no summaries, but their results also depend on other patches.
 _ORDERING_METHODS = ("cumsum", "cumprod", "argmax", "argmin", "argsort")
@@ -47,13 +49,14 @@ class SinglePatchArray(np.ndarray):
         return float(self.item())
 
 
-def array_arguments(densities: Sequence[Array], habitat: Array | None) -> list[Array]:
+def array_arguments(inputs: RuleInputs) -> list[Array]:
     """Return copies of the densities, which a user's rule may change in place."""
-    if habitat is not None:
-        return [HabitatArray.of(density.copy(), habitat) for density in densities]
-    if densities[0].size == 1:
-        return [density.copy().view(SinglePatchArray) for density in densities]
-    return [density.copy() for density in densities]
+    copies = [density.copy() for density in inputs.densities]
+    if inputs.habitat is not None:
+        return [inputs.array_type.of(copy, inputs.habitat) for copy in copies]
+    if copies[0].size == 1:
+        return [copy.view(SinglePatchArray) for copy in copies]
+    return copies
 
 
 class PatchScalar(np.float64):
@@ -86,18 +89,18 @@ class ArrayUsage:
     #: Whether it has stacked them, or unpacked one without axes. NumPy does that to each entry of
     #: a list that it makes into an array, which is the only sign of such a list.
     listed: bool = False
-    #: Whether it has indexed one without axes by a mask, which gives one patch or none.
-    selected: bool = False
+    #: Whether it has flattened one without axes or indexed it by a mask, as it would a map.
+    flattened: bool = False
 
     @property
     def has_own_axis(self) -> bool:
         """Whether a rule that was given numbers has made a list or an array from them."""
-        return self.listed or (not self.selected and any(self.shapes))
+        return self.listed or any(math.prod(shape) > 1 for shape in self.shapes)
 
     def combines(self, layout: tuple[int, ...]) -> bool:
         """Return whether a rule that was given numbers has treated them as all the patches."""
         whole = {(), layout}
-        if self.selected:
+        if self.flattened:
             whole |= {(0,), (1,)}
         else:
             whole.discard((1,))  # That is a list of one population, as well as one patch.
@@ -139,14 +142,17 @@ class RecordingArray(np.ndarray):
 
     def __getitem__(self, index: Any) -> Any:
         if not self.ndim and getattr(index, "dtype", None) == np.dtype(bool):
-            self.usage.selected = True
+            self.usage.flattened = True
         return super().__getitem__(index)
 
     def __round__(self, digits: int | None = None) -> Any:
         return round(self.item(), digits)
 
     def __hash__(self) -> int:  # type: ignore[override]
-        return hash(self.item())
+        """Serve as the key of a cache, but never as one that a real number would find."""
+        if self.ndim:
+            raise TypeError("An array of densities cannot be a key.")
+        return id(self)
 
     def __matmul__(self, other: Any) -> Any:  # type: ignore[override]
         self._note_product("matmul", [self, other])
@@ -186,6 +192,18 @@ def _recorded_method(name: str) -> Callable[..., Any]:
     return method
 
 
+def _flattening_method(name: str) -> Callable[..., Any]:
+    """Return a version of a method such as `ravel` that notes its use on a number."""
+
+    def method(self: RecordingArray, *args: Any, **options: Any) -> Any:
+        self.usage.flattened |= not self.ndim
+        return getattr(np.ndarray, name)(self, *args, **options)
+
+    return method
+
+
+for _name in ("ravel", "flatten", "reshape"):
+    setattr(RecordingArray, _name, _flattening_method(_name))
 for _name in SUMMARY_METHODS:
     setattr(PatchScalar, _name, _refuse_summary)
 for _name in (*SUMMARY_METHODS, *_ORDERING_METHODS):

@@ -26,7 +26,7 @@ from ecosim.compiler.calling.arguments import (
 )
 from ecosim.compiler.calling.array_sampler import ArraySampler
 from ecosim.compiler.calling.chance_usage import ChanceUsage, find_chance_usage
-from ecosim.compiler.calling.convention import CallingConvention
+from ecosim.compiler.calling.convention import CallingConvention, WhyByPatch
 from ecosim.compiler.calling.habitat_arrays import HabitatGenerator
 from ecosim.compiler.calling.inputs import RuleInputs, Values, with_parameters
 from ecosim.compiler.calling.item_assignment import is_refused_item_assignment
@@ -198,15 +198,18 @@ class BoundRule:
         call = _Call(RuleInputs(values, densities, habitat), rule, context, key)
         if convention.by_patch:
             return self._call_by_patch_first(call)
+        # A call can be reviewed afterwards only if it can be made again. One for moves or for
+        # rates has no trial to be compared with.
+        is_plain = context is None and key is None and convention.is_repeatable
+        if not is_plain and (context is None or self.takes_rng):
+            convention.review_arrays(call.inputs)
         try:
             results = self._call_on_arrays(call)
         except Exception as error:
             if not self._may_try_again(error):
                 raise
             return self._call_after_failure(call, error)
-        if context is not None:  # Its results are draws, moves or rates, which no trial gives.
-            return results
-        if convention.review_arrays(call.inputs, results if key is None else None):
+        if is_plain and convention.review_arrays(call.inputs, results):
             return self._call_on_arrays(call)
         return results
 
@@ -316,12 +319,14 @@ class BoundRule:
 
     def _call_on_arrays(self, call: _Call) -> list[Array]:
         """Call the rule on the whole map, or on a list of the habitat's patches if it gets that."""
-        listed_shape = self.convention.listed_shape
-        if listed_shape is None:
+        arranged = self.convention.arrangement.applied(call.inputs)
+        if arranged is call.inputs:
             return self._results_on_arrays(call)
-        listed = call.inputs.listed(listed_shape)
-        rule = self.with_values(listed.values)
-        inside = self._results_on_arrays(call._replace(inputs=listed, rule=rule))
+        inside = self._results_on_arrays(
+            call._replace(inputs=arranged, rule=arranged.bound(self.rule))
+        )
+        if arranged.habitat is not None:  # It is still the whole map.
+            return inside
         results = np.zeros((len(inside), call.inputs.size))
         results[:, call.inputs.positions()] = np.reshape(inside, (len(inside), -1))
         return list(results.reshape(-1, *call.inputs.shape))
@@ -331,7 +336,7 @@ class BoundRule:
         if inputs.size == 1 and inputs.habitat is None and self._must_not_fail_needlessly():
             arguments = [density.copy() for density in inputs.densities]
         else:
-            arguments = array_arguments(inputs.densities, inputs.habitat)
+            arguments = array_arguments(inputs)
         sampler = self._sampler(call.key, inputs.shape, inputs.habitat)
         returned = self._apply(call.rule, call.context, arguments, sampler)
         return self._returns.as_densities(returned, inputs.shape)
@@ -357,7 +362,8 @@ class BoundRule:
         try:
             results = self._call_by_patch(call)
         except Exception as second_error:
-            if call.context is None and convention.try_listing(call.inputs):
+            may_list = call.context is None and convention.is_repeatable
+            if may_list and convention.arrangement.try_list(call.inputs):
                 return self._call_on_arrays(call)
             if not isinstance(error, _NEEDS_NUMBERS) or isinstance(error, ConfigurationError):
                 raise error from None
@@ -373,7 +379,7 @@ class BoundRule:
             self._spend_draws(call)
         with contextlib.suppress(NotLocalError):
             return self._call_by_patch(call)
-        if self.convention.needed_numbers:
+        if self.convention.why_by_patch is WhyByPatch.FAILS_ON_ARRAYS:
             with contextlib.suppress(*_NEEDS_NUMBERS):
                 return self._call_on_arrays(call)
         raise self._not_local_error()

@@ -50,7 +50,7 @@ class HabitatArray(np.ndarray):
         part = super().__getitem__(index)
         inside = self.inside
         if isinstance(part, HabitatArray) and inside is not None and inside.shape == self.shape:
-            if type(index) is HabitatArray:
+            if isinstance(index, HabitatArray):
                 index = np.asarray(index)
             part.inside = inside[index]
         return part
@@ -74,7 +74,7 @@ class HabitatArray(np.ndarray):
         result = super().__array_function__(function, types, args, options)
         has_lost_mask = isinstance(result, np.ndarray) and getattr(result, "inside", None) is None
         if has_lost_mask and self.inside is not None and result.shape[-self.ndim :] == self.shape:
-            return HabitatArray.of(result, self.inside)
+            return self.of(result, self.inside)
         return result
 
     def _ranks_along_axis(self, name: str, args: Sequence[Any], options: Mapping[str, Any]) -> Any:
@@ -124,7 +124,7 @@ def _summary_method(name: str) -> Callable[..., Any]:
                 masked = getattr(np.ma.array(plain, mask=outside), name)(*args, **options)
                 # A row without any habitat keeps its plain summary, which is a number at least.
                 partial_summary = np.where(np.ma.getmaskarray(masked), partial_summary, masked)
-            return HabitatArray.of(partial_summary, self.inside)
+            return self.of(partial_summary, self.inside)
         counted = np.broadcast_to(inside & np.asarray(options.pop("where", True)), self.shape)
         options.pop("axis", None)
         return getattr(plain[counted], name)(None, *args[1:], **options)
@@ -141,7 +141,7 @@ def _reshaping_method(name: str) -> Callable[..., Any]:
         if inside is None:
             return values
         full_mask = np.broadcast_to(inside, self.shape)
-        return HabitatArray.of(values, getattr(full_mask, name)(*args, **options))
+        return self.of(values, getattr(full_mask, name)(*args, **options))
 
     return method
 
@@ -150,6 +150,20 @@ for _name in SUMMARY_METHODS:
     setattr(HabitatArray, _name, _summary_method(_name))
 for _name in ("ravel", "flatten", "reshape", "transpose"):
     setattr(HabitatArray, _name, _reshaping_method(_name))
+
+
+class CountingHabitatArray(HabitatArray):
+    """A map whose `size` counts only the habitat, for a rule that divides by that number.
+
+    Other rules get the true size, which they may need to index or to reshape the map.
+    """
+
+    @property
+    def size(self) -> int:
+        inside = self._fitting_mask()
+        if inside is None:
+            return super().size
+        return int(np.count_nonzero(np.broadcast_to(inside, self.shape)))
 
 
 class HabitatGenerator(np.random.Generator):

@@ -8,7 +8,7 @@ from __future__ import annotations
 import contextlib
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -19,6 +19,7 @@ from ecosim.compiler.calling.arguments import ArrayUsage, RecordingArray, array_
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
+from ecosim.compiler.calling.typical_draws import TypicalDraws
 from ecosim.parts.rules.base import Rule
 
 # Two routes to the same formula differ by rounding, which stays far below this even after
@@ -83,7 +84,7 @@ class RuleTrials:
         self._captured = captured
         self._returns = ReturnValues(rule)
         self._takes_rng = rule._takes_rng
-        self._is_guarding = False
+        self._skips_guard = False
 
     @contextlib.contextmanager
     def guard(self) -> Iterator[None]:
@@ -92,58 +93,79 @@ class RuleTrials:
         Within another guard it does nothing, so those calls see each other's effects.
         """
         with _FILTERS_LOCK:
-            if self._is_guarding:
+            if self._skips_guard:
                 yield
                 return
-            self._is_guarding = True
+            with (
+                self.unguarded(),
+                np.errstate(all="ignore"),
+                warnings.catch_warnings(action="ignore"),
+                self._captured.trial(),
+            ):
+                yield
+
+    @contextlib.contextmanager
+    def unguarded(self) -> Iterator[None]:
+        """Surround trial calls that need no guards of their own."""
+        with _FILTERS_LOCK:
+            skipped_before = self._skips_guard
+            self._skips_guard = True
             try:
-                with (
-                    np.errstate(all="ignore"),
-                    warnings.catch_warnings(action="ignore"),
-                    self._captured.trial(),
-                ):
-                    yield
+                yield
             finally:
-                self._is_guarding = False
+                self._skips_guard = skipped_before
 
     def generator(self) -> np.random.Generator | None:
         """Return a generator that starts alike for each trial, if the rule takes one."""
         return np.random.default_rng(0) if self._takes_rng else None
 
-    def on_arrays(self, inputs: RuleInputs, *, recorded: bool = False) -> Trial:
+    def on_arrays(self, inputs: RuleInputs, *, draws: bool = False) -> Trial:
         """Call the rule on all patches at once.
 
-        If that is `recorded`, the trial has its `usage`, but its summaries ignore any mask.
+        With `draws`, its `rng` is a generator. Otherwise it is a stand-in, under which the results
+        of different trials can be compared.
         """
-        trial = Trial()
-        if recorded:
-            inputs_seen = inputs.rearranged(lambda array: RecordingArray.of(array, trial.usage))
-            rule = with_parameters(self._rule, inputs_seen.values)
-            arguments = inputs_seen.densities
-        else:
-            rule = with_parameters(self._rule, inputs.values, inputs.habitat)
-            arguments = array_arguments(inputs.densities, inputs.habitat)
+        arguments = array_arguments(inputs)
+        rng = self._rng(draws=draws)
+        return self._on_all_patches(inputs.bound(self._rule), arguments, rng, inputs, ArrayUsage())
+
+    def recorded_on_arrays(self, inputs: RuleInputs) -> Trial:
+        """Call the rule on all patches at once, for its `usage`. Its summaries ignore any mask."""
+        usage = ArrayUsage()
+        recording = inputs.rearranged(lambda array: RecordingArray.of(array, usage))
+        rule = with_parameters(self._rule, recording.values)
+        return self._on_all_patches(rule, recording.densities, self.generator(), inputs, usage)
+
+    def _on_all_patches(
+        self,
+        rule: Rule,
+        arguments: Sequence[Array],
+        rng: object,
+        inputs: RuleInputs,
+        usage: ArrayUsage,
+    ) -> Trial:
         with self.guard():
             try:
-                returned = rule._apply(self.generator(), *arguments)
-                results = np.array(self._returns.as_densities(returned, inputs.shape))
-                trial.results = inputs.in_habitat(results)
+                results = self._returns.as_densities(rule._apply(rng, *arguments), inputs.shape)
             except Exception as error:
-                trial.error = _without_arrays(error)
-        return trial
+                return Trial(error=_without_arrays(error), usage=usage)
+        return Trial(inputs.in_habitat(np.array(results)), usage=usage)
 
-    def by_patch(self, inputs: RuleInputs, patches: Iterable[int]) -> Trial:
+    def by_patch(self, inputs: RuleInputs, patches: list[int], *, draws: bool = False) -> Trial:
         """Call the rule on the numbers of some `patches`, given by their places in the habitat.
 
         It may fail in some of them, as a solver does at a density of 0.
         """
         trial = Trial()
-        positions = inputs.positions()
+        positions = patches if inputs.habitat is None else inputs.positions()[patches]
         columns = []
-        with self.guard():
-            for patch in patches:
+        # One guard for all patches is quicker, but a counter must be put back after each.
+        with contextlib.nullcontext() if self._captured.keeps_state else self.guard():
+            for patch, position in zip(patches, positions, strict=True):
+                rng = self._rng(draws=draws)
                 try:
-                    columns.append(self._in_one_patch(inputs, positions[patch], trial.usage))
+                    with self.guard():
+                        columns.append(self._in_one_patch(inputs, position, rng, trial.usage))
                     trial.patches.append(patch)
                 except Exception as error:
                     trial.error = trial.error or _without_arrays(error)
@@ -151,7 +173,9 @@ class RuleTrials:
             trial.results = np.array(columns).T
         return trial
 
-    def _in_one_patch(self, inputs: RuleInputs, position: int, usage: ArrayUsage) -> list[Array]:
+    def _in_one_patch(
+        self, inputs: RuleInputs, position: int, rng: object, usage: ArrayUsage
+    ) -> list[Array]:
         """Return a number for each population that the rule changes, at this flat position."""
         values = {
             address: RecordingArray.of(value.flat[position], usage)
@@ -161,7 +185,10 @@ class RuleTrials:
         }
         numbers = [RecordingArray.of(density.flat[position], usage) for density in inputs.densities]
         rule = self._rule._with_values(values, checked=False)
-        return self._returns.as_densities(rule._apply(self.generator(), *numbers), ())
+        return self._returns.as_densities(rule._apply(rng, *numbers), ())
+
+    def _rng(self, *, draws: bool) -> object:
+        return TypicalDraws() if self._takes_rng and not draws else self.generator()
 
     def vary(
         self, inputs: RuleInputs, call: Callable[[RuleInputs], Trial], *, rarely: bool

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecosim.basics.values import Array, read_only
+from ecosim.basics.values import Array
 from ecosim.compiler.calling.inputs import RuleInputs
 from ecosim.compiler.spec.parameters import Parameters
 from ecosim.parts.landscapes.patch_index import PatchIndex
@@ -49,5 +49,5 @@ class ModelStart:
             self.rows[row].fill(density, self.patch_index)
         values = {address: self.parameters.mean_in_each_patch(address) for address in addresses}
         for address in self.parameters.per_patch().intersection(values):
-            values[address] = read_only(np.full(layout, values[address]))
+            values[address] = np.broadcast_to(values[address], layout)
         return RuleInputs(values, densities, self.patch_index.habitat)

@@ -1,5 +1,6 @@
 """How a rule is called follows from the model's own arrays, and is checked as a run goes on."""
 
+import functools
 import math
 
 import networkx as nx
@@ -113,6 +114,17 @@ def test_a_total_of_a_map_is_not_taken_patch_by_patch():
         model_of(update, {"n": 1}, es.Lattice((3,)), area=np.arange(1.0, 4)).run(1)
 
 
+@pytest.mark.parametrize("shape", [(120, 120), (120, 130), (20000,)])
+def test_a_large_landscape_means_the_same_as_its_corner(shape):
+    n, area = np.random.default_rng(0).uniform(1, 2, (2, *shape))
+    landscape = es.Lattice(shape)
+    by_field = model_of(lambda self, n: n / np.dot(n, self.area), {"n": n}, landscape, area=area)
+    assert "mine: traced" in by_field.explain()
+    by_closure = model_of(lambda self, n: n / (n * area).sum(), {"n": n}, landscape)
+    for model in (by_field, by_closure):
+        assert_allclose(after(model), n / (n * area).sum())
+
+
 # Solvers
 
 
@@ -199,6 +211,34 @@ def test_an_error_of_the_rule_itself_is_passed_on():
 
     with pytest.raises(RuntimeError, match="too many"):
         model_of(update, {"n": 1}, es.Lattice((2, 2))).run(3)
+
+
+@pytest.mark.parametrize("kind", ["network", "oblong", "masked"])
+@pytest.mark.parametrize(
+    "across",
+    [
+        lambda a, b: stats.gmean(a + 1, axis=None),
+        lambda a, b: np.asarray(a).sum() + b.ravel().max(),
+        lambda a, b: ndimage.gaussian_filter(np.sum([a, b], axis=0), 1),
+    ],
+)
+def test_summaries_and_filters_of_other_libraries_get_no_warning(kind, across):
+    landscape, _, (a, b) = random_maps(kind, 2)
+    model_of(lambda self, a, b: (across(a, b), b), {"a": a, "b": b}, landscape).run(2)
+
+
+def test_trials_leave_no_stand_in_in_a_cache():
+    @functools.cache
+    def doubled(n):
+        return 2 * n
+
+    def update(self, n):
+        result = doubled(n)
+        result += 1
+        return result
+
+    for landscape in (None, es.Lattice((3,))):
+        assert_allclose(after(model_of(update, {"n": 1}, landscape)), 3)
 
 
 # Stages
@@ -322,6 +362,52 @@ def test_a_rule_that_counts_cells_may_shift_the_map_later():
     model = model_of(update, {"n": n}, MASKED, wind=0.0)
     assert_allclose(after(model.with_parameters({"wind": 1})), np.roll(n, 1, axis=0) * HABITAT)
     assert_allclose(after(model), n / 16)
+
+
+def test_a_rule_may_shift_the_map_and_count_the_habitat():
+    _, _, (n,) = random_maps("masked", 1)
+    model = model_of(lambda self, n: np.roll(n, 1, 1) * (n > 2).sum() / n.size, {"n": n}, MASKED)
+    assert_allclose(after(model), np.roll(n, 1, 1) * (n > 2).sum() / 16 * HABITAT)
+
+
+def test_a_summary_of_a_filtered_map_is_warned_of():
+    with pytest.warns(es.EcosimWarning, match="counts the cells outside"):
+        model_of(lambda self, n: np.roll(n, 1, 1) / np.asarray(n).mean(), {"n": 1}, MASKED)
+
+
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda self, n: ndimage.gaussian_filter(n, 5, mode="wrap"),
+        lambda self, n: n * np.linspace(0, 1, n.shape[1]),
+        lambda self, n: np.roll(n.reshape(n.size), 1).reshape(n.shape),
+    ],
+)
+def test_a_use_of_the_maps_extent_is_no_count(update):
+    _, _, (n,) = random_maps("masked", 1)
+    assert_allclose(after(model_of(update, {"n": n}, MASKED)), update(None, n) * HABITAT)
+
+
+def test_a_rule_that_draws_counts_only_the_habitat():
+    update = lambda self, n, *, rng: rng.uniform(1, 1, n.shape) * (n > 0).sum() / n.size  # noqa: E731
+    assert_allclose(after(model_of(update, {"n": 1}, MASKED), 2), HABITAT)
+
+
+def test_a_rule_that_keeps_a_log_is_checked_and_logs_each_step_once():
+    log = []
+
+    def update(self, n):
+        log.append(float(n.max()))
+        return 2 * n + (n > 3).sum() / n.size
+
+    assert_allclose(after(model_of(update, {"n": 1}, MASKED), 3), 9 * HABITAT)
+    assert log == [1, 2, 4]
+
+
+def test_a_rule_that_draws_can_be_ambiguous():
+    update = lambda self, j, a, *, rng: (rng.poisson(np.sum([j, a])), a)  # noqa: E731
+    with ambiguous():
+        model_of(update, {"j": 1, "a": 2}, es.Lattice((4,)))
 
 
 @pytest.mark.parametrize("name", ["mean", "min", "median"])

@@ -1,0 +1,84 @@
+"""Noticing a rule that runs on arrays and also patch by patch, with different results."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecosim.basics.errors import warn
+from ecosim.basics.values import Array
+from ecosim.compiler.calling.inputs import ROW, RuleInputs
+from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, Trial, agree
+from ecosim.parts.rules.base import Rule
+
+_KEEP_ARRAYS = (
+    "If that is meant, put vectorized = True in its class, without an annotation. "
+    "To have it called patch by patch, put vectorized = False."
+)
+_KEEP_BY_PATCH = (
+    "If that is meant, put vectorized = False in its class, without an annotation. "
+    "To have it called on arrays, put vectorized = True."
+)
+
+
+def describe_difference(rule: Rule, results: Array | None, numbers: Trial) -> str | None:
+    """Return a sentence on how `results` on arrays differ from those on numbers, if they do."""
+    if results is None or numbers.results is None:
+        return None
+    on_arrays = results[:, numbers.patches]
+    # A variance of one value is NaN. That is a way of failing, and no second meaning.
+    by_patch = np.where(np.isnan(numbers.results), on_arrays, numbers.results)
+    if agree(by_patch, on_arrays, SAME_SOLUTION):
+        return None
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(abs(by_patch - on_arrays))
+    row, patch = np.unravel_index(gaps.argmax(), gaps.shape)
+    return (
+        f'In one patch, "{rule._written[row]}" becomes {on_arrays[row, patch]:.6g} on arrays, '
+        f"but {by_patch[row, patch]:.6g} if that patch is taken alone."
+    )
+
+
+def warn_unless_meant_for_arrays(
+    rule: Rule, trials: RuleTrials, inputs: RuleInputs, numbers: Trial, difference: str
+) -> None:
+    """Warn of a rule that is called on these arrays, and has a `difference` on `numbers`."""
+    # A summary of the rule's own list may have been meant for one patch, but a filter cannot.
+    if _is_summary_or_filter(trials, inputs):
+        if not (numbers.usage.has_own_axis and trials.ignores_places(inputs.disturbed())):
+            return
+    if numbers.usage.listed and len(inputs.densities) > 1:
+        warn(
+            f"{rule._title} puts densities into a list or array and then works across all of it, "
+            f"so each patch depends on the others. {difference} For a total within each patch, "
+            "write a + b, or give axis=0. For one over the landscape, write a.sum() + b.sum(). "
+            f"It is called on arrays. {_KEEP_ARRAYS}",
+            code="sum_across_patches",
+        )
+    else:
+        warn(
+            f"{rule._title} runs on arrays and also patch by patch, with different results. "
+            f"{difference} It is called on arrays. {_KEEP_ARRAYS}",
+            code="ambiguous_rule",
+        )
+
+
+def warn_of_equal_lengths(rule: Rule, difference: str) -> None:
+    """Warn of a rule that is called patch by patch, though its own array fits the landscape."""
+    warn(
+        f"{rule._title} uses an array that is as long as a side of the landscape, but is none of "
+        f"its fields. {difference} It is called patch by patch. {_KEEP_BY_PATCH}",
+        code="ambiguous_rule",
+    )
+
+
+def _is_summary_or_filter(trials: RuleTrials, inputs: RuleInputs) -> bool:
+    """Return whether the rule acts across patches in a way that nobody writes for one number.
+
+    SciPy's summaries and filters accept a number too, and no stand-in sees them. They take any
+    number of axes, which its solvers do not. And a mirrored map gives them mirrored results, which
+    picking the first value of a solution does not.
+    """
+    if len(inputs.shape) == 1 and trials.on_arrays(inputs.listed(ROW)).results is None:
+        return False
+    # A map that is its own mirror image would prove nothing.
+    return trials.follows_order(inputs.disturbed(), np.arange(inputs.size)[::-1])
