@@ -25,6 +25,8 @@ class MeasuredFront:
     notes: tuple[Note, ...] = ()
     #: The length of the run.
     steps: int = 0
+    #: The speed that the front gained from the third quarter of the run to the fourth.
+    gain: float = 0.0
 
 
 def regression_slope(positions: Sequence[float] | Array) -> float:

@@ -20,6 +20,12 @@ _SAME = 1e-6
 # A rule that loses digits, or nears its limit slowly, may differ by this many times its own error.
 _SAME_IN_ERRORS = 30
 
+NO_CONTRIBUTIONS = Note(
+    "The contributions of the patches are NaN, because the derivatives that they need have failed "
+    "their check. This does not affect the growth factor.",
+    "check_failed",
+)
+
 
 @dataclass(frozen=True)
 class InvaderGrowth:

@@ -14,13 +14,13 @@ from dataclasses import replace
 import numpy as np
 
 from ecosim.analysis.invasion.growth import (
+    NO_CONTRIBUTIONS,
     InvaderGrowth,
     accuracy,
     allowed_mismatch,
     mismatch,
     require_finite,
 )
-from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.dynamics.rare_growth import falling_densities, growth_of, limit_toward_zero
 from ecosim.dynamics.rare_map import RareMap
@@ -43,12 +43,6 @@ _COMMON_PERIOD = 120
 _CHECKED_STEPS = 8
 # After a decline to this share, the invader is still 40 decades above its own echo.
 _STEEP_DECLINE = 1e-20
-
-_NO_CONTRIBUTIONS = Note(
-    "The contributions of the patches are NaN, because the model's derivatives do not agree with "
-    "its plain steps. The growth factor was checked by those steps.",
-    "check_failed",
-)
 
 
 def growth_along_run(rare: RareMap, steps: int) -> InvaderGrowth:
@@ -111,7 +105,7 @@ class _InvaderRun:
         factor = math.exp(log_factors.mean())
         error = float(factor * log_factors.std(ddof=1) / math.sqrt(_BATCHES))
         if not self._has_sound_values:
-            return InvaderGrowth(factor, error, unknown, verification, (_NO_CONTRIBUTIONS,))
+            return InvaderGrowth(factor, error, unknown, verification, (NO_CONTRIBUTIONS,))
         contributions = self._contributions / self._contributions.sum()
         return InvaderGrowth(factor, error, contributions, verification)
 

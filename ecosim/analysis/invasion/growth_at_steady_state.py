@@ -14,6 +14,7 @@ import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_jacobian import LandscapeJacobian
 from ecosim.analysis.invasion.growth import (
+    NO_CONTRIBUTIONS,
     InvaderGrowth,
     accuracy,
     allowed_mismatch,
@@ -27,12 +28,9 @@ from ecosim.dynamics.rare_map import RareMap
 
 # A step may find this many times the error of an eigenvalue, since that is only an estimate.
 _ALLOWED_ERRORS = 30
-
-_NO_CONTRIBUTIONS = Note(
-    "The contributions of the patches are NaN, because the model's derivatives do not agree with "
-    "its plain steps. The growth factor comes from those steps.",
-    "check_failed",
-)
+# With an Allee effect the Jacobian keeps a trace of the tiny density, or with stages a root of it.
+# A factor under this may be such a trace, which is too small for the check of one step to see.
+_FAINT_FACTOR = 1e-3
 
 
 def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
@@ -55,6 +53,8 @@ class _SteadyInvasion:
             return self._by_plain_steps("since the Jacobian is not finite")
 
         growth = linearization.growth()
+        if 0 < growth.factor < _FAINT_FACTOR and self._plain.factor.item() == 0:
+            return self._by_plain_steps("in which growth falls to 0 with the density")
         share = linearization.mismatch()
         if share <= linearization.tolerance:
             check = f"A plain step from a tiny density confirms it {accuracy(share)}."
@@ -82,7 +82,7 @@ class _SteadyInvasion:
         factor = plain.factor.item()
         require_finite(factor)
         contributions = self._contributions_at_limiting_shape()
-        notes = (_NO_CONTRIBUTIONS,) if factor and np.isnan(contributions).any() else ()
+        notes = (NO_CONTRIBUTIONS,) if factor and np.isnan(contributions).any() else ()
         verification = f"Found by plain steps from a tiny density, {reason}."
         return InvaderGrowth(factor, plain.error.item(), contributions, verification, notes)
 
@@ -147,14 +147,19 @@ class _Linearization:
         if patches == 1:
             return np.ones(1), ()
         left = self._jacobian.left_eigenpairs()
-        values = abs(left.vectors[0])
-        before = np.sum(values * self._rare.probe)
-        after = np.sum(values * self._probe_image)
         tolerance = self.tolerance + _ALLOWED_ERRORS * left.error / max(self._factor, 1)
-        if left.is_reliable and mismatch(after, self._factor * before, before) <= tolerance:
+
+        def grows_by_factor(values: Array) -> bool:
+            before = np.sum(values * self._rare.probe)
+            after = np.sum(values * self._probe_image)
+            return left.is_reliable and mismatch(after, self._factor * before, before) <= tolerance
+
+        if grows_by_factor(abs(left.vectors[0])):
             return self._jacobian.contributions(self._right, left).sum(axis=0), ()
-        text = (
-            "The contributions of the patches are NaN, because the reproductive values fail their "
-            f"check: they grow by {after / before:.7g}, and the numbers by {self._factor:.7g}."
-        )
-        return np.full(patches, np.nan), (Note(text, "check_failed"),)
+        if grows_by_factor(left.vectors[0].real):
+            # Some values are negative, as is that of a lag which holds growth back.
+            numbers = self._jacobian.linear_model.tangents(self._right.vectors[0].real)
+            values = self._jacobian.linear_model.cotangents(left.vectors[0].real)
+            by_patch = np.einsum("trp,trp,rp->p", numbers[1:], values[1:], self._rare.active)
+            return by_patch / by_patch.sum(), ()
+        return np.full(patches, np.nan), (NO_CONTRIBUTIONS,)

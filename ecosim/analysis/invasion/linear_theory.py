@@ -12,6 +12,7 @@ Plain steps of such a wave check ρ(s) at the steepness that sets the speed. The
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -44,6 +45,8 @@ _STEEPEST_RISE = 60.0
 # A step of such a wave costs far more than a sum, so its steepness is sought to this share only.
 # The speed is at a minimum there, and so has about the square of this error.
 _PLAIN_STEEPNESS_SHARE = 1e-4
+# The search has ended at its bound if it is within a hundred times that.
+_AT_THE_BOUND = 0.99
 
 # The test of whether a kernel's radius limits the speed is empirical. It looks at the far moves,
 # which are those beyond this share of the radius.
@@ -111,19 +114,22 @@ def _from_plain_steps(lattice: HomogeneousLattice, torus: Invader, steepest: flo
         factor = growth_of(RareWave(torus, steepness * lattice.cell_distance)).factor.item()
         return math.log(factor) / torus.map.period if factor else -math.inf
 
-    def wave_speed(log_steepness: float) -> float:
-        return log_growth(math.exp(log_steepness)) / math.exp(log_steepness)
+    def wave_speed(steepness: float) -> float:
+        return log_growth(steepness) / steepness
 
     growth_factor = math.exp(log_growth(0))
     if not 1 < growth_factor < math.inf:
         return LinearTheory(growth_factor=growth_factor)
     bounds = (math.log(_FLATTEST_TIMES_REACH / lattice.reach), math.log(steepest))
-    slowest = minimize_scalar(wave_speed, bounds=bounds, options={"xatol": _PLAIN_STEEPNESS_SHARE})
+    slowest = minimize_scalar(
+        lambda log_steepness: wave_speed(math.exp(log_steepness)),
+        bounds=bounds,
+        options={"xatol": _PLAIN_STEEPNESS_SHARE},
+    )
     steepness = math.exp(slowest.x)
     speed = float(slowest.fun)
-    if steepness > steepest / 2:
-        # The speed is still falling, toward the slope that log ρ has for steep waves.
-        speed = min(speed, (log_growth(steepest) - log_growth(steepest / 2)) / (steepest / 2))
+    if steepness > _AT_THE_BOUND * steepest:
+        speed = min(speed, _limit_for_steep_waves(wave_speed, steepest))
     return LinearTheory(
         speed, growth_factor, steepness, "The theory comes from plain steps of its leading edge."
     )
@@ -146,7 +152,15 @@ def _from_kernels(lattice: HomogeneousLattice, kernels: Array, distances: Array)
     best = int(np.argmin(speeds[is_computable]))
     bracket = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
     slowest = minimize_scalar(wave_speed, bounds=bracket, options={"xatol": _STEEPNESS_TOLERANCE})
-    return LinearTheory(float(slowest.fun), growth_factor, float(slowest.x))
+    speed = float(slowest.fun)
+    if best == len(grid) - 1:
+        speed = min(speed, _limit_for_steep_waves(wave_speed, grid[-1]))
+    return LinearTheory(speed, growth_factor, float(slowest.x))
+
+
+def _limit_for_steep_waves(wave_speed: Callable[[float], float], steepest: float) -> float:
+    """Return the limit of a speed that is still falling. It does so as 1 / steepness."""
+    return 2 * wave_speed(steepest) - wave_speed(steepest / 2)
 
 
 def _transition_kernels(torus: Invader, farthest: int) -> Array:

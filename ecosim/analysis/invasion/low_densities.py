@@ -15,11 +15,9 @@ from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.rare_map import RareMap
 
-# People write guards of 1e-6 or less, and real Allee thresholds of more than this many decades.
-_HIGHEST_DECADE = -3.5
-# The density that is tried lies at least this many decades below the invader's present one, so
-# that crowding plays no part.
-_DECADES_BELOW_START = 3.5
+# Growth is tried at these decades, below 1 and below the invader's present density. The first is
+# well above 1e-6, the largest guard in common use. The second is farther from any crowding.
+_TRIED_DECADES = (-2.5, -4.5)
 # Growth is level if it changes by less than this share over one decade.
 _LEVEL = 0.01
 # It is worth a note if it exceeds the limit by this share, which is several times that change.
@@ -32,13 +30,9 @@ _PERIODS = 60
 def notes_on_guards(invader: Invader, rare: RareMap) -> list[Note]:
     """Return a note if the invader does better at low densities than in the limit."""
     present = abs(invader.map.start[invader.rows]).max() or 1.0
-    decade = min(math.log10(present) - _DECADES_BELOW_START, _HIGHEST_DECADE)
     try:
-        limit, lower, low = (
-            _total_after_period(rare.at_decade(np.array(tried)))
-            for tried in (rare.decade.item(), decade - 1, decade)
-        )
-        if not (abs(low - lower) < _LEVEL * low and low > (1 + _NOTABLE_GAIN) * limit):
+        decade = _decade_of_better_growth(rare, min(math.log10(present), 0))
+        if decade is None:
             return []
         factor = _growth_factor(rare.at_decade(np.array(decade)))
     except SimulationError:
@@ -51,15 +45,27 @@ def notes_on_guards(invader: Invader, rare: RareMap) -> list[Note]:
     return [Note(text, "growth_below_guard")]
 
 
+def _decade_of_better_growth(rare: RareMap, highest: float) -> float | None:
+    """Return a decade at which growth is level, and higher than in the limit, if there is one."""
+
+    def total_at(decade: float) -> float:
+        return float(abs(_after_period(rare.at_decade(np.array(decade)), rare.probe)).sum())
+
+    limit = total_at(rare.decade.item())
+    for offset in _TRIED_DECADES:
+        decade = highest + offset
+        total = total_at(decade)
+        is_better = total > (1 + _NOTABLE_GAIN) * limit
+        if is_better and abs(total - total_at(decade - 1)) < _LEVEL * total:
+            return decade
+    return None
+
+
 def _after_period(rare: RareMap, shape: Array) -> Array:
     frames = rare.map.trajectory(rare.residents, rare.map.period)
     for step, residents in enumerate(frames[:-1]):
         shape = rare.step_among(residents, shape, step)
     return shape
-
-
-def _total_after_period(rare: RareMap) -> float:
-    return float(abs(_after_period(rare, rare.probe)).sum())
 
 
 def _growth_factor(rare: RareMap) -> float:

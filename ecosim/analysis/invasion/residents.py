@@ -86,11 +86,11 @@ def _settle(invader: Invader, transient: int) -> Residents:
     model_map = invader.map
     start = invader.combined(0, model_map.start)
     _require_no_other_source(invader, start)
+    start, assumption = _with_totals_of_the_model(invader, start)
     if not start.any() and not model_map.run(start, model_map.period).any():
         _require_no_absent_mates(invader, start)
         return Residents(start, is_steady=True)
 
-    start, assumption = _with_totals_of_the_model(invader, start)
     nudged = start * np.random.default_rng(0).normal(1, _NUDGE, start.shape)
     # The residents alone may conserve totals that the invader would break.
     totals = conserved_totals(model_map, start, np.flatnonzero(invader.rows).tolist())
@@ -118,16 +118,22 @@ def _with_totals_of_the_model(invader: Invader, start: Array) -> tuple[Array, st
 
     In an epidemic, the hosts that are infected now would be susceptible without the disease.
     """
-    model_map = invader.map
-    totals = conserved_totals(model_map)
+    if invader.rows.all():
+        return start, ""
+    totals = conserved_totals(invader.map)
     if not totals.drift(start):
         return start, ""
-    # A total in which no resident has a share now cannot be kept.
-    is_kept = abs(totals.weights) @ abs(start).ravel() > 0
+    # A total that consists of the invader alone cannot be kept.
+    is_resident = (~invader.rows[:, None] & invader.map.habitat).ravel()
+    is_kept = abs(totals.weights) @ is_resident > 0
     totals = replace(totals, weights=totals.weights[is_kept], pivots=totals.pivots[is_kept])
     if not totals.drift(start):
         return start, ""
-    restored = invader.combined(0, totals.restore(start))
+    # Where the invader has all of a total, there is nothing to scale up. The residents share it.
+    is_empty = abs(totals.weights) @ abs(start).ravel() == 0
+    is_seeded = is_resident & (abs(totals.weights).T @ is_empty > 0)
+    seeded = np.where(is_seeded.reshape(start.shape), abs(invader.map.start).max(), start)
+    restored = invader.combined(0, totals.restore(seeded))
     return restored, f"They were scaled up to keep {totals.describe()}."
 
 

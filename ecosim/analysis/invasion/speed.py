@@ -40,6 +40,9 @@ _PUSHED_FACTOR = 1.01
 # After t steps, a pulled front of steepness s still lacks 3 / (2 s t) of its speed (Bramson 1983).
 # It is measured over the later half of a run, so the lag is about 2 / (s t). Twice that is allowed.
 _LAG_TIMES_STEEPNESS_AND_STEPS = 4
+# Crowding that reaches far ahead makes the lag longer. If it falls as 1 / t, it is three times
+# the gain in speed from the third quarter of the run to the fourth. Twice that is allowed.
+_LAG_IN_GAINS = 6
 # It may be slower by this share too, since fluctuations behind a front shift its measured place.
 _LAG_SHARE = 0.03
 # Residents that move are tried on a torus of this side, which has room for the waves of a pattern
@@ -268,6 +271,7 @@ def _objection_to_theory(
     if front.speed > _PUSHED_FACTOR * theory.speed:
         return "denser parts push the front, as with a weak Allee effect"
     lag = _LAG_TIMES_STEEPNESS_AND_STEPS / (theory.steepness * front.steps)
+    lag = max(lag, _LAG_IN_GAINS * front.gain)
     if front.speed < (1 - _LAG_SHARE) * theory.speed - lag:
         return f"the front is slower than the {theory.speed:.4g} that its rare leaders would reach"
     return None

@@ -124,7 +124,12 @@ def measure_straight_front(
         text = f"Its speed was still changing, from {earlier:.3g} to {later:.3g} cells along a row."
         notes.append(Note(text, "not_settled"))
     rounded = round(speed, _DECIMALS) + 0.0  # Adding 0 turns -0 into 0.
-    return MeasuredFront(rounded * lattice.cell_distance, tuple(notes), len(positions) * interval)
+    return MeasuredFront(
+        speed=rounded * lattice.cell_distance,
+        notes=tuple(notes),
+        steps=len(positions) * interval,
+        gain=(later - earlier) * lattice.cell_distance,
+    )
 
 
 def _run_length(growth_factor: float) -> int:

@@ -2,11 +2,12 @@
 
 import math
 
+import networkx as nx
 import numpy as np
 import pytest
 from pytest import approx
 from scipy.optimize import minimize_scalar
-from support import refused
+from support import refused, single
 
 import ecosim as es
 from ecosim import analysis
@@ -118,9 +119,10 @@ def test_a_guarded_escape(rate, unit):
     assert result.growth_factor == approx(0.1 * math.sqrt(hosts.prod()), rel=1e-6)
 
 
-def test_a_constant_that_guards_a_division_is_pointed_out():
+@pytest.mark.parametrize("guard", [1e-6, 1e-15])
+def test_a_constant_that_guards_a_division_is_pointed_out(guard):
     def update(female, male):
-        born = 1.6 * female * male / (female + male + 1e-9) / (1 + female / 100)
+        born = 1.6 * female * male / (female + male + guard) / (1 + female / 100)
         return 0.7 * female + born, 0.2 * male + born
 
     with pytest.warns(es.EcosimWarning, match="about 1.25"):
@@ -161,7 +163,7 @@ def sis(s, i):
     return s - infected + 0.2 * i, 0.8 * i + infected
 
 
-@pytest.mark.parametrize("infected", [0, 10, 600])
+@pytest.mark.parametrize("infected", [0, 10, 1000])
 def test_an_epidemic_keeps_its_hosts(infected):
     result = analysis.invasion_rate(model_of(sis, {"s": 1000 - infected, "i": infected}), "i")
     assert result.growth_factor == approx(1.3, rel=1e-12)
@@ -211,3 +213,57 @@ def test_the_run_alone_catches_a_theory_that_is_too_fast(monkeypatch):
     with pytest.warns(es.EcosimWarning, match="slower than the 0.694"):
         result = analysis.invasion_speed(spreading_couples(), SEXES)
     assert result.speed == approx(least_speed(1.2), rel=0.02)
+
+
+def test_a_front_that_is_slow_to_reach_its_speed_is_still_pulled():
+    growth = es.ThetaLogistic("n", rate=0.5, capacity=1000, theta=0.05)
+    model = single(growth, es.Dispersal("n", fraction=0.5), landscape=es.Lattice((9,)))
+    assert analysis.invasion_speed(model, "n").speed == approx(least_speed(math.exp(0.5)))
+
+
+def test_no_front_outruns_the_farthest_move():
+    model = es.catalog.beverton_holt(20, landscape=es.Lattice((9,)), dispersal=0.5)
+    assert analysis.invasion_speed(model, "n").speed == approx(1)
+
+
+def test_residents_that_form_a_pattern():
+    model = model_of(
+        lambda n, p: (n * np.exp(0.1 * (1 - n)), p * (0.5 + n) / (1 + p)),
+        {"n": 1, "p": {0: 1}},
+        es.Taxis("n", "n", fraction=0.5, strength=6),
+        es.Dispersal("p", fraction=0.5),
+        landscape=es.Lattice((50,)),
+    )
+    with pytest.warns(es.EcosimWarning, match="form a pattern"):
+        assert analysis.invasion_speed(model, "p").method == "measurement"
+
+
+def test_an_allee_effect_has_the_factor_zero():
+    model = model_of(lambda n: 3 * n * n / (1 + n * n), {"n": 2})
+    assert analysis.invasion_rate(model, "n").growth_factor == 0
+
+
+def test_contributions_with_a_lag_that_holds_growth_back():
+    model = model_of(
+        lambda n, earlier: 2 * n - 0.5 * earlier,
+        {"n": 1},
+        es.Dispersal("n", fraction=0.1),
+        lags=[es.Lag("n")],
+        landscape=es.Lattice((4,)),
+    )
+    np.testing.assert_allclose(analysis.invasion_rate(model, "n").contributions, 0.25)
+
+
+def test_two_sexes_in_a_river():
+    def update(female, male):
+        born = np.where(female + male > 0, 1.6 * female * male / (female + male), 0)
+        return 0.7 * female + born, 0.2 * male + born
+
+    river = nx.DiGraph()
+    river.add_weighted_edges_from((i, i + d, w) for i in range(60) for d, w in ((-1, 1), (1, 5)))
+    inside = np.array([0 <= node < 60 for node in river], float)
+    rules = [es.Dispersal(name, fraction=0.6) for name in SEXES]
+    rules += [es.Exponential(name, factor=inside, name=f"{name}_ends") for name in SEXES]
+    model = model_of(update, dict.fromkeys(SEXES, 1), *rules, landscape=es.Network(river))
+    staying = 0.4 + 2 * math.sqrt(0.05) * math.cos(math.pi / 61)
+    assert analysis.invasion_rate(model, SEXES).growth_factor == approx(1.25 * staying)
