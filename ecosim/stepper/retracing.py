@@ -5,7 +5,7 @@ change those: the user's script, an agent, a reporter or a subclass's `step`. So
 goes on, each rule is traced again, and must give the same graph.
 
 Two shortcuts spare most rules that cost. A rule that reads no outside data needs no second trace.
-Nor does a rule all of whose outside data can be listed, for as long as the list stays the same.
+Nor does a rule all of whose outside data can be watched, for as long as no watch sees a change.
 """
 
 from __future__ import annotations
@@ -86,9 +86,14 @@ class _WatchedRule:
         """Trace the rule, and return its graph followed by its results, or None if it has none."""
         if traceability(self._spec, self._rule).why_untraceable:
             return None
+        captured = self._captured
         try:
-            program = ProgramBuilder(self._spec).program([self._rule], ends=False)
+            with captured.trial():
+                program = ProgramBuilder(self._spec).program([self._rule], ends=False)
         except Exception:  # If it is a real fault, it recurs when the rule is called.
+            return None
+        # A value that is not watched may have switched on a branch that draws or counts.
+        if captured.has_drawn or captured.keeps_state:
             return None
         nodes = program.nodes()
         positions = {node: position for position, node in enumerate(nodes)}

@@ -35,6 +35,11 @@ def from_list():
     return lambda step: factors.pop(0)
 
 
+def from_long_list():
+    factors = 10_000 * PRIMES
+    return lambda step: factors.pop(0)
+
+
 def from_queue():
     factors = queue.Queue()
     for prime in PRIMES:
@@ -72,7 +77,7 @@ def from_array():
 
 
 SOURCES = [
-    *(from_iterator, from_generator, from_list, from_queue),
+    *(from_iterator, from_generator, from_list, from_long_list, from_queue),
     *(from_counter, FromAttribute, from_array),
 ]
 

@@ -15,14 +15,12 @@ import builtins
 import enum
 import functools
 import gc
-import io
 import itertools
 import numbers
-import queue
 import random
 import sys
 from collections import UserDict, UserList, deque
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, MutableSequence, Sequence
 from types import (
     BuiltinFunctionType,
     FunctionType,
@@ -39,7 +37,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.basics.values import Immutable
-from ecosim.compiler.calling import watches
+from ecosim.compiler.calling import sources, watches
 from ecosim.compiler.calling.generator_states import GENERATOR_TYPES, AnyGenerator
 from ecosim.compiler.calling.libraries import (
     is_library,
@@ -65,14 +63,6 @@ _WRAPPERS = (functools.partial, property, staticmethod, classmethod, np.ufunc)
 # An object whose library bases are all among these keeps its whole state where it can be watched.
 _TRANSPARENT_BASES = (object, SimpleNamespace, abc.ABC, Generic, enum.Enum, *_CONTAINERS)
 
-_GENERATOR_MAKERS = frozenset({"default_rng", "RandomState", "Random", "SystemRandom"})
-# The names in `np.random` and `random` that set a generator up, and draw nothing.
-_GENERATOR_SETUP = _GENERATOR_MAKERS | {"Generator", "seed", "PCG64", "MT19937", "SeedSequence"}
-# Through these, code gets other values at each call from a source that has no state to watch.
-_UNWATCHABLE = _GENERATOR_MAKERS | {
-    *("Generator", "rvs", "urandom", "secrets", "uuid"),
-    *("eval", "exec", "environ", "getenv", "open"),
-}
 _SIDE_EFFECTS = frozenset({"print", "breakpoint"})
 # Code with one of these names can look up a variable or an attribute by a text.
 _COMPUTED_ACCESS = frozenset({"globals", "getattr", "hasattr", "vars", "attrgetter", "__dict__"})
@@ -102,7 +92,7 @@ class Inventory:
         self.library_watches: list[Watch] = []
         #: The generators whose states can be watched.
         self.generators: list[AnyGenerator] = []
-        #: The iterators and queues that the code may take values from.
+        #: The iterators, queues and long lists that the code may take values out of.
         self.iterators: list[object] = []
         #: Whether the code reaches anything but functions, classes and stateless libraries.
         self.has_data = False
@@ -134,8 +124,8 @@ class Inventory:
             if path.attribute is None or path.attribute in self.mentioned:
                 self._add_source(source, path)
         #: Whether it names a function that makes a new generator, with a seed or without.
-        self.makes_generator = bool(self.mentioned & _GENERATOR_MAKERS)
-        if self.mentioned & _UNWATCHABLE:
+        self.makes_generator = bool(self.mentioned & sources.GENERATOR_MAKERS)
+        if self.mentioned & sources.UNWATCHABLE:
             self._mark_may_draw()
         if self.mentioned & _SIDE_EFFECTS:
             self.has_data = True
@@ -147,7 +137,7 @@ class Inventory:
             self.has_objects = True
         elif isinstance(value, SCALARS):
             self.has_data |= not path.in_library
-        elif _is_source_of_values(value):
+        elif sources.is_source(value):
             self._note_source(value, path)
         elif id(value) in self._visited:
             return
@@ -199,13 +189,10 @@ class Inventory:
         cells = [watches.SlotWatch(cell, "cell_contents") for cell in function.__closure__ or ()]
         # A decorator's wrapper has the `__module__` of what it wraps, but its own globals.
         if self._skips_library(function.__globals__.get("__name__")):
-            if path.depth <= 1 and not path.in_library:
+            if not path.in_library:
                 self.mentioned.add(function.__name__)
             held = [*(cell.value for cell in cells), *vars(function).values()]
-            # Of a library's function, only the users' functions that it passes calls to matter.
-            for value in held:
-                values = value.values() if isinstance(value, MappingProxyType) else [value]
-                self._visit_all((v for v in values if isinstance(v, FunctionType)), path.deeper())
+            self._visit_all(_functions_among(held), path.deeper())
             return
 
         names = names_in(function.__code__)
@@ -232,7 +219,7 @@ class Inventory:
         self._visit_all((value for value in defaults if not isinstance(value, SCALARS)), _Path())
         self._open_attributes(function, _Path())
         self._visit_imports(names)
-        if _names_a_draw(names, values):
+        if sources.names_a_draw(names, values):
             self.names_generator = True
             self._mark_may_draw()
 
@@ -296,6 +283,8 @@ class Inventory:
         elif libraries and not isinstance(instance, _CONTAINERS):
             self._mark_opaque()
             if not isinstance(instance, UserDict | UserList):
+                if isinstance(instance, MutableSequence):
+                    self._note_source(instance, path)
                 # Such as a model. To look at all that it holds would take long and prove nothing.
                 self._namespaces.append(getattr(instance, "__dict__", {}))
                 self._namespaces += [vars(cls) for cls in bases if not is_library(cls.__module__)]
@@ -329,6 +318,7 @@ class Inventory:
         if len(container) > _MAX_ITEMS:
             self._add_watch(watches.LengthWatch(container), path)
             self._mark_incomplete()
+            self._note_source(container, path)
             items = list(itertools.islice(items, _MAX_ITEMS))
         elif isinstance(container, Mapping):
             self._add_watch(watches.MappingWatch(container), path)
@@ -380,19 +370,23 @@ class Inventory:
             self._sources.append((source, path))
 
     def _add_source(self, source: object, path: _Path) -> None:
-        """Record a generator, a random module or an iterator that the code may use."""
+        """Record a generator, a random module, or what a call could use up for good."""
         if isinstance(source, ModuleType):
             # A function's own variables are judged by what it does with them. A module that lies
             # in a container or an object may be handed to any function.
-            if path.depth > 0 and (self.mentioned - _GENERATOR_SETUP) & set(source.__all__):
+            if path.depth > 0 and sources.may_draw_from(source, self.mentioned):
                 self.names_generator = True
                 self._mark_may_draw()
             return
-        self._mark_may_draw()
-        if not isinstance(source, GENERATOR_TYPES):
+        if isinstance(source, GENERATOR_TYPES):
+            self._mark_may_draw()
+            # One that lies deeper in some object may well be unused.
+            self.names_generator |= path.depth <= 1
+        elif sources.may_use_up(source, self.mentioned):
+            self._mark_may_draw()
             self.iterators.append(source)
-        elif path.depth <= 1:  # One that lies deeper in some object may well be unused.
-            self.names_generator = True
+        else:
+            self._mark_incomplete()
 
     # Conclusions.
 
@@ -414,7 +408,7 @@ class Inventory:
         Unless it is known to be stateless, the inventory is then not complete.
         """
         package = package_of(module)
-        if package in _UNWATCHABLE:
+        if package in sources.UNWATCHABLE:
             self._mark_may_draw()
         if is_stateless(module):
             return True
@@ -424,28 +418,9 @@ class Inventory:
         return True
 
 
-def _is_source_of_values(value: object) -> bool:
-    """Return whether this is a random generator, a module that acts as one, or an iterator."""
-    if value is np.random or value is random or isinstance(value, GENERATOR_TYPES):
-        return True
-    if isinstance(value, io.IOBase):  # Every file is an iterator, but a log is not read.
-        return isinstance(value, io.StringIO) or not (value.closed or value.writable())
-    return isinstance(value, Iterator | queue.Queue | queue.SimpleQueue)
-
-
-def _names_a_draw(names: UsedNames, variables: Mapping[str, object]) -> bool:
-    """Return whether a function has a draw from a random module in it, as `np.random.normal`.
-
-    That leaves out `rng.random` and `default_rng(5).uniform`. A local import or a module's
-    attribute cannot be looked up, but has one of the usual names.
-    """
-    aliases = {name for name, value in variables.items() if value is np.random or value is random}
-    for owner, attribute in names.dotted:
-        if attribute == "random" and (owner in ("np", "numpy") or variables.get(owner) is np):
-            aliases.add("random")
-    aliases |= names.imports & {"random", "numpy.random"}
-    if not aliases:
-        return False
-    used = {attribute for owner, attribute in names.dotted if owner in aliases}
-    # Without any attribute, the module itself is passed on or given another name.
-    return not used or not used <= _GENERATOR_SETUP
+def _functions_among(held: Iterable[object]) -> list[FunctionType]:
+    """Return the functions to which a library's wrapper or dispatcher may pass a call."""
+    values: list[object] = []
+    for value in held:
+        values += value.values() if isinstance(value, MappingProxyType) else [value]
+    return [value for value in values if isinstance(value, FunctionType)]

@@ -43,7 +43,7 @@ class RepeatedRuns:
     def are_alike(self) -> bool:
         """Return whether a second run draws nothing, changes nothing, and ends as the first did.
 
-        The first may change something, as when it fills a cache.
+        The first may do both, as when it fills a cache.
         """
         captured = self._captured
         if captured.has_iterator or captured.is_unseeded:
@@ -56,7 +56,7 @@ class RepeatedRuns:
             later = captured.refreshed()
             with later.trial():
                 are_same = all(self._run() == first for _ in range(repeats))
-        return are_same and not (captured.has_drawn or later.has_drawn or later.keeps_state)
+        return are_same and not (later.has_drawn or later.keeps_state)
 
     def carry_over(self, original_roots: Sequence[object]) -> bool:
         """Return whether a run changes the next one's outcome by way of a variable or an iterator.

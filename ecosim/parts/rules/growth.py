@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import ClassVar
 
@@ -17,6 +18,11 @@ from ecosim.parts.rules.fields import as_truth, carrying_capacity, known_range, 
 from ecosim.parts.rules.sinks import false_sink_cautions
 
 answer_former_names(__name__)
+
+# Floats end near exp(709). This leaves room for the other factors of a formula or its derivative.
+_LARGEST_EXPONENT = 600.0
+# Up to this θ, (N/K)^θ overflows only if N is over 1e15 times K.
+_STEEP_THETA = 20.0
 
 
 class Growth(PatchRule):
@@ -290,6 +296,15 @@ class Gompertz(Growth):
     rate: Parameter = parameter(symbol="r")
     capacity: Parameter = carrying_capacity()
 
+    #: Whether users gave it values for which K^r comes near the limits of floating point.
+    _has_extreme_power = False
+
+    def _check(self) -> None:
+        super()._check()
+        rate = max(map(abs, known_range(self.rate)))
+        logarithms = [abs(math.log(value or 1)) for value in map(abs, known_range(self.capacity))]
+        self._set(_has_extreme_power=rate * max(logarithms) > _LARGEST_EXPONENT)
+
     def per_capita(self, n: Quantity) -> Quantity:
         return (self.capacity / n) ** self.rate
 
@@ -300,6 +315,8 @@ class Gompertz(Growth):
     def update(self, n: Quantity, crowd: Quantity = None) -> Quantity:
         if crowd is not None:
             return self._offspring_in_crowd(n, crowd)
+        if self._has_extreme_power:
+            return self._offspring_in_crowd(n, crowd=n)
         # As a power of N the map has its true slope at 0, and for a rate under 1 its true value.
         needs_zero = (n == 0) & (self.rate >= 1)
         return np.where(needs_zero, 0.0, self.capacity**self.rate * n ** (1 - self.rate))
@@ -343,8 +360,19 @@ class ThetaLogistic(Growth):
     capacity: Parameter = carrying_capacity()
     theta: Parameter = parameter(1.0, positive=True, symbol=r"\theta")
 
+    #: Whether users gave it a θ at which (N/K)^θ could overflow.
+    _has_steep_crowding = False
+
+    def _check(self) -> None:
+        super()._check()
+        self._set(_has_steep_crowding=known_range(self.theta)[1] > _STEEP_THETA)
+
     def per_capita(self, n: Quantity) -> Quantity:
-        return np.exp(self.rate * (1 - (n / self.capacity) ** self.theta))
+        load = n / self.capacity
+        if self._has_steep_crowding:
+            # Growth is 0 long before this limit. Beyond it, the slope would be 0 times infinity.
+            load = np.minimum(load, np.exp(_LARGEST_EXPONENT / np.maximum(self.theta, 1)))
+        return np.exp(self.rate * (1 - load**self.theta))
 
     def _cautions(self, lowest: Mapping[str, float], *densities: Quantity) -> Iterable[RuleCaution]:
         return false_sink_cautions(

@@ -56,6 +56,19 @@ def test_unseeded_draws_are_known_even_where_no_trial_reaches(update):
     assert es.sweep(model, {}, steps=2, replicates=5).n.nunique() == 5
 
 
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda self, n: n * np.random.default_rng(5).uniform(5, 10, n.shape),
+        lambda self, n: n * np.random.Generator(np.random.SFC64(5)).random(),
+        lambda self, n: n * random.Random(5).random(),
+    ],
+)
+def test_a_generator_with_a_fixed_seed_causes_no_warning(update):
+    first, second = (custom(update, {"n": 1}).run(2)["n"].tolist() for _ in range(2))
+    assert first == second
+
+
 def test_trials_leave_the_global_generator_as_it_was():
     np.random.seed(1)
     with warnings.catch_warnings(action="ignore"):

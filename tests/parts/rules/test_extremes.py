@@ -73,6 +73,17 @@ def test_an_empty_patch_stays_empty_where_growth_per_capita_is_infinite(growth):
     assert after_a_step(model) == 0
 
 
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_gompertz_growth_is_the_same_in_any_unit(unit):
+    model = model_of(es.Gompertz("n", rate=1.9, capacity=10 * unit), n=5 * unit)
+    assert after_a_step(model) / unit == pytest.approx(5 * 2**1.9)
+
+
+def test_steep_crowding_has_a_slope_far_above_the_capacity():
+    model = model_of(es.ThetaLogistic("n", rate=1, capacity=10, theta=500), n=100)
+    assert np.ravel(es.analysis.jacobian(model)).tolist() == [0]
+
+
 @pytest.mark.parametrize("weight", [1e308, 1e-320])
 def test_only_the_ratios_of_weights_matter(weight):
     graph = nx.Graph()
