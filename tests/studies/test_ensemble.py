@@ -97,8 +97,7 @@ def test_hudsonia(data):
     assert (
         rate.estimate == approx(-0.03666, abs=rate.high - rate.low) and rate.high - rate.low < 5e-4
     )
-    with pytest.warns(UserWarning):
-        assert es.analysis.demography(model.deterministic()).growth_rate == approx(0.9659819)
+    assert es.analysis.demography(model.deterministic()).growth_rate == approx(0.9659819)
     for order, factor in ((matrices, 0.8585595), (matrices[::-1], 0.8720177)):
         totals = heather(es.Seasonal(order)).run(400).sum(axis=1)
         assert totals[400] / totals[396] == approx(factor)

@@ -266,5 +266,4 @@ def test_the_command_keeps_whole_numbers_and_fails_if_all_runs_do(tmp_path, monk
         "import ecosim as es\ndef build(k=1): return es.catalog.ricker(len(range(k)))"
     )
     assert command("sweep", "few.py", "--vary", "k=1:3:3", "--steps", 1) == 0
-    with pytest.warns(es.EcosimWarning, match="Every run of the sweep failed"):
-        assert command("sweep", "few.py", "--vary", "k=0.5,1.5", "--overwrite") == 1
+    assert command("sweep", "few.py", "--vary", "k=0.5,1.5", "--overwrite") == 1

@@ -170,8 +170,9 @@ class Inventory:
         elif isinstance(value, _WRAPPERS):
             # A ufunc from `np.frompyfunc` shows its function to the garbage collector alone.
             for held in gc.get_referents(value):
-                is_own_text = isinstance(held, SCALARS) or held is getattr(value, "__dict__", None)
-                if not is_own_text:
+                is_fixed = isinstance(held, SCALARS) or held is getattr(value, "__dict__", None)
+                if not is_fixed:
+                    # A partial's arguments count as its own, and not as a container's.
                     self._visit(held, path if isinstance(held, tuple | dict) else path.deeper())
         elif isinstance(value, functools.cached_property):
             self._visit(value.func, path)
@@ -193,6 +194,8 @@ class Inventory:
                 self.mentioned.add(function.__name__)
             held = [*(cell.value for cell in cells), *vars(function).values()]
             self._visit_all(_functions_among(held), path.deeper())
+            if hasattr(function, "__wrapped__"):
+                self._visit(function.__wrapped__, path.deeper())
             return
 
         names = names_in(function.__code__)

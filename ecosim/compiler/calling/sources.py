@@ -18,7 +18,10 @@ from ecosim.compiler.calling.generator_states import GENERATOR_TYPES
 from ecosim.compiler.calling.names import UsedNames
 
 #: The functions and classes that make a new generator, with a seed or without.
-GENERATOR_MAKERS = frozenset({"default_rng", "Generator", "RandomState", "Random", "SystemRandom"})
+GENERATOR_MAKERS = frozenset(
+    {"default_rng", "RandomState", "Random", "SystemRandom"}
+    | {"MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64"}
+)
 #: Through these, code gets other values at each call from a source that has no state to watch.
 UNWATCHABLE = GENERATOR_MAKERS | {
     *("rvs", "urandom", "secrets", "uuid"),
@@ -26,11 +29,7 @@ UNWATCHABLE = GENERATOR_MAKERS | {
 }
 
 # The names in `np.random` and `random` that set a generator up, and draw nothing.
-_SETUP = {
-    "seed",
-    *GENERATOR_MAKERS,
-    *(name for name in np.random.__all__ if isinstance(getattr(np.random, name), type)),
-}
+_SETUP = GENERATOR_MAKERS | {"seed", "Generator", "BitGenerator", "SeedSequence"}
 _TAKES_ITEMS = frozenset({"pop", "popleft", "popitem"})
 _READS_FILE = frozenset({"next", "__next__", "read", "readline"})
 
