@@ -32,7 +32,12 @@ _BRANCH_STYLES: dict[str, dict[str, Any]] = {
     "stable": {"color": "black", "linewidth": 1.3},
     "unstable": {"color": "0.55", "linewidth": 0.8, "linestyle": "--"},
 }
-_BIFURCATION_MARKERS = "osD^vP"
+# There is one for each kind that a diagram can have.
+_BIFURCATION_MARKERS = "osD^vPX*"
+# Toward infinity a branch would flatten all others. So the axis ends at this many times the largest
+# density that is at least this share of the range away from where a branch diverges.
+_ROOM_FOR_DIVERGENCE = 1.2
+_CLEAR_OF_DIVERGENCE = 0.03
 
 _REGION_COLORS = (
     *style.COLORS_WITHOUT_BLACK,
@@ -134,7 +139,8 @@ def _mark_failed_runs(ax: Axes, runs: pd.DataFrame) -> None:
 def branches(table: pd.DataFrame, population: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Draw equilibria and cycles along a parameter, with a mark at each bifurcation.
 
-    A branch is solid where it is stable, and dashed where it is not.
+    A branch is solid where it is stable, and dashed where it is not. A dotted vertical line marks
+    a value at which a branch goes to infinity.
 
     Parameters
     ----------
@@ -163,13 +169,34 @@ def branches(table: pd.DataFrame, population: str | None = None, *, ax: Axes | N
 
     # A cycle's bifurcation is marked on only one of its points.
     is_marked = (table["bifurcation"].fillna("") != "") & (table["visit"] == 0)
-    symbols = itertools.cycle(zip(_BIFURCATION_MARKERS, style.COLORS_WITHOUT_BLACK, strict=True))
+    symbols = zip(
+        itertools.cycle(_BIFURCATION_MARKERS), itertools.cycle(style.COLORS_WITHOUT_BLACK)
+    )
     for kind, rows in table[is_marked].groupby("bifurcation"):
         marker, color = next(symbols)
+        if kind == "infinity":
+            for value in rows["value"]:
+                handles[kind] = ax.axvline(value, color=color, linewidth=1, linestyle=":")
+            _limit_divergence(ax, table, name, rows["value"].to_numpy())
+            continue
         handles[kind] = ax.plot(rows["value"], rows[name], marker, color=color, markersize=5)[0]
     ax.set(xlabel=_parameter_label(table), ylabel=style.escape(name), xmargin=0)
     style.legend(ax, list(handles.values()), handles.keys())
     return ax
+
+
+def _limit_divergence(ax: Axes, table: pd.DataFrame, population: str, asymptotes: Array) -> None:
+    """Set the vertical axis by the points that are clear of these values of the parameter."""
+    values = table["value"].to_numpy()
+    distances = abs(values[:, None] - asymptotes).min(axis=1)
+    is_clear = distances >= _CLEAR_OF_DIVERGENCE * np.ptp(values)
+    is_other_bifurcation = ~table["bifurcation"].fillna("").isin(["", "infinity"])
+    densities = table.loc[is_clear | is_other_bifurcation, population]
+    low = _ROOM_FOR_DIVERGENCE * min(densities.min(), 0)
+    high = _ROOM_FOR_DIVERGENCE * max(densities.max(), 0)
+    if low < high:
+        margin = ax.margins()[1] * (high - low)
+        ax.set_ylim(low - margin, high + margin)
 
 
 def _draw_branch(ax: Axes, curve: pd.DataFrame, population: str) -> None:

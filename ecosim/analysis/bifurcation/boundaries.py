@@ -78,6 +78,7 @@ def boundary(
         A row for each change, with a column for each parameter. The change lies between `low` and
         `high`, and `above` is the answer above it. `status` is "ok", or the status of a run that
         failed. A value of the first parameter without a change has one row, with "no change".
+        `attrs["verification"]` says what the runs have shown.
 
     Examples
     --------
@@ -114,7 +115,12 @@ def boundary(
     records = [(row.first_value, np.nan, row.low, row.high, row.above, row.status) for row in rows]
     table = pd.DataFrame(records, columns=[first, second, "low", "high", "above", "status"])
     table[second] = ((table["low"] + table["high"]) / 2).where(table["status"] == "ok")
-    return table.astype({"above": "boolean"})
+    table = table.astype({"above": "boolean"})
+    table.attrs["verification"] = (
+        "Found by bisection. In each row whose status is ok, runs of the model at low and at high "
+        f"gave different answers. Changes that cancel between the {len(scan)} samples are not seen."
+    )
+    return table
 
 
 def _scan(ask: _Question, first_values: Sequence[object], scan: list[float]) -> list[_BoundaryRow]:

@@ -68,12 +68,14 @@ def switch_branch(curve: CycleCurve, position: Array, tangent: Array) -> BranchS
         far = correct(curve, position + _FARTHER * SIDESTEP * direction, direction)
         near_shift = abs(near.position[-1] - position[-1])
         far_shift = 0.0 if far is None else abs(far.position[-1] - position[-1])
-        if far_shift > _FAR_NOISE:
+        # On a line of equilibria both points are off by the same amount, the error of the position.
+        moves = far is not None and abs(far_shift - near_shift) > _FAR_NOISE
+        if moves:
             is_linear = near_shift > _LEAST_LINEAR_RATIO * far_shift
             kind = "transcritical" if is_linear else "pitchfork"
         elif not seeds:
             kind = "degenerate"
-        if far_shift > _FAR_NOISE or near_shift > _NEAR_NOISE:
+        if moves or near_shift > _NEAR_NOISE:
             start = np.where(abs(near.position) < _POSITION_NOISE, 0.0, near.position)
             seeds.append(BranchSeed(start, direction, origin=position))
     return BranchSwitch(kind, seeds)

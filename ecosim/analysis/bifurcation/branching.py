@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import pandas as pd
 
+from ecosim.analysis.bifurcation.arguments import parameter_with_values
 from ecosim.analysis.bifurcation.landscape_diagram import (
     landscape_bifurcations,
     landscape_branches,
@@ -16,8 +19,8 @@ from ecosim.model.ecosystem import Ecosystem
 
 def bifurcations(
     model: Ecosystem,
-    parameter: str,
-    limits: tuple[float, float],
+    parameter: str | Mapping[str, tuple[float, float]],
+    limits: tuple[float, float] | None = None,
     *,
     max_period: int = 16,
     discretized: bool = False,
@@ -26,16 +29,18 @@ def bifurcations(
 
     In one patch, this follows all equilibria that it finds. It follows cycles from the flips
     (period doublings) that create them, and from the ranges in which they attract the present
-    state. On a landscape, it follows the steady state and watches only its leading eigenvalue. With
-    seasons, it works on the map of one whole period, and `period` counts whole periods.
+    state. On a landscape, it follows the steady state and watches its leading eigenvalue and the
+    growth of absent populations. With seasons, it works on the map of one whole period, and
+    `period` counts whole periods. Totals that the model conserves are those of its present state.
 
     Parameters
     ----------
     model : Ecosystem
         A model without noise or agents, of one patch or on a landscape. Its parameters may be
         `es.Seasonal`.
-    parameter : str
-        The address of the parameter, or of one season, such as "rate.season_1".
+    parameter : str or dict
+        The address of the parameter, or of one season, such as "rate.season_1". A dict of one
+        address and its range takes the place of `limits`.
     limits : tuple of float
         The range of the parameter, as (low, high).
     max_period : int
@@ -51,7 +56,8 @@ def bifurcations(
 
         - `value` is that of the parameter.
         - `kind` is "fold", "transcritical", "pitchfork", "flip", "neimark_sacker", "hopf" (in rate
-          equations), "border_collision" (on a kink) or "degenerate" (a whole line of equilibria
+          equations), "border_collision" (at a kink, a jump or the edge of the feasible states),
+          "infinity" (a density grows without limit) or "degenerate" (a whole line of equilibria
           appears).
         - `period` is that of the orbit that changes, and 1 for an equilibrium.
         - Each population has its density at the lowest point of that orbit. On a landscape it has
@@ -60,12 +66,15 @@ def bifurcations(
           Neimark-Sacker or Hopf point is stable.
         - `coefficient` is that of the normal form, whose sign decides `supercritical`.
 
+        `attrs["verification"]` says how the branches were checked.
+
     Examples
     --------
     >>> table = es.analysis.bifurcations(es.catalog.logistic(), "rate", (0.5, 3.2), max_period=1)
     >>> table[["kind", "value"]].round(4).values.tolist()
     [['transcritical', 1.0], ['flip', 3.0]]
     """
+    parameter, limits = parameter_with_values("bifurcations", parameter, limits, "(1, 3)")
     if snapshot_of(model, "bifurcations").spec.is_spatial:
         table = landscape_bifurcations(model, parameter, limits, "bifurcations")
     else:
@@ -77,8 +86,8 @@ def bifurcations(
 
 def branches(
     model: Ecosystem,
-    parameter: str,
-    limits: tuple[float, float],
+    parameter: str | Mapping[str, tuple[float, float]],
+    limits: tuple[float, float] | None = None,
     *,
     max_period: int = 16,
     discretized: bool = False,
@@ -95,8 +104,9 @@ def branches(
     model : Ecosystem
         A model without noise or agents, of one patch or on a landscape. Its parameters may be
         `es.Seasonal`.
-    parameter : str
-        The address of the parameter, or of one season, such as "rate.season_1".
+    parameter : str or dict
+        The address of the parameter, or of one season, such as "rate.season_1". A dict of one
+        address and its range takes the place of `limits`.
     limits : tuple of float
         The range of the parameter, as (low, high).
     max_period : int
@@ -112,7 +122,8 @@ def branches(
         the parameter, a column for each population, `stable` and `bifurcation`. A cycle has a row
         for each of its points, which `visit` counts from 0. `bifurcation` is the kind of the
         bifurcation at this point, or an empty string. On a landscape the table has totals in place
-        of densities, and also the `spectral_radius`.
+        of densities, and also the `spectral_radius`. `attrs["verification"]` says how the branches
+        were checked.
 
     Examples
     --------
@@ -120,6 +131,7 @@ def branches(
     >>> sorted(set(table["period"].tolist()))
     [1, 2]
     """
+    parameter, limits = parameter_with_values("branches", parameter, limits, "(1, 3)")
     if snapshot_of(model, "branches").spec.is_spatial:
         table = landscape_branches(model, parameter, limits, "branches")
     else:

@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from ecosim.analysis.bifurcation.arguments import parameter_with_values
+from ecosim.analysis.bifurcation.long_runs import periods_of, states_after_transient
+from ecosim.analysis.bifurcation.rare_multipliers import corrected_multipliers
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.common.underflow import TAIL, TINY, refuse_underflow
+from ecosim.analysis.equilibrium.patch_equations import monodromy
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
 from ecosim.basics.machine import cores, require_memory
 from ecosim.basics.values import Array, as_numbers
 from ecosim.dynamics.lyapunov_runs import LyapunovRuns, lyapunov_stepper
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.stepper.runs import Runs
-from ecosim.stepper.stepper import Stepper
 
 # With fewer runs side by side, Python's share of each step would outweigh the arithmetic.
 _FEWEST_AT_ONCE = 64
 # A kept density is copied about five times on its way into the table.
 _BYTES_PER_DENSITY = 40
+# Under this density a product of three, as in the derivative of a mating function, underflows.
+_DIED_OUT = 1e-100
+# The residents of a run count as repeating up to this period, the default of `bifurcations`.
+_LONGEST_CYCLE = 16
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,8 @@ class _RunLengths:
 
 def orbit_diagram(
     model: Ecosystem,
-    parameter: str,
-    values: Iterable[float] | float,
+    parameter: str | Mapping[str, Iterable[float] | float],
+    values: Iterable[float] | float | None = None,
     steps: int = 1000,
     transient: int = 1000,
     *,
@@ -65,8 +71,9 @@ def orbit_diagram(
     ----------
     model : Ecosystem
         A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
-    parameter : str
-        The address of the parameter, or of one season, such as "rate.season_1".
+    parameter : str or dict
+        The address of the parameter, or of one season, such as "rate.season_1". A dict of one
+        address and its values takes the place of `values`.
     values : iterable of float
         The values of the parameter.
     steps : int
@@ -82,7 +89,8 @@ def orbit_diagram(
         A row for each state: the `value` of the parameter, a column for each population,
         `lyapunov` and `status`. `lyapunov` is the run's largest exponent per step, after the
         transient. A run that fails has one row without densities, whose `status` is "overflow",
-        "negative", "nan" or "underflow" in place of "ok".
+        "negative", "nan" or "underflow" in place of "ok". `attrs["verification"]` says what the
+        exponents rest on.
 
     Examples
     --------
@@ -90,6 +98,7 @@ def orbit_diagram(
     >>> table.round(6).groupby("value")["n"].nunique().tolist()
     [1, 2, 4]
     """
+    parameter, values = parameter_with_values("orbit_diagram", parameter, values, "[1, 2, 3]")
     patch = OnePatch.of(model, "orbit_diagram", discretized=True)
     require_free_names(patch.caller, patch.names, ["value", "lyapunov", "status"])
     address = patch.address(parameter)
@@ -101,24 +110,25 @@ def orbit_diagram(
     require_memory(_BYTES_PER_DENSITY * densities, "This orbit diagram", "Use a smaller keep.")
 
     runs = _run_all(patch, address, grid, _RunLengths(transient, steps, keep))
+    _correct_exponents(patch, address, grid, runs)
     _mark_underflows(patch, address, grid, runs)
     table = _long_table(patch, grid, runs)
     table.attrs["parameter"] = parameter
+    table.attrs["verification"] = _verification(patch)
     return table
 
 
-def states_after_transient(stepper: Stepper, runs: Runs, transient: int, count: int) -> Array:
-    """The next `count` states after a transient, `[visit, variable, run]`.
-
-    A run that fails stays at its last good state.
-    """
-    stepper.advance(runs, transient)
-    states = []
-    for _ in range(count):
-        stepper.advance(runs, 1)
-        states.append(runs.last_states()[:, :, 0].copy())
-    runs.raise_non_numerical()
-    return np.array(states)
+def _verification(patch: OnePatch) -> str:
+    text = (
+        "The densities are those of plain runs. The exponents come from the derivatives along "
+        "them, and are checked only where several populations have died out and the rest repeat."
+    )
+    if patch.totals:
+        text += (
+            f" At its own value the model conserves {patch.totals.describe()}. A conserved total "
+            "has the exponent 0, so the largest is then never negative."
+        )
+    return text
 
 
 def _checked_values(patch: OnePatch, address: str, values: Iterable[float] | float) -> Array:
@@ -172,6 +182,41 @@ def _settle(patch: OnePatch, disturbed: LyapunovRuns, lengths: _RunLengths) -> _
     for run, error in runs.errors.items():
         status[run] = error.kind if isinstance(error, SimulationError) else "nan"
     return _SettledRuns(states, log_growth / (lengths.steps * patch.map.period), status)
+
+
+def _correct_exponents(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> None:
+    """Give runs in which two sexes have died out the exponent of their true growth when rare.
+
+    Their ratio is lost to underflow, and with it the derivatives. Only runs in which the other
+    populations settle on an equilibrium or a short cycle can be put right.
+    """
+    is_gone = (abs(runs.states) < _DIED_OUT).all(axis=0) & ~patch.map.signed[:, None]
+    suspects = np.flatnonzero((is_gone.sum(axis=0) > 1) & (runs.status == "ok"))
+    if not suspects.size:
+        return
+    is_gone = is_gone[:, suspects]
+    states = np.where(is_gone, 0.0, runs.states[-1][:, suspects])
+    stepper = patch.map.stepper(varied=[address], engine="numpy")
+    onward = patch.map.runs(states[:, :, None], values={address: grid[suspects]})
+    tails = states_after_transient(stepper, onward, 0, 2 * _LONGEST_CYCLE)
+    periods = periods_of(tails, _LONGEST_CYCLE)
+    periods[(tails.any(axis=0) & is_gone).any(axis=0)] = 0
+
+    # Runs with the same period and the same absent populations are taken together.
+    kinds, labels = np.unique(np.vstack([periods, is_gone]), axis=1, return_inverse=True)
+    for label, (period, *absent) in enumerate(kinds.T.tolist()):
+        if not period:
+            continue
+        members = labels.ravel() == label
+        model_map = patch.map.with_values({address: grid[suspects[members]]})
+        jacobians = monodromy(model_map, states[:, members], period)
+        multipliers = corrected_multipliers(
+            model_map, states[:, members], period, np.array(absent, bool), jacobians
+        )
+        for run, values in zip(suspects[members], multipliers, strict=True):
+            if values is not None:
+                with np.errstate(divide="ignore"):
+                    runs.exponents[run] = np.log(abs(values[0])) / (period * patch.map.period)
 
 
 def _mark_underflows(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> None:

@@ -6,11 +6,13 @@ the totals of the model's present state.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ecosim.analysis.bifurcation.coordinates import ParameterRange
 from ecosim.basics.values import Array
-from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals, no_totals
 from ecosim.dynamics.model_map import ModelMap
 
 # Totals are sought at the first of these shares of the range, and must hold at the others. They are
@@ -21,15 +23,13 @@ _SHARES = (0.4813, 0.0137, 0.9871)
 class HeldTotals:
     """The totals that are conserved throughout a range. It is false if there are none."""
 
-    def __init__(self, model_map: ModelMap, parameter: ParameterRange) -> None:
+    def __init__(self, map_at: Callable[[float], ModelMap], parameter: ParameterRange) -> None:
         self._address = parameter.address
-        first, *others = (
-            model_map.with_values({parameter.address: parameter.value(share)}) for share in _SHARES
-        )
+        first, *others = (map_at(parameter.value(share)) for share in _SHARES)
         self._totals = conserved_totals(first)
         elsewhere = [self._totals.at(other) for other in others]
         if any(totals is None for totals in elsewhere):
-            self._totals = conserved_totals(first, absent=range(model_map.size))
+            self._totals = no_totals(first)
             elsewhere = []
         #: Whether the weights depend on the parameter, as they do on a yield.
         self.weights_vary = any(

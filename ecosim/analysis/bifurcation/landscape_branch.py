@@ -33,6 +33,15 @@ from ecosim.numerics.continuation import correct, follow, parameter_axis
 # continuation's shortest step, so it gets past what has stopped the continuation. It doubles for as
 # long as the continuation cannot take over again.
 _FIRST_BRIDGE = 1e-4
+# An end within this share of the range from its limit lies on it, as at a capacity of 0.
+_AT_THE_LIMIT = 1e-6
+# A branch is extended by this share of the range, to see whether a rule jumps or fails there. That
+# is a hundred times the accuracy with which its end is known.
+_PAST_THE_END = 1e-5
+#: A branch goes to infinity if a total grows by `DIVERGING_GROWTH` over this last share of the
+#: range. Its end is known 10,000 times better, so even the square root of 1 / distance does.
+DIVERGING_STRETCH = 1e-3
+DIVERGING_GROWTH = 30
 # Oscillations start at these, but the steady state goes on.
 _OSCILLATORY = ("flip", "neimark_sacker")
 
@@ -54,7 +63,9 @@ class BranchStop(Enum):
     FOLD = auto()
     #: It has met another branch, and no longer is the state that the model goes to.
     BRANCH_POINT = auto()
-    #: There is no steady state nearby beyond its last point.
+    #: It ends at a jump in a rule, or at the edge of the possible states.
+    BORDER = auto()
+    #: There is no steady state nearby beyond its last point, for another reason.
     DEAD_END = auto()
     #: A density goes to infinity.
     DIVERGENCE = auto()
@@ -62,6 +73,13 @@ class BranchStop(Enum):
     KNOWN_POINT = auto()
     #: This call has added the `most_points` that it was allowed.
     TOO_MANY_POINTS = auto()
+
+
+_STOP_AT = {
+    "transcritical": BranchStop.BRANCH_POINT,
+    "border_collision": BranchStop.BORDER,
+    "infinity": BranchStop.DIVERGENCE,
+}
 
 
 class LandscapeBranch:
@@ -102,12 +120,12 @@ class LandscapeBranch:
 
     def adjoins(self, point: SteadyPoint) -> bool:
         """Whether the point is near enough to `stop_point` to lie on a branch through that."""
-        return BranchChange(self.stop_point, point, self._sizes).is_continuous
+        return BranchChange(self.stop_point, point, self._sizes, self._family).is_near
 
     @property
     def is_complete(self) -> bool:
         """Whether it ends in a bifurcation or, as near as can be told, at the end of the range."""
-        remaining = abs(self._end_of_range - self._last.value) / self._family.parameter.width
+        remaining = self._share_between(self._last.value, self._end_of_range)
         return bool(self.rows[-1].bifurcation) or remaining < _FIRST_BRIDGE
 
     def rows_with_touches(self) -> list[LandscapeRow]:
@@ -134,6 +152,9 @@ class LandscapeBranch:
     def _end_of_range(self) -> float:
         parameter = self._family.parameter
         return parameter.high if self._direction > 0 else parameter.low
+
+    def _share_between(self, first: float, second: float) -> float:
+        return abs(first - second) / self._family.parameter.width
 
     def _restart(self) -> None:
         """Start the continuation anew from the last point, in coordinates that suit it."""
@@ -179,7 +200,7 @@ class LandscapeBranch:
             self._add(end)
             return None
         sizes = np.maximum(self._sizes, end.sizes)
-        return self._resolve(BranchChange(self._last, end, sizes), end.value)
+        return self._resolve(BranchChange(self._last, end, sizes, self._family), end.value)
 
     def _turn(self, step: LandscapeStep) -> BranchStop | None:
         """Pass a point at which the parameter turns back."""
@@ -213,29 +234,27 @@ class LandscapeBranch:
         if beyond is not None:
             # A population that only now appears has no size yet to measure its change against.
             sizes = np.where(sizes > 0, sizes, beyond.sizes)
-        return self._resolve(BranchChange(self._last, beyond, sizes), value)
+        return self._resolve(BranchChange(self._last, beyond, sizes, self._family), value)
 
     def _resolve(self, change: BranchChange, far_value: float) -> BranchStop | None:
         """Find out what happens between the last point and a value. Go on if the branch does."""
         beyond = change.after
         if not change.is_uneventful:
-            change = locate_change(self._family, change, far_value)
+            change = locate_change(change, far_value)
         if change.is_uneventful:
             assert change.after is not None
             self._add(change.after)
             self._restart()
             return None
 
-        if not change.is_continuous and self._curve.is_diverging(change.before):
-            self._add(change.before)
-            self.stop_point = change.before
-            return BranchStop.DIVERGENCE
+        self.stop_point = change.before
+        if not change.is_continuous:
+            return self._end_at(change)
 
         kind = self._kind_of(change)
-        self._add(change.before, kind)
-        self.stop_point = change.before
-        if kind in _OSCILLATORY or (change.is_continuous and not change.kind):
-            assert change.after is not None
+        self._add(change.critical_point, kind)
+        assert change.after is not None
+        if kind in _OSCILLATORY or not change.kind:
             # Right beside the change the stability is undecided, or a population is too small to
             # give a scale. So go on from further off.
             if beyond is None or not beyond.is_like(change.after):
@@ -243,13 +262,50 @@ class LandscapeBranch:
             self._add(beyond)
             self._restart()
             return None
-        if kind == "transcritical" or change.is_continuous:
-            return BranchStop.BRANCH_POINT
-        return BranchStop.DEAD_END
+        return BranchStop.BRANCH_POINT
+
+    def _end_at(self, change: BranchChange) -> BranchStop:
+        """Add the last point of a branch that does not go on, and tell why."""
+        last = change.before
+        kind = self._kind_of(change)
+        if self._diverges(last):
+            kind = "infinity"
+        elif kind != "transcritical" and self._meets_a_border(last):
+            kind = "border_collision"
+
+        is_at_limit = self._share_between(last.value, self._end_of_range) < _AT_THE_LIMIT
+        if is_at_limit and kind in ("infinity", "border_collision"):
+            self._add(last)
+            return BranchStop.END_OF_RANGE
+        self._add(last, kind)
+        return _STOP_AT.get(kind, BranchStop.DEAD_END)
+
+    def _earlier(self, last: SteadyPoint, share: float) -> SteadyPoint:
+        """The latest point that is this share of the range before the last, or else the first."""
+        for row in reversed(self.rows):
+            if self._share_between(row.point.value, last.value) >= share:
+                return row.point
+        return self.start
+
+    def _diverges(self, last: SteadyPoint) -> bool:
+        earlier = self._earlier(last, DIVERGING_STRETCH).sizes
+        return bool(((earlier > 0) & (last.sizes > DIVERGING_GROWTH * earlier)).any())
+
+    def _meets_a_border(self, last: SteadyPoint) -> bool:
+        """Whether a rule jumps or fails straight ahead. Past a fold, the state would only drift."""
+        earlier = self._earlier(last, _PAST_THE_END)
+        if earlier.value == last.value:
+            return False
+        parameter = self._family.parameter
+        value = parameter.clip(last.value + self._direction * _PAST_THE_END * parameter.width)
+        slope = (last.state - earlier.state) / (last.value - earlier.value)
+        ahead = self._family.point(value, last.state + slope * (value - last.value))
+        return not ahead.is_nearly_steady
 
     def _kind_of(self, change: BranchChange) -> str:
-        """The kind of bifurcation, or "" where the branch ends without one."""
+        """The kind of bifurcation, or "" where none is seen."""
         last = change.before
-        if self._has_turned and last.is_unstable and not is_critical(last):
+        is_hidden = self._has_turned and last.is_unstable and not is_critical(last)
+        if is_hidden and change.kind == "fold":
             return ""  # Whatever ends this unstable branch, its leading eigenvalue does not see it.
         return change.kind

@@ -21,6 +21,7 @@ from ecosim.analysis.equilibrium.landscape_search import (
     try_trajectory,
 )
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import ConservedTotals
 from ecosim.dynamics.tangent_linear import TangentLinearModel
 from ecosim.numerics.continuation import (
     BorderedGmresSolver,
@@ -75,13 +76,15 @@ class LandscapeLinearization:
         """The state and the value. It is steady only if the position is on the curve."""
         value = self._coordinates.value(self._position)
         state = self._coordinates.states(self._position)
-        return SteadyPoint(value, state, self._family.map_at(value))
+        return self._family.point(value, state)
 
     @cached_property
     def residual(self) -> Array:
         if self._frames is None:
             return np.full(len(self._position) - 1, np.nan)
-        return ((self._frames[-1] - self.point.state) / self._density_slopes).ravel()
+        state = self.point.state
+        gaps = self._frames[-1] - state - self._totals.excess(state)
+        return (gaps / self._density_slopes).ravel()
 
     @cached_property
     def units(self) -> Array | float:
@@ -100,9 +103,17 @@ class LandscapeLinearization:
         """The change of the residual that a change of the position makes."""
         densities = self._coordinates.entries(change) * self._density_slopes
         response = self._derivative.jvp(densities) - densities
+        if self._totals:
+            response -= self._totals.component(densities)
         if change[-1]:
             response += change[-1] * self._by_share
         return (response / self._density_slopes).ravel()
+
+    @cached_property
+    def _totals(self) -> ConservedTotals:
+        """The conserved totals, with corrections that leave empty patches empty."""
+        totals = self.point.totals
+        return totals.sized_like(self.point.state) if totals else totals
 
     @cached_property
     def _density_slopes(self) -> Array:
@@ -121,6 +132,7 @@ class LandscapeLinearization:
         by_value = self._family.parameter_derivative(self.point, image)
         # In a patch that stays empty, a formula such as n^p log(n) gives NaN for what is 0.
         by_value = np.where(np.isnan(by_value) & (image == 0), 0.0, by_value)
+        by_value = by_value - self._family.totals.excess_derivative(self._totals, self.point.state)
         return by_value * self._family.parameter.width
 
 
@@ -179,19 +191,20 @@ class LandscapeCurve(Curve[LandscapeLinearization]):
             )
         return CurvePrediction(position, point.tangent)
 
-    def is_diverging(self, point: SteadyPoint) -> bool:
-        """Whether a density has grown to thousands of times its scale along this curve."""
-        return self._largest_entry(self.position_of(point)) > _LARGEST_COORDINATE - 1
-
     def move(self, position: Array, change: Array) -> Array:
         moved = position + change
         return np.where(self._is_positive, np.maximum(moved, LEAST_SHARE_LEFT * position), moved)
 
     def is_resolved(self, start: LandscapePoint, end: LandscapePoint, step: float) -> bool:
-        """Whether every single density has ended near the line of the tangent."""
+        """Whether every single density has ended near the line of the tangent, without a jump."""
         chord = end.position - start.position
         correction = chord - (chord @ start.tangent) * start.tangent
-        return self._largest_entry(correction) <= _LARGEST_DENSITY_CORRECTION
+        if self._largest_entry(correction) > _LARGEST_DENSITY_CORRECTION:
+            return False
+        halfway = CurveStep(start, end, is_jump=False).interpolate(0.5)
+        halfway = self.move(start.position, halfway - start.position)
+        halfway[-1] = np.clip(halfway[-1], 0, 1)
+        return self.linearize(halfway).point.is_nearly_steady
 
     def _largest_entry(self, vector: Array) -> float:
         """The largest coordinate of a single density, without its weight."""

@@ -2,7 +2,8 @@
 
 First the steady state is followed from the model's own value to both ends of the range, as the
 model would go: where its branch ends, it goes on along the one that it falls to. Then each of these
-branches is continued beyond its fold, where it is unstable at first.
+branches is continued beyond its fold, where it is unstable at first. A branch that the model
+reaches after a border collision or a divergence is also followed back, to its other end.
 """
 
 from __future__ import annotations
@@ -12,7 +13,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.bifurcation.landscape_branch import BranchStop, LandscapeBranch, LandscapeRow
+from ecosim.analysis.bifurcation.landscape_branch import (
+    DIVERGING_GROWTH,
+    DIVERGING_STRETCH,
+    BranchStop,
+    LandscapeBranch,
+    LandscapeRow,
+)
 from ecosim.analysis.bifurcation.landscape_curve import LONGEST_PARAMETER_STEP
 from ecosim.analysis.bifurcation.landscape_family import (
     LandscapeFamily,
@@ -21,7 +28,8 @@ from ecosim.analysis.bifurcation.landscape_family import (
 )
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.common.tables import require_free_names
-from ecosim.basics.errors import SimulationError, warn
+from ecosim.basics.errors import Note, SimulationError, warn
+from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.failures import series_totals
 
@@ -50,6 +58,14 @@ _NUDGE_AT_A_FOLD = _NUDGE / 10
 # The branch that is met at a branch point may itself end within a nudge. It is then sought nearer,
 # down to some 30 times the accuracy with which the branch point is known.
 _NUDGES_AT_A_BRANCH_POINT = (_NUDGE / 10, _NUDGE / 100, _NUDGE / 1000)
+# Where no steady state lies just beyond the end of a branch, one is sought these shares of the
+# range further on. Each search that fails takes long, so they are few, and denser near the end.
+_LEAPS = (1 / 80, 1 / 40, 1 / 20, 0.1, 0.2, 0.4, 0.7, 1)
+# Newton's method starts from the end of a run of this many periods there, as a full search does.
+_PERIODS_AFTER_A_LEAP = 100
+# The run has kept a population that has over this share of its start. One that fades by 5% in a
+# period falls under it.
+_KEPT = 0.01
 # After so many legs one way, each further one starts a whole step on. That may pass over
 # bifurcations, but bounds the time in which the end of the range is reached.
 _MOST_CLOSE_LEGS = 100
@@ -58,6 +74,9 @@ _SAME_BIFURCATION = 1e-5
 # Different states may fold at one value, so the totals of two folds must also agree to this share.
 # That is well over the error of a located turn, and under the part of one patch among thousands.
 _SAME_TOTALS = 1e-5
+
+# After these stops no other branch is joined to the last point, and there may be none beyond.
+_WITHOUT_A_WAY_ON = (BranchStop.BORDER, BranchStop.DIVERGENCE)
 
 
 @dataclass
@@ -68,6 +87,8 @@ class _Leg:
     stop: BranchStop
     #: The bifurcation at which it leaves the branch before, unless the state has jumped.
     origin: SteadyPoint | None
+    #: The same branch from its start the other way, if it was followed there.
+    backward: LandscapeBranch | None = None
 
 
 def landscape_branches(
@@ -88,18 +109,25 @@ def landscape_branches(
     downward = _legs(family, first, direction=-1)
     upward = _legs(family, first, direction=1)
     _continue_beyond_folds([*downward, *upward])
-    return _table(family, _joined_at_start(_as_branches(downward), _as_branches(upward)))
+    branches = _joined_at_start(_as_branches(downward), _as_branches(upward))
+    table = _table(family, branches)
+    table.attrs["verification"] = _verify(family, branches)
+    return table
 
 
 def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_Leg]:
     """The branches that the model passes along as the parameter moves to one end of its range."""
-    legs = []
+    legs: list[_Leg] = []
     start = first
     origin = None
     while True:
         branch = LandscapeBranch(family, start, direction)
         stop = branch.advance(_MOST_POINTS_ON_A_LEG)
-        legs.append(_Leg(branch, stop, origin))
+        leg = _Leg(branch, stop, origin)
+        if legs and legs[-1].stop in _WITHOUT_A_WAY_ON:
+            leg.backward = LandscapeBranch(family, start, -direction)
+            leg.backward.advance(_MOST_POINTS_ON_A_LEG, [old.branch.stop_point for old in legs])
+        legs.append(leg)
         if stop is BranchStop.END_OF_RANGE:
             return legs
 
@@ -112,6 +140,10 @@ def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_
             )
         least_nudge = LONGEST_PARAMETER_STEP if len(legs) >= _MOST_CLOSE_LEGS else 0.0
         ahead = _state_ahead(family, legs[-1], direction, least_nudge)
+        if ahead is None and stop in _WITHOUT_A_WAY_ON:
+            ahead = _state_after_a_leap(family, last, direction)
+            if ahead is None:
+                return legs  # The last row says why there is none.
         if ahead is None:
             warn(
                 f"The steady state could not be followed beyond {last.value:.6g}.",
@@ -119,7 +151,7 @@ def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_
             )
             return legs
         start = family.settled(ahead)
-        origin = last if _leads_to(legs[-1], ahead, start) else None
+        origin = branch.rows[-1].point if _leads_to(legs[-1], ahead, start) else None
 
 
 def _state_ahead(
@@ -149,6 +181,28 @@ def _state_ahead(
             if nearer is not None and leg.branch.adjoins(nearer):
                 return nearer
     return ahead
+
+
+def _state_after_a_leap(
+    family: LandscapeFamily, last: SteadyPoint, direction: int
+) -> SteadyPoint | None:
+    """The first steady state that is found beyond a gap in which there is none."""
+    parameter = family.parameter
+    values = [parameter.clip(last.value + direction * leap * parameter.width) for leap in _LEAPS]
+    for value in dict.fromkeys(values):
+        model_map = family.map_at(value)
+        try:
+            state = model_map.run(model_map.start, _PERIODS_AFTER_A_LEAP * model_map.period)
+        except SimulationError:
+            continue
+        point = family.solve(value, state)
+        if point is None:
+            continue
+        # Newton's method may fall to a state without a population that the run has kept.
+        is_kept = abs(state).sum(axis=1) > _KEPT * abs(model_map.start).sum(axis=1)
+        if point.sizes[is_kept].all():
+            return point
+    return None
 
 
 def _leads_to(leg: _Leg, ahead: SteadyPoint, start: SteadyPoint) -> bool:
@@ -197,6 +251,8 @@ def _as_branches(legs: list[_Leg]) -> list[list[LandscapeRow]]:
         rows = leg.branch.rows_with_touches()
         if last_point is leg.branch.start:
             branches[-1] += rows[1:]
+        elif leg.backward is not None:
+            branches.append([*leg.backward.rows_with_touches()[:0:-1], *rows])
         elif leg.origin is None:
             branches.append(rows)
         else:
@@ -234,10 +290,37 @@ def _table(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> pd.Da
                     "bifurcation": row.bifurcation,
                 }
             )
-    notes = (note for rows in branches for row in rows for note in row.point.stability.notes)
-    for note in dict.fromkeys(notes):
-        note.warn()
     return pd.DataFrame(records).astype({"stable": "boolean"})
+
+
+def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
+    """Check the finished branches, warn of what fails, and return the table's `verification`."""
+    # Right at a bifurcation the verdict is in doubt by nature, and the table gives none.
+    points = [row.point for rows in branches for row in rows if not row.bifurcation]
+    first_notes: dict[str, Note] = {}
+    for point in points:
+        for note in point.stability.notes:
+            first_notes.setdefault(note.code, Note(f"At {point.value:.6g}: {note}", note.code))
+    for note in first_notes.values():
+        note.warn()
+
+    errors = [
+        max(return_error(point.map, point.state), point.totals.drift(point.state))
+        for point in points
+    ]
+    error = max(errors, default=0.0)
+    if error > return_tolerance(family.map):
+        warn(
+            f"At {points[errors.index(error)].value:.6g}, a state on a branch should be steady, "
+            f"but plain steps change it by {error:.1g} of its size. Compare it with steady_state.",
+            code="check_failed",
+        )
+    check = describe_return(family.map, error, "each point between the bifurcations")
+    return (
+        f"Followed by continuation from the model's own value. {check} Only the leading eigenvalue "
+        "and the growth of absent populations were watched, and only on the branches that the "
+        f"model passes along.{family.totals.describe()}"
+    )
 
 
 def landscape_bifurcations(
@@ -246,6 +329,8 @@ def landscape_bifurcations(
     """The table of `bifurcations` for a model on a landscape, in rising order of the value."""
     table = landscape_branches(model, parameter, limits, caller)
     totals = [column for column in table.columns if column not in _OWN_COLUMNS]
+    for index in table.index[table["bifurcation"] == "infinity"]:
+        _mark_diverging_totals(table, index, totals, limits[1] - limits[0])
     table = table[table["bifurcation"] != ""].rename(columns={"bifurcation": "kind"})
     table = table.sort_values("value", kind="stable")
     values = table["value"].to_numpy()
@@ -255,6 +340,18 @@ def landscape_bifurcations(
     is_same = abs(values[:, None] - values) < _SAME_BIFURCATION * (limits[1] - limits[0])
     is_same &= kinds[:, None] == kinds
     has_same_totals = np.isclose(states[:, None], states, rtol=_SAME_TOTALS, atol=0).all(axis=2)
-    is_same &= has_same_totals | (kinds != "fold")
+    is_same &= has_same_totals | ~np.isin(kinds, ["fold", "infinity"])
     is_repeat = np.tril(is_same, k=-1).any(axis=1)
     return table.loc[~is_repeat, ["value", "kind", "period", *totals]].reset_index(drop=True)
+
+
+def _mark_diverging_totals(table: pd.DataFrame, end: int, totals: list[str], width: float) -> None:
+    """In the row `end` of a table of branches, make the totals infinite that have kept growing."""
+    branch = table[table["branch"] == table.at[end, "branch"]]
+    distances = abs(branch["value"] - table.at[end, "value"])
+    is_earlier = distances >= min(DIVERGING_STRETCH * width, distances.max())
+    earlier = distances[is_earlier].idxmin()
+    for column in totals:
+        last = table.at[end, column]
+        if abs(last) > DIVERGING_GROWTH * abs(table.at[earlier, column]):
+            table.at[end, column] = np.copysign(np.inf, last)

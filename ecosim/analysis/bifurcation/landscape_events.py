@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -11,7 +12,7 @@ from ecosim.analysis.bifurcation.landscape_curve import LONGEST_PARAMETER_STEP
 from ecosim.analysis.bifurcation.landscape_family import LandscapeFamily, SteadyPoint
 from ecosim.analysis.equilibrium.landscape_search import row_units, try_trajectory
 from ecosim.basics.values import Array
-from ecosim.numerics.bisection import Brackets, bisect
+from ecosim.dynamics.rare_growth import rare_growth
 from ecosim.numerics.eigenvalues import is_complex
 
 # A bifurcation is located to this share of the range, which is just under 1e-7.
@@ -48,10 +49,23 @@ class BranchChange:
     after: SteadyPoint | None
     #: For each variable, the largest total that it has had on the branch.
     sizes: Array
+    family: LandscapeFamily
+
+    @cached_property
+    def is_continuous(self) -> bool:
+        """Whether the state beyond is the same branch, or one that meets it, without a jump."""
+        if self.after is None or not self.is_near:
+            return False
+        value = (self.before.value + self.after.value) / 2
+        state = (self.before.state + self.after.state) / 2
+        # A population that appears or vanishes in between has no size to measure a jump against.
+        if not self.after.has_populations_of(self.before):
+            return True
+        return self.family.point(value, state).is_nearly_steady
 
     @property
-    def is_continuous(self) -> bool:
-        """Whether the state beyond is the same branch, or one that meets it."""
+    def is_near(self) -> bool:
+        """Whether the state beyond differs little from that before."""
         if self.after is None:
             return False
         distances = abs(self.after.state - self.before.state).sum(axis=1)
@@ -63,16 +77,24 @@ class BranchChange:
         return self.after is not None and self.is_continuous and self.after.is_like(self.before)
 
     @property
+    def critical_point(self) -> SteadyPoint:
+        """The point that stands for a located change. Where a population appears, it has none."""
+        if self.after is not None and _only_in(self.before, self.after).any():
+            return self.after
+        return self.before
+
+    @property
     def kind(self) -> str:
         """The kind of bifurcation at a located change.
 
-        It is "" where the branch leaves the possible states, and where a population appears or
-        vanishes without a bifurcation.
+        It is "" where a population appears or vanishes without a bifurcation.
         """
         before = self.before
         after = self.after
         if after is not None and self.is_continuous:
             if after.has_populations_of(before):
+                if before.is_unstable == after.is_unstable:
+                    return _kind_of_invasion(before, after)
                 return kind_at(max(before, after, key=lambda point: point.radius))
             sides = [(before, after), (after, before)]
             if any(_crosses_threshold(present, absent) for present, absent in sides):
@@ -85,10 +107,16 @@ class BranchChange:
             is_vanishing = (before.sizes > 0) & (before.sizes < _VANISHING * self.sizes)
             rest = replace(before, state=_without(before, is_vanishing))
             return "transcritical" if _crosses_threshold(before, rest) else "fold"
-        if after is None:
-            return ""
-        # The state jumps although no eigenvalue is near the unit circle.
+        # The state jumps or ends although no eigenvalue is near the unit circle.
         return "border_collision"
+
+
+def _kind_of_invasion(before: SteadyPoint, after: SteadyPoint) -> str:
+    """The kind of point at which a species becomes able to invade a state that is unstable."""
+    for growth in (*before.invasions, *after.invasions):
+        if abs(growth.factor - 1) < _CRITICAL:
+            return "transcritical"
+    return "border_collision"
 
 
 def _only_in(present: SteadyPoint, absent: SteadyPoint) -> Array:
@@ -119,19 +147,14 @@ def _is_supplied(point: SteadyPoint, rows: Array) -> bool:
 def _crosses_threshold(present: SteadyPoint, absent: SteadyPoint) -> bool:
     """Whether the populations that only `present` has can just invade, between the two values.
 
-    The state without them then has an eigenvalue 1, which need not be the leading one. Their small
-    densities at `present` are its eigenvector.
+    The state without them then has an eigenvalue 1, which need not be the leading one.
     """
     rows = _only_in(present, absent)
     if _is_supplied(present, rows):
         return False
-    invaders = np.where(rows[:, None], present.state, 0.0)
-    units = row_units(invaders)
-    shape = (invaders / units)[rows]
-    factors = []
-    for point in (present, absent):
-        image = (point.map.linearized(absent.state).jvp(invaders) / units)[rows]
-        factors.append(np.vdot(shape, image) / np.vdot(shape, shape))
+    factors = [
+        float(rare_growth(point.map, absent.state, rows).factor) for point in (present, absent)
+    ]
     return bool(min(factors) - _NEAR_A_FOLD < 1 < max(factors) + _NEAR_A_FOLD)
 
 
@@ -153,34 +176,20 @@ def is_critical(point: SteadyPoint) -> bool:
     return abs(point.radius - 1) < _NEAR_A_FOLD
 
 
-def locate_change(family: LandscapeFamily, change: BranchChange, far_value: float) -> BranchChange:
-    """Narrow down a change between `change.before` and `far_value`, by bisection of the parameter.
-
-    The values that it tries lie on a fixed grid through the first value. So the result does not
-    depend on the steps that the continuation happened to take.
-    """
-    direction = np.sign(far_value - change.before.value)
-    spacing = direction * _RESOLUTION * family.parameter.width
-    before = change.before
-    after = change.after
-
-    def side(grid_positions: Array, indices: Array) -> Array:
-        nonlocal before, after
-        value = family.parameter.clip(
-            float(family.first_value + grid_positions[0].round() * spacing)
-        )
-        if direction * (value - before.value) <= 0:
-            return np.array([-1])
-        point = family.solve(value, before.state)
-        if point is not None and BranchChange(before, point, change.sizes).is_uneventful:
-            before = point
-            return np.array([-1])
-        after = point
-        return np.array([1])
-
-    near, far = (np.array([[before.value], [far_value]]) - family.first_value) / spacing
-    bisect(side, Brackets(np.floor(near), np.ceil(far)), width=1)
-    return BranchChange(before, after, change.sizes)
+def locate_change(change: BranchChange, far_value: float) -> BranchChange:
+    """Narrow down a change between `change.before` and `far_value`, by bisecting the parameter."""
+    family = change.family
+    while abs(far_value - change.before.value) > _RESOLUTION * family.parameter.width:
+        value = (change.before.value + far_value) / 2
+        if value in (change.before.value, far_value):
+            break  # The range is so narrow that no float lies between.
+        first_half = replace(change, after=family.solve(value, change.before.state))
+        if first_half.after is not None and first_half.is_uneventful:
+            change = replace(change, before=first_half.after)
+        else:
+            change = first_half
+            far_value = value
+    return change
 
 
 def locate_touch(

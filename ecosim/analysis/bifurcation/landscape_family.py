@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ecosim.analysis.bifurcation.coordinates import ParameterRange
+from ecosim.analysis.bifurcation.held_totals import HeldTotals
 from ecosim.analysis.common.applicability import refuse_whole_seasons
 from ecosim.analysis.equilibrium.landscape_search import (
     find_steady_state,
@@ -20,7 +22,11 @@ from ecosim.analysis.equilibrium.landscape_spectrum import LandscapeStability, l
 from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array, Range, as_interval
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.conservation import ConservedTotals
+from ecosim.dynamics.fixed_point_check import return_error
 from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_growth import RareGrowth, rare_growth
+from ecosim.dynamics.rare_map import RareMap
 from ecosim.numerics.eigenvalues import oscillates, stability
 
 # A branch has about this many points, which bears on whether the model is worth compiling.
@@ -30,6 +36,10 @@ _EXPECTED_POINTS = 100
 _LEAST_GROWTH = 1e-9
 # An unstable state is pushed along its eigenvector by this share of the smallest population.
 _PUSH = 0.05
+# Halfway between two neighbors on a branch, a period changes no density by more than this share of
+# its population's largest. A jump in a rule changes it by half the jump. A tighter limit would show
+# smaller jumps, but would stop at the kink of each single patch.
+_LARGEST_DEFECT = 5e-4
 # A setting changes by this share of itself in a finite difference. The derivative only predicts.
 _DIFFERENCE_STEP = 1e-6
 
@@ -41,10 +51,29 @@ class SteadyPoint:
     value: float
     state: Array
     map: ModelMap
+    totals: ConservedTotals
 
     @cached_property
     def stability(self) -> LandscapeStability:
-        return landscape_stability(self.map, self.state)
+        return landscape_stability(self.map, self.state, totals=self.totals)
+
+    @cached_property
+    def invasions(self) -> list[RareGrowth]:
+        """How each absent species grows when it is rare."""
+        absent = ~self.state.any(axis=1) & ~self.map.signed
+        if not absent.any():
+            return []
+        groups = [absent] if absent.sum() == 1 else RareMap(self.map, self.state, absent).groups()
+        return [rare_growth(self.map, self.state, rows) for rows in groups]
+
+    @property
+    def invaders(self) -> list[RareGrowth]:
+        """Those of the `invasions` that succeed. They show although another eigenvalue leads."""
+        if not self.is_unstable:
+            return []
+        return [
+            growth for growth in self.invasions if growth.factor - 1 > _LEAST_GROWTH + growth.error
+        ]
 
     @property
     def eigenvalue(self) -> complex:
@@ -83,12 +112,19 @@ class SteadyPoint:
         """For each variable, the sum of its absolute densities."""
         return abs(self.state).sum(axis=1)
 
+    @property
+    def is_nearly_steady(self) -> bool:
+        """For a state halfway between two steady ones: whether no jump lies between those."""
+        return return_error(self.map, self.state) <= _LARGEST_DEFECT
+
     def has_populations_of(self, other: SteadyPoint) -> bool:
         return np.array_equal(self.state.any(axis=1), other.state.any(axis=1))
 
     def is_like(self, other: SteadyPoint) -> bool:
-        """Whether both have the same populations and the same stability."""
-        return self.has_populations_of(other) and self.is_unstable == other.is_unstable
+        """Whether both have the same populations, the same stability and as many invaders."""
+        if not self.has_populations_of(other) or self.is_unstable != other.is_unstable:
+            return False
+        return len(self.invaders) == len(other.invaders)
 
     def _is_stable(self, margin: float) -> bool | None:
         """The verdict of stability, with a narrower margin than that of the one shown to users."""
@@ -105,6 +141,12 @@ class LandscapeFamily:
         self.map = ModelMap(snapshot, passes=_EXPECTED_POINTS)
         #: The value within the range that is nearest to the model's own.
         self.first_value = parameter.clip(snapshot.spec.addresses.entries[parameter.address].value)
+        self.totals = HeldTotals(self.map_at, parameter)
+
+    def point(self, value: float, state: Array) -> SteadyPoint:
+        """A state at a value, which need not be steady."""
+        model_map = self.map_at(value)
+        return SteadyPoint(value, state, model_map, self.totals.at(model_map))
 
     def map_at(self, value: float) -> ModelMap:
         return self.map.with_values({self.parameter.address: value})
@@ -116,46 +158,56 @@ class LandscapeFamily:
     def solve(self, value: float, start: Array) -> SteadyPoint | None:
         """The steady state at this value to which Newton's method leads from the start."""
         model_map = self.map_at(value)
-        state = newton_steady_state(model_map, start)
-        return None if state is None else SteadyPoint(value, state, model_map)
+        totals = self.totals.at(model_map)
+        state = newton_steady_state(model_map, start, totals)
+        return None if state is None else SteadyPoint(value, state, model_map, totals)
 
     def search(self, value: float, start: Array, *, settling: bool = False) -> SteadyPoint | None:
         """The steady state at this value that `find_steady_state` finds from the start."""
         model_map = self.map_at(value)
+        totals = self.totals.at(model_map)
         try:
-            state = find_steady_state(model_map, start, settling=settling)
+            state = find_steady_state(model_map, start, settling=settling, totals=totals)
         except SimulationError:
             return None
-        return SteadyPoint(value, state, model_map)
+        return SteadyPoint(value, state, model_map, totals)
 
     def settled(self, point: SteadyPoint) -> SteadyPoint:
         """The point itself or, if a disturbance grows steadily from it, where that leads."""
-        if not point.is_unstable or point.oscillates:
-            return point
-        mode = point.mode.real
+        for invader in point.invaders:
+            rows = invader.shape.any(axis=1)
+            for other in self._states_after_push(point, invader.shape):
+                if other.state[rows].any():
+                    return other
+        if point.is_unstable and not point.oscillates:
+            for other in self._states_after_push(point, point.mode.real):
+                if other.radius < point.radius - _LEAST_GROWTH:
+                    return other
+        return point
+
+    def _states_after_push(self, point: SteadyPoint, mode: Array) -> Iterator[SteadyPoint]:
+        """The steady states that are found from a point that is disturbed, the cheapest first."""
         start = self.map.start
         growing_row = abs(mode).max(axis=1).argmax()
-        if not start[growing_row].any():
-            return point  # The user has left this population out.
+        if not start[growing_row].any() and not point.state[growing_row].any():
+            return  # The user has left this population out.
         is_present = point.state.any(axis=1, keepdims=True)
         smallest_population = row_units(np.where(is_present, point.state, start)).min()
-        pushed = point.state + _PUSH * smallest_population * mode
+        pushed = point.state + _PUSH * smallest_population * mode / abs(mode).max()
         pushed = np.where(point.state >= 0, np.maximum(pushed, point.state / 2), pushed)
         for find in (self.solve, self.search):
             other = find(point.value, pushed)
-            if other is not None and other.radius < point.radius - _LEAST_GROWTH:
-                return other
-        return point
+            if other is not None:
+                yield other
 
 
 class SettingFamily(LandscapeFamily):
     """A family along a setting, such as a kernel's distance. Each value needs its own program."""
 
     def __init__(self, snapshot: Snapshot, parameter: ParameterRange) -> None:
-        super().__init__(snapshot, parameter)
         # Newton's method often asks for one value several times in a row.
         self._last_value = math.nan
-        self._last_map = self.map
+        super().__init__(snapshot, parameter)
 
     def map_at(self, value: float) -> ModelMap:
         if value != self._last_value:

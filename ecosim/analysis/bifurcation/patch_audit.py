@@ -8,7 +8,6 @@ growing modes must stay the same. Where it does not, bisection locates the chang
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,34 +51,6 @@ class Change:
     kind: CrossingKind | None
     #: Whether the parameter turns back there.
     turns_back: bool
-
-
-def with_checked_multipliers(walk: Walk) -> Walk:
-    """The walk with the growth of its absent populations as plain steps show it."""
-    points = walk.points
-    if walk.overshoot is not None:
-        points.append(walk.overshoot.end)
-    checked = []
-    for curve, group in itertools.groupby(points, key=curve_of):
-        on_curve = list(group)
-        multipliers = curve.true_multipliers([point.linearization for point in on_curve])
-        if all(values is None for values in multipliers):
-            checked += on_curve
-            continue
-        correcting = replace(curve, corrects_multipliers=True)
-        for point, values in zip(on_curve, multipliers, strict=True):
-            corrected = point.linearization.multipliers if values is None else values
-            linearization = replace(point.linearization, curve=correcting, corrected=corrected)
-            checked.append(replace(point, linearization=linearization))
-
-    steps = [
-        replace(step, start=checked[index], end=checked[index + 1])
-        for index, step in enumerate(walk.steps)
-    ]
-    overshoot = walk.overshoot
-    if overshoot is not None:
-        overshoot = replace(overshoot, start=steps[-1].start, end=checked[-1])
-    return Walk(checked[0], steps, walk.end, overshoot)
 
 
 def changes_along(walk: Walk) -> list[Change]:

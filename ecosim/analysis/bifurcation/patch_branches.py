@@ -1,8 +1,9 @@
 """Following every branch of equilibria and cycles of one patch through a range of a parameter.
 
 Each branch is followed by pseudo-arclength continuation (`patch_walk.py`), and then audited for its
-changes of stability (`patch_audit.py`). Each bifurcation on it seeds the branches that start there,
-until no new one is left. A branch that ends within the range gets a row there too.
+changes of stability (`patch_verdicts.py`, `patch_audit.py`). Each bifurcation on it seeds the
+branches that start there, until no new one is left. A branch that ends within the range gets a
+row there too.
 """
 
 from __future__ import annotations
@@ -14,10 +15,10 @@ import numpy as np
 
 from ecosim.analysis.bifurcation.branch_switching import BranchSeed, switch_branch
 from ecosim.analysis.bifurcation.crossings import CrossingKind
-from ecosim.analysis.bifurcation.patch_audit import Change, changes_along, with_checked_multipliers
+from ecosim.analysis.bifurcation.patch_audit import Change
 from ecosim.analysis.bifurcation.patch_curve import CycleCurve, CyclePoint, curve_of
+from ecosim.analysis.bifurcation.patch_verdicts import checked
 from ecosim.analysis.bifurcation.patch_walk import Walk, WalkEnd, halves, walk_from
-from ecosim.analysis.equilibrium.fixed_points import patch_stability
 from ecosim.basics.values import Array
 from ecosim.numerics.continuation import correct, parameter_axis, passes_through
 
@@ -116,10 +117,9 @@ class BranchExplorer:
 
     def _walk(self, start: CyclePoint, branch: list[PatchBranchPoint], end_index: int) -> Walk:
         """Append the points from the start on, with the bifurcations between them."""
-        walk = with_checked_multipliers(walk_from(start))
+        walk, changes = checked(walk_from(start))
         self.walks.append(walk)
         self.paths += walk.paths()
-        changes = changes_along(walk)
         branch.append(self._regular_point(walk.start))
         for index, step in enumerate(walk.steps):
             within = [self._bifurcation(change) for change in changes if change.step_index == index]
@@ -139,8 +139,7 @@ class BranchExplorer:
         return walk
 
     def _regular_point(self, point: CyclePoint) -> PatchBranchPoint:
-        verdict = patch_stability(self.curve.map, point.linearization.multipliers)
-        return PatchBranchPoint(point.position, verdict.stable)
+        return PatchBranchPoint(point.position, point.linearization.stable)
 
     # Bifurcations.
 

@@ -7,9 +7,9 @@ the model conserves totals, the equations are those of the deflated map that hol
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from functools import cached_property
 from typing import TypeAlias
 
@@ -18,10 +18,13 @@ import numpy as np
 from ecosim.analysis.bifurcation.coordinates import ScaledCoordinates
 from ecosim.analysis.bifurcation.held_totals import HeldTotals
 from ecosim.analysis.bifurcation.rare_multipliers import corrected_multipliers
+from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_equations import chain_rule
+from ecosim.analysis.equilibrium.verdict import Verdict, checked_verdict, patch_stability
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
-from ecosim.dynamics.fixed_point_check import cycle_error, return_tolerance
+from ecosim.dynamics.fixed_point_check import return_tolerance
+from ecosim.dynamics.flows import Flow
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.continuation import Curve, CurvePoint, CurveStep
 from ecosim.numerics.eigenvalues import eigenvalues, finite_slopes
@@ -69,6 +72,16 @@ _RESOLUTION = 1e-6
 _INEXACT_RESOLUTION = 1e-4
 
 
+class MultiplierSource(Enum):
+    """Where the multipliers of a curve come from. Each takes far longer than the one before."""
+
+    JACOBIAN = auto()
+    #: The growth of absent populations comes from plain steps.
+    RARE_GROWTH = auto()
+    #: All comes from the checked verdict.
+    VERDICT = auto()
+
+
 @dataclass(frozen=True)
 class CycleLinearization:
     """The equations of a cycle at one position, each in units of the density that it gives."""
@@ -81,8 +94,8 @@ class CycleLinearization:
     jacobians: Array
     curve: CycleCurve
     position: Array
-    #: The multipliers, if plain steps have shown that they are not those of the Jacobians.
-    corrected: Array | None = None
+    #: The multipliers, if they were found together with those of other points.
+    known_multipliers: Array | None = None
     units = 1.0
 
     @property
@@ -102,12 +115,24 @@ class CycleLinearization:
     @cached_property
     def multipliers(self) -> Array:
         """The eigenvalues of one whole turn, with the one that decides stability first."""
-        corrected = self.corrected
-        if corrected is None and self.curve.corrects_multipliers:
-            (corrected,) = self.curve.true_multipliers([self])
-        if corrected is not None:
-            return corrected
+        if self.curve.source is MultiplierSource.VERDICT:
+            return self.verdict.eigenvalues
+        known = self.known_multipliers
+        if known is None and self.curve.source is MultiplierSource.RARE_GROWTH:
+            (known,) = self.curve.rare_multipliers([self])
+        if known is not None:
+            return known
         return eigenvalues(chain_rule(self.jacobians), continuous=self.is_flow)
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        return self.curve.verdict_at(self.position)
+
+    @property
+    def stable(self) -> bool | None:
+        if self.curve.source is MultiplierSource.VERDICT:
+            return self.verdict.stable
+        return patch_stability(self.curve.map, self.multipliers).stable
 
     @cached_property
     def finite_multipliers(self) -> Array:
@@ -121,6 +146,11 @@ CyclePoint: TypeAlias = CurvePoint[CycleLinearization]
 CycleStep: TypeAlias = CurveStep[CycleLinearization]
 
 
+def _successors(visits: Array) -> Array:
+    """The next visit for each of `visits[row, visit]`. This is far quicker than `np.roll`."""
+    return np.concatenate([visits[:, 1:], visits[:, :1]], axis=1)
+
+
 def curve_of(point: CyclePoint) -> CycleCurve:
     return point.linearization.curve
 
@@ -129,16 +159,19 @@ def curve_of(point: CyclePoint) -> CycleCurve:
 class CycleCurve(Curve[CycleLinearization]):
     """The cycles of a map, or the equilibria of a flow. The position's length sets the period."""
 
-    map: ModelMap
+    patch: OnePatch
     coordinates: ScaledCoordinates
     totals: HeldTotals
     #: The rows that are held at 0.
     absent: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
-    #: Whether the growth of those rows is found by plain steps, which takes far longer.
-    corrects_multipliers: bool = False
+    source: MultiplierSource = MultiplierSource.JACOBIAN
 
     # Ten times the corrector's tolerance.
     shortest_step = 1e-9
+
+    @property
+    def map(self) -> ModelMap:
+        return self.patch.map
 
     @property
     def resolution(self) -> float:
@@ -151,7 +184,7 @@ class CycleCurve(Curve[CycleLinearization]):
         If they do not stay absent by themselves, as with immigration, nothing is held.
         """
         absent = np.flatnonzero(~self.coordinates.entries(position).any(axis=1))
-        face = replace(self, absent=absent, corrects_multipliers=False)
+        face = CycleCurve(self.patch, self.coordinates, self.totals, absent)
         pinned = face.pinned(position)
         local = face.linearize(position)
         if local.residual[pinned].any() or np.delete(local.matrix[pinned], pinned, axis=1).any():
@@ -159,7 +192,7 @@ class CycleCurve(Curve[CycleLinearization]):
         return face
 
     def unpinned(self) -> CycleCurve:
-        return CycleCurve(self.map, self.coordinates, self.totals)
+        return CycleCurve(self.patch, self.coordinates, self.totals)
 
     def pinned(self, position: Array) -> Array:
         """The indices of the coordinates that are held at 0."""
@@ -203,7 +236,7 @@ class CycleCurve(Curve[CycleLinearization]):
             return np.full(states.size, np.nan)
         if self.totals:
             gaps = gaps - self.deflation(model_map) @ (states - model_map.start)
-        targets = np.roll(states, -1, axis=1)
+        targets = _successors(states)
         if not model_map.is_flow:
             gaps = gaps - targets
         return (gaps / self.coordinates.density_slopes(targets)).ravel()
@@ -298,26 +331,28 @@ class CycleCurve(Curve[CycleLinearization]):
         states = self.coordinates.states(self.with_exact_zeros(position))
         return bool(self.map_at(position).is_feasible(states).all())
 
-    def _return_error(self, position: Array) -> float:
-        """By what share plain steps miss the orbit, or it misses the totals of the start."""
-        model_map = self.map_at(position)
-        states = self.coordinates.states(position)
-        if (states[~self.map.signed] < 0).any():
-            return math.inf
-        drift = self.totals.at(model_map).drift(states)
-        return max(cycle_error(model_map, states), drift)
-
     def holds_orbit(self, position: Array) -> bool:
-        """Whether the parameter is within its range, and plain steps return the states."""
-        if not -_ON_THE_BORDER <= position[-1] <= 1 + _ON_THE_BORDER:
-            return False
-        error = self._return_error(position)
-        if error <= return_tolerance(self.map) or error == math.inf:
-            return error < math.inf
-        residual = self._residual(self.map_at(position), self.coordinates.states(position))
-        return bool(abs(residual).max() < _ROUNDING_OF_SCALE)
+        """Whether the position is feasible, and a step takes each of its states to the next.
 
-    def true_multipliers(self, points: Sequence[CycleLinearization]) -> list[Array | None]:
+        The states must also have the totals of the start.
+        """
+        entries = self.coordinates.entries(position)
+        is_signed = self.map.signed[:, None]
+        if (~is_signed & (entries < 0)).any() or not self.is_feasible(position):
+            return False
+        with np.errstate(all="ignore"):
+            misses = abs(self._residual(self.map_at(position), self.coordinates.states(position)))
+        if isinstance(self.map, Flow):
+            misses *= self.map.step_size
+        # The residual is in units of hypot(density, scale). This is the density in those units.
+        sizes = np.where(is_signed, 1, np.tanh(_successors(entries))).ravel()
+        return bool((misses <= return_tolerance(self.map) * sizes + _ROUNDING_OF_SCALE).all())
+
+    def verdict_at(self, position: Array) -> Verdict:
+        patch = replace(self.patch, map=self.map_at(position))
+        return checked_verdict(patch, self.coordinates.states(position), self.totals.at(patch.map))
+
+    def rare_multipliers(self, points: Sequence[CycleLinearization]) -> list[Array | None]:
         """The multipliers at points of this curve, or None where the Jacobians are right."""
         absent = np.isin(np.arange(self.map.size), self.absent) & ~self.map.signed
         if not absent.any():

@@ -13,7 +13,7 @@ from ecosim.analysis.bifurcation.coordinates import ParameterRange, ScaledCoordi
 from ecosim.analysis.bifurcation.held_totals import HeldTotals
 from ecosim.analysis.bifurcation.normal_forms import normal_form
 from ecosim.analysis.bifurcation.patch_branches import MOST_BRANCHES, BranchExplorer
-from ecosim.analysis.bifurcation.patch_curve import CycleCurve
+from ecosim.analysis.bifurcation.patch_curve import CycleCurve, MultiplierSource, curve_of
 from ecosim.analysis.bifurcation.patch_seeds import (
     SettledRuns,
     on_known_branches,
@@ -28,6 +28,7 @@ from ecosim.analysis.equilibrium.patch_equations import from_lowest_point
 from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import as_interval
 from ecosim.dynamics.fixed_point_check import return_tolerance
+from ecosim.dynamics.flows import step_notes
 
 # A warning lists this many values at most, to fit a line.
 _MOST_LISTED = 5
@@ -48,15 +49,13 @@ class PatchDiagram:
         equilibria = seed_equilibria(patch, parameter_range)
         self._runs = settled_runs(patch, parameter_range, max_period)
         cycles = [self._runs.orbit(run) for run in self._runs.middles(self._runs.periods > 1)]
-        seeds = equilibria + cycles
 
         self._patch = patch
-        self._coordinates = ScaledCoordinates(parameter_range, scales_of(patch, seeds))
-        self._curve = CycleCurve(
-            patch.map, self._coordinates, HeldTotals(patch.map, parameter_range)
-        )
+        self._coordinates = ScaledCoordinates(parameter_range, scales_of(patch, equilibria, cycles))
+        totals = HeldTotals(lambda value: patch.map.with_values({address: value}), parameter_range)
+        self._curve = CycleCurve(patch, self._coordinates, totals)
         self._explorer = BranchExplorer(self._curve, max_period)
-        for seed in seeds:
+        for seed in equilibria + cycles:
             self._explorer.explore(self._coordinates.position(seed.states, seed.value))
         self._explore_where_runs_settle(self._runs)
         self._explorer.close_ends()
@@ -132,7 +131,7 @@ class PatchDiagram:
                 return
 
     def _incompleteness(self) -> list[str]:
-        """What a user must know about branches that were not followed to their ends."""
+        """What a user must know about branches that could not be followed or judged."""
         gaps = []
         if self._explorer.is_full:
             gaps.append(
@@ -146,16 +145,34 @@ class PatchDiagram:
                 f"A branch could not be followed beyond {', '.join(list(values)[:_MOST_LISTED])}, "
                 "so bifurcations on it may be missing. Use narrower limits or a smaller max_period."
             )
+        for walk in self._explorer.walks:
+            if curve_of(walk.start).source is not MultiplierSource.VERDICT:
+                continue
+            on_kink = [
+                self._coordinates.value(point.position)
+                for point in walk.points
+                if point.linearization.verdict.kind == "nonsmooth"
+            ]
+            if len(on_kink) > 1:
+                gaps.append(
+                    f"From {min(on_kink):.6g} to {max(on_kink):.6g} a branch lies on a kink or a "
+                    "jump of a rule, where no eigenvalue decides its stability. Bifurcations on it "
+                    "may be missing or misplaced. See the column stable of branches."
+                )
         return gaps
 
     def _verification(self) -> str:
         if not self._explorer.branches:
             return "Neither Newton's method nor runs of the model found an equilibrium or cycle."
-        ends = "each end and " if not self._gaps else ""
-        return (
-            "Followed by continuation. Plain steps of the model return the points between the "
-            f"bifurcations to {return_tolerance(self._patch.map):.0e}, and give the growth of "
-            f"absent populations. On these branches, {ends}each change of stability has a "
-            f"bifurcation. Runs at {len(self._runs.values)} values were searched for further "
-            f"branches.{self._curve.totals.describe()}"
-        )
+        sentences = [
+            "Followed by continuation.",
+            "Plain steps of the model return the points between the bifurcations to "
+            f"{return_tolerance(self._patch.map):.0e}, and confirm the stability once between each "
+            "two.",
+            f"Runs at {len(self._runs.values)} values were searched for further branches.",
+        ]
+        if not self._gaps:
+            sentences.append("Each end and each change of stability on them has a bifurcation.")
+        if not self._patch.discretized:
+            sentences += step_notes(self._patch.map.spec)
+        return " ".join(sentences) + self._curve.totals.describe()

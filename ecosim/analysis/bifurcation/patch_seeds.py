@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecosim.analysis.bifurcation.coordinates import ParameterRange, ScaledCoordinates
-from ecosim.analysis.bifurcation.diagrams import states_after_transient
+from ecosim.analysis.bifurcation.long_runs import periods_of, states_after_transient
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
 from ecosim.basics.errors import ConfigurationError
@@ -33,12 +33,6 @@ _INEXACT_THINNING = 25
 _THINNING_FOR_EQUILIBRIA = 5
 # In both of these cases the runs also get fewer steps to settle, to save time.
 _SHORT_TRANSIENT = 400
-# A run has a period if it repeats within this share of its range. The corrector does the rest.
-_REPEATS = 1e-4
-# This share of a run's size is added to its range, so that rounding at an equilibrium is no swing.
-_LEAST_RANGE = 1e-3
-# This is added too, so that a variable that is 0 throughout causes no division by 0.
-_TINY = 1e-300
 # A population under this share of its typical density has died out.
 _EXTINCT = 1e-12
 # A run has settled on a branch if it is this near to the chords of its steps, which bend by less.
@@ -47,6 +41,9 @@ _NEAR_A_BRANCH = 5e-3
 # The scale of a variable is this percentile of its positive densities. A low one resolves the
 # troughs of cycles, but the lowest may be next to 0.
 _SCALE_PERCENTILE = 30
+# A branch may cross many decades. Its scale is then at most this many times its lowest equilibrium,
+# which keeps its digits. It is not lowered under the model's typical density for that.
+_DEEPEST_EQUILIBRIUM = 1e3
 
 
 @dataclass(frozen=True)
@@ -78,13 +75,18 @@ class SettledRuns:
         return sorted((run for run in middles if periods[run]), key=periods.__getitem__)
 
 
-def scales_of(patch: OnePatch, seeds: list[SeedOrbit]) -> Array:
+def scales_of(patch: OnePatch, equilibria: list[SeedOrbit], cycles: list[SeedOrbit]) -> Array:
     """For each variable, a density that is small but usual among the seeds."""
+    seeds = equilibria + cycles
     sizes = abs(np.hstack([seed.states for seed in seeds] or [patch.state[:, None]]))
     scales = patch.scales.typical.copy()
     for row, densities in enumerate(sizes):
-        if densities.any():
-            scales[row] = np.percentile(densities[densities > 0], _SCALE_PERCENTILE)
+        if not densities.any():
+            continue
+        usual = np.percentile(densities[densities > 0], _SCALE_PERCENTILE)
+        at_equilibria = densities[: len(equilibria)]
+        lowest = at_equilibria[at_equilibria > 0].min(initial=np.inf)
+        scales[row] = min(usual, max(_DEEPEST_EQUILIBRIUM * lowest, scales[row]))
     return scales
 
 
@@ -97,7 +99,7 @@ def seed_equilibria(patch: OnePatch, parameter: ParameterRange) -> list[SeedOrbi
         SeedOrbit(equilibrium.state[:, None], value)
         for value, at_value in zip(values, equilibria, strict=True)
         for equilibrium in at_value
-        if equilibrium.dimension == 0
+        if equilibrium.is_isolated
     ]
     if all(equilibria) and not seeds:
         raise ConfigurationError(
@@ -125,7 +127,7 @@ def settled_runs(patch: OnePatch, parameter: ParameterRange, max_period: int) ->
     runs = model_map.runs(starts, values={parameter.address: values})
     states = states_after_transient(stepper, runs, transient, 2 * max_period)
 
-    periods = _periods(states, max_period)
+    periods = periods_of(states, max_period)
     periods[list(runs.errors)] = 0
     states = np.where(abs(states) < _EXTINCT * patch.scales.typical[:, None], 0.0, states)
     return SettledRuns(values, states, periods)
@@ -151,14 +153,3 @@ def on_known_branches(
         has_period = runs.periods[run] == visits.shape[2]
         is_known[run[(gaps < _NEAR_A_BRANCH) & has_period]] = True
     return is_known
-
-
-def _periods(states: Array, max_period: int) -> Array:
-    """The shortest period of each run in `states[visit, variable, run]`, or 0 if it has none."""
-    periods = np.zeros(states.shape[2], dtype=int)
-    with np.errstate(all="ignore"):
-        units = np.ptp(states, axis=0) + _LEAST_RANGE * abs(states).max(axis=0) + _TINY
-        for period in range(max_period, 0, -1):
-            gaps = abs(states[period:] - states[:-period]) / units
-            periods[gaps.max(axis=(0, 1)) < _REPEATS] = period
-    return periods

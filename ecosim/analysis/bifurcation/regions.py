@@ -10,8 +10,8 @@ import pandas as pd
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.continua import Equilibrium
-from ecosim.analysis.equilibrium.fixed_points import eigenvalues_at, patch_stability
 from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
+from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts, judge_equilibria
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import as_number
 from ecosim.model.ecosystem import Ecosystem
@@ -46,6 +46,7 @@ def stability_region(
         is a stable equilibrium with all populations present, and is missing if the eigenvalues do
         not decide. `outcome` names the populations at each stable equilibrium, as in
         "host + parasitoid" or "u or v". It can also be "extinction", "none stable" or "undecided".
+        `attrs["verification"]` says how the equilibria were checked.
 
     Examples
     --------
@@ -58,11 +59,27 @@ def stability_region(
     grid = list(itertools.product(*axes.values()))
     patches = [patch.with_values(dict(zip(axes, point, strict=True))) for point in grid]
     searches = find_equilibria_of_each(patches, _EFFORT)
-    rows = [
-        (*point, *_stable_and_outcome(patch_there, equilibria))
-        for point, patch_there, equilibria in zip(grid, patches, searches, strict=True)
-    ]
-    return pd.DataFrame(rows, columns=[*values, "stable", "outcome"]).astype({"stable": "boolean"})
+    rows = []
+    all_verdicts = []
+    for point, patch_there, equilibria in zip(grid, patches, searches, strict=True):
+        verdicts = judge_equilibria(patch_there, equilibria)
+        rows.append((*point, *_stable_and_outcome(patch.names, equilibria, verdicts)))
+        all_verdicts += verdicts
+    table = pd.DataFrame(rows, columns=[*values, "stable", "outcome"]).astype({"stable": "boolean"})
+    table.attrs["verification"] = _verification(patches, all_verdicts)
+    return table
+
+
+def _verification(patches: list[OnePatch], verdicts: list[Verdict]) -> str:
+    if not verdicts:
+        return "Newton's method found no equilibrium from many starts."
+    text = (
+        "Equilibria were found by Newton's method from many starts, and a step of the model "
+        f"returns each. {describe_verdicts(verdicts)}"
+    )
+    if any(patch.totals for patch in patches):
+        text += " Where the model conserves totals, they are those of the start."
+    return text
 
 
 def _checked_axes(patch: OnePatch, values: Mapping[str, Iterable[float]]) -> dict[str, list[float]]:
@@ -79,17 +96,18 @@ def _checked_axes(patch: OnePatch, values: Mapping[str, Iterable[float]]) -> dic
     return axes
 
 
-def _stable_and_outcome(patch: OnePatch, equilibria: list[Equilibrium]) -> tuple[bool | None, str]:
+def _stable_and_outcome(
+    names: list[str], equilibria: list[Equilibrium], verdicts: list[Verdict]
+) -> tuple[bool | None, str]:
     """The last two columns of the table, at one point of the grid."""
     outcomes = []
     verdicts_on_coexistence = []
-    for equilibrium in equilibria:
-        stable = patch_stability(patch.map, eigenvalues_at(patch.map, equilibrium.state)).stable
-        present = list(itertools.compress(patch.names, equilibrium.state))
-        if stable:
+    for equilibrium, verdict in zip(equilibria, verdicts, strict=True):
+        present = list(itertools.compress(names, equilibrium.state))
+        if verdict.stable:
             outcomes.append(" + ".join(present) or "extinction")
-        if len(present) == len(patch.names):
-            verdicts_on_coexistence.append(stable)
+        if len(present) == len(names):
+            verdicts_on_coexistence.append(verdict.stable)
 
     outcome = " or ".join(dict.fromkeys(outcomes))
     if any(verdicts_on_coexistence):

@@ -162,7 +162,8 @@ def test_a_pattern_that_fades_at_a_pitchfork_is_no_fold():
     assert table.value.item() == approx(0, abs=1e-6)
 
 
-def test_a_state_that_grows_without_limit_has_no_bifurcation():
+def test_a_state_that_grows_without_limit_has_a_bifurcation_at_infinity():
     model = es.catalog.affine(0.5, 1, landscape=es.Lattice((3,)))
-    with pytest.warns(es.EcosimWarning, match="could not be followed beyond 1"):
-        assert analysis.bifurcations(model, "factor", (0, 1.5)).empty
+    table = analysis.bifurcations(model, "factor", (0, 1.5))
+    assert table.kind.tolist() == ["infinity"] * 2 and table.n.tolist() == [np.inf, -np.inf]
+    assert table.value.tolist() == approx([1, 1], abs=1e-6)
