@@ -80,7 +80,7 @@ class RareGrowth:
 
 def factors_agree(first: Array | float, second: Array | float, error: Array | float) -> Array:
     """Tell whether two growth factors are the same, given the sum of their errors."""
-    size = np.maximum(np.minimum(abs(first), abs(second)), 1)
+    size = np.maximum(np.minimum(np.abs(first), np.abs(second)), 1)
     with np.errstate(invalid="ignore"):
         is_near = abs(first - second) <= _AGREEMENT * size + _AGREEMENT_IN_ERRORS * error
     return np.asarray(is_near | (first == second))
@@ -212,7 +212,7 @@ def _perron_pairs(columns: Array, active: Array) -> tuple[Array, Array, Array]:
     The matrices are `columns[column, row, ...]`, among their `active[row, ...]` rows.
     """
     matrices = np.moveaxis(columns, (0, 1), (-1, -2))
-    is_finite = np.isfinite(matrices).all(axis=(-2, -1))
+    is_finite = np.asarray(np.isfinite(matrices).all(axis=(-2, -1)))
     values, vectors = np.linalg.eig(np.where(is_finite[..., None, None], matrices, 0))
     # The other rows are empty, and add eigenvalues of 0 whose vectors lie in those rows.
     sizes = abs(vectors) * np.moveaxis(active, 0, -1)[..., None]

@@ -58,6 +58,11 @@ _NOISY_DECADES = 3.3
 _NEARBY = 1 + 1e-3 * np.array([0, 0.618, 1.414, 2.236, 3.142, 3.873])
 # Over so short a range a smooth function is within about 1e-9 of a parabola. More is rounding.
 _NOISE = 1e-7
+# Not even a steep power law misses it by this share.
+_PLAIN_NOISE = 1e-5
+# Rounded values lie within this many times their miss of the true one. The margin is for a few
+# values that happen to lie near a parabola.
+_SCATTER = 100
 # The best density is then sought this many decades above the return, which is for x from 1e-11 to
 # 1e-2. A difference of first order is best near 1e-8, and one of second order near 1e-5.
 _WINDOW = np.arange(5.0, 15.0)
@@ -286,10 +291,14 @@ class RareMap:
         gaps = np.maximum(gaps[1:], gaps[:-1])
         # A row with an Allee effect has no level, and keeps rising with the density.
         has_level = gaps.min(axis=0) < _LEVEL
-        is_noise = is_rough.any(axis=0) & ~has_level & (totals[-1] > _RISE * totals[-3])
+        is_noise = (roughness > _PLAIN_NOISE) & ~has_level & (totals[-1] > _RISE * totals[-3])
+        # Steep crowding misses a parabola too, and may end at a level. But it does not scatter
+        # around that level, as rounding does.
+        level = np.take_along_axis(totals[1:-1], gaps.argmin(axis=0)[None], axis=0)[0]
+        scatters = _relative_gap(np.max(nearby, axis=0), level) < _SCATTER * roughness
+        noise = np.where(has_level & scatters & (level > 0), roughness, 0).max(axis=0)
         gaps = np.where(has_level, gaps, 0).max(axis=1)
         # The rounding that is left at each density counts too.
-        noise = np.where(has_level, roughness, 0).max(axis=0)
         left = np.multiply.outer(10 ** (_NOISY_DECADES - _WINDOW[1:-1]), noise)
         errors = gaps + left
         best = np.where(noise > _NOISE, departure + _WINDOW[1 + errors.argmin(axis=0)], np.nan)

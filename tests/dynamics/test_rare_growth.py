@@ -164,3 +164,32 @@ def test_a_row_that_is_only_rounding_does_not_blur_the_others():
 
     growth = growth_from_nothing(update, 2)
     assert abs(growth.factor.item() - 1.5) <= growth.error.item() < 1e-5
+
+
+SHAPES = {
+    "steep": lambda x, power: np.exp(-(x**power)),
+    "Hill": lambda x, power: 1 / (1 + x**power),
+    "rising": lambda x, power: 1 + x**power,
+    "ceiling": lambda x, power: np.minimum(1, np.maximum(power + 1 - x, 0)),
+    "step": lambda x, power: np.where(x < power, 1, 0.3),
+    "cancels": lambda x, power: np.where(x > 0, (1 - np.exp(-x)) / x, 1) / (1 + x**power),
+    "cancels twice": lambda x, power: np.where(x > 0, (1 - (1 + x / power) ** -power) / x, 1),
+}
+
+
+@pytest.mark.parametrize("survival", [0, 0.5])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_crowding_is_told_from_rounding_in_any_unit(shape, survival):
+    class Crowded(es.PatchRule):
+        capacity: float = 1.0
+        power: float = 1.0
+
+        def update(self, n):
+            return n * (survival + 2 * SHAPES[shape](n / self.capacity, self.power))
+
+    model = es.Ecosystem(populations=[es.Population("n", 1)], rules=[Crowded("n", name="n")])
+    rng = np.random.default_rng(0)
+    values = {"n.capacity": 10 ** rng.uniform(-20, 20, 2000), "n.power": rng.uniform(1, 12, 2000)}
+    model_map = ModelMap(snapshot_of(model)).with_values(values)
+    growth = rare_growth(model_map, np.zeros((1, 2000)), np.ones(1, bool))
+    assert growth.agrees(survival + 2).all() and growth.error.max() < 1e-5

@@ -252,7 +252,7 @@ def _require_no_other_source(invader: Invader, state: Array) -> None:
 
 def _require_no_absent_mates(invader: Invader, state: Array) -> None:
     """Refuse an invader that does better with an absent population, as females do with males."""
-    is_absent = ~state.any(axis=1)
+    is_absent = np.asarray(~state.any(axis=1))
     if not (is_absent & ~invader.rows).any():
         return
     rare = RareMap(invader.map, state, is_absent)
