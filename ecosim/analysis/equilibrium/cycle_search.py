@@ -156,7 +156,8 @@ def _random_starts(patch: OnePatch, orbit: Array, rng: np.random.Generator) -> A
     on_faces = iterates(patch.map, scattered * is_present[patch.owners], _SETTLING_VISITS)[:, -1]
     on_orbit = orbit[:, rng.integers(orbit.shape[1], size=count)]
     near_orbit = on_orbit * rng.normal(1, _SCATTER_AROUND_ORBIT, (size, count))
-    return np.hstack([scattered, on_faces, near_orbit, orbit[:, -1:]])
+    # The orbit's end comes first, so that it is the one that stands for its continuum.
+    return np.hstack([orbit[:, -1:], scattered, on_faces, near_orbit])
 
 
 def _scanned_starts(patch: OnePatch, equations: CycleEquations) -> Array:
@@ -205,15 +206,14 @@ class _CycleCollection:
     def add(self, candidates: Array) -> None:
         for cycle in self.cycles:
             candidates = candidates[:, :, ~_is_same_cycle(candidates, cycle)]
+        in_continuum = _lies_in_a_continuum(self._equations, candidates[:, 0])
+        if in_continuum.any() and not self._has_continuum:
+            self._has_continuum = True
+            self.cycles.append(from_lowest_point(candidates[:, :, in_continuum.argmax()]))
+        candidates = candidates[:, :, ~in_continuum]
         while candidates.shape[2]:
             cycle = candidates[:, :, 0]
             candidates = candidates[:, :, ~_is_same_cycle(candidates, cycle)]
-            if _lies_in_a_continuum(self._equations, cycle[:, :1]):
-                if self._has_continuum:
-                    continue
-                self._has_continuum = True
-                in_continuum = _lies_in_a_continuum(self._equations, candidates[:, 0])
-                candidates = candidates[:, :, ~in_continuum]
             self.cycles.append(from_lowest_point(cycle))
 
 

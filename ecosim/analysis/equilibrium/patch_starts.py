@@ -46,10 +46,14 @@ _SCAN_POINTS = 6000
 # With inexact derivatives each density calls Python, so they lie about 5% apart.
 _INEXACT_SCAN_POINTS = 600
 
-# The length of the model's own orbit in machine code. A long one gets near a weak attractor.
-_COMPILED_ORBIT_STEPS = 100_000
-# Its length on arrays, where each step is much slower.
-_ARRAY_ORBIT_STEPS = 2000
+# The model's own orbit has at most this many steps. A long one gets near a weak attractor.
+_LONGEST_ORBIT = 100_000
+# The most if it cannot be compiled, so that each step is much slower.
+_LONGEST_ARRAY_ORBIT = 20_000
+# Its first stretch has this many, in which most models show where they go.
+_FIRST_STRETCH = 2000
+# Each further stretch is this many times longer, so that there are at most three.
+_LONGER = 7
 # These steps are added at any effort, so that even a quick search passes a short transient.
 _FEWEST_ORBIT_STEPS = 200
 # The orbit may be run at many values of a parameter, which makes compiling it worth more.
@@ -60,6 +64,10 @@ _NEARLY_GONE = 1e-3
 # It may also be if it has fallen to this share in the later half of the orbit, which catches a slow
 # decline.
 _DECLINING = 0.9
+# A density has arrived if it varies by less than this share, which is near its rounding error.
+_ARRIVED = 1e-12
+# It keeps fluctuating if its extremes shift by less than this share of their distance.
+_SAME_RANGE = 0.01
 # An orbit is at rest if its later half varies by less than this share. Newton's method is safe
 # from there.
 _RESTING = 1e-3
@@ -128,20 +136,16 @@ class OrbitStarts:
 
     def __init__(self, patch: OnePatch, effort: float) -> None:
         is_compiled = patch.map.is_exact and patch.map.snapshot.engine != "numpy"
-        full_length = _COMPILED_ORBIT_STEPS if is_compiled else _ARRAY_ORBIT_STEPS
-        self._steps = int(full_length * min(effort**2, 1)) + _FEWEST_ORBIT_STEPS
-        self._orbit = orbit_of(patch.map, _EXPECTED_ORBITS * self._steps)
+        longest = _LONGEST_ORBIT if is_compiled else _LONGEST_ARRAY_ORBIT
+        share = min(effort**2, 1)
+        self._most_steps = int(longest * share) + _FEWEST_ORBIT_STEPS
+        self._first_steps = int(_FIRST_STRETCH * share) + _FEWEST_ORBIT_STEPS
+        self._orbit = orbit_of(patch.map, _EXPECTED_ORBITS * self._most_steps)
 
     def __call__(self, patch: OnePatch) -> OrbitEnd:
         """Follow the orbit. The patch may differ from the first in the values of its changes."""
-        self._orbit.restart(patch.map)
-        try:
-            self._orbit.follow(self._steps)
-        except Exception as error:  # Such an orbit leads to no equilibrium, but others may exist.
-            if not is_numerical(error):
-                raise
         count = len(patch.names)
-        late = self._orbit.last[:count, -self._steps // 2 :]
+        late = self._late_states(patch)[:count]
         # Dividing first keeps the sum of a diverging orbit finite.
         mean = (late / late.shape[1]).sum(axis=1)
         ends = np.column_stack([late[:, -1], mean])
@@ -153,3 +157,35 @@ class OrbitStarts:
             sizes = np.maximum(sizes, _RESTING * patch.scales.typical[:count])
             is_resting = late.shape[1] > 1 and (np.ptp(late, axis=1) <= _RESTING * sizes).all()
         return OrbitEnd(starts, late[:, -1].copy() if is_resting else None)
+
+    def _late_states(self, patch: OnePatch) -> Array:
+        """Follow the orbit while it is on its way. Return the later half of its last stretch."""
+        orbit = self._orbit
+        orbit.restart(patch.map)
+        steps = self._first_steps
+        steps_left = self._most_steps
+        while steps >= self._first_steps:
+            try:
+                orbit.follow(steps)
+            except Exception as error:  # It leads to no equilibrium, but others may exist.
+                if not is_numerical(error):
+                    raise
+                break
+            if not _is_on_its_way(orbit.last[:, steps // 2 :], patch.scales.typical):
+                break
+            steps_left -= steps
+            steps = min(_LONGER * steps, steps_left)
+        return orbit.last[:, orbit.last.shape[1] // 2 :]
+
+
+def _is_on_its_way(states: Array, typical: Array) -> bool:
+    """Whether some variable of `states[row, step]` has neither arrived nor a steady range."""
+    earlier, later = np.array_split(states, 2, axis=1)
+    with np.errstate(all="ignore"):
+        spread = np.ptp(states, axis=1)
+        shift = abs(later.max(axis=1) - earlier.max(axis=1))
+        shift += abs(later.min(axis=1) - earlier.min(axis=1))
+    has_arrived = spread <= _ARRIVED * abs(states[:, -1])
+    is_fading = abs(later).max(axis=1) < abs(earlier).max(axis=1)
+    is_gone = is_fading & (abs(later).max(axis=1) < _ARRIVED * typical)
+    return not (has_arrived | is_gone | (shift <= _SAME_RANGE * spread)).all()
