@@ -31,6 +31,8 @@ _FIRST_STEP = 0.1
 _FAILURE_COST = 1e3
 # A climb ends after this many points in a row without a gain, since at a kink it would go on long.
 _PATIENCE = 12
+# A gradient vanishes if it promises no gain that counts over this share of each coordinate.
+_STATIONARY_STEP = 0.01
 # The compass search tries this share of a coordinate's magnitude.
 _COMPASS_STEP = 1e-3
 # The edge of flat ground is found by this many bisections, to a five-hundredth of the range.
@@ -116,6 +118,11 @@ class LocalSearch:
             )
         return history[-1]
 
+    def is_summit(self, scored: ScoredPoint) -> bool:
+        """Tell whether the gradient vanishes at a point, though the ground there is not flat."""
+        gradient = self._surface.gradient(scored)
+        return gradient is not None and gradient.all() and self._is_stationary(scored, gradient)
+
     def finish(self, scored: ScoredPoint) -> ScoredPoint:
         """Go on until no plain run of a variant, or along an axis, is better.
 
@@ -141,19 +148,21 @@ class LocalSearch:
             scored = self._along_axis(scored, axis)
         return scored
 
+    def _is_stationary(self, scored: ScoredPoint, gradient: Array) -> bool:
+        lengths = _STATIONARY_STEP * np.maximum(scored.point, LEAST_MAGNITUDE)
+        promised_gain = abs(_free_part(gradient, scored.point)) @ lengths
+        return self._surface.agree(scored.score + promised_gain, scored.score)
+
     def _along_ridge(self, scored: ScoredPoint) -> ScoredPoint:
         """Go on from a point that may lie on a kink or a cliff that runs across the axes."""
         surface = self._surface
         point = scored.point
         gradient = surface.gradient(scored) if len(point) > 1 else None
-        if gradient is None:
-            return scored
-        lengths = _FIRST_STEP * np.maximum(point, LEAST_MAGNITUDE)
-        promised_gain = abs(_free_part(gradient, point)) @ lengths
-        if surface.agree(scored.score + _FIRST_STEP * promised_gain, scored.score):
+        if gradient is None or self._is_stationary(scored, gradient):
             return scored
         if len(point) > _MOST_SIMPLEX_AXES:
             return self.climb(scored)
+        lengths = _FIRST_STEP * np.maximum(point, LEAST_MAGNITUDE)
         corners = point + np.diag(np.where(point < 0.5, lengths, -lengths))
         options = {
             "initial_simplex": np.vstack([point, corners]),

@@ -22,7 +22,7 @@ from ecosim.analysis.optimization.surface import Surface
 from ecosim.analysis.optimization.trials import OutOfRunsError
 from ecosim.basics.values import Array
 
-# A round scores this many new points, but spends no more than a quarter of the runs that are left.
+# A round scores this many new points, but spends no more than an eighth of the runs that are left.
 _SAMPLE_SIZE = 40
 # It starts from at most this many points on other hills, since the lower ones seldom win.
 _MOST_PEAKS = 6
@@ -54,6 +54,8 @@ class Multistart:
         self._ends: list[float] = []
         #: The best score from which no way up was found.
         self._confirmed = -math.inf
+        #: The best score at which the gradient alone shows an optimum.
+        self._summit = -math.inf
         self._has_evolved = False
 
     def run(self, known: list[ScoredPoint], own_point: Array) -> BestPoint:
@@ -63,21 +65,24 @@ class Multistart:
         with contextlib.suppress(OutOfRunsError):
             self._drawn.append(surface.score(own_point))
             self._draw()
-            if self._is_chaotic():
-                self._evolve()
-            if not (self._has_evolved and surface.is_chaotic(surface.best)):
-                self._search_locally()
+            # If all of these runs have failed, so will others, and each failure may take long.
+            if surface.best.score > -math.inf:
+                self._search()
         return BestPoint(
             surface.best,
-            converged=surface.agree(self._confirmed, surface.best.score),
+            converged=surface.agree(max(self._confirmed, self._summit), surface.best.score),
             starts=len(self._ends),
             agreeing=self._agreeing(),
             method=self._method(),
             has_met_chaos=self._has_evolved and not self._ends,
         )
 
-    def _search_locally(self) -> None:
+    def _search(self) -> None:
         surface = self._surface
+        if self._is_chaotic():
+            self._evolve()
+            if surface.is_chaotic(surface.best):
+                return
         while True:
             for position in self._starts():
                 self._used.add(position)
@@ -95,15 +100,18 @@ class Multistart:
             surface.check_gradient(start)
         end = self._local.begin(start, self._confirmed)
         if not surface.agree(end.score, self._confirmed):
+            if self._local.is_summit(end):
+                # This stands if the runs end during the tests that follow.
+                self._summit = max(self._summit, end.score)
             end = self._local.finish(end)
+        self._ends.append(end.score)
         if end.score > self._confirmed and not surface.agree(end.score, self._confirmed):
             self._confirmed = end.score
-            end = self._local.climb(end, fully=True)
-            self._confirmed = end.score
-        self._ends.append(end.score)
+            # Only the best point is worth the runs that its last digits take.
+            self._local.climb(end, fully=True)
 
     def _draw(self) -> None:
-        count = min(_SAMPLE_SIZE, self._surface.trials.runs_left // 4 + 1)
+        count = min(_SAMPLE_SIZE, self._surface.trials.runs_left // 8 + 1)
         self._drawn += [self._surface.score(point) for point in self._sample(count)]
 
     def _ranked(self) -> list[int]:
@@ -137,10 +145,8 @@ class Multistart:
         return sum(self._surface.agree(end, self._surface.best.score) for end in self._ends)
 
     def _is_chaotic(self) -> bool:
-        """Tell whether most of the best points are chaotic. One may be unstable by chance."""
-        best = self._ranked()[:ENOUGH_AGREEING]
-        chaotic = sum(self._surface.is_chaotic(self._drawn[position]) for position in best)
-        return 2 * chaotic > len(best)
+        """Tell whether the two best points are chaotic. One alone may be unstable by chance."""
+        return all(self._surface.is_chaotic(self._drawn[index]) for index in self._ranked()[:2])
 
     def _evolve(self) -> None:
         self._has_evolved = True

@@ -58,8 +58,8 @@ class Optimum(ReprMixin):
         The runs that the search took. A pass backward for derivatives counts as one. The few that
         check the result do not count.
     converged : bool
-        Whether the search got to test the choice's neighbors, and found none better. That is no
-        proof that no choice is better.
+        Whether the search reached a local optimum before its runs were used up. That is no proof
+        that no choice is better.
     notes : tuple of str
         What calls for caution.
     verification : str
@@ -210,7 +210,7 @@ def _objective_values(choices: list[ScoredPoint], sign: int) -> pd.Series:
 
 def _describe_search(best: BestPoint) -> str:
     if not best.starts:
-        return f"Found by {best.method}."
+        return f"Found by {best.method}, without a second start to compare with."
     starts = "1 start" if best.starts == 1 else f"{best.starts} starts"
     return f"Found by {best.method}. {best.agreeing} of {starts} reached this value."
 

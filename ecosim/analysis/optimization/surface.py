@@ -44,6 +44,9 @@ class Surface:
         self._inputs = inputs
         self._slopes = slopes
         self._last: ScoredPoint | None = None
+        #: The last point that was differentiated. A start's gradient is asked for several times.
+        self._differentiated: ScoredPoint | None = None
+        self._known_gradient: ObjectiveGradient | None = None
         scores = [scored.score for scored in known if scored.score > -math.inf]
         self._typical_score = float(np.median(scores or [0.0]))
 
@@ -73,6 +76,7 @@ class Surface:
     def is_chaotic(self, at: ScoredPoint) -> bool:
         if self.trials.criterion.horizon.is_steady:
             return False
+        self._differentiated = None  # The verdict needs this to be the last run.
         gradient = self._adjoint_gradient(at)
         return gradient is not None and self.trials.is_chaotic(gradient)
 
@@ -100,9 +104,12 @@ class Surface:
         )
 
     def _adjoint_gradient(self, at: ScoredPoint) -> ObjectiveGradient | None:
-        if at is not self._last:
-            self.score(at.point)
-        return self.trials.last_gradient(inputs=self._inputs)
+        if at is not self._differentiated:
+            if at is not self._last:
+                self.score(at.point)
+            self._known_gradient = self.trials.last_gradient(inputs=self._inputs)
+            self._differentiated = at
+        return self._known_gradient
 
     def _forward_differences(self, at: ScoredPoint) -> Array:
         """Return the slopes toward the middle of the cube. They are 0 where a run fails."""

@@ -16,16 +16,21 @@ _MOST_NAMED = 4
 
 def describe_check(what: str, check: GradientCheck, name_of: Callable[[int], str]) -> str:
     """Return a sentence on how `what`, such as "the table", was checked."""
+    subject = what[0].upper() + what[1:]
+    source = f"{subject} comes from the adjoint method"
     if check.failure:
-        return f"Finite differences of the model do not confirm {what}."
-    if len(check.fixed) == len(check.gradient):
-        return f"Nothing in {what} can change within its range, so it is not checked."
+        return f"{source}, and finite differences do not confirm it."
+    if not check.count:
+        return f"{source}, and is not checked."
     replaced = sorted({*check.corrected, *check.kinks, *check.singular})
-    if len(replaced) + len(check.fixed) == len(check.gradient):
-        return f"That failed for {what}, which finite differences of the model give instead."
-    sentence = f"A finite difference in a random direction confirms {what}"
-    if replaced:
-        sentence += f", except for {_listing(map(name_of, replaced))}, where differences are used"
+    if len(replaced) == check.count:
+        sentence = f"{subject} comes from finite differences, as the adjoint method fails here"
+    else:
+        sentence = f"{source}, and a finite difference in a random direction confirms it"
+        if replaced:
+            sentence += f", but differences replace it for {_listing(map(name_of, replaced))}"
+    if check.unchecked:
+        sentence += f". It is not checked for {_listing(map(name_of, check.unchecked))}"
     return f"{sentence}."
 
 

@@ -22,7 +22,7 @@ from ecosim.analysis.sensitivities.differences import (
 from ecosim.basics.values import Array
 
 # The relative step is this many times the square root of the objective's precision. That root
-# would balance rounding and curvature, but most steps are shortened further. See `_direction`.
+# would balance rounding and curvature, but most steps are shortened further. See `_lengths`.
 _STEP_FACTOR = 3
 # All entries with an elasticity over this get steps that change the objective equally.
 _EQUAL_ELASTICITY = 0.01
@@ -30,9 +30,10 @@ _EQUAL_ELASTICITY = 0.01
 _CURVATURE = 10
 # Up to this many entries are looked at one by one, since halving would save few runs.
 _FEW_ENTRIES = 4
-# On a large landscape, a step is likely to cross a threshold in some patch. This share of it is
-# tried too before many entries are searched.
-_SHORTER_STEP = 0.03
+# The shares of a step that are tried in turn. A shorter one would be lost in rounding.
+_SHARES_OF_STEP = (1, 0.1, 0.01, 0.001)
+# An error counts as unchanged within this factor. Curvature and jumps change it tenfold.
+_SAME_ERROR = 2
 # Once this many entries have no derivative, a group that fails is taken to have none throughout.
 # Each such entry takes long to tell, and on a map they come by the hundred.
 _MOST_SINGULAR = 5
@@ -44,7 +45,10 @@ _USABLE_ERROR = 0.01
 
 @dataclass(frozen=True)
 class Mismatch:
-    """A derivative that was claimed, beside the one that finite differences give."""
+    """A derivative that was claimed, beside the one that finite differences give.
+
+    Along a direction, both are per unit of the relative step.
+    """
 
     claimed: float
     measured: float
@@ -61,8 +65,10 @@ class GradientCheck:
     kinks: dict[int, tuple[float, float]] = field(default_factory=dict)
     #: The entries that have become infinite or NaN.
     singular: list[int] = field(default_factory=list)
-    #: The entries that can neither rise nor fall, and so were not checked.
-    fixed: list[int] = field(default_factory=list)
+    #: The entries other than 0 that can neither rise nor fall, and so were not checked.
+    unchecked: list[int] = field(default_factory=list)
+    #: How many entries were checked.
+    count: int = 0
     #: A disagreement that could not be resolved.
     failure: Mismatch | None = None
 
@@ -82,48 +88,63 @@ def check_gradient(
     return _Checker(around, gradient, most_runs).check(bound_groups)
 
 
-def directional_mismatch(
-    around: Neighborhood,
-    gradient: Array,
-    entries: Array,
-    rng: np.random.Generator,
-    share_of_step: float = 1.0,
+def _directional_mismatch(
+    around: Neighborhood, gradient: Array, entries: Array, rng: np.random.Generator
 ) -> Mismatch | None:
     """Change these entries at random, and return both slopes if the gradient's is not the true one.
 
-    The slopes are per unit of the relative step. Where there may be kinks, the opposite direction
-    is tried too, since the gradient may be that of one side only.
+    Where there may be kinks, the opposite direction is tried too, since the gradient may be that of
+    one side only.
     """
-    step = share_of_step * _relative_step(around)
-    lengths = _direction(around, gradient, entries, step) * rng.uniform(0.5, 1, len(entries))
+    lengths = _lengths(around, gradient, entries) * rng.uniform(0.5, 1, len(entries))
     can_rise = lengths <= around.room_above[entries]
     can_fall = lengths <= around.room_below[entries]
     is_free = can_rise & can_fall
     inward = np.where(can_rise, 1.0, -1.0)
     signs = rng.choice([-1.0, 1.0], len(entries))
-    effects = abs(gradient[entries]) * lengths
-    tolerance = (
-        SAME_SLOPE * np.linalg.norm(effects) + _CURVATURE * step * effects.sum() + around.noise
-    )
     amounts = np.zeros(len(gradient))
     for side in (1,) if around.is_smooth or not is_free.any() else (1, -1):
         amounts[entries] = lengths * np.where(is_free, side * signs, inward)
-        claimed = float(gradient[entries] @ amounts[entries])
-        measured = around.change(amounts)
-        if not abs(measured - claimed) <= tolerance:
-            return Mismatch(claimed / step, measured / step)
+        mismatch = _mismatch_along(around, amounts, gradient[entries] * amounts[entries])
+        if mismatch:
+            return mismatch
     return None
+
+
+def _mismatch_along(around: Neighborhood, amounts: Array, effects: Array) -> Mismatch | None:
+    """Compare the change by these amounts with the sum of the `effects` that are claimed for them.
+
+    A wrong slope is wrong by as much with a shorter step. An error that changes with the step comes
+    from curvature, or from a threshold that the step has crossed.
+    """
+    step = _relative_step(around)
+    claimed = float(effects.sum())
+    tolerance = SAME_SLOPE * np.linalg.norm(effects) + _CURVATURE * step * abs(effects).sum()
+    last_error = math.nan
+    for share in _SHARES_OF_STEP:
+        measured = around.change(share * amounts) / share
+        error = abs(measured - claimed)
+        if error <= tolerance + around.noise / share:
+            return None
+        if math.isnan(error) or last_error / _SAME_ERROR < error < last_error * _SAME_ERROR:
+            break
+        last_error = error
+    return Mismatch(claimed / step, measured / step)
 
 
 def _relative_step(around: Neighborhood) -> float:
     return _STEP_FACTOR * math.sqrt(around.precision)
 
 
-def _direction(around: Neighborhood, gradient: Array, entries: Array, step: float) -> Array:
+def _lengths(around: Neighborhood, gradient: Array, entries: Array) -> Array:
     """Return the length of each entry's step, such that no entry's effect hides the others'."""
+    largest_effect = _EQUAL_ELASTICITY * around.size
+    slopes = abs(gradient[entries])
     with np.errstate(divide="ignore", over="ignore"):
-        equal_effect = _EQUAL_ELASTICITY * around.size / abs(gradient[entries])
-    return np.asarray(step * np.minimum(around.scale[entries], equal_effect))
+        lengths = np.minimum(around.scale[entries], largest_effect / slopes)
+    # Many effects together stand out from rounding, so shorter steps will do, and curve less.
+    total_effect = np.linalg.norm(lengths * slopes / largest_effect)
+    return np.asarray(_relative_step(around) * lengths / max(total_effect, 1))
 
 
 class _Checker:
@@ -143,11 +164,12 @@ class _Checker:
     def check(self, bound_groups: int) -> GradientCheck:
         around = self._around
         least_room = _relative_step(around) * around.scale
-        can_rise = around.room_above >= least_room
-        can_fall = around.room_below >= least_room
+        can_rise = around.room_above > least_room
+        can_fall = around.room_below > least_room
         can_move = can_rise | can_fall
-        self._result.fixed = np.flatnonzero(~can_move).tolist()
+        self._result.unchecked = np.flatnonzero(~can_move & (self._claimed != 0)).tolist()
 
+        self._result.count = int(can_move.sum())
         is_finite = np.isfinite(self._claimed)
         is_apart = (can_rise != can_fall) & (not around.is_smooth)
         apart = np.flatnonzero(is_finite & is_apart)
@@ -156,7 +178,7 @@ class _Checker:
         try:
             for group in groups:
                 self._pending = None
-                self._check_group(group, retry=True)
+                self._check_group(group)
         except _OutOfRunsError:
             # Half a repair would look like a whole one.
             return GradientCheck(self._claimed, failure=self._pending)
@@ -172,10 +194,10 @@ class _Checker:
             raise _OutOfRunsError
         return self._change(amounts)
 
-    def _check_group(self, entries: Array, *, retry: bool = False) -> None:
+    def _check_group(self, entries: Array) -> None:
         if not len(entries):
             return
-        mismatch = directional_mismatch(self._around, self._claimed, entries, self._rng)
+        mismatch = _directional_mismatch(self._around, self._claimed, entries, self._rng)
         if mismatch is None:
             return
         self._pending = self._pending or mismatch
@@ -187,15 +209,8 @@ class _Checker:
             self._result.gradient[entries] = np.nan
             self._result.singular += entries.tolist()
             return
-        if retry and self._passes_with_shorter_step(entries):
-            return
         for half in np.array_split(entries, 2):
             self._check_group(half)
-
-    def _passes_with_shorter_step(self, entries: Array) -> bool:
-        return not directional_mismatch(
-            self._around, self._claimed, entries, self._rng, _SHORTER_STEP
-        )
 
     def _check_entry(self, entry: int) -> None:
         """Compare one entry with the slopes on its two sides, and replace it if it is wrong."""

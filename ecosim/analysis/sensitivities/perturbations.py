@@ -22,6 +22,10 @@ from ecosim.compiler.building import step_program
 from ecosim.dynamics.courses import ByStep
 from ecosim.dynamics.model_map import ModelMap
 
+# A function of the step is changed by way of all its values in all steps and patches. With more than
+# this many (80 MB), it is left unchecked.
+_LONGEST_COURSE = 10**7
+
 
 @dataclass(frozen=True)
 class Direction:
@@ -69,9 +73,7 @@ class Perturbations:
     def single_value(self, address: str) -> float | None:
         """Return the value of an address, or None if it differs among patches or steps."""
         used = self._all_used(address)
-        if not used.size:
-            return 0.0
-        return float(used[0]) if used.min() == used.max() else None
+        return float(used[0]) if used.size and used.min() == used.max() else None
 
     def along(self, directions: Sequence[Direction]) -> Neighborhood:
         """Return the neighborhood with one coordinate for each direction."""
@@ -90,7 +92,11 @@ class Perturbations:
     def by_patch(self, address: str) -> Neighborhood:
         """Return the neighborhood with one coordinate for a start or parameter in each patch."""
         patches = self._map.start.shape[1]
-        in_force = self._parts_in_force(address)
+        in_force = {
+            part: where
+            for part, where in self._parts_in_force(address).items()
+            if not self._is_too_long(part, patches)
+        }
         magnitude = np.zeros(patches)
         above = np.full(patches, np.inf)
         below = np.full(patches, np.inf)
@@ -122,13 +128,10 @@ class Perturbations:
         densities = abs(self._run.start).max(axis=1)
         densities = densities[densities > 0]
         span = max(densities.max(initial=1), 1 / densities.max()) if densities.size else 1.0
+        scale_at_zero = np.minimum(span, np.maximum(room_above, room_below))
         return Neighborhood(
             change=lambda amounts: self._change(shifts(amounts)),
-            scale=np.where(
-                magnitude > 0,
-                magnitude,
-                np.where(room_above > 0, np.minimum(span, room_above), span),
-            ),
+            scale=np.where(magnitude > 0, magnitude, scale_at_zero),
             least_scale=np.where(magnitude > 0, magnitude, 1 / span),
             room_above=room_above,
             room_below=room_below,
@@ -176,6 +179,8 @@ class Perturbations:
             return _Values(numbers, np.broadcast_to(self._map.habitat, numbers.shape), allowed)
 
         parameters = self._spec.parameters
+        if self._is_too_long(part, np.size(parameters.inputs[part])):
+            return _Values(np.zeros((1, 1)), np.zeros((1, 1), bool), entry.field.allowed)
         if part in parameters.functions_of_the_step:
             steps = self._map.snapshot.step + np.arange(self._run.horizon.steps)
             by_step = [np.ravel(parameters.at(step)[part]) for step in steps.tolist()]
@@ -192,13 +197,18 @@ class Perturbations:
             is_used &= numbers != 0
         return _Values(numbers, is_used, entry.field.allowed)
 
+    def _is_too_long(self, part: str, patches: int) -> bool:
+        is_course = part in self._spec.parameters.functions_of_the_step
+        return is_course and self._run.horizon.steps * patches > _LONGEST_COURSE
+
     def _patterns(self, direction: Direction) -> dict[str, Array]:
         """Return what one unit of a direction adds to each of its parts."""
         patterns = {}
         for part in self._parts(direction.address):
             values = self._values(part)
             pattern = values.numbers if direction.is_scaling else 1.0
-            patterns[part] = np.where(values.is_used, pattern, 0.0)
+            if values.is_used.any():
+                patterns[part] = np.where(values.is_used, pattern, 0.0)
         return patterns
 
     def _limits(self, direction: Direction) -> tuple[float, float, float]:

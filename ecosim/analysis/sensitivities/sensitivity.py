@@ -228,7 +228,6 @@ class Sensitivity:
         doubt = doubt_about(self._run, gradient)
         if doubt:
             self._add_note(doubt)
-        self._add_check("Found by the adjoint method.")
         if gradient.totals:
             self._add_check(f"The steady state keeps {gradient.totals.describe()} from the start.")
         return gradient
@@ -251,7 +250,7 @@ class Sensitivity:
         """Return the derivatives after their check and repair, and note what that has found."""
         claimed = _with_infinities(claimed)
         if CHAOTIC in self._notes:
-            self._add_check("It is not checked, because nearby runs diverge.")
+            self._add_check("Found by the adjoint method, and not checked, as nearby runs diverge.")
             return claimed
         horizon = self._run.horizon
         steps = horizon.steps * (_PERIODS_IN_A_SEARCH if horizon.is_steady else 1)
