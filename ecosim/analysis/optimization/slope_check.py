@@ -38,6 +38,7 @@ def is_wrong(
         size=trials.last_size,
         precision=trials.criterion.horizon.precision,
         is_smooth=True,  # A slope that is right on one side of a kink serves a search.
+        is_searched=trials.criterion.horizon.is_steady,
     )
     check = check_gradient(around, gradient, most_runs=int(_SHARE_OF_RUNS * trials.runs_left))
     return bool(check.corrected) or check.failure is not None

@@ -19,12 +19,10 @@ SAME_SLOPE = 1e-4
 
 # The first step, as a share of a coordinate's scale. Most objectives are nearly linear over it.
 _FIRST_STEP = 1e-3
-# The last step. A shorter one would be known to fewer than four digits, once it is added.
-_LAST_STEP = 1e-12
 _SHRINKAGE = 10
 # After a failed run the step shrinks by this factor, since a search that fails takes long.
 _SHRINKAGE_AFTER_FAILURE = 1000
-# A change under this many times the noise has too few digits for a shorter step to be of use.
+# A step or a change under this many times the precision leaves too few digits to go on.
 _LEAST_SIGNAL = 1000
 # A step that changes the objective by more than this share may have left the region of its slope.
 _LOCAL_CHANGE = 0.01
@@ -53,6 +51,8 @@ class Neighborhood:
     precision: float
     #: Whether the objective is known to have no kinks or jumps.
     is_smooth: bool
+    #: Whether its values come from a search, which may overlook the effect of a very short step.
+    is_searched: bool
 
     @property
     def noise(self) -> float:
@@ -77,10 +77,14 @@ def one_sided_slope(around: Neighborhood, coordinate: int, side: int, expected: 
     step = min(_FIRST_STEP * around.scale[coordinate], room)
     quotients: list[float] = []
     best: Slope | None = None
-    while step >= _LAST_STEP * around.least_scale[coordinate]:
+    failures = 0
+    last_step = _LEAST_SIGNAL * around.precision * around.least_scale[coordinate]
+    while step >= last_step:
         amounts[coordinate] = side * step
         change = around.change(amounts)
         if math.isnan(change):
+            failures += 1
+            quotients.clear()
             step /= _SHRINKAGE_AFTER_FAILURE
             continue
         quotient = change / (side * step)
@@ -88,6 +92,8 @@ def one_sided_slope(around: Neighborhood, coordinate: int, side: int, expected: 
         if abs(quotient - expected) + rounding < SAME_SLOPE * abs(expected):
             return Slope(expected, SAME_SLOPE * abs(expected))
         is_faint = abs(change) < _LEAST_SIGNAL * around.noise
+        if is_faint and around.is_searched and failures > 1 and not quotients:
+            break  # Every step that the search could notice has failed.
         if is_faint and _diverge(quotients):
             break
 

@@ -126,7 +126,10 @@ def _mismatch_along(around: Neighborhood, amounts: Array, effects: Array) -> Mis
         error = abs(measured - claimed)
         if error <= tolerance + around.noise / share:
             return None
-        if math.isnan(error) or last_error / _SAME_ERROR < error < last_error * _SAME_ERROR:
+        has_not_shrunk = error > last_error / _SAME_ERROR
+        # A search overlooks a jump once the step is short enough, which would pass for agreement.
+        may_vanish = error > last_error * _SAME_ERROR and not around.is_searched
+        if math.isnan(error) or (has_not_shrunk and not may_vanish):
             break
         last_error = error
     return Mismatch(claimed / step, measured / step)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,11 +19,12 @@ from ecosim.analysis.sensitivities.smoothness import is_smooth
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array, Range
 from ecosim.compiler.building import step_program
+from ecosim.dynamics.conservation import ConservedTotals
 from ecosim.dynamics.courses import ByStep
 from ecosim.dynamics.model_map import ModelMap
 
-# A function of the step is changed by way of all its values in all steps and patches. With more than
-# this many (80 MB), it is left unchecked.
+# A function of the step is changed by way of all its values in all steps and patches. With more
+# than this many (80 MB), it is left unchecked.
 _LONGEST_COURSE = 10**7
 
 
@@ -60,10 +61,13 @@ class Perturbations:
     """Repeats an `ObjectiveRun` with changes.
 
     A steady state that `remembers_start` is searched for again from the model's own start, and any
-    other from where it was.
+    other from where it was. `totals` are those that it conserves.
     """
 
-    def __init__(self, run: ObjectiveRun, *, remembers_start: bool) -> None:
+    def __init__(
+        self, run: ObjectiveRun, totals: ConservedTotals | None, *, remembers_start: bool
+    ) -> None:
+        self._totals = totals
         self._run = run
         self._map = run.model_map
         self._spec = run.model_map.spec
@@ -138,10 +142,13 @@ class Perturbations:
             size=self._run.size,
             precision=self._run.horizon.precision,
             is_smooth=self._is_smooth,
+            is_searched=self._run.horizon.is_steady,
         )
 
     @cached_property
     def _is_smooth(self) -> bool:
+        if self._remembers_start:
+            return False  # It may lie at a bifurcation, where even a smooth model has a kink.
         objective = self._run.objective
         return is_smooth(step_program(self._spec)) and (objective is None or objective.is_smooth)
 
@@ -240,11 +247,19 @@ class Perturbations:
                 changes[part] = numbers[0]
         changed_map = self._map.with_values(changes)
         try:
+            if self._drains_a_total(changed_map):
+                return math.nan
             if self._run.horizon.is_steady:
                 start = self._steady_state(changed_map, start)
             return self._run.change_in(changed_map, start)
         except SimulationError:
             return math.nan
+
+    def _drains_a_total(self, changed_map: ModelMap) -> bool:
+        """Tell whether a total now leaks from the steady state, so that none is near it."""
+        if not self._totals or self._totals.at(changed_map) is not None:
+            return False
+        return not replace(self._totals, map=changed_map).are_conserved_at(self._run.start[None])
 
     def _steady_state(self, changed_map: ModelMap, start: Array) -> Array:
         if self._remembers_start:

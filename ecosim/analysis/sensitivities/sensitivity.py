@@ -236,7 +236,9 @@ class Sensitivity:
         return self._is_neutral or bool(gradient.totals) or bool(np.isnan(gradient.by_start).any())
 
     def _perturbations(self, gradient: ObjectiveGradient) -> Perturbations:
-        return Perturbations(self._run, remembers_start=self._remembers_start(gradient))
+        return Perturbations(
+            self._run, gradient.totals, remembers_start=self._remembers_start(gradient)
+        )
 
     def _checked(
         self,

@@ -1,0 +1,200 @@
+"""Searches over plateaus, kinks and several hills, and the checks of their results."""
+
+import re
+
+import numpy as np
+import pytest
+from pytest import approx
+from scipy.optimize import minimize_scalar
+from support import custom, source_in_a_sink
+
+import ecosim as es
+from ecosim.analysis.optimization import trials
+from ecosim.analysis.optimization.values import ValueDecision
+
+
+def fishery(growth, *rules, start=100.0, landscape=None, **harvest):
+    return es.Ecosystem(
+        populations=[es.Population("n", start), es.Population("catch")],
+        rules=[es.Harvest("n", catch="catch", **harvest), growth, *rules],
+        landscape=landscape,
+    )
+
+
+class Growth(es.PatchRule):
+    def update(self, n):
+        return 2 * n / (1 + n / 100)
+
+
+class Depensation(es.PatchRule):
+    def update(self, n):
+        return 130 * n**2 / (1600 + n**2)
+
+
+class Mix(es.PatchRule):
+    def update(self, n):
+        return n.mean()
+
+
+def best_mean_catch(growth, steps, n=100.0):
+    """A constant escapement is best, until the last step takes all (Clark's rule)."""
+    escapement = minimize_scalar(lambda left: left - growth.update(left), bounds=(25, 100)).x
+    catch = 0
+    for _ in range(steps - 1):
+        catch += max(n - escapement, 0)
+        n = growth.update(min(n, escapement))
+    return (catch + n) / steps
+
+
+def agreeing_starts(best):
+    return int(re.search(r"(\d+) of \d+ starts? reached", best.verification)[1])
+
+
+def best_of(function, names="ab", **options):
+    """Maximize a function of parameters between 0 and 1."""
+    fields = dict.fromkeys(names, 0.1)
+    model = custom(lambda self, n: 0 * n + function(self), {"n": 1}, negative="allow", **fields)
+    return es.optimize(model, "n", dict.fromkeys(names, (0, 1)), steps=1, **options)
+
+
+@pytest.mark.parametrize(
+    ("growth", "kind", "highest", "steps"),
+    [
+        (Growth("n"), "quota", 200, 8),
+        (Growth("n"), "quota", 1000, 5),
+        (Growth("n"), "quota", 70, 30),
+        (Growth("n"), "escapement", 300, 20),
+        (Depensation("n"), "quota", 150, 10),
+    ],
+)
+def test_schedules_that_can_exhaust_the_stock(growth, kind, highest, steps):
+    model = fishery(growth, **{kind: 10})
+    best = es.optimize(model, "catch", {kind: [(0, highest)] * steps}, steps=steps)
+    assert best.value == approx(best_mean_catch(growth, steps), rel=1e-6)
+    assert best.value == approx(best.model.run(steps).catch[1:].mean())
+    assert agreeing_starts(best) >= 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(("steps", "highest"), [(8, 200), (12, 1000), (30, 200)])
+def test_quotas_with_any_seed(seed, steps, highest):
+    model = fishery(Growth("n"), quota=10)
+    best = es.optimize(model, "catch", {"quota": [(0, highest)] * steps}, steps=steps, rng=seed)
+    assert best.value == approx(best_mean_catch(Growth("n"), steps), rel=1e-6)
+
+
+def test_a_range_that_is_far_too_wide():
+    best = es.optimize(fishery(Growth("n"), escapement=1), "catch", {"escapement": (0, 1e5)})
+    assert best.choice["escapement"] == approx(100 * (2**0.5 - 1), rel=1e-5)
+
+
+def test_a_narrow_peak_beside_a_wide_one():
+    def height(p):
+        return np.exp(-(((p.a - 0.3) / 0.2) ** 2)) + 1.5 * np.exp(-(((p.a - 0.83) / 0.02) ** 2))
+
+    assert best_of(height, "a").choice["a"] == approx(0.83, abs=1e-4)
+
+
+def test_a_ridge_across_the_axes():
+    best = best_of(lambda p: np.minimum(p.a + 2 * p.b, 3 - 2 * p.a - p.b) - (p.a - p.b) ** 2)
+    assert best.value == approx(1.5625, rel=1e-4)
+
+
+def test_stairs_whose_gradient_is_always_zero():
+    assert best_of(lambda p: np.floor(20 * p.a) * np.where(p.a < 0.71, 1, 0.2), "a").value == 14
+
+
+def test_flat_ground_is_no_agreement():
+    best = best_of(lambda p: 1 + 0 * p.a, "a", max_runs=200)
+    assert best.runs == 200 and agreeing_starts(best) == 1
+
+
+def test_a_best_value_that_only_one_start_has_reached_is_doubted():
+    def hills(p):
+        return sum(np.cos(40 * value) * (1 + value) for value in (p.a, p.b, p.c, p.d, p.e))
+
+    with pytest.warns(es.EcosimWarning, match="ended at worse values"):
+        best_of(hills, "abcde", max_runs=600)
+
+
+def test_an_easy_problem_ends_early_and_is_repeatable():
+    model = fishery(Growth("n"), fraction=0.1)
+    first, second = (es.optimize(model, "catch", {"fraction": (0, 0.5)}) for _ in range(2))
+    assert first.runs < 200 and repr(first) == repr(second)
+    assert repr(first).endswith(first.verification)
+
+
+@pytest.mark.filterwarnings("ignore:The search used all")
+@pytest.mark.parametrize("budget", [10, 37, 120])
+def test_the_budget_holds(monkeypatch, budget):
+    calls = []
+    score = trials.Trials.score
+
+    def counted(self, changes):
+        result = score(self, changes)
+        calls.append(changes)
+        return result
+
+    monkeypatch.setattr(trials.Trials, "score", counted)
+    model = fishery(Growth("n"), quota=10)
+    best = es.optimize(model, "catch", {"quota": [(0, 200)] * 8}, steps=8, max_runs=budget)
+    assert len(calls) <= best.runs <= budget
+
+
+# The checks
+
+
+@pytest.mark.parametrize("is_broken", [False, True])
+def test_a_schedule_with_mixing(monkeypatch, is_broken):
+    if is_broken:
+        monkeypatch.setattr("ecosim.compiler.derivatives.fills_all_patches", lambda *nodes: False)
+    model = fishery(Growth("n"), Mix("n"), start=50, landscape=es.Lattice((3, 3)), fraction=0.1)
+    best = es.optimize(model, "catch", {"fraction": [(0, 1)] * 5}, steps=5)
+    assert best.value == approx(9 * best_mean_catch(Growth("n"), 5, 50), rel=1e-6)
+    assert ("failed its check" in best.verification) == is_broken
+
+
+def test_places_are_found_with_a_gradient_of_the_wrong_sign(monkeypatch):
+    def spoiled(run, **arguments):
+        gradient = differentiate(run, **arguments)
+        gradient.per_patch[:] *= -1
+        return gradient
+
+    def search():
+        where = es.Refuge("new", np.s_[3:5, :], {"factor": 2})
+        return es.optimize(source_in_a_sink(), "n", where, patches=2, steps=10)
+
+    differentiate = trials.differentiate
+    right = search()
+    assert agreeing_starts(right) >= 3
+    monkeypatch.setattr(trials, "differentiate", spoiled)
+    best = search()
+    assert best.value == approx(right.value) and "failed its check" in best.verification
+
+
+def test_a_search_of_another_model_than_the_chosen_one_is_noticed(monkeypatch):
+    changes = ValueDecision.changes
+    monkeypatch.setattr(ValueDecision, "changes", lambda self, point: changes(self, point / 2))
+    with pytest.warns(es.EcosimWarning, match="search saw the value .* chosen model gives"):
+        es.optimize(fishery(Growth("n"), fraction=0.1), "catch", {"fraction": (0, 1)}, steps=9)
+
+
+# False alarms
+
+
+def test_a_damped_oscillation_is_no_chaos():
+    model = es.catalog.ricker(1.9, 10, initial=3)
+    best = es.optimize(model, "n", {"rate": (1.5, 1.95)}, steps=20, transient=4)
+    assert best.notes == ()
+
+
+def test_a_closed_population_settles():
+    def update(self, fallow, crop):
+        sown = self.share * fallow
+        return fallow - sown + 0.2 * crop, 0.8 * crop + sown
+
+    model = custom(update, {"fallow": 100, "crop": 0}, share=0.1)
+    best = es.optimize(model, lambda totals: totals["fallow"] * totals["crop"], {"share": (0, 1)})
+    assert (best.choice["share"], best.value) == approx((0.2, 2500))
+    assert "A plain run reaches its steady state" in best.verification
