@@ -28,7 +28,7 @@ from scipy.linalg import qr
 from scipy.sparse.linalg import splu
 
 from ecosim.basics.values import Array
-from ecosim.dynamics.conservation_probes import Probes, far_states, near_probes, probe
+from ecosim.dynamics.conservation_probes import Probes, far_states, near_probes, probe, probe_sizes
 from ecosim.dynamics.islands import nested_partitions
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.eigenvalues import finite_slopes
@@ -40,6 +40,8 @@ _TOLERANCE = 1e-12
 # Totals within single patches are first looked for in this many of them, so that a large landscape
 # without any costs little.
 _SCREENED_PATCHES = 256
+# A population is rare if another is this many times as dense. Weights lose as many digits.
+_RARE = 1e3
 # Other parameter values keep the weights if this many probes say so. One could agree by chance.
 _CONFIRMING_PROBES = 3
 # The step of a finite difference of the weights, as a share of the parameter. It is about the cube
@@ -196,7 +198,9 @@ class ConservedTotals:
 
         States from which the model fails do not count.
         """
-        probes = probe(self.map, states)
+        return self._hold_in(probe(self.map, states))
+
+    def _hold_in(self, probes: Probes) -> bool:
         shape = (len(probes), self.start.size)
         changes = self.weights @ probes.changes.reshape(shape).T
         sizes = abs(self.weights) @ probes.sizes.reshape(shape).T
@@ -324,30 +328,55 @@ def conserved_totals(
     same totals. The rows in `absent` are kept at 0, which finds totals that they would break.
     """
     start = model_map.start if start is None else start.reshape(model_map.start.shape)
-    rng = np.random.default_rng(0)
     is_used = ~np.isin(np.arange(len(start)), list(absent))
-    probes = near_probes(model_map, start, is_used, rng)
-    totals = replace(no_totals(model_map), start=start, absent=absent)
+    none = replace(no_totals(model_map), start=start, absent=absent)
+    sizes = probe_sizes(model_map, start, is_used)
+    equal_sizes = np.where(sizes > 0, sizes.max(), 0)
+    if (equal_sizes <= _RARE * sizes).all():
+        return _totals_around(none, sizes)
+
+    # What a rare population takes from a common one is lost in the rounding of that. But it may
+    # only have another unit. So both readings are tried, and each must hold in the other's states.
+    best = none
+    for tried, other in ((sizes, equal_sizes), (equal_sizes, sizes)):
+        totals = _totals_around(none, tried)
+        if len(totals) > len(best):
+            states = _restored(totals, far_states(model_map, other, np.random.default_rng(0)))
+            if totals._hold_in(probe(model_map, states).without_cut_offs()):
+                best = totals
+    return best
+
+
+def _totals_around(none: ConservedTotals, sizes: Array) -> ConservedTotals:
+    """Find the totals from probes of about these `sizes[row, patch]`, for the start of `none`."""
+    model_map = none.map
+    rng = np.random.default_rng(0)
+    is_used = sizes.any(axis=1)
+    probes = near_probes(model_map, sizes, rng)
     if len(probes) <= is_used.sum():
-        return totals
+        return none
 
     partitions = nested_partitions(model_map)
     witnesses = probes.states[:_CONFIRMING_PROBES].copy()
+    totals = none
     while True:
         weights, pivots = _relations_among_changes(probes, partitions, model_map.habitat, is_used)
         if not len(pivots):
-            return replace(totals, weights=weights, pivots=pivots, witnesses=None)
+            return none
         is_confirmed = len(pivots) == len(totals)
         totals = replace(totals, weights=weights, pivots=pivots, witnesses=witnesses)
         if is_confirmed:
             return totals
         # If these states break a total, the others allow yet other states, which are tried next.
-        states = far_states(model_map, start, is_used, rng)
-        if model_map.is_spatial:
-            states = np.array([totals.restore(state) for state in states])
-        else:
-            states = totals.restore(states[:, :, 0].T).T[:, :, None]
-        probes = probes.extended_by(probe(model_map, np.concatenate([start[None], states])))
+        states = _restored(totals, far_states(model_map, sizes, rng))
+        probes = probes.extended_by(probe(model_map, np.concatenate([none.start[None], states])))
+
+
+def _restored(totals: ConservedTotals, states: Array) -> Array:
+    """Give each of `states[probe, row, patch]` the totals of the start."""
+    if totals.map.is_spatial:
+        return np.array([totals.restore(state) for state in states])
+    return totals.restore(states[:, :, 0].T).T[:, :, None]
 
 
 def _relations_among_changes(

@@ -15,6 +15,8 @@ _SPARE_PROBES = 3
 # Near the start, each row and each entry is scaled by a share between this and 1. They go down
 # only, because many rules fail above some density, and far enough to tell the probes apart.
 _LEAST_SHARE = 0.5
+# A population under this density counts as absent, since products of it would underflow.
+_ALL_BUT_ABSENT = 1e-100
 # An absent population is given this share of the largest density, which leaves room for it where
 # shares must add up to 1 at most.
 _SHARE_OF_ABSENT = 0.1
@@ -51,15 +53,20 @@ class Probes:
         balance, and does not keep a continuum of equilibria from forming.
         """
         is_ever_emptied = (self.changes == -self.states).any(axis=0)
-        is_emptied = (others.changes == -others.states) & (others.states != 0)
-        return self.joined(others, ~(is_emptied & ~is_ever_emptied).any(axis=(1, 2)))
+        return self.joined(others.without_cut_offs(is_ever_emptied))
 
-    def joined(self, others: Probes, chosen: Array | slice = slice(None)) -> Probes:
-        """Return these probes, followed by the chosen ones of the others."""
+    def without_cut_offs(self, may_empty: Array | bool = False) -> Probes:
+        """Leave out the probes in which a density falls to 0, other than where it `may_empty`."""
+        is_emptied = (self.changes == -self.states) & (self.states != 0)
+        is_kept = (may_empty | ~is_emptied).all(axis=(1, 2))
+        return Probes(self.states[is_kept], self.changes[is_kept], self.sizes[is_kept])
+
+    def joined(self, others: Probes) -> Probes:
+        """Return these probes, followed by the others."""
         return Probes(
-            np.concatenate([self.states, others.states[chosen]]),
-            np.concatenate([self.changes, others.changes[chosen]]),
-            np.concatenate([self.sizes, others.sizes[chosen]]),
+            np.concatenate([self.states, others.states]),
+            np.concatenate([self.changes, others.changes]),
+            np.concatenate([self.sizes, others.sizes]),
         )
 
 
@@ -83,16 +90,13 @@ def probe(model_map: ModelMap, states: Array) -> Probes:
     return Probes(states[is_sound], changes[is_sound], sizes[is_sound])
 
 
-def near_probes(
-    model_map: ModelMap, start: Array, is_used: Array, rng: np.random.Generator
-) -> Probes:
-    """Return more probes than there are rows in use, if the model allows, at the start's sizes."""
-    needed = is_used.sum() + _SPARE_PROBES
-    sizes = _sizes(model_map, start, is_used)
+def near_probes(model_map: ModelMap, sizes: Array, rng: np.random.Generator) -> Probes:
+    """Return more probes than `sizes[row, patch]` has rows in use, if the model allows."""
+    needed = sizes.any(axis=1).sum() + _SPARE_PROBES
 
     def draw(scale: float) -> Probes:
-        by_row = rng.uniform(_LEAST_SHARE, 1, (needed, len(start), 1))
-        by_entry = rng.uniform(_LEAST_SHARE, 1, (needed, *start.shape))
+        by_row = rng.uniform(_LEAST_SHARE, 1, (needed, len(sizes), 1))
+        by_entry = rng.uniform(_LEAST_SHARE, 1, (needed, *sizes.shape))
         return probe(model_map, scale * by_row * by_entry * sizes)
 
     probes = draw(_RETRIES[0])
@@ -103,20 +107,19 @@ def near_probes(
     return probes
 
 
-def far_states(
-    model_map: ModelMap, start: Array, is_used: Array, rng: np.random.Generator
-) -> Array:
-    """Return states `[probe, row, patch]` whose make-up differs widely from that of the start."""
-    rows, patches = start.shape
+def far_states(model_map: ModelMap, sizes: Array, rng: np.random.Generator) -> Array:
+    """Return states `[probe, row, patch]` whose make-up differs widely from these `sizes`."""
+    rows, patches = sizes.shape
     by_row = 10 ** rng.uniform(-_FAR_DECADES, _FAR_DECADES, (_FAR_STATES, rows, 1))
     by_patch = 10 ** rng.uniform(-1, 0, (_FAR_STATES, 1, patches))
     signs = np.where(model_map.signed[:, None], rng.choice([-1, 1], by_row.shape), 1)
-    return np.asarray(signs * by_row * by_patch * _sizes(model_map, start, is_used))
+    return np.asarray(signs * by_row * by_patch * sizes)
 
 
-def _sizes(model_map: ModelMap, start: Array, is_used: Array) -> Array:
+def probe_sizes(model_map: ModelMap, start: Array, is_used: Array) -> Array:
     """Return `[row, patch]`: a density for each row in use, all over the habitat."""
     sizes = abs(start).max(axis=1)
+    sizes[sizes < _ALL_BUT_ABSENT] = 0
     sizes[sizes == 0] = _SHARE_OF_ABSENT * (sizes.max() or 1)
     thresholds = [model_map.spec.owner(row).extinction_threshold or 0 for row in range(len(start))]
     sizes = np.maximum(sizes, _ABOVE_THRESHOLD * np.array(thresholds))

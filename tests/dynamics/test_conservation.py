@@ -76,6 +76,18 @@ def test_totals_are_found_where_they_hold(build, described):
     assert conserved_totals(build()).describe() == described
 
 
+@pytest.mark.parametrize("infected", [1e-7, 1e-20, 5e-324])
+@pytest.mark.parametrize("landscape", [None, es.Lattice((1, 1))])
+def test_a_rare_population_has_its_weight(infected, landscape):
+    totals = conserved_totals(map_of([Epidemic("s", "i")], dict(s=1000, i=infected), landscape))
+    np.testing.assert_allclose(totals.weights.toarray(), [[1, 1]], rtol=1e-12)
+
+
+def test_populations_may_have_very_different_units():
+    totals = conserved_totals(map_of([Uptake("n", "a", efficiency=1e-12)], dict(n=1e12, a=2)))
+    assert totals.describe() == "1e-12 n + a = 3"
+
+
 def test_a_total_includes_what_is_on_its_way():
     class Gestation(es.PatchRule):
         def update(self, n, earlier):
