@@ -1,7 +1,7 @@
 """Whether a rule's trace can stand for the rule, and what is known of rules that are not traced.
 
 A user's rule is traced only if tracing it twice gives the same graph, if no trial call changes
-anything outside it, and if the graph computes what the rule computes from the model's start.
+anything outside it, and if the graph computes what the rule computes near the model's start.
 """
 
 from __future__ import annotations
@@ -150,8 +150,9 @@ class _TraceCheck:
         # `rng` are the exception, and are compared by their numbers below.
         if not trace.draws and results_again != results:
             return Traceability("gives different results for the same densities")
-        if not self._computes_the_same(trace, results):
-            return Traceability("acts on arrays in another way than on symbols")
+        why_not_the_same = self._why_not_the_same(trace, results)
+        if why_not_the_same:
+            return Traceability(why_not_the_same)
 
         nodes = ancestors(results)
         # Smooth formulas that agree at a random point are the same. But a branch that is not taken
@@ -173,29 +174,32 @@ class _TraceCheck:
         trace = Trace(graph, self._rule, self._start.habitat)
         return trace, trace.results(parameters, densities)
 
-    def _computes_the_same(self, trace: Trace, results: list[Node]) -> bool:
-        """Return whether the trace gives the rule's results at the start, and beside it.
+    def _why_not_the_same(self, trace: Trace, results: list[Node]) -> str | None:
+        """Compare the trace with the rule beside the start, and return what is wrong, if anything.
 
-        A trace is never reviewed as a run goes on. So it must also hold where the patches differ
-        and no term is switched off. The rule has a right to fail at one of the two points.
+        A trace is never reviewed as a run goes on, so it must hold where the patches differ and no
+        term is switched off. The start itself serves only if the rule cannot leave it. There a
+        density may equal the mean of all, and rounding would then choose the branch.
         """
-        start = self._start
+        rule = self._rule
         evaluate = Evaluator([*results, *trace.draws])  # A draw counts even if nothing uses it.
-        has_been_compared = False
-        for inputs in (start, start.disturbed().switched_on(self._rule.fields)):
-            if self._rule.convention.by_patch:
+        verdict: str | None = "fails on the model's starting densities"
+        patches: list[int] | slice
+        for inputs in (self._start.disturbed().switched_on(rule.fields), self._start):
+            if rule.convention.by_patch:
                 patches = sample_of_patches(inputs)
-                expected = _call(self._rule, inputs.of_patches(patches))
+                expected = _call(rule, inputs.of_patches(patches))
             else:
-                patches = None
-                expected = _call(self._rule, inputs)
+                patches = slice(None)
+                expected = _call(rule, inputs)
             if expected is None:
                 continue
-            traced = self._evaluate(evaluate, inputs)[: len(results)]
-            if not agree(traced if patches is None else traced[:, patches], expected):
-                return False
-            has_been_compared = True
-        return has_been_compared
+            if not agree(self._evaluate(evaluate, inputs)[: len(results), patches], expected):
+                return "acts on arrays in another way than on symbols"
+            verdict = None
+            if np.isfinite(expected).all():
+                break
+        return verdict
 
     def _start_with_arrays(self) -> RuleInputs:
         """Return the start. A function of the step may give a map now, and a number at step 0."""

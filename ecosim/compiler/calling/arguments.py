@@ -49,6 +49,16 @@ class SinglePatchArray(np.ndarray):
         return float(self.item())
 
 
+class NumberLikeArray(np.ndarray):
+    """The array of a single patch, which also passes for a number. So it suits almost any rule."""
+
+    def __float__(self) -> float:
+        return float(self.item())
+
+    def __int__(self) -> int:
+        return int(self.item())
+
+
 def array_arguments(inputs: RuleInputs) -> list[Array]:
     """Return copies of the densities, which a user's rule may change in place."""
     copies = [density.copy() for density in inputs.densities]

@@ -20,6 +20,7 @@ from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.arguments import (
     NotLocalError,
+    NumberLikeArray,
     PatchScalar,
     SinglePatchArray,
     array_arguments,
@@ -333,18 +334,16 @@ class BoundRule:
 
     def _results_on_arrays(self, call: _Call) -> list[Array]:
         inputs = call.inputs
-        if inputs.size == 1 and inputs.habitat is None and self._must_not_fail_needlessly():
-            arguments = [density.copy() for density in inputs.densities]
-        else:
-            arguments = array_arguments(inputs)
+        arguments = array_arguments(inputs)
+        if inputs.size == 1 and inputs.habitat is None:
+            # A call that fails may have used up a draw or a value, so it must not fail needlessly.
+            if self.takes_rng:
+                arguments = [np.asarray(argument) for argument in arguments]
+            elif not self.convention.is_repeatable:
+                arguments = [argument.view(NumberLikeArray) for argument in arguments]
         sampler = self._sampler(call.key, inputs.shape, inputs.habitat)
         returned = self._apply(call.rule, call.context, arguments, sampler)
         return self._returns.as_densities(returned, inputs.shape)
-
-    def _must_not_fail_needlessly(self) -> bool:
-        """Whether a call that fails may have used up a draw or a value, or gets no second try."""
-        convention = self.convention
-        return bool(self.takes_rng or convention.declared or not convention.can_be_tried)
 
     def _may_try_again(self, error: Exception) -> bool:
         """Return whether a call on arrays that raised this error may be made in another way."""

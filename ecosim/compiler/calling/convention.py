@@ -213,6 +213,7 @@ class CallingConvention:
         A matrix times a list of stages fits the arrays of a line, and those of a plane with as
         many rows as there are stages. Its meaning must not depend on such accidents.
         """
+        shapes: list[tuple[int, ...]]
         if len(start.densities) > 1:
             shapes = [ROW, COLUMN]
         else:

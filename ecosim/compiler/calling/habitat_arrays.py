@@ -120,7 +120,7 @@ def _summary_method(name: str) -> Callable[..., Any]:
         if inside is None:
             partial_summary = np.asarray(getattr(plain, name)(*args, **options))
             if self._crosses_habitat(args, options) and "where" not in options:
-                outside = np.broadcast_to(np.logical_not(self.inside), self.shape)
+                outside = np.broadcast_to(~np.asarray(self.inside), self.shape)
                 masked = getattr(np.ma.array(plain, mask=outside), name)(*args, **options)
                 # A row without any habitat keeps its plain summary, which is a number at least.
                 partial_summary = np.where(np.ma.getmaskarray(masked), partial_summary, masked)

@@ -462,7 +462,7 @@ def test_vectorized_is_no_part_of_a_checkpoint(tmp_path):
 # Trial calls
 
 
-@pytest.mark.parametrize("limit", [np.maximum, max])
+@pytest.mark.parametrize("limit", [np.maximum, max, math.hypot])
 @pytest.mark.parametrize("source", ["counter", "iterator"])
 def test_a_rule_sees_each_step_once(source, limit, engine):
     count = [0]
@@ -485,6 +485,12 @@ def test_a_value_that_a_failed_call_has_used_up_is_warned_of():
     model = model_of(lambda self, n: next(numbers) + max(n, 0), {"n": 1}, es.Lattice((2,)))
     with pytest.warns(es.EcosimWarning, match="used up"):
         model.run(2)
+
+
+def test_a_tie_at_the_start_does_not_cost_the_trace():
+    update = lambda self, n: np.where(n > n.mean(), n / 2, n) + n.std()  # noqa: E731
+    for density in (0.1, 0.7, 1.1):
+        assert "Derivatives are exact" in model_of(update, {"n": density}, MASKED).explain()
 
 
 def test_a_wrong_trace_is_caught_even_from_an_empty_start(monkeypatch):
