@@ -27,6 +27,8 @@ _ORDERING_FUNCTIONS = frozenset(
 _NONLOCAL_FUNCTIONS = SUMMARY_FUNCTIONS | _ORDERING_FUNCTIONS
 # Each of these sums over the patches if two of its arguments have a value for each.
 _PRODUCTS = frozenset({"dot", "vdot", "inner", "tensordot", "einsum"})
+# On two square maps, these are products of matrices instead.
+_MATRIX_PRODUCTS = frozenset({"dot", "inner", "matmul"})
 # These make a list of stages from single densities.
 _STACKING_FUNCTIONS = frozenset({"stack", "hstack", "vstack", "column_stack", "concatenate"})
 
@@ -92,7 +94,7 @@ class ArrayUsage:
     combined_shapes: set[tuple[int, ...]] = field(default_factory=set)
     #: The shapes of all these arrays.
     shapes: set[tuple[int, ...]] = field(default_factory=set)
-    #: The names of the products, such as "dot", that it has taken of two of them.
+    #: The names of the matrix products, such as "dot", that it has taken of two of them.
     products: set[str] = field(default_factory=set)
     #: Whether it has tried to take an array with axes for a number or a truth value.
     as_number: bool = False
@@ -189,7 +191,8 @@ class RecordingArray(np.ndarray):
         shapes = [factor.shape for factor in factors if isinstance(factor, RecordingArray)]
         if shapes.count(self.shape) > 1:
             self.usage.combined_shapes.add(self.shape)
-            self.usage.products.add(name)
+            if name in _MATRIX_PRODUCTS and self.ndim == 2:
+                self.usage.products.add(name)
 
 
 def _recorded_method(name: str) -> Callable[..., Any]:

@@ -61,17 +61,20 @@ class Arrangement:
     def settle_products(self, inputs: RuleInputs, products: set[str]) -> None:
         """Make these `products` of two maps their sum over the patches, as they are on a line.
 
-        NumPy would multiply two square maps as matrices. With `@`, that may be what is meant.
+        NumPy would multiply two square maps as matrices. With `@`, that may be what is meant. And
+        in a rule that needs the map it cannot be helped.
         """
         if not (products and self.may_multiply_matrices):
             return
         self.may_multiply_matrices = False
-        if products != {"matmul"}:
-            self.try_list(inputs)
-        elif not self._rule._declared_vectorized and self._can_be_listed(inputs):
+        if products == {"matmul"}:
+            is_doubtful = self._can_be_listed(inputs)
+        else:
+            is_doubtful = not (self.listed_shape or self.try_list(inputs))
+        if is_doubtful and not self._rule._declared_vectorized:
             warn(
-                f"{self._rule._title} multiplies two maps with @, which on this square lattice is "
-                "a product of matrices. For a sum over the patches, write np.dot(a, b). If the "
+                f"{self._rule._title} takes a product of two maps, which on this square lattice is "
+                "a product of matrices. For a sum over the patches, write (a * b).sum(). If the "
                 "matrices are meant, put vectorized = True in its class, without an annotation.",
                 code="ambiguous_rule",
             )

@@ -281,8 +281,8 @@ class CallingConvention:
         """
         arrangement = self.arrangement
         has_mask = inputs.habitat is not None
-        may_multiply = arrangement.may_multiply_matrices and self.looks_across
-        if not (self._may_be_ambiguous or may_multiply or has_mask) or not self._can_be_compared:
+        has_questions = self._may_be_ambiguous or arrangement.may_multiply_matrices or has_mask
+        if not (has_questions and self._can_be_compared):
             return False
         is_due = self._schedule.is_due(inputs)
         if not (is_due or (has_mask and self._may_begin_to_count())):
@@ -295,13 +295,13 @@ class CallingConvention:
             with self.trials.unguarded():
                 if arrangement.list_agrees(inputs, in_habitat):
                     return False
-        if is_due and may_multiply:
-            products = self.trials.recorded_on_arrays(inputs).usage.products
-            arrangement.settle_products(inputs, products)
-        if has_mask and arrangement.choice == choice:
+        if has_mask:
             arrangement.exclude_cells_outside(inputs, in_habitat)
         if is_due and arrangement.choice == choice:
             self._compare_with_numbers(inputs, in_habitat)
+        if is_due and arrangement.may_multiply_matrices and (self.looks_across or self.declared):
+            products = self.trials.recorded_on_arrays(inputs).usage.products
+            arrangement.settle_products(inputs, products)
         return arrangement.choice != choice
 
     def _may_begin_to_count(self) -> bool:
@@ -320,7 +320,6 @@ class CallingConvention:
         if not self._may_be_ambiguous:
             return
         numbers = self._on_numbers(inputs)
-        self.arrangement.settle_products(inputs, numbers.usage.products)
         if self.looks_across:
             self._may_be_ambiguous = False
             return

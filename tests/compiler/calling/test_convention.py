@@ -108,6 +108,16 @@ def test_two_square_maps_under_the_matrix_sign_are_ambiguous():
     assert_allclose(after(declared), mixing @ n)
 
 
+def test_a_dot_product_beside_a_shift_of_a_square_map():
+    landscape, _, (n,) = random_maps("square", 1)
+    with pytest.warns(es.EcosimWarning, match="product of matrices"):
+        model_of(lambda self, n: np.roll(n, 1, axis=1) / np.dot(n, n), {"n": n}, landscape)
+    for dot in (np.vdot, lambda a, b: a.ravel() @ b.ravel()):
+        update = lambda self, n, dot=dot: np.roll(n, 1, axis=1) / dot(n, n)  # noqa: E731
+        model = model_of(update, {"n": n}, landscape)
+        assert_allclose(after(model), np.roll(n, 1, axis=1) / (n * n).sum())
+
+
 def test_a_total_of_a_map_is_not_taken_patch_by_patch():
     update = lambda self, n: math.sqrt(n) / np.sum(self.area)  # noqa: E731
     with refused("looks at other patches"):
