@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Hashable
 
 import numpy as np
 
@@ -15,6 +14,9 @@ _FIRST_CALLS = 4
 # After those, one call in this many is, which adds a few percent to a run. The number is prime, so
 # that it falls in with no season and no batch of runs.
 _INTERVAL = 101
+# Even a look at the densities costs much beside a small step. Once all are uneven, it is taken in
+# one call of this many, which is prime too.
+_ROUTINE_INTERVAL = 5
 # A call is also checked if a density is this many times the highest that has been checked. Such
 # records soon become rare, even in a population that grows.
 _RECORD_FACTOR = 2.0
@@ -35,29 +37,42 @@ class CheckSchedule:
         #: Whether to check each new highest or lowest density. That meets the very step in which
         #: a threshold is first passed.
         self.follows_extremes = False
-        self._calls: Counter[Hashable] = Counter()
+        self._calls = 0
+        self._situations: Counter[tuple[bool, ...]] = Counter()
+        # Which parameters are 0, while all populations are uneven and nothing is new. Else None.
+        self._routine_zeros: tuple[bool, ...] | None = None
         self._highest: dict[int, float] = {}
         self._lowest: dict[int, float] = {}
 
     def is_due(self, inputs: RuleInputs) -> bool:
         """Count a call with these inputs, and return whether to check it."""
-        situation: list[Hashable] = [
-            type(value) is float and value == 0 for value in inputs.values.values()
-        ]
+        self._calls += 1
+        zeros = tuple(type(value) is float and value == 0 for value in inputs.values.values())
+        is_due = self._calls % _INTERVAL == 0
+        is_routine = zeros == self._routine_zeros and not self.follows_extremes
+        if not is_routine or self._calls % _ROUTINE_INTERVAL == 0:
+            is_due |= self._is_new(inputs, zeros)
+        self.checks += is_due
+        return is_due
+
+    def _is_new(self, inputs: RuleInputs, zeros: tuple[bool, ...]) -> bool:
+        """Look at the densities, and return whether they set a record or are in a new situation."""
+        are_uneven = []
+        are_absent = []
         is_record = False
         for index, density in enumerate(inputs.densities):
             if inputs.habitat is not None:
                 density = density[inputs.habitat]
             highest = float(np.maximum.reduce(density, None))
             lowest = float(np.minimum.reduce(density, None))
-            situation.append((lowest < highest, highest == 0))
+            are_uneven.append(lowest < highest)
+            are_absent.append(highest == 0)
             is_record |= self._is_record(index, lowest, highest)
-        key = tuple(situation)
-        calls = self._calls[key] = self._calls[key] + 1
-        if is_record or calls <= _FIRST_CALLS or calls % _INTERVAL == 0:
-            self.checks += 1
-            return True
-        return False
+        situation = (*zeros, *are_uneven, *are_absent)
+        self._situations[situation] += 1
+        is_new = self._situations[situation] <= _FIRST_CALLS
+        self._routine_zeros = zeros if all(are_uneven) and not is_new else None
+        return is_new or is_record
 
     def _is_record(self, index: int, lowest: float, highest: float) -> bool:
         """Return whether this range of the density at `index` is new, and if so keep it."""
