@@ -56,6 +56,8 @@ _NARROW_ABOVE_SIZE = 10**6
 _MOST_DECADES = 200
 # Vectors with a singular value under this share of the largest add nothing to a basis.
 _DEPENDENT_SHARE = 1e-9
+# An image lies within a space if less than this share of it is outside, which is mere rounding.
+_CLOSED_SHARE = 1e-13
 # Moduli that agree to this many decimals are tied, so that rounding does not set their order.
 _TIED_DECIMALS = 10
 # A later eigenvalue is kept if its residual is under this, which leaves it about three decimals.
@@ -102,6 +104,8 @@ def leading_eigenpairs(
     first_power = max(effort.power, least_power)
     if start is None:
         start = np.random.default_rng(0).uniform(0.5, 1.5, size)
+    elif (basis := _closed_krylov_space(product, start)) is not None:
+        return _rayleigh_ritz(product, basis, count)
     # Eigenvalues whose powers are equal get mixed up, until another power parts them.
     powers = dict.fromkeys(_next_odd(first_power // divisor) for divisor in (1, 2, 3))
     for power in powers:
@@ -136,6 +140,22 @@ def sufficient_accuracy(size: int) -> float:
     """
     tolerance = _effort(size).tolerance
     return max(float(np.clip(100 * tolerance, 1e-7, 1e-3)), tolerance / 3)
+
+
+def _closed_krylov_space(product: PowerProduct, start: Array) -> Array | None:
+    """Orthonormal rows that span the start and all its images, if a few are enough for that.
+
+    ARPACK would go on from a random vector there, and mix the vectors of a repeated eigenvalue.
+    """
+    basis = _orthonormal_rows(start[None])
+    while len(basis) <= _NARROW_BASIS_WIDTH:
+        image = product(basis[-1], 1)
+        remainder = image - (basis @ image) @ basis
+        remainder -= (basis @ remainder) @ basis  # The second pass removes the first's rounding.
+        if np.linalg.norm(remainder) <= _CLOSED_SHARE * np.linalg.norm(image):
+            return basis
+        basis = np.vstack([basis, _orthonormal_rows(remainder[None])])
+    return None
 
 
 def _invariant_subspace(

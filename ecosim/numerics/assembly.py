@@ -18,12 +18,14 @@ from ecosim.basics.values import Array
 
 # A matrix with more entries is not stored. This is a full one of 3,000 rows, in about 120 MB.
 _MOST_ENTRIES = 10**7
-# Entries under this count as 0. A slope at zero is taken at 1e-60, which leaves traces of about that
-# size. Linking the two ends of a long one-way chain, even those would change its eigenvalues.
+# Entries under this count as 0. A slope at zero is taken at 1e-60, which leaves traces of about
+# that size. If they linked the ends of a long one-way chain, they would change its eigenvalues.
 _NEGLIGIBLE_ENTRY = 1e-45
 # The matrix must repeat a product to this share of each row's terms. That is far above the error of
 # a wide kernel's Fourier transform, and far under the effect of an entry in the wrong place.
 _SAME_PRODUCT = 1e-6
+# It may also miss by this amount, since a slope of 0 may be the rounded difference of larger ones.
+_ROUNDING = 1e-13
 
 
 def assemble(
@@ -62,7 +64,7 @@ def assemble(
     positions = (np.concatenate(rows), np.concatenate(columns))
     matrix = csr_array((np.concatenate(values), positions), shape=(size, size))
     mismatch = abs(matrix @ weights - product(weights))
-    allowed = _SAME_PRODUCT * (abs(matrix) @ weights) + _NEGLIGIBLE_ENTRY * weights.sum()
+    allowed = _SAME_PRODUCT * (abs(matrix) @ weights) + _ROUNDING
     return matrix if (mismatch <= allowed).all() else None
 
 

@@ -45,9 +45,6 @@ _ALLOWED_RESIDUALS = 30
 _POLISHING_SHARE = 0.15
 # The vector is rescaled after products that change it by this many decades, to stay in range.
 _MOST_DECADES = 100
-# The search in a nonnegative matrix starts from ones, so that like parts of it come out alike. This
-# much noise is added, or the start could be an eigenvector, at which Arnoldi's method breaks down.
-_START_NOISE = 1e-9
 
 # Above this size the factors of an assembled matrix would take gigabytes.
 _LARGEST_ASSEMBLED_SIZE = 300_000
@@ -148,9 +145,8 @@ class Eigenproblem:
             products += power
             return product(vector, power)
 
-        start = None
-        if self._is_nonnegative and count == 1:
-            start = np.random.default_rng(0).normal(1, _START_NOISE, self._size)
+        # From ones, parts of a nonnegative matrix that tie for the lead come out alike.
+        start = np.ones(self._size) if self._is_nonnegative and count == 1 else None
         return leading_eigenpairs(counted_product, self._size, count, start=start), products
 
     def _left_search(self) -> Eigenpairs:
@@ -187,13 +183,21 @@ class Eigenproblem:
 
     def _checked_by_group(self, pairs: Eigenpairs, groups: Array) -> Eigenpairs:
         vector = pairs.vectors[0]
-        residual = image_of(self._product, vector) - pairs.values[0] * vector
-        squared_sizes = np.bincount(groups, abs(vector) ** 2)
-        error = np.inf
-        if squared_sizes.all():
-            error = np.sqrt((np.bincount(groups, abs(residual) ** 2) / squared_sizes).max())
+        errors = self._errors_by_group(pairs.values[0], vector, groups)
+        is_doubtful = errors > _allowed_error(pairs)
+        if is_doubtful.any() and not is_doubtful.all():
+            # Where the true vector is 0, the computed one is all error. The rest must do without.
+            vector = np.where(is_doubtful[groups], 0, vector)
+            errors = self._errors_by_group(pairs.values[0], vector, groups)
         # Without a drift, the residual of the whole vector is the better estimate.
-        return replace(self._judged(pairs, error, _BY_GROUP), error=pairs.error)
+        return replace(self._judged(pairs, errors.max(), _BY_GROUP), error=pairs.error)
+
+    def _errors_by_group(self, value: complex, vector: Array, groups: Array) -> Array:
+        """Each group's residual, as a share of its part of the vector or, if that is 0, of all."""
+        residual = image_of(self._product, vector) - value * vector
+        squared_sizes = np.bincount(groups, abs(vector) ** 2)
+        squared_sizes[squared_sizes == 0] = squared_sizes.sum()
+        return np.asarray(np.sqrt(np.bincount(groups, abs(residual) ** 2) / squared_sizes))
 
     def _first_order_error(self, right: Eigenpairs) -> float:
         left = self._left_search()
@@ -223,7 +227,7 @@ class Eigenproblem:
         """The pairs with the outcome of a check that has found this error in the first value."""
         negligible = NEGLIGIBLE_ERROR * abs(pairs.values[0])
         method = "LAPACK" if self._size <= LARGEST_DENSE_SIZE else "ARPACK"
-        if not error <= max(negligible, _ALLOWED_RESIDUALS * pairs.error):
+        if not error <= _allowed_error(pairs):
             failure = f"The leading eigenvalue is from {method}, and failed its check."
             return replace(pairs, is_reliable=False, verification=failure)
         return replace(
@@ -259,6 +263,10 @@ class Eigenproblem:
         assert self._matrix is not None
         self._form = BlockTriangularForm(self._matrix, count, self._source.count)
         return _with_verification(self._form.eigenpairs())
+
+
+def _allowed_error(pairs: Eigenpairs) -> float:
+    return float(max(NEGLIGIBLE_ERROR * abs(pairs.values[0]), _ALLOWED_RESIDUALS * pairs.error))
 
 
 def _positive_pair(pairs: Eigenpairs) -> Eigenpairs:

@@ -30,6 +30,8 @@ _POWER = 21
 _VECTOR_FLOOR = 1e-14
 # Each rescaling thus gains up to 14 decades. If this many are too few, the result says so.
 _MOST_RESCALINGS = 8
+# Above this size there is only one, since each takes two searches of many seconds.
+_LARGEST_RESCALED_OFTEN = 10_000
 # Rounding is imitated by random changes of this share of the largest entry, some 50 times its size.
 _PERTURBATION = 1e-14
 # Those move a triple eigenvalue by their cube root, which is under this share.
@@ -118,7 +120,8 @@ def _conditioned_pairs(
     matrix: csr_array, log_scales: Array, count: int, skipped: int
 ) -> ScaledEigenpairs:
     """The leading pairs, in a scaling that suits the first one of interest."""
-    for _ in range(1 + _MOST_RESCALINGS):
+    rescalings = _MOST_RESCALINGS if len(log_scales) <= _LARGEST_RESCALED_OFTEN else 1
+    for _ in range(1 + rescalings):
         scaled = rescaled(matrix, log_scales)
         product = _power_product(scaled)
         transposed = _power_product(csr_array(scaled.T))
@@ -151,7 +154,7 @@ def _conditioned_pairs(
 
 
 def _refined(matrix: csr_array, pairs: ScaledEigenpairs) -> ScaledEigenpairs:
-    """Improve the vectors by inverse iteration, since undoing the scaling magnifies their errors."""
+    """Improve the vectors by inverse iteration, since the scaling hides their small entries."""
     scaled = rescaled(matrix, pairs.log_scales)
     radius = abs(pairs.values[0])
     vectors = pairs.vectors.astype(complex)

@@ -19,6 +19,7 @@ import numpy as np
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
+from ecosim.dynamics.fixed_point_check import is_returned
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.linear_solvers import GmresSolver
 from ecosim.numerics.newton import LinearModel, LineSearch, RootProblem, SmallResidual, newton
@@ -48,6 +49,11 @@ _LARGEST_GROWTH_FACTOR = 1e3
 _EMPTY = 1e-280
 # A variable that the iteration has brought under this share of its start is set to exactly 0.
 _VANISHED = 1e-10
+# A variable under that share of the largest density may rest on rounding alone. To tell, it is
+# raised by this share, which a smooth rule follows and a rounded one does not.
+_RAISE = 1e-5
+# It follows if the effect is what the derivative says, to this share.
+_FOLLOWS = 0.01
 # A state is near a start if no variable differs from it by more than this share of its total.
 _NEAR = 0.5
 # A patch is abandoned if its density has fallen under this share of the guess.
@@ -98,7 +104,8 @@ def find_steady_state(
     if state is None:
         raise SimulationError(
             "The search for a steady state did not converge. The model may have none, as when "
-            "a population grows without limit. If it has one, start nearer to it.",
+            "a population grows without limit, or only adds up as a running total does. If it has "
+            "one, start nearer to it.",
             kind="convergence",
         )
     return state
@@ -164,7 +171,9 @@ class _SteadyStateProblem(RootProblem):
             max_iterations=_MOST_ITERATIONS,
             line_search=self.line_search,
         )
-        return result.x.reshape(self._start.shape) if result.converged[0] else None
+        if not result.converged[0]:
+            return None
+        return _without_residues(self._map, result.x.reshape(self._start.shape))
 
     def linearize(self, x: Array, indices: Array) -> LinearModel:
         state = x.reshape(self._start.shape)
@@ -238,6 +247,30 @@ class _PerCapitaProblem(_SteadyStateProblem):
         has_growth_factor = self._is_positive & (state > 0) & (image > 0)
         factors = np.divide(image, state, out=np.ones(state.shape), where=has_growth_factor)
         return np.minimum(factors, _LARGEST_GROWTH_FACTOR)
+
+
+def _without_residues(model_map: ModelMap, state: Array) -> Array:
+    """The steady state with 0 for each population whose decline has only stalled in rounding.
+
+    A term such as `1 - escape` comes in steps of 1e-16, on one of which a decline may come to rest.
+    """
+    sizes = abs(state).max(axis=1)
+    is_tiny = (sizes > 0) & (sizes < _VANISHED * sizes.max()) & ~model_map.signed
+    if not is_tiny.any():
+        return state
+    change = np.where(is_tiny[:, None], _RAISE * state, 0)
+    frames = try_trajectory(model_map, state + change)
+    if frames is None:
+        return state
+    effect = frames[-1] - model_map.run(state, model_map.period)
+    misses = abs(effect - model_map.linearized(state).jvp(change)).max(axis=1)
+    is_residue = is_tiny & (misses > _FOLLOWS * _RAISE * sizes)
+    for rows in (is_residue, is_tiny):
+        # The other stages and the lags of a residue follow smoothly, and must go with it.
+        cleared = np.where(rows[:, None], 0, state)
+        if is_residue.any() and is_returned(model_map, cleared):
+            return cleared
+    return state
 
 
 @dataclass(frozen=True)

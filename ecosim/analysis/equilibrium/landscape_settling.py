@@ -2,10 +2,17 @@
 
 Steady states form a continuum if the model conserves something that is no plain total, or if a
 population only gathers what others lose, as the recovered of an epidemic do. Newton's method ends
-anywhere on it. The one that the start leads to is found by running. States are `[row, patch]`.
+anywhere on it. The one that the start leads to is found by running.
+
+A run also exposes a false steady state in a current. There, a mere trace upstream can feed a whole
+population downstream, so the residual is tiny although the trace is dying out. States are
+`[row, patch]`.
 """
 
 from __future__ import annotations
+
+import contextlib
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -32,27 +39,63 @@ _RUN_WORK = 10**9
 _SETTLED = 1e-10
 # A population that has fallen under this share of its largest density, and still falls, is gone.
 _VANISHED = 1e-12
+# A decline comes to rest among the subnormal numbers, and would feed the patches downstream for
+# ever. So after each stretch, densities under this share of their population's largest become 0.
+_UNDERFLOWING = 1e-100
+
+# A density under this share of its population's largest is within the error of a search.
+_TRACE = 1e-10
+# A state depends on its traces if it moves by more than this share without them.
+_DEPENDS = 1e-4
 
 
 def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTotals) -> bool:
     """Whether there are other steady states with the same totals right beside this one."""
     units = row_units(np.maximum(abs(state), abs(model_map.start)))
-    # All patches of a population are pushed alike, or the pushes would cancel in its total.
-    shares = _PUSH * np.random.default_rng(0).uniform(-1, 1, units.shape)
-    pushed = np.where(state.any(axis=1, keepdims=True), state * (1 + shares), 0)
+    rng = np.random.default_rng(0)
+    # Each population is pushed as a whole too, or the pushes would cancel in its total.
+    pushed = state * (
+        1 + _PUSH * (rng.uniform(-1, 1, units.shape) + rng.uniform(-1, 1, state.shape))
+    )
     if not state.any():
         pushed = _PUSH * model_map.start
-    other = projected_steady_state(model_map, pushed, totals)
-    return other is not None and bool((abs(other - state) > _STAYS_AWAY * units).any())
+
+    def stays_away(other: Array | None) -> bool:
+        return other is not None and bool((abs(other - state) > _STAYS_AWAY * units).any())
+
+    # A short run costs less than Newton's method, and mostly takes the push back.
+    with contextlib.suppress(SimulationError):
+        if not stays_away(model_map.run(totals.restore(pushed), _FIRST_PERIODS * model_map.period)):
+            return False
+    return stays_away(projected_steady_state(model_map, pushed, totals))
+
+
+def rests_on_traces(model_map: ModelMap, state: Array) -> bool:
+    """Whether a stable state is washed away once the densities that are all but 0 are set to 0."""
+    later = _without_shares_under(_TRACE, model_map, state)
+    if np.array_equal(later, state):
+        return False
+    loss = _TRACE
+    for periods in _stretches(model_map):
+        try:
+            later = model_map.run(later, periods * model_map.period)
+        except SimulationError:
+            return False
+        losses = (state - later) / row_units(state)
+        if losses.max() <= loss:
+            return False
+        loss = losses.max()
+        if loss > _DEPENDS:
+            # A current may also amplify the cut into waves, which rise as well as fall.
+            return bool(losses[losses.max(axis=1).argmax()].min() > -_DEPENDS)
+    return False
 
 
 def end_of_run(model_map: ModelMap, start: Array) -> Array | None:
     """The steady state at which plain steps from the start come to rest, if they do so in time."""
-    most_periods = min(_MOST_PERIODS, _RUN_WORK // (start.size * model_map.period))
     state = start
     peaks = abs(start).max(axis=1)
-    periods = _FIRST_PERIODS
-    while periods <= max(most_periods // 2, _FIRST_PERIODS):
+    for periods in _stretches(model_map):
         try:
             later = model_map.run(state, periods * model_map.period)
         except SimulationError:
@@ -64,6 +107,21 @@ def end_of_run(model_map: ModelMap, start: Array) -> Array | None:
         end = np.where(is_gone[:, None], 0, later)
         if (is_gone | has_settled).all() and is_returned(model_map, end):
             return end
-        state = later
-        periods *= 2
+        state = _without_shares_under(_UNDERFLOWING, model_map, later)
     return None
+
+
+def _stretches(model_map: ModelMap) -> Iterator[int]:
+    """The numbers of periods in the stretches of a run, for as long as it may last."""
+    most_periods = min(_MOST_PERIODS, _RUN_WORK // (model_map.start.size * model_map.period))
+    periods = _FIRST_PERIODS
+    yield periods
+    while 4 * periods <= most_periods:
+        periods *= 2
+        yield periods
+
+
+def _without_shares_under(share: float, model_map: ModelMap, state: Array) -> Array:
+    """The state with 0 for each density under this share of its population's largest."""
+    is_small = (state < share * state.max(axis=1, keepdims=True)) & ~model_map.signed[:, None]
+    return np.where(is_small, 0, state)

@@ -203,9 +203,9 @@ def _outgrows(pairs: Eigenpairs, growth: RareGrowth, absent: Array) -> bool:
 
 def _pair_of_rare(model_map: ModelMap, growth: RareGrowth) -> Eigenpairs:
     return Eigenpairs(
-        values=np.array([growth.factor], complex),
+        values=np.array([growth.factor.item()], complex),
         vectors=growth.shape[None] / np.linalg.norm(growth.shape),
-        error=float(growth.error),
+        error=growth.error.item(),
         is_reliable=bool(growth.is_steady) or not _may_be_transient(model_map),
         verification="The leading eigenvalue is the growth of the absent populations in plain "
         "steps from a tiny density.",
@@ -246,7 +246,7 @@ def _checked_by_plain_steps(
         when_rare = growth_of(rare)
         if not when_rare.factor > growth.factor:
             return growth
-        return DisturbanceGrowth(float(when_rare.factor), float(when_rare.error), when_rare.shape)
+        return DisturbanceGrowth(when_rare.factor.item(), when_rare.error.item(), when_rare.shape)
 
     sizes = (SMALL, TINY) if model_map.is_exact else (SMALL, TINY, MODERATE)
     if not any(follows_jacobian(size) for size in sizes):

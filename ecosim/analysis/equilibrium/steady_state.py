@@ -5,11 +5,17 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
+from ecosim.analysis.equilibrium.landscape_jacobian import may_drift
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
-from ecosim.analysis.equilibrium.landscape_settling import end_of_run, lies_on_a_continuum
+from ecosim.analysis.equilibrium.landscape_settling import (
+    end_of_run,
+    lies_on_a_continuum,
+    rests_on_traces,
+)
 from ecosim.analysis.equilibrium.landscape_spectrum import LandscapeStability, landscape_stability
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, Note, check_count, plain_texts
@@ -27,12 +33,20 @@ _USUAL_COUNT = 6
 # Above this many densities the default is one, because the leading eigenvalues are crowded and each
 # further one is costly.
 _LARGE_STATE = 50_000
+# Totals are confirmed with each density lowered to at least this share: far from steady, and yet
+# among ordinary densities.
+_LEAST_SHARE = 0.5
 
 _ONE_OF_MANY = Note(
     "This is one of a continuum of steady states, and a run from the present state does not come "
     "to rest on any of them. So other densities would do as well. If a population only adds up, as "
     "a running total does, leave it out of the model.",
     "not_settled",
+)
+_FED_BY_TRACES = Note(
+    "This state lasts only while densities that are all but 0 feed it from upstream. Without them "
+    "it is washed away, so it is probably no true steady state. Run the model to see what it does.",
+    "check_failed",
 )
 
 
@@ -171,28 +185,12 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
         count = 1 if model_map.start.size > _LARGE_STATE else _USUAL_COUNT
     count = check_count("count", count, 1)
 
-    totals = conserved_totals(model_map)
-    state = find_steady_state(model_map, model_map.start, totals=totals)
-    method = "Found by Newton's method."
-    failure = _failed_check(model_map, state, totals)
-    verdict = None
-    if not failure:
-        verdict = landscape_stability(model_map, state, count, totals)
-        if _may_be_neutral(state, verdict) and lies_on_a_continuum(model_map, state, totals):
-            failure = _ONE_OF_MANY
-    if failure:
-        end = end_of_run(model_map, model_map.start)
-        if end is not None:
-            state = end
-            method = "Found by running the model until it came to rest."
-            failure = None
-            verdict = None
-    verdict = verdict or landscape_stability(model_map, state, count, totals)
-
-    notes = (failure, *verdict.notes) if failure else verdict.notes
+    outcome = _search(model_map, count)
+    state = outcome.state
+    verdict = outcome.verdict
+    notes = (outcome.doubt, *verdict.notes) if outcome.doubt else verdict.notes
     for note in notes:
         note.warn()
-    checks = _describe_checks(model_map, state, totals)
     spec = snapshot.spec
     return SteadyState(
         totals=pd.Series(series_totals(spec, state, snapshot.step), spec.columns),
@@ -203,8 +201,55 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
         notes=plain_texts(notes),
         _at=replace(snapshot, state=read_only(state.reshape(snapshot.state.shape).copy())),
         _vectors=verdict.eigenpairs.vectors,
-        verification=f"{method} {checks} {verdict.verification}",
+        verification=_verification(model_map, outcome),
     )
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """A steady state `[row, patch]`, how it was found, and the check that it has failed, if any."""
+
+    state: Array
+    method: str
+    totals: ConservedTotals
+    verdict: LandscapeStability
+    doubt: Note | None = None
+
+
+def _search(model_map: ModelMap, count: int) -> _Outcome:
+    """The result of Newton's method if it passes the checks, and else the end of a run."""
+    totals = conserved_totals(model_map)
+    state = find_steady_state(model_map, model_map.start, totals=totals)
+    if totals and not _are_conserved_around(state, totals):
+        # Near the start, a very rare population can leave the others' totals all but unchanged.
+        totals = replace(conserved_totals(model_map, state), start=model_map.start)
+        state = find_steady_state(model_map, model_map.start, totals=totals)
+    verdict = landscape_stability(model_map, state, count, totals)
+    doubt = _failed_check(model_map, state, totals) or _doubt(model_map, state, totals, verdict)
+    end = end_of_run(model_map, model_map.start) if doubt else None
+    if end is None:
+        return _Outcome(state, "Newton's method", totals, verdict, doubt)
+
+    verdict = landscape_stability(model_map, end, count, totals)
+    return _Outcome(end, "running the model until it came to rest", totals, verdict)
+
+
+def _are_conserved_around(state: Array, totals: ConservedTotals) -> bool:
+    shares = np.random.default_rng(0).uniform(_LEAST_SHARE, 1, (1, *state.shape))
+    return totals.are_conserved_at(shares * state)
+
+
+def _doubt(
+    model_map: ModelMap, state: Array, totals: ConservedTotals, verdict: LandscapeStability
+) -> Note | None:
+    """A note if a state that a step returns is arbitrary, or only seems steady."""
+    # The growth of an absent population may hide an eigenvalue of 1 behind the leading ones.
+    may_be_hidden = abs(verdict.eigenpairs.values[-1]) > 1 and not state.any(axis=1).all()
+    if verdict.has_neutral_direction or may_be_hidden:
+        return _ONE_OF_MANY if lies_on_a_continuum(model_map, state, totals) else None
+    if verdict.stable and may_drift(model_map):
+        return _FED_BY_TRACES if rests_on_traces(model_map, state) else None
+    return None
 
 
 def _failed_check(model_map: ModelMap, state: Array, totals: ConservedTotals) -> Note | None:
@@ -223,14 +268,12 @@ def _failed_check(model_map: ModelMap, state: Array, totals: ConservedTotals) ->
     return Note(f"{fault} A run does not come to rest either. Try another start.", "check_failed")
 
 
-def _may_be_neutral(state: Array, verdict: LandscapeStability) -> bool:
-    """Whether there is an eigenvalue of 1, or the growth of an absent population may hide one."""
-    is_hidden = abs(verdict.eigenpairs.values[-1]) > 1 and not state.any(axis=1).all()
-    return verdict.has_neutral_direction or bool(is_hidden)
-
-
-def _describe_checks(model_map: ModelMap, state: Array, totals: ConservedTotals) -> str:
-    sentences = [describe_return(model_map, return_error(model_map, state))]
-    if totals and totals.drift(state) <= return_tolerance(model_map):
+def _verification(model_map: ModelMap, outcome: _Outcome) -> str:
+    totals = outcome.totals
+    sentences = [
+        f"Found by {outcome.method}.",
+        describe_return(model_map, return_error(model_map, outcome.state)),
+    ]
+    if totals and totals.drift(outcome.state) <= return_tolerance(model_map):
         sentences.append(f"It keeps the start's {totals.describe()}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, outcome.verdict.verification])
