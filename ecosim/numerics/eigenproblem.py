@@ -182,13 +182,15 @@ class Eigenproblem:
         return replace(checked, bounds=(lower, upper)) if checked.is_reliable else checked
 
     def _checked_by_group(self, pairs: Eigenpairs, groups: Array) -> Eigenpairs:
-        vector = pairs.vectors[0]
-        errors = self._errors_by_group(pairs.values[0], vector, groups)
+        leading = _positive_pair(pairs) if self._is_nonnegative else pairs
+        value = leading.values[0]
+        vector = leading.vectors[0]
+        errors = self._errors_by_group(value, vector, groups)
         is_doubtful = errors > _allowed_error(pairs)
         if is_doubtful.any() and not is_doubtful.all():
             # Where the true vector is 0, the computed one is all error. The rest must do without.
             vector = np.where(is_doubtful[groups], 0, vector)
-            errors = self._errors_by_group(pairs.values[0], vector, groups)
+            errors = self._errors_by_group(value, vector, groups)
         # Without a drift, the residual of the whole vector is the better estimate.
         return replace(self._judged(pairs, errors.max(), _BY_GROUP), error=pairs.error)
 

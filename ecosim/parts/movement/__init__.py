@@ -34,7 +34,7 @@ Densities follow any such transfer. Whole individuals follow one from `_stencil_
 `Links` with `stay` but without losses. For any other, `Transfer.scatter` raises an error.
 
 Two analyses take movement on a lattice to be symmetric, and must learn of a stencil that is not:
-`wavenumbers`, and the check of conditioning in analysis/equilibrium/landscape_spectrum.py.
+`wavenumbers`, and `may_drift` in analysis/equilibrium/landscape_jacobian.py.
 
 A new subclass of `Route` needs more: `apply` and `transpose`, a class of destinations in
 destinations.py, and either a routine in the compiler's machine code or `needs_whole_map = True`.
