@@ -7,12 +7,13 @@ they really grow as its leading eigenvalue, and is otherwise replaced by one tha
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
+from ecosim.analysis.equilibrium.rare_mixtures import faster_mixtures
 from ecosim.analysis.equilibrium.slope_check import check_slopes
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
@@ -39,6 +40,8 @@ class RareSlopes:
     state: Array
     #: `[row, column]`: the descendants of each of them alone.
     descendants: Array
+    #: Whether mixtures settle on different proportions. The factor is then that of the fastest.
+    has_several_shapes: bool = False
 
     def is_leading_in(self, matrix: Array, model_map: ModelMap) -> bool:
         """Tell whether the factor is the leading eigenvalue of the absent part of a Jacobian."""
@@ -74,8 +77,8 @@ def describe_checks(jacobians: list[CheckedJacobian]) -> str:
         sentences.append(f"They supplied {corrected} in place of derivatives that disagreed")
     if any(jacobian.rare and not jacobian.rare.is_linear for jacobian in jacobians):
         sentences.append(
-            "The growth of absent populations depends on their proportions, and is taken at those "
-            "that they settle on"
+            "The growth of absent populations depends on their proportions, and is taken at the "
+            "fastest that they settle on"
         )
     return ". ".join(sentences) + "."
 
@@ -108,7 +111,7 @@ def _checked(
     return CheckedJacobian(
         matrix=np.where(among_absent, matrix, check.matrix),
         is_confirmed=np.where(among_absent, is_sharp, check.is_confirmed),
-        is_corrected=np.where(among_absent, is_wrong, check.is_corrected),
+        is_corrected=np.where(among_absent, is_wrong and rare.is_linear, check.is_corrected),
         rare=rare,
         error=rare.error if is_wrong or not rare.is_linear else 0.0,
     )
@@ -136,8 +139,9 @@ def _rare_slopes(patch: OnePatch, states: Array, periods: int) -> list[RareSlope
         return results
     rare = RareMap(patch.map, states[:, points], is_absent[:, points], periods=periods)
     growth = growth_of(rare)
-    for index, point in enumerate(points):
-        results[point] = RareSlopes(
+    mixtures = faster_mixtures(rare, growth.factor)
+    for index, (point, mixture) in enumerate(zip(points, mixtures, strict=True)):
+        slopes = RareSlopes(
             is_absent=is_absent[:, point],
             factor=float(growth.factor[index]),
             error=float(growth.error[index]),
@@ -145,4 +149,13 @@ def _rare_slopes(patch: OnePatch, states: Array, periods: int) -> list[RareSlope
             state=growth.state[:, index],
             descendants=rare.row_images[:, :, index].T,
         )
+        if mixture:
+            slopes = replace(
+                slopes,
+                factor=mixture.factor,
+                error=mixture.error,
+                state=mixture.state,
+                has_several_shapes=True,
+            )
+        results[point] = slopes
     return results

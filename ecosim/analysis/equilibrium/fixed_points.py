@@ -10,13 +10,10 @@ from ecosim.analysis.equilibrium.checked_jacobian import checked_jacobians
 from ecosim.analysis.equilibrium.continua import Equilibrium
 from ecosim.analysis.equilibrium.patch_search import find_all_equilibria
 from ecosim.analysis.equilibrium.verdict import Verdict, judge_equilibria
-from ecosim.analysis.equilibrium.verdict import patch_stability as patch_stability
 from ecosim.analysis.equilibrium.verification import describe_derivatives, describe_search
 from ecosim.basics.errors import warn
-from ecosim.basics.values import Array
-from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.numerics.eigenvalues import eigenvalues, oscillates
+from ecosim.numerics.eigenvalues import oscillates
 
 _COLUMNS = ("stable", "kind", "eigenvalues", "spectral_radius", "oscillates", "dimension")
 
@@ -128,11 +125,6 @@ def jacobian(
     table = pd.DataFrame(checked.matrix, index=names, columns=names)
     table.attrs["verification"] = describe_derivatives(patch, checked)
     return table
-
-
-def eigenvalues_at(model_map: ModelMap, state: Array) -> Array:
-    """The eigenvalues at one state, with the one that decides stability first."""
-    return eigenvalues(model_map.jacobian(state), continuous=model_map.is_flow)
 
 
 def _describe(patch: OnePatch, equilibrium: Equilibrium, verdict: Verdict) -> dict[str, object]:

@@ -119,6 +119,9 @@ def _verdict(
             return Verdict(stable, "nonsmooth", values, jacobian, was_followed=True)
         return Verdict(linear.stable, linear.kind, values, jacobian, was_followed=True)
 
+    if jacobian.rare and jacobian.rare.has_several_shapes:
+        return Verdict(linear.stable, "nonsmooth", values, jacobian)
+
     is_neutral = linear.kind == "degenerate" or _is_flat_rate(patch, state, values)
     if model_map.size == 1 and periods == 1 and is_neutral and not totals:
         test = higher_order_test(patch, state)

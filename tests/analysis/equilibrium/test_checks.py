@@ -204,6 +204,31 @@ def test_two_sexes_die_out_by_their_true_factor():
     assert analysis.jury(analysis.jacobian(model, [0, 0])).holds.all()
 
 
+@pytest.mark.parametrize("base", [es.PatchRule, es.RateRule])
+def test_an_origin_is_unstable_if_any_mixture_grows(base):
+    """Rare predators wipe out rare prey and then starve, but prey alone grow."""
+
+    def update(self, prey, predator):
+        share = np.where(prey > 0, prey / (prey + predator), 0)
+        growth = 0.3 * (1 - prey / 50) - 2 * (1 - share), 0.5 * share - 0.3
+        per_capita = growth if base is es.RateRule else np.exp(growth)
+        return prey * per_capita[0], predator * per_capita[1]
+
+    origin = analysis.equilibria(custom(update, {"prey": 5, "predator": 1}, base)).iloc[0]
+    assert (origin.prey, origin.stable, origin.kind) == (0, False, "nonsmooth")
+    assert origin.eigenvalues[0] == approx(0.3 if base is es.RateRule else math.exp(0.3))
+
+
+@pytest.mark.slow
+def test_rare_cicadas_grow_unless_their_predators_come_first():
+    assert analysis.equilibria(catalog.cicadas()).stable.tolist() == [False]
+
+
+@pytest.mark.slow
+def test_an_infinite_slope_makes_no_cycles():
+    assert analysis.cycles(catalog.interference(), 2).empty
+
+
 def test_two_sexes_invade_a_cycle_by_their_true_factor():
     def update(self, food, female, male):
         born = 0.6 * food * np.minimum(female, male)
