@@ -31,6 +31,16 @@ _SAME_VISIT = 1e-8
 _END_TOLERANCE = 10
 # A density is going to infinity if its logarithm grows by more than this share of the fastest.
 _DIVERGING = 1e-3
+# Along a line of equilibria a multiplier is 1 but for rounding, and so within this of it.
+_NEUTRAL = 1e-12
+
+
+def _lies_on_a_continuum(point: CyclePoint) -> bool:
+    """Whether a mode is neutral. A run may settle on a line of equilibria, which is no branch."""
+    values = point.linearization.finite_multipliers
+    if point.linearization.is_flow:
+        return bool((abs(values) <= _NEUTRAL * abs(values).max()).any())
+    return bool((abs(values - 1) <= _NEUTRAL).any())
 
 
 @dataclass(frozen=True)
@@ -96,6 +106,8 @@ class BranchExplorer:
             # The corrector has led onto a branch without some population, and left a trace of it.
             start = correct(face, cleared, seed.direction)
         if start is None or not self.curve.holds_orbit(start.position):
+            return None
+        if seed.origin is None and _lies_on_a_continuum(start):
             return None
         return start
 
