@@ -33,6 +33,7 @@ from ecosim.compiler.operations.table import (
     LOGIC,
     OPERATIONS,
     has_kink,
+    is_rounding,
     zero_if_unchanged,
 )
 from ecosim.compiler.terms import Term, where
@@ -59,7 +60,7 @@ class Derivatives:
     def __init__(self, graph: Graph, outputs: Sequence[Node], densities: Collection[Node]) -> None:
         self._graph = graph
         self._outputs = outputs
-        self._nodes = ancestors(outputs)
+        self._nodes = ancestors(outputs, stop=is_rounding)
         self._inward: TangentsByNode = {}
         #: For each condition, the truth values that it has just beside the point.
         self._sides: dict[Node, Term] = {}

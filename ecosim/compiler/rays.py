@@ -14,7 +14,7 @@ from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import Node, ancestors, descendants
 from ecosim.compiler.operations.derivative_rules import Piecewise, Smooth
 from ecosim.compiler.operations.entries import ElementwiseOperation
-from ecosim.compiler.operations.table import OPERATIONS
+from ecosim.compiler.operations.table import OPERATIONS, is_rounding
 from ecosim.compiler.terms import Term, where
 
 #: A density that stands for "just above zero". It is far below any density that a model tells from
@@ -23,10 +23,10 @@ BESIDE_ZERO = 1e-60
 #: A number up to this size is taken for `BESIDE_ZERO`, after the factors of a few rules.
 NEGLIGIBLE = 1e-45
 
-# A formula counts as straight if its slope changes by no more than this share s. The slope of a
-# quotient by Simpson's rule is then off by s³/720, and the quotient rule, which serves beyond it,
-# by the machine epsilon over s². Both are under 1e-10.
-_STRAIGHT = 3e-3
+# A formula counts as straight if its slope changes by no more than this share s. Simpson's rule
+# then gives the slope of a quotient to about s³, or s²/10 if the formula has no curvature at 0. The
+# quotient rule, which serves beyond that, is off by the machine epsilon over s², or 2e-10.
+_STRAIGHT = 1e-3
 
 
 class Ray:
@@ -41,6 +41,7 @@ class Ray:
         self._origins = [Term(graph, origin) for origin in origins]
         #: The nodes by which the targets depend on the origins.
         self.path = _nodes_between(origins, targets)
+        self._values: dict[float, dict[Node, Term]] = {}
         self._beside: dict[Node, Term] = {
             origin.node: where(origin == 0, BESIDE_ZERO, origin) for origin in self._origins
         }
@@ -49,6 +50,11 @@ class Ray:
 
     def values(self, t: float) -> dict[Node, Term]:
         """Return what each number that depends on the origins is at `t`."""
+        if t not in self._values:
+            self._values[t] = self._computed_values(t)
+        return self._values[t]
+
+    def _computed_values(self, t: float) -> dict[Node, Term]:
         values = {origin.node: origin * t if t else origin.lift(0.0) for origin in self._origins}
         for node in self.path:
             args = self._args(node, values)
@@ -107,7 +113,7 @@ def _nodes_between(origins: Collection[Node], targets: Sequence[Node]) -> list[N
     first = min(origin.index for origin in origins)
 
     def is_outside(node: Node) -> bool:
-        return node.index <= first or not is_elementwise(node)
+        return node.index <= first or not is_elementwise(node) or is_rounding(node)
 
     inside = [node for node in ancestors(targets, stop=is_outside) if not is_outside(node)]
     reached = descendants(origins, among=inside)

@@ -23,6 +23,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Mapping, Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -39,6 +40,8 @@ from ecosim.compiler.terms import Term, where
 # How many of the nearest parts of a formula are tried for u. A functional response has about ten.
 # The limit keeps the work in proportion to the size of the program.
 _NEAREST_PARTS = 24
+# A factor counts as guarded up to this many operations after its guard, as in 1 - exp(-a * guard).
+_GUARD_REACH = 4
 # A trial value under this follows `BESIDE_ZERO` to zero, if only like its square root.
 _VANISHED = 1e-25
 # Four times the machine epsilon: the share of its terms that is left of a difference which is 0.
@@ -48,13 +51,22 @@ _CANCELLING = ("add", "subtract", "log")
 # The multiples of this number, modulo 1, are spread evenly and never repeat.
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
+# An analysis takes many derivatives of one program. Its replacements last as long as its graph.
+_REWRITTEN: WeakKeyDictionary[Graph, dict[tuple[Node, ...], dict[Node, Node]]] = WeakKeyDictionary()
+
 
 def without_singularities(graph: Graph, outputs: Sequence[Node]) -> dict[Node, Node]:
     """Return equal nodes that keep their digits and slopes near zero, for those that need them.
 
     The keys are among the outputs and the nodes that they depend on.
     """
-    nodes = ancestors(outputs)
+    known = _REWRITTEN.setdefault(graph, {})
+    if tuple(outputs) not in known:
+        known[tuple(outputs)] = _replacements(graph, ancestors(outputs))
+    return known[tuple(outputs)]
+
+
+def _replacements(graph: Graph, nodes: Sequence[Node]) -> dict[Node, Node]:
     states = {node for node in nodes if node.is_input("state")}
     varying = descendants(states, among=nodes)
     if not any(_may_be_irregular(node, varying) for node in nodes):
@@ -83,8 +95,8 @@ class _Rewriting:
         self._fractions: dict[Node, tuple[Term, Term]] = {}
         #: The old nodes that may be roots of something that vanishes, or that depend on one.
         self._rooted: set[Node] = set()
-        #: The old nodes that choose between two formulas, or that depend on such a choice.
-        self._guarded: set[Node] = set()
+        #: For old nodes, the number of operations since a choice between two formulas.
+        self._after_guard: dict[Node, float] = {}
         #: The new nodes that a rewriting has gone around. They no longer govern what follows them.
         self._bypassed: set[Node] = set()
 
@@ -96,8 +108,8 @@ class _Rewriting:
                 continue
             if self._is_root(node) or not self._rooted.isdisjoint(node.args):
                 self._rooted.add(node)
-            if _is_guard(node, self._varying) or not self._guarded.isdisjoint(node.args):
-                self._guarded.add(node)
+            nearest = min(self._after_guard.get(arg, math.inf) for arg in node.args)
+            self._after_guard[node] = 0 if _is_guard(node, self._varying) else nearest + 1
             better = self._quotient(node) or self._difference(node) or self._product(node)
             if better is not None:
                 self._new[node] = better
@@ -125,13 +137,16 @@ class _Rewriting:
             if not all(part in at_zero for part in parts):
                 continue
             unit_speed = [self._term(self._graph.constant(1))]
+            # A zero of higher order in the numerator leaves nothing for the quotient rule to cancel.
+            if not _near_zero([ray.slope(parts[0], unit_speed, 0).node], [[origin]], outside).all():
+                continue
             numerator, is_top_straight = ray.mean_slope(parts[0], unit_speed)
             denominator, is_bottom_straight = ray.mean_slope(parts[1], unit_speed)
             both_vanish = (at_zero[parts[0]] == 0) & (at_zero[parts[1]] == 0)
             holds = both_vanish & is_top_straight & is_bottom_straight
             self._bypassed.update(ray.path)
             self.has_met_zero_over_zero = True
-            return where(holds, numerator / denominator, self._term(self._new[node])).node
+            return self._either(holds, numerator / denominator, self._new[node])
         self._fractions[node] = fraction
         return None
 
@@ -185,43 +200,76 @@ class _Rewriting:
             size_at_zero = abs(at_zero.get(term, self._term(term)))
             vanishes = abs(at_zero[difference]) <= _ROUNDING_ERROR * size_at_zero
             self._bypassed.update(ray.path)
-            return where(vanishes & is_straight, integral, self._term(difference)).node
+            return self._either(vanishes & is_straight, integral, difference)
         return None
 
     def _product(self, node: Node) -> Node | None:
-        """Return a product with the limit of its factor, where the other factor vanishes.
+        """Return a product with the limit of one factor, where the other vanishes.
 
-        The slope of u * f(u) at 0 is the limit of f. A guard may give f another value at 0 itself,
-        and a root such as u ** 0.05 is far from its limit at any number that stands for 0.
+        The slope of u * f(u) at 0 is the limit of f.
         """
         product = self._new[node]
         if node.op not in ("multiply", "divide") or product.op != node.op:
             return None
         for side in (1, 0) if node.op == "multiply" else (1,):
-            if node.args[side] not in self._rooted and node.args[side] not in self._guarded:
+            is_guarded = self._after_guard.get(node.args[side], math.inf) <= _GUARD_REACH
+            is_rooted = node.args[side] in self._rooted
+            if not (is_guarded or is_rooted):
                 continue
             factor = product.args[side]
             other = product.args[1 - side]
             trials, outside = self._nearest_parts(node)
-            groups = [[trial] for trial in trials]
-            factors, others = _near_zero([factor, other], groups, outside)
-            is_wanted = (abs(others) < _VANISHED) & (abs(factors) < 1 / _VANISHED)
-            if node.args[side] not in self._rooted:
-                (guard_values,) = _near_zero([factor], groups, outside, near=0.0)
-                is_wanted &= ~np.isclose(factors, guard_values)
-            for origin in itertools.compress(trials, is_wanted):
-                ray = Ray(self._graph, [factor, other], [origin])
-                at_zero = ray.values(0)
-                if factor not in at_zero or other not in at_zero:
-                    continue
-                is_steep = ~np.isfinite(ray.slope(factor, [at_zero[factor].lift(1.0)], 0))
-                limit = where(is_steep, at_zero[factor], ray.values(1)[factor])
-                holds = (abs(self._term(origin)) <= NEGLIGIBLE) & (at_zero[other] == 0)
-                # In sqrt(u) * sqrt(u), the limit of 0 meets an infinite slope.
-                holds = holds & np.isfinite(limit) & ~(is_steep & (limit == 0))
-                with_limit = limit.apply(node.op, self._term(other), limit)
-                return where(holds, with_limit, self._term(product)).node
+            (others,) = _near_zero([other], [[trial] for trial in trials], outside)
+            origins = list(itertools.compress(trials, abs(others) < _VANISHED))
+            limit = self._beyond_guard(factor, other, origins, outside) if is_guarded else factor
+            if is_rooted:
+                limit = self._without_roots(limit, other, origins)
+            if limit is not factor:
+                return self._graph.apply(node.op, other, limit)
         return None
+
+    def _beyond_guard(
+        self, factor: Node, other: Node, origins: Sequence[Node], outside: Collection[Node]
+    ) -> Node:
+        """Return a factor that follows its formula into zero, where a guard has another value."""
+        if not origins:
+            return factor
+        groups = [[origin] for origin in origins]
+        (beside,) = _near_zero([factor], groups, outside)
+        (at_zero,) = _near_zero([factor], groups, outside, near=0.0)
+        jumps = ~np.isclose(beside, at_zero) & (abs(beside) < 1 / _VANISHED)
+        for origin in itertools.compress(origins, jumps):
+            limit = Ray(self._graph, [factor], [origin]).values(1).get(factor)
+            if limit is not None:
+                return self._either((self._term(other) == 0) & np.isfinite(limit), limit, factor)
+        return factor
+
+    def _without_roots(self, factor: Node, other: Node, origins: Sequence[Node]) -> Node:
+        """Return a factor that has its limit at a negligible density, if it is steep there.
+
+        A root such as u ** 0.05 is far from 0 at any number that stands for "just above zero".
+        """
+        for origin in origins:
+            ray = Ray(self._graph, [factor, other], [origin])
+            at_zero = ray.values(0)
+            has_root = any(OPERATIONS[node.op].is_power for node in ray.path)
+            if not has_root or factor not in at_zero or other not in at_zero:
+                continue
+            limit = at_zero[factor]
+            is_steep = ~np.isfinite(ray.slope(factor, [limit.lift(1.0)], 0))
+            # In sqrt(u) * sqrt(u), a limit of 0 would meet an infinite slope.
+            is_regular = (at_zero[other] == 0) & (limit != 0) & np.isfinite(limit)
+            is_negligible = abs(self._term(origin)) <= NEGLIGIBLE
+            return self._either(is_steep & is_regular & is_negligible, limit, factor)
+        return factor
+
+    def _either(self, holds: Term, new: Term, old: Node) -> Node:
+        """Return the new formula where its conditions hold, and the old one elsewhere.
+
+        The two are equal, so this is no kink. Rounding the truth values tells derivatives that, and
+        spares them the work of finding its side.
+        """
+        return where(np.floor(holds), new, self._term(old)).node
 
     def _is_root(self, node: Node) -> bool:
         """Whether this may be a root of something that varies and can be 0."""

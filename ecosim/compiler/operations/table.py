@@ -426,11 +426,17 @@ def _ufuncs(takes: ValueType, gives: ValueType) -> frozenset[str]:
 ARITHMETIC = _ufuncs(takes=_NUMBER, gives=_NUMBER)
 COMPARISONS = _ufuncs(takes=_NUMBER, gives=_TRUTH)
 LOGIC = _ufuncs(takes=_TRUTH, gives=_TRUTH)
+_ROUNDING_NAMES = frozenset(operation.name for operation in _ROUNDINGS)
 
 
 def has_kink(node: Node) -> bool:
     """Whether the node is an operation for which `Operation.has_kink` holds."""
     return node.op in OPERATIONS and OPERATIONS[node.op].has_kink
+
+
+def is_rounding(node: Node) -> bool:
+    """Whether the node is a number that does not change with a small change of its argument."""
+    return node.op in _ROUNDING_NAMES
 
 
 def is_power(node: Node) -> bool:
