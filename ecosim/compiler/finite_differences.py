@@ -36,9 +36,9 @@ _ZERO_ARGUMENT = 1e-300
 _LOCALITY_RTOL = 1e-6
 # Results may also differ by this share of their size, which is a few dozen rounding errors.
 _ROUNDING_ERROR = 1e-14
-# The step of that test, as a share of the largest argument. It is large, since it need not give a
-# slope, and must be resolved in empty patches too.
-_LOCALITY_STEP = 1e-3
+# The step of that test in an empty landscape. A rule still resolves it, and yet crowding by the
+# total of all patches, which has no part in the slopes there, does not show.
+_LOCALITY_STEP_FROM_ZERO = 1e-13
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,7 @@ class NumericalPartial:
         """
         point = np.asarray(args[self.argument])
         largest = abs(point).max()
-        step = _LOCALITY_STEP * (largest if largest > NEGLIGIBLE else 1)
+        step = _RELATIVE_STEP * largest if largest > NEGLIGIBLE else _LOCALITY_STEP_FROM_ZERO
         moves = np.random.default_rng(0).random(run_context.patches) < 0.5
         moves[:2] = (True, False)  # Even two patches must differ.
         none_moved = self._at(run_context, args, point)

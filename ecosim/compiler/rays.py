@@ -42,11 +42,12 @@ class Ray:
         #: The nodes by which the targets depend on the origins.
         self.path = _nodes_between(origins, targets)
         self._values: dict[float, dict[Node, Term]] = {}
-        self._beside: dict[Node, Term] = {
-            origin.node: where(origin == 0, BESIDE_ZERO, origin) for origin in self._origins
-        }
+        #: What those nodes are at t = 1, or just above 0 where an origin is 0.
+        self.beside: dict[Node, Term] = {}
+        for origin in self._origins:
+            self.beside[origin.node] = origin + without_kink(origin == 0) * BESIDE_ZERO
         for node in self.path:
-            self._beside[node] = self._origins[0].apply(node.op, *self._args(node, self._beside))
+            self.beside[node] = self._origins[0].apply(node.op, *self._args(node, self.beside))
 
     def values(self, t: float) -> dict[Node, Term]:
         """Return what each number that depends on the origins is at `t`."""
@@ -96,11 +97,19 @@ class Ray:
 
     def _branch(self, node: Node, piecewise: Piecewise, args: Sequence[Term]) -> Term:
         """Return the branch that holds at t = 1. It is linear, so `args` may be slopes too."""
-        condition = piecewise.condition(*self._args(node, self._beside))
+        condition = piecewise.condition(*self._args(node, self.beside))
         return where(condition, *piecewise.branches(*args))
 
     def _args(self, node: Node, known: Mapping[Node, Term]) -> list[Term]:
         return [known[arg] if arg in known else Term(self._graph, arg) for arg in node.args]
+
+
+def without_kink(condition: Term) -> Term:
+    """Return 1 and 0 for truth values, at whose change derivatives need not look for a side.
+
+    They do not look beyond a rounding, which also spares them much work.
+    """
+    return condition.apply("floor", condition.number())
 
 
 def is_elementwise(node: Node) -> bool:

@@ -33,7 +33,7 @@ from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import Node, ancestors, descendants, in_order
 from ecosim.compiler.operations.entries import ElementwiseOperation
 from ecosim.compiler.operations.table import OPERATIONS
-from ecosim.compiler.rays import BESIDE_ZERO, NEGLIGIBLE, Ray, is_elementwise
+from ecosim.compiler.rays import BESIDE_ZERO, NEGLIGIBLE, Ray, is_elementwise, without_kink
 from ecosim.compiler.rule_calls import RuleCall
 from ecosim.compiler.terms import Term, where
 
@@ -137,7 +137,7 @@ class _Rewriting:
             if not all(part in at_zero for part in parts):
                 continue
             unit_speed = [self._term(self._graph.constant(1))]
-            # A zero of higher order in the numerator leaves nothing for the quotient rule to cancel.
+            # If the numerator has no slope either, the quotient rule has nothing to cancel.
             if not _near_zero([ray.slope(parts[0], unit_speed, 0).node], [[origin]], outside).all():
                 continue
             numerator, is_top_straight = ray.mean_slope(parts[0], unit_speed)
@@ -221,7 +221,9 @@ class _Rewriting:
             trials, outside = self._nearest_parts(node)
             (others,) = _near_zero([other], [[trial] for trial in trials], outside)
             origins = list(itertools.compress(trials, abs(others) < _VANISHED))
-            limit = self._beyond_guard(factor, other, origins, outside) if is_guarded else factor
+            limit = factor
+            if is_guarded and node.op == "multiply":
+                limit = self._beyond_guard(factor, other, origins, outside)
             if is_rooted:
                 limit = self._without_roots(limit, other, origins)
             if limit is not factor:
@@ -239,7 +241,7 @@ class _Rewriting:
         (at_zero,) = _near_zero([factor], groups, outside, near=0.0)
         jumps = ~np.isclose(beside, at_zero) & (abs(beside) < 1 / _VANISHED)
         for origin in itertools.compress(origins, jumps):
-            limit = Ray(self._graph, [factor], [origin]).values(1).get(factor)
+            limit = Ray(self._graph, [factor], [origin]).beside.get(factor)
             if limit is not None:
                 return self._either((self._term(other) == 0) & np.isfinite(limit), limit, factor)
         return factor
@@ -264,12 +266,8 @@ class _Rewriting:
         return factor
 
     def _either(self, holds: Term, new: Term, old: Node) -> Node:
-        """Return the new formula where its conditions hold, and the old one elsewhere.
-
-        The two are equal, so this is no kink. Rounding the truth values tells derivatives that, and
-        spares them the work of finding its side.
-        """
-        return where(np.floor(holds), new, self._term(old)).node
+        """Return the new formula where its conditions hold, and the equal old one elsewhere."""
+        return where(without_kink(holds), new, self._term(old)).node
 
     def _is_root(self, node: Node) -> bool:
         """Whether this may be a root of something that varies and can be 0."""

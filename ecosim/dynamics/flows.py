@@ -106,7 +106,8 @@ def solves_rate_equations(
     if not is_delay_equation(spec) or len(_rate_rules(spec)) > 1:
         return np.ones(states.shape[1:], bool)
     rates = Flow(snapshot).with_values(values or {})
-    change = abs(rates(states)) * rates.values[f"{_rate_rules(spec)[0].name}.step_size"]
+    step_size = np.asarray(rates.values[f"{_rate_rules(spec)[0].name}.step_size"])
+    change = abs(rates(states)) * step_size
     sizes = np.maximum(abs(states), abs(states).max(axis=0) * _LEAST_SIZE)
     return np.asarray((change <= _AT_REST * sizes).all(axis=0))
 

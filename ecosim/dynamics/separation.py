@@ -8,6 +8,7 @@ All states and directions are arrays `[row, run, patch]`.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,11 @@ _SAME_FACTOR = 1e-3
 _SMALLEST_FACTOR = 1e-5
 # This share of the samples may be unconfirmed, since runs now and then lie on both sides of a jump.
 _MOST_UNCONFIRMED = 0.15
+# Two distances are compared over this many steps, which cover most cycles.
+_TRIAL_STEPS = 64
+# Rounding changes their rates by under 1e-5. Where the slope goes to 0 like n^0.01, they differ by
+# 0.07.
+_FASTER = 0.01
 
 
 @dataclass(frozen=True)
@@ -63,16 +69,33 @@ class Separation:
                 break
         return is_confirmed
 
-    def log_growth(self, steps: int, alignment: int, absent: Array | None = None) -> Array:
+    def fades_with_distance(self, alignment: int) -> bool:
+        """Tell whether runs that start nearer to each other also approach faster.
+
+        They do where the slope is 0, as at a superstable point. Any distance then gives a finite
+        rate, though the limit is minus infinity.
+        """
+        far, near = (
+            self.log_growth(_TRIAL_STEPS, alignment, distance=distance).mean()
+            for distance in _DISTANCES
+        )
+        return bool(near < far - _FASTER)
+
+    def log_growth(
+        self,
+        steps: int,
+        alignment: int,
+        absent: Collection[int] = (),
+        distance: float = _DISTANCES[0],
+    ) -> Array:
         """Follow the orbit with a nearby run, and return the log growth of their gap in each step.
 
-        Before those steps, the gap has `alignment` steps to find its direction. The rows that are
-        marked `absent` are not disturbed.
+        Before those steps, the gap has `alignment` steps to find its direction. The rows in
+        `absent` are not disturbed. The orbit itself stays where it is.
         """
-        orbit = self.orbit
+        orbit = self.orbit.fork()
         is_free = np.broadcast_to(orbit.map.habitat, orbit.state.shape)[:, None].copy()
-        if absent is not None:
-            is_free[absent] = False
+        is_free[list(absent)] = False
         random_direction = (
             np.random.default_rng(0).normal(size=is_free.shape) * is_free * self.sizes
         )
@@ -80,7 +103,7 @@ class Separation:
         logs = np.full(steps, -np.inf)
         for step in range(-alignment, steps):
             state = orbit.state[:, None].copy()
-            nearby = state + _within(direction, _DISTANCES[0] * self.sizes)
+            nearby = state + _within(direction, distance * self.sizes)
             nearby = np.where(orbit.map.signed[:, None, None], nearby, abs(nearby))
             image = orbit.images(nearby)
             orbit.advance(1)

@@ -166,17 +166,17 @@ def _log_growth_by_part(orbit: Orbit, states: Array, typical: Array) -> tuple[Ar
     With it comes a sentence on its check. That an absent population could invade is no chaos, so
     the tangent leaves those out.
     """
-    is_absent = ~states.any(axis=1)
+    absent = np.flatnonzero(~states.any(axis=1)).tolist()
     sizes = np.maximum(abs(states).max(axis=1), _NEGLIGIBLE * typical)
     length = states.shape[1] // _PARTS
     repeat = orbit.fork(states[:, :1])
-    repeat.disturb(absent=np.flatnonzero(is_absent).tolist())
+    repeat.disturb(absent=absent)
     try:
         logs = np.array([repeat.log_growth(length)[0] for _ in range(_PARTS)][1:])
         if not np.isfinite(logs).all() or confirms_tangent(repeat, sizes, _CHECKED_STEPS):
             return logs, "The exponent is from derivatives. Two nearby runs bear them out."
         separation = Separation(orbit.fork(states[:, :1]), sizes[:, None, None])
-        by_step = separation.log_growth((_PARTS - 1) * length, length, is_absent)
+        by_step = separation.log_growth((_PARTS - 1) * length, length, absent)
     except Exception as error:
         if not is_numerical(error):
             raise

@@ -102,7 +102,7 @@ def attractor(
     ('cycle', 4)
     """
     patch = OnePatch.of(model, "attractor", discretized=discretized)
-    verdict = classify_orbit(patch, steps, discretized=discretized).attractor
+    verdict = classify_orbit(patch, steps).attractor
     if patch.map.period > 1:
         seasons = f"The model is looked at once in each period of {patch.map.period} steps."
         verdict = _with_remark(verdict, seasons)
@@ -112,10 +112,10 @@ def attractor(
     return replace(verdict, verification=" ".join([verdict.verification, *notes]).strip())
 
 
-def classify_orbit(patch: OnePatch, steps: int | None = None, *, discretized: bool = False) -> Fate:
+def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:
     """Follow the orbit from the present state until there is a verdict, for at most `steps`.
 
-    Unless it is `discretized`, the steps of a delay equation are read as a curve in time.
+    Unless the patch is `discretized`, the steps of a delay equation are read as a curve in time.
     """
     if steps is None:
         steps = _default_steps(patch.map)
@@ -132,7 +132,7 @@ def classify_orbit(patch: OnePatch, steps: int | None = None, *, discretized: bo
                 return Fate(_verdict_on_overshoot(error))
             return Fate(_verdict_on_failure(error, orbit))
         later_half = states[:, length // 2 :]
-        outcome = _classify_stretch(patch, orbit, later_half, discretized)
+        outcome = _classify_stretch(patch, orbit, later_half)
         if isinstance(outcome, Fate):
             return outcome
         peaks.append(abs(later_half).max(axis=1))
@@ -162,16 +162,14 @@ def _stretches(steps: int) -> list[int]:
     return [*lengths, steps]
 
 
-def _classify_stretch(
-    patch: OnePatch, orbit: Orbit, states: Array, discretized: bool
-) -> Fate | Unsettled:
+def _classify_stretch(patch: OnePatch, orbit: Orbit, states: Array) -> Fate | Unsettled:
     """Judge the `states[row, step]` that the orbit has just gone through."""
     spec = patch.map.spec
     typical = patch.scales.typical
     interval = None
     if isinstance(orbit, FlowOrbit):
         interval = orbit.interval
-    elif is_delay_equation(spec) and not discretized:
+    elif is_delay_equation(spec) and not patch.discretized:
         interval = step_size_of(spec)
 
     # The states of a flow are steps of the orbit's Runge-Kutta map.
@@ -186,7 +184,7 @@ def _classify_stretch(
     verdict = fate.attractor
     was_present = orbit.seen | (patch.state != 0)
     verdict = _with_remark(verdict, remark_on_losses(patch.map, was_present & fate.is_gone))
-    if not discretized and _model_step_is_coarse(orbit, states):
+    if not patch.discretized and _model_step_is_coarse(orbit, states):
         verdict = _with_remark(verdict, _COARSE if patch.map.is_flow else _COARSE_AND_ANALYZED)
     return replace(fate, attractor=verdict)
 
@@ -201,9 +199,9 @@ def _grows_without_limit(peaks: Array, highest_scales: Array) -> bool:
 
 def _dies_out_if_clipped(patch: OnePatch, steps: int) -> bool:
     clipped = OnePatch.of(
-        with_clipping(patch.map.snapshot), patch.caller, discretized=not patch.map.is_flow
+        with_clipping(patch.map.snapshot), patch.caller, discretized=patch.discretized
     )
-    return classify_orbit(clipped, steps, discretized=True).attractor.kind == "extinct"
+    return classify_orbit(clipped, steps).attractor.kind == "extinct"
 
 
 def _verdict_on_overshoot(error: SimulationError) -> Attractor:

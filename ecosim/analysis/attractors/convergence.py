@@ -143,10 +143,9 @@ def _fate_on_cycle(
     is_return = same_state(cycle[:, 1:], cycle[:, 0])
     least_period = int(is_return.argmax()) + 1 if is_return.any() else period
     if least_period == 1 and _is_extinct(patch, point[:, 0]):
-        verification = f"{origin} {describe_return(patch.map, 0.0, 'the empty state')}"
-        return Fate(
-            Attractor("extinct", None, "Every density goes to 0.", verification=verification)
-        )
+        verification = f"{origin} No step of the model leads out of the empty state."
+        reason = "Every density goes to 0."
+        return Fate(Attractor("extinct", None, reason, verification=verification))
 
     has_vanished = abs(cycle).max(axis=1, keepdims=True) < _VANISHED
     # A rule that divides by such a density cannot do without it.
@@ -171,4 +170,7 @@ def _is_extinct(patch: OnePatch, state: Array) -> bool:
     """Tell whether this state is all but zero, and nothing arises from zero."""
     # For a variable that may be negative, 0 is a value like any other unless it is exact.
     limits = np.where(patch.map.signed, 0, _EXTINCT * patch.scales.typical)
-    return bool((abs(state) <= limits).all() and not patch.map(np.zeros(len(state))).any())
+    if (abs(state) > limits).any():
+        return False
+    # A rule that divides by a density gives NaN there, which is nothing either.
+    return not (abs(patch.map(np.zeros(len(state)))) > 0).any()

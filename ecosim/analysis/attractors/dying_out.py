@@ -39,7 +39,7 @@ def has_collapsed(orbit: Orbit, typical: Array) -> Array:
     is_sudden = np.zeros(len(states), bool)
     for row, step in last_steps.items():
         is_sudden[row] = states[row, step] > _SUDDEN * typical[row]
-    for row in np.flatnonzero(is_sudden):
+    for row in np.flatnonzero(is_sudden).tolist():
         step = last_steps[row]
         before = states[:, step - 1] if step else _SMALLER * states[:, 0]
         if _crosses_zero(orbit.map, row, before, states[:, step], typical[row]):

@@ -145,8 +145,8 @@ def _exponents_of_a_landscape(snapshot: Snapshot, steps: int, transient: int, co
         return logs / steps
     alignment = min(transient, _ALIGNMENT)
     from_start.advance(transient - alignment)
-    plain_logs = Separation(from_start, sizes[:, None, None]).log_growth(steps, alignment)
-    return _with_leading(logs / steps, float(plain_logs.mean()))
+    separation = Separation(from_start, sizes[:, None, None])
+    return _with_measured_leader(logs / steps, separation, steps, alignment)
 
 
 def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, count: int) -> Array:
@@ -163,7 +163,9 @@ def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, coun
     states = orbit.follow(transient_periods + periods)
     refuse_underflow_in(orbit)
     alignment = min(transient_periods, _ALIGNMENT)
+    aligning = orbit.fork(states[:, transient_periods - alignment, None])
     states = states[:, transient_periods - alignment : -1]
+    states = np.where(abs(states) < _VANISHED, 0.0, states)
 
     typical = patch.scales.typical
     # In these units no variable drowns in the rounding errors of another.
@@ -172,7 +174,7 @@ def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, coun
     exponents = np.asarray(logs[alignment:].mean(axis=0) / period)
 
     sizes = np.maximum(units, np.median(abs(states), axis=1))
-    separation = Separation(orbit.fork(states[:, :1]), sizes[:, None, None], units[:, None, None])
+    separation = Separation(aligning, sizes[:, None, None], units[:, None, None])
     checked = list(tangents)
     directions = np.transpose(list(tangents.values()))[:, :, None]
     is_confirmed = separation.confirms(
@@ -180,8 +182,7 @@ def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, coun
     )
     if exponents.max() > -np.inf and nearly_all(is_confirmed):
         return exponents
-    plain_logs = separation.log_growth(periods, alignment)
-    return _with_leading(exponents, float(plain_logs.mean()) / period)
+    return _with_measured_leader(exponents, separation, periods, alignment, period)
 
 
 def _log_growth_by_step(
@@ -193,7 +194,6 @@ def _log_growth_by_step(
     steps, by step.
     """
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(len(states), count)))[0].T
-    states = np.where(abs(states) < _VANISHED, 0.0, states)
     # An odd spacing keeps those steps from all falling on one point of a doubled cycle.
     spacing = states.shape[1] // _CHECKED_STEPS | 1
     logs = []
@@ -211,10 +211,15 @@ def _log_growth_by_step(
     return np.concatenate(logs), tangents
 
 
-def _with_leading(exponents: Array, measured: float) -> Array:
+def _with_measured_leader(
+    exponents: Array, separation: Separation, periods: int, alignment: int, period: int = 1
+) -> Array:
     """Return the exponents with the one from two plain runs in the place of the leading one."""
     exponents = np.sort(exponents)[::-1].copy()
     leading = exponents[0]
+    if leading == -np.inf and separation.fades_with_distance(alignment):
+        return exponents
+    measured = float(separation.log_growth(periods, alignment).mean()) / period
     if math.isnan(measured):
         raise SimulationError(_NO_DERIVATIVE)
     if math.isclose(leading, measured, abs_tol=_SAME_EXPONENT):

@@ -164,3 +164,19 @@ def test_a_hump_may_end_in_a_cliff():
     bounds = analysis.hump_bounds(model)
     assert (bounds.lower, bounds.upper) == approx((2, 6))
     assert "stay between" in bounds.verification
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((2,))])
+@pytest.mark.parametrize(
+    "formula",
+    [lambda n: 2 * n * (1 - n), lambda n: n**1.5, lambda n: np.minimum(2 * n, 10)],
+)
+def test_a_slope_of_zero_keeps_its_exponent_of_minus_infinity(formula, landscape):
+    model = model_of(formula, {"n": 0.5}, landscape)
+    assert analysis.lyapunov(model, 20, 40).tolist() == [-math.inf]
+
+
+def test_a_rule_that_bends_at_every_density_keeps_its_exponent_when_it_dies_out():
+    growth = es.ThetaLogistic("n", rate=0.5, capacity=10, theta=0.05)
+    model = single(growth, es.Harvest("n", fraction=0.6), initial=1, engine="numpy")
+    assert analysis.lyapunov(model, 2000) == approx([0.5 + math.log(0.4)])
