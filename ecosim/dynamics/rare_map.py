@@ -44,6 +44,9 @@ _DEPARTURE = 1e-7
 # A row that falls by this factor between the two lowest densities falls as a power of the density,
 # so its limit is 0.
 _VANISHING = 1e-6
+# The finite differences of a rule that is not traced take the usual density for 0, and lose its
+# ratios. Its Jacobian is taken this many decades below the departure, where crowding is 1e-12.
+_BELOW_DEPARTURE = 5.0
 # For a Jacobian, each entry of a rare population has at least this share of the largest.
 _LEAST_SHARE = 1e-45
 # A population that is absent has a share that is far smaller still.
@@ -118,7 +121,8 @@ class RareMap:
         self._counted = self.active
         usual = self._row_totals(USUAL_DECADE)
         lower = self._row_totals(_LOWER_DECADE)
-        window, window_error, is_noise = self._window_above_cancellation(usual, lower)
+        departure = self._departure(usual, lower)
+        window, window_error, is_noise = self._window_above_cancellation(departure)
         cancels = np.isfinite(window)
         vanishes = is_noise | (~cancels & (lower < _VANISHING * usual))
         self._counted = self.active & ~(vanishes[:, None] if self.is_spatial else vanishes)
@@ -127,9 +131,16 @@ class RareMap:
         self.decade = np.where(cancels, window, USUAL_DECADE)
         #: The relative error of a step at that density.
         self.precision = np.where(cancels, window_error, ROUNDING)
-        change = np.where(vanishes, 0, _relative_gap(usual, lower)).max(axis=0)
+        change = np.where(vanishes | np.isnan(usual + lower), 0, _relative_gap(usual, lower)).max(
+            axis=0
+        )
         #: The share by which H still changes toward lower densities, or 0 if it is at its limit.
         self.drift = np.where(~cancels & (change > ROUNDING), change, 0.0)
+        # By this many decades, a Jacobian is taken higher up.
+        self._lift = np.zeros(self.decade.shape)
+        if not model_map.is_exact:
+            highest = np.minimum(departure - _BELOW_DEPARTURE, -_BELOW_DEPARTURE)
+            self._lift = np.maximum(highest - self.decade, 0) * ~cancels
 
     @property
     def is_spatial(self) -> bool:
@@ -161,7 +172,7 @@ class RareMap:
         residents = self.residents if residents is None else residents
         is_filled = self.active | (self._holds_density & (residents == 0))
         relative = np.where(self.active, np.maximum(relative, _LEAST_SHARE), _ABSENT_SHARE)
-        return np.where(is_filled, 10.0**self.decade * relative, residents)
+        return np.where(is_filled, 10.0 ** (self.decade + self._lift) * relative, residents)
 
     def step_among(self, residents: Array, shape: Array, step: int) -> Array:
         """Return a shape `[row, patch]` after the single step `step`, among other residents."""
@@ -253,15 +264,18 @@ class RareMap:
     def _advance(self, states: Array) -> Array:
         """Take `states[index, ...]` through the periods."""
         if self.is_spatial:
-            return np.array([self._run(state) for state in states])
+            return np.array([self._run_or_nan(state) for state in states])
         points = states.swapaxes(0, 1)
         for _ in range(self.periods):
             points = self.map(points)
         return points.swapaxes(0, 1)
 
     def _run(self, state: Array) -> Array:
+        return self.map.run(state, self.periods * self.map.period)
+
+    def _run_or_nan(self, state: Array) -> Array:
         try:
-            return self.map.run(state, self.periods * self.map.period)
+            return self._run(state)
         except SimulationError:
             return np.full(state.shape, np.nan)
 
@@ -270,14 +284,13 @@ class RareMap:
         image = abs(self._images(self.probe[None], decade)[0])
         return np.asarray(image.sum(axis=1) if self.is_spatial else image)
 
-    def _window_above_cancellation(self, usual: Array, lower: Array) -> tuple[Array, Array, Array]:
+    def _window_above_cancellation(self, departure: Array) -> tuple[Array, Array, Array]:
         """Return the best decade for a rule whose terms cancel, and the error of a step there.
 
-        The decade is NaN for other rules. Going up from the usual density, H changes at last. That
-        is either crowding, which is smooth, or the return of a term that had cancelled, which is
-        rough. The third result marks the rows whose limit is 0, but for such rounding.
+        The decade is NaN for other rules. At the decade of its `departure`, H meets either
+        crowding, which is smooth, or the return of a term that had cancelled, which is rough.
+        The third result marks the rows whose limit is 0, but for such rounding.
         """
-        departure = self._departure(usual, lower)
         nearby = [self._row_totals(departure + _NOISY_DECADES + step) for step in np.log10(_NEARBY)]
         roughness = _roughness(np.array(nearby))
         is_rough = roughness > _NOISE
@@ -330,6 +343,24 @@ class RareMap:
             width /= 2
             low = low + width * follows(low + width)
         return np.asarray(low + width)
+
+
+class RareStep(RareMap):
+    """The map of the same rare populations through the single step `step`, among other residents.
+
+    They are `[row, patch]`, also in a model of one patch, and need not return.
+    """
+
+    def __init__(self, rare: RareMap, residents: Array, step: int) -> None:
+        self._step = step
+        super().__init__(rare.map, residents, rare.active, even_signed=True)
+
+    @property
+    def is_spatial(self) -> bool:
+        return True
+
+    def _run(self, state: Array) -> Array:
+        return self.map.run(state, 1, first=self._step)
 
 
 def _relative_gap(first: Array, second: Array) -> Array:

@@ -56,7 +56,7 @@ class LinearModel:
             )
         else:
             advice = (
-                "In this one, growth depends on the ratios of the stages, as with two sexes, so no "
+                "This one is not linear even at low density, as where births need two sexes, so no "
                 "matrix describes it. Use es.analysis.invasion_rate."
             )
         raise ConfigurationError(f"demography needs a linear model. {advice}")

@@ -58,7 +58,11 @@ def accuracy(share: float) -> str:
     return f"to {share:.0e}" if share else "exactly"
 
 
-def require_finite(factor: float) -> None:
+def require_finite(rare: RareMap, factor: float) -> None:
+    """Refuse a factor that is infinite or no number."""
+    if np.isnan(factor):
+        # If the model fails there, its own error says why.
+        rare.map.run(rare.state(rare.probe), rare.map.period)
     if not np.isfinite(factor):
         raise SimulationError(
             "The model has no finite derivative where this population is absent, so it has no "

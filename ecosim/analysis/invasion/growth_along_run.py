@@ -23,7 +23,7 @@ from ecosim.analysis.invasion.growth import (
 )
 from ecosim.basics.values import Array
 from ecosim.dynamics.rare_growth import falling_densities, growth_of, limit_toward_zero
-from ecosim.dynamics.rare_map import RareMap
+from ecosim.dynamics.rare_map import RareMap, RareStep
 from ecosim.dynamics.tangent_linear import TangentLinearModel
 from ecosim.numerics.lyapunov import benettin
 
@@ -53,7 +53,7 @@ def growth_along_run(rare: RareMap, steps: int) -> InvaderGrowth:
         return _PlainRun(rare, steps).growth()
     run = _LinearizedRun(rare, steps)
     growth = run.growth()
-    if run.mismatch <= allowed_mismatch(rare):
+    if not run.has_failed:
         return growth
     plain = _PlainRun(rare, steps).growth()
     failure = f"The Jacobians gave {growth.factor:.7g}, and failed their check."
@@ -62,11 +62,11 @@ def growth_along_run(rare: RareMap, steps: int) -> InvaderGrowth:
 
 def _extrapolated_growth(rare: RareMap, steps: int) -> InvaderGrowth:
     """Find the growth of an invader that still feels its own density, however low that is."""
-    require_finite(growth_of(rare).factor.item())
+    require_finite(rare, growth_of(rare).factor.item())
     runs = [_PlainRun(lower, steps).growth() for lower in falling_densities(rare)]
     # All share one run of the residents, so its standard error does not blur their differences.
     factor, error = limit_toward_zero(np.array([run.factor for run in runs]), np.zeros(len(runs)))
-    require_finite(float(factor))
+    require_finite(rare, float(factor))
     lowest = runs[-1]
     verification = f"{lowest.verification} It is extrapolated toward a density of 0."
     return replace(
@@ -153,8 +153,9 @@ class _InvaderRun:
 class _LinearizedRun(_InvaderRun):
     """The invader takes linearized steps, some of which are compared with plain ones."""
 
-    #: The largest share by which the two have differed.
-    mismatch = 0.0
+    has_failed = False
+    # The largest share by which the two have differed.
+    _mismatch = 0.0
     _checked_steps = 0
 
     def _follow(
@@ -165,11 +166,21 @@ class _LinearizedRun(_InvaderRun):
         linear_model = rare.map.along(made_rare, first)
         history = self._tangents(linear_model, numbers, first)
         for step in range(min(max(_CHECKED_STEPS, rare.map.period) - first, len(frames))):
-            before = history[step]
-            plain = rare.step_among(frames[step], before, first + step)
-            self.mismatch = max(self.mismatch, mismatch(plain, history[step + 1], before))
-            self._checked_steps += 1
+            if not self.has_failed:
+                self._check(history[step], history[step + 1], frames[step], first + step)
         return history, linear_model
+
+    def _check(self, before: Array, after: Array, residents: Array, step: int) -> None:
+        """Compare one linearized step of the invader's numbers with a plain one."""
+        rare = self._rare
+        share = mismatch(rare.step_among(residents, before, step), after, before)
+        if share > allowed_mismatch(rare):
+            # Among these residents, the rule's arithmetic may need another density.
+            rare = RareStep(rare, residents, step)
+            share = mismatch(rare(before), after, before)
+            self.has_failed = share > allowed_mismatch(rare)
+        self._mismatch = max(self._mismatch, share)
+        self._checked_steps += 1
 
     def _tangents(self, linear_model: TangentLinearModel, numbers: Array, first: int) -> Array:
         """Return the invader's rows of the tangents, without what the residents' rows add to them.
@@ -189,23 +200,41 @@ class _LinearizedRun(_InvaderRun):
     def _verification(self, steps: int) -> str:
         return (
             f"Averaged over {steps:,} linearized steps. Plain steps from a tiny density confirm "
-            f"{self._checked_steps} of them {accuracy(self.mismatch)}."
+            f"{self._checked_steps} of them {accuracy(self._mismatch)}."
         )
 
 
 class _PlainRun(_InvaderRun):
     """The invader takes plain steps, each from a tiny density."""
 
+    def __init__(self, rare: RareMap, steps: int) -> None:
+        super().__init__(rare, steps)
+        self._decades: dict[tuple[float, ...], Array] = {}
+
     def _follow(
         self, numbers: Array, frames: Array, first: int
     ) -> tuple[Array, TangentLinearModel]:
-        rare = self._rare
         history = [numbers]
         states = frames.copy()
         for step, residents in enumerate(frames):
+            rare = self._rare_among(residents, first + step)
             states[step] = rare.state(history[-1], residents)
             history.append(rare.step_among(residents, history[-1], first + step))
-        return np.array(history), rare.map.along(states, first)
+        return np.array(history), self._rare.map.along(states, first)
+
+    def _rare_among(self, residents: Array, step: int) -> RareMap:
+        """Return a map whose density suits these residents.
+
+        That is sought once for each season and each order of magnitude of the residents.
+        """
+        if self._rare.drift.any():
+            return self._rare  # Its density is one of those of an extrapolation.
+        with np.errstate(divide="ignore"):
+            sizes = np.floor(np.log10(abs(residents).max(axis=1)))
+        key = (step % self._rare.map.period, *sizes.tolist())
+        if key not in self._decades:
+            self._decades[key] = RareStep(self._rare, residents, step).decade
+        return self._rare.at_decade(self._decades[key])
 
     def _verification(self, steps: int) -> str:
         return f"Averaged over {steps:,} plain steps from a tiny density."

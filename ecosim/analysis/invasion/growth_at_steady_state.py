@@ -46,7 +46,7 @@ class _SteadyInvasion:
 
     def growth(self) -> InvaderGrowth:
         if self._rare.drift.any():
-            return self._by_plain_steps("extrapolated toward a density of 0")
+            return self._extrapolated()
         try:
             linearization = _Linearization(self._rare, self.state_of_jacobian())
         except SimulationError:
@@ -58,6 +58,11 @@ class _SteadyInvasion:
         share = linearization.mismatch()
         if share <= linearization.tolerance:
             check = f"A plain step from a tiny density confirms it {accuracy(share)}."
+        elif np.isnan(self._plain.factor):
+            unchecked = (
+                "Plain steps fail at some ratios of the stages, so growth is assumed linear."
+            )
+            return replace(growth, verification=f"{growth.verification} {unchecked}")
         elif self._plain.agrees(growth.factor, growth.error):
             check = f"Plain steps from a tiny density give {self._plain.factor.item():.7g}."
         else:
@@ -77,10 +82,38 @@ class _SteadyInvasion:
     def _plain(self) -> RareGrowth:
         return growth_of(self._rare)
 
+    @cached_property
+    def _at_limiting_shape(self) -> _Linearization | None:
+        try:
+            return _Linearization(self._rare, self._plain.state)
+        except SimulationError:
+            return None
+
+    def _extrapolated(self) -> InvaderGrowth:
+        """Return the limit of a growth factor that still changes at tiny densities."""
+        growth = self._by_plain_steps("extrapolated toward a density of 0")
+        linearization = self._at_limiting_shape
+        if linearization is None:
+            return growth
+        factor = linearization.factor
+        if abs(factor - growth.factor) <= linearization.tolerance * max(growth.factor, 1):
+            check = f"At the lowest density, the Jacobian gives {factor:.7g}."
+            return replace(growth, verification=f"{growth.verification} {check}")
+        text = (
+            f"The Jacobian gives the growth factor {factor:.7g}, but plain steps from a tiny "
+            f"density give {growth.factor:.7g}. A rule may lose its digits there: for "
+            "1 - np.exp(-x), write -np.expm1(-x)."
+        )
+        return replace(
+            linearization.growth(),
+            verification="Found from the Jacobian at a tiny density. Plain steps contradict it.",
+            notes=(Note(text, "check_failed"),),
+        )
+
     def _by_plain_steps(self, reason: str) -> InvaderGrowth:
         plain = self._plain
         factor = plain.factor.item()
-        require_finite(factor)
+        require_finite(self._rare, factor)
         contributions = self._contributions_at_limiting_shape()
         notes = (NO_CONTRIBUTIONS,) if factor and np.isnan(contributions).any() else ()
         verification = f"Found by plain steps from a tiny density, {reason}."
@@ -91,11 +124,8 @@ class _SteadyInvasion:
         patches = self._rare.active.shape[1]
         if patches == 1:
             return np.ones(1)
-        try:
-            linearization = _Linearization(self._rare, self._plain.state)
-        except SimulationError:
-            return np.full(patches, np.nan)
-        if linearization.mismatch() > linearization.tolerance:
+        linearization = self._at_limiting_shape
+        if linearization is None or linearization.mismatch() > linearization.tolerance:
             return np.full(patches, np.nan)
         return linearization.growth().contributions
 
@@ -107,8 +137,8 @@ class _Linearization:
         self._rare = rare
         self._jacobian = LandscapeJacobian(rare.map, state, rare.active)
         self._right = self._jacobian.right_eigenpairs()
-        self._factor = float(abs(self._right.values[0]))
-        relative_error = self._right.error / max(self._factor, 1)
+        self.factor = float(abs(self._right.values[0]))
+        relative_error = self._right.error / max(self.factor, 1)
         #: The largest `mismatch` that confirms the eigenvalue.
         self.tolerance = allowed_mismatch(rare) + _ALLOWED_ERRORS * relative_error
 
@@ -117,7 +147,7 @@ class _Linearization:
         rare = self._rare
         # All eigenvectors of the largest modulus have the moduli of the positive one.
         shape = abs(self._right.vectors[0])
-        share = mismatch(rare(shape), self._factor * shape, shape)
+        share = mismatch(rare(shape), self.factor * shape, shape)
         if not rare.is_linear.all():
             return share
         # An eigenvector may lack the very stage whose slope is wrong, so all are tried too.
@@ -129,7 +159,7 @@ class _Linearization:
         doubt = self._jacobian.doubt(right)
         if doubt:
             notes = (doubt, *notes)
-        return InvaderGrowth(self._factor, right.error, contributions, right.verification, notes)
+        return InvaderGrowth(self.factor, right.error, contributions, right.verification, notes)
 
     @cached_property
     def _probe_image(self) -> Array:
@@ -142,17 +172,17 @@ class _Linearization:
         factor in its very first period, which the forward derivative shows.
         """
         patches = self._rare.active.shape[1]
-        if not self._factor:
+        if not self.factor:
             return np.full(patches, np.nan), ()
         if patches == 1:
             return np.ones(1), ()
         left = self._jacobian.left_eigenpairs()
-        tolerance = self.tolerance + _ALLOWED_ERRORS * left.error / max(self._factor, 1)
+        tolerance = self.tolerance + _ALLOWED_ERRORS * left.error / max(self.factor, 1)
 
         def grows_by_factor(values: Array) -> bool:
             before = np.sum(values * self._rare.probe)
             after = np.sum(values * self._probe_image)
-            return left.is_reliable and mismatch(after, self._factor * before, before) <= tolerance
+            return left.is_reliable and mismatch(after, self.factor * before, before) <= tolerance
 
         if grows_by_factor(abs(left.vectors[0])):
             return self._jacobian.contributions(self._right, left).sum(axis=0), ()

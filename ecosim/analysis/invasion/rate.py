@@ -131,7 +131,7 @@ def invasion_rate(
     residents = settle_residents(invader, check_count("transient", transient))
     rare = invader.rare_among(residents.state)
     growth = growth_at_steady_state(rare) if residents.is_steady else growth_along_run(rare, steps)
-    require_finite(growth.factor)
+    require_finite(rare, growth.factor)
 
     notes = [*residents.notes, *growth.notes, *notes_on_guards(invader, rare)]
     if growth.error > _NEGLIGIBLE_ERROR and 0 < abs(growth.factor - 1) < 2 * growth.error:

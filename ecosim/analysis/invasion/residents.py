@@ -33,10 +33,10 @@ _WATCHED_PERIODS = 100
 # It is falling if its peak in the second half is under this share of that in the first. One that is
 # slower takes over 200,000 periods to become so rare.
 _FALLING_SHARE = 0.99
-# An absent population aids the invader if it raises its growth by this share, which the printed
+# An absent population matters if it changes the invader's growth by this share, which the printed
 # digits would show. A rule that loses digits is allowed this many times its error too.
-_AIDING_SHARE = 1e-6
-_AIDING_ERRORS = 100
+_EFFECT_SHARE = 1e-6
+_EFFECT_IN_ERRORS = 100
 
 # The test for a trend is empirical. It divides a run into this many batches, and takes the mean
 # total in each, which averages out short cycles.
@@ -88,7 +88,7 @@ def _settle(invader: Invader, transient: int) -> Residents:
     _require_no_other_source(invader, start)
     start, assumption = _with_totals_of_the_model(invader, start)
     if not start.any() and not model_map.run(start, model_map.period).any():
-        _require_no_absent_mates(invader, start)
+        _require_no_absent_partner(invader, start)
         return Residents(start, is_steady=True)
 
     nudged = start * np.random.default_rng(0).normal(1, _NUDGE, start.shape)
@@ -104,7 +104,7 @@ def _settle(invader: Invader, transient: int) -> Residents:
     is_steady = steady_state is not None
     state = _without_the_dying(model_map, state if steady_state is None else steady_state, start)
     _require_no_other_source(invader, state)
-    _require_no_absent_mates(invader, state)
+    _require_no_absent_partner(invader, state)
     if is_steady:
         check = describe_return(model_map, return_error(model_map, state), "them")
         outcome = f"The others settled from their present state. {check}"
@@ -250,21 +250,30 @@ def _require_no_other_source(invader: Invader, state: Array) -> None:
         )
 
 
-def _require_no_absent_mates(invader: Invader, state: Array) -> None:
-    """Refuse an invader that does better with an absent population, as females do with males."""
+def _require_no_absent_partner(invader: Invader, state: Array) -> None:
+    """Refuse an invader that is tied to an absent population, as females are to males.
+
+    That population would be as rare as the invader, and so is no resident.
+    """
     is_absent = np.asarray(~state.any(axis=1))
     if not (is_absent & ~invader.rows).any():
         return
     rare = RareMap(invader.map, state, is_absent)
-    tolerance = _AIDING_SHARE + _AIDING_ERRORS * (rare.precision + rare.drift).max()
     together = rare(rare.probe)[invader.rows].sum()
+    share = _EFFECT_SHARE + _EFFECT_IN_ERRORS * (rare.precision + rare.drift).max()
+    least_effect = share * max(together, rare.probe[invader.rows].sum())
     spec = invader.map.spec
     owners = np.array([spec.owner(row).name for row in range(len(state))])
     for name in dict.fromkeys(owners[is_absent & ~invader.rows].tolist()):
-        without = rare(rare.probe * (owners != name)[:, None])[invader.rows].sum()
-        if together - without > tolerance * max(without, rare.probe[invader.rows].sum()):
-            raise ConfigurationError(
-                f'{invader.caller}: "{invader.names[0]}" needs "{name}", which is absent without '
-                f"it. If they are sexes or stages of one species, list all of them: "
-                f"{[*invader.names, name]}."
-            )
+        without = rare(rare.probe * (owners != name)[:, None])
+        effect = together - without[invader.rows].sum()
+        if effect > least_effect:
+            tie = f'needs "{name}", which is absent without it'
+        elif effect < -least_effect and without[owners == name].any():
+            tie = f'gives rise to "{name}", which holds it back however rare both are'
+        else:
+            continue
+        raise ConfigurationError(
+            f'{invader.caller}: "{invader.names[0]}" {tie}. They can only invade together, as two '
+            f"sexes do, so list all of them: {[*invader.names, name]}."
+        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_map import RareMap
 
 # All densities are tiny here, and so is the slope of an interaction, which has one of them as a
 # factor. This limit lies halfway between that and 1, in orders of magnitude.
@@ -31,6 +32,10 @@ def stage_groups(snapshot: Snapshot) -> list[list[str]]:
             slopes = abs(step.jvp(tangent)).max(axis=1)
             for target in np.flatnonzero(slopes > _LEAST_SLOPE).tolist():
                 graph.add_edge(spec.owner(source).name, spec.owner(target).name)
+    # A Jacobian does not see the sex that is in excess.
+    everyone = np.ones(model_map.size, bool)
+    for rows in RareMap(model_map, np.zeros(nearly_empty.shape), everyone).groups():
+        nx.add_cycle(graph, [spec.owner(row).name for row in np.flatnonzero(rows).tolist()])
     components = nx.strongly_connected_components(graph)
     groups = [sorted(component, key=spec.names.index) for component in components]
     return sorted(groups, key=lambda group: spec.names.index(group[0]))

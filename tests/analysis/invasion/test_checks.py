@@ -13,8 +13,10 @@ import ecosim as es
 from ecosim import analysis
 from ecosim.analysis.invasion import linear_theory
 from ecosim.analysis.invasion.growth_at_steady_state import _SteadyInvasion
+from ecosim.analysis.invasion.stages import stage_groups
 from ecosim.dynamics.rare_map import RareMap
 from ecosim.dynamics.tangent_linear import TangentLinearModel
+from ecosim.model.access import snapshot_of
 
 SEXES = ["female", "male"]
 
@@ -267,3 +269,59 @@ def test_two_sexes_in_a_river():
     model = model_of(update, dict.fromkeys(SEXES, 1), *rules, landscape=es.Network(river))
     staying = 0.4 + 2 * math.sqrt(0.05) * math.cos(math.pi / 61)
     assert analysis.invasion_rate(model, SEXES).growth_factor == approx(1.25 * staying)
+
+
+def test_a_predator_that_the_invader_gives_rise_to_is_no_resident():
+    with refused('gives rise to "predators"', "['brood', 'predators']"):
+        analysis.invasion_rate(es.catalog.cicadas(), "brood")
+
+
+def test_two_sexes_are_one_species():
+    assert stage_groups(snapshot_of(couples())) == [SEXES]
+
+
+def test_contributions_of_two_sexes_are_elasticities():
+    def invasion(survival):
+        rules = [es.Dispersal("female", fraction=0.1), es.Dispersal("male", fraction=0.6)]
+        rules += [es.Exponential(name, factor=survival, name=name) for name in SEXES]
+        model = model_of(monogamy, dict.fromkeys(SEXES, 1), *rules, landscape=es.Lattice((3,)))
+        return analysis.invasion_rate(model, SEXES)
+
+    survival = np.array([1, 0.9, 0.95])
+    result = invasion(survival)
+    gain = invasion(survival * [1, 1 + 1e-6, 1]).growth_factor / result.growth_factor - 1
+    assert result.contributions[1] == approx(gain / 1e-6, rel=1e-4)
+
+
+def test_two_sexes_in_a_rule_that_is_not_traced():
+    def update(female, male):
+        born = 1.6 * female * male / (female + male) / (1 + female / 100) if female > 0 else 0.0
+        return 0.7 * female + born, 0.2 * male + born
+
+    moves = [es.Dispersal(name, fraction=0.2) for name in SEXES]
+    model = model_of(update, dict.fromkeys(SEXES, 1), *moves, landscape=es.Lattice((4,)))
+    result = analysis.invasion_rate(model, SEXES)
+    assert result.growth_factor == approx(1.25) and result.contributions == approx([0.25] * 4)
+
+
+@pytest.mark.parametrize("has_sexes", [False, True])
+def test_a_rule_that_cancels_among_hosts_that_crash(has_sexes):
+    def growth_factor(attacked):
+        def update(female, male, host):
+            searching = np.minimum(female, male) if has_sexes else female
+            born = np.sqrt(host) * attacked(searching / host)
+            return 0.5 * female + born, 0.2 * male + born, host * np.exp(4 * (1 - host))
+
+        model = model_of(update, {"female": 1, "male": 1, "host": 0.3})
+        return analysis.invasion_rate(model, SEXES, steps=500).growth_factor
+
+    exact = growth_factor(lambda x: -np.expm1(-x))
+    assert growth_factor(lambda x: 1 - np.exp(-x)) == approx(exact, rel=1e-5)
+
+
+def test_a_slow_limit_beside_a_term_that_cancels_is_not_silent():
+    def update(young, old):
+        return 3 * (1 - np.exp(-old)), young * np.exp(-(young**0.05)) + 0.5 * old
+
+    with pytest.warns(es.EcosimWarning, match="factor 2, but plain steps .* give 0.5"):
+        analysis.invasion_rate(model_of(update, {"young": 1, "old": 1}), ["young", "old"])
