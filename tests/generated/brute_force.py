@@ -179,7 +179,7 @@ def spectral_radius(system, state):
 
 
 def separation_rates(system, steps, transient):
-    """The log of the factor by which two nearby runs part in each step. Its mean is the exponent."""
+    """The log of the factor by which two nearby runs part, for each step after the transient."""
     state = system.start
     for step in range(transient):
         state = system.step(state, step)

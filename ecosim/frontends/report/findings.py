@@ -79,11 +79,14 @@ class Finding:
         return "\n".join([self.title, "-" * len(self.title), *body, *self.sentences])
 
 
+_Topic = Callable[[Ecosystem], Finding | None]
+
+
 def findings(model: Ecosystem) -> list[Finding]:
     """A section for each analysis that applies to this model."""
     is_spatial = model.landscape._is_spatial
     sections = []
-    topics: list[Callable[[Ecosystem], Finding | None]]
+    topics: list[_Topic]
     obstacle = why_not_autonomous(snapshot_of(model))
     if obstacle:
         sections.append(_no_stability_analysis(model, obstacle))
@@ -93,13 +96,28 @@ def findings(model: Ecosystem) -> list[Finding]:
     else:
         topics = [_equilibria, _long_run]
     for topic in topics:
+        section = _with_its_warnings(topic, model)
+        if section is not None:
+            sections.append(section)
+    return sections
+
+
+def _with_its_warnings(topic: _Topic, model: Ecosystem) -> Finding | None:
+    """A topic's section, which ends with the warnings that it does not already quote.
+
+    A report is read apart from the terminal, so a doubt about a number must stand beside it.
+    """
+    with warnings.catch_warnings(record=True, action="always") as caught:
         try:
             section = topic(model)
         except (ConfigurationError, SimulationError) as error:
             section = Finding("Not analyzed", [str(error)])
-        if section is not None:
-            sections.append(section)
-    return sections
+    if section is not None:
+        for warning in caught:
+            text = str(warning.message)
+            if not any(text in sentence for sentence in section.sentences):
+                section.sentences.append(text)
+    return section
 
 
 def _no_stability_analysis(model: Ecosystem, obstacle: str) -> Finding:
@@ -134,6 +152,7 @@ def _equilibria(model: Ecosystem, title: str = "Equilibria") -> Finding:
         sentences.append('A "line" is a whole continuum of equilibria, of which one is shown.')
     if not patch.map.is_exact:
         sentences.append("The derivatives are numerical; model.explain() says why.")
+    sentences.append(table.attrs["verification"])
     return Finding(title, sentences, pd.concat([densities, pd.DataFrame(verdicts)], axis=1))
 
 
@@ -162,20 +181,20 @@ def _steady_state(model: Ecosystem) -> Finding:
     title = "Steady state of the whole landscape"
     if _is_large(model):
         return Finding(title, [_TOO_LARGE.format("steady_state")])
-    with warnings.catch_warnings(action="ignore"):  # The notes say the same.
-        try:
-            state = analysis.steady_state(model, count=_MOST_EIGENVALUES)
-        except SimulationError as error:
-            return Finding(title, [str(error)])
-        sentences = [
-            _STABILITY[state.stable],
-            f"The leading eigenvalues are {_eigenvalues_in_words(state.eigenvalues)}, so the "
-            f"spectral radius is {state.spectral_radius:.6g}.",
-            *state.notes,
-        ]
-        largest = state.totals.idxmax()
-        if state.stable and largest in [population.name for population in model.populations]:
-            sentences += _largest_effects(state.model, largest)
+    try:
+        state = analysis.steady_state(model, count=_MOST_EIGENVALUES)
+    except SimulationError as error:
+        return Finding(title, [str(error)])
+    sentences = [
+        _STABILITY[state.stable],
+        f"The leading eigenvalues are {_eigenvalues_in_words(state.eigenvalues)}, so the "
+        f"spectral radius is {state.spectral_radius:.6g}.",
+        state.verification,
+        *state.notes,
+    ]
+    largest = state.totals.idxmax()
+    if state.stable and largest in [population.name for population in model.populations]:
+        sentences += _largest_effects(state.model, largest)
     table = state.totals.map("{:.7g}".format).rename_axis("series").reset_index(name="total")
     return Finding(title, sentences, table)
 
@@ -198,27 +217,26 @@ def _invasion(model: Ecosystem) -> Finding:
         return Finding(title, [_TOO_LARGE.format("invasion_rate")])
     snapshot = snapshot_of(model)
     sentences: list[str] = []
-    with warnings.catch_warnings(action="ignore"):  # The notes say the same.
-        for stages in stage_groups(snapshot):
-            name = " and ".join(stages)
-            try:
-                rate = analysis.invasion_rate(model, stages, steps=_INVASION_STEPS)
-            except (ConfigurationError, SimulationError) as error:
-                # The message begins with the function's name, which the report does not need.
-                reason = str(error).removeprefix("invasion_rate: ")
-                sentences.append(f"The growth factor of {name} is not known: {reason}")
-                continue
-            invades = rate.growth_factor > 1 + _ROUNDING
-            unit = "step" if rate.period == 1 else f"period of {rate.period} steps"
-            ability = "can" if invades else "cannot"
-            sentences.append(
-                f"The growth factor of {name} is {rate.growth_factor:.6g} in each {unit}, so it "
-                f"{ability} increase from low numbers."
-            )
-            sentences += rate.notes
-            has_room = len(sentences) < _MOST_SENTENCES_WITH_SPEEDS
-            if invades and has_room and is_homogeneous(snapshot):
-                sentences += _speed_of_spread(model, stages)
+    for stages in stage_groups(snapshot):
+        name = " and ".join(stages)
+        try:
+            rate = analysis.invasion_rate(model, stages, steps=_INVASION_STEPS)
+        except (ConfigurationError, SimulationError) as error:
+            # The message begins with the function's name, which the report does not need.
+            reason = str(error).removeprefix("invasion_rate: ")
+            sentences.append(f"The growth factor of {name} is not known: {reason}")
+            continue
+        invades = rate.growth_factor > 1 + _ROUNDING
+        unit = "step" if rate.period == 1 else f"period of {rate.period} steps"
+        ability = "can" if invades else "cannot"
+        sentences.append(
+            f"The growth factor of {name} is {rate.growth_factor:.6g} in each {unit}, so it "
+            f"{ability} increase from low numbers."
+        )
+        sentences += rate.notes
+        has_room = len(sentences) < _MOST_SENTENCES_WITH_SPEEDS
+        if invades and has_room and is_homogeneous(snapshot):
+            sentences += _speed_of_spread(model, stages)
     return Finding(title, sentences)
 
 

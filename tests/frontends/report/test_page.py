@@ -10,7 +10,9 @@ from PIL import Image
 from support import command, refused, single
 
 import ecosim as es
+from ecosim.basics.errors import warn
 from ecosim.frontends.report import mathml
+from ecosim.frontends.report.findings import findings
 from ecosim.plot.overview import standard_figures
 
 NAME = "=<script>alert(1)</script> $x_1^$ &amp; {{7*7}}"
@@ -128,3 +130,16 @@ def test_models_and_results_show_in_a_notebook():
     for result, word in [*shown.items(), (demography, NAME)]:
         page = Page(result._repr_html_())
         assert word in page.texts and "script" not in page.tags
+
+
+def test_a_warning_of_an_analysis_stands_beside_its_number(monkeypatch):
+    sensitivity = es.analysis.sensitivity
+
+    def doubtful(*arguments):
+        warn("This derivative is in doubt.", code="check_failed")
+        return sensitivity(*arguments)
+
+    monkeypatch.setattr(es.analysis, "sensitivity", doubtful)
+    model = es.catalog.ricker(1.5, 10, landscape=es.Lattice((4,)), dispersal=0.2)
+    (section,) = [section for section in findings(model) if section.title.startswith("Steady")]
+    assert "This derivative is in doubt." in section.sentences
