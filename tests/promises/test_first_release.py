@@ -64,7 +64,10 @@ def test_every_call_that_was_possible_still_is():
         positional = [name for name, kind, _ in old if kind.startswith("POSITIONAL")]
         assert list(new)[: len(positional)] == positional, path
         for name, kind, default in old:
-            assert new.pop(name) == (kind, default), (path, name)
+            new_kind, new_default = new.pop(name)
+            assert new_kind == kind, (path, name)
+            # An argument that was required may have become optional.
+            assert default is None or new_default == default, (path, name)
         assert all(default or kind.startswith("VAR") for kind, default in new.values()), path
 
 

@@ -34,6 +34,8 @@ FIT = {"rel": 1e-4, "abs": 1e-6}
 COMPUTED_OTHERWISE = {
     # The search now tries other starts.
     "best_value": ["runs"],
+    # The totals at this transcritical point are 0. The stored 1e-4 is the error of a bisection.
+    "bifurcations_of_a_landscape": ["n", "source.n"],
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -85,7 +87,10 @@ def test_every_call_that_was_possible_still_is():
         positional = [name for name, kind, _ in old if kind.startswith("POSITIONAL")]
         assert list(new)[: len(positional)] == positional, path
         for name, kind, default in old:
-            assert new.pop(name) == (kind, default), (path, name)
+            new_kind, new_default = new.pop(name)
+            assert new_kind == kind, (path, name)
+            # An argument that was required may have become optional.
+            assert default is None or new_default == default, (path, name)
         assert all(default or kind.startswith("VAR") for kind, default in new.values()), path
 
 
