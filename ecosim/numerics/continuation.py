@@ -6,7 +6,7 @@ perpendicular to the tangent. The parameter is thus an unknown like the others, 
 around a fold, where it turns back.
 
 A subclass of `Curve` gives the equations. Its Jacobian may be a matrix (`LUSolver`), or only
-a product with vectors (`BorderedGmresSolver`).
+a product with vectors (`BorderedGmresSolver` or `RefinedSolver`).
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from typing import Generic, Protocol, Self, TypeVar
 import numpy as np
 
 from ecosim.basics.values import Array
-from ecosim.numerics.linear_solvers import GmresSolver, LinearSolution, LinearSolver
+from ecosim.numerics.linear_solvers import GmresSolver, LinearSolution, LinearSolver, LUSolver
 from ecosim.numerics.newton import LinearModel, RootProblem, StoppingRule, newton
 
 # From a good prediction Newton's method needs three or four iterations. If it needs many more, a
@@ -27,6 +27,10 @@ from ecosim.numerics.newton import LinearModel, RootProblem, StoppingRule, newto
 _CORRECTOR_ITERATIONS = 9
 # A tangent only predicts, so an iterative solver need not find all its digits.
 _TANGENT_TOLERANCE = 1e-6
+
+# A stored Jacobian serves while each correction leaves under this share of the residual. Six digits
+# then take at most a dozen products, which is far fewer than a new one takes.
+_LEAST_CONTRACTION = 0.3
 
 # A step is accepted only if the tangent turns by less than about 11 degrees, so that the curve is
 # nearly straight there.
@@ -351,6 +355,50 @@ def passes_through(curve: Curve[LocalT], path: Sequence[Array] | Array, position
         if point is not None and abs(point.position - position).max() < _SAME_POSITION:
             return True
     return False
+
+
+class RefinedSolver:
+    """Iterative refinement for a small Jacobian of n rows and n + 1 columns, bordered by `normal`.
+
+    `product(change)` gives the Jacobian times a vector. The corrections come from a dense copy that
+    was made at a point nearby, and which neighboring solvers share in `stored`. It is made anew,
+    from n + 1 products, only when the corrections stop converging fast.
+    """
+
+    def __init__(
+        self, product: Callable[[Array], Array], normal: Array, stored: StoredJacobian
+    ) -> None:
+        self._product = product
+        self._normal = normal
+        self._stored = stored
+
+    def solve(self, right: Array, tolerance: float) -> LinearSolution:
+        if self._stored.matrix is not None:
+            solver = self._bordered(self._stored.matrix)
+            x = np.zeros(right.shape)
+            residual = right
+            while True:
+                x = x + solver.solve(residual).x
+                last_size = np.linalg.norm(residual)
+                residual = right - np.append(self._product(x[0]), self._normal @ x[0])
+                size = np.linalg.norm(residual)
+                if size <= tolerance * np.linalg.norm(right):
+                    return LinearSolution(x)
+                if not size < _LEAST_CONTRACTION * last_size:
+                    break
+        columns = [self._product(vector) for vector in np.eye(len(self._normal))]
+        self._stored.matrix = np.column_stack(columns)
+        return self._bordered(self._stored.matrix).solve(right)
+
+    def _bordered(self, matrix: Array) -> LUSolver:
+        return LUSolver(np.vstack([matrix, self._normal])[None])
+
+
+@dataclass
+class StoredJacobian:
+    """The dense Jacobian that the `RefinedSolver`s along one curve share."""
+
+    matrix: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -220,6 +220,7 @@ class LandscapeBranch:
         self._add(after)
         self._direction = -self._direction
         self._has_turned = True
+        self._curve.store_jacobians()
         self._is_leaving_a_turn = True
         return BranchStop.FOLD if is_reported else None
 

@@ -1,4 +1,4 @@
-"""The steady state of a landscape as a curve, whose Jacobian is never stored.
+"""The steady state of a landscape as a curve, whose Jacobian is known only by its products.
 
 Unlike the map of one patch, that of a landscape cannot be evaluated at a negative density. So the
 curve keeps its predictions within the possible states, and within the range of the parameter.
@@ -29,6 +29,8 @@ from ecosim.numerics.continuation import (
     CurvePoint,
     CurvePrediction,
     CurveStep,
+    RefinedSolver,
+    StoredJacobian,
     parameter_axis,
 )
 from ecosim.numerics.linear_solvers import LinearSolver, NoSolver
@@ -56,17 +58,24 @@ _SHORTEST_STEP_SHARE = 1e-3
 _SHORTEST_STEP_LIMITS = (1e-9, 1e-5)
 # The corrector starts near the curve, so it is given up after any sign of trouble but the first.
 _MOST_SETBACKS = 1
+# Up to this many densities, a dense Jacobian takes no more products than GMRES does in a few steps.
+_LARGEST_STORED = 150
 
 
 class LandscapeLinearization:
     """F(x) - x at one position, in the units of the coordinates, with its derivatives."""
 
     def __init__(
-        self, family: LandscapeFamily, coordinates: ScaledCoordinates, position: Array
+        self,
+        family: LandscapeFamily,
+        coordinates: ScaledCoordinates,
+        position: Array,
+        stored: StoredJacobian | None,
     ) -> None:
         self._family = family
         self._coordinates = coordinates
         self._position = position
+        self._stored = stored
         self._frames = None
         if 0 <= position[-1] <= 1:
             self._frames = try_trajectory(self.point.map, self.point.state)
@@ -97,6 +106,8 @@ class LandscapeLinearization:
     def bordered(self, normal: Array) -> LinearSolver:
         if self._frames is None:
             return NoSolver()
+        if self._stored is not None:
+            return RefinedSolver(self._product, normal, self._stored)
         return BorderedGmresSolver(self._product, normal)
 
     def _product(self, change: Array) -> Array:
@@ -155,12 +166,23 @@ class LandscapeCurve(Curve[LandscapeLinearization]):
         self.coordinates = ScaledCoordinates(family.parameter, scales, 1 / math.sqrt(patches))
         self.shortest_step = float(np.clip(_SHORTEST_STEP_SHARE / patches, *_SHORTEST_STEP_LIMITS))
         self._is_positive = np.append(np.repeat(~family.map.signed, state.shape[1]), False)
+        self._can_store = state.size <= _LARGEST_STORED and bool(state.all())
+        self._stored: StoredJacobian | None = None
+
+    def store_jacobians(self) -> None:
+        """From now on, solve with a stored Jacobian if the landscape is small and nowhere empty.
+
+        GMRES needs many products where many patches are near a fold. But only it keeps empty
+        patches exactly empty.
+        """
+        if self._can_store and self._stored is None:
+            self._stored = StoredJacobian()
 
     def position_of(self, point: SteadyPoint) -> Array:
         return self.coordinates.position(point.state, point.value)
 
     def linearize(self, position: Array) -> LandscapeLinearization:
-        return LandscapeLinearization(self._family, self.coordinates, position)
+        return LandscapeLinearization(self._family, self.coordinates, position, self._stored)
 
     def stopping_rule(self) -> SmallResidual:
         return SmallResidual(RESIDUAL_TOLERANCE, _MOST_SETBACKS, _MOST_SETBACKS)
