@@ -195,7 +195,7 @@ def _limit_divergence(ax: Axes, table: pd.DataFrame, population: str, asymptotes
     low = _ROOM_FOR_DIVERGENCE * min(densities.min(), 0)
     high = _ROOM_FOR_DIVERGENCE * max(densities.max(), 0)
     if low < high:
-        margin = ax.margins()[1] * (high - low)
+        margin = ax.get_ymargin() * (high - low)
         ax.set_ylim(low - margin, high + margin)
 
 

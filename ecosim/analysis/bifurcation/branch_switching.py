@@ -60,7 +60,7 @@ def switch_branch(curve: CycleCurve, position: Array, tangent: Array) -> BranchS
     """Find both halves of the branch that crosses the one with this tangent, and name the point."""
     away = _other_null_vector(curve, position, tangent)
     kind = None
-    seeds = []
+    seeds: list[BranchSeed] = []
     for direction in (away, -away):
         near = correct(curve, position + SIDESTEP * direction, direction)
         if near is None or _has_negative_density(curve, near.position):

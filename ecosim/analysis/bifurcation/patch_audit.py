@@ -118,14 +118,14 @@ class _Audit:
         last_decided = 0
         for position, (index, step) in enumerate(stretch):
             signs_now = self._signs(step.end)
-            changed_modes = np.flatnonzero(signs * signs_now < 0)
+            changed_modes = np.flatnonzero(signs * signs_now < 0).tolist()
             signs = np.where(signs_now != 0, signs_now, signs)
             if step.is_jump and _turns_back(step):
                 changes.append(Change(index, step.start.position, step.start.tangent, None, True))
             else:
                 since = stretch[last_decided : position + 1]
                 changes += [self._locate(since, mode, signs[mode]) for mode in changed_modes]
-            if signs_now.all() or changed_modes.size:
+            if signs_now.all() or changed_modes:
                 last_decided = position + 1
         return _without_repeats(changes)
 

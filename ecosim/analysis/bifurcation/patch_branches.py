@@ -51,6 +51,8 @@ class PatchBranchPoint:
     bifurcation: str = ""
     #: At a bifurcation at infinity, the sign with which each row diverges, or 0 if it does not.
     divergence: Array | None = None
+    #: Whether its branch starts here, at a bifurcation of another one.
+    is_origin: bool = False
 
 
 class BranchExplorer:
@@ -65,6 +67,8 @@ class BranchExplorer:
         self.walks: list[Walk] = []
         #: Whether seeds were left, because there were `MOST_BRANCHES` already.
         self.is_full = False
+        #: How many cycles have ends at a border that are left without a bifurcation.
+        self.detached_cycles = 0
         self._max_period = max_period
         self._seeds: deque[BranchSeed] = deque()
         #: For each smooth piece of a branch, its curve and its positions in rows.
@@ -78,11 +82,26 @@ class BranchExplorer:
         self._follow_seeds()
 
     def close_ends(self) -> None:
-        """Give each end of a branch a bifurcation, unless another branch has one there already."""
+        """Give each end of a branch a bifurcation, unless another branch has one there already.
+
+        Beyond a jump in a rule lies an endless sequence of cycles that each begin and end at that
+        jump (period adding). Their ends would bury the other bifurcations, and are left out.
+        """
+        detached = {
+            id(branch) for walk, branch, _ in self._open_ends if self._is_detached(walk, branch)
+        }
+        self.detached_cycles += len(detached)
+        self._open_ends = [end for end in self._open_ends if id(end[1]) not in detached]
         while self._open_ends:
             walk, branch, index = self._open_ends.pop(0)
             branch[index] = self._end_point(walk)
             self._follow_seeds()
+
+    def _is_detached(self, walk: Walk, branch: list[PatchBranchPoint]) -> bool:
+        """Whether the branch is a cycle that only a run has found, and that ends at a border."""
+        if walk.end is not WalkEnd.BORDER or self.curve.period(walk.start.position) == 1:
+            return False
+        return not any(point.bifurcation for point in branch) and not branch[0].is_origin
 
     def _follow_seeds(self) -> None:
         while self._seeds:
@@ -118,7 +137,7 @@ class BranchExplorer:
         branch: list[PatchBranchPoint] = []
         self.branches.append(branch)
         if origin is not None:
-            branch.append(PatchBranchPoint(origin, None))
+            branch.append(PatchBranchPoint(origin, None, is_origin=True))
         else:
             backward = self._walk(start.reversed(), branch, end_index=0)
             branch.reverse()

@@ -171,8 +171,14 @@ class PatchDiagram:
             "two.",
             f"Runs at {len(self._runs.values)} values were searched for further branches.",
         ]
+        if self._explorer.detached_cycles:
+            sentences.append(
+                f"{self._explorer.detached_cycles} cycles that only those runs found end at a jump "
+                "or an edge, and these ends are not listed as bifurcations."
+            )
         if not self._gaps:
-            sentences.append("Each end and each change of stability on them has a bifurcation.")
+            end = "other end" if self._explorer.detached_cycles else "end"
+            sentences.append(f"Each {end} of a branch and each change of stability is listed.")
         if not self._patch.discretized:
             sentences += step_notes(self._patch.map.spec)
         return " ".join(sentences) + self._curve.totals.describe()

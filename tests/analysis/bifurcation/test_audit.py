@@ -113,6 +113,13 @@ def test_ends_and_changes(build, update, start, own, limits, kind, values):
     assert rows(build(update, start, p=float(own)), limits) == expected(kind, values, limits)
 
 
+@slow
+def test_the_cycles_around_a_harvest_limit_do_not_bury_its_row():
+    model = custom(harvest_limit, {"n": 80}, p=0.2)
+    table = analysis.bifurcations(model, "p", (0.2, 0.45), max_period=4)
+    assert table.value.tolist() == approx([0.35]) and "not listed" in table.attrs["verification"]
+
+
 def test_an_invasion_from_the_absent_side_while_another_eigenvalue_leads():
     model = on_a_line(beside_a_cycle, {"n": 1, "m": 1}, p=0.6)
     table = analysis.branches(model, "p", (0.5, 2.5))
