@@ -12,9 +12,8 @@ taken, and the steps of a model never are:
 
 The inside of an untraced rule cannot be rewritten. It is wrapped in `GuardedAtZero`.
 
-The forms are recognized by their values, whatever their spelling: a formula is computed with one
-of its parts near 0, and arbitrary numbers for the rest. That only proposes a rewriting. The new
-formula tests its conditions on the real numbers at each point, and is the old one where they fail.
+`vanishing.py` recognizes the forms by their values. That only proposes a rewriting: the new formula
+tests its conditions on the real numbers at each point, and is the old one where they fail.
 "Near" is decided by the formula's own curvature (see `rays.py`), so the unit of density is free.
 """
 
@@ -22,34 +21,33 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ecosim.basics.values import Array
 from ecosim.compiler.finite_differences import GuardedAtZero
 from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import Node, ancestors, descendants, in_order
-from ecosim.compiler.operations.entries import ElementwiseOperation
 from ecosim.compiler.operations.table import OPERATIONS
-from ecosim.compiler.rays import BESIDE_ZERO, NEGLIGIBLE, Ray, is_elementwise, without_kink
+from ecosim.compiler.rays import NEGLIGIBLE, Ray, is_elementwise, without_kink
 from ecosim.compiler.rule_calls import RuleCall
 from ecosim.compiler.terms import Term, where
+from ecosim.compiler.vanishing import VANISHED, is_singular_at_zero, near_zero, singular_argument
 
 # How many of the nearest parts of a formula are tried for u. A functional response has about ten.
 # The limit keeps the work in proportion to the size of the program.
 _NEAREST_PARTS = 24
 # A factor counts as guarded up to this many operations after its guard, as in 1 - exp(-a * guard).
 _GUARD_REACH = 4
-# A trial value under this follows `BESIDE_ZERO` to zero, if only like its square root.
-_VANISHED = 1e-25
 # Four times the machine epsilon: the share of its terms that is left of a difference which is 0.
 _ROUNDING_ERROR = 2.0**-50
+# A formula can have equal slopes at three points and rise in an S between them. So its new value
+# must be the old one within this share. That allows for the rounding of (1 + u / k) ** k up to a k
+# of a million.
+_SAME_VALUE = 1e-9
 # The operations whose result can be 0 by the cancellation of larger numbers.
 _CANCELLING = ("add", "subtract", "log")
-# The multiples of this number, modulo 1, are spread evenly and never repeat.
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 # An analysis takes many derivatives of one program. Its replacements last as long as its graph.
 _REWRITTEN: WeakKeyDictionary[Graph, dict[tuple[Node, ...], dict[Node, Node]]] = WeakKeyDictionary()
@@ -73,7 +71,7 @@ def _replacements(graph: Graph, nodes: Sequence[Node]) -> dict[Node, Node]:
         return {}
     with np.errstate(all="ignore"):
         # The lost digits of a difference do harm only where something magnifies them again.
-        if not _is_singular_at_zero(nodes, states):
+        if not is_singular_at_zero(nodes, states):
             rewriting = _Rewriting(graph, varying, differences=False)
             replacements = rewriting.of(nodes)
             if not rewriting.has_met_zero_over_zero:
@@ -129,8 +127,8 @@ class _Rewriting:
             return None
         parts = [part.node for part in fraction]
         trials, outside = self._nearest_parts(node)
-        top, bottom = _near_zero(parts, [[trial] for trial in trials], outside)
-        vanishes = (abs(top) < _VANISHED) & (abs(bottom) < _VANISHED)
+        top, bottom = near_zero(parts, [[trial] for trial in trials], outside)
+        vanishes = (abs(top) < VANISHED) & (abs(bottom) < VANISHED)
         for origin in itertools.compress(trials, vanishes):
             ray = Ray(self._graph, parts, [origin])
             at_zero = ray.values(0)
@@ -138,12 +136,17 @@ class _Rewriting:
                 continue
             unit_speed = [self._term(self._graph.constant(1))]
             # If the numerator has no slope either, the quotient rule has nothing to cancel.
-            if not _near_zero([ray.slope(parts[0], unit_speed, 0).node], [[origin]], outside).all():
+            if not near_zero([ray.slope(parts[0], unit_speed, 0).node], [[origin]], outside).all():
                 continue
             numerator, is_top_straight = ray.mean_slope(parts[0], unit_speed)
             denominator, is_bottom_straight = ray.mean_slope(parts[1], unit_speed)
             both_vanish = (at_zero[parts[0]] == 0) & (at_zero[parts[1]] == 0)
             holds = both_vanish & is_top_straight & is_bottom_straight
+            for part, slope in zip(parts, (numerator, denominator), strict=True):
+                value = ray.values(1)[part]
+                holds = holds & (
+                    abs(slope * self._term(origin) - value) <= _SAME_VALUE * abs(value)
+                )
             self._bypassed.update(ray.path)
             self.has_met_zero_over_zero = True
             return self._either(holds, numerator / denominator, self._new[node])
@@ -189,8 +192,8 @@ class _Rewriting:
         trials, outside = self._nearest_parts(node)
         # Two causes may have to vanish together, as in 1 - exp(-u) * exp(-v).
         groups = [*itertools.combinations(trials, 1), *itertools.combinations(trials, 2)]
-        rest, size = _near_zero([difference, term], groups, outside)
-        cancels = (abs(rest) <= _ROUNDING_ERROR * abs(size)) & (abs(size) > _VANISHED)
+        rest, size = near_zero([difference, term], groups, outside)
+        cancels = (abs(rest) <= _ROUNDING_ERROR * abs(size)) & (abs(size) > VANISHED)
         for origins in itertools.compress(groups, cancels & np.isfinite(size)):
             ray = Ray(self._graph, [difference], origins)
             at_zero = ray.values(0)
@@ -199,8 +202,9 @@ class _Rewriting:
             integral, is_straight = ray.mean_slope(difference, list(map(self._term, origins)))
             size_at_zero = abs(at_zero.get(term, self._term(term)))
             vanishes = abs(at_zero[difference]) <= _ROUNDING_ERROR * size_at_zero
+            agrees = abs(integral - self._term(difference)) <= _SAME_VALUE * size_at_zero
             self._bypassed.update(ray.path)
-            return self._either(vanishes & is_straight, integral, difference)
+            return self._either(vanishes & is_straight & agrees, integral, difference)
         return None
 
     def _product(self, node: Node) -> Node | None:
@@ -219,8 +223,8 @@ class _Rewriting:
             factor = product.args[side]
             other = product.args[1 - side]
             trials, outside = self._nearest_parts(node)
-            (others,) = _near_zero([other], [[trial] for trial in trials], outside)
-            origins = list(itertools.compress(trials, abs(others) < _VANISHED))
+            (others,) = near_zero([other], [[trial] for trial in trials], outside)
+            origins = list(itertools.compress(trials, abs(others) < VANISHED))
             limit = factor
             if is_guarded and node.op == "multiply":
                 limit = self._beyond_guard(factor, other, origins, outside)
@@ -237,9 +241,9 @@ class _Rewriting:
         if not origins:
             return factor
         groups = [[origin] for origin in origins]
-        (beside,) = _near_zero([factor], groups, outside)
-        (at_zero,) = _near_zero([factor], groups, outside, near=0.0)
-        jumps = ~np.isclose(beside, at_zero) & (abs(beside) < 1 / _VANISHED)
+        (beside,) = near_zero([factor], groups, outside)
+        (at_zero,) = near_zero([factor], groups, outside, near=0.0)
+        jumps = ~np.isclose(beside, at_zero) & (abs(beside) < 1 / VANISHED)
         for origin in itertools.compress(origins, jumps):
             limit = Ray(self._graph, [factor], [origin]).beside.get(factor)
             if limit is not None:
@@ -271,12 +275,12 @@ class _Rewriting:
 
     def _is_root(self, node: Node) -> bool:
         """Whether this may be a root of something that varies and can be 0."""
-        if not OPERATIONS[node.op].is_power or _singular_argument(node) not in self._varying:
+        if not OPERATIONS[node.op].is_power or singular_argument(node) not in self._varying:
             return False
         trials, outside = self._nearest_parts(node)
         leaves = [trial for trial in trials if trial in outside]
-        (base,) = _near_zero([self._new[node.args[0]]], [leaves], outside)
-        return bool(abs(base[0]) < _VANISHED)
+        (base,) = near_zero([self._new[node.args[0]]], [leaves], outside)
+        return bool(abs(base[0]) < VANISHED)
 
     def _nearest_parts(self, node: Node) -> tuple[list[Node], set[Node]]:
         """Return the new nodes to try for u, the latest first, and those where the search ended."""
@@ -298,7 +302,7 @@ class _Rewriting:
 
 def _may_be_irregular(node: Node, varying: Collection[Node]) -> bool:
     """Whether the node can make any rewriting needed. Most programs have no such node."""
-    is_singular = _singular_argument(node) in varying
+    is_singular = singular_argument(node) in varying
     return is_singular or _is_guard(node, varying) or _is_untraced_rule(node)
 
 
@@ -308,67 +312,3 @@ def _is_guard(node: Node, varying: Collection[Node]) -> bool:
 
 def _is_untraced_rule(node: Node) -> bool:
     return isinstance(node.data, RuleCall)
-
-
-def _singular_argument(node: Node) -> Node | None:
-    """Return the argument at whose zero the operation may have no finite slope, if it has one."""
-    if node.op == "divide":
-        return node.args[1]
-    if node.op == "power":
-        exponent = node.args[1].constant
-        return None if exponent is not None and exponent >= 1 else node.args[0]
-    return node.args[0] if node.op in ("sqrt", "log") else None
-
-
-def _is_singular_at_zero(nodes: Sequence[Node], states: Collection[Node]) -> bool:
-    """Whether a denominator, or the argument of a root or logarithm, vanishes with the state."""
-    values: dict[Node, Array] = {}
-    for node in nodes:
-        if node in states:
-            values[node] = np.array(BESIDE_ZERO)
-        elif node.op in ("move", "reduce", "broadcast"):
-            values[node] = values[node.args[0]]
-        elif node.op == "item":
-            values[node] = np.array(BESIDE_ZERO)
-        else:
-            values[node] = _trial_value(node, values, is_leaf=not is_elementwise(node))
-    arguments = filter(None, map(_singular_argument, nodes))
-    return any(not abs(values[argument]) > _VANISHED for argument in arguments)
-
-
-def _near_zero(
-    targets: Sequence[Node],
-    groups: Sequence[Collection[Node]],
-    outside: Collection[Node],
-    near: float = BESIDE_ZERO,
-) -> Array:
-    """Return `[target, group]`: the targets, with the nodes of each group in turn set to `near`.
-
-    The nodes `outside`, and all that are no elementwise operations, get arbitrary values.
-    """
-
-    def is_leaf(node: Node) -> bool:
-        return node in outside or not is_elementwise(node)
-
-    columns: dict[Node, list[int]] = {}
-    for column, group in enumerate(groups):
-        for node in group:
-            columns.setdefault(node, []).append(column)
-    values: dict[Node, Array] = {}
-    for node in ancestors(targets, stop=is_leaf):
-        values[node] = _trial_value(node, values, is_leaf=is_leaf(node))
-        if node in columns:
-            values[node] = np.full(len(groups), values[node])
-            values[node][columns[node]] = near
-    return np.array([np.full(len(groups), values[target]) for target in targets])
-
-
-def _trial_value(node: Node, values: Mapping[Node, Array], *, is_leaf: bool) -> Array:
-    """Return a node from the `values` of its arguments. A leaf gets an arbitrary fraction."""
-    if node.constant is not None:
-        return np.array(node.constant)
-    if is_leaf:
-        return np.array(True if node.boolean else 0.3 + 0.4 * (node.index * _GOLDEN_RATIO % 1))
-    operation = OPERATIONS[node.op]
-    assert isinstance(operation, ElementwiseOperation)
-    return np.asarray(operation.value(*[values[arg] for arg in node.args]))

@@ -64,7 +64,7 @@ def tolerance(name):
     return 1e-4 if name.startswith("untraced") else 1e-9
 
 
-@pytest.mark.parametrize("unit", [1, 1e-12, 1e12])
+@pytest.mark.parametrize("unit", [1, 1e-12, pytest.param(1e12, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", ESCAPES)
 def test_a_guarded_escape_keeps_its_slope(name, unit):
     wasps = np.array([0, 1e-200, 1e-60, 1e-30, 1e-17, 1e-15, 1e-13, 1e-11])
@@ -193,3 +193,15 @@ def test_a_run_through_zero_itself_has_the_slope_from_above(rule, slope):
 def test_a_guarded_quotient_has_its_curvature_at_zero():
     model_map = one_rule(lambda n: n * np.where(n > 0, -np.expm1(-n) / n, 0), ["n"])
     assert partial_derivative(model_map, np.zeros(1), [0, 0]) == approx([-1])
+
+
+@pytest.mark.parametrize("n", [0.5, 30, 1000])
+def test_a_formula_that_is_straight_at_both_ends_is_not_taken_for_a_line(n):
+    def per_capita(n, other):
+        loss = 0.3 * n + n**4 / (1 + n**4)
+        return other * np.where(n > 0, loss / n, 0.3), ((1 + loss) - 1) ** 2
+
+    model_map = one_rule(per_capita, ["n", "other"])
+    state = np.array([n, 2.0])
+    changes = [model_map(state + step) - model_map(state - step) for step in 1e-5 * np.eye(2)]
+    assert model_map.jacobian(state) == approx(np.transpose(changes) / 2e-5, rel=1e-6, abs=1e-10)
