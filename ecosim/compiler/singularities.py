@@ -144,9 +144,8 @@ class _Rewriting:
             holds = both_vanish & is_top_straight & is_bottom_straight
             for part, slope in zip(parts, (numerator, denominator), strict=True):
                 value = ray.values(1)[part]
-                holds = holds & (
-                    abs(slope * self._term(origin) - value) <= _SAME_VALUE * abs(value)
-                )
+                miss = abs(slope * self._term(origin) - value)
+                holds = holds & (miss <= _SAME_VALUE * abs(value))
             self._bypassed.update(ray.path)
             self.has_met_zero_over_zero = True
             return self._either(holds, numerator / denominator, self._new[node])

@@ -41,7 +41,7 @@ ESCAPES = {
 }
 
 
-def search(escape, unit=1.0, landscape=None, **options):
+def search(escape, unit=1.0, landscape=None, engine="numpy", **options):
     class Search(es.PatchRule):
         survival: float = 0.25
 
@@ -52,9 +52,8 @@ def search(escape, unit=1.0, landscape=None, **options):
 
     populations = [es.Population("host", 30 * unit), es.Population("wasp", unit)]
     rules = [Search("host", "wasp", **options)]
-    return ModelMap(
-        snapshot_of(es.Ecosystem(populations=populations, rules=rules, landscape=landscape))
-    )
+    model = es.Ecosystem(populations=populations, rules=rules, landscape=landscape, engine=engine)
+    return ModelMap(snapshot_of(model))
 
 
 HOST_ALONE = np.array([[0.5, -3], [0, 3.25]])
@@ -99,6 +98,15 @@ def test_a_landscape_has_the_same_slopes_forward_and_back(name, survival):
     assert model_map.jvp(state, vector) == approx(expected @ vector, **close)
     assert model_map.vjp(state, vector) == approx(expected.T @ vector, **close)
     assert model_map.has_finite_slope(state, np.ones(state.shape, bool))
+
+
+@pytest.mark.slow
+def test_machine_code_has_the_same_slopes():
+    model_map = search(ESCAPES["one minus exp"], landscape=es.Lattice((3,)), engine="compiled")
+    state = np.array([[30, 30, 30], [0, 1e-20, 1e-12]])
+    vector = np.array([[1, 2, 3], [0.5, 1, 2.0]])
+    assert model_map.jvp(state, vector) == approx(HOST_ALONE @ vector)
+    assert model_map.vjp(state, vector) == approx(HOST_ALONE.T @ vector)
 
 
 def one_rule(formula, names, landscape=None):

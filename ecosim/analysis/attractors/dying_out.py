@@ -35,7 +35,7 @@ def has_collapsed(orbit: Orbit, typical: Array) -> Array:
     """
     states = orbit.last
     is_lost = states.any(axis=1) & ~states[:, states.shape[1] // 2 :].any(axis=1)
-    last_steps = {row: np.flatnonzero(states[row])[-1] for row in np.flatnonzero(is_lost)}
+    last_steps = {row: np.flatnonzero(states[row])[-1] for row in np.flatnonzero(is_lost).tolist()}
     is_sudden = np.zeros(len(states), bool)
     for row, step in last_steps.items():
         is_sudden[row] = states[row, step] > _SUDDEN * typical[row]
