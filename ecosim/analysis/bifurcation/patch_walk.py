@@ -30,6 +30,7 @@ from ecosim.numerics.continuation import (
     narrow,
     parameter_axis,
 )
+from ecosim.numerics.eigenvalues import finite_slopes
 
 # A walk is cut off at this many points, which bounds the time for one that winds without end.
 _MOST_POINTS = 3000
@@ -217,6 +218,10 @@ def _end_at_corner(start: CyclePoint, corner: CyclePoint) -> WalkEnd:
     # The slopes at the corner may be infinite, as for a square root, and hide the distance.
     distances = [curve.distance(ahead, point.linearization) for point in (start, corner)]
     is_smooth = all(distance < _LEAST_KINK * curve.resolution for distance in distances)
+    # Where the states beyond form a continuum, only the slopes show the kink.
+    slopes = finite_slopes(corner.linearization.matrix)
+    slopes_ahead = finite_slopes(curve.linearize(ahead).matrix)
+    is_smooth &= bool(abs(slopes_ahead - slopes).max() <= _LEAST_KINK * abs(slopes).max())
     return WalkEnd.LOST if is_smooth and curve.is_feasible(ahead) else WalkEnd.BORDER
 
 
