@@ -33,7 +33,7 @@ def chain(size, up=0.1, down=0.5):
 
 def assert_are_pairs(matrix, pairs):
     assert pairs.is_reliable
-    assert (matrix @ pairs.vectors.T).T == approx(pairs.values[:, None] * pairs.vectors, abs=1e-8)
+    assert approx(pairs.values[:, None] * pairs.vectors, abs=1e-8) == (matrix @ pairs.vectors.T).T
 
 
 @pytest.mark.parametrize("size", [1, 7, 100])

@@ -102,7 +102,7 @@ class LandscapeJacobian:
         log_units = np.log(self._units)
         numbers = self._log_history(self.linear_model.tangents, log_right + log_units)
         values = self._log_history(self.linear_model.cotangents, log_left - log_units)
-        log_products = np.where(active.any(axis=1)[:, None], (numbers + values)[1:], -np.inf)
+        log_products = np.where(active.any(axis=1, keepdims=True), (numbers + values)[1:], -np.inf)
         with np.errstate(invalid="ignore"):
             products = np.exp(log_products - log_products.max()).sum(axis=0)
         return np.asarray(products / products.sum())
