@@ -29,6 +29,8 @@ _INEXACT_NOISE = 1e-9
 _MATCH = 1e-3
 # Quotients replace a slope only if they agree ten times better than that among themselves.
 _CONVERGED = 1e-4
+# This share away from a double root, a rate is about its square times the terms that make it up.
+_OFF_THE_ROOT = 0.1
 # A variable that may change its sign can rest within rounding of 0. It is then moved as if it had
 # this share of its typical size.
 _LEAST_SIGNED_SIZE = 1e-3
@@ -70,6 +72,10 @@ def check_slopes(patch: OnePatch, state: Array, jacobian: Array, periods: int = 
         # What decides a verdict is how far the slopes of a map are from those of the identity.
         identity = 0 if model_map.is_flow else np.eye(len(state))
         terms = abs(image) + abs(finite_slopes(jacobian)) @ units
+        if model_map.is_flow:
+            # The terms of a rate cancel at its root, and at a double root so do those of its slope.
+            off_the_root = abs(model_map(state + _OFF_THE_ROOT * units))
+            terms += np.nan_to_num(off_the_root, posinf=0) / _OFF_THE_ROOT**2
         allowed = _MATCH * abs(jacobian - identity) + noise * terms[:, None] / steps
         misses = np.maximum(abs(above - jacobian), abs(below - jacobian))
         is_finite = np.isfinite(jacobian)

@@ -113,23 +113,21 @@ def _verdict(
     linear = stability(values, continuous=model_map.is_flow, exact=is_exact, error=error)
 
     is_present = (state != 0) | model_map.signed
-    if not jacobian.is_confirmed[np.ix_(is_present, is_present)].all():
+    in_doubt = not jacobian.is_confirmed[np.ix_(is_present, is_present)].all()
+    verdict = Verdict(linear.stable, linear.kind, values, jacobian, was_followed=in_doubt)
+    if in_doubt:
         stable, is_kink = _beside_a_kink(patch, state, jacobian, totals, periods, values)
         if is_kink:
-            return Verdict(stable, "nonsmooth", values, jacobian, was_followed=True)
-        return Verdict(linear.stable, linear.kind, values, jacobian, was_followed=True)
-
+            return replace(verdict, stable=stable, kind="nonsmooth")
     if jacobian.rare and jacobian.rare.has_several_shapes:
-        return Verdict(linear.stable, "nonsmooth", values, jacobian)
+        return replace(verdict, kind="nonsmooth")
 
     is_neutral = linear.kind == "degenerate" or _is_flat_rate(patch, state, values)
     if model_map.size == 1 and periods == 1 and is_neutral and not totals:
         test = higher_order_test(patch, state)
-        is_one_sided = test.attracts_from in ("above", "below")
-        return Verdict(
-            test.stable, "semistable" if is_one_sided else "degenerate", values, jacobian
-        )
-    return Verdict(linear.stable, linear.kind, values, jacobian)
+        kind = "semistable" if test.attracts_from in ("above", "below") else "degenerate"
+        return replace(verdict, stable=test.stable, kind=kind)
+    return verdict
 
 
 def _eigenvalues_within(totals: ConservedTotals, matrix: Array, model_map: ModelMap) -> Array:

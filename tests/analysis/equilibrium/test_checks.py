@@ -319,6 +319,8 @@ def test_a_neutral_test_does_not_depend_on_the_unit_of_time(speed):
     assert analysis.neutral_test(model).attracts_from == "above"
     with refused("not an equilibrium"):
         analysis.neutral_test(model, 0.3)
+    table = analysis.equilibria(model)
+    assert table.kind.tolist() == ["semistable"] and "except" not in table.attrs["verification"]
 
 
 def test_the_error_of_a_solver_is_no_interaction():
