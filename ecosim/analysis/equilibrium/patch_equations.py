@@ -28,6 +28,9 @@ _ITERATIONS_FROM_NEARBY = 30
 # The least and the greatest factor by which a per capita step changes a density. They keep its
 # sign, and trade the speed of crossing decades against overshooting a root.
 _PER_CAPITA_FACTORS = (0.1, 30)
+# Finite differences are dearest near 0. So with them, per capita steps are given up once a density
+# falls under this share of the typical one. The starts without that population take over.
+_VANISHED = 1e-12
 
 # A residual is 0 if it is under this share of the terms that it is made of. That leaves room for
 # some thousand rounding errors.
@@ -269,4 +272,10 @@ class _PerCapitaDensityProblem(_DensityProblem):
 
     def move(self, x: Array, step: Array) -> Array:
         relative_step = step / np.where(x == 0, 1, x)
-        return x * np.clip(1 + relative_step, *_PER_CAPITA_FACTORS)
+        moved = x * np.clip(1 + relative_step, *_PER_CAPITA_FACTORS)
+        if not self._equations.map.is_exact:
+            is_vanishing = (abs(moved) < abs(x)) & (
+                abs(moved) < _VANISHED * self._equations.typical
+            )
+            moved[is_vanishing] = np.nan
+        return moved
