@@ -172,13 +172,17 @@ class ConservedTotals:
 
     def drift(self, state: Array) -> float:
         """Return the largest share by which a total of a state differs from that of the start."""
+        return float(self._drifts(state).max(initial=0))
+
+    def _drifts(self, state: Array) -> Array:
+        """Return the `drift` as `[total, point]`."""
         if not self:
-            return 0.0
+            return np.zeros(0)
         columns = self._columns(state)
         start = self._columns(self.start)
         differences = abs(self.weights @ (columns - start))
         sizes = abs(self.weights) @ np.maximum(abs(columns), abs(start))
-        return float((differences / np.where(sizes > 0, sizes, 1)).max())
+        return np.asarray(differences / np.where(sizes > 0, sizes, 1))
 
     def restore(self, state: Array) -> Array:
         """Return a state near this one with the totals of the start, as far as it can have them.
@@ -187,7 +191,7 @@ class ConservedTotals:
         """
         is_signed = self.map.signed.reshape(-1, *[1] * (state.ndim - 1))
         for _ in range(_MOST_CORRECTIONS):
-            if not self.drift(state) > _RESTORED:
+            if not (self._drifts(state) > _RESTORED).any():
                 break
             corrected = state - self.proportional_excess(state)
             state = np.where(is_signed, corrected, np.maximum(corrected, _LEAST_SHARE_LEFT * state))
@@ -248,6 +252,7 @@ class ConservedTotals:
         """Name the totals, as in "s + i = 1000" or "s + i in each of 9 patches"."""
         patches = self.start.shape[1]
         values = self.weights @ self.start.ravel()
+        values[abs(values) <= _RESTORED * (abs(self.weights) @ abs(self.start.ravel()))] = 0
         pivot_rows = self.pivots // patches
         phrases = []
         for row in np.unique(pivot_rows):

@@ -64,6 +64,7 @@ class PatchEquations(ABC):
         self._count = int(owners.max()) + 1
         #: A typical size of each unknown.
         self.typical = patch.scales.typical[: self._count]
+        self._largest_signed_start = abs(patch.state[self.map.signed]).max(initial=0)
         # The deflation of a flow is a rate, which must be about as fast as the others.
         self._deflation_rate = 1.0
         if totals and isinstance(self.map, Flow):
@@ -110,7 +111,9 @@ class PatchEquations(ABC):
         if not self.totals:
             return x
         with np.errstate(all="ignore"):
-            return self.totals.restore(self.whole_state(x))[: self._count]
+            restored = self.totals.restore(self.whole_state(x))[: self._count]
+        is_rounding = abs(restored) < _EXACT_RESIDUAL * self._largest_signed_start
+        return np.where(is_rounding & self.map.signed[: self._count, None], 0.0, restored)
 
     def solve(self, starts: Array, *, max_iterations: int = _ITERATIONS) -> Array:
         """Where Newton's method leads from each start. That need not be a root."""
@@ -140,6 +143,10 @@ class PatchEquations(ABC):
             else:
                 size += abs(x)
                 size = np.where(x != 0, np.minimum(size, _STEEPEST_SLOPE * abs(x)), size)
+            if self.totals and self.map.signed.any():
+                # Terms of both signs can add up to a total of 0, with the rounding error of each.
+                is_signed = self.map.signed[: self._count, None]
+                size += self._deflation_rate * is_signed * self._largest_signed_start
             tolerance = _EXACT_RESIDUAL if self.map.is_exact else _INEXACT_RESIDUAL
             vanishes = abs(self.residual(x)) <= tolerance * size
         in_range = (x == 0) | ((abs(x) > _SMALLEST_DENSITY) & (abs(x) < _LARGEST_DENSITY))

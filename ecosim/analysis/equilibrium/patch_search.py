@@ -79,8 +79,12 @@ def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
     The result has a doubt if all `_FURTHER_ROUNDS` bring more, or if some combinations of
     populations were not tried and may hold equilibria.
     """
-    search = _Search(patch, patch.totals, OrbitStarts(patch, 1)(patch))
+    orbit_starts = OrbitStarts(patch, 1)
+    search = _Search(patch, patch.totals, orbit_starts(patch))
     roots = search.first_round(1)
+    if search.orbit_end.resting is None and singular_directions(search.equations, roots).any():
+        # On a continuum, only the run itself can tell where it ends.
+        search = _Search(patch, patch.totals, orbit_starts.further(patch) or search.orbit_end)
     count = len(patch.names)
     if 2**count > MOST_FACES:
         equilibria = _listed(search, roots, 1)
@@ -151,6 +155,7 @@ class _Search:
         starts = equations.with_held_totals(starts)
         ends = np.hstack([equations.solve_per_capita(starts), equations.solve(starts)])
         candidates = np.hstack([without_traces(ends, equations.typical, _TRACE), ends])
+        candidates = equations.with_held_totals(candidates)
         return candidates[:, equations.is_equilibrium(candidates)]
 
     def equilibria_among(self, roots: Array) -> list[Equilibrium]:
@@ -201,7 +206,7 @@ class _Search:
             return np.empty((len(self.patch.names), 0))
         # Polishing comes last, because on a continuum it would move along it.
         cleared = without_traces(resting[:, None], equations.typical, _TRACE)
-        candidates = np.column_stack([cleared, resting])
+        candidates = equations.with_held_totals(np.column_stack([cleared, resting]))
         if not equations.is_equilibrium(candidates).any():
             candidates = without_traces(equations.project(candidates), equations.typical, _TRACE)
         return candidates[:, equations.is_equilibrium(candidates)][:, :1]
@@ -217,6 +222,7 @@ def _best_first(equations: EquilibriumEquations, roots: Array) -> Array:
 def _without_blur_at_zero(equations: EquilibriumEquations, roots: Array) -> Array:
     """Set the small densities of a multiple root to 0, if there are roots all the way there."""
     cleared = without_traces(roots, equations.typical, _TRACE_AT_A_MULTIPLE_ROOT)
+    cleared = equations.with_held_totals(cleared)
     is_blur = equations.is_equilibrium(cleared) & equations.is_equilibrium((cleared + roots) / 2)
     return np.where(is_blur, cleared, roots)
 

@@ -50,6 +50,8 @@ _INEXACT_SCAN_POINTS = 600
 _LONGEST_ORBIT = 100_000
 # The most if it cannot be compiled, so that each step is much slower.
 _LONGEST_ARRAY_ORBIT = 20_000
+# On a continuum, machine code may take this many more. They are kept in memory.
+_FURTHER_STEPS = 900_000
 # Its first stretch has this many, in which most models show where they go.
 _FIRST_STRETCH = 2000
 # Each further stretch is this many times longer, so that there are at most three.
@@ -141,11 +143,26 @@ class OrbitStarts:
         self._most_steps = int(longest * share) + _FEWEST_ORBIT_STEPS
         self._first_steps = int(_FIRST_STRETCH * share) + _FEWEST_ORBIT_STEPS
         self._orbit = orbit_of(patch.map, _EXPECTED_ORBITS * self._most_steps)
+        self._is_on_its_way = False
 
     def __call__(self, patch: OnePatch) -> OrbitEnd:
         """Follow the orbit. The patch may differ from the first in the values of its changes."""
+        self._orbit.restart(patch.map)
+        return self._end(patch, self._first_steps, self._most_steps)
+
+    def further(self, patch: OnePatch) -> OrbitEnd | None:
+        """Follow the last orbit much longer, if it is still on its way and that is cheap."""
+        if (
+            self._is_on_its_way
+            and not patch.map.is_flow
+            and self._orbit._stepper.engine == "compiled"
+        ):
+            return self._end(patch, self._most_steps, _FURTHER_STEPS)
+        return None
+
+    def _end(self, patch: OnePatch, first_steps: int, most_steps: int) -> OrbitEnd:
         count = len(patch.names)
-        late = self._late_states(patch)[:count]
+        late = self._late_states(patch, first_steps, most_steps)[:count]
         # Dividing first keeps the sum of a diverging orbit finite.
         mean = (late / late.shape[1]).sum(axis=1)
         ends = np.column_stack([late[:, -1], mean])
@@ -158,20 +175,21 @@ class OrbitStarts:
             is_resting = late.shape[1] > 1 and (np.ptp(late, axis=1) <= _RESTING * sizes).all()
         return OrbitEnd(starts, late[:, -1].copy() if is_resting else None)
 
-    def _late_states(self, patch: OnePatch) -> Array:
+    def _late_states(self, patch: OnePatch, first_steps: int, most_steps: int) -> Array:
         """Follow the orbit while it is on its way. Return the later half of its last stretch."""
         orbit = self._orbit
-        orbit.restart(patch.map)
-        steps = self._first_steps
-        steps_left = self._most_steps
-        while steps >= self._first_steps:
+        steps = first_steps
+        steps_left = most_steps
+        while steps >= first_steps:
+            self._is_on_its_way = False
             try:
                 orbit.follow(steps)
             except Exception as error:  # It leads to no equilibrium, but others may exist.
                 if not is_numerical(error):
                     raise
                 break
-            if not _is_on_its_way(orbit.last[:, steps // 2 :], patch.scales.typical):
+            self._is_on_its_way = _is_on_its_way(orbit.last[:, steps // 2 :], patch.scales.typical)
+            if not self._is_on_its_way:
                 break
             steps_left -= steps
             steps = min(_LONGER * steps, steps_left)

@@ -69,6 +69,16 @@ def test_slow_rates_keep_their_total():
     assert np.concatenate(list(table.eigenvalues)) == approx([3e-10, -3e-10], abs=0)
 
 
+def test_a_total_of_signed_variables_may_be_zero():
+    model = custom(
+        lambda self, a, b: (0.7 * a + 0.3 * b, 0.3 * a + 0.7 * b),
+        {"a": 5, "b": -5},
+        negative="allow",
+    )
+    (row,) = analysis.equilibria(model).itertuples()
+    assert (row.a, row.b, row.stable, row.spectral_radius) == (0, 0, True, approx(0.4))
+
+
 def test_random_mating_keeps_both_alleles():
     def update(self, aa, ab, bb):
         a = aa + ab / 2
