@@ -10,16 +10,14 @@ ratio keeps cycling, the growth is averaged over plain steps.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
+from ecosim.dynamics.rare_jacobian import TRACE, RareJacobian
 from ecosim.dynamics.rare_map import ROUNDING, RareMap
-from ecosim.numerics.arnoldi import Eigenpairs, PowerProduct
-from ecosim.numerics.eigenproblem import Eigenproblem
 
 # Plain steps come first, so that Newton's method starts near the shape that attracts.
 _WARM_UP_STEPS = 20
@@ -29,13 +27,8 @@ _MOST_ITERATIONS = 40
 _MOST_ITERATIONS_ON_A_LANDSCAPE = 12
 # A pair is accepted if plain steps confirm it within this many times their own error.
 _ACCEPTED_ERRORS = 100
-# A stage that the limiting shape lacks keeps this share. It then adds nothing to the others, and
-# still has its own slopes.
-_TRACE = 1e-20
 # An entry of an eigenvector that is under this share of the largest may be rounding alone.
 _RESOLVED = 1e-13
-# An iterative search resolves less, unless bounds have shown that every entry is right.
-_RESOLVED_ON_A_LANDSCAPE = 1e-10
 
 # An average over plain steps has this many batches, after as many steps again that do not count.
 _BATCHES = 10
@@ -200,9 +193,9 @@ def _corrected(rare: RareMap, shape: Array, correction: Array) -> Array:
     """Return the shape times a correction. What that wipes out keeps a trace, in its old ratios."""
     corrected = shape * correction
     corrected = _scaled_to(corrected, corrected.max(axis=0))
-    is_lost = (correction < _RESOLVED * correction.max(axis=0)) | (corrected < _TRACE)
+    is_lost = (correction < _RESOLVED * correction.max(axis=0)) | (corrected < TRACE)
     lost = shape * is_lost
-    traces = _TRACE * np.maximum(_scaled_to(lost, lost.max(axis=0)), _TRACE)
+    traces = TRACE * np.maximum(_scaled_to(lost, lost.max(axis=0)), TRACE)
     return np.asarray(np.where(is_lost, traces, corrected) * rare.active)
 
 
@@ -233,64 +226,31 @@ def _pair_on_landscape(rare: RareMap) -> _Pair:
         value = np.array(np.nan if shape.any() else 0.0)
         return _Pair(value, value, shape, np.array(True))
 
+    value = np.array(np.nan)
     for _ in range(_MOST_ITERATIONS_ON_A_LANDSCAPE):
-        pairs = _perron_pair_of_jacobian(rare, shape)
-        vector = pairs.vectors[0] / rare.total(pairs.vectors[0])
-        image = rare(vector)
+        previous = value
+        jacobian = RareJacobian(rare, shape)
+        pairs = jacobian.pairs
+        image = rare(jacobian.vector)
         # While H drifts it is not homogeneous, and its slope is not its growth.
-        value = rare.total(image) if rare.drift else abs(pairs.values[0])
-        error = np.maximum(rare.total(image - value * vector) - rare.drift * value, 0)
+        value = rare.total(image) if rare.drift else np.array(abs(pairs.values[0]))
+        error = np.maximum(rare.total(image - value * jacobian.vector) - rare.drift * value, 0)
         if rare.is_linear:
-            shape = vector
+            shape = jacobian.vector
             break
-        shape = _with_all_patches(vector, shape, is_resolved=pairs.bounds is not None)
-        if error <= _ACCEPTED_ERRORS * rare.precision * value + _AGREEMENT_IN_ERRORS * pairs.error:
+        shape = jacobian.next_shape()
+        tolerance = _ACCEPTED_ERRORS * rare.precision * value + _AGREEMENT_IN_ERRORS * pairs.error
+        # A plain step cannot show what happens where the vector is faint, but the eigenvalue does.
+        is_settled = jacobian.faint_share < _AGREEMENT or abs(value - previous) <= tolerance
+        if error <= tolerance and is_settled:
             break
     allowed = pairs.error + rare.precision * value
     is_confirmed = pairs.is_reliable & factors_agree(value + error, value, allowed)
-    return _Pair(np.array(value), np.maximum(error, allowed), shape, is_confirmed)
-
-
-def _with_all_patches(vector: Array, shape: Array, *, is_resolved: bool) -> Array:
-    """Return an eigenvector with at least a trace of each entry that the old `shape` has.
-
-    The ratios within a patch set its slopes. Where the vector is mere rounding, the old ones stay.
-    """
-    sizes = vector.max(axis=0) / vector.max()
-    is_known = sizes > (0 if is_resolved else _RESOLVED_ON_A_LANDSCAPE)
-    old_ratios = _scaled_to(shape, shape.max(axis=0))
-    ratios = np.where(is_known, _scaled_to(vector, vector.max(axis=0)), old_ratios)
-    # A species that the vector lacks keeps its old ratios too, as a trace.
-    is_lost = ratios < _RESOLVED_ON_A_LANDSCAPE
-    lost = old_ratios * is_lost
-    traces = _TRACE * np.maximum(_scaled_to(lost, lost.max(axis=0)), _TRACE)
-    return np.asarray(np.where(is_lost, traces, ratios) * np.maximum(sizes, _TRACE) * (shape > 0))
-
-
-def _perron_pair_of_jacobian(rare: RareMap, shape: Array) -> Eigenpairs:
-    """Return the leading pair of the Jacobian at a shape, with a vector `[row, patch]`."""
-    active = rare.active
-    steps = rare.periods * rare.map.period
-    linear_model = rare.map.along(rare.map.trajectory(rare.state(shape), steps)[:-1])
-
-    def among_active(derivative: Callable[..., Array]) -> PowerProduct:
-        def product(vector: Array, power: int) -> Array:
-            disturbance = np.zeros(active.shape)
-            disturbance[active] = vector
-            return np.asarray(derivative(disturbance, repeats=power)[active])
-
-        return product
-
-    pairs = Eigenproblem(
-        among_active(linear_model.jvp),
-        among_active(linear_model.vjp),
-        int(active.sum()),
-        is_nonnegative=True,
-    ).right()
-    vector = np.zeros(active.shape)
-    # In a nonnegative matrix, all vectors of the largest modulus have the positive one's moduli.
-    vector[active] = abs(pairs.vectors[0])
-    return replace(pairs, vectors=vector[None])
+    error = np.maximum(error, allowed)
+    if not rare.is_linear and jacobian.faint_share > _AGREEMENT:
+        error = error + value * jacobian.faint_share * jacobian.dependence_on_neighbors()
+        error = error + np.nan_to_num(abs(value - previous))
+    return _Pair(value, error, shape, is_confirmed)
 
 
 def _warmed_up(rare: RareMap) -> Array:

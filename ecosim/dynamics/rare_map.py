@@ -131,9 +131,8 @@ class RareMap:
         self.decade = np.where(cancels, window, USUAL_DECADE)
         #: The relative error of a step at that density.
         self.precision = np.where(cancels, window_error, ROUNDING)
-        change = np.where(vanishes | np.isnan(usual + lower), 0, _relative_gap(usual, lower)).max(
-            axis=0
-        )
+        is_left_out = vanishes | np.isnan(usual + lower)
+        change = np.where(is_left_out, 0, _relative_gap(usual, lower)).max(axis=0)
         #: The share by which H still changes toward lower densities, or 0 if it is at its limit.
         self.drift = np.where(~cancels & (change > ROUNDING), change, 0.0)
         # By this many decades, a Jacobian is taken higher up.

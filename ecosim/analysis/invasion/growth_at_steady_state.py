@@ -31,6 +31,8 @@ _ALLOWED_ERRORS = 30
 # With an Allee effect the Jacobian keeps a trace of the tiny density, or with stages a root of it.
 # A factor under this may be such a trace, which is too small for the check of one step to see.
 _FAINT_FACTOR = 1e-3
+# An error above this share of the factor touches its third digit, and deserves a note.
+_NOTABLE_ERROR = 2e-3
 
 
 def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
@@ -69,10 +71,8 @@ class _SteadyInvasion:
             return self._by_plain_steps(
                 f"since the Jacobian's {growth.factor:.7g} failed its check"
             )
-        sentences = [growth.verification, check]
-        if not self._rare.is_linear.all():
-            sentences.insert(0, "Growth depends on the ratios of the stages, taken at their limit.")
-        return replace(growth, verification=" ".join(sentences))
+        growth = replace(growth, verification=f"{growth.verification} {check}")
+        return growth if self._rare.is_linear.all() else self._with_error_of_shape(growth)
 
     def state_of_jacobian(self) -> Array:
         """Return the state at which the Jacobian has the growth factor as its eigenvalue."""
@@ -88,6 +88,23 @@ class _SteadyInvasion:
             return _Linearization(self._rare, self._plain.state)
         except SimulationError:
             return None
+
+    def _with_error_of_shape(self, growth: InvaderGrowth) -> InvaderGrowth:
+        """Add what comes from the limiting shape, to a result of the Jacobian at that shape."""
+        error = self._plain.error.item()
+        notes = growth.notes
+        if error > _NOTABLE_ERROR * growth.factor > growth.error:
+            text = (
+                "The ratios of the stages were not found in all patches, so the growth factor may "
+                f"be off by {error:.1g}. This happens where sexes drift apart, as down a long "
+                "river. Run the model to see what it does."
+            )
+            notes = (*notes, Note(text, "eigenvalue_not_converged"))
+        method = "Growth depends on the ratios of the stages, taken at their limit."
+        verification = f"{method} {growth.verification}"
+        return replace(
+            growth, error=max(growth.error, error), verification=verification, notes=notes
+        )
 
     def _extrapolated(self) -> InvaderGrowth:
         """Return the limit of a growth factor that still changes at tiny densities."""

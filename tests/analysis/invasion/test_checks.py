@@ -217,6 +217,7 @@ def test_the_run_alone_catches_a_theory_that_is_too_fast(monkeypatch):
     assert result.speed == approx(least_speed(1.2), rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_front_that_is_slow_to_reach_its_speed_is_still_pulled():
     growth = es.ThetaLogistic("n", rate=0.5, capacity=1000, theta=0.05)
     model = single(growth, es.Dispersal("n", fraction=0.5), landscape=es.Lattice((9,)))
@@ -228,6 +229,7 @@ def test_no_front_outruns_the_farthest_move():
     assert analysis.invasion_speed(model, "n").speed == approx(1)
 
 
+@pytest.mark.slow
 def test_residents_that_form_a_pattern():
     model = model_of(
         lambda n, p: (n * np.exp(0.1 * (1 - n)), p * (0.5 + n) / (1 + p)),
@@ -256,19 +258,36 @@ def test_contributions_with_a_lag_that_holds_growth_back():
     np.testing.assert_allclose(analysis.invasion_rate(model, "n").contributions, 0.25)
 
 
-def test_two_sexes_in_a_river():
-    def update(female, male):
-        born = np.where(female + male > 0, 1.6 * female * male / (female + male), 0)
-        return 0.7 * female + born, 0.2 * male + born
+def river_of_couples(cells, before_mating=()):
+    """Its flow takes five of six movers downstream, and is lost at both ends."""
+
+    class Mating(es.PatchRule):
+        def update(self, female, male):
+            born = np.where(female + male > 0, 1.6 * female * male / (female + male), 0)
+            return 0.7 * female + born, 0.2 * male + born
 
     river = nx.DiGraph()
-    river.add_weighted_edges_from((i, i + d, w) for i in range(60) for d, w in ((-1, 1), (1, 5)))
-    inside = np.array([0 <= node < 60 for node in river], float)
-    rules = [es.Dispersal(name, fraction=0.6) for name in SEXES]
+    river.add_weighted_edges_from((i, i + d, w) for i in range(cells) for d, w in ((-1, 1), (1, 5)))
+    inside = np.array([0 <= node < cells for node in river], float)
+    rules = [*before_mating, Mating(*SEXES)]
+    rules += [es.Dispersal(name, fraction=0.6) for name in SEXES]
     rules += [es.Exponential(name, factor=inside, name=f"{name}_ends") for name in SEXES]
-    model = model_of(update, dict.fromkeys(SEXES, 1), *rules, landscape=es.Network(river))
-    staying = 0.4 + 2 * math.sqrt(0.05) * math.cos(math.pi / 61)
-    assert analysis.invasion_rate(model, SEXES).growth_factor == approx(1.25 * staying)
+    populations = [es.Population(name, 1) for name in SEXES]
+    return es.Ecosystem(populations=populations, rules=rules, landscape=es.Network(river))
+
+
+@pytest.mark.slow
+def test_two_sexes_in_a_river_whose_densities_span_more_than_a_float():
+    staying = 0.4 + 2 * math.sqrt(0.05) * math.cos(math.pi / 1201)
+    result = analysis.invasion_rate(river_of_couples(1200), SEXES)
+    assert result.growth_factor == approx(1.25 * staying)
+
+
+@pytest.mark.slow
+def test_sexes_that_drift_apart_in_a_long_river_get_a_warning():
+    model = river_of_couples(300, [es.Dispersal("male", fraction=0.9, name="search")])
+    with pytest.warns(es.EcosimWarning, match="not found in all patches"):
+        analysis.invasion_rate(model, SEXES)
 
 
 def test_a_predator_that_the_invader_gives_rise_to_is_no_resident():
@@ -305,6 +324,7 @@ def test_two_sexes_in_a_rule_that_is_not_traced():
 
 
 @pytest.mark.parametrize("has_sexes", [False, True])
+@pytest.mark.slow
 def test_a_rule_that_cancels_among_hosts_that_crash(has_sexes):
     def growth_factor(attacked):
         def update(female, male, host):
