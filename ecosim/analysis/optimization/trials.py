@@ -14,6 +14,7 @@ from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
 from ecosim.dynamics.courses import Changes
 from ecosim.dynamics.model_map import ModelMap
 
@@ -43,14 +44,24 @@ class Criterion:
             passes=passes,
         )
 
-    def run(self, model_map: ModelMap, start: Array | None = None) -> ObjectiveRun:
-        """Evaluate the objective from the present state, or from another `start`."""
+    def run(
+        self,
+        model_map: ModelMap,
+        start: Array | None = None,
+        conserved: ConservedTotals | None = None,
+    ) -> ObjectiveRun:
+        """Evaluate the objective from the present state, or from another `start`.
+
+        A steady state keeps the `conserved` totals, which are looked for unless they are given.
+        """
         if start is None:
             start = model_map.start
         if self.horizon.is_steady:
+            if conserved is None:
+                conserved = conserved_totals(model_map, start)
             # A nearer steady state may be one that the model would never reach.
-            start = find_steady_state(model_map, start, settling=True)
-        return run_objective(model_map, self.objective, self.horizon, start)
+            start = find_steady_state(model_map, start, settling=True, totals=conserved)
+        return run_objective(model_map, self.objective, self.horizon, start, conserved)
 
     def value(self, model_map: ModelMap, start: Array | None = None) -> float:
         """Return the mean of the objective in such a run, or NaN if the run fails."""
@@ -73,6 +84,8 @@ class Trials:
         self._budget = budget
         self._model_map = model_map
         self._last_run: ObjectiveRun | None = None
+        #: The totals that the last of the ordinary choices has conserved.
+        self._usual_totals: ConservedTotals | None = None
 
     @property
     def runs_left(self) -> int:
@@ -86,8 +99,9 @@ class Trials:
     def score(self, changes: Changes) -> float:
         """Run the model with these values, and return its score, or -inf if the run fails."""
         self._count_run()
+        model_map = self._model_map.with_values(changes)
         try:
-            self._last_run = self.criterion.run(self._model_map.with_values(changes))
+            self._last_run = self.criterion.run(model_map, conserved=self._conserved(model_map))
         except SimulationError:
             self._last_run = None
             return -math.inf
@@ -106,6 +120,22 @@ class Trials:
         """Tell whether the last run, which has this gradient, is chaotic."""
         assert self._last_run is not None
         return doubt_about(self._last_run, gradient) is CHAOTIC
+
+    def _conserved(self, model_map: ModelMap) -> ConservedTotals | None:
+        """Return the totals of a trial at a steady state. To look for them costs as much as a trial.
+
+        If one ordinary choice conserves nothing, others will not either. But a value of 0 or 1, such
+        as no harvest, may close a population.
+        """
+        if not self.criterion.horizon.is_steady:
+            return None
+        if any(isinstance(value, float) and value in (0, 1) for value in model_map.changes.values()):
+            return conserved_totals(model_map)
+        known = self._usual_totals
+        if known is not None:
+            known = known.at(model_map)
+        self._usual_totals = conserved_totals(model_map) if known is None else known
+        return self._usual_totals
 
     def _count_run(self) -> None:
         if self.runs >= self._budget:

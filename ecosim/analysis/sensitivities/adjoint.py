@@ -109,7 +109,8 @@ def _differentiate_steady_state(
     zeros = np.zeros(run.start.shape)
     # The parameters are named in both passes, so that the two share one compiled program.
     one_period = period.adjoint(zeros, run.weights, inputs=inputs, per_patch=per_patch)
-    totals = conserved_totals(model_map).sized_like(run.start)
+    totals = conserved_totals(model_map) if run.conserved is None else run.conserved
+    totals = totals.sized_like(run.start)
     habitat = np.broadcast_to(model_map.habitat, run.start.shape)
     is_present = habitat & period.frames.any(axis=0)
     # A parameter can bring in a population that is absent, so its adjoint counts too.

@@ -19,6 +19,7 @@ from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.conservation import ConservedTotals
 from ecosim.dynamics.model_map import ModelMap
 
 # A segment may always hold this many numbers (2 MB). Shorter ones would only add calls.
@@ -106,6 +107,8 @@ class ObjectiveRun:
     checkpoints: dict[int, Array]
     #: The objective itself, which a pickle does not keep.
     objective: Objective | None = None
+    #: The totals that a steady state keeps from the start, if they have been looked for.
+    conserved: ConservedTotals | None = None
 
     @property
     def value(self) -> float:
@@ -136,7 +139,7 @@ class ObjectiveRun:
 
 
 def run_objective(
-    model_map: ModelMap, objective: Objective, horizon: Horizon, start: Array
+    model_map: ModelMap, objective: Objective, horizon: Horizon, start: Array, conserved: ConservedTotals | None = None
 ) -> ObjectiveRun:
     """Run from the state `start[row, patch]`, on a map that records the objective's columns.
 
@@ -159,6 +162,7 @@ def run_objective(
         weights=weights,
         checkpoints=checkpoints,
         objective=objective,
+        conserved=conserved,
     )
 
 

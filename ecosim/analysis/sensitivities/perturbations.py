@@ -268,9 +268,11 @@ class Perturbations:
         # of another, so there is a period for each.
         absent = np.count_nonzero(~self._run.start.any(axis=1))
         guess = changed_map.run(self._run.start, (1 + absent) * changed_map.period)
-        state = newton_steady_state(changed_map, guess)
+        # Nothing was conserved before, and a small change does not close a population.
+        totals = self._totals
+        state = newton_steady_state(changed_map, guess, totals)
         if state is None:
-            return find_steady_state(changed_map, guess, settling=True)
+            return find_steady_state(changed_map, guess, settling=True, totals=totals)
         return state
 
 
