@@ -8,11 +8,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum
 from functools import cached_property
 
 import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state, newton_steady_state
+from ecosim.analysis.equilibrium.landscape_settling import end_of_run
 from ecosim.analysis.sensitivities.differences import Neighborhood
 from ecosim.analysis.sensitivities.forward import ObjectiveRun
 from ecosim.analysis.sensitivities.smoothness import is_smooth
@@ -26,6 +28,17 @@ from ecosim.dynamics.model_map import ModelMap
 # A function of the step is changed by way of all its values in all steps and patches. With more
 # than this many (80 MB), it is left unchecked.
 _LONGEST_COURSE = 10**7
+
+
+class SteadyMethod(Enum):
+    """How a steady state is found again after a change. Pickles hold the values."""
+
+    #: By Newton's method from where it was, which is the quickest.
+    SEARCH_NEARBY = "search nearby"
+    #: By a search from the model's start, on whose conserved totals it may depend.
+    SEARCH_FROM_START = "search from the start"
+    #: By a run from the model's start, since it is one of a continuum.
+    RUN_FROM_START = "run from the start"
 
 
 @dataclass(frozen=True)
@@ -60,18 +73,15 @@ class _Values:
 class Perturbations:
     """Repeats an `ObjectiveRun` with changes.
 
-    A steady state that `remembers_start` is searched for again from the model's own start, and any
-    other from where it was. `totals` are those that it conserves.
+    If that is at a steady state, the state conserves the `totals` and is found again by the `method`.
     """
 
-    def __init__(
-        self, run: ObjectiveRun, totals: ConservedTotals | None, *, remembers_start: bool
-    ) -> None:
+    def __init__(self, run: ObjectiveRun, totals: ConservedTotals | None, method: SteadyMethod) -> None:
         self._totals = totals
         self._run = run
         self._map = run.model_map
         self._spec = run.model_map.spec
-        self._remembers_start = remembers_start
+        self._method = method
         self._known_values: dict[str, _Values] = {}
 
     def single_value(self, address: str) -> float | None:
@@ -147,7 +157,7 @@ class Perturbations:
 
     @cached_property
     def _is_smooth(self) -> bool:
-        if self._remembers_start:
+        if self._method is not SteadyMethod.SEARCH_NEARBY:
             return False  # It may lie at a bifurcation, where even a smooth model has a kink.
         objective = self._run.objective
         return is_smooth(step_program(self._spec)) and (objective is None or objective.is_smooth)
@@ -262,17 +272,21 @@ class Perturbations:
         return not replace(self._totals, map=changed_map).are_conserved_at(self._run.start[None])
 
     def _steady_state(self, changed_map: ModelMap, start: Array) -> Array:
-        if self._remembers_start:
+        if self._method is SteadyMethod.RUN_FROM_START:
+            end = end_of_run(changed_map, start)
+            if end is None:
+                raise SimulationError("The run does not come to rest.", kind="convergence")
+            return end
+        if self._method is SteadyMethod.SEARCH_FROM_START:
             return find_steady_state(changed_map, start)
         # Plain steps first bring in the populations that the change lets in. Each may be the source
         # of another, so there is a period for each.
         absent = np.count_nonzero(~self._run.start.any(axis=1))
         guess = changed_map.run(self._run.start, (1 + absent) * changed_map.period)
         # Nothing was conserved before, and a small change does not close a population.
-        totals = self._totals
-        state = newton_steady_state(changed_map, guess, totals)
+        state = newton_steady_state(changed_map, guess, self._totals)
         if state is None:
-            return find_steady_state(changed_map, guess, settling=True, totals=totals)
+            return find_steady_state(changed_map, guess, settling=True, totals=self._totals)
         return state
 
 

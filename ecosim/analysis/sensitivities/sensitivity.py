@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.equilibrium.landscape_search import find_steady_state
+from ecosim.analysis.equilibrium.steady_state import checked_steady_state
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
 from ecosim.analysis.sensitivities.differences import Neighborhood
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
@@ -20,8 +20,8 @@ from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_obj
 from ecosim.analysis.sensitivities.gradient_check import check_gradient
 from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.analysis.sensitivities.old_pickles import from_second_release
-from ecosim.analysis.sensitivities.perturbations import Direction, Perturbations, rows_of_start
-from ecosim.analysis.sensitivities.settling import is_stable, note_on_stability
+from ecosim.analysis.sensitivities.perturbations import Direction, Perturbations, SteadyMethod, rows_of_start
+from ecosim.analysis.sensitivities.settling import note_on_stability
 from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
 from ecosim.dynamics.model_map import ModelMap
@@ -62,7 +62,7 @@ class Sensitivity:
         Its name.
     """
 
-    def __init__(self, target: ObjectiveRun, *, is_neutral: bool = False) -> None:
+    def __init__(self, target: ObjectiveRun, method: SteadyMethod = SteadyMethod.SEARCH_NEARBY) -> None:
         self.value = target.value
         self.objective = target.name
         self._run = target
@@ -72,8 +72,8 @@ class Sensitivity:
         self._notes: list[str] = []
         #: The sentences of `verification`.
         self._checks: list[str] = []
-        #: Whether a steady state may be one of a continuum, so that it depends on the start.
-        self._is_neutral = is_neutral
+        #: How a steady state is found again after a change, as far as its stability tells.
+        self._method = method
 
     @cached_property
     def model(self) -> Ecosystem:
@@ -233,12 +233,17 @@ class Sensitivity:
         return gradient
 
     def _remembers_start(self, gradient: ObjectiveGradient) -> bool:
-        return self._is_neutral or bool(gradient.totals) or bool(np.isnan(gradient.by_start).any())
+        """Tell whether a steady state may depend on the start."""
+        return self._method_for(gradient) is not SteadyMethod.SEARCH_NEARBY
+
+    def _method_for(self, gradient: ObjectiveGradient) -> SteadyMethod:
+        is_singular = bool(gradient.totals) or np.isnan(gradient.by_start).any()
+        if self._run.horizon.is_steady and is_singular and self._method is SteadyMethod.SEARCH_NEARBY:
+            return SteadyMethod.SEARCH_FROM_START
+        return self._method
 
     def _perturbations(self, gradient: ObjectiveGradient) -> Perturbations:
-        return Perturbations(
-            self._run, gradient.totals, remembers_start=self._remembers_start(gradient)
-        )
+        return Perturbations(self._run, gradient.totals, self._method_for(gradient))
 
     def _checked(
         self,
@@ -314,7 +319,7 @@ class Sensitivity:
             "maps": self._maps,
             "notes": self._notes,
             "checks": self._checks,
-            "is_neutral": self._is_neutral,
+            "method": self._method.value,
             "cached": {name: vars(self)[name] for name in ("table", "model") if name in vars(self)},
         }
 
@@ -334,7 +339,7 @@ class Sensitivity:
             weights=state["weights"],
             checkpoints=state["checkpoints"],
         )
-        Sensitivity.__init__(self, run, is_neutral=state.get("is_neutral", False))
+        Sensitivity.__init__(self, run, SteadyMethod(state.get("method", SteadyMethod.SEARCH_NEARBY.value)))
         self._maps = state["maps"]
         self._notes = state["notes"]
         self._checks = state.get("checks", [])
@@ -390,15 +395,28 @@ def sensitivity(
     traced = Objective(objective, snapshot.spec.columns)
     model_map = ModelMap(snapshot, columns=traced.columns, steps=horizon.run_length)
     if horizon.is_steady:
-        start = find_steady_state(model_map, model_map.start)
-        stable = is_stable(model_map, start)
-        run = run_objective(model_map, traced, horizon, start)
-        result = Sensitivity(run, is_neutral=stable is None)
-        note = note_on_stability(model_map, start, stable)
-        if note:
-            result._add_note(note)
+        result = _at_steady_state(model_map, traced, horizon)
     else:
         result = Sensitivity(run_objective(model_map, traced, horizon, model_map.start))
     if horizon.steps * model_map.start.size <= _SMALL_JOB:
         _ = result.table
+    return result
+
+
+def _at_steady_state(model_map: ModelMap, objective: Objective, horizon: Horizon) -> Sensitivity:
+    """Take the objective at the state that `steady_state` gives."""
+    steady = checked_steady_state(model_map, 1)
+    stable = steady.verdict.stable
+    if steady.is_end_of_run:
+        method = SteadyMethod.RUN_FROM_START
+    else:
+        method = SteadyMethod.SEARCH_FROM_START if stable is None else SteadyMethod.SEARCH_NEARBY
+    run = run_objective(model_map, objective, horizon, steady.state, steady.totals)
+    result = Sensitivity(run, method)
+    if steady.doubt:
+        result._add_note(steady.doubt)
+    elif stable is False or not steady.is_end_of_run:
+        note = note_on_stability(model_map, steady.state, stable)
+        if note:
+            result._add_note(note)
     return result
