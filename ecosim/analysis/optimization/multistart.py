@@ -26,6 +26,8 @@ from ecosim.basics.values import Array
 _SAMPLE_SIZE = 40
 # It starts from at most this many points on other hills, since the lower ones seldom win.
 _MOST_PEAKS = 6
+# Only this many of the best points can be peaks, which keeps their table of distances small.
+_MOST_CANDIDATES = 200
 # Evolution starts from this many of the best points. That leaves some 45 generations within the
 # default budget.
 _POPULATION = 20
@@ -34,7 +36,7 @@ _EVOLUTION_TOLERANCE = 1e-3
 
 
 class Multistart:
-    """One search. `sample(count)` draws new points."""
+    """One search. `sample(count)` draws families of new points, each as `[point, axis]`."""
 
     def __init__(
         self,
@@ -50,6 +52,8 @@ class Multistart:
         #: The points that have been drawn and scored, and the positions of those used as starts.
         self._drawn: list[ScoredPoint] = []
         self._used: set[int] = set()
+        #: The position of the best point of each family in the last sample.
+        self._leaders: list[int] = []
         #: The score at which each local search has ended.
         self._ends: list[float] = []
         #: The best score from which no way up was found.
@@ -99,7 +103,9 @@ class Multistart:
         if not self._ends:
             surface.check_gradient(start)
         end = self._local.begin(start, self._confirmed)
-        if not surface.agree(end.score, self._confirmed):
+        # Once enough starts agree, a further one is worth the tests only if it has got higher.
+        is_hopeless = end.score < self._confirmed and self._agreeing() >= ENOUGH_AGREEING
+        if not (is_hopeless or surface.agree(end.score, self._confirmed)):
             if self._local.is_summit(end):
                 # This stands if the runs end during the tests that follow.
                 self._summit = max(self._summit, end.score)
@@ -112,7 +118,12 @@ class Multistart:
 
     def _draw(self) -> None:
         count = min(_SAMPLE_SIZE, self._surface.trials.runs_left // 8 + 1)
-        self._drawn += [self._surface.score(point) for point in self._sample(count)]
+        self._leaders = []
+        for family in self._sample(count):
+            scored_points = [self._surface.score(point) for point in family]
+            leader = np.argmax([scored.score for scored in scored_points])
+            self._leaders.append(len(self._drawn) + int(leader))
+            self._drawn += scored_points
 
     def _ranked(self) -> list[int]:
         """Return the positions of the points that have not failed or been used, the best first."""
@@ -129,6 +140,8 @@ class Multistart:
         ]
         if not ranked:
             return []
+        leaders = [position for position in self._leaders if position in ranked]
+        ranked = ranked[:_MOST_CANDIDATES]
         points = np.array([scored.point for scored in self._drawn])
         scores = np.array([scored.score for scored in self._drawn])
         # It takes about two neighbors on each axis to surround a point. The nearest is itself.
@@ -138,7 +151,7 @@ class Multistart:
         # If the sample is dense enough to be trusted, other points lie on the best one's hill too.
         distances = cdist([self._surface.best.point], points[ranked])[0]
         beside_best = ranked[distances.argmin()]
-        starts = [ranked[0], *peaks, beside_best, *ranked[:ENOUGH_AGREEING]]
+        starts = [*ranked[:ENOUGH_AGREEING], *leaders, *peaks, beside_best]
         return list(dict.fromkeys(starts))
 
     def _agreeing(self) -> int:

@@ -129,7 +129,9 @@ class Trials:
         """
         if not self.criterion.horizon.is_steady:
             return None
-        if any(isinstance(value, float) and value in (0, 1) for value in model_map.changes.values()):
+        if any(
+            isinstance(value, float) and value in (0, 1) for value in model_map.changes.values()
+        ):
             return conserved_totals(model_map)
         known = self._usual_totals
         if known is not None:

@@ -149,14 +149,35 @@ class ValueDecision:
         return self.space.clip(self.space.to_coordinates(values))
 
     def _sample(self, count: int, rng: np.random.Generator) -> list[Array]:
-        """Draw points as a Latin hypercube, with one value for the whole of each schedule.
+        """Draw `count` points in which each schedule is constant, and half as many with pulses.
 
         A schedule whose values are drawn one by one nearly always has one that is ruinous.
         """
-        even = _latin_hypercube(count - count // 2, len(self._parameters), rng)
-        by_decades = 10 ** (-_DECADES * _latin_hypercube(count // 2, len(self._parameters), rng))
+        even = self._constant_points(count - count // 2, rng)
+        by_decades = 10 ** (-_DECADES * self._constant_points(count // 2, rng))
+        families = [np.concatenate([even, by_decades])]
+        if self._schedules:
+            families.append(self._pulsed_points(len(even), rng))
+        return families
+
+    def _constant_points(self, count: int, rng: np.random.Generator) -> Array:
+        """Return `[point, axis]`: a Latin hypercube with one value for each parameter."""
         lengths = [parameter.axes.stop - parameter.axes.start for parameter in self._parameters]
-        return list(np.repeat(np.concatenate([even, by_decades]), lengths, axis=1))
+        return np.repeat(_latin_hypercube(count, len(lengths), rng), lengths, axis=1)
+
+    def _pulsed_points(self, count: int, rng: np.random.Generator) -> Array:
+        """Return points whose schedules rest at their lower bounds, between evenly spaced pulses.
+
+        Where each action has a cost of its own, the best schedule is of this kind, and no climb
+        from a constant one leads to it.
+        """
+        points = self._constant_points(count, rng)
+        for point in points:
+            for axes in self._schedules:
+                steps = axes.stop - axes.start
+                pulses = np.linspace(0, steps - 1, rng.integers(1, steps // 2 + 2)).round()
+                point[axes] *= np.isin(np.arange(steps), pulses)
+        return points
 
     def _shifted_schedules(self, point: Array) -> Iterator[Array]:
         """Yield the point with the later part of its schedules delayed or brought forward.

@@ -139,7 +139,11 @@ class ObjectiveRun:
 
 
 def run_objective(
-    model_map: ModelMap, objective: Objective, horizon: Horizon, start: Array, conserved: ConservedTotals | None = None
+    model_map: ModelMap,
+    objective: Objective,
+    horizon: Horizon,
+    start: Array,
+    conserved: ConservedTotals | None = None,
 ) -> ObjectiveRun:
     """Run from the state `start[row, patch]`, on a map that records the objective's columns.
 

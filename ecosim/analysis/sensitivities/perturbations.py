@@ -76,7 +76,9 @@ class Perturbations:
     If that is at a steady state, the state conserves the `totals` and is found again by the `method`.
     """
 
-    def __init__(self, run: ObjectiveRun, totals: ConservedTotals | None, method: SteadyMethod) -> None:
+    def __init__(
+        self, run: ObjectiveRun, totals: ConservedTotals | None, method: SteadyMethod
+    ) -> None:
         self._totals = totals
         self._run = run
         self._map = run.model_map

@@ -20,7 +20,12 @@ from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_obj
 from ecosim.analysis.sensitivities.gradient_check import check_gradient
 from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.analysis.sensitivities.old_pickles import from_second_release
-from ecosim.analysis.sensitivities.perturbations import Direction, Perturbations, SteadyMethod, rows_of_start
+from ecosim.analysis.sensitivities.perturbations import (
+    Direction,
+    Perturbations,
+    SteadyMethod,
+    rows_of_start,
+)
 from ecosim.analysis.sensitivities.settling import note_on_stability
 from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
@@ -62,7 +67,9 @@ class Sensitivity:
         Its name.
     """
 
-    def __init__(self, target: ObjectiveRun, method: SteadyMethod = SteadyMethod.SEARCH_NEARBY) -> None:
+    def __init__(
+        self, target: ObjectiveRun, method: SteadyMethod = SteadyMethod.SEARCH_NEARBY
+    ) -> None:
         self.value = target.value
         self.objective = target.name
         self._run = target
@@ -238,7 +245,11 @@ class Sensitivity:
 
     def _method_for(self, gradient: ObjectiveGradient) -> SteadyMethod:
         is_singular = bool(gradient.totals) or np.isnan(gradient.by_start).any()
-        if self._run.horizon.is_steady and is_singular and self._method is SteadyMethod.SEARCH_NEARBY:
+        if (
+            self._run.horizon.is_steady
+            and is_singular
+            and self._method is SteadyMethod.SEARCH_NEARBY
+        ):
             return SteadyMethod.SEARCH_FROM_START
         return self._method
 
@@ -339,7 +350,9 @@ class Sensitivity:
             weights=state["weights"],
             checkpoints=state["checkpoints"],
         )
-        Sensitivity.__init__(self, run, SteadyMethod(state.get("method", SteadyMethod.SEARCH_NEARBY.value)))
+        Sensitivity.__init__(
+            self, run, SteadyMethod(state.get("method", SteadyMethod.SEARCH_NEARBY.value))
+        )
         self._maps = state["maps"]
         self._notes = state["notes"]
         self._checks = state.get("checks", [])

@@ -84,6 +84,22 @@ def test_quotas_with_any_seed(seed, steps, highest):
     assert best.value == approx(best_mean_catch(Growth("n"), steps), rel=1e-6)
 
 
+def test_a_cost_for_each_harvest_calls_for_pulses():
+    def profit(catch):
+        return catch + 8 * np.expm1(-catch)
+
+    # Dynamic programming on a grid of stocks.
+    stocks = np.linspace(0, 100, 501)
+    catches = stocks[:, None] - stocks
+    profits = np.where(catches >= 0, profit(abs(catches)), -np.inf)
+    values = np.zeros(len(stocks))
+    for _ in range(12):
+        values = (profits + np.interp(Growth("n").update(stocks), stocks, values)).max(axis=1)
+    model = fishery(Growth("n"), fraction=0.1)
+    best = es.optimize(model, lambda t: profit(t["catch"]), {"fraction": [(0, 1)] * 12}, steps=12)
+    assert 12 * best.value == approx(values[-1], rel=1e-4)
+
+
 def test_a_range_that_is_far_too_wide():
     best = es.optimize(fishery(Growth("n"), escapement=1), "catch", {"escapement": (0, 1e5)})
     assert best.choice["escapement"] == approx(100 * (2**0.5 - 1), rel=1e-5)
