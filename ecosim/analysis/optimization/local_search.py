@@ -39,8 +39,11 @@ _COMPASS_STEP = 1e-3
 _EDGE_BISECTIONS = 9
 # A search creeps if a whole cycle closes less than this share of its gap to the best score.
 _CREEPING = 0.1
-# With more axes than this, the simplex method takes more runs than the default budget has.
-_MOST_SIMPLEX_AXES = 4
+# With more axes than this, probes of flat ground and the simplex method would use up the budget.
+_FEW_AXES = 4
+# Flat ground is probed at this many points, which finds a hill of an eighth of its width.
+_PROBES = 7
+# The simplex method may take this many runs for each axis, so that one start leaves runs for others.
 _SIMPLEX_RUNS_PER_AXIS = 60
 # It ends when the simplex has shrunk to this share, at which the scores at a cliff agree.
 _SIMPLEX_TOLERANCE = 1e-4
@@ -121,7 +124,9 @@ class LocalSearch:
     def is_summit(self, scored: ScoredPoint) -> bool:
         """Tell whether the gradient vanishes at a point, though the ground there is not flat."""
         gradient = self._surface.gradient(scored)
-        return gradient is not None and gradient.all() and self._is_stationary(scored, gradient)
+        if gradient is None or not gradient.all():
+            return False
+        return self._is_stationary(scored, gradient)
 
     def finish(self, scored: ScoredPoint) -> ScoredPoint:
         """Go on until no plain run of a variant, or along an axis, is better.
@@ -150,7 +155,7 @@ class LocalSearch:
 
     def _is_stationary(self, scored: ScoredPoint, gradient: Array) -> bool:
         lengths = _STATIONARY_STEP * np.maximum(scored.point, LEAST_MAGNITUDE)
-        promised_gain = abs(_free_part(gradient, scored.point)) @ lengths
+        promised_gain = float(abs(_free_part(gradient, scored.point)) @ lengths)
         return self._surface.agree(scored.score + promised_gain, scored.score)
 
     def _along_ridge(self, scored: ScoredPoint) -> ScoredPoint:
@@ -160,7 +165,7 @@ class LocalSearch:
         gradient = surface.gradient(scored) if len(point) > 1 else None
         if gradient is None or self._is_stationary(scored, gradient):
             return scored
-        if len(point) > _MOST_SIMPLEX_AXES:
+        if len(point) > _FEW_AXES:
             return self.climb(scored)
         lengths = _FIRST_STEP * np.maximum(point, LEAST_MAGNITUDE)
         corners = point + np.diag(np.where(point < 0.5, lengths, -lengths))
@@ -212,7 +217,12 @@ class LocalSearch:
         flat = scored.point[axis]
         outside = self._moved(scored, axis, max(side, 0))
         if self._is_level(outside, scored):
-            return outside
+            if len(scored.point) > _FEW_AXES:
+                return outside
+            # Both ends may be level with a hill between, as when too little and too much both fail.
+            coordinates = np.linspace(flat, outside.point[axis], _PROBES + 2)[1:-1]
+            probes = [self._moved(scored, axis, coordinate) for coordinate in coordinates]
+            return max([outside, *probes], key=lambda probe: probe.score)
         for _ in range(_EDGE_BISECTIONS):
             if outside.score > scored.score:
                 break

@@ -122,10 +122,10 @@ class Trials:
         return doubt_about(self._last_run, gradient) is CHAOTIC
 
     def _conserved(self, model_map: ModelMap) -> ConservedTotals | None:
-        """Return the totals of a trial at a steady state. To look for them costs as much as a trial.
+        """Return the totals of a trial at a steady state. A search for them costs a trial's time.
 
-        If one ordinary choice conserves nothing, others will not either. But a value of 0 or 1, such
-        as no harvest, may close a population.
+        If one ordinary choice conserves nothing, others will not either. But a value of 0 or 1,
+        such as no harvest, may close a population.
         """
         if not self.criterion.horizon.is_steady:
             return None

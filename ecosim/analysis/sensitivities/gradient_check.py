@@ -146,7 +146,7 @@ def _lengths(around: Neighborhood, gradient: Array, entries: Array) -> Array:
     with np.errstate(divide="ignore", over="ignore"):
         lengths = np.minimum(around.scale[entries], largest_effect / slopes)
     # Many effects together stand out from rounding, so shorter steps will do, and curve less.
-    total_effect = np.linalg.norm(lengths * slopes / largest_effect)
+    total_effect = float(np.linalg.norm(lengths * slopes / largest_effect))
     return np.asarray(_relative_step(around) * lengths / max(total_effect, 1))
 
 

@@ -73,7 +73,7 @@ class _Values:
 class Perturbations:
     """Repeats an `ObjectiveRun` with changes.
 
-    If that is at a steady state, the state conserves the `totals` and is found again by the `method`.
+    At a steady state, that state conserves the `totals` and is found again by the `method`.
     """
 
     def __init__(
@@ -283,7 +283,7 @@ class Perturbations:
             return find_steady_state(changed_map, start)
         # Plain steps first bring in the populations that the change lets in. Each may be the source
         # of another, so there is a period for each.
-        absent = np.count_nonzero(~self._run.start.any(axis=1))
+        absent = int(np.count_nonzero(~self._run.start.any(axis=1)))
         guess = changed_map.run(self._run.start, (1 + absent) * changed_map.period)
         # Nothing was conserved before, and a small change does not close a population.
         state = newton_steady_state(changed_map, guess, self._totals)
