@@ -43,7 +43,7 @@ _CREEPING = 0.1
 _FEW_AXES = 4
 # Flat ground is probed at this many points, which finds a hill of an eighth of its width.
 _PROBES = 7
-# The simplex method may take this many runs for each axis, so that one start leaves runs for others.
+# The simplex method may take this many runs for each axis, which leaves some for other starts.
 _SIMPLEX_RUNS_PER_AXIS = 60
 # It ends when the simplex has shrunk to this share, at which the scores at a cliff agree.
 _SIMPLEX_TOLERANCE = 1e-4

@@ -65,7 +65,7 @@ class GradientCheck:
     kinks: dict[int, tuple[float, float]] = field(default_factory=dict)
     #: The entries that have become infinite or NaN.
     singular: list[int] = field(default_factory=list)
-    #: The entries other than 0 that can neither rise nor fall, and so were not checked.
+    #: The entries other than 0 that can neither rise nor fall, or for which no runs were left.
     unchecked: list[int] = field(default_factory=list)
     #: How many entries were checked.
     count: int = 0
@@ -186,9 +186,13 @@ class _Checker:
             # Half a repair would look like a whole one.
             return GradientCheck(self._claimed, failure=self._pending)
         # An entry that stays NaN or infinite cannot pass for a right number.
+        waiting = np.flatnonzero(~is_finite & can_move).tolist()[::-1]
         with contextlib.suppress(_OutOfRunsError):
-            for entry in np.flatnonzero(~is_finite & can_move).tolist():
-                self._check_entry(entry)
+            while waiting:
+                self._check_entry(waiting[-1])
+                waiting.pop()
+        self._result.unchecked += waiting[::-1]
+        self._result.count -= len(waiting)
         return self._result
 
     def _counted_change(self, amounts: Array) -> float:

@@ -1,6 +1,6 @@
 """The objective in plain runs with slightly other parameters and starts.
 
-Each function here gives the `Neighborhood` in which one part of a `Sensitivity` is checked.
+They make up the `Neighborhood` in which the table or a map of a `Sensitivity` is checked.
 """
 
 from __future__ import annotations

@@ -282,6 +282,23 @@ def test_neutral_competitors_keep_their_ratio():
     assert result.table.derivative.tolist() == approx([0.25, 1.875, -0.625], rel=1e-5)
 
 
+def test_the_final_size_of_an_epidemic_on_a_landscape():
+    model = es.catalog.epidemic(landscape=es.Lattice((2,)), dispersal=0.2)
+    contact = model.parameters["epidemic.transmission"]
+    up, down = (
+        model.with_parameters({"transmission": contact * factor}).run(1000).susceptible.iloc[-1]
+        for factor in (1 + 1e-6, 1 - 1e-6)
+    )
+    result = analysis.sensitivity(model, "susceptible")
+    assert result.value == approx(up, rel=1e-4)
+    slope = (up - down) / (2e-6 * contact)
+    assert result.table.derivative["epidemic.transmission"] == approx(slope, rel=1e-5)
+
+
+def test_a_model_without_parameters():
+    assert analysis.sensitivity(custom(lambda self, n: 0.5 * n + 1, {"n": 1}), "n").table.empty
+
+
 def test_an_undecided_steady_state_is_not_called_unstable():
     model = es.catalog.lotka_volterra()
     with pytest.warns(es.EcosimWarning, match="do not decide") as caught:
