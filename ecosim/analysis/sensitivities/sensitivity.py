@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.equilibrium.steady_state import checked_steady_state
+from ecosim.analysis.equilibrium.landscape_search import find_steady_state
+from ecosim.analysis.equilibrium.landscape_settling import end_of_run, lies_on_a_continuum
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
 from ecosim.analysis.sensitivities.differences import Neighborhood
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
@@ -26,9 +27,10 @@ from ecosim.analysis.sensitivities.perturbations import (
     SteadyMethod,
     rows_of_start,
 )
-from ecosim.analysis.sensitivities.settling import note_on_stability
+from ecosim.analysis.sensitivities.settling import is_stable, note_on_stability
 from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
+from ecosim.dynamics.conservation import conserved_totals
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
@@ -417,19 +419,20 @@ def sensitivity(
 
 
 def _at_steady_state(model_map: ModelMap, objective: Objective, horizon: Horizon) -> Sensitivity:
-    """Take the objective at the state that `steady_state` gives."""
-    steady = checked_steady_state(model_map, 1)
-    stable = steady.verdict.stable
-    if steady.is_end_of_run:
-        method = SteadyMethod.RUN_FROM_START
-    else:
-        method = SteadyMethod.SEARCH_FROM_START if stable is None else SteadyMethod.SEARCH_NEARBY
-    run = run_objective(model_map, objective, horizon, steady.state, steady.totals)
-    result = Sensitivity(run, method)
-    if steady.doubt:
-        result._add_note(steady.doubt)
-    elif stable is False or not steady.is_end_of_run:
-        note = note_on_stability(model_map, steady.state, stable)
+    """Take the objective at a steady state. Among a continuum of them, a run chooses."""
+    totals = conserved_totals(model_map)
+    state = find_steady_state(model_map, model_map.start, totals=totals)
+    stable = is_stable(model_map, state)
+    method = SteadyMethod.SEARCH_FROM_START if stable is None else SteadyMethod.SEARCH_NEARBY
+    if not stable and lies_on_a_continuum(model_map, state, totals):
+        end = end_of_run(model_map, model_map.start)
+        if end is not None:
+            state = end
+            stable = is_stable(model_map, end)
+            method = SteadyMethod.RUN_FROM_START
+    result = Sensitivity(run_objective(model_map, objective, horizon, state, totals), method)
+    if stable is False or method is not SteadyMethod.RUN_FROM_START:
+        note = note_on_stability(model_map, state, stable)
         if note:
             result._add_note(note)
     return result
