@@ -424,15 +424,16 @@ def _at_steady_state(model_map: ModelMap, objective: Objective, horizon: Horizon
     state = find_steady_state(model_map, model_map.start, totals=totals)
     stable = is_stable(model_map, state)
     method = SteadyMethod.SEARCH_FROM_START if stable is None else SteadyMethod.SEARCH_NEARBY
-    if not stable and lies_on_a_continuum(model_map, state, totals):
+    note = note_on_stability(model_map, state, stable)
+    # A neutral state that no run approaches is probably one of a continuum too.
+    is_arbitrary = stable is None and note is not None
+    if is_arbitrary or (not stable and lies_on_a_continuum(model_map, state, totals)):
         end = end_of_run(model_map, model_map.start)
         if end is not None:
             state = end
-            stable = is_stable(model_map, end)
             method = SteadyMethod.RUN_FROM_START
+            note = note_on_stability(model_map, end, is_stable(model_map, end))
     result = Sensitivity(run_objective(model_map, objective, horizon, state, totals), method)
-    if stable is False or method is not SteadyMethod.RUN_FROM_START:
-        note = note_on_stability(model_map, state, stable)
-        if note:
-            result._add_note(note)
+    if note:
+        result._add_note(note)
     return result
