@@ -27,7 +27,7 @@ from ecosim.analysis.sensitivities.perturbations import (
     SteadyMethod,
     rows_of_start,
 )
-from ecosim.analysis.sensitivities.settling import is_stable, note_on_stability
+from ecosim.analysis.sensitivities.settling import is_neutral, is_stable, note_on_stability
 from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
 from ecosim.dynamics.conservation import conserved_totals
@@ -426,7 +426,7 @@ def _at_steady_state(model_map: ModelMap, objective: Objective, horizon: Horizon
     method = SteadyMethod.SEARCH_FROM_START if stable is None else SteadyMethod.SEARCH_NEARBY
     note = note_on_stability(model_map, state, stable)
     # A neutral state that no run approaches is probably one of a continuum too.
-    is_arbitrary = stable is None and note is not None
+    is_arbitrary = stable is None and note is not None and is_neutral(model_map, state)
     if is_arbitrary or (not stable and lies_on_a_continuum(model_map, state, totals)):
         end = end_of_run(model_map, model_map.start)
         if end is not None:

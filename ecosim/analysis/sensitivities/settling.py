@@ -85,6 +85,13 @@ def is_stable(model_map: ModelMap, steady_state: Array) -> bool | None:
     return None
 
 
+def is_neutral(model_map: ModelMap, steady_state: Array) -> bool:
+    """Tell whether the leading eigenvalue is 1. The center of a neutral cycle has a complex one."""
+    with contextlib.suppress(SimulationError):
+        return landscape_stability(model_map, steady_state).has_neutral_direction
+    return False
+
+
 def note_on_stability(model_map: ModelMap, steady_state: Array, stable: bool | None) -> Note | None:
     """Return why a run may not settle there. Where the eigenvalues do not decide, a run does."""
     if stable is not None:
