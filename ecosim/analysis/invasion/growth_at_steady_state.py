@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_jacobian import LandscapeJacobian
+from ecosim.analysis.equilibrium.rare_mixtures import faster_mixtures
 from ecosim.analysis.invasion.growth import (
     NO_CONTRIBUTIONS,
     InvaderGrowth,
@@ -23,7 +24,7 @@ from ecosim.analysis.invasion.growth import (
 )
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
-from ecosim.dynamics.rare_growth import RareGrowth, growth_of
+from ecosim.dynamics.rare_growth import RareGrowth, factors_agree, growth_of
 from ecosim.dynamics.rare_map import RareMap
 
 # A step may find this many times the error of an eigenvalue, since that is only an estimate.
@@ -37,7 +38,20 @@ _NOTABLE_ERROR = 2e-3
 
 def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
     """Find the growth among residents whose state returns after each period."""
-    return _SteadyInvasion(rare).growth()
+    growth = _SteadyInvasion(rare).growth()
+    if rare.is_spatial or rare.drift.any():
+        return growth
+    (mixture,) = faster_mixtures(rare, np.array([growth.factor]))
+    # Where two stages tie, numbers grow by a power of the time too, which shows as an error.
+    if mixture is None or factors_agree(mixture.factor, growth.factor, mixture.error):
+        return growth
+    text = (
+        "Growth when rare depends on the proportions in which the stages start. This is the "
+        f"fastest that was found. From equal numbers, the factor is {growth.factor:.7g}."
+    )
+    verification = "Averaged over plain steps from a tiny density, in several proportions."
+    notes = (Note(text, "growth_depends_on_start"),)
+    return InvaderGrowth(mixture.factor, mixture.error, np.ones(1), verification, notes)
 
 
 class _SteadyInvasion:
@@ -100,7 +114,7 @@ class _SteadyInvasion:
                 "river. Run the model to see what it does."
             )
             notes = (*notes, Note(text, "eigenvalue_not_converged"))
-        method = "Growth depends on the ratios of the stages, taken at their limit."
+        method = "Growth depends on the ratios of the stages, at their limit from equal numbers."
         verification = f"{method} {growth.verification}"
         return replace(
             growth, error=max(growth.error, error), verification=verification, notes=notes

@@ -345,3 +345,18 @@ def test_a_slow_limit_beside_a_term_that_cancels_is_not_silent():
 
     with pytest.warns(es.EcosimWarning, match="factor 2, but plain steps .* give 0.5"):
         analysis.invasion_rate(model_of(update, {"young": 1, "old": 1}), ["young", "old"])
+
+
+def test_growth_that_depends_on_the_proportions_at_the_start():
+    def update(a, b):
+        share = np.where(a + b > 0, a / (a + b), 0)
+        return a * (0.2 + 1.3 * share), b * (0.9 + 0.2 * share)
+
+    with pytest.warns(es.EcosimWarning, match="From equal numbers, the factor is 0.9"):
+        result = analysis.invasion_rate(model_of(update, {"a": 1, "b": 1}), ["a", "b"])
+    assert result.growth_factor == approx(1.5)
+
+
+def test_sexes_that_tie():
+    model = model_of(lambda f, m: monogamy(f, m, 0.5), dict.fromkeys(SEXES, 1))
+    assert analysis.invasion_rate(model, SEXES).growth_factor == approx(0.7)
