@@ -25,6 +25,14 @@ _RELATIVE_STEP = 6e-6
 # An argument is small under this share of 1, or of a larger argument or result. Above it, rounding
 # adds about 1e-16 / (1e-3 * 6e-6), or 2e-8, to a slope of ordinary size.
 _SMALL = 1e-3
+# A small argument's difference is compared with one over this relative step, which has a fiftieth
+# of its rounding error, and an error of about 1e-8 from curvature. It is no whole multiple of the
+# other step, or their rounding errors could be in proportion.
+_WIDE_STEP = np.pi * 1e-4
+# If they agree to this share, the search for a better step is spared.
+_SAME_SLOPE = 1e-6
+# That holds above this share of the scale. Further down, rounding may swallow both steps alike.
+_RESOLVED = 1e-10
 # A central difference that is within this many estimated errors of the secants' slope is kept.
 _ERRORS_ALLOWED = 2.0
 # A result that changes no more than this with a negligible density follows it, as its root does.
@@ -133,6 +141,11 @@ class NumericalPartial:
         for numbers in (*above, *args):
             scale = np.maximum(scale, np.where(np.isfinite(numbers), np.abs(numbers), 0))
         is_small = abs(point) < _SMALL * scale
+        is_resolved = is_small & (abs(point) > _RESOLVED * scale)
+        if is_resolved.any():
+            # In a small unit of density all arguments are small, and most differences are sound.
+            is_sound = is_resolved & self._agrees_with_wide(run_context, args, central)
+            is_small = is_small & ~is_sound
         if not is_small.any():
             return central
         secants = self._secants(run_context, args, is_small, scale)
@@ -142,6 +155,17 @@ class NumericalPartial:
         is_spoiled = (secants.is_limited_by_rounding & ~agrees) | ~np.isfinite(coarse)
         central[:, is_small] = np.where(is_spoiled, secants.value, coarse)
         return central
+
+    def _agrees_with_wide(
+        self, run_context: RunContext, args: Sequence[Array], slopes: Array
+    ) -> Array:
+        """Tell for each element whether a wider central difference gives all the same slopes."""
+        point = np.asarray(args[self.argument])
+        step = _WIDE_STEP * abs(point)
+        rise = self._at(run_context, args, point + step) - self._at(run_context, args, point - step)
+        return np.asarray(
+            np.isclose(slopes, rise / (2 * step), rtol=_SAME_SLOPE, atol=0).all(axis=0)
+        )
 
     def _secants(
         self, run_context: RunContext, args: Sequence[Array], is_small: Array, scale: Array
