@@ -27,6 +27,8 @@ from ecosim.dynamics.model_map import ModelMap
 _PUSH = 1e-2
 # On a continuum it stays away by more than this share. A triple root is blurred by less.
 _STAYS_AWAY = 3e-4
+# A population is measured as at least this share of its start, so that a root at 0 may be blurred.
+_LEAST_UNIT = 1e-3
 
 # The first stretch of a run has this many periods, and each further one twice as many.
 _FIRST_PERIODS = 50
@@ -51,23 +53,25 @@ _DEPENDS = 1e-4
 
 def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTotals) -> bool:
     """Whether there are other steady states with the same totals right beside this one."""
-    units = row_units(np.maximum(abs(state), abs(model_map.start)))
-    rng = np.random.default_rng(0)
-    # Each population is pushed as a whole too, or the pushes would cancel in its total.
-    pushed = state * (
-        1 + _PUSH * (rng.uniform(-1, 1, units.shape) + rng.uniform(-1, 1, state.shape))
-    )
-    if not state.any():
-        pushed = _PUSH * model_map.start
+    units = row_units(np.maximum(abs(state), _LEAST_UNIT * abs(model_map.start)))
+    # An empty state has no size of its own, and is pushed toward the start.
+    pushable = state if state.any() else model_map.start
+    pushes = _PUSH * pushable * np.random.default_rng(0).uniform(0.5, 1.5, state.shape)
 
     def stays_away(other: Array | None) -> bool:
         return other is not None and bool((abs(other - state) > _STAYS_AWAY * units).any())
 
-    # A short run costs less than Newton's method, and mostly takes the push back.
-    with contextlib.suppress(SimulationError):
-        if not stays_away(model_map.run(totals.restore(pushed), _FIRST_PERIODS * model_map.period)):
-            return False
-    return stays_away(projected_steady_state(model_map, pushed, totals))
+    # One push raises all populations, and the other changes their ratios.
+    alternating = (-1) ** np.arange(len(state))[:, None]
+    for signs in (1, alternating) if state.any() else (1,):
+        pushed = totals.restore(state + signs * pushes)
+        # A short run costs less than Newton's method, and mostly takes the push back.
+        with contextlib.suppress(SimulationError):
+            if not stays_away(model_map.run(pushed, _FIRST_PERIODS * model_map.period)):
+                continue
+        if stays_away(projected_steady_state(model_map, pushed, totals)):
+            return True
+    return False
 
 
 def rests_on_traces(model_map: ModelMap, state: Array) -> bool:
