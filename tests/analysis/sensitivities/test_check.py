@@ -282,6 +282,7 @@ def test_neutral_competitors_keep_their_ratio():
     assert result.table.derivative.tolist() == approx([0.25, 1.875, -0.625], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_final_size_of_an_epidemic_on_a_landscape():
     model = es.catalog.epidemic(landscape=es.Lattice((2,)), dispersal=0.2)
     contact = model.parameters["epidemic.transmission"]
