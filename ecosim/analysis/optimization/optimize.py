@@ -170,7 +170,7 @@ def optimize(
     chosen_snapshot = replace(snapshot, spec=decision.applied(best.point))
     chosen_map = criterion.map_of(chosen_snapshot)
     confirmation = confirm(criterion, chosen_map, best, generator)
-    notes = [*_notes_on_budget(best, trials), *confirmation.notes]
+    notes = [*_notes_on_budget(best, trials, decision), *confirmation.notes]
     for note in notes:
         note.warn()
     return Optimum(
@@ -215,9 +215,14 @@ def _describe_search(best: BestPoint) -> str:
     return f"Found by {best.method}. {best.agreeing} of {starts} reached this value."
 
 
-def _notes_on_budget(best: BestPoint, trials: Trials) -> list[Note]:
+def _notes_on_budget(best: BestPoint, trials: Trials, decision: Decision) -> list[Note]:
     """Warn if the runs ended on the way up, or while each start still led somewhere else."""
-    is_lone = best.agreeing <= 1 and best.starts >= ENOUGH_AGREEING
+    # Among sets of patches that is usual, since many are local optima of nearly the same value.
+    is_lone = (
+        isinstance(decision, ValueDecision)
+        and best.agreeing <= 1
+        and best.starts >= ENOUGH_AGREEING
+    )
     if best.converged and (trials.runs_left or not is_lone):
         return []
     text = f"The search used all its {trials.runs} runs"
