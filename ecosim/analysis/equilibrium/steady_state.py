@@ -181,11 +181,10 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
     """
     snapshot = require_differentiable(model, "steady_state")
     model_map = ModelMap(snapshot)
-    if count is None:
-        count = 1 if model_map.start.size > _LARGE_STATE else _USUAL_COUNT
-    count = check_count("count", count, 1)
+    if count is not None:
+        count = check_count("count", count, 1)
 
-    outcome = _search(model_map, count)
+    outcome = checked_steady_state(model_map, count)
     state = outcome.state
     verdict = outcome.verdict
     notes = (outcome.doubt, *verdict.notes) if outcome.doubt else verdict.notes
@@ -206,18 +205,24 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
 
 
 @dataclass(frozen=True)
-class _Outcome:
+class CheckedSteadyState:
     """A steady state `[row, patch]`, how it was found, and the check that it has failed, if any."""
 
     state: Array
-    method: str
     totals: ConservedTotals
     verdict: LandscapeStability
     doubt: Note | None = None
+    #: Whether a run has found it, and not Newton's method.
+    is_end_of_run: bool = False
 
 
-def _search(model_map: ModelMap, count: int) -> _Outcome:
-    """The result of Newton's method if it passes the checks, and else the end of a run."""
+def checked_steady_state(model_map: ModelMap, count: int | None = None) -> CheckedSteadyState:
+    """The result of Newton's method if it passes the checks, and else the end of a run.
+
+    This is the search of `steady_state`, for all analyses that must take the same state.
+    """
+    if count is None:
+        count = 1 if model_map.start.size > _LARGE_STATE else _USUAL_COUNT
     totals = conserved_totals(model_map)
     state = find_steady_state(model_map, model_map.start, totals=totals)
     if totals and not _are_conserved_around(state, totals):
@@ -228,10 +233,10 @@ def _search(model_map: ModelMap, count: int) -> _Outcome:
     doubt = _failed_check(model_map, state, totals) or _doubt(model_map, state, totals, verdict)
     end = end_of_run(model_map, model_map.start) if doubt else None
     if end is None:
-        return _Outcome(state, "Newton's method", totals, verdict, doubt)
+        return CheckedSteadyState(state, totals, verdict, doubt)
 
     verdict = landscape_stability(model_map, end, count, totals)
-    return _Outcome(end, "running the model until it came to rest", totals, verdict)
+    return CheckedSteadyState(end, totals, verdict, is_end_of_run=True)
 
 
 def _are_conserved_around(state: Array, totals: ConservedTotals) -> bool:
@@ -268,10 +273,13 @@ def _failed_check(model_map: ModelMap, state: Array, totals: ConservedTotals) ->
     return Note(f"{fault} A run does not come to rest either. Try another start.", "check_failed")
 
 
-def _verification(model_map: ModelMap, outcome: _Outcome) -> str:
+def _verification(model_map: ModelMap, outcome: CheckedSteadyState) -> str:
     totals = outcome.totals
+    method = (
+        "running the model until it came to rest" if outcome.is_end_of_run else "Newton's method"
+    )
     sentences = [
-        f"Found by {outcome.method}.",
+        f"Found by {method}.",
         describe_return(model_map, return_error(model_map, outcome.state)),
     ]
     if totals and totals.drift(outcome.state) <= return_tolerance(model_map):
