@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,9 @@ from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calls import RunContext
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.parts.rules.base import Rule
+
+# Each step of a run has the same few shapes, and to broadcast them takes as long as a small rule.
+_broadcast_shapes = functools.lru_cache(np.broadcast_shapes)
 
 
 class RuleCall:
@@ -54,6 +58,7 @@ class RuleCall:
         points counts as a run, and the results have those axes too.
         """
         rule = self._rule
+        args = tuple(map(np.asarray, args))
         shape = _common_shape(run_context, args)
         runs = math.prod(shape) // run_context.patches
         first_parameter = len(rule.reads)
@@ -71,22 +76,23 @@ class RuleCall:
             _number_by_run(args[-1], shape, run_context.patches) if self._keyed else [None] * runs
         )
         results = np.empty((len(rule.writes), runs, *self._layout))
-        succeeded = np.zeros(runs, bool)
+        failed = set(range(runs))
         transfer = self._context or rule.transfer
 
         def call(run: int) -> None:
             values: dict[str, float | Array] = dict(shared)
-            values.update((address, numbers[run]) for address, numbers in varied.items())
-            values.update((address, arrays[run]) for address, arrays in patch_arrays.items())
+            for address, by_run in (varied | patch_arrays).items():
+                values[address] = by_run[run]
             context = run_context.generators[run] if rule.takes_rng else transfer
             state = [density[run] for density in densities]
             new_state = rule(values, context, state, self._habitat, self._bind(values), keys[run])
             for row, density in enumerate(new_state):
                 results[row, run] = density
-            succeeded[run] = True
+            failed.remove(run)
 
         run_context.for_each_run(runs, call)
-        results[:, ~succeeded] = np.nan
+        for run in failed:
+            results[:, run] = np.nan
         return results.reshape(len(results), *shape)
 
     def _split_parameters(
@@ -101,10 +107,10 @@ class RuleCall:
         ):
             if is_array:
                 patch_arrays[address] = read_only(_by_run(values, shape, self._layout).view())
-            elif np.size(values) > 1 and np.ptp(values) != 0:
+            elif values.size > 1 and np.ptp(values) != 0:
                 varied[address] = _number_by_run(values, shape, patches)
-            elif np.size(values):
-                shared[address] = float(np.ravel(values)[0])
+            elif values.size:
+                shared[address] = float(values.flat[0])
             else:
                 shared[address] = 0.0  # There are no runs, so no call will use it.
         return shared, varied, patch_arrays
@@ -148,20 +154,18 @@ class RuleCall:
 
 def _common_shape(run_context: RunContext, args: Sequence[Array]) -> tuple[int, ...]:
     """Return the shape to which all arguments and the run context's `[run, patch]` broadcast."""
-    shapes = {np.shape(arg) for arg in args}
+    shapes = {arg.shape for arg in args}
     # The default run context of a search says nothing about the axes of its points.
     if (run_context.runs, run_context.patches) != (1, 1):
         shapes.add((run_context.runs, run_context.patches))
-    if len(shapes) == 1:
-        return shapes.pop()
-    return np.broadcast_shapes(*shapes)
+    return _broadcast_shapes(*shapes)
 
 
 def _by_run(values: Array, shape: tuple[int, ...], layout: tuple[int, ...]) -> Array:
     """Return values that broadcast to `shape` as `[run, *layout]`."""
-    if np.shape(values) != shape:
+    if values.shape != shape:
         values = np.broadcast_to(values, shape)
-    return np.reshape(values, (-1, *layout))
+    return values.reshape(-1, *layout)
 
 
 def _number_by_run(values: Array, shape: tuple[int, ...], patches: int) -> list[float]:

@@ -27,6 +27,7 @@ from ecosim.compiler.tracer import Trace
 
 _HAS_OWN_GENERATOR = Traceability("can take values from a random generator or iterator of its own")
 _HAS_SIDE_EFFECTS = Traceability("changes a variable outside itself")
+_READS_OTHER_RULE = Traceability("reads a variable that another rule may change")
 
 
 def traceability(
@@ -50,6 +51,8 @@ def traceability(
             return verdict
     captured = convention.captured.refreshed()
     verdict = _judge(rule, array_parameters, captured)
+    if not verdict.why_untraceable and _writers_to(spec, rule):
+        verdict = _READS_OTHER_RULE
     convention.verdicts[array_parameters] = (verdict, captured)
     return verdict
 
@@ -72,6 +75,44 @@ def _judge(
     return verdict
 
 
+def _writers_to(spec: ModelSpec, reader: BoundRule) -> list[BoundRule]:
+    """Return the other rules that may change, within a step, what the `reader` reads outside."""
+    if not reader.convention.captured.inventory.has_data:
+        return []
+    writers = []
+    for rule in spec.bound_rules:
+        convention = rule.convention
+        if rule is reader:
+            continue
+        if not convention.can_be_tried:
+            writers.append(rule)
+        elif convention.stateful:
+            before = reader.convention.captured.refreshed()
+            with convention.trials.guard():
+                _call(rule, _telling_inputs(rule))
+                if before.have_changed():
+                    writers.append(rule)
+    return writers
+
+
+def _depends_on(reader: BoundRule, writer: BoundRule) -> bool:
+    """Return whether a call of the `writer` changes what the `reader` gives."""
+    if not writer.convention.can_be_tried:
+        return True
+    inputs = _telling_inputs(reader)
+    with writer.convention.trials.guard():
+        with reader.convention.trials.guard():
+            before = _call(reader, inputs)
+        _call(writer, _telling_inputs(writer))
+        with reader.convention.trials.guard():
+            return not agree(_call(reader, inputs), before, 0.0)
+
+
+def _telling_inputs(rule: BoundRule) -> RuleInputs:
+    """Return inputs beside the start, at which no density or parameter of 0 hides a term."""
+    return rule.start().disturbed().switched_on(rule.fields)
+
+
 def is_exact(spec: ModelSpec) -> bool:
     """Return whether all derivatives of the model are exact."""
     return all(traceability(spec, rule).exact for rule in spec.bound_rules)
@@ -89,6 +130,8 @@ def is_random(spec: ModelSpec, rule: BoundRule) -> bool:
         return True
     if not traceability(spec, rule).why_untraceable or rule.transfer:
         return False
+    if any(_depends_on(rule, writer) for writer in _writers_to(spec, rule)):
+        return True
     return convention.gives_varying_results(rule.start())
 
 

@@ -42,7 +42,7 @@ from ecosim.parts.population import Population
 from ecosim.parts.refuge import Refuge
 from ecosim.parts.rules.base import Rule
 from ecosim.parts.rules.fields import as_truth
-from ecosim.parts.user_functions import require_arguments
+from ecosim.parts.user_functions import require_arguments, single_answer
 from ecosim.stepper import engines
 from ecosim.stepper.explanation import explain
 
@@ -435,7 +435,7 @@ class Ecosystem(CompatibleModel):
         self.running = True
         try:
             while remaining and self.running:
-                if until is not None and until(self):
+                if until is not None and single_answer("run: until", until(self)):
                     break
                 limit = remaining if until is None else 1
                 if frames_every:

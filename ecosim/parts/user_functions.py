@@ -1,4 +1,4 @@
-"""Refusing a user's function that does not take the arguments with which it will be called."""
+"""Refusing a user's function that takes the wrong arguments, or gives the wrong kind of answer."""
 
 from __future__ import annotations
 
@@ -33,4 +33,15 @@ def require_arguments(
         raise ConfigurationError(
             f"{what} must take ({listed}), but takes ({', '.join(signature.parameters)}). "
             f"Write it as {example}: ..."
+        ) from None
+
+
+def single_answer(what: str, returned: object) -> bool:
+    """Return the truth of what a function has `returned`, or refuse an array of several values."""
+    try:
+        return bool(returned)
+    except ValueError:
+        raise ConfigurationError(
+            f"{what} must return True or False, not one value for each patch or step "
+            f"({type(returned).__name__}). Use .any() or .all(), or compare a total."
         ) from None

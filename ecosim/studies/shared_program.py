@@ -101,7 +101,7 @@ def _spec_for_range(
 
 def _variants(spec: ModelSpec) -> list[object]:
     """The form that the formula of each rule takes, and that of each of its parts."""
-    return [part._variant for rule in spec.density_rules for part in rule._all_components()]
+    return [part._variant for bound in spec.bound_rules for part in bound.rule._all_components()]
 
 
 def _warn_if_draws_differ(at_lowest: ModelSpec, at_highest: ModelSpec) -> None:

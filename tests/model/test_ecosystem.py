@@ -259,3 +259,9 @@ def test_a_subclass_may_use_any_public_name_for_its_attributes():
             self.simulation = self.bridge = self.collector = self.state = self.spec = "mine"
 
     assert copy.deepcopy(Crowded()).run(2).n.tolist() == [1, 2, 4]
+
+
+def test_until_refuses_an_answer_for_each_patch():
+    model = single(es.Exponential("n", factor=0.5), landscape=es.Lattice((3,)))
+    with pytest.raises(es.ConfigurationError, match=r"until must return True or False"):
+        model.run(5, until=lambda model: model.density("n") < 1)

@@ -1,4 +1,4 @@
-"""Noticing a rule that runs on arrays and also patch by patch, with different results."""
+"""Noticing a rule that can be called in two ways with different results, and warning of it."""
 
 from __future__ import annotations
 
@@ -29,24 +29,24 @@ def describe_difference(rule: Rule, results: Array | None, numbers: Trial) -> st
     by_patch = np.where(np.isnan(numbers.results), on_arrays, numbers.results)
     if agree(by_patch, on_arrays, SAME_SOLUTION):
         return None
-    with np.errstate(all="ignore"):
-        gaps = np.nan_to_num(abs(by_patch - on_arrays))
-    row, patch = np.unravel_index(gaps.argmax(), gaps.shape)
+    row, patch = _widest_gap(by_patch, on_arrays)
     return (
         f'In one patch, "{rule._written[row]}" becomes {on_arrays[row, patch]:.6g} on arrays, '
         f"but {by_patch[row, patch]:.6g} if that patch is taken alone."
     )
 
 
-def warn_unless_meant_for_arrays(
-    rule: Rule, trials: RuleTrials, inputs: RuleInputs, numbers: Trial, difference: str
-) -> None:
-    """Warn of a rule that is called on these arrays, and has a `difference` on `numbers`."""
+def is_meant_for_arrays(trials: RuleTrials, inputs: RuleInputs, numbers: Trial) -> bool:
+    """Return whether a rule that differs on `numbers` can only be meant for these arrays."""
+    if not _is_summary_or_filter(trials, inputs, numbers):
+        return False
     # A summary of the rule's own list may have been meant for one patch, but a filter cannot.
-    if _is_summary_or_filter(trials, inputs):
-        if not (numbers.usage.has_own_axis and trials.ignores_places(inputs.disturbed())):
-            return
-    if numbers.usage.listed and len(inputs.densities) > 1:
+    return not (numbers.usage.has_own_axis and trials.ignores_places(inputs.disturbed()))
+
+
+def warn_of_two_results(rule: Rule, numbers: Trial, difference: str) -> None:
+    """Warn of a rule that is called on arrays, and has a `difference` on `numbers`."""
+    if numbers.usage.listed and len(rule.populations) > 1:
         warn(
             f"{rule._title} puts densities into a list or array and then works across all of it, "
             f"so each patch depends on the others. {difference} For a total within each patch, "
@@ -71,14 +71,43 @@ def warn_of_equal_lengths(rule: Rule, difference: str) -> None:
     )
 
 
-def _is_summary_or_filter(trials: RuleTrials, inputs: RuleInputs) -> bool:
+def warn_of_rows(rule: Rule, on_map: Array, on_list: Array) -> None:
+    """Warn of a rule that has these results `[population, patch]` on a map and on a list of it."""
+    row, patch = _widest_gap(on_map, on_list)
+    warn(
+        f"{rule._title} works on the rows or columns of this lattice, though on a line it would "
+        "work on all patches. Python's sum and len do that, as do np.sort and most of scipy.stats. "
+        f'In one patch, "{rule._written[row]}" becomes {on_map[row, patch]:.6g}, but '
+        f"{on_list[row, patch]:.6g} if all patches are taken together. For that, write n.sum(), "
+        "n.size or axis=None. If rows or columns are meant, put vectorized = True in its class, "
+        "without an annotation.",
+        code="ambiguous_rule",
+    )
+
+
+def _widest_gap(first: Array, second: Array) -> tuple[np.intp, ...]:
+    """Return the population and the patch in which two results differ the most."""
+    with np.errstate(all="ignore"):
+        gaps = np.nan_to_num(abs(first - second))
+    return np.unravel_index(gaps.argmax(), gaps.shape)
+
+
+def _is_summary_or_filter(trials: RuleTrials, inputs: RuleInputs, numbers: Trial) -> bool:
     """Return whether the rule acts across patches in a way that nobody writes for one number.
 
     SciPy's summaries and filters accept a number too, and no stand-in sees them. They take any
-    number of axes, which its solvers do not. And a mirrored map gives them mirrored results, which
-    picking the first value of a solution does not.
+    number of axes, which its solvers do not. And they differ from picking the first or last value
+    of a solution: a mirrored map gives mirrored results, or else the inner patches' order counts.
     """
     if len(inputs.shape) == 1 and trials.on_arrays(inputs.listed(ROW)).results is None:
         return False
-    # A map that is its own mirror image would prove nothing.
-    return trials.follows_order(inputs.disturbed(), np.arange(inputs.size)[::-1])
+    # A map that is uniform, or its own mirror image, would prove nothing.
+    uneven = inputs.disturbed()
+    order = np.arange(inputs.size)
+    if trials.follows_order(uneven, order[::-1]):
+        return True
+    # An index into a flattened list of stages may pick any patch.
+    if numbers.usage.has_own_axis or trials.on_arrays(uneven).results is None:
+        return False
+    order[1:-1] = np.roll(order[1:-1], 1)
+    return not trials.follows_order(uneven, order)

@@ -29,6 +29,8 @@ _NONLOCAL_FUNCTIONS = SUMMARY_FUNCTIONS | _ORDERING_FUNCTIONS
 _PRODUCTS = frozenset({"dot", "vdot", "inner", "tensordot", "einsum"})
 # On two square maps, these are products of matrices instead.
 _MATRIX_PRODUCTS = frozenset({"dot", "inner", "matmul"})
+# Unless they are given an axis, these take a map for a table of rows, or for a matrix.
+_ROW_FUNCTIONS = frozenset({"sort", "argsort", "partition", "cov", "corrcoef", "norm"})
 # These make a list of stages from single densities.
 _STACKING_FUNCTIONS = frozenset({"stack", "hstack", "vstack", "column_stack", "concatenate"})
 
@@ -96,6 +98,8 @@ class ArrayUsage:
     shapes: set[tuple[int, ...]] = field(default_factory=set)
     #: The names of the matrix products, such as "dot", that it has taken of two of them.
     products: set[str] = field(default_factory=set)
+    #: Whether it has taken the rows of a map without naming an axis, as `len` and `sum` do.
+    takes_rows: bool = False
     #: Whether it has tried to take an array with axes for a number or a truth value.
     as_number: bool = False
     #: Whether it has stacked them, or unpacked one without axes. NumPy does that to each entry of
@@ -155,7 +159,26 @@ class RecordingArray(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         if not self.ndim and getattr(index, "dtype", None) == np.dtype(bool):
             self.usage.flattened = True
+        # To get a number out of an array one writes [0]. With [-1], the last patch is meant.
+        if self.usage.flattened and self.shape == (1,) and type(index) is int and index == -1:
+            self.usage.combined_shapes.add(self.shape)
         return super().__getitem__(index)
+
+    @property
+    def flat(self) -> Any:
+        return super().flat if self.ndim else self.ravel()
+
+    @flat.setter
+    def flat(self, values: ArrayLike) -> None:
+        np.asarray(self).flat[:] = values
+
+    def __len__(self) -> int:
+        self.usage.takes_rows |= self.ndim == 2
+        return super().__len__()
+
+    def __iter__(self) -> Any:
+        self.usage.takes_rows |= self.ndim == 2
+        return super().__iter__()
 
     def __round__(self, digits: int | None = None) -> Any:
         return round(self.item(), digits)
@@ -177,6 +200,8 @@ class RecordingArray(np.ndarray):
         name = function.__name__
         if name in _NONLOCAL_FUNCTIONS and args and args[0] is self:
             self.usage.combined_shapes.add(self.shape)
+        if name in _ROW_FUNCTIONS and self.ndim == 2 and "axis" not in options:
+            self.usage.takes_rows = True
         if name in _PRODUCTS:
             self._note_product(name, args)
         result = super().__array_function__(function, types, args, options)

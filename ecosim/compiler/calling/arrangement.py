@@ -8,14 +8,27 @@ only if the rule does not care which patch is where, and shuffling the patches s
 
 from __future__ import annotations
 
+import math
+from collections.abc import Set
+
 import numpy as np
 
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
+from ecosim.compiler.calling import ambiguity
 from ecosim.compiler.calling.habitat_arrays import CountingHabitatArray, HabitatArray
 from ecosim.compiler.calling.inputs import FLAT, ROW, RuleInputs
+from ecosim.compiler.calling.libraries import names_a_statistic
 from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, agree
 from ecosim.parts.rules.base import Rule
+
+#: For each axis, the numbers of cells that are added before and after a map.
+_Padding = list[tuple[int, int]]
+
+# Extensions of a map add at least this many cells, so that common filters do not reach across them.
+_MARGIN_ON_PLANE = 16
+# A line can afford more. Far more would thin a mean out until it no longer shows.
+_MARGIN_ON_LINE = 100
 
 
 class Arrangement:
@@ -31,6 +44,10 @@ class Arrangement:
         self.needs_map = False
         #: Whether a product of two maps could pass unnoticed. It fails on all but squares.
         self.may_multiply_matrices = len(layout) == 2 and layout[0] == layout[1] > 1
+        #: Whether it could still turn out to work by row or column without saying so.
+        self.may_take_rows = len(layout) == 2 and math.prod(layout) > 1
+        #: Whether its results on the map could still come to depend on the map's `size`.
+        self.may_use_size = True
         self._array_type = HabitatArray
         self._has_warned_of_count = False
 
@@ -67,6 +84,7 @@ class Arrangement:
         if not (products and self.may_multiply_matrices):
             return
         self.may_multiply_matrices = False
+        self.may_take_rows = False
         if products == {"matmul"}:
             is_doubtful = self._can_be_listed(inputs)
         else:
@@ -78,6 +96,37 @@ class Arrangement:
                 "matrices are meant, put vectorized = True in its class, without an annotation.",
                 code="ambiguous_rule",
             )
+
+    def question_rows(self, inputs: RuleInputs, results: Array | None, mentioned: Set[str]) -> None:
+        """Warn if the rule treats all patches of a list alike, but a map by row or column.
+
+        Python's `sum` and `len` do that, and so do most of SciPy's statistics. `results` are those
+        on the map, if they are known, and `mentioned` has the names in the rule's own code.
+        """
+        trials = self._trials
+        if self.listed_shape:
+            return
+        on_list = trials.on_arrays(inputs.listed()).results
+        if on_list is None:
+            return
+        if results is None:
+            results = trials.on_arrays(self.applied(inputs)).results
+        if self._rule._takes_rng and agree(results, on_list, SAME_SOLUTION):
+            # Only real draws show that `len(n)` of them serve a whole square. Without a mask, the
+            # map and the list take them in the same order.
+            unmasked = RuleInputs(inputs.values, inputs.densities)
+            results = trials.on_arrays(unmasked, draws=True).results
+            on_list = trials.on_arrays(unmasked.listed(), draws=True).results
+        if results is None or on_list is None or agree(results, on_list, SAME_SOLUTION):
+            return
+        self.may_take_rows = False
+        if not (self._can_be_listed(inputs) and trials.ignores_places(inputs.listed())):
+            return
+        # A rule that names an axis means it. But no stand-in can tell the default axis of a library
+        # from one that was given, or a count by `shape[0]` from the length of a side.
+        may_be_unmeant = "shape" in mentioned or names_a_statistic(mentioned)
+        if may_be_unmeant or trials.recorded_on_arrays(inputs).usage.takes_rows:
+            ambiguity.warn_of_rows(self._rule, results, on_list)
 
     # Habitat masks
 
@@ -103,18 +152,30 @@ class Arrangement:
         shape, listed = self._results_on_list(inputs)
         if agree(results, listed):
             return
-        self.needs_map = listed is None or not trials.ignores_places(inputs)
+        if not self.needs_map:
+            # On a map that is nearly level, a filter too may seem to ignore places.
+            self.needs_map = listed is None or not (
+                trials.ignores_places(inputs) and trials.ignores_places(inputs.disturbed())
+            )
         if self.needs_map:
             self._correct_count_on_map(inputs)
         else:
             self.listed_shape = shape
 
-    def list_agrees(self, inputs: RuleInputs, results: Array | None) -> bool:
-        """Return whether the rule gives these `results` on a list of the habitat's patches too."""
+    def still_holds(self, inputs: RuleInputs, results: Array | None) -> bool:
+        """Return whether one more call shows that no cell outside the habitat counts in `results`.
+
+        That call is on a list. If the rule needs the map, it is with a `size` that counts the
+        habitat, and is made until it first fails or differs.
+        """
         if results is None:
             results = self._trials.on_arrays(self.applied(inputs)).results
-        _, listed = self._results_on_list(inputs)
-        return agree(results, listed)
+        if not self.needs_map:
+            _, listed = self._results_on_list(inputs)
+            return agree(results, listed)
+        counted = self._trials.on_arrays(inputs.with_array_type(CountingHabitatArray)).results
+        self.may_use_size = agree(results, counted)
+        return self.may_use_size
 
     def _results_on_list(self, inputs: RuleInputs) -> tuple[tuple[int, ...], Array | None]:
         """Return the shape of a list that the rule takes, and its results on that, if any."""
@@ -125,38 +186,66 @@ class Arrangement:
         return ROW, self._trials.on_arrays(inputs.listed(ROW)).results
 
     def _correct_count_on_map(self, inputs: RuleInputs) -> None:
-        """For a rule that needs the map and counts all its cells, let `size` count the habitat."""
-        if self._has_warned_of_count or self._counts_all_cells(self.applied(inputs)) is not True:
+        """For a rule that needs the map and counts all its cells, let `size` count the habitat.
+
+        Warn where that is no cure, or may not be meant: on a line, the size is also the length.
+        """
+        is_line = len(self._layout) == 1
+        if self._has_warned_of_count or (is_line and self._rule._declared_vectorized):
             return
-        if self._counts_all_cells(inputs.with_array_type(CountingHabitatArray)) is False:
+        if not self._counts_all_cells(self.applied(inputs)):
+            return
+        self.may_use_size = False
+        counting = inputs.with_array_type(CountingHabitatArray)
+        if not is_line and self._counts_all_cells(counting) is False:
             self._array_type = CountingHabitatArray
             return
         self._has_warned_of_count = True
-        warn(
+        message = (
             f"{self._rule._title} needs the whole map, but also takes a summary that counts the "
             "cells outside the habitat. Use the methods of the densities themselves, such as "
-            "n.mean(), or split it into two rules, of which only one shifts or filters the map.",
-            code="counts_outside_habitat",
+            "n.mean(), or split it into two rules, of which only one shifts or filters the map."
         )
+        if is_line:
+            message += " If the length of the line is meant, put vectorized = True in its class."
+        warn(message, code="counts_outside_habitat")
 
     def _counts_all_cells(self, inputs: RuleInputs) -> bool | None:
         """Return whether the results depend on the number of cells, or None if that is unclear.
 
-        The map is extended with cells that are no habitat. A wide filter may notice that too, but
-        only a count gives the same for two extensions of equal area.
+        The map is extended with cells that are no habitat. A wide filter or a gradient may notice
+        that too, but only a count gives the same for two different extensions of equal size.
         """
-        if len(self._layout) != 2:
-            return None
-        small = self._results_on_extended_map(inputs, 2, 2)
-        wide = self._results_on_extended_map(inputs, 2, 3)
-        if small is None or wide is None:
-            return None
-        if agree(small, wide, SAME_SOLUTION):
+        small, large, other_large = _extensions(inputs.shape)
+        on_small = self._results_on_extended_map(inputs, small)
+        on_large = self._results_on_extended_map(inputs, large)
+        if on_small is None or on_large is None:
+            return self._computes_with_size(inputs) or None
+        if agree(on_small, on_large, SAME_SOLUTION):
             return False
-        return agree(self._results_on_extended_map(inputs, 3, 2), wide) or None
+        return agree(self._results_on_extended_map(inputs, other_large), on_large) or None
 
-    def _results_on_extended_map(self, inputs: RuleInputs, rows: int, columns: int) -> Array | None:
-        """Return the results on a map that is `rows` times as high and `columns` times as wide."""
-        height, width = inputs.shape
-        added = [(0, (rows - 1) * height), (0, (columns - 1) * width)]
+    def _results_on_extended_map(self, inputs: RuleInputs, added: _Padding) -> Array | None:
         return self._trials.on_arrays(inputs.rearranged(lambda array: np.pad(array, added))).results
+
+    def _computes_with_size(self, inputs: RuleInputs) -> bool:
+        """Return whether the rule runs with a `size` that counts the habitat, and then differs.
+
+        That is all that can be asked of a rule that fits no other map, as when it reads its own.
+        """
+        counted = self._trials.on_arrays(inputs.with_array_type(CountingHabitatArray)).results
+        return counted is not None and not agree(counted, self._trials.on_arrays(inputs).results)
+
+
+def _extensions(shape: tuple[int, ...]) -> list[_Padding]:
+    """Return a small extension of a map, and two large ones that have the same number of cells."""
+    if len(shape) == 1:
+        margin = max(shape[0], _MARGIN_ON_LINE)
+        return [[(margin, margin)], [(margin, 3 * margin)], [(2 * margin, 2 * margin)]]
+    return [
+        [
+            (0, factor * max(side, _MARGIN_ON_PLANE) - side)
+            for side, factor in zip(shape, factors, strict=True)
+        ]
+        for factors in ((2, 2), (2, 3), (3, 2))
+    ]

@@ -8,10 +8,11 @@ step of a run must leave them as they were.
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from ecosim.compiler.calling.generator_states import GeneratorStates
-from ecosim.compiler.calling.inventory import Inventory
+from ecosim.compiler.calling.inventory import Inventory, written_arrays
+from ecosim.compiler.calling.watches import ArrayWatch
 
 
 class CapturedVariables:
@@ -75,6 +76,23 @@ class CapturedVariables:
             self.keeps_state |= bool(changed)
             if changed or not keeps_draws:
                 self.has_drawn |= states.restore()
+
+    def watch_written_arrays(self, try_code: Callable[[], object], largest: int) -> None:
+        """Watch from now on the large arrays that `try_code` changes, such as a map of seeds.
+
+        Those with over `largest` entries are taken for data that is only read.
+        """
+        arrays = [array for array in self.inventory.unwatched_arrays if array.size <= largest]
+        if not arrays:
+            return
+        watches = [ArrayWatch(array) for array in arrays]
+        try_code()
+        for array, watch in zip(arrays, watches, strict=True):
+            if watch.has_changed():
+                watch.restore()
+                written_arrays[id(array)] = array
+                self.keeps_state = True
+        self.inventory = self._latest = Inventory(self._roots)
 
     def _present_inventory(self) -> Inventory:
         if _is_out_of_date(self._latest):

@@ -3,7 +3,7 @@
 An argument that the rule shares out, as the `n` of a binomial draw, is rounded before the call.
 Each rounding takes a place in the rule's stream of random numbers, so which arguments those are is
 part of every seeded run. It must be known before the first step, and cannot depend on the start.
-Hence the fixed marker values below, which decide nothing else.
+Hence the fixed marker values below. All else that they decide is whether the rule is said to draw.
 """
 
 from __future__ import annotations
@@ -20,8 +20,8 @@ from ecosim.compiler.calling.trials import RuleTrials
 from ecosim.parts.draws.demographic import ExpectationSampler
 from ecosim.parts.rules.base import Rule
 
-# The sizes of the markers. A rule on arrays gets the first, and one on single numbers gets them
-# all, since it may draw only in one of its branches.
+# The sizes of the markers. There are several, since a rule may draw only in one of its branches.
+# For a rule on arrays, the first alone decides which arguments are rounded.
 _MARKER_SIZES = (0.5, 0.0, 1e-3, 3.0, 40.0, 1e3, 1e6)
 
 
@@ -42,15 +42,16 @@ def find_chance_usage(
     sampler = _RecordingSampler()
     positions = np.arange(len(start.densities))
     shared_out = set()
-    for size in _MARKER_SIZES if by_patch else _MARKER_SIZES[:1]:
+    for size in _MARKER_SIZES:
         # Each argument gets an odd value of its own, by which it is known again.
         markers = size * (1 + positions / math.pi) + (positions + 1) / 97
         densities = [np.full(shape, marker)[()] for marker in markers]
         with trials.guard(), sampler.in_force(), contextlib.suppress(Exception):
             rule._apply(trials.generator(), *densities)
-        for position, marker in enumerate(markers):
-            if marker in sampler.shared_out:
-                shared_out.add(position)
+        if by_patch or size == _MARKER_SIZES[0]:
+            shared_out.update(np.flatnonzero(np.isin(markers, list(sampler.shared_out))).tolist())
+        if sampler.is_called and not by_patch:
+            break
     return ChanceUsage(sampler.is_called, frozenset(shared_out))
 
 

@@ -6,6 +6,7 @@ branches later. So the run's own calls are reviewed too, and can still change th
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
@@ -27,6 +28,9 @@ from ecosim.parts.rules.fields import Field
 
 # Beside a call for each of this many patches, a check of a few costs little enough for every step.
 _MANY_PATCHES = 1000
+# A rule's own state, such as a seed bank by age, is looked for in arrays of up to this many maps.
+# To copy all the years of a weather record would slow down the building of each model.
+_MOST_MAPS = 32
 
 
 class WhyByPatch(StrEnum):
@@ -101,7 +105,11 @@ class CallingConvention:
         if self.built_in or rule._transfer(patch_index.landscape) is not None:
             return
         if self.can_be_tried:
-            self._examine(self.part_for_trials(start()), comes_first=comes_first)
+            inputs = start()
+            self.captured.watch_written_arrays(
+                lambda: self._trial_as_in_a_run(inputs.disturbed()), _MOST_MAPS * inputs.size
+            )
+            self._examine(self.part_for_trials(inputs), comes_first=comes_first)
         self._warn_if_unseeded()
 
     @property
@@ -157,7 +165,7 @@ class CallingConvention:
             # compared with the calls, and whole individuals are drawn by their place in a call.
             self.arrangement.exclude_cells_outside(start.disturbed())
         if start.shape == self._layout:  # The numbers of a corner would mean nothing to the user.
-            self._compare_with_numbers(start)
+            self._look_for_second_meaning(start)
 
     def _choose_arguments(self, start: RuleInputs, *, comes_first: bool) -> None:
         arrays = self.trials.recorded_on_arrays(start)
@@ -281,7 +289,8 @@ class CallingConvention:
         """
         arrangement = self.arrangement
         has_mask = inputs.habitat is not None
-        has_questions = self._may_be_ambiguous or arrangement.may_multiply_matrices or has_mask
+        is_unsettled = self._may_be_ambiguous or self._may_take_rows
+        has_questions = is_unsettled or arrangement.may_multiply_matrices or has_mask
         if not (has_questions and self._can_be_compared):
             return False
         is_due = self._schedule.is_due(inputs)
@@ -290,18 +299,16 @@ class CallingConvention:
 
         choice = arrangement.choice
         in_habitat = None if results is None else inputs.in_habitat(np.array(results))
-        if not is_due and self.is_repeatable and not self.captured.inventory.has_data:
-            # Such a rule has no effects to undo, and looking for them would take most of the time.
-            with self.trials.unguarded():
-                if arrangement.list_agrees(inputs, in_habitat):
+        if not is_due:
+            # If a rule has no effects to undo, looking for them would take most of the time.
+            has_effects = not self.is_repeatable or self.captured.inventory.has_data
+            with contextlib.nullcontext() if has_effects else self.trials.unguarded():
+                if arrangement.still_holds(inputs, in_habitat):
                     return False
         if has_mask:
             arrangement.exclude_cells_outside(inputs, in_habitat)
         if is_due and arrangement.choice == choice:
-            self._compare_with_numbers(inputs, in_habitat)
-        if is_due and arrangement.may_multiply_matrices and (self.looks_across or self.declared):
-            products = self.trials.recorded_on_arrays(inputs).usage.products
-            arrangement.settle_products(inputs, products)
+            self._look_for_second_meaning(inputs, in_habitat)
         return arrangement.choice != choice
 
     def _may_begin_to_count(self) -> bool:
@@ -310,21 +317,37 @@ class CallingConvention:
         They do to a share of occupied patches, once the first is occupied. They never do in a rule
         that has a trace.
         """
-        if self.arrangement.listed_shape or self.arrangement.needs_map:
+        arrangement = self.arrangement
+        if arrangement.listed_shape:
             return False
+        if arrangement.needs_map:
+            return arrangement.may_use_size and "size" in self.captured.inventory.mentioned
         reasons = [verdict.why_untraceable for verdict, _ in self.verdicts.values()]
         return not reasons or any(reasons)
 
-    def _compare_with_numbers(self, inputs: RuleInputs, results: Array | None = None) -> None:
-        """Warn if the rule also runs patch by patch, and then gives other results."""
-        if not self._may_be_ambiguous:
+    @property
+    def _may_take_rows(self) -> bool:
+        return self.declared is None and self.arrangement.may_take_rows
+
+    def _look_for_second_meaning(self, inputs: RuleInputs, results: Array | None = None) -> None:
+        """Compare a call on arrays with one patch by patch, and else with one on a list."""
+        arrangement = self.arrangement
+        if self._may_be_ambiguous and self._compare_with_numbers(inputs, results):
             return
+        if arrangement.may_multiply_matrices and (self.looks_across or self.declared):
+            products = self.trials.recorded_on_arrays(inputs).usage.products
+            arrangement.settle_products(inputs, products)
+        if self._may_take_rows:
+            arrangement.question_rows(inputs, results, self.captured.inventory.mentioned)
+
+    def _compare_with_numbers(self, inputs: RuleInputs, results: Array | None) -> bool:
+        """Return whether the rule gives the same patch by patch. Warn if it differs."""
         numbers = self._on_numbers(inputs)
         if self.looks_across:
             self._may_be_ambiguous = False
-            return
+            return False
         if numbers.results is None:
-            return
+            return False
 
         self._schedule.follows_extremes |= numbers.usage.has_own_axis
         arranged = self.arrangement.applied(inputs)
@@ -334,9 +357,10 @@ class CallingConvention:
         if difference:
             self._may_be_ambiguous = False
             self.looks_across = True
-            ambiguity.warn_unless_meant_for_arrays(
-                self._rule, self.trials, arranged, numbers, difference
-            )
+            if not ambiguity.is_meant_for_arrays(self.trials, arranged, numbers):
+                self.arrangement.may_take_rows = False  # One warning is enough.
+                ambiguity.warn_of_two_results(self._rule, numbers, difference)
+        return not difference
 
     def allows_numbers(self, inputs: RuleInputs) -> bool:
         """Return False if a real call patch by patch would hide that the rule looks at others."""

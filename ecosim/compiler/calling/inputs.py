@@ -72,8 +72,8 @@ class RuleInputs:
 
     def listed(self, shape: tuple[int, ...] = FLAT) -> RuleInputs:
         """Return the habitat's cells alone, as a list in this shape."""
-        inside = self.rearranged(lambda array: self.in_habitat(array).reshape(shape))
-        return RuleInputs(inside.values, inside.densities)
+        unmasked = RuleInputs(self.values, self.densities)
+        return unmasked.rearranged(lambda array: self.in_habitat(array).reshape(shape))
 
     def corner(self) -> RuleInputs:
         """Return a part of a large landscape, from its first patch on, or all of a small one.

@@ -32,6 +32,7 @@ from types import (
     SimpleNamespace,
 )
 from typing import Generic, NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
@@ -67,6 +68,9 @@ _SIDE_EFFECTS = frozenset({"print", "breakpoint"})
 # Code with one of these names can look up a variable or an attribute by a text.
 _COMPUTED_ACCESS = frozenset({"globals", "getattr", "hasattr", "vars", "attrgetter", "__dict__"})
 
+#: By their ids, the arrays that a rule has been seen to change. They get a watch at any size.
+written_arrays: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
+
 
 class _Path(NamedTuple):
     """How a value was reached."""
@@ -90,6 +94,8 @@ class Inventory:
         self.watches: list[Watch] = []
         #: The watches inside libraries' objects. A call may change these without lasting effect.
         self.library_watches: list[Watch] = []
+        #: The arrays that are too large for a watch.
+        self.unwatched_arrays: list[np.ndarray] = []
         #: The generators whose states can be watched.
         self.generators: list[AnyGenerator] = []
         #: The iterators, queues and long lists that the code may take values out of.
@@ -337,7 +343,9 @@ class Inventory:
     def _open_array(self, array: np.ndarray | pd.Series | pd.DataFrame, path: _Path) -> None:
         self.has_data = True
         size = array.size * np.dtype(float).itemsize
-        if self._array_bytes + size > _MAX_ARRAY_BYTES:
+        if self._array_bytes + size > _MAX_ARRAY_BYTES and id(array) not in written_arrays:
+            if isinstance(array, np.ndarray):
+                self.unwatched_arrays.append(array)
             self._mark_incomplete()
             return
         self._array_bytes += size

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import inspect
 import sys
 import sysconfig
+from collections.abc import Iterable
 from pathlib import Path
 
 _NUMERICAL_PACKAGES = frozenset({"numpy", "scipy", "pandas"})
@@ -34,6 +36,12 @@ def is_library(module: str | None) -> bool:
 def is_numerical_library(module: str | None) -> bool:
     """Return whether the module is part of NumPy, SciPy or pandas."""
     return package_of(module) in _NUMERICAL_PACKAGES
+
+
+def names_a_statistic(names: Iterable[str]) -> bool:
+    """Return whether any of these names is a function of `scipy.stats`, if that is imported."""
+    module = sys.modules.get("scipy.stats")
+    return module is not None and any(inspect.isfunction(vars(module).get(name)) for name in names)
 
 
 @functools.cache

@@ -189,7 +189,7 @@ class ModelSpec(Immutable):
         start = ModelStart(self.patch_index, self.parameters, self._row_starts())
         return [
             BoundRule(
-                rule,
+                rule._prepared_for(self.parameters.extreme_means),
                 self.patch_index,
                 self.variables,
                 example,

@@ -260,13 +260,13 @@ class Parameters:
 
     def highest_mean(self, address: str) -> float:
         """Return a parameter's highest mean over all patches and seasons."""
-        return max(self._extreme_means(address))
+        return max(self.extreme_means(address))
 
     def lowest_mean(self, address: str) -> float:
         """Return a parameter's lowest mean over all patches and seasons."""
-        return min(self._extreme_means(address))
+        return min(self.extreme_means(address))
 
-    def _extreme_means(self, address: str) -> Iterator[float]:
+    def extreme_means(self, address: str) -> Iterator[float]:
         """Yield the least and greatest mean of each value. A function counts as at step 0."""
         for parameter in self.declared[address]:
             if isinstance(parameter.given, Seasonal):

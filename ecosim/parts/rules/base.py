@@ -223,6 +223,13 @@ class Rule(Component):
         """The most cells that its transfer moves an individual along an axis of a lattice."""
         return 0
 
+    def _prepared_for(self, values_of: Callable[[str], Iterable[float]]) -> Self:
+        """Return the rule with a formula that is safe for the values that it has in its model.
+
+        `values_of` gives the extremes at an address, with those that refuges set.
+        """
+        return self
+
     # In each step, on a copy whose fields hold the values of that step, or symbols for them.
 
     def _with_values(self, changes: Mapping[str, Any], *, checked: bool) -> Self:

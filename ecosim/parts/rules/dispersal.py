@@ -7,8 +7,8 @@ The rules here say who leaves, and how attractive each destination is. Where lea
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -284,15 +284,29 @@ class Taxis(Dispersal):
 
     _population_roles = ("the population that moves", "the one that it responds to")
 
-    #: The bands in which its weights are computed. They follow from the fields that users gave.
+    #: The bands in which its weights are computed. They follow from the values that users gave.
     _weight_bands = ONE_BAND
 
     def _check(self) -> None:
         super()._check()
-        weakest, strongest = known_range(self.strength)
-        smallest_scale, _ = known_range(self.scale)
-        span = max(math.log(_DENSEST_CUE) - math.log(smallest_scale or 1), math.log(_DENSEST_CUE))
-        self._set(_weight_bands=bands_between(weakest * span, strongest * span))
+        self._set(_weight_bands=self.__bands_for([], []))
+
+    def _prepared_for(self, values_of: Callable[[str], Iterable[float]]) -> Self:
+        bands = self.__bands_for(
+            values_of(f"{self.name}.strength"), values_of(f"{self.name}.scale")
+        )
+        if bands == self._weight_bands:
+            return self
+        prepared = self._with_values({}, checked=False)
+        prepared._set(_weight_bands=bands)
+        return prepared
+
+    def __bands_for(self, more_strengths: Iterable[float], more_scales: Iterable[float]) -> range:
+        """Return the bands that cover its own strength and scale, and these values too."""
+        strengths = [*known_range(self.strength), *filter(math.isfinite, more_strengths)]
+        scales = [1.0, *known_range(self.scale), *more_scales]
+        span = math.log(_DENSEST_CUE) - math.log(min(scale for scale in scales if scale > 0))
+        return bands_between(min(strengths) * span, max(strengths) * span)
 
     @property
     def _variant(self) -> object:

@@ -520,3 +520,143 @@ def test_an_empty_subclass_of_dispersal(engine):
     model = single(Flight("n", fraction=0.5), **options)
     assert_allclose(after(model, 2), expected)
     assert "Derivatives are exact" in model.explain()
+
+
+# Rows and columns
+
+
+@pytest.mark.parametrize("kind", ["oblong", "square"])
+@pytest.mark.parametrize(
+    "summary",
+    [
+        sum,
+        lambda n: n.sum() / len(n),
+        lambda n: n.sum() / n.shape[0],
+        lambda n: np.sort(n)[-1],
+        lambda n: stats.gmean(n),
+        lambda n: sum(n) if n.max() > 9 else 0.5,
+    ],
+)
+def test_a_summary_by_column_that_names_no_axis_is_warned_of(kind, summary):
+    landscape, _, (start,) = random_maps(kind, 1)
+    with pytest.warns(es.EcosimWarning, match="rows or columns"):
+        after(model_of(lambda self, n: n / summary(n), {"n": start}, landscape), 3)
+
+
+def test_one_draw_for_each_column_of_a_square_is_warned_of():
+    def update(self, n, *, rng):
+        return n * rng.lognormal(0, 0.1, len(n))
+
+    with pytest.warns(es.EcosimWarning, match="rows or columns"):
+        model_of(update, {"n": 1.0}, es.Lattice((3, 3)))
+
+
+@pytest.mark.parametrize(
+    ("summary", "vectorized"),
+    [(lambda n: np.asarray(n).sum(axis=0), None), (lambda n: np.sum(n, 0), None), (sum, True)],
+)
+def test_a_summary_by_column_may_be_meant(summary, vectorized):
+    landscape, _, (start,) = random_maps("oblong", 1)
+    model = model_of(
+        lambda self, n: self.alpha * n / summary(n),
+        {"n": start},
+        landscape,
+        vectorized=vectorized,
+        alpha=1.0,
+    )
+    assert_allclose(after(model), start / start.sum(axis=0))
+
+
+@pytest.mark.parametrize("kind", ["oblong", "network", "masked"])
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda n: ndimage.uniform_filter(n, 2),
+        lambda n: ndimage.maximum_filter(n, 4),  # This soon makes the map nearly level.
+        lambda n: 0.5 * n + 0.3 * n.flat[-1],
+    ],
+)
+def test_a_lopsided_filter_keeps_the_map_and_gets_no_warning(kind, move):
+    landscape, inside, (expected,) = random_maps(kind, 1)
+    model = model_of(lambda self, n: move(n), {"n": expected}, landscape)
+    for _ in range(4):
+        expected = move(expected) * inside
+        assert_allclose(after(model) * inside, expected)
+
+
+def test_a_count_of_cells_beside_a_filter_is_warned_of_on_a_line():
+    start = np.array([3.0, 1, 0, 4, 2, 6])
+    line = es.Lattice((6,), habitat=start > 0)
+    with pytest.warns(es.EcosimWarning, match="outside the habitat"):
+        model_of(lambda self, n: ndimage.uniform_filter(n) + stats.tmean(n), {"n": start}, line)
+    mirrored = model_of(lambda self, n: n + n[::-1], {"n": start}, line)
+    assert after(mirrored)[start > 0] == approx([9, 3, 4, 3, 9])
+
+
+def test_a_count_of_cells_beside_a_map_from_outside_is_warned_of():
+    landscape, _, (start, quality) = random_maps("masked", 2)
+    with pytest.warns(es.EcosimWarning, match="outside the habitat"):
+        model_of(lambda self, n: quality * n.sum() / n.size, {"n": start}, landscape)
+
+
+def test_a_count_beside_a_shift_is_right_from_the_step_in_which_it_matters():
+    landscape, inside, (expected,) = random_maps("masked", 1)
+    model = model_of(
+        lambda self, n: 1.02 * n + np.roll(n, 1) * (n > 4.8).sum() / n.size,
+        {"n": expected},
+        landscape,
+    )
+    for _ in range(16):
+        crowded = np.mean(expected[inside] > 4.8)
+        expected = (1.02 * expected + np.roll(expected, 1) * crowded) * inside
+    assert_allclose(after(model, 16) * inside, expected)
+
+
+# State outside the rule
+
+
+def test_trials_leave_a_large_array_as_it_was():
+    bank = np.zeros((370, 370))
+
+    def update(self, n):
+        bank[...] += n
+        return n + bank
+
+    assert np.all(after(model_of(update, {"n": 1.0}, es.Lattice(bank.shape)), 2) == 5)
+
+
+def test_a_rule_reads_what_another_has_left_in_the_same_step():
+    shared = {"eaten": 0.0}
+
+    class Grazing(es.PatchRule):
+        def update(self, n):
+            shared["eaten"] = 0.1 * n
+            return 0.9 * n
+
+    model = model_of(lambda self, n: n + 2 * shared["eaten"], {"n": 5.0}, before=[Grazing("n")])
+    table = es.sweep(model, {"n.initial": [1, 5]}, steps=10)
+    assert table.n.tolist() == approx([1.1**10, 5 * 1.1**10])
+    with pytest.raises(es.ConfigurationError, match="different results"):
+        analysis.equilibria(model)
+
+
+@pytest.mark.slow
+def test_a_log_beside_a_constant_does_not_stop_an_analysis():
+    shared = {"capacity": 10.0, "log": []}
+
+    class Census(es.PatchRule):
+        def update(self, n):
+            shared["log"].append(n)
+            return n
+
+    model = model_of(
+        lambda self, n: 2 * n / (1 + n / shared["capacity"]), {"n": 5.0}, before=[Census("n")]
+    )
+    assert analysis.equilibria(model).n.tolist() == approx([0, 10])
+
+
+def test_a_rule_that_draws_only_when_crowded_is_known_to_draw():
+    cull = rule_class(lambda self, n: es.chance.binomial(n, 0.5) if n.sum() > 100 else 2 * n)
+    populations = [es.Population("n", 5)]
+    model = es.Ecosystem(populations=populations, rules=[cull("n")], demographic_noise=True)
+    assert "es.chance" in str(model.explain())

@@ -55,6 +55,15 @@ def test_a_sweep_reaches_strong_taxis():
     assert table["status"].tolist() == ["ok", "ok"]
 
 
+def test_a_refuge_may_make_taxis_strong():
+    rule = es.Taxis("n", "cue", fraction=1)
+    plot = {"refuges": [es.Refuge("ends", [0, 2], {"strength": 60})]}
+    cue = np.array([1e9, 0, 1.01e9])
+    model = model_of(rule, es.Lattice((3,)), plot | {"engine": "numpy"}, n={1: 100}, cue=cue)
+    share = 1 / (1 + 1.01**60)
+    assert_allclose(after_a_step(model), [100 * share, 0, 100 * (1 - share)], rtol=1e-6)
+
+
 def test_strong_taxis_has_a_derivative():
     rule = es.Taxis("n", "cue", fraction=0.5, strength=100)
     plot = {"refuges": [es.Refuge("right", 2)]}
