@@ -29,6 +29,8 @@ _LARGEST_TURN = 0.5
 _NUDGE = 1e-4
 # They must do so within this much, which is far more than curvature makes over such a distance.
 _RESOLVED = 0.05
+# Without exact derivatives, the elasticity is itself taken from plain steps, over this wider share.
+_WIDE_NUDGE = 1e-2
 # If all changes add up to less, they are rounding errors: the map is a power law everywhere.
 _NO_CHANGE = 1e-6
 # Beyond the density below which this share of the change lies, nothing new happens.
@@ -103,21 +105,31 @@ class StateScales:
         """
         densities = 10**_LOG_DENSITIES
         is_scanned = self._owners == owner
-        scanned_rows = np.flatnonzero(is_scanned).tolist()
         changes = np.zeros(len(densities))
         for others in (self._current[self._owners, None], densities, _RARE):
             states = np.where(is_scanned[:, None], densities, others)
             with np.errstate(all="ignore"):
-                slopes = sum(partial_derivative(self._map, states, [row]) for row in scanned_rows)
-                images = self._map(states)
-                elasticities = slopes * densities / images
-                nudged = self._map(np.where(is_scanned[:, None], (1 + _NUDGE) * states, states))
-                by_plain_steps = np.log(nudged / images) / np.log1p(_NUDGE)
-                is_resolved = np.isclose(by_plain_steps, elasticities, _RESOLVED, _RESOLVED)
-                elasticities[~is_resolved] = np.nan
+                elasticities = self._elasticities(states, is_scanned)
                 turns = abs(np.diff(np.arctan(elasticities), axis=1))
             changes[1:] += np.nan_to_num(np.minimum(turns, _LARGEST_TURN)).sum(axis=0)
         if changes.sum() < _NO_CHANGE:
             nearest_to_current = np.argmin(abs(_LOG_DENSITIES - np.log10(self._current[owner])))
             changes[nearest_to_current] = 1
         return np.asarray(changes / changes.sum())
+
+    def _elasticities(self, states: Array, is_scanned: Array) -> Array:
+        """Return `[row, point]`: the elasticities to the scanned rows, or NaN if unresolved."""
+        images = self._map(states)
+
+        def by_plain_steps(nudge: float) -> Array:
+            nudged = self._map(np.where(is_scanned[:, None], (1 + nudge) * states, states))
+            return np.asarray(np.log(nudged / images) / np.log1p(nudge))
+
+        if self._map.is_exact:
+            rows = np.flatnonzero(is_scanned).tolist()
+            slopes = sum(partial_derivative(self._map, states, [row]) for row in rows)
+            elasticities = slopes * states[rows[0]] / images
+        else:
+            elasticities = by_plain_steps(_WIDE_NUDGE)
+        is_resolved = np.isclose(by_plain_steps(_NUDGE), elasticities, _RESOLVED, _RESOLVED)
+        return np.where(is_resolved, elasticities, np.nan)

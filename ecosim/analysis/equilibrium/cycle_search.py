@@ -174,8 +174,11 @@ def _candidates(equations: CycleEquations, starts: Array) -> Array:
     candidates = iterates(equations.map, ends[:, equations.is_root(ends)], equations.period)
     is_feasible = equations.map.is_feasible(candidates).all(axis=0)
     is_tiny = (abs(candidates) < _NEAR_ZERO * equations.typical[:, None, None]).all(axis=(0, 1))
-    is_blur_at_zero = is_tiny & _is_neutral(equations, candidates[:, 0])
-    return candidates[:, :, is_feasible & ~is_blur_at_zero & ~_repeats_early(equations, candidates)]
+    is_kept = is_feasible & ~_repeats_early(equations, candidates)
+    # A tiny neutral cycle is the blur of the equilibrium at 0.
+    is_suspect = is_kept & is_tiny
+    is_kept[is_suspect] = ~_is_neutral(equations, candidates[:, 0, is_suspect])
+    return candidates[:, :, is_kept]
 
 
 def _repeats_early(equations: CycleEquations, candidates: Array) -> Array:

@@ -28,9 +28,14 @@ _ITERATIONS_FROM_NEARBY = 30
 # The least and the greatest factor by which a per capita step changes a density. They keep its
 # sign, and trade the speed of crossing decades against overshooting a root.
 _PER_CAPITA_FACTORS = (0.1, 30)
-# Finite differences are dearest near 0. So with them, per capita steps are given up once a density
-# falls under this share of the typical one. The starts without that population take over.
+# Plain differences lose their digits near 0. So with them, per capita steps are given up once a
+# density falls under this share of the typical one. The starts without that population take over.
 _VANISHED = 1e-12
+# The step of a plain central difference, as a share of the density. It is the cube root of the
+# machine epsilon, which balances truncation and rounding.
+_RELATIVE_STEP = 6e-6
+# A variable that is 0, or may pass through 0, is stepped as if it had this share of its usual size.
+_LEAST_SIZE = 1e-3
 
 # A residual is 0 if it is under this share of the terms that it is made of. That leaves room for
 # some thousand rounding errors.
@@ -96,7 +101,35 @@ class PatchEquations(ABC):
     def jacobian(self, x: Array) -> Array:
         """The derivatives of g, as `[point, equation, unknown]`."""
         states = self.whole_state(x)
-        slopes = self._whole_jacobian(states)
+        return self._by_unknowns(states, self._whole_jacobian(states))
+
+    def rough_jacobian(self, x: Array) -> Array:
+        """Like `jacobian`, but only good enough to steer a search.
+
+        Careful finite differences call a rule dozens of times for a slope at a small density.
+        """
+        if self.map.is_exact:
+            return self.jacobian(x)
+        states = self.whole_state(x)
+        return self._by_unknowns(states, self._central_differences(states))
+
+    def _central_differences(self, states: Array) -> Array:
+        """The slopes of the whole residual as `[point, row, column]`, from above where x is 0."""
+        is_signed = self.map.signed[:, None]
+        least = _LEAST_SIZE * self.whole_state(self.typical[:, None]) * (is_signed | (states == 0))
+        up = _RELATIVE_STEP * np.maximum(abs(states), least)
+        down = up * (is_signed | (states != 0))
+        # [row, side, column, point]
+        moves = np.eye(len(states))[:, None, :, None] * np.array([up, -down])
+        with np.errstate(all="ignore"):
+            points = (states[:, None, None] + moves).reshape(len(states), -1)
+            residuals = self._whole_residual(points).reshape(moves.shape)
+            slopes = (residuals[:, 0] - residuals[:, 1]) / (up + down)
+        # At the edge of what a rule accepts, a point may still be a root.
+        return np.where(np.isnan(slopes), 0, slopes).transpose(2, 0, 1)
+
+    def _by_unknowns(self, states: Array, slopes: Array) -> Array:
+        """The derivatives of g, from the `slopes` of the whole residual."""
         if self.totals:
             with np.errstate(all="ignore"):
                 projectors = self.totals.proportional_projectors(states)
@@ -136,7 +169,7 @@ class PatchEquations(ABC):
     def is_root(self, x: Array) -> Array:
         """Whether at each point g is 0, beside the size of the terms that it is made of."""
         with np.errstate(all="ignore"):
-            linear_terms = abs(self.jacobian(x) * x.T[:, None, :])
+            linear_terms = abs(self.rough_jacobian(x) * x.T[:, None, :])
             size = np.nan_to_num(linear_terms, posinf=0).sum(axis=2).T
             if self.map.is_flow:
                 size += np.nan_to_num(abs(self.residual(_OFF_THE_ROOT * x)), posinf=0)
@@ -252,7 +285,7 @@ class _DensityProblem(RootProblem):
         residual = self._equations.residual(x.T).T
         # A variable that rests at 0 stays there, whatever the slopes say.
         held = (x == 0) & (residual == 0)
-        return self._model(x, residual, self._equations.jacobian(x.T), held)
+        return self._model(x, residual, self._equations.rough_jacobian(x.T), held)
 
     def move(self, x: Array, step: Array) -> Array:
         moved = x + step
@@ -274,7 +307,8 @@ class _PerCapitaDensityProblem(_DensityProblem):
         residual = self._equations.residual(x.T).T
         per_capita = residual / x
         diagonal = np.eye(x.shape[1], dtype=bool)
-        jacobian = self._equations.jacobian(x.T) - np.where(diagonal, per_capita[:, :, None], 0)
+        jacobian = self._equations.rough_jacobian(x.T)
+        jacobian = jacobian - np.where(diagonal, per_capita[:, :, None], 0)
         return self._model(x, residual, jacobian, held=x == 0)
 
     def move(self, x: Array, step: Array) -> Array:

@@ -82,7 +82,7 @@ def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
     orbit_starts = OrbitStarts(patch, 1)
     search = _Search(patch, patch.totals, orbit_starts(patch))
     roots = search.first_round(1)
-    if search.orbit_end.resting is None and singular_directions(search.equations, roots).any():
+    if search.orbit_end.resting is None and _has_singular_root(search, roots):
         # On a continuum, only the run itself can tell where it ends.
         search = _Search(patch, patch.totals, orbit_starts.further(patch) or search.orbit_end)
     count = len(patch.names)
@@ -96,13 +96,18 @@ def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
     for seed, effort in enumerate(_FURTHER_ROUNDS, start=1):
         more = search.roots_from(scattered_starts(patch, effort, seed))
         # On a continuum every start finds a new point.
-        isolated = distinct_states(more[:, singular_directions(search.equations, more) == 0])
+        distinct = distinct_states(more)
+        isolated = distinct[:, singular_directions(search.equations, distinct) == 0]
         new = (root for root in isolated.T if not same_state(roots, root).any())
         if not any(search.is_confirmed(root[patch.owners]) for root in new):
             return EquilibriumList(_listed(search, roots, 1))
         roots = np.hstack([roots, more])
     doubt = "each new round of the search still found more"
     return EquilibriumList(_listed(search, roots, 1), doubt)
+
+
+def _has_singular_root(search: _Search, roots: Array) -> bool:
+    return bool(singular_directions(search.equations, distinct_states(roots)).any())
 
 
 def _listed(search: _Search, roots: Array, effort: float) -> list[Equilibrium]:
