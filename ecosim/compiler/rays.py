@@ -1,14 +1,21 @@
 """Formulas along the ray from 0 to the value of a node, and their mean slopes there.
 
-If f(0) = 0, then f(u) is u times the mean slope of f between 0 and u (Hadamard's lemma). Where f
-is nearly straight, Simpson's rule gives that mean to full precision, though f(u) itself may have
-lost all its digits. `singularities.py` rewrites formulas in this way.
+If f(0) = 0, then f(u) is u times the mean slope (f(u) - f(0)) / u. That divided difference has a
+chain rule, which gives it to full precision, though f(u) itself may have lost all its digits (Reps
+and Rall 2003, "Computational divided differencing and divided-difference arithmetics").
+`singularities.py` rewrites formulas in this way.
+
+The mean slope is built one operation at a time, so that it equals the quotient for all values of
+the other variables, and has its derivatives by them too. A quadrature of the whole formula would
+not: u + p * g(u) is straight where p is 0, but its derivative by p is not.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+
+import numpy as np
 
 from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import Node, ancestors, descendants
@@ -23,10 +30,15 @@ BESIDE_ZERO = 1e-60
 #: A number up to this size is taken for `BESIDE_ZERO`, after the factors of a few rules.
 NEGLIGIBLE = 1e-45
 
-# A formula counts as straight if its slope changes by no more than this share s. Simpson's rule
-# then gives the slope of a quotient to about s³, or s²/10 if the formula has no curvature at 0. The
-# quotient rule, which serves beyond that, is off by the machine epsilon over s², or 2e-10.
+# A function counts as straight if its slope changes by no more than about this share s. Simpson's
+# rule then gives the derivative of its mean slope to about s³. The quotient rule, which serves
+# beyond that, is off by the machine epsilon over s², or 2e-10.
 _STRAIGHT = 1e-3
+# For these operations, the partial derivatives are mean slopes if they are taken with the result
+# and the first argument at the start of the ray, and the second argument at its end.
+_RATIONAL = ("add", "subtract", "negative", "multiply", "divide")
+# Simpson's rule is exact for the slopes of these powers.
+_LOW_DEGREES = (2, 3, 4)
 
 
 class Ray:
@@ -41,7 +53,7 @@ class Ray:
         self._origins = [Term(graph, origin) for origin in origins]
         #: The nodes by which the targets depend on the origins.
         self.path = _nodes_between(origins, targets)
-        self._values: dict[float, dict[Node, Term]] = {}
+        self._values: dict[int, dict[Node, Term]] = {}
         #: What those nodes are at t = 1, or just above 0 where an origin is 0.
         self.beside: dict[Node, Term] = {}
         for origin in self._origins:
@@ -49,14 +61,14 @@ class Ray:
         for node in self.path:
             self.beside[node] = self._origins[0].apply(node.op, *self._args(node, self.beside))
 
-    def values(self, t: float) -> dict[Node, Term]:
-        """Return what each number that depends on the origins is at `t`."""
+    def values(self, t: int) -> dict[Node, Term]:
+        """Return what each number that depends on the origins is at `t`, 0 or 1."""
         if t not in self._values:
             self._values[t] = self._computed_values(t)
         return self._values[t]
 
-    def _computed_values(self, t: float) -> dict[Node, Term]:
-        values = {origin.node: origin * t if t else origin.lift(0.0) for origin in self._origins}
+    def _computed_values(self, t: int) -> dict[Node, Term]:
+        values = {origin.node: origin if t else origin.lift(0.0) for origin in self._origins}
         for node in self.path:
             args = self._args(node, values)
             match OPERATIONS[node.op].derivative:
@@ -67,33 +79,49 @@ class Ray:
         return values
 
     def mean_slope(self, target: Node, speeds: Sequence[Term]) -> tuple[Term, Term]:
-        """Return a target's mean slope, and where it is straight enough for that to be exact."""
-        start, middle, end = (self.slope(target, speeds, t) for t in (0, 0.5, 1))
-        bend = abs(middle - start) + abs(end - start)
-        is_straight = (bend <= _STRAIGHT * abs(start)) & (bend < math.inf)
-        return (start + 4 * middle + end) / 6, is_straight
+        """Return a target's mean slope from t = 0 to 1, and where the target is nearly straight.
 
-    def slope(self, target: Node, speeds: Sequence[Term], t: float) -> Term:
-        """Return the change of a target at `t`, if each origin changes by its speed."""
-        values = self.values(t)
+        Only there is the mean slope needed. Elsewhere its own terms may cancel.
+        """
+        start = self.slope_at_zero(target, speeds)
+        mean = self._chain_rule(target, speeds, self._mean_effect)
+        bend = abs(mean - start)
+        return mean, (bend <= _STRAIGHT * abs(start)) & (bend < math.inf)
+
+    def slope_at_zero(self, target: Node, speeds: Sequence[Term]) -> Term:
+        """Return the change of a target at t = 0, if each origin changes by its speed."""
+        return self._chain_rule(target, speeds, self._effect_at_zero)
+
+    def _chain_rule(
+        self, target: Node, speeds: Sequence[Term], effect: Callable[[Node, int, Term], Term]
+    ) -> Term:
+        """Return the change of a target, from the `effect(node, index, change)` of each argument."""
         zero = speeds[0].lift(0.0)
         slopes = {origin.node: speed for origin, speed in zip(self._origins, speeds, strict=True)}
         for node in self.path:
-            if slopes.keys().isdisjoint(node.args):
+            changing = [(i, slopes[arg]) for i, arg in enumerate(node.args) if arg in slopes]
+            if not changing:
                 continue
             match OPERATIONS[node.op].derivative:
-                case Smooth(partials=partials):
-                    args = self._args(node, values)
-                    effects = [
-                        partial(slopes[arg], values[node], *args)
-                        for partial, arg in zip(partials, node.args, strict=True)
-                        if arg in slopes
-                    ]
-                    slopes[node] = sum(effects, start=zero)
+                case Smooth():
+                    slopes[node] = sum((effect(node, *change) for change in changing), start=zero)
                 case Piecewise() as piecewise:
                     changes = [slopes.get(arg, zero) for arg in node.args]
                     slopes[node] = self._branch(node, piecewise, changes)
         return slopes.get(target, zero)
+
+    def _effect_at_zero(self, node: Node, index: int, change: Term) -> Term:
+        at_zero = self.values(0)
+        return _partial(node, index, change, at_zero[node], self._args(node, at_zero))
+
+    def _mean_effect(self, node: Node, index: int, change: Term) -> Term:
+        """Return the share of one argument in a node's mean slope. The arguments move in turn."""
+        starts = self._args(node, self.values(0))
+        ends = self._args(node, self.values(1))
+        if node.op in _RATIONAL:
+            return _partial(node, index, change, self.values(0)[node], [starts[0], *ends[1:]])
+        before = [*starts[: index + 1], *ends[index + 1 :]]
+        return _divided_difference(node, index, before, ends[index]) * change
 
     def _branch(self, node: Node, piecewise: Piecewise, args: Sequence[Term]) -> Term:
         """Return the branch that holds at t = 1. It is linear, so `args` may be slopes too."""
@@ -102,6 +130,39 @@ class Ray:
 
     def _args(self, node: Node, known: Mapping[Node, Term]) -> list[Term]:
         return [known[arg] if arg in known else Term(self._graph, arg) for arg in node.args]
+
+
+def _partial(node: Node, index: int, change: Term, result: Term, args: Sequence[Term]) -> Term:
+    """Return the effect of a change in one argument on a smooth operation with these values."""
+    rule = OPERATIONS[node.op].derivative
+    assert isinstance(rule, Smooth)
+    return change.lift(rule.partials[index](change, result, *args))
+
+
+def _divided_difference(node: Node, index: int, args: Sequence[Term], end: Term) -> Term:
+    """Return the mean slope of one operation, while one of its `args` moves on to `end`."""
+    start = args[index]
+    results = []
+    slopes = []
+    for point in (start, (start + end) / 2, end):
+        moved = [*args[:index], point, *args[index + 1 :]]
+        results.append(point.apply(node.op, *moved))
+        slopes.append(_partial(node, index, point.lift(1.0), results[-1], moved))
+    by_simpson = (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
+    if node.op == "power" and node.args[1].constant in _LOW_DEGREES:
+        return by_simpson
+    is_short = abs(end - start) <= _STRAIGHT * _bending_length(node.op, index, args)
+    return where(without_kink(is_short), by_simpson, (results[2] - results[0]) / (end - start))
+
+
+def _bending_length(op: str, index: int, args: Sequence[Term]) -> Term | float:
+    """Return about how far an argument must move to change the operation's slope by its size."""
+    if op == "power":
+        base, exponent = args
+        return abs(base) / (1 + abs(exponent)) if index == 0 else 1 / abs(np.log(base))
+    if op in ("sqrt", "log"):
+        return args[0]
+    return 1 + args[0] if op == "log1p" else 1.0
 
 
 def without_kink(condition: Term) -> Term:

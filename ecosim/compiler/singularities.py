@@ -42,9 +42,9 @@ _NEAREST_PARTS = 24
 _GUARD_REACH = 4
 # Four times the machine epsilon: the share of its terms that is left of a difference which is 0.
 _ROUNDING_ERROR = 2.0**-50
-# A formula can have equal slopes at three points and rise in an S between them. So its new value
-# must be the old one within this share. That allows for the rounding of (1 + u / k) ** k up to a k
-# of a million.
+# A guard may give a difference another value at 0 than beside it. So its new value must be the old
+# one within this share of its terms. That allows for the rounding of (1 + u / k) ** k up to a k of
+# a million.
 _SAME_VALUE = 1e-9
 # The operations whose result can be 0 by the cancellation of larger numbers.
 _CANCELLING = ("add", "subtract", "log")
@@ -136,16 +136,13 @@ class _Rewriting:
                 continue
             unit_speed = [self._term(self._graph.constant(1))]
             # If the numerator has no slope either, the quotient rule has nothing to cancel.
-            if not near_zero([ray.slope(parts[0], unit_speed, 0).node], [[origin]], outside).all():
+            slope = ray.slope_at_zero(parts[0], unit_speed)
+            if not near_zero([slope.node], [[origin]], outside).all():
                 continue
             numerator, is_top_straight = ray.mean_slope(parts[0], unit_speed)
             denominator, is_bottom_straight = ray.mean_slope(parts[1], unit_speed)
             both_vanish = (at_zero[parts[0]] == 0) & (at_zero[parts[1]] == 0)
             holds = both_vanish & is_top_straight & is_bottom_straight
-            for part, slope in zip(parts, (numerator, denominator), strict=True):
-                value = ray.values(1)[part]
-                miss = abs(slope * self._term(origin) - value)
-                holds = holds & (miss <= _SAME_VALUE * abs(value))
             self._bypassed.update(ray.path)
             self.has_met_zero_over_zero = True
             return self._either(holds, numerator / denominator, self._new[node])
@@ -261,7 +258,7 @@ class _Rewriting:
             if not has_root or factor not in at_zero or other not in at_zero:
                 continue
             limit = at_zero[factor]
-            is_steep = ~np.isfinite(ray.slope(factor, [limit.lift(1.0)], 0))
+            is_steep = ~np.isfinite(ray.slope_at_zero(factor, [limit.lift(1.0)]))
             # In sqrt(u) * sqrt(u), a limit of 0 would meet an infinite slope.
             is_regular = (at_zero[other] == 0) & (limit != 0) & np.isfinite(limit)
             is_negligible = abs(self._term(origin)) <= NEGLIGIBLE

@@ -213,3 +213,35 @@ def test_a_formula_that_is_straight_at_both_ends_is_not_taken_for_a_line(n):
     state = np.array([n, 2.0])
     changes = [model_map(state + step) - model_map(state - step) for step in 1e-5 * np.eye(2)]
     assert model_map.jacobian(state) == approx(np.transpose(changes) / 2e-5, rel=1e-6, abs=1e-10)
+
+
+def map_of(formula):
+    class Formula(es.PatchRule):
+        effort: float = 0.0
+
+        def update(self, prey, predator):
+            return formula(prey, predator, self.effort), predator
+
+    populations = [es.Population("prey", 1), es.Population("predator", 1)]
+    rule = Formula("prey", "predator", name="rule")
+    return ModelMap(snapshot_of(es.Ecosystem(populations=populations, rules=[rule])))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        lambda n, p, c: (n - (p + c) * n / (1 + n)) / n,
+        lambda n, p, c: n * np.exp(-(p + c) * (1 - np.exp(-n)) / n),
+        lambda n, p, c: np.log(1 + p * np.tanh(n) + c * n**2.5) / n,
+        lambda n, p, c: n / (1 + n) ** (p + c) / n,
+        lambda n, p, c: (1 - (1 + c * n + p * n) ** -0.7) / n,
+    ],
+)
+def test_a_quotient_that_is_straight_only_for_a_factor_of_zero_keeps_its_slope_by_it(formula):
+    model_map = map_of(formula)
+    prey = np.array([0.5, 6, 40])
+    states = np.array([prey, 0 * prey])
+    by_predator = formula(prey, 1e-30j, 0).imag / 1e-30
+    by_effort = formula(prey, 0, 1e-30j).imag / 1e-30
+    assert model_map.jacobian(states)[:, 0, 1] == approx(by_predator, rel=1e-9)
+    assert model_map.parameter_derivative(states, "rule.effort")[0] == approx(by_effort, rel=1e-9)

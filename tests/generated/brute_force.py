@@ -39,8 +39,10 @@ def settle(system, state, years=LONG_RUN):
         state = following[-1]
         for period in range(1, 9):
             if distance(system, state, following[-1 - period]) < SETTLED:
-                # An oscillation that is still fading returns sooner to itself than to its center.
-                is_fading = period > 1 and distance(system, state, following[-2]) < 1e-6
+                # An oscillation that is still fading returns sooner to itself than to its center,
+                # which may be a shorter cycle.
+                between = following[-period:-1]
+                is_fading = any(distance(system, state, other) < 1e-6 for other in between)
                 if not is_fading:
                     return np.where(state < 1e-10 * system.typical, 0, state), period
     return state, None
