@@ -65,6 +65,7 @@ def warn_of_shared_state(model: Ecosystem, steps: int, advice: str) -> None:
     """
     start = snapshot_of(model)
     steps = min(steps, _STEPS_FOR_COUNTERS)
+    _notice_late_state(start, steps)
     culprit = _function_that_carries_over(model, steps) or _rule_that_carries_over(start, steps)
     if culprit:
         warn_of_carry_over(culprit, advice)
@@ -113,6 +114,36 @@ def _function_that_carries_over(model: Ecosystem, steps: int) -> str | None:
     return None
 
 
+def _notice_late_state(start: Snapshot, steps: int) -> None:
+    """Mark the rules that change a variable only later in a run, such as the years of a ban.
+
+    Their runs must not go side by side. A trace has no such branch, so only other rules are tried.
+    """
+    spec = start.spec
+    suspects = [
+        rule.convention.captured
+        for rule in spec.bound_rules
+        if rule.convention.captured.inventory.has_data
+        and not rule.convention.stateful
+        and traceability(spec, rule).why_untraceable
+    ]
+    # A model with agents or other logic of its own cannot be run by its rules alone.
+    if not suspects or start.custom_logic:
+        return
+    everything = CapturedVariables(_users_code(start))
+    if everything.has_iterator:
+        return
+    runs = _trial_run(start)
+    with warnings.catch_warnings(action="ignore"), everything.trial():
+        stepper = Stepper(spec.as_replicate(None), "numpy")
+        at_start = [captured.refreshed() for captured in suspects]
+        # A counter may be back at its start in the end, so each step is looked at.
+        for _ in range(steps):
+            stepper.advance(runs, 1)
+            for captured, before in zip(suspects, at_start, strict=True):
+                captured.keeps_state = captured.keeps_state or before.have_changed()
+
+
 def _rule_that_carries_over(start: Snapshot, steps: int) -> str | None:
     """The words for the first rule by which one run changes the next."""
     for rule in start.spec.bound_rules:
@@ -123,18 +154,27 @@ def _rule_that_carries_over(start: Snapshot, steps: int) -> str | None:
 
 
 def _runs_of_rules(start: Snapshot, steps: int) -> RepeatedRuns:
+    return RepeatedRuns(_users_code(start), partial(_last_state, start, steps), steps)
+
+
+def _users_code(start: Snapshot) -> list[object]:
+    """The classes of all rules, and the functions of the step."""
     classes = [cls for rule in start.spec.bound_rules for cls in _classes_of(rule)]
-    roots = [*classes, *start.spec.parameters.functions]
-    return RepeatedRuns(roots, partial(_last_state, start, steps), steps)
+    return [*classes, *start.spec.parameters.functions]
 
 
 def _classes_of(rule: BoundRule) -> list[type]:
     return [type(component) for component in rule.rule._all_components()]
 
 
+def _trial_run(start: Snapshot) -> Runs:
+    """A run of the rules alone, which has the same seed each time."""
+    return Runs.copies(start.state, step=start.step, generators=[np.random.default_rng(0)])
+
+
 def _last_state(start: Snapshot, steps: int) -> bytes:
-    """The state after a run of the rules alone, which has the same seed each time."""
-    runs = Runs.copies(start.state, step=start.step, generators=[np.random.default_rng(0)])
+    """The state after a trial run of this many steps."""
+    runs = _trial_run(start)
     # The study's own runs will give these warnings.
     with warnings.catch_warnings(action="ignore"):
         Stepper(start.spec.as_replicate(None), "numpy").advance(runs, steps)

@@ -660,3 +660,19 @@ def test_a_rule_that_draws_only_when_crowded_is_known_to_draw():
     populations = [es.Population("n", 5)]
     model = es.Ecosystem(populations=populations, rules=[cull("n")], demographic_noise=True)
     assert "es.chance" in str(model.explain())
+
+
+def test_the_runs_of_a_sweep_do_not_share_a_counter_that_starts_late():
+    moratorium = {"years left": 0}
+
+    def update(self, n):
+        if n > 50:
+            moratorium["years left"] = 2
+        if moratorium["years left"]:
+            moratorium["years left"] -= 1
+            return 0.5 * n
+        return self.factor * n
+
+    model = model_of(update, {"n": 5.0}, factor=2.0)
+    table = es.sweep(model, {"factor": [2, 1.1]}, steps=7)
+    assert table.n.tolist() == approx([40, 5 * 1.1**7])
