@@ -35,6 +35,8 @@ _SLOW_SHARE = 0.7
 _ROUNDING_ALLOWANCE = 100
 # A small residual counts only after a step this short. Far enough out, x + 1 rounds to x.
 _SHORT_STEP = 1e-4
+# At a double root a step leaves 1/4 of the residual, to within this, until rounding takes over.
+_QUARTER_WITHIN = 0.1
 
 
 @dataclass(frozen=True)
@@ -123,9 +125,20 @@ class SmallResidual(StoppingRule):
     This suits large systems, for which each step is dear. So it also gives up early: after more
     than `max_slow_steps` slow steps in a row, or more than `max_unsolved` linear systems that were
     left unsolved. It remembers the iterations, so each search needs a new one.
+
+    The error of a double root is the square root of the residual. For `double_roots` of these
+    equations, the iteration therefore goes on under the tolerance, for as long as that pays.
     """
 
-    def __init__(self, tolerance: float, max_slow_steps: int, max_unsolved: float) -> None:
+    def __init__(
+        self,
+        tolerance: float,
+        max_slow_steps: int,
+        max_unsolved: float,
+        *,
+        double_roots: bool = False,
+    ) -> None:
+        self._double_roots = double_roots
         self._tolerance = tolerance
         self._max_slow_steps = max_slow_steps
         self._max_unsolved = max_unsolved
@@ -136,14 +149,16 @@ class SmallResidual(StoppingRule):
 
     def before_step(self, model: LinearModel) -> Termination:
         residual = model.largest_residual()
-        self._count_slow_steps(model)
+        share_left = self._share_left(model)
+        self._slow_steps = self._slow_steps + 1 if share_left > _SLOW_SHARE else 0
         if np.isnan(residual) or self._slow_steps > self._max_slow_steps:
             return Termination(failed=True)
         tolerance = self._tolerance
         if self._slow_steps:
             tolerance *= _ROUNDING_ALLOWANCE
         is_small = residual < tolerance and self._last_step < _SHORT_STEP
-        return Termination(converged=is_small or residual == 0)
+        is_refining = self._double_roots and abs(share_left - 1 / 4) < _QUARTER_WITHIN
+        return Termination(converged=(is_small and not is_refining) or residual == 0)
 
     def after_step(self, model: LinearModel, change: Array, solved: bool) -> Termination:
         self._last_model = model
@@ -152,12 +167,12 @@ class SmallResidual(StoppingRule):
             self._unsolved += 1
         return Termination(failed=self._unsolved > self._max_unsolved)
 
-    def _count_slow_steps(self, model: LinearModel) -> None:
+    def _share_left(self, model: LinearModel) -> float:
+        """The share of the residual that the last step has left, or 0 before the first."""
         last = self._last_model
-        if last is not None and last.norm(model.residual) > _SLOW_SHARE * last.norm(last.residual):
-            self._slow_steps += 1
-        else:
-            self._slow_steps = 0
+        if last is None:
+            return 0.0
+        return float((last.norm(model.residual) / last.norm(last.residual)).item())
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ RESIDUAL_TOLERANCE = 1e-12
 #: One Newton step leaves a density at least this share of its value, so that it stays positive.
 LEAST_SHARE_LEFT = 0.01
 
-# A search that converges needs far fewer iterations, and a hopeless one mostly ends by slow steps.
+# A double root takes about 30 iterations, and a hopeless search mostly ends by slow steps.
 _MOST_ITERATIONS = 40
 # A search is given up after more slow steps in a row than this, since another start is cheaper.
 _MOST_SLOW_STEPS = 4
@@ -104,8 +104,8 @@ def find_steady_state(
     if state is None:
         raise SimulationError(
             "The search for a steady state did not converge. The model may have none, as when "
-            "a population grows without limit, or only adds up as a running total does. If it has "
-            "one, start nearer to it.",
+            "a population grows without limit, only adds up as a running total does, or keeps "
+            "crossing a threshold. If it has one, start nearer to it.",
             kind="convergence",
         )
     return state
@@ -167,7 +167,7 @@ class _SteadyStateProblem(RootProblem):
         result = newton(
             self,
             self._start.reshape(1, -1),
-            SmallResidual(RESIDUAL_TOLERANCE, self.max_slow_steps, max_unsolved),
+            SmallResidual(RESIDUAL_TOLERANCE, self.max_slow_steps, max_unsolved, double_roots=True),
             max_iterations=_MOST_ITERATIONS,
             line_search=self.line_search,
         )

@@ -4,19 +4,25 @@ Steady states form a continuum if the model conserves something that is no plain
 population only gathers what others lose, as the recovered of an epidemic do. Newton's method ends
 anywhere on it. The one that the start leads to is found by running.
 
-A run also exposes a false steady state in a current. There, a mere trace upstream can feed a whole
-population downstream, so the residual is tiny although the trace is dying out. States are
+A run also exposes false steady states, whose residual is tiny only because it lies in traces:
+densities that are all but 0. In a current, a trace that is dying out can feed a whole population
+downstream. Beyond a barrier, a trace of immigrants may be about to fill a good habitat. States are
 `[row, patch]`.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
-from ecosim.analysis.equilibrium.landscape_search import projected_steady_state, row_units
+from ecosim.analysis.equilibrium.landscape_search import (
+    find_steady_state,
+    projected_steady_state,
+    row_units,
+)
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
@@ -49,6 +55,15 @@ _UNDERFLOWING = 1e-100
 _TRACE = 1e-10
 # A state depends on its traces if it moves by more than this share without them.
 _DEPENDS = 1e-4
+# A density under this share may grow by 1e-4 of itself in a period, and pass the search unseen.
+_UNSEEN = 1e-8
+# A trace still rises if a stretch multiplies it by more than this. Even a constant inflow doubles
+# it, since each stretch is over half of the run.
+_RISES = 1.5
+# Rising traces are followed for this many stretches, or 25,000 periods. Each is a call from Python.
+_COLONIZING_STRETCHES = 9
+# Each new search runs the model across one barrier at least. This many take some seconds.
+_MOST_BARRIERS = 50
 
 
 def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTotals) -> bool:
@@ -95,6 +110,52 @@ def rests_on_traces(model_map: ModelMap, state: Array) -> bool:
     return False
 
 
+def colonized_steady_state(
+    model_map: ModelMap, state: Array, totals: ConservedTotals
+) -> Array | None:
+    """The true steady state if immigrants go on to fill patches that this one leaves all but empty.
+
+    It is None if they do not, as is always so in a stable state.
+    """
+    colonized = None
+    for _ in range(_MOST_BARRIERS):
+        start = _after_colonization(model_map, state if colonized is None else colonized)
+        if start is None:
+            return colonized
+        colonized = find_steady_state(model_map, start, settling=True, totals=totals)
+    raise SimulationError(
+        "The search for a steady state did not converge, because a population keeps spreading to "
+        "further patches. Start it in all patches where it can live.",
+        kind="convergence",
+    )
+
+
+def _after_colonization(model_map: ModelMap, state: Array) -> Array | None:
+    """The state once a trace of immigrants has grown to a notable density, if any does.
+
+    The traces start from 0, and all other densities are held fixed. So neither an error of the
+    search nor an instability elsewhere passes for a colonization.
+    """
+    later = _without_shares_under(_UNSEEN, model_map, state)
+    is_trace = (later == 0) & later.any(axis=1, keepdims=True) & model_map.habitat
+    is_trace &= ~model_map.signed[:, None]
+    if not is_trace.any():
+        return None
+    limits = np.where(is_trace, _DEPENDS * row_units(state), np.inf)
+    for periods in itertools.islice(_stretches(model_map), _COLONIZING_STRETCHES):
+        earlier = later
+        for _ in range(periods):
+            try:
+                later = np.where(is_trace, model_map.run(later, model_map.period), state)
+            except SimulationError:
+                return None
+            if (later > limits).any():
+                return later
+        if not _rises_somewhere(model_map, earlier, later):
+            break
+    return None
+
+
 def end_of_run(model_map: ModelMap, start: Array) -> Array | None:
     """The steady state at which plain steps from the start come to rest, if they do so in time."""
     state = start
@@ -109,10 +170,17 @@ def end_of_run(model_map: ModelMap, start: Array) -> Array | None:
         is_gone = (sizes <= _VANISHED * peaks) & (sizes <= abs(state).max(axis=1))
         has_settled = abs(later - state).max(axis=1) <= _SETTLED * sizes
         end = np.where(is_gone[:, None], 0, later)
-        if (is_gone | has_settled).all() and is_returned(model_map, end):
+        is_at_rest = (is_gone | has_settled).all() and not _rises_somewhere(model_map, state, end)
+        if is_at_rest and is_returned(model_map, end):
             return end
         state = _without_shares_under(_UNDERFLOWING, model_map, later)
     return None
+
+
+def _rises_somewhere(model_map: ModelMap, earlier: Array, later: Array) -> bool:
+    """Whether any density, however low, has risen greatly in a stretch."""
+    rises = _without_shares_under(_UNDERFLOWING, model_map, later / _RISES) > earlier
+    return bool(rises[~model_map.signed].any())
 
 
 def _stretches(model_map: ModelMap) -> Iterator[int]:

@@ -27,7 +27,7 @@ from ecosim.analysis.equilibrium.landscape_jacobian import (
     may_drift,
     require_finite_slope,
 )
-from ecosim.analysis.equilibrium.landscape_search import row_units
+from ecosim.analysis.equilibrium.landscape_search import row_units, try_trajectory
 from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
@@ -132,7 +132,11 @@ def _rare_map(model_map: ModelMap, state: Array, active: Array) -> RareMap | Non
     if not is_trace.any():
         return None
     residents = np.where(is_trace, 0, state)
-    absent = is_trace & (model_map.run(residents, model_map.period) == 0)
+    frames = try_trajectory(model_map, residents)
+    if frames is None:
+        # A rule such as i / (s + i) fails in an empty patch, so the traces must stay.
+        return None
+    absent = is_trace & (frames[-1] == 0)
     return RareMap(model_map, residents, absent) if absent.any() else None
 
 

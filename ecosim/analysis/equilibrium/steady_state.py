@@ -12,6 +12,7 @@ from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.equilibrium.landscape_jacobian import may_drift
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
 from ecosim.analysis.equilibrium.landscape_settling import (
+    colonized_steady_state,
     end_of_run,
     lies_on_a_continuum,
     rests_on_traces,
@@ -230,6 +231,10 @@ def checked_steady_state(model_map: ModelMap, count: int | None = None) -> Check
         totals = replace(conserved_totals(model_map, state), start=model_map.start)
         state = find_steady_state(model_map, model_map.start, totals=totals)
     verdict = landscape_stability(model_map, state, count, totals)
+    colonized = None if verdict.stable else colonized_steady_state(model_map, state, totals)
+    if colonized is not None:
+        state = colonized
+        verdict = landscape_stability(model_map, state, count, totals)
     doubt = _failed_check(model_map, state, totals) or _doubt(model_map, state, totals, verdict)
     end = end_of_run(model_map, model_map.start) if doubt else None
     if end is None:
@@ -248,8 +253,8 @@ def _doubt(
     model_map: ModelMap, state: Array, totals: ConservedTotals, verdict: LandscapeStability
 ) -> Note | None:
     """A note if a state that a step returns is arbitrary, or only seems steady."""
-    # The growth of an absent population may hide an eigenvalue of 1 behind the leading ones.
-    may_be_hidden = abs(verdict.eigenpairs.values[-1]) > 1 and not state.any(axis=1).all()
+    # Growing disturbances may hide an eigenvalue of 1, which takes two variables or an absent one.
+    may_be_hidden = abs(verdict.eigenpairs.values[-1]) > 1 and (len(state) > 1 or not state.any())
     if verdict.has_neutral_direction or may_be_hidden:
         return _ONE_OF_MANY if lies_on_a_continuum(model_map, state, totals) else None
     if verdict.stable and may_drift(model_map):

@@ -11,7 +11,9 @@ from ecosim import analysis
 from ecosim.analysis.equilibrium import steady_state as module
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
 from ecosim.dynamics.conservation import conserved_totals
+from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.tangent_linear import TangentLinearModel
+from ecosim.model.access import snapshot_of
 
 
 def rule(update, *names):
@@ -150,9 +152,29 @@ def test_the_run_decides_where_the_dead_lie():
     assert_is_end_of_run(analysis.steady_state(model), model, 100)
 
 
-def test_a_fold_is_no_continuum():
-    fold = model_of(lambda self, n: n + n * (1 - n) - 0.25, {"n": 0.45})
-    assert analysis.steady_state(fold).totals["n"] == approx(0.5, abs=1e-5)
+@pytest.mark.parametrize("start", [0.45, 0.8])
+def test_a_fold_is_no_continuum_and_has_no_verdict(start):
+    state = analysis.steady_state(model_of(lambda self, n: n + n * (1 - n) - 0.25, {"n": start}))
+    assert state.totals["n"] == approx(0.5, abs=1e-7) and state.stable is None
+
+
+def test_a_continuum_is_seen_behind_many_growing_disturbances(monkeypatch):
+    def rivals(self, a, b):
+        return a * np.exp(2.3 * (1 - a - b)), b * np.exp(2.3 * (1 - a - b))
+
+    monkeypatch.setattr(module, "end_of_run", lambda model_map, start: None)  # It would oscillate.
+    moves = [es.Dispersal(name, fraction=0.2) for name in "ab"]
+    model = model_of(rivals, {"a": 0.5, "b": 0.1}, *moves, landscape=es.Lattice((15,)))
+    with pytest.warns(es.EcosimWarning, match="continuum"):
+        analysis.steady_state(model)
+
+
+def test_an_epidemic_in_patches_that_drain():
+    """The rule gives 0/0 in an empty patch, which a run never quite reaches."""
+    moves = [es.Dispersal(name, fraction=0.2) for name in "si"]
+    forks = es.Network(nx.DiGraph([(0, 1), (0, 2), (3, 0), (3, 2)]))
+    model = model_of(sis, {"s": 100, "i": 1}, *moves, landscape=forks)
+    assert_is_end_of_run(analysis.steady_state(model), model, 500)
 
 
 # States that only seem steady.
@@ -165,6 +187,34 @@ def test_a_decline_does_not_rest_on_rounding():
 
     state = analysis.steady_state(model_of(search, {"host": 5, "wasp": 1}))
     assert state.totals["wasp"] == 0 and state.spectral_radius == approx(0.9)
+
+
+def reserves(rate, count):
+    """Five good cells in every thirty. Only the first five are occupied."""
+    cells = np.arange(30 * count - 25)
+    is_good = cells % 30 < 5
+    rules = [
+        es.Exponential("n", factor=np.where(is_good, 1, 0.1)),
+        es.Ricker("n", rate=rate * is_good, capacity=100),
+        es.Dispersal("n", fraction=0.2),
+    ]
+    start = es.Population("n", 100.0 * (cells < 5))
+    return es.Ecosystem(populations=[start], rules=rules, landscape=es.Lattice(cells.shape))
+
+
+def test_immigrants_fill_the_reserves_beyond_barriers():
+    model = reserves(0.5, 4)
+    state = analysis.steady_state(model)
+    assert state.stable
+    assert_is_end_of_run(state, model, 2000)
+    model_map = ModelMap(snapshot_of(reserves(0.5, 4), "test"))
+    assert module.end_of_run(model_map, model_map.start)[0] == approx(model.density("n"))
+
+
+def test_they_do_so_in_an_unstable_state_too():
+    state = analysis.steady_state(reserves(2.3, 2))
+    assert state.stable is False
+    assert state.density("n") == approx(state.density("n")[::-1], abs=1e-9)
 
 
 def test_a_trace_upstream_does_not_keep_a_river_filled():
