@@ -95,7 +95,7 @@ class Ray:
     def _chain_rule(
         self, target: Node, speeds: Sequence[Term], effect: Callable[[Node, int, Term], Term]
     ) -> Term:
-        """Return the change of a target, from the `effect(node, index, change)` of each argument."""
+        """Return a target's change, from the `effect(node, index, change)` of each argument."""
         zero = speeds[0].lift(0.0)
         slopes = {origin.node: speed for origin, speed in zip(self._origins, speeds, strict=True)}
         for node in self.path:

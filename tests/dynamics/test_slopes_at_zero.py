@@ -245,3 +245,15 @@ def test_a_quotient_that_is_straight_only_for_a_factor_of_zero_keeps_its_slope_b
     by_effort = formula(prey, 0, 1e-30j).imag / 1e-30
     assert model_map.jacobian(states)[:, 0, 1] == approx(by_predator, rel=1e-9)
     assert model_map.parameter_derivative(states, "rule.effort")[0] == approx(by_effort, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "formula, curvature",
+    [
+        (lambda n, p, c: np.sqrt(1 + (n - 2) ** 2), 1),
+        (lambda n, p, c: np.log(1 + (n - 2) ** 2), 2),
+        (lambda n, p, c: (1 + n * (4 - n)) ** 2, -20),
+    ],
+)
+def test_the_curvature_survives_where_an_inner_slope_is_zero(formula, curvature):
+    assert partial_derivative(map_of(formula), np.array([2.0, 1]), [0, 0])[0] == approx(curvature)

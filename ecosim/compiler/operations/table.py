@@ -53,6 +53,16 @@ def zero_if_unchanged(change: Operand, effect: Operand) -> Any:
     return np.where(change == 0, 0.0, effect)
 
 
+def _past_singularity(d: Operand, a: Operand, effect: Operand) -> Any:
+    """Return the `effect` of a change of `a`, or 0 where no change meets an infinite slope.
+
+    At a regular point the formula stays, because a change of 0 may have a derivative of its own.
+    """
+    if d.node.op == "constant":
+        return effect
+    return np.where((d == 0) & ((a == 0) | np.isnan(effect)), 0.0, effect)
+
+
 def _quotient_by_numerator(d: Operand, y: Operand, a: Operand, b: Operand) -> Operand:
     if b.node.axes:
         return d / b
@@ -138,7 +148,7 @@ _ALGEBRA = (
         _BINARY,
         Smooth(
             (
-                lambda d, y, a, b: zero_if_unchanged(d, b * a ** (b - 1) * d),
+                lambda d, y, a, b: _past_singularity(d, a, b * a ** (b - 1) * d),
                 lambda d, y, a, b: np.where(y == 0, 0.0, y * np.log(a)) * d,
             ),
             is_steep_at_zero=_may_be_a_root,
@@ -152,7 +162,7 @@ _ALGEBRA = (
         "sqrt",
         _UNARY,
         Smooth(
-            (lambda d, y, a: zero_if_unchanged(d, d / (2 * y)),), is_steep_at_zero=lambda a: True
+            (lambda d, y, a: _past_singularity(d, a, d / (2 * y)),), is_steep_at_zero=lambda a: True
         ),
         value=np.sqrt,
         printed=lambda sp, a: sp.sqrt(a),
@@ -178,7 +188,7 @@ _TRANSCENDENTAL = (
     ElementwiseOperation(
         "log",
         _UNARY,
-        Smooth((lambda d, y, a: zero_if_unchanged(d, d / a),), is_steep_at_zero=lambda a: True),
+        Smooth((lambda d, y, a: _past_singularity(d, a, d / a),), is_steep_at_zero=lambda a: True),
         value=np.log,
         printed=lambda sp, a: sp.log(a),
     ),
