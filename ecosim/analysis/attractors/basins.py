@@ -18,6 +18,7 @@ import pandas as pd
 from ecosim.analysis.attractors import old_pickles
 from ecosim.analysis.attractors.classification import classify_orbit
 from ecosim.analysis.attractors.clouds import AttractorCloud
+from ecosim.analysis.attractors.dying_out import with_clipping
 from ecosim.analysis.attractors.verdict import Attractor
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import require_free_names
@@ -32,12 +33,20 @@ from ecosim.model.ecosystem import Ecosystem
 
 # Each start gets a label. This is the label of one whose run fails or overflows.
 _DIVERGENT = 0
-# This is the label of a start that has not settled. The labels of the attractors follow it.
+# This is the label of a start that has not settled.
 _UNDETERMINED = 1
-# The verdicts of those two labels, which have no cloud of points.
+# This is the label of a start whose run fails on its way to extinction.
+_OVERSHOT = 2
+# The verdicts of those labels, which have no cloud of points. The labels of the attractors follow.
 _WITHOUT_CLOUD = (
     Attractor("divergent", None, "The densities leave the range in which the model holds."),
     Attractor("undetermined", None, "These starts had not settled."),
+    Attractor(
+        "extinct",
+        None,
+        'A density falls below 0, where a run stops with an error. With negative="clip", every '
+        "density goes to 0.",
+    ),
 )
 # Starts that have no label yet run on for these multiples of the user's steps, 20 in all.
 _ROUNDS = (1, 3, 16)
@@ -131,6 +140,9 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
 
     search = _BasinSearch(patch, states, steps)
     labels = search.label_all()
+    failed = np.flatnonzero(labels == _DIVERGENT)
+    if len(failed) and not patch.map.signed.all():
+        labels[failed[_die_out_if_clipped(patch, states[:, failed], steps)]] = _OVERSHOT
     undetermined = np.mean(labels == _UNDETERMINED)
     if undetermined:
         warn(
@@ -142,6 +154,15 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
     if search.checked:
         verification += f" {search.checked} of them ran on, and stayed on their attractors."
     return _numbered_by_share(starts, labels, search.clouds, names, verification)
+
+
+def _die_out_if_clipped(patch: OnePatch, states: Array, steps: int) -> Array:
+    """Tell which starts `states[row, start]` die out if negative densities are set to 0."""
+    clipped = OnePatch.of(with_clipping(patch.map.snapshot), "basins", discretized=True)
+    search = _BasinSearch(clipped, states, steps)
+    labels = search.label_all()
+    extinct = [label for label, cloud in search.clouds.items() if cloud.attractor.kind == "extinct"]
+    return np.isin(labels, extinct)
 
 
 def _numbered_by_share(

@@ -9,7 +9,7 @@ from ecosim.analysis.attractors.verdict import Fate
 from ecosim.basics.values import Array
 
 # Distances are in units of each variable's extent on the attractor. That is taken to be at least
-# this share of its general size, so that a population that is absent has a unit too.
+# this share of its largest value there, or of its general size if it is absent.
 _SMALLEST_EXTENT = 1e-3
 # A mean under this share of the general size is what is left of a population that dies out.
 _SPECK = 1e-12
@@ -20,6 +20,9 @@ _NEAR = 1e-3
 _ON_UNSTABLE_CYCLE = 1e-9
 # At this distance from a cycle an orbit has arrived, and rounding may move it either way.
 _ARRIVED = 1e-11
+# A population that is absent from the attractor must fall to this share between looks, or it may
+# rest at a low equilibrium. Rounding alone does not bring that about.
+_FALLING = 1 - 1e-9
 # A cloud of chaotic points has holes. Their size is the distance within which this share of its
 # later points have an earlier neighbor. It is under 1, so that a few stray points do not count.
 _COVERED_SHARE = 0.99
@@ -49,7 +52,13 @@ class AttractorCloud:
             extents = abs(points).max(axis=1)
         else:
             extents = np.ptp(points, axis=1)
-        self._units = np.maximum(extents, _SMALLEST_EXTENT * sizes)
+        largest = abs(points).max(axis=1)
+        is_extinct = self.attractor.kind == "extinct"
+        self._is_absent = (largest < _SPECK * sizes) | fate.is_gone | is_extinct
+        # A low equilibrium is measured by itself, however large the starts or the capacity are.
+        self._units = np.maximum(
+            extents, _SMALLEST_EXTENT * np.where(self._is_absent, sizes, largest)
+        )
         scaled = points.T / self._units
         self._tree = KDTree(scaled)
         if self._is_finite_set:
@@ -58,7 +67,7 @@ class AttractorCloud:
             self._radius = max(_HOLE_FACTOR * _size_of_holes(scaled), _NEAR)
 
         mean = points.mean(axis=1)
-        is_zero = (abs(mean) < _SPECK * sizes) | (self.attractor.kind == "extinct")
+        is_zero = (abs(mean) < _SPECK * sizes) | is_extinct
         #: Each variable's mean on the attractor.
         self.mean = np.where(is_zero, 0.0, mean)
 
@@ -70,10 +79,8 @@ class AttractorCloud:
         distances = self._distances(looks)
         if not self._is_finite_set:
             return np.asarray(np.isfinite(distances).mean(axis=0) > _NEAR_SHARE)
-        early_looks, late_looks = np.array_split(distances, 2)
-        early = early_looks.max(axis=0)
-        late = late_looks.max(axis=0)
-        return np.asarray(np.isfinite(early) & ((late <= early) | (late < _ARRIVED)))
+        remnants = abs(looks / self._units[:, None])[:, self._is_absent].max(axis=1, initial=0)
+        return np.asarray(_shrinks(distances, to=1) & _shrinks(remnants, to=_FALLING))
 
     def is_left_by(self, looks: Array) -> Array:
         """Tell for each run whether none of its `looks[look, row, run]` is near the attractor."""
@@ -84,6 +91,12 @@ class AttractorCloud:
         scaled = np.nan_to_num(looks.swapaxes(1, 2) / self._units, nan=_FARTHEST)
         scaled = np.clip(scaled, -_FARTHEST, _FARTHEST)
         return np.asarray(self._tree.query(scaled, distance_upper_bound=self._radius)[0])
+
+
+def _shrinks(distances: Array, to: float) -> Array:
+    """Tell for each run whether `distances[look, run]` are finite, and fall to a share or to 0."""
+    early, late = (half.max(axis=0) for half in np.array_split(distances, 2))
+    return np.asarray(np.isfinite(early) & ((late <= to * early) | (late < _ARRIVED)))
 
 
 def _size_of_holes(points: Array) -> float:

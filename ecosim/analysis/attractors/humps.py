@@ -22,16 +22,16 @@ from ecosim.numerics.bisection import sign_changes
 # The multiples of the typical density among which the peak is looked for. Neighbors differ by half
 # a percent, so only a narrower hump could be missed.
 _GRID = np.geomspace(1e-8, 1e4, 6000)
-# Where the next density is under this, its slope may be lost to underflow.
+# Where the next density or its slope is under this, the sign of the slope may be lost to underflow.
 _SMALLEST_VALUE = 1e-200
-# At this share of the turning point, the map must be rising.
-_JUST_BEFORE = 0.99
 # The map may jump at its peak. Its two sides are this share away, beyond the error of bisection.
 _BESIDE_PEAK = 1e-13
 # The bounds are checked by a step from this many densities, spread evenly between them.
 _CHECKED_DENSITIES = 1000
 # A step may miss a bound by this share of the upper one, which an equilibrium's search leaves.
 _ON_THE_BOUND = 1e-6
+# A lower bound that misses the critical density by this share is that density, but for rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,8 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
 
     on_the_rise = equilibria[(equilibria > 0) & (equilibria < peak)]
     allee_thresholds = on_the_rise[_slopes(patch.map, on_the_rise) > 1]
-    is_at_risk = lower < max([as_number("critical", critical), *allee_thresholds])
+    threshold = max([as_number("critical", critical), *allee_thresholds])
+    is_at_risk = lower < threshold - _ROUNDING * abs(threshold)
     return _checked(patch, HumpBounds(peak, float(lower), upper, bool(is_at_risk)))
 
 
@@ -134,8 +135,10 @@ def _peak(patch: OnePatch) -> float:
     """Return the density that gives the largest next one. A map of another shape is refused."""
     grid = patch.scales.typical[0] * _GRID
     grid = grid[abs(patch.map(grid[None])[0]) > _SMALLEST_VALUE]
+    # A ceiling is flat, and so is a tail that leaves only immigrants. Neither is a turn.
+    grid = grid[abs(_slopes(patch.map, grid)) > _SMALLEST_VALUE]
     turns = sign_changes(lambda densities: _slopes(patch.map, densities), grid)
-    if len(turns) != 1 or _slopes(patch.map, _JUST_BEFORE * turns)[0] <= 0:
+    if len(turns) != 1 or _slopes(patch.map, grid[grid < turns[0]][-1:])[0] <= 0:
         raise ConfigurationError(
             "hump_bounds needs a map that rises to one peak and then falls, but this one turns "
             f"{len(turns)} times."

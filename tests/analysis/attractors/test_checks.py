@@ -14,14 +14,14 @@ from ecosim.analysis.attractors.clouds import AttractorCloud
 from ecosim.compiler.derivatives import Derivatives
 
 
-def model_of(formula, start, landscape=None, **options):
+def model_of(formula, start, landscape=None, engine="numpy", **options):
     class Formula(es.PatchRule):
         def update(self, *densities):
             return formula(*densities)
 
     populations = [es.Population(name, value, **options) for name, value in start.items()]
     return es.Ecosystem(
-        populations=populations, rules=[Formula(*start)], landscape=landscape, engine="numpy"
+        populations=populations, rules=[Formula(*start)], landscape=landscape, engine=engine
     )
 
 
@@ -180,3 +180,33 @@ def test_a_rule_that_bends_at_every_density_keeps_its_exponent_when_it_dies_out(
     growth = es.ThetaLogistic("n", rate=0.5, capacity=10, theta=0.05)
     model = single(growth, es.Harvest("n", fraction=0.6), initial=1, engine="numpy")
     assert analysis.lyapunov(model, 2000) == approx([0.5 + math.log(0.4)])
+
+
+def test_basins_name_an_overshoot_as_attractor_does():
+    model = model_of(lambda a, b: (2.7 * a * (1 - a), 2 * b / (1 + b)), {"a": 0.3, "b": 1})
+    result = analysis.basins(model, {"a": [2], "b": [0, 1]}, steps=50)
+    kinds = result.attractors["kind"][result.starts["attractor"]]
+    assert kinds.tolist() == ["extinct", "divergent"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("starts", [[0.5, 2, 20, 1e9], [1e9, 2, 0.5, 0.2, 20]])
+def test_a_huge_start_does_not_merge_the_low_attractors(starts):
+    def allee(n):
+        return n * np.exp(0.3 * np.tanh((n - 1) * (10 - n) / (1 + n) ** 2))
+
+    result = analysis.basins(model_of(allee, {"n": 50}, engine="auto"), {"n": starts})
+    means = result.attractors["n"][result.starts["attractor"]]
+    assert means.tolist() == approx([10 * (start > 1) for start in starts])
+
+
+@pytest.mark.parametrize(
+    "formula, upper",
+    [
+        (lambda n: n * np.exp(3 * (1 - n / 100)) + 2, 100 / 3 * math.exp(2) + 2),
+        (lambda n: np.minimum(n * np.exp(3 * (1 - n / 100)), 150), 150),
+    ],
+)
+def test_a_flat_part_of_a_hump_is_no_turn(formula, upper):
+    bounds = analysis.hump_bounds(model_of(formula, {"n": 30}))
+    assert (bounds.lower, bounds.upper) == approx((formula(upper), upper))
