@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -16,7 +18,7 @@ from ecosim.analysis.common.applicability import (
     require_one_patch,
 )
 from ecosim.analysis.common.scales import StateScales
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array, as_number
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
@@ -27,6 +29,9 @@ from ecosim.model.ecosystem import Ecosystem
 
 #: A density for each population, by name or in order.
 State: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Array | float
+
+# A parameter in `at=` is the model's own if they agree to this share, as copied digits do.
+_SAME_VALUE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +92,16 @@ class OnePatch:
         for name in self.names:
             if name not in by_name:
                 raise ConfigurationError(f'{self.caller}: at= needs a density for "{name}".')
-        densities = [as_number(f'The density of "{name}"', by_name[name]) for name in self.names]
-        return np.asarray(np.array(densities)[self.owners])
+        self._warn_of_parameters(by_name)
+        # A lag that is not given equals its population.
+        keys = [
+            variable if variable in by_name else self.names[owner]
+            for variable, owner in zip(self.map.spec.variables, self.owners, strict=True)
+        ]
+        state = np.array([as_number(f'The density of "{key}"', by_name[key]) for key in keys])
+        if self.map.period > 1 and "season" in by_name and "season" not in self.names:
+            return self._in_present_season(state, int(as_number("The season", by_name["season"])))
+        return state
 
     def address(self, key: str) -> str:
         """Return the full address of a number that an analysis can vary, from the user's `key`."""
@@ -104,6 +117,30 @@ class OnePatch:
                 f"{self.caller} is for a model with {size} {noun}, but this one "
                 f"has {self.map.size}: {', '.join(self.map.spec.variables)}."
             )
+
+    def _in_present_season(self, state: Array, season: int) -> Array:
+        """Carry the state before a season on to the season with which the map begins."""
+        steps = (self.map.snapshot.step - season) % self.map.period
+        if not steps:
+            return state
+        return self.map.run(state[:, None], steps, first=self.map.period - steps)[:, 0]
+
+    def _warn_of_parameters(self, by_name: Mapping[str, float] | pd.Series) -> None:
+        """Warn if `at=` has another value for a parameter, as a row of a sweep may."""
+        addresses = self.map.spec.addresses
+        for key, given in by_name.items():
+            if key in self.map.spec.variables or not isinstance(given, Real):
+                continue
+            try:
+                value = addresses.entries[addresses.resolve(str(key), self.caller)].value
+            except ConfigurationError:  # It is some other column of a table.
+                continue
+            if isinstance(value, Real) and not math.isclose(given, value, rel_tol=_SAME_VALUE):
+                warn(
+                    f'{self.caller}: at= sets only densities, so "{key}" is the model\'s {value:g} '
+                    f"and not {given:g}. Change the parameter in the model.",
+                    code="parameter_in_state",
+                )
 
     def _by_name(self, in_order: Sequence[float] | Array | float) -> dict[str, float]:
         """Name the densities. If there are too few or too many, none can be told from another."""

@@ -11,7 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecosim.analysis.equilibrium.patch_equations import EquilibriumEquations, same_state
+from ecosim.analysis.equilibrium.patch_equations import (
+    EquilibriumEquations,
+    PatchEquations,
+    same_state,
+)
 from ecosim.basics.values import Array
 from ecosim.numerics.eigenvalues import finite_slopes
 
@@ -90,7 +94,7 @@ def merge_connected(
     merged = []
     while roots.shape[1]:
         first = roots[:, 0]
-        is_member = _are_connected(equations, first, roots)
+        is_member = are_connected(equations, first, roots)
         is_member[0] = True
         if _lies_on_a_continuum(equations, first):
             shown = _representative(equations, roots[:, is_member], target)
@@ -112,7 +116,7 @@ def _representative(
     """The point of a continuum that is nearest to this state, with the continuum's dimension."""
     target = nearest_to[:, None]
     candidates = np.hstack([members, equations.project(target)])
-    is_member = _are_connected(equations, members[:, 0], candidates)
+    is_member = are_connected(equations, members[:, 0], candidates)
     candidates = candidates[:, is_member & equations.is_equilibrium(candidates)]
     units = np.maximum(abs(target), equations.typical[:, None])
     distances = (abs(candidates - target) / units).sum(axis=0)
@@ -127,7 +131,7 @@ def _is_flat(equations: EquilibriumEquations, root: Array) -> bool:
     return bool(root.any() and (is_singular & equations.is_equilibrium(beside)).any())
 
 
-def _are_connected(equations: EquilibriumEquations, root: Array, others: Array) -> Array:
+def are_connected(equations: PatchEquations, root: Array, others: Array) -> Array:
     """Whether a chain of roots without gaps leads from `root` to each of the others."""
     spans = others - root[:, None]
     # Both are [population, other, point of the chain].
@@ -150,4 +154,4 @@ def _lies_on_a_continuum(equations: EquilibriumEquations, root: Array) -> bool:
     nearby = equations.project(root[:, None] + _PUSH * units * directions)
     stays_away = abs((nearby - root[:, None]) / units).max(axis=0) > _STAYS_AWAY
     nearby = nearby[:, stays_away & equations.is_equilibrium(nearby)]
-    return bool(nearby.size and _are_connected(equations, root, nearby).any())
+    return bool(nearby.size and are_connected(equations, root, nearby).any())

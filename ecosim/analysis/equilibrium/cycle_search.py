@@ -11,10 +11,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ecosim.analysis.common.one_patch import OnePatch
+from ecosim.analysis.equilibrium.continua import are_connected
 from ecosim.analysis.equilibrium.patch_equations import CycleEquations, from_lowest_point, iterates
 from ecosim.analysis.equilibrium.patch_starts import density_grid
 from ecosim.analysis.equilibrium.rounding_roots import is_made_by_rounding
-from ecosim.basics.errors import SimulationError
+from ecosim.basics.errors import SimulationError, warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.fixed_point_check import cycle_error, return_tolerance
 from ecosim.dynamics.orbits import orbit_of
@@ -73,6 +74,8 @@ _SMALLEST_UNIT = 1e-300
 
 # A multiplier this near 1 is neutral. It is the margin of the verdict of stability.
 _NEUTRAL = 1e-7
+# Rough slopes rule that out if no multiplier is this near 1, which is far beyond their error.
+_ROUGHLY_NEUTRAL = 0.1
 # A neutral cycle under this share of the typical densities is the blur of the equilibrium at 0.
 _NEAR_ZERO = 1e-7
 # To test for a continuum, a cycle is pushed by this share and projected back. That is beyond the
@@ -80,13 +83,17 @@ _NEAR_ZERO = 1e-7
 _PUSH = 0.01
 # In a continuum it stays away by more than this share, which is a tenth of the push.
 _STAYS_AWAY = 1e-3
+# Of each round's cycles in continua, this many are examined. Each test takes many projections.
+_EXAMINED_IN_CONTINUA = 30
+# Two continua differ in their multipliers if the characteristic polynomials differ by this share.
+_SAME_MULTIPLIERS = 1e-4
 
 
 def find_cycles(patch: OnePatch, period: int) -> list[Array]:
     """The cycles of exactly this period, each from its lowest point. One stands for a continuum.
 
-    The period is at least 2. Rounds of new starts go on until one finds nothing new, or for
-    `_MOST_ROUNDS`.
+    The period is at least 2. Rounds of new starts go on until the later half of them has found
+    nothing new. If `_MOST_ROUNDS` are not enough for that, a warning says so.
     """
     equations = CycleEquations(patch, period, patch.totals)
     rng = np.random.default_rng(0)
@@ -97,11 +104,19 @@ def find_cycles(patch: OnePatch, period: int) -> list[Array]:
     if patch.map.size == 1:
         starts = np.hstack([starts, _scanned_starts(patch, equations)])
     collection.add(_candidates(equations, starts))
-    for _ in range(_MOST_ROUNDS - 1):
+    last_fruitful = 1
+    for number in range(2, _MOST_ROUNDS + 1):
         known = len(collection.cycles)
         collection.add(_candidates(equations, _random_starts(patch, orbit, rng)))
-        if len(collection.cycles) == known:
+        if len(collection.cycles) > known:
+            last_fruitful = number
+        if number >= 2 * last_fruitful:
             break
+    else:
+        warn(
+            "The list of cycles may be incomplete: late rounds of the search still found more.",
+            code="incomplete_equilibria",
+        )
     cycles = [_confirmed(patch, cycle) for cycle in collection.cycles]
     confirmed = [cycle for cycle in cycles if cycle is not None]
     return sorted(confirmed, key=lambda cycle: tuple(cycle[:, 0]))
@@ -199,25 +214,47 @@ def _repeats_early(equations: CycleEquations, candidates: Array) -> Array:
 
 
 class _CycleCollection:
-    """The distinct cycles that have been found. Of all those in continua it keeps the first."""
+    """The distinct cycles that have been found. Of those in one continuum it keeps the first."""
 
     def __init__(self, equations: CycleEquations) -> None:
         self._equations = equations
-        self._has_continuum = False
+        self._in_continua: list[Array] = []
         self.cycles: list[Array] = []
 
     def add(self, candidates: Array) -> None:
         for cycle in self.cycles:
             candidates = candidates[:, :, ~_is_same_cycle(candidates, cycle)]
         in_continuum = _lies_in_a_continuum(self._equations, candidates[:, 0])
-        if in_continuum.any() and not self._has_continuum:
-            self._has_continuum = True
-            self.cycles.append(from_lowest_point(candidates[:, :, in_continuum.argmax()]))
+        self._add_continua(candidates[:, :, in_continuum])
         candidates = candidates[:, :, ~in_continuum]
         while candidates.shape[2]:
             cycle = candidates[:, :, 0]
             candidates = candidates[:, :, ~_is_same_cycle(candidates, cycle)]
             self.cycles.append(from_lowest_point(cycle))
+
+    def _add_continua(self, candidates: Array) -> None:
+        # The first is where the model itself goes, and the others come from starts of every kind.
+        stride = max(candidates.shape[2] // _EXAMINED_IN_CONTINUA, 1)
+        candidates = candidates[:, :, ::stride]
+        for cycle in self._in_continua:
+            candidates = _outside_continuum(self._equations, candidates, cycle)
+        while candidates.shape[2]:
+            cycle = candidates[:, :, 0]
+            candidates = _outside_continuum(self._equations, candidates[:, :, 1:], cycle)
+            self._in_continua.append(cycle)
+            self.cycles.append(from_lowest_point(cycle))
+
+
+def _outside_continuum(equations: CycleEquations, candidates: Array, cycle: Array) -> Array:
+    """The candidates that have other multipliers than this cycle, and no chain of cycles to it."""
+    slopes = finite_slopes(equations.jacobian(np.hstack([cycle[:, :1], candidates[:, 0]])))
+    polynomials = np.array([np.poly(matrix) for matrix in slopes])
+    is_alike = np.isclose(polynomials[1:], polynomials[0], _SAME_MULTIPLIERS, _SAME_MULTIPLIERS)
+    candidates = candidates[:, :, ~is_alike.all(axis=1)]
+    if not candidates.shape[2]:
+        return candidates
+    is_connected = are_connected(equations, cycle[:, 0], candidates.reshape(len(cycle), -1))
+    return candidates[:, :, ~is_connected.reshape(candidates.shape[1:]).any(axis=0)]
 
 
 def _is_same_cycle(candidates: Array, cycle: Array) -> Array:
@@ -234,8 +271,13 @@ def _is_same_cycle(candidates: Array, cycle: Array) -> Array:
 
 def _is_neutral(equations: CycleEquations, x: Array) -> Array:
     """Whether the cycle through each point has a multiplier of 1."""
-    slopes = finite_slopes(equations.jacobian(x))
-    return abs(np.linalg.eigvals(slopes)).min(axis=1) < _NEUTRAL
+
+    def distance_from_one(slopes: Array) -> Array:
+        return np.asarray(abs(np.linalg.eigvals(finite_slopes(slopes))).min(axis=1))
+
+    is_neutral = distance_from_one(equations.rough_jacobian(x)) < _ROUGHLY_NEUTRAL
+    is_neutral[is_neutral] = distance_from_one(equations.jacobian(x[:, is_neutral])) < _NEUTRAL
+    return is_neutral
 
 
 def _lies_in_a_continuum(equations: CycleEquations, x: Array) -> Array:

@@ -11,7 +11,6 @@ from ecosim.analysis.equilibrium.continua import Equilibrium
 from ecosim.analysis.equilibrium.patch_search import find_all_equilibria
 from ecosim.analysis.equilibrium.verdict import Verdict, judge_equilibria
 from ecosim.analysis.equilibrium.verification import describe_derivatives, describe_search
-from ecosim.basics.errors import warn
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.numerics.eigenvalues import oscillates
 
@@ -66,19 +65,14 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
     ([0.0, 0.6], [False, True])
     """
     patch = OnePatch.of(model, "equilibria", discretized=discretized)
-    search = find_all_equilibria(patch)
-    if search.doubt:
-        warn(
-            f"The list of equilibria may be incomplete: {search.doubt}.",
-            code="incomplete_equilibria",
-        )
-    verdicts = judge_equilibria(patch, search.equilibria)
+    points = find_all_equilibria(patch)
+    verdicts = judge_equilibria(patch, points)
     rows = [
         (point.state, _describe(patch, point, verdict))
-        for point, verdict in zip(search.equilibria, verdicts, strict=True)
+        for point, verdict in zip(points, verdicts, strict=True)
     ]
     table = state_table(patch, rows, _COLUMNS)
-    orbits = [point.state[:, None] for point in search.equilibria]
+    orbits = [point.state[:, None] for point in points]
     table.attrs["verification"] = describe_search(patch, orbits, verdicts)
     return table
 
@@ -102,7 +96,8 @@ def jacobian(
         A model of one patch, without noise or agents. Its parameters may be `es.Seasonal`.
     at : dict, pandas.Series, list or float, optional
         A density for each population, by name or in order, such as a row of `equilibria`. The
-        default is the present state.
+        default is the present state. A lag equals its population, unless it is given by its name,
+        such as "n[t-1]". A row of `cycles` for another season is carried on to the present one.
     discretized : bool
         For rate equations, whether to analyze the steps that the model really takes, in place of
         the equations in continuous time. With seasons or lags, the steps are always analyzed.

@@ -7,7 +7,6 @@ is listed only if a plain step returns it.
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,6 +26,7 @@ from ecosim.analysis.equilibrium.patch_starts import (
     without_traces,
 )
 from ecosim.analysis.equilibrium.rounding_roots import is_made_by_rounding
+from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
 from ecosim.dynamics.fixed_point_check import is_returned, return_tolerance
@@ -45,13 +45,6 @@ _BEYOND_ALL_SCALES = 1e4
 # The effort of the test whether totals are conserved at all densities, and of the search without
 # them if they are not.
 _EFFORT_BEYOND_TOTALS = 0.3
-
-
-@dataclass(frozen=True)
-class EquilibriumList:
-    equilibria: list[Equilibrium]
-    #: Why there may be more, if there is a reason to think so.
-    doubt: str | None = None
 
 
 def find_equilibria(patch: OnePatch) -> list[Equilibrium]:
@@ -73,10 +66,10 @@ def find_equilibria_of_each(
         yield _listed(search, search.first_round(effort), effort)
 
 
-def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
+def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
     """The equilibria from ever new rounds of starts, until a round brings nothing new.
 
-    The result has a doubt if all `_FURTHER_ROUNDS` bring more, or if some combinations of
+    It warns if all `_FURTHER_ROUNDS` bring more, or if some combinations of
     populations were not tried and may hold equilibria.
     """
     orbit_starts = OrbitStarts(patch, 1)
@@ -89,9 +82,10 @@ def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
     if 2**count > MOST_FACES:
         equilibria = _listed(search, roots, 1)
         if any(0 < np.count_nonzero(point.state) < len(point.state) for point in equilibria):
-            doubt = f"{count} populations can be present in too many combinations to try all"
-            return EquilibriumList(equilibria, doubt)
-        return EquilibriumList(equilibria)
+            _warn_incomplete(
+                f"{count} populations can be present in too many combinations to try all"
+            )
+        return equilibria
 
     for seed, effort in enumerate(_FURTHER_ROUNDS, start=1):
         more = search.roots_from(scattered_starts(patch, effort, seed))
@@ -100,10 +94,14 @@ def find_all_equilibria(patch: OnePatch) -> EquilibriumList:
         isolated = distinct[:, singular_directions(search.equations, distinct) == 0]
         new = (root for root in isolated.T if not same_state(roots, root).any())
         if not any(search.is_confirmed(root[patch.owners]) for root in new):
-            return EquilibriumList(_listed(search, roots, 1))
+            return _listed(search, roots, 1)
         roots = np.hstack([roots, more])
-    doubt = "each new round of the search still found more"
-    return EquilibriumList(_listed(search, roots, 1), doubt)
+    _warn_incomplete("each new round of the search still found more")
+    return _listed(search, roots, 1)
+
+
+def _warn_incomplete(reason: str) -> None:
+    warn(f"The list of equilibria may be incomplete: {reason}.", code="incomplete_equilibria")
 
 
 def _has_singular_root(search: _Search, roots: Array) -> bool:
@@ -225,7 +223,14 @@ def _best_first(equations: EquilibriumEquations, roots: Array) -> Array:
 
 
 def _without_blur_at_zero(equations: EquilibriumEquations, roots: Array) -> Array:
-    """Set the small densities of a multiple root to 0, if there are roots all the way there."""
+    """Set the small densities of singular roots to 0, where that leaves a root.
+
+    Beside a continuum, such as the end of an epidemic, a mere trace moves the other populations too
+    little to be seen. Anything else is cleared only if there are roots all the way to 0.
+    """
+    traceless = equations.with_held_totals(without_traces(roots, equations.typical, _TRACE))
+    is_beside_others = traceless.any(axis=0) & equations.is_equilibrium(traceless)
+    roots = np.where(is_beside_others, traceless, roots)
     cleared = without_traces(roots, equations.typical, _TRACE_AT_A_MULTIPLE_ROOT)
     cleared = equations.with_held_totals(cleared)
     is_blur = equations.is_equilibrium(cleared) & equations.is_equilibrium((cleared + roots) / 2)

@@ -7,7 +7,7 @@ import pandas as pd
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.equilibrium.cycle_search import find_cycles
-from ecosim.analysis.equilibrium.patch_search import find_equilibria
+from ecosim.analysis.equilibrium.patch_search import find_all_equilibria
 from ecosim.analysis.equilibrium.verdict import checked_verdicts, judge_equilibria
 from ecosim.analysis.equilibrium.verification import describe_search
 from ecosim.basics.errors import ConfigurationError, check_count
@@ -19,9 +19,9 @@ from ecosim.model.ecosystem import Ecosystem
 def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.DataFrame:
     """Find the cycles of one period, both stable and unstable.
 
-    A continuum of cycles, as in a linear map, is shown by one of them. If the model conserves a
+    Each continuum of cycles, as in a linear map, is shown by one of them. If the model conserves a
     total, the cycles have the present one. Plain steps of the model check each cycle and its
-    stability, as `attrs["verification"]` says.
+    stability, as `attrs["verification"]` says. A warning says when others may be missing.
 
     Parameters
     ----------
@@ -61,7 +61,7 @@ def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.Da
             "es.analysis.attractor. For those of the stepped map, pass discretized=True."
         )
     if period == 1:
-        equilibria = find_equilibria(patch)
+        equilibria = find_all_equilibria(patch)
         orbits = [point.state[:, None] for point in equilibria]
         verdicts = judge_equilibria(patch, equilibria)
     else:

@@ -175,7 +175,8 @@ def test_the_check_alone_mends_or_drops_a_wrong_cycle(monkeypatch):
     expected = (4.2 + np.array([-1, 1]) * 0.84**0.5) / 6.4
     assert analysis.cycles(catalog.logistic(3.2), 2).n.tolist() == approx(expected, rel=1e-12)
     monkeypatch.setattr(cycle_search, "from_lowest_point", lambda cycle: 50 * cycle)
-    assert analysis.cycles(catalog.logistic(3.2), 2).empty
+    with pytest.warns(es.EcosimWarning, match="incomplete"):
+        assert analysis.cycles(catalog.logistic(3.2), 2).empty
 
 
 def test_what_only_rounding_keeps_in_place_is_not_listed():
