@@ -35,6 +35,11 @@ _PUSH = 1e-2
 _STAYS_AWAY = 3e-4
 # A population is measured as at least this share of its start, so that a root at 0 may be blurred.
 _LEAST_UNIT = 1e-3
+# A population under this share of the largest density may be what a search has left of such a root.
+_BLURRED_ZERO = 1e-6
+# A line of steady states is followed for this share of the largest density. From so far, even a
+# very slow return to a single state shows in one period.
+_ALONG_A_LINE = 0.1
 
 # The first stretch of a run has this many periods, and each further one twice as many.
 _FIRST_PERIODS = 50
@@ -68,6 +73,12 @@ _MOST_BARRIERS = 50
 
 def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTotals) -> bool:
     """Whether there are other steady states with the same totals right beside this one."""
+    # A trace of the infected is steady only at the threshold of an epidemic, and would hide that
+    # all states without them are.
+    sizes = abs(state).max(axis=1, keepdims=True)
+    cleared = np.where(sizes < _BLURRED_ZERO * sizes.max(), 0, state)
+    if is_returned(model_map, cleared):
+        state = cleared
     units = row_units(np.maximum(abs(state), _LEAST_UNIT * abs(model_map.start)))
     # An empty state has no size of its own, and is pushed toward the start.
     pushable = state if state.any() else model_map.start
@@ -87,6 +98,19 @@ def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTota
         if stays_away(projected_steady_state(model_map, pushed, totals)):
             return True
     return False
+
+
+def lies_on_a_line(model_map: ModelMap, state: Array, direction: Array) -> bool:
+    """Whether a state is still steady after a long move along a neutral direction, or against it.
+
+    This sees a continuum even at its end, where a population is too small to be pushed by a share
+    of itself. The recovered of a minor outbreak are an example.
+    """
+    move = _ALONG_A_LINE * abs(state).max() * direction / abs(direction).max()
+    move[abs(move) < _BLURRED_ZERO * abs(move).max()] = 0
+    others = (state + move, state - move) if move.any() else ()
+    is_unsigned = ~model_map.signed
+    return any((x[is_unsigned] >= 0).all() and is_returned(model_map, x) for x in others)
 
 
 def rests_on_traces(model_map: ModelMap, state: Array) -> bool:
@@ -119,7 +143,7 @@ def colonized_steady_state(
     """
     colonized = None
     for _ in range(_MOST_BARRIERS):
-        start = _after_colonization(model_map, state if colonized is None else colonized)
+        start = after_colonization(model_map, state if colonized is None else colonized)
         if start is None:
             return colonized
         colonized = find_steady_state(model_map, start, settling=True, totals=totals)
@@ -130,7 +154,7 @@ def colonized_steady_state(
     )
 
 
-def _after_colonization(model_map: ModelMap, state: Array) -> Array | None:
+def after_colonization(model_map: ModelMap, state: Array) -> Array | None:
     """The state once a trace of immigrants has grown to a notable density, if any does.
 
     The traces start from 0, and all other densities are held fixed. So neither an error of the

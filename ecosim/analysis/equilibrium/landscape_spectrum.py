@@ -76,8 +76,12 @@ class LandscapeStability:
 
     @property
     def has_neutral_direction(self) -> bool:
-        """Whether one of the eigenvalues is 1, as it is along a continuum of steady states."""
-        return _includes_one(self.eigenpairs)
+        return bool(len(self.neutral_directions))
+
+    @property
+    def neutral_directions(self) -> Array:
+        """The vectors `[index, row, patch]` whose eigenvalue is 1, as it is along a continuum."""
+        return self.eigenpairs.vectors[_is_one(self.eigenpairs)].real
 
 
 def landscape_stability(
@@ -91,7 +95,7 @@ def landscape_stability(
     active = _free_entries(model_map, state, totals)
     rare = _rare_map(model_map, state, active)
     linear = _linear_theory(model_map, state, active, rare, count, totals)
-    if totals is None and _includes_one(linear.pairs):
+    if totals is None and _is_one(linear.pairs).any():
         totals = conserved_totals(model_map, state)
         if totals:
             return landscape_stability(model_map, state, count, totals)
@@ -323,5 +327,5 @@ def _may_round(model_map: ModelMap) -> bool:
     return model_map.calls_rules or any(node.op in _ROUNDINGS for node in model_map.program.nodes())
 
 
-def _includes_one(pairs: Eigenpairs) -> bool:
-    return bool((abs(pairs.values - 1) <= max(_NEAR_ONE, 2 * pairs.error)).any())
+def _is_one(pairs: Eigenpairs) -> Array:
+    return np.asarray(abs(pairs.values - 1) <= max(_NEAR_ONE, 2 * pairs.error))

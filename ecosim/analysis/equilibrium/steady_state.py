@@ -15,6 +15,7 @@ from ecosim.analysis.equilibrium.landscape_settling import (
     colonized_steady_state,
     end_of_run,
     lies_on_a_continuum,
+    lies_on_a_line,
     rests_on_traces,
 )
 from ecosim.analysis.equilibrium.landscape_spectrum import LandscapeStability, landscape_stability
@@ -253,6 +254,8 @@ def _doubt(
     model_map: ModelMap, state: Array, totals: ConservedTotals, verdict: LandscapeStability
 ) -> Note | None:
     """A note if a state that a step returns is arbitrary, or only seems steady."""
+    if any(lies_on_a_line(model_map, state, vector) for vector in verdict.neutral_directions):
+        return _ONE_OF_MANY
     # Growing disturbances may hide an eigenvalue of 1, which takes two variables or an absent one.
     may_be_hidden = abs(verdict.eigenpairs.values[-1]) > 1 and (len(state) > 1 or not state.any())
     if verdict.has_neutral_direction or may_be_hidden:

@@ -142,6 +142,24 @@ def test_the_run_chooses_on_a_continuum(update, starts):
     assert_is_end_of_run(state, model, 2000)
 
 
+@pytest.mark.parametrize(
+    ("cases", "transmission", "recovery"),
+    [(10, 0.0005, 0.2), (1e-4, 0.0002, 0.3), (100, 0.001, 0.1)],
+    ids=["ordinary", "minor", "nearly everyone"],
+)
+def test_the_final_size_of_an_epidemic_in_two_towns(cases, transmission, recovery):
+    starts = {"s": 1000 - cases, "i": cases, "r": 0}
+    model = es.Ecosystem(
+        populations=[es.Population(name, start) for name, start in starts.items()],
+        rules=[
+            *(es.Dispersal(name, fraction=0.2) for name in starts),
+            es.Epidemic(*starts, transmission=transmission, recovery=recovery),
+        ],
+        landscape=es.Lattice((2,)),
+    )
+    assert_is_end_of_run(analysis.steady_state(model), model, 500)
+
+
 def test_the_run_decides_where_the_dead_lie():
     model = model_of(
         lambda self, n, dead: (0.4 * n, dead + 0.6 * n),
