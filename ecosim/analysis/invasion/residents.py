@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_search import nearby_steady_state, row_units
+from ecosim.analysis.equilibrium.landscape_settling import after_colonization
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.basics.errors import ConfigurationError, Note, SimulationError
 from ecosim.basics.values import Array
@@ -202,6 +203,12 @@ def _run_until_no_trend(
         state = model_map.run(state, steps, record=totals)
         steps_watched += steps
         has_trend = _has_trend(totals, start_totals)
+        if (
+            not has_trend.any()
+            and (spreading := _after_hidden_spread(model_map, state)) is not None
+        ):
+            has_trend = np.asarray((spreading > state)[: len(names)].any(axis=1))
+            state = spreading
         if not has_trend.any():
             return state, ()
         if steps_watched > most_steps:
@@ -212,6 +219,15 @@ def _run_until_no_trend(
             )
             return state, (note,)
         steps *= 2
+
+
+def _after_hidden_spread(model_map: ModelMap, state: Array) -> Array | None:
+    """Return a later state if this one only seems steady, since a trace is filling a habitat."""
+    image = model_map.run(state, model_map.period)
+    is_calm = (abs(image - state) < _NEARLY_STEADY * row_units(state)).all()
+    if not (is_calm and (image > (1 + _NEARLY_STEADY) * abs(state)).any()):
+        return None
+    return after_colonization(model_map, state)
 
 
 def _has_trend(totals: Array, start_totals: Array) -> Array:

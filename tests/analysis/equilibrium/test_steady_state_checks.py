@@ -235,6 +235,25 @@ def test_they_do_so_in_an_unstable_state_too():
     assert state.density("n") == approx(state.density("n")[::-1], abs=1e-9)
 
 
+@pytest.mark.slow
+def test_an_invader_meets_the_residents_that_slowly_cross_a_barrier():
+    class Feeding(es.PatchRule):
+        gain: float = 0.0
+
+        def update(self, n, pest):
+            return n, self.gain * n * pest
+
+    hosts = reserves(0.04, 2)
+    model = es.Ecosystem(
+        populations=[*hosts.populations, es.Population("pest", 0)],
+        rules=[*hosts.rules, Feeding("n", "pest", gain=0.02 * (np.arange(35) == 34))],
+        landscape=hosts.landscape,
+    )
+    hosts.run(20_000)
+    factor = analysis.invasion_rate(model, "pest").growth_factor
+    assert factor == approx(0.02 * hosts.density("n")[34]) and factor > 1
+
+
 def test_a_trace_upstream_does_not_keep_a_river_filled():
     """A run keeps 5e-324 in the first cell, from which each further one has three times more."""
     growth = es.BevertonHolt("n", factor=1.5, capacity=100)
