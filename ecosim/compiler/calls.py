@@ -132,6 +132,24 @@ class ElementwiseCall:
 
 
 @dataclass(frozen=True)
+class Interpolation:
+    """`np.interp` with one table. Equal tables compare as equal, and so make the same node."""
+
+    xp: tuple[float, ...]
+    fp: tuple[float, ...]
+    left: float | None
+    right: float | None
+
+    def __call__(self, x: Array) -> Array:
+        return np.asarray(np.interp(x, self.xp, self.fp, self.left, self.right))
+
+    def slope(self, x: Array) -> Array:
+        """Return the slope just above `x`."""
+        slopes = np.concatenate([[0], np.diff(self.fp) / np.diff(self.xp), [0]])
+        return np.asarray(slopes[np.searchsorted(self.xp, x, side="right")])
+
+
+@dataclass(frozen=True)
 class DrawAcrossPatches:
     """A keyed draw that no patch can make by itself, such as a correlated field of weather.
 

@@ -19,7 +19,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.compiler.finite_differences import NumericalPartial
 from ecosim.compiler.graph import Graph
-from ecosim.compiler.nodes import PATCH, Node, ancestors, descendants
+from ecosim.compiler.nodes import PATCH, Node, ancestors, descendants, operands_of
 from ecosim.compiler.operations.derivative_rules import (
     AcrossAxes,
     FiniteDifferences,
@@ -106,7 +106,7 @@ class Derivatives:
                 gradient[node] = total
             if not node.args:
                 continue
-            operands = _operands(node)
+            operands = operands_of(node)
             if node in inside_branches or isinstance(OPERATIONS[node.op].derivative, Piecewise):
                 inside_branches.update(operands)
             for index, operand in enumerate(operands):
@@ -129,7 +129,7 @@ class Derivatives:
         # While the inward tangents are being found, the earlier ones decide the later kinks.
         inward = self._inward or tangents
         for node in self._nodes:
-            if node.op == "call" or tangents.keys().isdisjoint(_operands(node)):
+            if node.op == "call" or tangents.keys().isdisjoint(operands_of(node)):
                 continue
             tangent = self._forward(node, tangents, inward)
             if tangent is not None:
@@ -138,7 +138,7 @@ class Derivatives:
 
     def _forward(self, node: Node, tangents: TangentsByNode, inward: TangentsByNode) -> Term | None:
         """Return the tangent of a node from those of its operands, or None if it is always 0."""
-        operands = _operands(node)
+        operands = operands_of(node)
         result = self._term(node)
         args = [self._term(operand) for operand in operands]
         changing = [(i, tangents[arg]) for i, arg in enumerate(operands) if arg in tangents]
@@ -181,7 +181,7 @@ class Derivatives:
     def _reverse(self, node: Node, index: int, cotangent: Term) -> Term | None:
         """Return what a node adds to the cotangent of one operand, or None if that is always 0."""
         result = self._term(node)
-        args = [self._term(operand) for operand in _operands(node)]
+        args = [self._term(operand) for operand in operands_of(node)]
         match OPERATIONS[node.op].derivative:
             case Smooth() as smooth:
                 share = smooth.partials[index](cotangent, result, *args)
@@ -294,13 +294,6 @@ def has_branches(nodes: Sequence[Node]) -> bool:
         if node.is_input("state") or not dependent.isdisjoint(node.args):
             dependent.add(node)
     return any(map(has_kink, dependent))
-
-
-def _operands(node: Node) -> tuple[Node, ...]:
-    """Return what a node is differentiated by: its arguments, or for an item those of its call."""
-    if node.op == "item":
-        return node.args[0].args
-    return node.args
 
 
 def _slope_may_be_nan(node: Node) -> bool:

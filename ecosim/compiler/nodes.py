@@ -133,6 +133,13 @@ def descendants(origins: Iterable[Node], among: Iterable[Node]) -> set[Node]:
     return reached
 
 
+def operands_of(node: Node) -> tuple[Node, ...]:
+    """Return what a node is differentiated by: its arguments, or for an item those of its call."""
+    if node.op == "item":
+        return node.args[0].args
+    return node.args
+
+
 def in_order(nodes: Iterable[Node]) -> list[Node]:
     """Return the nodes in the order of their creation, in which they can be computed."""
     return sorted(nodes, key=attrgetter("index"))

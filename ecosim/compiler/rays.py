@@ -18,8 +18,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 import numpy as np
 
 from ecosim.compiler.graph import Graph
-from ecosim.compiler.nodes import Node, ancestors, descendants
-from ecosim.compiler.operations.derivative_rules import Piecewise, Smooth
+from ecosim.compiler.known_slopes import known_slope
+from ecosim.compiler.nodes import Node, ancestors, descendants, operands_of
+from ecosim.compiler.operations.derivative_rules import FiniteDifferences, Piecewise, Smooth
 from ecosim.compiler.operations.entries import ElementwiseOperation
 from ecosim.compiler.operations.table import OPERATIONS, is_rounding
 from ecosim.compiler.terms import Term, where
@@ -59,7 +60,7 @@ class Ray:
         for origin in self._origins:
             self.beside[origin.node] = origin + without_kink(origin == 0) * BESIDE_ZERO
         for node in self.path:
-            self.beside[node] = self._origins[0].apply(node.op, *self._args(node, self.beside))
+            self.beside[node] = _applied(node, self._args(node, self.beside))
 
     def values(self, t: int) -> dict[Node, Term]:
         """Return what each number that depends on the origins is at `t`, 0 or 1."""
@@ -72,8 +73,8 @@ class Ray:
         for node in self.path:
             args = self._args(node, values)
             match OPERATIONS[node.op].derivative:
-                case Smooth():
-                    values[node] = args[0].apply(node.op, *args)
+                case Smooth() | FiniteDifferences():
+                    values[node] = _applied(node, args)
                 case Piecewise() as piecewise:
                     values[node] = self._branch(node, piecewise, args)
         return values
@@ -99,11 +100,13 @@ class Ray:
         zero = speeds[0].lift(0.0)
         slopes = {origin.node: speed for origin, speed in zip(self._origins, speeds, strict=True)}
         for node in self.path:
-            changing = [(i, slopes[arg]) for i, arg in enumerate(node.args) if arg in slopes]
+            changing = [
+                (i, slopes[arg]) for i, arg in enumerate(operands_of(node)) if arg in slopes
+            ]
             if not changing:
                 continue
             match OPERATIONS[node.op].derivative:
-                case Smooth():
+                case Smooth() | FiniteDifferences():
                     slopes[node] = sum((effect(node, *change) for change in changing), start=zero)
                 case Piecewise() as piecewise:
                     changes = [slopes.get(arg, zero) for arg in node.args]
@@ -129,11 +132,23 @@ class Ray:
         return where(condition, *piecewise.branches(*args))
 
     def _args(self, node: Node, known: Mapping[Node, Term]) -> list[Term]:
-        return [known[arg] if arg in known else Term(self._graph, arg) for arg in node.args]
+        return [known[arg] if arg in known else Term(self._graph, arg) for arg in operands_of(node)]
+
+
+def _applied(node: Node, args: Sequence[Term]) -> Term:
+    """Return the operation of a node, applied to other operands."""
+    if node.op == "item":
+        call = args[0].apply("call", *args, data=node.args[0].data)
+        return call.apply("item", call, data=node.data)
+    return args[0].apply(node.op, *args)
 
 
 def _partial(node: Node, index: int, change: Term, result: Term, args: Sequence[Term]) -> Term:
     """Return the effect of a change in one argument on a smooth operation with these values."""
+    if node.op == "item":
+        slope = known_slope(node.args[0])
+        assert slope is not None
+        return slope(*args) * change
     rule = OPERATIONS[node.op].derivative
     assert isinstance(rule, Smooth)
     return change.lift(rule.partials[index](change, result, *args))
@@ -146,12 +161,17 @@ def _divided_difference(node: Node, index: int, args: Sequence[Term], end: Term)
     slopes = []
     for point in (start, (start + end) / 2, end):
         moved = [*args[:index], point, *args[index + 1 :]]
-        results.append(point.apply(node.op, *moved))
+        results.append(_applied(node, moved))
         slopes.append(_partial(node, index, point.lift(1.0), results[-1], moved))
     by_simpson = (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
     if node.op == "power" and node.args[1].constant in _LOW_DEGREES:
         return by_simpson
-    is_short = abs(end - start) <= _STRAIGHT * _bending_length(node.op, index, args)
+    if node.op == "item":
+        # The argument of a table may have any unit.
+        bend = abs(slopes[1] - slopes[0]) + abs(slopes[2] - slopes[0])
+        is_short = bend <= _STRAIGHT * abs(slopes[0])
+    else:
+        is_short = abs(end - start) <= _STRAIGHT * _bending_length(node.op, index, args)
     return where(without_kink(is_short), by_simpson, (results[2] - results[0]) / (end - start))
 
 
@@ -174,7 +194,10 @@ def without_kink(condition: Term) -> Term:
 
 
 def is_elementwise(node: Node) -> bool:
-    """Whether the node is an operation on each element by itself, and so no leaf."""
+    """Whether the node acts on each element by itself with a known slope, and so is no leaf."""
+    if node.op in ("call", "item"):
+        call = node.args[0] if node.op == "item" else node
+        return known_slope(call) is not None
     return isinstance(OPERATIONS.get(node.op), ElementwiseOperation)
 
 
@@ -187,4 +210,7 @@ def _nodes_between(origins: Collection[Node], targets: Sequence[Node]) -> list[N
 
     inside = [node for node in ancestors(targets, stop=is_outside) if not is_outside(node)]
     reached = descendants(origins, among=inside)
-    return [node for node in inside if node in reached and node not in origins]
+    # A call is followed together with its item.
+    return [
+        node for node in inside if node in reached and node not in origins and node.op != "call"
+    ]

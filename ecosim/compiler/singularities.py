@@ -289,7 +289,10 @@ class _Rewriting:
             parts += [
                 arg for arg in dict.fromkeys(part.args) if arg in self._varying and arg not in parts
             ]
-        numbers = [self._new[part] for part in reversed(in_order(parts[1:])) if not part.boolean]
+        latest_first = reversed(in_order(parts[1:]))
+        numbers = [
+            self._new[part] for part in latest_first if not (part.boolean or part.op == "call")
+        ]
         return [number for number in numbers if number not in self._bypassed], ends
 
     def _term(self, node: Node) -> Term:

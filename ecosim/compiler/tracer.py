@@ -13,11 +13,11 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import DTypeLike
 
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.bound_rule import BoundRule
-from ecosim.compiler.calls import DRAWS, Draw
+from ecosim.compiler.calls import DRAWS, Draw, Interpolation
 from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import PATCH, SCALAR, Node
 from ecosim.compiler.operations.table import ARITHMETIC
@@ -522,19 +522,6 @@ def _select(
     return result
 
 
-@dataclass(frozen=True)
-class _Interpolation:
-    """`np.interp` with one table. Equal tables compare as equal, and so make the same node."""
-
-    xp: tuple[float, ...]
-    fp: tuple[float, ...]
-    left: float | None
-    right: float | None
-
-    def __call__(self, x: ArrayLike) -> Any:
-        return np.interp(np.asarray(x), self.xp, self.fp, self.left, self.right)
-
-
 def _interp(
     x: Tracer,
     xp: Sequence[float],
@@ -542,7 +529,7 @@ def _interp(
     left: float | None = None,
     right: float | None = None,
 ) -> Term:
-    table = _Interpolation(
+    table = Interpolation(
         xp=tuple(map(float, xp)),
         fp=tuple(map(float, fp)),
         left=None if left is None else float(left),

@@ -82,6 +82,10 @@ def _trial_value(node: Node, values: Mapping[Node, Array], *, is_leaf: bool) -> 
         return np.array(node.constant)
     if is_leaf:
         return np.array(True if node.boolean else 0.3 + 0.4 * (node.index * _GOLDEN_RATIO % 1))
+    if node.op == "call":
+        return np.asarray(node.data.function(*[values[arg] for arg in node.args]))
+    if node.op == "item":
+        return values[node.args[0]]
     operation = OPERATIONS[node.op]
     assert isinstance(operation, ElementwiseOperation)
     return np.asarray(operation.value(*[values[arg] for arg in node.args]))

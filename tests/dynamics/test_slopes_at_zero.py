@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from pytest import approx
+from scipy import special
 
 import ecosim as es
 from ecosim.dynamics.higher_derivatives import partial_derivative
@@ -257,3 +258,19 @@ def test_a_quotient_that_is_straight_only_for_a_factor_of_zero_keeps_its_slope_b
 )
 def test_the_curvature_survives_where_an_inner_slope_is_zero(formula, curvature):
     assert partial_derivative(map_of(formula), np.array([2.0, 1]), [0, 0])[0] == approx(curvature)
+
+
+@pytest.mark.parametrize(
+    "eaten, limit, slope",
+    [
+        (lambda n: special.erf(n) * (1 + n), 2 / math.sqrt(math.pi), 2 / math.sqrt(math.pi)),
+        (lambda n: 1 - special.erfc(n), 2 / math.sqrt(math.pi), 0),
+        (lambda n: special.ndtr(n) - 0.5, 1 / math.sqrt(2 * math.pi), 0),
+        (lambda n: 2 * special.expit(n) - 1, 0.5, 0),
+        (lambda n: np.interp(n, [0, 0.5, 2], [0, 0.4, 0.7]), 0.8, 0),
+    ],
+)
+def test_a_zero_over_zero_through_scipy_or_a_table(eaten, limit, slope):
+    model_map = map_of(lambda n, p, c: p * np.where(n > 0, eaten(n) / n, limit))
+    slopes = model_map.jacobian(np.array([[0, 1e-20, 1e-12, 1e-8], [1, 1, 1, 1]]))[:, 0]
+    assert slopes == approx(np.tile([slope, limit], (4, 1)), abs=1e-7)
