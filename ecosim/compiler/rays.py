@@ -179,7 +179,9 @@ def _bending_length(op: str, index: int, args: Sequence[Term]) -> Term | float:
     """Return about how far an argument must move to change the operation's slope by its size."""
     if op == "power":
         base, exponent = args
-        return abs(base) / (1 + abs(exponent)) if index == 0 else 1 / abs(np.log(base))
+        if index == 0:
+            return base.lift(abs(base) / (1 + abs(exponent)))
+        return base.lift(1 / abs(np.log(base)))
     if op in ("sqrt", "log"):
         return args[0]
     return 1 + args[0] if op == "log1p" else 1.0

@@ -190,7 +190,8 @@ class _Rewriting:
         groups = [*itertools.combinations(trials, 1), *itertools.combinations(trials, 2)]
         rest, size = near_zero([difference, term], groups, outside)
         cancels = (abs(rest) <= _ROUNDING_ERROR * abs(size)) & (abs(size) > VANISHED)
-        for origins in itertools.compress(groups, cancels & np.isfinite(size)):
+        # Beside a pole, a logarithm is far smaller than its argument too.
+        for origins in itertools.compress(groups, cancels & (abs(size) < 1 / VANISHED)):
             ray = Ray(self._graph, [difference], origins)
             at_zero = ray.values(0)
             if difference not in at_zero:
