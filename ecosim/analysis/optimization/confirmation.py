@@ -12,7 +12,12 @@ from ecosim.analysis.optimization.trials import Criterion
 from ecosim.analysis.sensitivities.adjoint import differentiate
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
 from ecosim.analysis.sensitivities.forward import ObjectiveRun, run_objective
-from ecosim.analysis.sensitivities.settling import approach, is_stable, note_on_stability
+from ecosim.analysis.sensitivities.settling import (
+    approach,
+    is_stable,
+    note_on_stability,
+    note_on_time,
+)
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.dynamics.fixed_point_check import describe_return, return_error
 from ecosim.dynamics.model_map import ModelMap
@@ -96,7 +101,7 @@ def _check_steady_state(criterion: Criterion, run: ObjectiveRun) -> tuple[str, l
                 "To judge choices by their runs, give steps=.",
                 "check_failed",
             )
-    return sentence, [note] if note else []
+    return sentence, list(filter(None, [note, note_on_time(run)]))
 
 
 def _note_on_chaos(

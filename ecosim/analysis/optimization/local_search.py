@@ -88,7 +88,8 @@ class LocalSearch:
             return start
         radius = _FIRST_STEP * max(float(np.linalg.norm(start.point)), LEAST_MAGNITUDE)
         # In these units of length and cost, the first step has the length 1 and promises 1.
-        unit = radius * math.hypot(*_free_part(first_gradient, start.point))
+        highest = self._upper_bounds(start, first_gradient)
+        unit = radius * math.hypot(*highest * _free_part(first_gradient, start.point))
         if not 0 < unit < math.inf:
             return start
         history = [start]
@@ -116,7 +117,7 @@ class LocalSearch:
                 np.zeros(len(start.point)),
                 method="L-BFGS-B",
                 jac=True,
-                bounds=Bounds(-start.point / radius, (1 - start.point) / radius),
+                bounds=Bounds(-start.point / radius, (highest - start.point) / radius),
                 options=_LBFGSB_OPTIONS,
             )
         return history[-1]
@@ -153,16 +154,30 @@ class LocalSearch:
             scored = self._along_axis(scored, axis)
         return scored
 
+    def _upper_bounds(self, start: ScoredPoint, gradient: Array) -> Array:
+        """Return 1 for each axis, or 0 for those that a climb must leave at 0.
+
+        The score may drop as they leave it, as with a fixed cost for each harvest. No gradient
+        shows that, so a run must.
+        """
+        is_resting = start.point == 0
+        would_rise = is_resting & (gradient > 0)
+        if would_rise.any():
+            moved = self._surface.score(start.point + _COMPASS_STEP * LEAST_MAGNITUDE * would_rise)
+            if moved.score < start.score and not self._is_level(moved, start):
+                return np.where(is_resting, 0.0, 1.0)
+        return np.ones(len(gradient))
+
     def _is_stationary(self, scored: ScoredPoint, gradient: Array) -> bool:
         lengths = _STATIONARY_STEP * np.maximum(scored.point, LEAST_MAGNITUDE)
         promised_gain = float(abs(_free_part(gradient, scored.point)) @ lengths)
         return self._surface.agree(scored.score + promised_gain, scored.score)
 
     def _along_ridge(self, scored: ScoredPoint) -> ScoredPoint:
-        """Go on from a point that may lie on a kink or a cliff that runs across the axes."""
+        """Go on from a point that may lie on a kink or a cliff, where a climb stops short."""
         surface = self._surface
         point = scored.point
-        gradient = surface.gradient(scored) if len(point) > 1 else None
+        gradient = surface.gradient(scored)
         if gradient is None or self._is_stationary(scored, gradient):
             return scored
         if len(point) > _FEW_AXES:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from scipy.optimize import Bounds, differential_evolution
@@ -36,18 +36,24 @@ _EVOLUTION_TOLERANCE = 1e-3
 
 
 class Multistart:
-    """One search. `sample(count)` draws families of new points, each as `[point, axis]`."""
+    """One search.
+
+    `sample(count)` draws families of new points, each as `[point, axis]`. `rivals(point)` yields
+    starts on the hills next to that of a best point.
+    """
 
     def __init__(
         self,
         surface: Surface,
         local_search: LocalSearch,
         sample: Callable[[int], list[Array]],
+        rivals: Callable[[Array], Iterable[Array]],
         rng: np.random.Generator,
     ) -> None:
         self._surface = surface
         self._local = local_search
         self._sample = sample
+        self._rivals = rivals
         self._rng = rng
         #: The points that have been drawn and scored, and the positions of those used as starts.
         self._drawn: list[ScoredPoint] = []
@@ -115,6 +121,8 @@ class Multistart:
             self._confirmed = end.score
             # Only the best point is worth the runs that its last digits take.
             self._local.climb(end, fully=True)
+            for point in self._rivals(end.point):
+                self._search_from(surface.score(point))
 
     def _draw(self) -> None:
         count = min(_SAMPLE_SIZE, self._surface.trials.runs_left // 8 + 1)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.optimization.confirmation import confirm
-from ecosim.analysis.optimization.decision import ENOUGH_AGREEING, BestPoint, Decision, ScoredPoint
+from ecosim.analysis.optimization.decision import BestPoint, Decision, ScoredPoint
 from ecosim.analysis.optimization.places import PatchDecision
 from ecosim.analysis.optimization.trials import Criterion, Trials
 from ecosim.analysis.optimization.values import ValueDecision, ValueRanges
@@ -182,7 +182,7 @@ def optimize(
         runs=trials.runs,
         converged=best.converged,
         notes=plain_texts(notes),
-        verification=f"{_describe_search(best)} {confirmation.sentence}",
+        verification=f"{_describe_search(best, trials)} {confirmation.sentence}",
     )
 
 
@@ -208,7 +208,9 @@ def _objective_values(choices: list[ScoredPoint], sign: int) -> pd.Series:
     return pd.Series(np.where(scores > -math.inf, sign * scores, np.nan), name="value")
 
 
-def _describe_search(best: BestPoint) -> str:
+def _describe_search(best: BestPoint, trials: Trials) -> str:
+    if trials.is_flat:
+        return "Every choice that could be run gave this value, so the one shown is arbitrary."
     if not best.starts:
         return f"Found by {best.method}, without a second start to compare with."
     starts = "1 start" if best.starts == 1 else f"{best.starts} starts"
@@ -218,11 +220,7 @@ def _describe_search(best: BestPoint) -> str:
 def _notes_on_budget(best: BestPoint, trials: Trials, decision: Decision) -> list[Note]:
     """Warn if the runs ended on the way up, or while each start still led somewhere else."""
     # Among sets of patches that is usual, since many are local optima of nearly the same value.
-    is_lone = (
-        isinstance(decision, ValueDecision)
-        and best.agreeing <= 1
-        and best.starts >= ENOUGH_AGREEING
-    )
+    is_lone = isinstance(decision, ValueDecision) and best.agreeing <= 1 < best.starts
     if best.converged and (trials.runs_left or not is_lone):
         return []
     text = f"The search used all its {trials.runs} runs"

@@ -29,12 +29,15 @@ def is_wrong(
         return difference if math.isfinite(difference) else math.nan
 
     magnitudes = np.maximum(at.point, LEAST_MAGNITUDE)
+    # A jump at a bound, such as the fixed cost of any harvest, says nothing against the gradient.
+    is_inside = (at.point > 0) & (at.point < 1)
+    is_checked = is_inside if is_inside.any() else ~is_inside
     around = Neighborhood(
         change=change,
         scale=magnitudes,
         least_scale=magnitudes,
-        room_above=1 - at.point,
-        room_below=at.point,
+        room_above=is_checked * (1 - at.point),
+        room_below=is_checked * at.point,
         size=trials.last_size,
         precision=trials.criterion.horizon.precision,
         is_smooth=True,  # A slope that is right on one side of a kink serves a search.

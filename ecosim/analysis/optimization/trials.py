@@ -81,6 +81,9 @@ class Trials:
         self.criterion = criterion
         #: The runs so far. A pass backward counts as one.
         self.runs = 0
+        #: The lowest and the highest score of the runs that have not failed.
+        self._lowest = math.inf
+        self._highest = -math.inf
         self._budget = budget
         self._model_map = model_map
         self._last_run: ObjectiveRun | None = None
@@ -90,6 +93,11 @@ class Trials:
     @property
     def runs_left(self) -> int:
         return self._budget - self.runs
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether all runs so far have had the same score, unless they failed."""
+        return math.isclose(self._lowest, self._highest, rel_tol=self.criterion.horizon.precision)
 
     @property
     def last_size(self) -> float:
@@ -105,7 +113,10 @@ class Trials:
         except SimulationError:
             self._last_run = None
             return -math.inf
-        return self.criterion.sign * self._last_run.value
+        score = self.criterion.sign * self._last_run.value
+        self._lowest = min(self._lowest, score)
+        self._highest = max(self._highest, score)
+        return score
 
     def last_gradient(
         self, *, inputs: Sequence[str] = (), per_patch: Sequence[str] = ()

@@ -114,7 +114,9 @@ class ValueDecision:
         local_search = LocalSearch(
             surface, [axes.stop - 1 for axes in self._schedules], self._shifted_schedules
         )
-        search = Multistart(surface, local_search, lambda count: self._sample(count, rng), rng)
+        search = Multistart(
+            surface, local_search, lambda count: self._sample(count, rng), self._other_rhythms, rng
+        )
         return search.run(known, self._own_point())
 
     def user_choice(self, point: Array) -> dict[str, float | pd.Series]:
@@ -175,9 +177,21 @@ class ValueDecision:
         for point in points:
             for axes in self._schedules:
                 steps = axes.stop - axes.start
-                pulses = np.linspace(0, steps - 1, rng.integers(1, steps // 2 + 2)).round()
+                pulses = _evenly_spaced(0, steps - 1, int(rng.integers(1, steps // 2 + 2)))
                 point[axes] *= np.isin(np.arange(steps), pulses)
         return points
+
+    def _other_rhythms(self, point: Array) -> Iterator[Array]:
+        """Yield the point with one pulse fewer and one more, for each schedule that has pauses."""
+        for axes in self._schedules:
+            pulses = axes.start + np.flatnonzero(point[axes])
+            if not (np.diff(pulses) > 1).any():
+                continue
+            for count in (len(pulses) - 1, len(pulses) + 1):
+                changed = point.copy()
+                changed[pulses] = 0
+                changed[_evenly_spaced(pulses[0], pulses[-1], count)] = np.median(point[pulses])
+                yield changed
 
     def _shifted_schedules(self, point: Array) -> Iterator[Array]:
         """Yield the point with the later part of its schedules delayed or brought forward.
@@ -208,6 +222,10 @@ class ValueDecision:
     def _values(self, point: Array) -> Array:
         # Rounding must not take a value past its bound, beyond which it may be forbidden.
         return np.asarray(np.clip(self.space.to_values(point), self._low, self._high))
+
+
+def _evenly_spaced(first: int, last: int, count: int) -> Array:
+    return np.linspace(first, last, count).round().astype(int)
 
 
 def _latin_hypercube(count: int, axes: int, rng: np.random.Generator) -> Array:

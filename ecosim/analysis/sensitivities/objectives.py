@@ -11,7 +11,7 @@ from ecosim.analysis.sensitivities.smoothness import is_smooth
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_choice
 from ecosim.basics.values import Array
 from ecosim.compiler.graph import Graph
-from ecosim.compiler.nodes import Node
+from ecosim.compiler.nodes import Node, ancestors
 from ecosim.compiler.program import Program
 from ecosim.compiler.terms import Term, UntraceableError
 from ecosim.dynamics.pointwise import PointwiseProgram
@@ -52,6 +52,8 @@ class Objective:
             raise ConfigurationError(f"The objective uses no total. {_ADVICE}")
         #: The positions in the series of the columns that it reads.
         self.columns = [series_columns.index(name) for name in used_columns]
+        #: Whether it may change with the step, even if the totals do not.
+        self.reads_step = totals["step"].node in ancestors([node])
         program = Program(graph, (node,))
         #: Whether it is known to have no kinks or jumps.
         self.is_smooth = is_smooth(program)

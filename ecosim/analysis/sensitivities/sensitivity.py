@@ -12,7 +12,7 @@ import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
-from ecosim.analysis.equilibrium.landscape_settling import end_of_run, lies_on_a_continuum
+from ecosim.analysis.equilibrium.steady_state import checked_steady_state
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
 from ecosim.analysis.sensitivities.differences import Neighborhood
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
@@ -27,10 +27,9 @@ from ecosim.analysis.sensitivities.perturbations import (
     SteadyMethod,
     rows_of_start,
 )
-from ecosim.analysis.sensitivities.settling import is_neutral, is_stable, note_on_stability
-from ecosim.basics.errors import ConfigurationError, Note
+from ecosim.analysis.sensitivities.settling import note_on_stability, note_on_time
+from ecosim.basics.errors import ConfigurationError, Note, SimulationError
 from ecosim.basics.values import Array, read_only
-from ecosim.dynamics.conservation import conserved_totals
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
@@ -419,21 +418,28 @@ def sensitivity(
 
 
 def _at_steady_state(model_map: ModelMap, objective: Objective, horizon: Horizon) -> Sensitivity:
-    """Take the objective at a steady state. Among a continuum of them, a run chooses."""
-    totals = conserved_totals(model_map)
-    state = find_steady_state(model_map, model_map.start, totals=totals)
-    stable = is_stable(model_map, state)
-    method = SteadyMethod.SEARCH_FROM_START if stable is None else SteadyMethod.SEARCH_NEARBY
-    note = note_on_stability(model_map, state, stable)
-    # A neutral state that no run approaches is probably one of a continuum too.
-    is_arbitrary = stable is None and note is not None and is_neutral(model_map, state)
-    if is_arbitrary or (not stable and lies_on_a_continuum(model_map, state, totals)):
-        end = end_of_run(model_map, model_map.start)
-        if end is not None:
-            state = end
+    """Take the objective at the state that `steady_state` gives."""
+    try:
+        steady = checked_steady_state(model_map, count=1)
+    except SimulationError as error:
+        if error.kind == "convergence":
+            raise
+        # A state with an infinite slope has no eigenvalues, but most of its derivatives exist.
+        state = find_steady_state(model_map, model_map.start)
+        run = run_objective(model_map, objective, horizon, state)
+        result = Sensitivity(run, SteadyMethod.SEARCH_FROM_START)
+        notes = [note_on_stability(model_map, state, None)]
+    else:
+        stable = steady.verdict.stable
+        if steady.is_end_of_run:
             method = SteadyMethod.RUN_FROM_START
-            note = note_on_stability(model_map, end, is_stable(model_map, end))
-    result = Sensitivity(run_objective(model_map, objective, horizon, state, totals), method)
-    if note:
+        elif stable is None:
+            method = SteadyMethod.SEARCH_FROM_START
+        else:
+            method = SteadyMethod.SEARCH_NEARBY
+        run = run_objective(model_map, objective, horizon, steady.state, steady.totals)
+        result = Sensitivity(run, method)
+        notes = [steady.doubt or note_on_stability(model_map, steady.state, stable)]
+    for note in filter(None, [*notes, note_on_time(run)]):
         result._add_note(note)
     return result

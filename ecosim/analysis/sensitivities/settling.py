@@ -1,4 +1,4 @@
-"""Whether a run would settle at the steady state where an objective was taken."""
+"""Whether a run, and its objective, would settle at the steady state where that was taken."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_search import row_units
 from ecosim.analysis.equilibrium.landscape_spectrum import landscape_stability
+from ecosim.analysis.sensitivities.forward import ObjectiveRun
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
@@ -29,6 +30,8 @@ _PERIOD_LIMITS = (400, 3200)
 _STEADY_FALL = 1 - 1e-9
 # So it is if a stretch leaves less than this share of its swings. The looks miss a few percent.
 _DAMPED = 0.8
+# An objective is tried this many periods later: in each of any likely horizon, and far beyond.
+_LATER_PERIODS = np.append(np.arange(1, 1001), 10**6)
 
 _UNSTABLE = Note(
     "This steady state is not stable, so a run would leave it after the slightest disturbance. To "
@@ -85,13 +88,6 @@ def is_stable(model_map: ModelMap, steady_state: Array) -> bool | None:
     return None
 
 
-def is_neutral(model_map: ModelMap, steady_state: Array) -> bool:
-    """Tell whether the leading eigenvalue is 1. The center of a neutral cycle has a complex one."""
-    with contextlib.suppress(SimulationError):
-        return landscape_stability(model_map, steady_state).has_neutral_direction
-    return False
-
-
 def note_on_stability(model_map: ModelMap, steady_state: Array, stable: bool | None) -> Note | None:
     """Return why a run may not settle there. Where the eigenvalues do not decide, a run does."""
     if stable is not None:
@@ -103,4 +99,25 @@ def note_on_stability(model_map: ModelMap, steady_state: Array, stable: bool | N
         "The eigenvalues do not decide whether this steady state is stable, and a run of "
         f"{run.steps:,} steps does not approach it. To take the objective from a run, give steps=.",
         "not_settled",
+    )
+
+
+def note_on_time(run: ObjectiveRun) -> Note | None:
+    """Return a note if the objective would change from period to period at the steady state."""
+    assert run.objective is not None
+    if not run.objective.reads_step:
+        return None
+    steps = run.horizon.counted_steps(run.model_map.snapshot)
+    later_steps = steps + run.horizon.steps * _LATER_PERIODS[:, None]
+    totals = np.tile(run.totals, (len(_LATER_PERIODS), 1))
+    with contextlib.suppress(SimulationError):
+        later = run.objective.values(later_steps.ravel(), totals).reshape(later_steps.shape)
+        if abs(later - run.series).max() <= _ARRIVED * run.size:
+            return None
+    when = f"step {steps[0]}" if len(steps) == 1 else f"steps {steps[0]} to {steps[-1]}"
+    return Note(
+        'The objective changes with totals["step"], so it has no steady value. It was taken with '
+        f"the densities of the steady state, as if they were those of {when}. To follow a run, as "
+        "for a discounted yield, give steps=.",
+        "objective_changes_in_time",
     )

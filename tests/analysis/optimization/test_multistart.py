@@ -84,10 +84,16 @@ def test_quotas_with_any_seed(seed, steps, highest):
     assert best.value == approx(best_mean_catch(Growth("n"), steps), rel=1e-6)
 
 
-def test_a_cost_for_each_harvest_calls_for_pulses():
-    def profit(catch):
-        return catch + 8 * np.expm1(-catch)
+def smooth_cost(catch):
+    return catch + 8 * np.expm1(-catch)
 
+
+def fixed_cost(catch):
+    return catch - 8 * (catch > 0)
+
+
+@pytest.mark.parametrize("profit", [smooth_cost, fixed_cost])
+def test_a_cost_for_each_harvest_calls_for_pulses(profit):
     # Dynamic programming on a grid of stocks.
     stocks = np.linspace(0, 100, 501)
     catches = stocks[:, None] - stocks
@@ -98,6 +104,7 @@ def test_a_cost_for_each_harvest_calls_for_pulses():
     model = fishery(Growth("n"), fraction=0.1)
     best = es.optimize(model, lambda t: profit(t["catch"]), {"fraction": [(0, 1)] * 12}, steps=12)
     assert 12 * best.value == approx(values[-1], rel=1e-4)
+    assert "failed its check" not in best.verification
 
 
 def test_a_range_that_is_far_too_wide():
@@ -123,7 +130,25 @@ def test_stairs_whose_gradient_is_always_zero():
 
 def test_flat_ground_is_no_agreement():
     best = best_of(lambda p: 1 + 0 * p.a, "a", max_runs=200)
-    assert best.runs == 200 and agreeing_starts(best) == 1
+    assert best.runs == 200 and "the one shown is arbitrary" in best.verification
+
+
+def test_a_discounted_yield_has_no_steady_value():
+    def discounted(totals):
+        return totals["catch"] / 1.05 ** totals["step"]
+
+    model = fishery(Growth("n"), fraction=0.1)
+    with pytest.warns(es.EcosimWarning, match="no steady value"):
+        es.optimize(model, discounted, {"fraction": (0, 0.5)}, max_runs=60)
+    with pytest.warns(es.EcosimWarning, match="no steady value"):
+        es.analysis.sensitivity(model, discounted)
+
+
+def test_an_objective_may_pick_a_season_of_the_steady_state():
+    model = fishery(Growth("n"), fraction=es.Seasonal([0.1, 0.2]))
+    effects = es.analysis.sensitivity(model, lambda t: t["catch"] * (t["step"] % 2))
+    assert effects.value == approx(model.run(201).catch.iloc[-1] / 2)
+    assert effects.notes == ()
 
 
 def test_a_best_value_that_only_one_start_has_reached_is_doubted():
@@ -214,3 +239,9 @@ def test_a_closed_population_settles():
     best = es.optimize(model, lambda totals: totals["fallow"] * totals["crop"], {"share": (0, 1)})
     assert (best.choice["share"], best.value) == approx((0.2, 2500))
     assert "A plain run reaches its steady state" in best.verification
+
+
+def test_the_largest_quota_lies_at_a_cliff():
+    best = es.optimize(fishery(Growth("n"), quota=1), "catch", {"quota": (0, 100)})
+    assert best.value == approx(100 * (2**0.5 - 1) ** 2, rel=2e-5)
+    assert best.notes == ()
