@@ -32,12 +32,15 @@ _HIGHEST_EXACT_DEGREE = 2
 _WORKING_DIGITS = 40
 # The result has the digits that a float can hold.
 _SHOWN_DIGITS = 15
-# A coefficient under this is rounding. It lies between the shown and the working digits.
+# A coefficient under this share of its variable's largest value is rounding.
+# That lies between the shown and the working digits.
 _NEGLIGIBLE = 1e-25
 # SymPy's default of 50 iterations may not reach the working digits where roots lie close together.
 _ROOT_ITERATIONS = 500
 # This many digits tell any two floats apart.
 _FLOAT_DIGITS = 17
+# Two numbers within this share differ only by the rounding of a few operations on floats.
+_TIE = 1e-14
 # A run of this many steps checks the result. A population that changes by a tenth in each crosses
 # twenty decades in that time, and so meets any threshold in its way.
 _CHECKED_STEPS = 500
@@ -170,7 +173,20 @@ def _augmented_matrix(model_map: ModelMap) -> Matrix:
     def rational(entry: Expr) -> Expr:
         return entry if entry.is_Rational else sp.Rational(str(entry.n(_FLOAT_DIGITS)))
 
-    return matrix.applyfunc(rational)
+    return _with_ties(matrix.applyfunc(rational))
+
+
+def _with_ties(matrix: Matrix) -> Matrix:
+    """Make diagonal entries equal if they differ only by rounding, as 1 - 1/3 and 2/3 do.
+
+    As two roots, they would get huge coefficients that cancel. Of each tie, the simplest is kept.
+    """
+    simplest_first = sorted(matrix.diagonal(), key=lambda entry: entry.q)
+    for row in range(matrix.rows):
+        entry = matrix[row, row]
+        ties = (other for other in simplest_first if abs(other - entry) <= _TIE * abs(entry))
+        matrix[row, row] = next(ties)
+    return matrix
 
 
 def _roots(factor: Expr, *, exact: bool) -> list[Expr]:
@@ -216,4 +232,9 @@ def _coefficients(
         solution = expanded.solve(states_by_step)
         return solution.applyfunc(lambda weight: sp.radsimp(sp.simplify(weight)))
     solution = terms_by_step.applyfunc(lambda term: term.n(_WORKING_DIGITS)).solve(states_by_step)
-    return solution.applyfunc(lambda weight: weight.n(chop=_NEGLIGIBLE))
+    for variable in range(solution.cols):
+        least = _NEGLIGIBLE * max(abs(states_by_step[:, variable]))
+        for term in range(solution.rows):
+            if abs(solution[term, variable]) < least:
+                solution[term, variable] = 0
+    return solution

@@ -76,3 +76,12 @@ def test_the_run_alone_catches_wrong_roots(monkeypatch):
     )
     with pytest.warns(es.EcosimWarning, match="but a run gives"):
         analysis.closed_form(catalog.malthus(2))
+
+
+@pytest.mark.parametrize("unit", [1, 1e-30])
+def test_rates_that_differ_only_by_rounding_are_one_root(unit):
+    matrix = np.diag([1 - 1 / 3, 2 / 3, 0.5, 0.4, 0.2]) + 0.3 * np.eye(5, k=-1)
+    populations = [es.Population(name, unit) for name in "abcde"]
+    model = es.Ecosystem(populations=populations, rules=[es.Projection(*"abcde", matrix=matrix)])
+    values = [float(formula.subs("t", 20)) for formula in analysis.closed_form(model).values()]
+    np.testing.assert_allclose(values, np.linalg.matrix_power(matrix, 20).sum(axis=1) * unit)
