@@ -41,6 +41,9 @@ ROUNDING = 1e-12
 # A row has left its course at tiny densities once it differs by this share, which is far above the
 # error of extending that course over a hundred decades.
 _DEPARTURE = 1e-7
+# Growth by a factor under this is no departure. A high power of the density underflows at first, so
+# its course is not known, and it must not hide a term that comes back later.
+_FAINT = 1e-20
 # A row that falls by this factor between the two lowest densities falls as a power of the density,
 # so its limit is 0.
 _VANISHING = 1e-6
@@ -66,9 +69,9 @@ _PLAIN_NOISE = 1e-5
 # Rounded values lie within this many times their miss of the true one. The margin is for a few
 # values that happen to lie near a parabola.
 _SCATTER = 100
-# The best density is then sought this many decades above the return, which is for x from 1e-11 to
+# The best density is then sought this many decades above the return, which is for x from 1e-13 to
 # 1e-2. A difference of first order is best near 1e-8, and one of second order near 1e-5.
-_WINDOW = np.arange(5.0, 15.0)
+_WINDOW = np.arange(3.0, 15.0)
 # A row has a level there if three decades in a row agree to this share.
 _LEVEL = 0.01
 # One without a level goes as a power of the density if it rises by this factor over the last two
@@ -173,14 +176,15 @@ class RareMap:
         relative = np.where(self.active, np.maximum(relative, _LEAST_SHARE), _ABSENT_SHARE)
         return np.where(is_filled, 10.0 ** (self.decade + self._lift) * relative, residents)
 
-    def step_among(self, residents: Array, shape: Array, step: int) -> Array:
-        """Return a shape `[row, patch]` after the single step `step`, among other residents."""
+    def step_among(self, residents: Array, shape: Array, step: int, count: int = 1) -> Array:
+        """Return a shape `[row, patch]` after `count` steps from `step`, among other residents."""
         largest = abs(shape).max()
         if not largest:
             return shape
         density = 10.0**self.decade
         state = np.where(self.active, shape / largest * density, residents)
-        return np.where(self.active, self.map.run(state, 1, first=step), 0.0) / density * largest
+        state = self.map.run(state, count, first=step)
+        return np.where(self.active, state, 0.0) / density * largest
 
     def total(self, shape: Array) -> Array:
         """Return the sum of the absolute numbers in a shape."""
@@ -290,8 +294,12 @@ class RareMap:
         crowding, which is smooth, or the return of a term that had cancelled, which is rough.
         The third result marks the rows whose limit is 0, but for such rounding.
         """
-        nearby = [self._row_totals(departure + _NOISY_DECADES + step) for step in np.log10(_NEARBY)]
-        roughness = _roughness(np.array(nearby))
+        nearby = self._nearby_totals(departure + _NOISY_DECADES)
+        is_rounded = np.zeros(nearby.shape[1:], bool)
+        if (_roughness(nearby) > _NOISE).any():
+            departure, is_rounded = self._last_return(departure)
+            nearby = self._nearby_totals(departure + _NOISY_DECADES)
+        roughness = _roughness(nearby)
         is_rough = roughness > _NOISE
         nowhere = np.full(departure.shape, np.nan)
         if not is_rough.any():
@@ -301,6 +309,9 @@ class RareMap:
         gaps = _relative_gap(totals[1:], totals[:-1])
         # Two values may agree by chance, so each must agree with both of its neighbors.
         gaps = np.maximum(gaps[1:], gaps[:-1])
+        # Only the first level counts. Another may follow once one of two terms has saturated.
+        was_level = np.logical_or.accumulate(gaps < _LEVEL)
+        gaps = np.where(np.logical_or.accumulate(was_level & (gaps >= _LEVEL)), 1, gaps)
         # A row with an Allee effect has no level, and keeps rising with the density.
         has_level = gaps.min(axis=0) < _LEVEL
         is_noise = (roughness > _PLAIN_NOISE) & ~has_level & (totals[-1] > _RISE * totals[-3])
@@ -308,6 +319,7 @@ class RareMap:
         # around that level, as rounding does.
         level = np.take_along_axis(totals[1:-1], gaps.argmin(axis=0)[None], axis=0)[0]
         scatters = _relative_gap(np.max(nearby, axis=0), level) < _SCATTER * roughness
+        scatters |= is_rounded
         noise = np.where(has_level & scatters & (level > 0), roughness, 0).max(axis=0)
         gaps = np.where(has_level, gaps, 0).max(axis=1)
         # The rounding that is left at each density counts too.
@@ -315,6 +327,28 @@ class RareMap:
         errors = gaps + left
         best = np.where(noise > _NOISE, departure + _WINDOW[1 + errors.argmin(axis=0)], np.nan)
         return best, np.maximum(errors.min(axis=0), ROUNDING), is_noise
+
+    def _nearby_totals(self, decade: Array) -> Array:
+        """Return `[density, row, ...]`: the totals at the `_NEARBY` densities."""
+        return np.array([self._row_totals(decade + step) for step in np.log10(_NEARBY)])
+
+    def _last_return(self, departure: Array) -> tuple[Array, Array]:
+        """Return the decade at which the last cancelled term is back, and the rows with such terms.
+
+        Terms may do so many decades apart, as with two hosts that are attacked at unequal rates.
+        Rounding fades as the density rises, so where it flares up again, another term is back.
+        """
+        nearby = np.array([self._nearby_totals(departure + above) for above in _WINDOW])
+        roughness = _roughness(nearby.swapaxes(0, 1))
+        # Steep crowding is rough too, but moves on by far more than that in the next decade.
+        gaps = _relative_gap(nearby[1:, 0], nearby[:-1, 0])
+        scatters = (gaps < _SCATTER * roughness[:-1]) & (roughness[1:] < roughness[:-1])
+        # A row that is rounding alone has no level.
+        is_level = np.maximum(gaps, roughness[:-1]) < _LEVEL
+        noise = np.where(scatters & is_level, roughness[:-1], 0)
+        flares = (noise[1:] > np.maximum(noise[:-1], _PLAIN_NOISE)).any(axis=1)
+        shifts = (_WINDOW[1:-1] - _NOISY_DECADES).reshape(-1, *[1] * departure.ndim)
+        return departure + (shifts * flares).max(axis=0), (noise > _PLAIN_NOISE).any(axis=0)
 
     def _departure(self, usual: Array, lower: Array) -> Array:
         """Return the decade at which H leaves the power law of the lowest densities.
@@ -329,7 +363,8 @@ class RareMap:
             log_totals = np.log(np.maximum(self._row_totals(decade), _TINY))
             with np.errstate(invalid="ignore"):
                 gap = log_totals - log_usual - slope * (decade - USUAL_DECADE)
-            return np.asarray((abs(gap) < _DEPARTURE).all(axis=0))
+            is_faint = np.maximum(log_totals, log_usual) < np.log(_FAINT)
+            return np.asarray(((abs(gap) < _DEPARTURE) | is_faint).all(axis=0))
 
         low = np.full(usual.shape[1:], USUAL_DECADE)
         for _ in range(_MOST_STRIDES):

@@ -193,3 +193,8 @@ def test_crowding_is_told_from_rounding_in_any_unit(shape, survival):
     model_map = ModelMap(snapshot_of(model)).with_values(values)
     growth = rare_growth(model_map, np.zeros((1, 2000)), np.ones(1, bool))
     assert growth.agrees(survival + 2).all() and growth.error.max() < 1e-5
+
+
+def test_a_steep_allee_term_does_not_hide_one_that_cancels():
+    growth = growth_from_nothing(lambda n: 1 - np.exp(-0.8 * n) + n**7 / (1 + n**6), 1)
+    assert growth.factor == pytest.approx(0.8, rel=1e-5)
