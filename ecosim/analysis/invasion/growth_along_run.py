@@ -2,7 +2,7 @@
 
 Its logarithm is the dominant Lyapunov exponent of the invader's block of the Jacobian, along the
 residents' run (Metz, Nisbet and Geritz 1992). This is found by Benettin's method, with a standard
-error by batch means. Plain steps from a tiny density check some of the linearized steps. They take
+error by batch means. Plain steps from a tiny density check the linearized steps. They take
 the place of all if they disagree, or if growth is not linear when rare, as with two sexes.
 """
 
@@ -23,7 +23,7 @@ from ecosim.analysis.invasion.growth import (
 )
 from ecosim.basics.values import Array
 from ecosim.dynamics.rare_growth import falling_densities, growth_of, limit_toward_zero
-from ecosim.dynamics.rare_map import RareMap, RareStep
+from ecosim.dynamics.rare_map import USUAL_DECADE, RareMap, RareStep
 from ecosim.dynamics.tangent_linear import TangentLinearModel
 from ecosim.numerics.lyapunov import benettin
 
@@ -38,9 +38,12 @@ _BATCHES = 10
 # Batches of whole cycles have the same mean. This is a multiple of many short periods: 1 to 6, 8,
 # 10 and 12.
 _COMMON_PERIOD = 120
-# This many steps in a row are checked at the start of each batch, or else a whole period. They
-# visit every state of a short cycle.
-_CHECKED_STEPS = 8
+# A plain run cannot start below this decade, near which floats lose their digits.
+_LOWEST_DECADE = -290
+# A plain step has lost a term if it is off by this share, which is far above their usual errors.
+_LOST_SHARE = 1e-4
+# Plain steps seek a better density at most this often, since the slopes may be what is wrong.
+_MOST_SEARCHES = 50
 # After a decline to this share, the invader is still 40 decades above its own echo.
 _STEEP_DECLINE = 1e-20
 
@@ -86,6 +89,8 @@ class _InvaderRun:
         # `[patch]`: the sum of the patches' shares over the steps after the first batch.
         self._contributions = np.zeros(rare.active.shape[1])
         self._has_sound_values = True
+        # For each kind of residents, a map whose density suits them.
+        self._suited: dict[tuple[float, ...], RareMap] = {}
 
     def growth(self) -> InvaderGrowth:
         rare = self._rare
@@ -121,6 +126,12 @@ class _InvaderRun:
     def _verification(self, steps: int) -> str:
         raise NotImplementedError
 
+    def _kind_of(self, residents: Array, step: int) -> tuple[float, ...]:
+        """Return the season, and the order of magnitude of each resident."""
+        with np.errstate(divide="ignore"):
+            sizes = np.floor(np.log10(abs(residents).max(axis=1)))
+        return (step % self._rare.map.period, *sizes.tolist())
+
     def _propagate(self, basis: Array, window: int) -> Array:
         """Go through the next window. `basis` is the invader's flat state, as `benettin` has it."""
         rare = self._rare
@@ -151,12 +162,16 @@ class _InvaderRun:
 
 
 class _LinearizedRun(_InvaderRun):
-    """The invader takes linearized steps, some of which are compared with plain ones."""
+    """The invader takes linearized steps, which are compared with plain ones."""
 
     has_failed = False
     # The largest share by which the two have differed.
     _mismatch = 0.0
-    _checked_steps = 0
+
+    def __init__(self, rare: RareMap, steps: int) -> None:
+        super().__init__(rare, steps)
+        self._random = np.random.default_rng(0)
+        self._has_cancelling_term = bool(rare.decade != USUAL_DECADE)
 
     def _follow(
         self, numbers: Array, frames: Array, first: int
@@ -165,22 +180,46 @@ class _LinearizedRun(_InvaderRun):
         made_rare = np.where(rare.active, rare.map.beside_zero(frames), frames)
         linear_model = rare.map.along(made_rare, first)
         history = self._tangents(linear_model, numbers, first)
-        for step in range(min(max(_CHECKED_STEPS, rare.map.period) - first, len(frames))):
+        if not self.has_failed:
+            self._check_window(history, frames, first)
+        return history, linear_model
+
+    def _check_window(self, history: Array, frames: Array, first: int) -> None:
+        """Compare a window with one plain run, since growth may be nonlinear in few of its steps.
+
+        That run may fail where its numbers underflow, so single steps have the last word.
+        """
+        steps = list(range(len(frames)))
+        if self._has_cancelling_term:
+            # At the density that such a term needs, the invader would disturb a whole window.
+            steps = [self._random.choice(steps)]
+        else:
+            totals = abs(history).sum(axis=(1, 2))
+            # It starts so low that its peak is at the usual density.
+            with np.errstate(all="ignore"):
+                rare = self._rare.at_decade(USUAL_DECADE + np.log10(totals[0] / totals.max()))
+            if rare.decade > _LOWEST_DECADE:
+                end = rare.step_among(frames[0], history[0], first, len(frames))
+                share = mismatch(end, history[-1], history[-1])
+                if share <= allowed_mismatch(rare):
+                    self._mismatch = max(self._mismatch, share)
+                    return
+        for step in steps:
             if not self.has_failed:
                 self._check(history[step], history[step + 1], frames[step], first + step)
-        return history, linear_model
 
     def _check(self, before: Array, after: Array, residents: Array, step: int) -> None:
         """Compare one linearized step of the invader's numbers with a plain one."""
-        rare = self._rare
+        kind = self._kind_of(residents, step)
+        rare = self._suited.get(kind, self._rare)
         share = mismatch(rare.step_among(residents, before, step), after, before)
         if share > allowed_mismatch(rare):
             # Among these residents, the rule's arithmetic may need another density.
-            rare = RareStep(rare, residents, step)
+            rare = self._suited[kind] = RareStep(rare, residents, step)
+            self._has_cancelling_term |= bool(rare.decade != USUAL_DECADE)
             share = mismatch(rare(before), after, before)
             self.has_failed = share > allowed_mismatch(rare)
         self._mismatch = max(self._mismatch, share)
-        self._checked_steps += 1
 
     def _tangents(self, linear_model: TangentLinearModel, numbers: Array, first: int) -> Array:
         """Return the invader's rows of the tangents, without what the residents' rows add to them.
@@ -198,9 +237,10 @@ class _LinearizedRun(_InvaderRun):
         return history
 
     def _verification(self, steps: int) -> str:
+        checked = "a sample of them" if self._has_cancelling_term else "them"
         return (
             f"Averaged over {steps:,} linearized steps. Plain steps from a tiny density confirm "
-            f"{self._checked_steps} of them {accuracy(self._mismatch)}."
+            f"{checked} {accuracy(self._mismatch)}."
         )
 
 
@@ -209,7 +249,7 @@ class _PlainRun(_InvaderRun):
 
     def __init__(self, rare: RareMap, steps: int) -> None:
         super().__init__(rare, steps)
-        self._decades: dict[tuple[float, ...], Array] = {}
+        self._searches = 0
 
     def _follow(
         self, numbers: Array, frames: Array, first: int
@@ -220,21 +260,43 @@ class _PlainRun(_InvaderRun):
             rare = self._rare_among(residents, first + step)
             states[step] = rare.state(history[-1], residents)
             history.append(rare.step_among(residents, history[-1], first + step))
-        return np.array(history), self._rare.map.along(states, first)
+        linear_model = self._rare.map.along(states, first)
+        if self._has_raised_density(np.array(history), linear_model, frames, first):
+            return self._follow(numbers, frames, first)
+        return np.array(history), linear_model
+
+    def _has_raised_density(
+        self, history: Array, linear_model: TangentLinearModel, frames: Array, first: int
+    ) -> bool:
+        """Seek the density anew where a step has lost a term, and tell whether a higher one suits.
+
+        By Euler's theorem, the tangents along the invader's own shapes are its plain steps. They
+        are not if a term cancels among some residents only, as births in a mast year may.
+        """
+        if self._rare.drift.any() or self._searches >= _MOST_SEARCHES:
+            return False
+        tangents = np.where(self._rare.active, linear_model.tangents(history[0]), 0)
+        gaps = abs(tangents - history).sum(axis=(1, 2))
+        differs = gaps[1:] > _LOST_SHARE * abs(history[1:]).sum(axis=(1, 2))
+        if not differs.any():
+            return False
+        self._searches += 1
+        step = int(differs.argmax())
+        kind = self._kind_of(frames[step], first + step)
+        rare = RareStep(self._rare, frames[step], first + step)
+        if rare.decade <= self._suited[kind].decade:
+            return False
+        self._suited[kind] = rare
+        return True
 
     def _rare_among(self, residents: Array, step: int) -> RareMap:
-        """Return a map whose density suits these residents.
-
-        That is sought once for each season and each order of magnitude of the residents.
-        """
+        """Return a map whose density suits these residents. It is sought once for each kind."""
         if self._rare.drift.any():
             return self._rare  # Its density is one of those of an extrapolation.
-        with np.errstate(divide="ignore"):
-            sizes = np.floor(np.log10(abs(residents).max(axis=1)))
-        key = (step % self._rare.map.period, *sizes.tolist())
-        if key not in self._decades:
-            self._decades[key] = RareStep(self._rare, residents, step).decade
-        return self._rare.at_decade(self._decades[key])
+        kind = self._kind_of(residents, step)
+        if kind not in self._suited:
+            self._suited[kind] = RareStep(self._rare, residents, step)
+        return self._rare.at_decade(self._suited[kind].decade)
 
     def _verification(self, steps: int) -> str:
         return f"Averaged over {steps:,} plain steps from a tiny density."

@@ -47,6 +47,11 @@ class Invader:
         #: `[row, patch]`: the entries of the state that the invader can occupy.
         self.active = self.rows[:, None] & self.map.habitat
 
+    def describe_mates(self, named: Invader) -> str:
+        """Say which populations were added to those that the user has `named`, if any were."""
+        mates = " and ".join(f'"{name}"' for name in self.names if name not in named.names)
+        return f"It counts {mates} too, which it bears and needs." if mates else ""
+
     def combined(self, invader: Array | float, residents: Array) -> Array:
         """Return a state with the invader's rows from `invader`, and the rest from `residents`."""
         return np.where(self.rows[:, None], invader, residents)

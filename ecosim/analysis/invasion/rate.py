@@ -12,7 +12,7 @@ from ecosim.analysis.invasion.growth_along_run import growth_along_run
 from ecosim.analysis.invasion.growth_at_steady_state import growth_at_steady_state
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.analysis.invasion.low_densities import notes_on_guards
-from ecosim.analysis.invasion.residents import settle_residents
+from ecosim.analysis.invasion.residents import with_its_mates
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, check_count, plain_texts
 from ecosim.basics.values import Array, read_only
@@ -98,7 +98,8 @@ def invasion_rate(
     conserves, such as all hosts in an epidemic, keep their present values.
 
     The factor is checked by plain steps from a tiny density. If births need both sexes, it is the
-    factor at the sex ratio that a rare population settles on.
+    factor at the sex ratio that a rare population settles on. Males that the invader bears and
+    needs count as one of its stages, even if they are not named.
 
     Parameters
     ----------
@@ -124,11 +125,11 @@ def invasion_rate(
     4.0
     """
     snapshot = require_differentiable(model, "invasion_rate")
-    invader = Invader(snapshot, population, "invasion_rate")
+    named = Invader(snapshot, population, "invasion_rate")
     if steps is None:
-        steps = _STEPS_ON_A_LANDSCAPE if invader.map.is_spatial else _STEPS_IN_ONE_PATCH
+        steps = _STEPS_ON_A_LANDSCAPE if named.map.is_spatial else _STEPS_IN_ONE_PATCH
     steps = check_count("steps", steps, 100)
-    residents = settle_residents(invader, check_count("transient", transient))
+    invader, residents = with_its_mates(named, check_count("transient", transient))
     rare = invader.rare_among(residents.state)
     growth = growth_at_steady_state(rare) if residents.is_steady else growth_along_run(rare, steps)
     require_finite(rare, growth.factor)
@@ -140,6 +141,7 @@ def invasion_rate(
         notes.append(_THRESHOLD_IGNORED)
     for note in notes:
         note.warn()
+    sentences = [growth.verification, invader.describe_mates(named), residents.verification]
     return InvasionRate(
         growth_factor=growth.factor,
         error=growth.error,
@@ -147,5 +149,5 @@ def invasion_rate(
         period=invader.map.period,
         notes=plain_texts(notes),
         _at=replace(snapshot, state=residents.state.reshape(snapshot.state.shape)),
-        verification=" ".join(filter(None, [growth.verification, residents.verification])),
+        verification=" ".join(filter(None, sentences)),
     )

@@ -68,6 +68,16 @@ class Residents:
     verification: str = ""
 
 
+def with_its_mates(invader: Invader, transient: int) -> tuple[Invader, Residents]:
+    """Settle the residents, and add to the invader any sex that it both bears and needs."""
+    residents = settle_residents(invader, transient)
+    mate = _absent_mate(invader, residents.state)
+    if mate is None:
+        return invader, residents
+    both = Invader(invader.snapshot, [*invader.names, mate], invader.caller)
+    return with_its_mates(both, transient)
+
+
 def settle_residents(invader: Invader, transient: int) -> Residents:
     """Remove the invader, and run the others on for at least about `transient` steps."""
     try:
@@ -89,7 +99,6 @@ def _settle(invader: Invader, transient: int) -> Residents:
     _require_no_other_source(invader, start)
     start, assumption = _with_totals_of_the_model(invader, start)
     if not start.any() and not model_map.run(start, model_map.period).any():
-        _require_no_absent_partner(invader, start)
         return Residents(start, is_steady=True)
 
     nudged = start * np.random.default_rng(0).normal(1, _NUDGE, start.shape)
@@ -105,7 +114,6 @@ def _settle(invader: Invader, transient: int) -> Residents:
     is_steady = steady_state is not None
     state = _without_the_dying(model_map, state if steady_state is None else steady_state, start)
     _require_no_other_source(invader, state)
-    _require_no_absent_partner(invader, state)
     if is_steady:
         check = describe_return(model_map, return_error(model_map, state), "them")
         outcome = f"The others settled from their present state. {check}"
@@ -266,16 +274,17 @@ def _require_no_other_source(invader: Invader, state: Array) -> None:
         )
 
 
-def _require_no_absent_partner(invader: Invader, state: Array) -> None:
-    """Refuse an invader that is tied to an absent population, as females are to males.
+def _absent_mate(invader: Invader, state: Array) -> str | None:
+    """Return an absent population that the invader bears and needs, as females do males.
 
-    That population would be as rare as the invader, and so is no resident.
+    It would be as rare as the invader, and so is no resident. Any other such tie is refused.
     """
     is_absent = np.asarray(~state.any(axis=1))
     if not (is_absent & ~invader.rows).any():
-        return
+        return None
     rare = RareMap(invader.map, state, is_absent)
-    together = rare(rare.probe)[invader.rows].sum()
+    image = rare(rare.probe)
+    together = image[invader.rows].sum()
     share = _EFFECT_SHARE + _EFFECT_IN_ERRORS * (rare.precision + rare.drift).max()
     least_effect = share * max(together, rare.probe[invader.rows].sum())
     spec = invader.map.spec
@@ -284,12 +293,16 @@ def _require_no_absent_partner(invader: Invader, state: Array) -> None:
         without = rare(rare.probe * (owners != name)[:, None])
         effect = together - without[invader.rows].sum()
         if effect > least_effect:
+            without_invader = rare(rare.probe * ~invader.rows[:, None])
+            if (image - without_invader)[owners == name].sum() > least_effect:
+                return str(name)
             tie = f'needs "{name}", which is absent without it'
         elif effect < -least_effect and without[owners == name].any():
             tie = f'gives rise to "{name}", which holds it back however rare both are'
         else:
             continue
         raise ConfigurationError(
-            f'{invader.caller}: "{invader.names[0]}" {tie}. They can only invade together, as two '
-            f"sexes do, so list all of them: {[*invader.names, name]}."
+            f'{invader.caller}: "{invader.names[0]}" {tie}. They can only invade together, so '
+            f"list all of them: {[*invader.names, name]}."
         )
+    return None

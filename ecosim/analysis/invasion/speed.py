@@ -21,7 +21,7 @@ from ecosim.analysis.invasion.homogeneous import HomogeneousLattice, is_homogene
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.analysis.invasion.linear_theory import LinearTheory, linear_theory
 from ecosim.analysis.invasion.low_densities import notes_on_guards
-from ecosim.analysis.invasion.residents import settle_residents
+from ecosim.analysis.invasion.residents import Residents, settle_residents, with_its_mates
 from ecosim.analysis.invasion.straight_front import measure_straight_front
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, Note, check_choice, plain_texts
@@ -146,7 +146,8 @@ def invasion_speed(
     lattice = require_lattice(model, caller, plane=is_diagonal)
     snapshot = require_differentiable(model, caller)
     require_local_rules(snapshot, caller)
-    invader = Invader(snapshot, population, caller)
+    named = Invader(snapshot, population, caller)
+    invader = named
 
     notes: list[Note] = []
     even_state = None
@@ -158,10 +159,15 @@ def invasion_speed(
             math.nan, front.speed, False, front.notes, "Measured in a run on this map."
         )
     else:
+        homogeneous = HomogeneousLattice(invader, lattice, is_diagonal=is_diagonal)
+        one_patch = homogeneous.torus(1, _patch_ahead(invader, even_state))
+        one_patch, residents = with_its_mates(one_patch, _TRANSIENT)
+        if one_patch.names != named.names:
+            invader = Invader(snapshot, one_patch.names, caller)
+            homogeneous = HomogeneousLattice(invader, lattice, is_diagonal=is_diagonal)
         if not _has_even_residents(invader, invader.map.start):
             notes.append(_RESIDENTS_SPREAD_FIRST)
-        homogeneous = HomogeneousLattice(invader, lattice, is_diagonal=is_diagonal)
-        speeds = _straight_front_speeds(homogeneous, _patch_ahead(invader, even_state))
+        speeds = _straight_front_speeds(homogeneous, one_patch, residents)
     notes += speeds.notes
     if speeds.theoretical > 0:
         notes += _notes_on_edges(invader, lattice)
@@ -174,7 +180,7 @@ def invasion_speed(
         theoretical=speeds.theoretical,
         measured=speeds.measured,
         notes=plain_texts(notes),
-        verification=speeds.verification,
+        verification=f"{speeds.verification} {invader.describe_mates(named)}".strip(),
     )
 
 
@@ -203,10 +209,10 @@ def _patch_ahead(invader: Invader, state: Array) -> Array:
     return np.asarray(state.mean(axis=1, keepdims=True))
 
 
-def _straight_front_speeds(lattice: HomogeneousLattice, patch_state: Array) -> _Speeds:
-    """Predict and measure a straight front, with residents that start at `patch_state[row, 1]`."""
-    one_patch = lattice.torus(1, patch_state)
-    residents = settle_residents(one_patch, _TRANSIENT)
+def _straight_front_speeds(
+    lattice: HomogeneousLattice, one_patch: Invader, residents: Residents
+) -> _Speeds:
+    """Predict and measure a straight front, into the residents that have settled in one patch."""
     if not lattice.reach:
         raise ConfigurationError(f'invasion_speed: no rule moves "{one_patch.names[0]}".')
 

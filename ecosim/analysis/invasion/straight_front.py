@@ -77,6 +77,13 @@ _ESTABLISHMENT_PERIODS = 200
 # It persists if its peak in the second half of that watch keeps this share of that in the first.
 # This allows for uneven cycles, but not for a steady decline.
 _PERSISTING_SHARE = 0.9
+# An invader that grows when rare is run in one patch, for twice as long each time. It is still
+# growing if a run raises it by this factor, which leaves the band's own run little to do.
+_STILL_GROWING = 1.01
+# These runs last 51,000 periods in all, in which growth by a thousandth in each crosses 22 decades.
+_MOST_DOUBLINGS = 8
+# Growth by this factor is more than any unit of density explains, so nothing limits it.
+_UNLIMITED = 1e24
 
 _DIES_OUT = Note("The population dies out from any density, so it has no front.", "no_front")
 _NO_FRONT = Note(
@@ -92,7 +99,7 @@ def measure_straight_front(
     Their state `[row, patch]` is that of a small torus, which is repeated. Mostly it has one patch.
     """
     mean = residents.mean(axis=1, keepdims=True)
-    behind = _state_behind_front(lattice, mean, grows_when_rare=theory.growth_factor > 1)
+    behind = _state_behind_front(lattice, mean, theory.growth_factor)
     if behind is None:
         return MeasuredFront(math.nan, (_DIES_OUT,))
 
@@ -140,17 +147,41 @@ def _run_length(growth_factor: float) -> int:
 
 
 def _state_behind_front(
-    lattice: HomogeneousLattice, residents: Array, *, grows_when_rare: bool
+    lattice: HomogeneousLattice, residents: Array, growth_factor: float
 ) -> Array | None:
     """Return `[row, 1]`: a patch that the invader holds. Return None if it cannot hold one."""
     invader = lattice.invader
     highest_current = invader.map.start.max(axis=1, keepdims=True)
     state = invader.combined(highest_current, residents)
-    if not grows_when_rare:
+    if not growth_factor > 1:
         return _established_state(lattice.torus(1, state))
     if not state[invader.rows].any():
-        return invader.combined(1.0, residents)  # From any density, it will grow.
-    return state
+        state = invader.combined(1.0, residents)  # From any density, it will grow.
+    if _run_length(growth_factor) < LONGEST_RUN:
+        return state  # The band fills up early in the run.
+    return _grown_state(lattice.torus(1, state))
+
+
+def _grown_state(one_patch: Invader) -> Array:
+    """Return the state of one patch once the invader has stopped growing, or else its start.
+
+    A band that is still sparse would show the speed of rare leaders, even where denser parts push.
+    """
+    model_map = ModelMap(one_patch.snapshot)
+    state = model_map.start
+    periods = _ESTABLISHMENT_PERIODS
+    for _ in range(_MOST_DOUBLINGS):
+        try:
+            later = model_map.run(state, periods * model_map.period)
+        except SimulationError:
+            break
+        if not later[one_patch.rows].sum() > _STILL_GROWING * state[one_patch.rows].sum():
+            return state
+        if later[one_patch.rows].sum() > _UNLIMITED * model_map.start[one_patch.rows].sum():
+            break
+        state = later
+        periods *= 2
+    return model_map.start
 
 
 def _established_state(one_patch: Invader) -> Array | None:

@@ -75,9 +75,42 @@ def test_the_check_alone_catches_wrong_slopes(monkeypatch):
     assert analysis.invasion_rate(es.catalog.beverton_holt(3), "n").growth_factor == approx(3)
 
 
-def test_one_sex_alone_is_refused():
-    with refused('"female" needs "male"', "['female', 'male']"):
-        analysis.invasion_rate(couples(), "female")
+def test_one_sex_alone_brings_its_mates():
+    def harems(female, male):
+        born = 0.8 * np.minimum(female, 5 * male) / (1 + female + male)
+        return 0.5 * female + born, 0.5 * male + born
+
+    result = analysis.invasion_rate(model_of(harems, {"female": 5, "male": 5}), "female")
+    assert result.growth_factor == approx(1.3) and 'counts "male" too' in result.verification
+    assert analysis.invasion_rate(couples(), "female").growth_factor == approx(0.8)
+
+
+def test_an_absent_partner_of_another_species_is_refused():
+    model = model_of(lambda a, b: (2 * np.minimum(a, b) / (1 + a), 0.5 * b), {"a": 1, "b": 1})
+    with refused('"a" needs "b"', "['a', 'b']"):
+        analysis.invasion_rate(model, "a")
+
+
+@pytest.mark.parametrize("mated", [lambda x: x, lambda x: 1 - np.exp(-x)], ids=["all", "cancels"])
+@pytest.mark.slow
+def test_two_sexes_that_breed_only_in_mast_years(mated):
+    def update(female, male, year):
+        born = np.where(year > 11.5, 3, 0) * mated(np.minimum(female, male))
+        return 0.95 * female + born, 0.9 * male + born, np.where(year > 11.5, 1, year + 1)
+
+    model = model_of(update, {"female": 1, "male": 1, "year": 9})
+    result = analysis.invasion_rate(model, SEXES, steps=1200)
+    assert result.growth_factor == approx((0.9**11 * 3.9) ** (1 / 12), rel=1e-6)
+
+
+@pytest.mark.parametrize("attack", [1e-4, 1e-8])
+def test_two_hosts_that_are_attacked_at_very_different_rates(attack):
+    def update(wasp, first, second):
+        born = first * (1 - np.exp(-0.1 * wasp)) + 0.5 * second * (1 - np.exp(-attack * wasp))
+        return born, first, second
+
+    model = model_of(update, {"wasp": 1, "first": 10, "second": 1 / attack})
+    assert analysis.invasion_rate(model, "wasp").growth_factor == approx(1.5)
 
 
 @pytest.mark.parametrize("takes_it_for_linear", [False, True])
@@ -200,6 +233,26 @@ def least_speed(factor):
 def test_the_speed_of_two_sexes():
     result = analysis.invasion_speed(spreading_couples(), SEXES)
     assert (result.speed, result.method) == (approx(least_speed(1.2)), "theory")
+
+
+def test_the_speed_of_one_sex_alone():
+    assert analysis.invasion_speed(spreading_couples(), "female").speed == approx(least_speed(1.2))
+
+
+@pytest.mark.slow
+def test_a_pushed_front_of_a_slow_invader_that_is_now_sparse():
+    def update(n):
+        return n * (1.002 + 0.1 * n / 1e4) / (1 + 0.102 * (n / 1e4) ** 2)
+
+    density = np.where(np.arange(600) < 100, 1e4, 0)
+    totals = []
+    for _ in range(2000):
+        density = np.convolve(np.pad(update(density), 1, "edge"), [0.25, 0.5, 0.25], "valid")
+        totals.append(density.sum() / density[0])
+    model = model_of(update, {"n": 1}, es.Dispersal("n", fraction=0.5), landscape=es.Lattice((60,)))
+    with pytest.warns(es.EcosimWarning, match="denser parts push"):
+        speed = analysis.invasion_speed(model, "n").speed
+    assert speed == approx((totals[-1] - totals[-1001]) / 1000, rel=1e-3)
 
 
 def test_plain_steps_alone_catch_wrong_kernels(monkeypatch):
