@@ -348,7 +348,8 @@ class RareMap:
         noise = np.where(scatters & is_level, roughness[:-1], 0)
         flares = (noise[1:] > np.maximum(noise[:-1], _PLAIN_NOISE)).any(axis=1)
         shifts = (_WINDOW[1:-1] - _NOISY_DECADES).reshape(-1, *[1] * departure.ndim)
-        return departure + (shifts * flares).max(axis=0), (noise > _PLAIN_NOISE).any(axis=0)
+        is_rounded = np.asarray((noise > _PLAIN_NOISE).any(axis=0))
+        return departure + (shifts * flares).max(axis=0), is_rounded
 
     def _departure(self, usual: Array, lower: Array) -> Array:
         """Return the decade at which H leaves the power law of the lowest densities.
