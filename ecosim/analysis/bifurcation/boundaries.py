@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import ConfigurationError, check_count
+from ecosim.basics.errors import ConfigurationError, check_count, warn
 from ecosim.basics.values import Array, Range, Seed, as_interval, as_number
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.numerics.bisection import Brackets, bisect
@@ -99,19 +99,35 @@ def boundary(
     width = (high - low) * as_number("tolerance", tolerance, _TOLERANCES)
     scan = np.linspace(low, high, check_count("samples", samples, 2)).tolist()
 
+    measured_floats = []
+    statuses: list[str] = []
+
+    def answer(run: Ecosystem) -> bool:
+        result: object = measure(run)
+        if np.asarray(result).dtype.kind == "f":
+            measured_floats.append(result)
+        return bool(result)
+
     def ask(points: Iterable[tuple[object, float]]) -> list[_Answer]:
         table = sweep(
             model,
             [dict(zip((first, second), point, strict=True)) for point in points],
             steps=steps,
-            measure=lambda run: bool(measure(run)),
+            measure=answer,
             rng=rng,
             progress=False,
         )
+        statuses.extend(table["status"])
         return list(table["status"].where(table["status"] != "ok", table.get("measure")))
 
     rows = _scan(ask, list(along[first]), scan)
     _narrow(ask, [row for row in rows if row.status == "ok"], width)
+    if measured_floats and all(measured_floats):
+        warn(
+            f"measure gave numbers, such as {measured_floats[0]}, and any but 0 counts as True. "
+            "Compare the number with a threshold, as in `growth_factor > 1`.",
+            code="not_yes_or_no",
+        )
     records = [(row.first_value, np.nan, row.low, row.high, row.above, row.status) for row in rows]
     table = pd.DataFrame(records, columns=[first, second, "low", "high", "above", "status"])
     table[second] = ((table["low"] + table["high"]) / 2).where(table["status"] == "ok")
@@ -120,6 +136,9 @@ def boundary(
         "Found by bisection. In each row whose status is ok, runs of the model at low and at high "
         f"gave different answers. Changes that cancel between the {len(scan)} samples are not seen."
     )
+    failures = len(statuses) - statuses.count("ok")
+    if failures:
+        table.attrs["verification"] += f" {failures} of {len(statuses)} runs failed to answer."
     return table
 
 

@@ -18,15 +18,16 @@ from ecosim.numerics.continuation import correct
 #: The distance from a branch point at which the other branch is taken up. Nearer, the corrector is
 #: too close to singular. Farther, the next bifurcation might be skipped.
 SIDESTEP = 1e-4
-# A second point lies this many times as far, to show how the parameter grows with the distance.
-_FARTHER = 10
-# The parameter moves in proportion to the distance at a transcritical point, and to its square at
-# a pitchfork. So the nearer point has moved by 0.1 or by 0.01 of the farther, and this parts them.
-_LEAST_LINEAR_RATIO = 0.04
-# At the nearer point, a change of the parameter's share under this is the corrector's error.
+# Further points at these distances show which way the parameter moves. The first mostly does. But
+# under crowding such as 1 / (1 + n^8), it moves only by the eighth power of the distance.
+_FARTHER = 10 * SIDESTEP * 2.0 ** np.arange(10)
+# At the nearest point, a change of the parameter's share under this is the corrector's error.
 _NEAR_NOISE = 1e-12
-# At the farther point the limit is 100 times that, since a pitchfork has moved 100 times as much.
+# Farther off the limit is 100 times that, since a pitchfork has moved 100 times as much.
 _FAR_NOISE = 1e-10
+# A share that has stood still and then moves by more than this has passed the end of a line of
+# equilibria. Up to the 13th power of the distance, a smooth branch gains less in one doubling.
+_SUDDEN_SHIFT = 1e-6
 # An entry of the null vector under this is the SVD's rounding error where a population is absent.
 _DIRECTION_NOISE = 1e-9
 # An entry of the corrected position under this is rounding error too, and is set to 0.
@@ -59,26 +60,43 @@ class BranchSwitch:
 def switch_branch(curve: CycleCurve, position: Array, tangent: Array) -> BranchSwitch:
     """Find both halves of the branch that crosses the one with this tangent, and name the point."""
     away = _other_null_vector(curve, position, tangent)
-    kind = None
-    seeds: list[BranchSeed] = []
+    shifts = []
+    seeds = []
     for direction in (away, -away):
         near = correct(curve, position + SIDESTEP * direction, direction)
         if near is None or _has_negative_density(curve, near.position):
             continue
-        far = correct(curve, position + _FARTHER * SIDESTEP * direction, direction)
-        near_shift = abs(near.position[-1] - position[-1])
-        far_shift = 0.0 if far is None else abs(far.position[-1] - position[-1])
-        # On a line of equilibria both points are off by the same amount, the error of the position.
-        moves = far is not None and abs(far_shift - near_shift) > _FAR_NOISE
-        if moves:
-            is_linear = near_shift > _LEAST_LINEAR_RATIO * far_shift
-            kind = "transcritical" if is_linear else "pitchfork"
-        elif not seeds:
-            kind = "degenerate"
-        if moves or near_shift > _NEAR_NOISE:
+        shift = _parameter_shift(curve, position, near.position, direction)
+        shifts.append(shift)
+        if shift or abs(near.position[-1] - position[-1]) > _NEAR_NOISE:
             start = np.where(abs(near.position) < _POSITION_NOISE, 0.0, near.position)
             seeds.append(BranchSeed(start, direction, origin=position))
-    return BranchSwitch(kind, seeds)
+    return BranchSwitch(_kind(shifts), seeds)
+
+
+def _parameter_shift(curve: CycleCurve, origin: Array, near: Array, direction: Array) -> float:
+    """The first change of the parameter's share onward from `near`. On a line of equilibria, 0."""
+    parameter = curve.coordinates.parameter
+    noise = _FAR_NOISE * parameter.span_at(parameter.value(origin[-1])) / parameter.width
+    for distance in _FARTHER:
+        far = correct(curve, near + distance * direction, direction)
+        if far is None:
+            # The whole branch may be shorter than the first distance.
+            return float(near[-1] - origin[-1]) if distance == _FARTHER[0] else 0.0
+        shift = float(far.position[-1] - near[-1])
+        if abs(shift) > noise:
+            return shift if distance == _FARTHER[0] or abs(shift) < _SUDDEN_SHIFT else 0.0
+    return 0.0
+
+
+def _kind(shifts: list[float]) -> str | None:
+    """The name of a branch point, from the shifts along the feasible halves of the other branch."""
+    if not shifts:
+        return None
+    if not any(shifts):
+        return "degenerate"
+    is_on_one_side = len(shifts) == 2 and shifts[0] * shifts[1] > 0
+    return "pitchfork" if is_on_one_side else "transcritical"
 
 
 def _has_negative_density(curve: CycleCurve, position: Array) -> bool:

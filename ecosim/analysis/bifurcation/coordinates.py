@@ -8,6 +8,12 @@ import numpy as np
 
 from ecosim.basics.values import Array
 
+# Near a value, a range counts as at most this many times that value. A range such as (0.8, 3) thus
+# counts in full everywhere.
+_SPAN_PER_VALUE = 10
+# But it counts as at least this share of its width, so that a bisection toward 0 comes to an end.
+_LEAST_SPAN = 1e-6
+
 
 @dataclass(frozen=True)
 class ParameterRange:
@@ -20,6 +26,16 @@ class ParameterRange:
     @property
     def width(self) -> float:
         return self.high - self.low
+
+    def span_at(self, value: float) -> float:
+        """The length against which a short distance from this value is measured.
+
+        It is the width, except at the low end of a positive range that covers decades. An attack
+        rate in (0, 1) may have all its bifurcations under 0.001.
+        """
+        if self.low < 0:
+            return self.width
+        return min(self.width, max(_SPAN_PER_VALUE * value, _LEAST_SPAN * self.width))
 
     def share(self, value: float) -> float:
         """0 at the low end, and 1 at the high end."""

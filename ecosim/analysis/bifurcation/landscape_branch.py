@@ -42,6 +42,8 @@ _PAST_THE_END = 1e-5
 #: range. Its end is known 10,000 times better, so even the square root of 1 / distance does.
 DIVERGING_STRETCH = 1e-3
 DIVERGING_GROWTH = 30
+# A known point within this share of a step from a turn is that turn, which is located far better.
+_AT_THE_TURN = 1e-3
 # Oscillations start at these, but the steady state goes on.
 _OSCILLATORY = ("flip", "neimark_sacker")
 
@@ -125,7 +127,7 @@ class LandscapeBranch:
     @property
     def is_complete(self) -> bool:
         """Whether it ends in a bifurcation or, as near as can be told, at the end of the range."""
-        remaining = self._share_between(self._last.value, self._end_of_range)
+        remaining = self._share_left(self._last)
         return bool(self.rows[-1].bifurcation) or remaining < _FIRST_BRIDGE
 
     def rows_with_touches(self) -> list[LandscapeRow]:
@@ -154,7 +156,11 @@ class LandscapeBranch:
         return parameter.high if self._direction > 0 else parameter.low
 
     def _share_between(self, first: float, second: float) -> float:
-        return abs(first - second) / self._family.parameter.width
+        return abs(first - second) / self._family.parameter.span_at(max(first, second))
+
+    def _share_left(self, point: SteadyPoint) -> float:
+        """The share of the whole range that lies between a point and the end ahead."""
+        return abs(point.value - self._end_of_range) / self._family.parameter.width
 
     def _restart(self) -> None:
         """Start the continuation anew from the last point, in coordinates that suit it."""
@@ -186,7 +192,9 @@ class LandscapeBranch:
         """Add the end of a step, or what happens before it."""
         self._bridge_length = _FIRST_BRIDGE
         for point in known:
-            if step.holds(self._curve, self._curve.position_of(point)):
+            position = self._curve.position_of(point)
+            if step.holds(self._curve, position):
+                self._add_turn_before(position, step)
                 self._add(point)
                 self.stop_point = point
                 return BranchStop.KNOWN_POINT
@@ -201,6 +209,14 @@ class LandscapeBranch:
             return None
         sizes = np.maximum(self._sizes, end.sizes)
         return self._resolve(BranchChange(self._last, end, sizes, self._family), end.value)
+
+    def _add_turn_before(self, position: Array, step: LandscapeStep) -> None:
+        """Add the turn of a step that ends early at a known position, if it comes before that."""
+        if step.turns_back:
+            turn = locate_turn(self._curve, step)
+            beyond_turn = position - self._curve.position_of(turn.point)
+            if beyond_turn @ step.chord > _AT_THE_TURN * step.length**2:
+                self._add(turn.point, turn.kind)
 
     def _turn(self, step: LandscapeStep) -> BranchStop | None:
         """Pass a point at which the parameter turns back."""
@@ -227,7 +243,7 @@ class LandscapeBranch:
     def _bridge(self) -> BranchStop | None:
         """Take a step at a fixed value, where the continuation can take none."""
         parameter = self._family.parameter
-        distance = self._direction * self._bridge_length * parameter.width
+        distance = self._direction * self._bridge_length * parameter.span_at(self._last.value)
         self._bridge_length = min(2 * self._bridge_length, LONGEST_PARAMETER_STEP)
         value = parameter.clip(self._last.value + distance)
         beyond = self._family.solve(value, self._last.state)
@@ -274,7 +290,7 @@ class LandscapeBranch:
         elif kind != "transcritical" and self._meets_a_border(last):
             kind = "border_collision"
 
-        is_at_limit = self._share_between(last.value, self._end_of_range) < _AT_THE_LIMIT
+        is_at_limit = self._share_left(last) < _AT_THE_LIMIT
         if is_at_limit and kind in ("infinity", "border_collision"):
             self._add(last)
             return BranchStop.END_OF_RANGE
@@ -298,7 +314,8 @@ class LandscapeBranch:
         if earlier.value == last.value:
             return False
         parameter = self._family.parameter
-        value = parameter.clip(last.value + self._direction * _PAST_THE_END * parameter.width)
+        distance = _PAST_THE_END * parameter.span_at(last.value)
+        value = parameter.clip(last.value + self._direction * distance)
         slope = (last.state - earlier.state) / (last.value - earlier.value)
         ahead = self._family.point(value, last.state + slope * (value - last.value))
         return not ahead.is_nearly_steady

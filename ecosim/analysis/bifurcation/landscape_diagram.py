@@ -3,7 +3,7 @@
 First the steady state is followed from the model's own value to both ends of the range, as the
 model would go: where its branch ends, it goes on along the one that it falls to. Then each of these
 branches is continued beyond its fold, where it is unstable at first. A branch that the model
-reaches after a border collision or a divergence is also followed back, to its other end.
+jumps to from anything but a fold is also followed back, to its other end.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ecosim.analysis.bifurcation.coordinates import ParameterRange
 from ecosim.analysis.bifurcation.landscape_branch import (
     DIVERGING_GROWTH,
     DIVERGING_STRETCH,
@@ -69,6 +70,8 @@ _KEPT = 0.01
 # After so many legs one way, each further one starts a whole step on. That may pass over
 # bifurcations, but bounds the time in which the end of the range is reached.
 _MOST_CLOSE_LEGS = 100
+# Two branches meet if less than this share of their gap at a nudge is left at the branch point.
+_CLOSED_GAP = 0.5
 # Bifurcations of one kind within this share of the range are one, seen from two branches.
 _SAME_BIFURCATION = 1e-5
 # Different states may fold at one value, so the totals of two folds must also agree to this share.
@@ -77,6 +80,8 @@ _SAME_TOTALS = 1e-5
 
 # After these stops no other branch is joined to the last point, and there may be none beyond.
 _WITHOUT_A_WAY_ON = (BranchStop.BORDER, BranchStop.DIVERGENCE)
+# If the state jumps after one of these, no branch that is followed leads to where it lands.
+_BEFORE_A_SEPARATE_BRANCH = (*_WITHOUT_A_WAY_ON, BranchStop.BRANCH_POINT)
 
 
 @dataclass
@@ -124,7 +129,7 @@ def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_
         branch = LandscapeBranch(family, start, direction)
         stop = branch.advance(_MOST_POINTS_ON_A_LEG)
         leg = _Leg(branch, stop, origin)
-        if legs and legs[-1].stop in _WITHOUT_A_WAY_ON:
+        if legs and origin is None and legs[-1].stop in _BEFORE_A_SEPARATE_BRANCH:
             leg.backward = LandscapeBranch(family, start, -direction)
             leg.backward.advance(_MOST_POINTS_ON_A_LEG, [old.branch.stop_point for old in legs])
         legs.append(leg)
@@ -151,7 +156,7 @@ def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_
             )
             return legs
         start = family.settled(ahead)
-        origin = branch.rows[-1].point if _leads_to(legs[-1], ahead, start) else None
+        origin = branch.rows[-1].point if _leads_to(family, legs[-1], ahead, start) else None
 
 
 def _state_ahead(
@@ -167,7 +172,8 @@ def _state_ahead(
     last = leg.branch.stop_point
 
     def value_after(nudge: float) -> float:
-        return parameter.clip(last.value + direction * max(nudge, least_nudge) * parameter.width)
+        distance = max(nudge * parameter.span_at(last.value), least_nudge * parameter.width)
+        return parameter.clip(last.value + direction * distance)
 
     if leg.stop is BranchStop.FOLD:
         # From the unstable side of the fold, a run falls at once to wherever the model would.
@@ -205,13 +211,19 @@ def _state_after_a_leap(
     return None
 
 
-def _leads_to(leg: _Leg, ahead: SteadyPoint, start: SteadyPoint) -> bool:
+def _leads_to(family: LandscapeFamily, leg: _Leg, ahead: SteadyPoint, start: SteadyPoint) -> bool:
     """Whether the next leg's `start`, to which `ahead` has settled, is joined to this leg's end."""
     if leg.stop is not BranchStop.BRANCH_POINT or not leg.branch.adjoins(ahead):
         return False
-    # A stable branch hands its stability on. From an unstable one, the state falls to another.
-    was_unstable = any(row.point.is_unstable for row in leg.branch.rows[-2:-1])
-    return start is ahead or not was_unstable
+    if start is ahead:
+        return True
+    # After a jump, as at a backward bifurcation, the new branch stays away at the critical value.
+    last = leg.branch.stop_point
+    critical = family.solve(last.value, start.state)
+    if critical is None:
+        return True
+    gap = abs(critical.state - last.state).sum()
+    return bool(gap < _CLOSED_GAP * abs(start.state - last.state).sum())
 
 
 def _continue_beyond_folds(legs: list[_Leg]) -> None:
@@ -329,15 +341,18 @@ def landscape_bifurcations(
     """The table of `bifurcations` for a model on a landscape, in rising order of the value."""
     table = landscape_branches(model, parameter, limits, caller)
     totals = [column for column in table.columns if column not in _OWN_COLUMNS]
+    parameter_range = ParameterRange(parameter, *limits)
     for index in table.index[table["bifurcation"] == "infinity"]:
-        _mark_diverging_totals(table, index, totals, limits[1] - limits[0])
+        span = parameter_range.span_at(table.at[index, "value"])
+        _mark_diverging_totals(table, index, totals, span)
     table = table[table["bifurcation"] != ""].rename(columns={"bifurcation": "kind"})
     table = table.sort_values("value", kind="stable")
     values = table["value"].to_numpy()
     kinds = table["kind"].to_numpy()
     states = table[totals].to_numpy()
     # A branch point lies on two branches, and a state folds together with its mirror image.
-    is_same = abs(values[:, None] - values) < _SAME_BIFURCATION * (limits[1] - limits[0])
+    spans = np.array([parameter_range.span_at(value) for value in values])
+    is_same = abs(values[:, None] - values) < _SAME_BIFURCATION * spans
     is_same &= kinds[:, None] == kinds
     has_same_totals = np.isclose(states[:, None], states, rtol=_SAME_TOTALS, atol=0).all(axis=2)
     is_same &= has_same_totals | ~np.isin(kinds, ["fold", "infinity"])
@@ -345,11 +360,11 @@ def landscape_bifurcations(
     return table.loc[~is_repeat, ["value", "kind", "period", *totals]].reset_index(drop=True)
 
 
-def _mark_diverging_totals(table: pd.DataFrame, end: int, totals: list[str], width: float) -> None:
+def _mark_diverging_totals(table: pd.DataFrame, end: int, totals: list[str], span: float) -> None:
     """In the row `end` of a table of branches, make the totals infinite that have kept growing."""
     branch = table[table["branch"] == table.at[end, "branch"]]
     distances = abs(branch["value"] - table.at[end, "value"])
-    is_earlier = distances >= min(DIVERGING_STRETCH * width, distances.max())
+    is_earlier = distances >= min(DIVERGING_STRETCH * span, distances.max())
     earlier = distances[is_earlier].idxmin()
     for column in totals:
         last = table.at[end, column]

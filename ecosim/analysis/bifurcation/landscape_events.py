@@ -15,7 +15,7 @@ from ecosim.basics.values import Array
 from ecosim.dynamics.rare_growth import rare_growth
 from ecosim.numerics.eigenvalues import is_complex
 
-# A bifurcation is located to this share of the range, which is just under 1e-7.
+# A bifurcation is located to this share of the range's span, which is just under 1e-7.
 _RESOLUTION = LONGEST_PARAMETER_STEP / 2**18
 
 # Two states lie on one branch if no population differs by more than this share of its size.
@@ -39,6 +39,9 @@ _VANISHING = 1e-3
 _EMPTY = 1e-2
 # A disturbance concerns a patch if it is over this share of its own peak there, and no mere tail.
 _CONCERNED = 0.5
+# A state is moved by this share to see how its eigenvalue changes. That shows far above the error
+# of the eigenvalue, while the second order is still small.
+_PROBE = 1e-2
 
 
 @dataclass(frozen=True)
@@ -166,9 +169,28 @@ def kind_at(point: SteadyPoint) -> str:
         return "neimark_sacker"
     if point.eigenvalue.real < 0:
         return "flip"
+    # The mode of an invader may lie mostly in other rows, as when a few predators eat much prey.
+    if any(abs(growth.factor - point.radius) < _TOUCHING for growth in point.invasions):
+        return "transcritical"
     is_empty = abs(point.state) <= _EMPTY * row_units(point.state)
     invades = (abs(point.mode[is_empty]) > _CONCERNED).any()
-    return "transcritical" if invades else "pitchfork"
+    return "transcritical" if invades or _is_lopsided(point) else "pitchfork"
+
+
+def _is_lopsided(point: SteadyPoint) -> bool:
+    """Whether the mode is no pattern, and grows on one side of the state but fades on the other.
+
+    That is the quadratic term of a transcritical point, which a pitchfork lacks.
+    """
+    mode = np.where(point.state != 0, point.mode.real, 0.0)
+    is_pattern = (mode.min(axis=1) < -_EMPTY) & (mode.max(axis=1) > _EMPTY)
+    if is_pattern.any() or not mode.any():
+        return False
+    push = _PROBE * mode / (abs(mode) / row_units(point.state)).max()
+    push = np.clip(push, -abs(point.state) / 2, abs(point.state) / 2)
+    above = replace(point, state=point.state + push).radius
+    below = replace(point, state=point.state - push).radius
+    return (above - point.radius) * (below - point.radius) < 0
 
 
 def is_critical(point: SteadyPoint) -> bool:
@@ -179,7 +201,7 @@ def is_critical(point: SteadyPoint) -> bool:
 def locate_change(change: BranchChange, far_value: float) -> BranchChange:
     """Narrow down a change between `change.before` and `far_value`, by bisecting the parameter."""
     family = change.family
-    while abs(far_value - change.before.value) > _RESOLUTION * family.parameter.width:
+    while abs(far_value - change.before.value) > _RESOLUTION * family.parameter.span_at(far_value):
         value = (change.before.value + far_value) / 2
         if value in (change.before.value, far_value):
             break  # The range is so narrow that no float lies between.
@@ -217,7 +239,7 @@ def locate_touch(
         nearest = min(nearest, stablest, key=lambda point: abs(1 - point.radius))
         return abs(1 - stablest.radius)
 
-    accuracy = {"xatol": _RESOLUTION * family.parameter.width}
+    accuracy = {"xatol": _RESOLUTION * family.parameter.span_at(peak.value)}
     minimize_scalar(distance_from_one, bounds=sorted([before.value, after.value]), options=accuracy)
     # In a slow model the radius is near 1 all along, so it must also have closed most of the gap.
     gap_beside_peak = 1 - max(before.radius, after.radius)

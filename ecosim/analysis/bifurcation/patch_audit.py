@@ -29,10 +29,6 @@ _INEXACT_SIDE_DISTANCE = 5e-5
 # multipliers that part like the square root of the distance.
 _LEAST_JUMP = 1e-3
 _INEXACT_LEAST_JUMP = 1e-2
-# A mode whose growth rate is nearer to 0 than this neither grows nor fades. These are the margins
-# of the verdict of stability.
-_MARGIN = 1e-7
-_INEXACT_MARGIN = 1e-5
 # Bisection stops at this length, which is well within the sides.
 _BISECTED_LENGTH = 1e-11
 # The parameter moves along a branch if it has more than this share in the tangent.
@@ -106,7 +102,10 @@ class _Audit:
             sides = self._sides(step, crossing.position, step.tangent_at(crossing.share))
             before = crossing_test(crossing.kind, sides.start)
             after = crossing_test(crossing.kind, sides.end)
-            if before * after < 0 and not self._is_jump((before - after) / self._unit):
+            # A crossing the other way is that of the next or the last step, found a second time.
+            is_of_this_step = before * crossing_test(crossing.kind, step.start) > 0
+            is_smooth = not self._is_jump((before - after) / self._unit)
+            if before * after < 0 and is_of_this_step and is_smooth:
                 confirmed.append((crossing, sides))
         return confirmed
 
@@ -169,8 +168,7 @@ class _Audit:
     def _signs(self, point: CyclePoint) -> Array:
         """For each mode, 1 if it grows, -1 if it fades, and 0 if that cannot be told."""
         rates = self._rates(point)
-        margin = _MARGIN if self._is_exact else _INEXACT_MARGIN
-        return np.where(abs(rates) > margin, np.sign(rates), 0.0)
+        return np.where(abs(rates) > curve_of(point).margin, np.sign(rates), 0.0)
 
     def _is_jump(self, change_of_rate: float) -> bool:
         return not abs(change_of_rate) < (_LEAST_JUMP if self._is_exact else _INEXACT_LEAST_JUMP)

@@ -27,7 +27,7 @@ from ecosim.dynamics.fixed_point_check import return_tolerance
 from ecosim.dynamics.flows import Flow
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.continuation import Curve, CurvePoint, CurveStep
-from ecosim.numerics.eigenvalues import eigenvalues, finite_slopes
+from ecosim.numerics.eigenvalues import eigenvalues, finite_slopes, growth_rates
 from ecosim.numerics.linear_solvers import LUSolver
 from ecosim.numerics.newton import SmallStep
 
@@ -45,6 +45,13 @@ _LONGEST_PARAMETER_STEP = 0.02
 _LONGEST_STATE_STEP = 0.1
 # No multiplier may change by more than this share in a step, lest it cross the border and return.
 _LARGEST_MULTIPLIER_CHANGE = 0.25
+# A mode whose growth rate is within this of 0 is also looked at halfway along each step. One that
+# is farther off would have to turn sharply to cross the border and return.
+_NEAR_THE_BORDER = 0.05
+# A mode whose growth rate is nearer to 0 than this neither grows nor fades. These are the margins
+# of the verdict of stability.
+_MARGIN = 1e-7
+_INEXACT_MARGIN = 1e-5
 # In a step this short, the eigenvalues of a flow may change by any share.
 _SHORT_STEP = 1e-3
 # Stands for an infinite multiplier. It is beyond all finite ones, and its square is finite.
@@ -178,6 +185,11 @@ class CycleCurve(Curve[CycleLinearization]):
         """The distance within which two changes cannot be told apart."""
         return _RESOLUTION if self.map.is_exact else _INEXACT_RESOLUTION
 
+    @property
+    def margin(self) -> float:
+        """The growth rate within which a mode neither grows nor fades."""
+        return _MARGIN if self.map.is_exact else _INEXACT_MARGIN
+
     def on_face_of(self, position: Array) -> CycleCurve:
         """The curve on which the populations that are absent at this position stay exactly 0.
 
@@ -267,7 +279,7 @@ class CycleCurve(Curve[CycleLinearization]):
         return by_states
 
     def is_resolved(self, start: CyclePoint, end: CyclePoint, step: float) -> bool:
-        """Whether the step passes over no kink or jump, and the multipliers change little."""
+        """Whether the step passes over no kink or jump, and over no turn of a multiplier."""
         middle = CurveStep(start, end, is_jump=False).interpolate(0.5)
         defect = self.distance(middle, start.linearization)
         if not defect <= _LARGEST_DEFECT * step + _DEFECT_NOISE:
@@ -280,7 +292,33 @@ class CycleCurve(Curve[CycleLinearization]):
         unit = abs(before).max() if self.map.is_flow else 1
         gaps = abs(before[:, None] - after) / np.maximum(abs(after), unit or 1)
         largest_change = max(gaps.min(axis=0).max(), gaps.min(axis=1).max())
-        return bool(largest_change <= _LARGEST_MULTIPLIER_CHANGE)
+        if not largest_change <= _LARGEST_MULTIPLIER_CHANGE:
+            return False
+        return not self._crosses_and_returns(before, middle, after, unit or 1)
+
+    def _crosses_and_returns(self, before: Array, middle: Array, after: Array, unit: float) -> bool:
+        """Whether a mode changes its stability twice within a step, as between two close folds.
+
+        `before` and `after` are the multipliers at the ends, and `middle` is the position halfway.
+        Each growth rate is taken to follow the parabola through these three.
+        """
+
+        def rates(multipliers: Array) -> Array:
+            return growth_rates(multipliers, continuous=self.map.is_flow) / unit
+
+        first = rates(before)
+        last = rates(after)
+        nearest = np.minimum(abs(first), abs(last))
+        is_watched = (np.sign(first) == np.sign(last)) & (nearest < _NEAR_THE_BORDER)
+        is_watched &= nearest > self.margin
+        if not is_watched.any():
+            return False
+        halfway = rates(self.linearize(middle).finite_multipliers)
+        with np.errstate(all="ignore"):
+            curvature = 2 * (first - 2 * halfway + last)
+            vertex = np.clip((first - last + curvature) / (2 * curvature), 0, 1)
+            extreme = first + vertex * (last - first) - curvature * vertex * (1 - vertex)
+            return bool((is_watched & (extreme * np.sign(first) < -self.margin)).any())
 
     def period(self, position: Array) -> int:
         return (len(position) - 1) // self.map.size

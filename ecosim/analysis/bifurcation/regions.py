@@ -10,6 +10,7 @@ import pandas as pd
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.continua import Equilibrium
+from ecosim.analysis.equilibrium.neutral import higher_order_test
 from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
 from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts, judge_equilibria
 from ecosim.basics.errors import ConfigurationError
@@ -45,7 +46,8 @@ def stability_region(
         A row for each combination, with a column for each parameter. `stable` says whether there
         is a stable equilibrium with all populations present, and is missing if the eigenvalues do
         not decide. `outcome` names the populations at each stable equilibrium, as in
-        "host + parasitoid" or "u or v". It can also be "extinction", "none stable" or "undecided".
+        "host + parasitoid" or "u or v". It can also be "extinction", "none stable", or
+        "undecided" if none is known to be stable but the eigenvalues leave one open.
         `attrs["verification"]` says how the equilibria were checked.
 
     Examples
@@ -63,7 +65,7 @@ def stability_region(
     all_verdicts = []
     for point, patch_there, equilibria in zip(grid, patches, searches, strict=True):
         verdicts = judge_equilibria(patch_there, equilibria)
-        rows.append((*point, *_stable_and_outcome(patch.names, equilibria, verdicts)))
+        rows.append((*point, *_stable_and_outcome(patch_there, equilibria, verdicts)))
         all_verdicts += verdicts
     table = pd.DataFrame(rows, columns=[*values, "stable", "outcome"]).astype({"stable": "boolean"})
     table.attrs["verification"] = _verification(patches, all_verdicts)
@@ -91,27 +93,37 @@ def _checked_axes(patch: OnePatch, values: Mapping[str, Iterable[float]]) -> dic
     axes = {}
     for key, given in values.items():
         address = patch.address(key)
+        if address in axes:
+            raise ConfigurationError(f'stability_region: "{address}" is given twice.')
         allowed = patch.map.spec.addresses.entries[address].field.allowed
         axes[address] = [as_number(f'"{address}"', value, allowed) for value in given]
     return axes
 
 
+def _is_slow_extinction(patch: OnePatch, equilibrium: Equilibrium, verdict: Verdict) -> bool:
+    """Whether this is a semistable 0 that repels only negative densities, which cannot occur."""
+    if verdict.kind != "semistable" or equilibrium.state.any() or patch.map.signed.any():
+        return False
+    return higher_order_test(patch, equilibrium.state).attracts_from == "above"
+
+
 def _stable_and_outcome(
-    names: list[str], equilibria: list[Equilibrium], verdicts: list[Verdict]
+    patch: OnePatch, equilibria: list[Equilibrium], verdicts: list[Verdict]
 ) -> tuple[bool | None, str]:
     """The last two columns of the table, at one point of the grid."""
     outcomes = []
     verdicts_on_coexistence = []
     for equilibrium, verdict in zip(equilibria, verdicts, strict=True):
-        present = list(itertools.compress(names, equilibrium.state))
-        if verdict.stable:
+        present = list(itertools.compress(patch.names, equilibrium.state))
+        if verdict.stable or _is_slow_extinction(patch, equilibrium, verdict):
             outcomes.append(" + ".join(present) or "extinction")
-        if len(present) == len(names):
+        if len(present) == len(patch.names):
             verdicts_on_coexistence.append(verdict.stable)
 
     outcome = " or ".join(dict.fromkeys(outcomes))
     if any(verdicts_on_coexistence):
         return True, outcome
-    if None in verdicts_on_coexistence:
-        return None, outcome or "undecided"
-    return False, outcome or "none stable"
+    if not outcome:
+        is_undecided = any(verdict.stable is None for verdict in verdicts)
+        outcome = "undecided" if is_undecided else "none stable"
+    return (None if None in verdicts_on_coexistence else False), outcome
