@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ecosim.analysis.equilibrium.landscape_settling import end_of_run
 from ecosim.analysis.optimization.decision import BestPoint
 from ecosim.analysis.optimization.trials import Criterion
 from ecosim.analysis.sensitivities.adjoint import differentiate
@@ -19,6 +20,7 @@ from ecosim.analysis.sensitivities.settling import (
     note_on_time,
 )
 from ecosim.basics.errors import Note, SimulationError
+from ecosim.basics.values import Array
 from ecosim.dynamics.fixed_point_check import describe_return, return_error
 from ecosim.dynamics.model_map import ModelMap
 
@@ -90,11 +92,9 @@ def _check_steady_state(criterion: Criterion, run: ObjectiveRun) -> tuple[str, l
         returned = describe_return(model_map, return_error(model_map, run.start))
         sentence = f"The value is that of a steady state. {returned}"
     if note is None and not plain.is_closing_in:
-        try:
-            reached = run_objective(model_map, criterion.objective, run.horizon, plain.state).value
-        except SimulationError:
-            reached = np.nan
-        if _differs(reached, run):
+        reached = _value_at(criterion, model_map, plain.state)
+        # A run may stand all but still for long, as while a few immigrants grow beyond a barrier.
+        if _differs(reached, run) and not _is_reached_late(criterion, run):
             note = Note(
                 f"The steady state of this choice gives {run.value:.7g}, but a run does not "
                 f"approach it, and gives {reached:.7g} after {plain.steps:,} steps. "
@@ -102,6 +102,19 @@ def _check_steady_state(criterion: Criterion, run: ObjectiveRun) -> tuple[str, l
                 "check_failed",
             )
     return sentence, list(filter(None, [note, note_on_time(run)]))
+
+
+def _is_reached_late(criterion: Criterion, run: ObjectiveRun) -> bool:
+    end = end_of_run(run.model_map, run.model_map.start)
+    return end is not None and not _differs(_value_at(criterion, run.model_map, end), run)
+
+
+def _value_at(criterion: Criterion, model_map: ModelMap, state: Array) -> float:
+    """Return the objective over one period from this state, or NaN if that fails."""
+    try:
+        return run_objective(model_map, criterion.objective, criterion.horizon, state).value
+    except SimulationError:
+        return np.nan
 
 
 def _note_on_chaos(

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
+from ecosim.analysis.equilibrium.landscape_settling import colonized_steady_state
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
 from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
@@ -61,6 +62,9 @@ class Criterion:
                 conserved = conserved_totals(model_map, start)
             # A nearer steady state may be one that the model would never reach.
             start = find_steady_state(model_map, start, settling=True, totals=conserved)
+            colonized = colonized_steady_state(model_map, start, conserved)
+            if colonized is not None:
+                start = colonized
         return run_objective(model_map, self.objective, self.horizon, start, conserved)
 
     def value(self, model_map: ModelMap, start: Array | None = None) -> float:

@@ -241,7 +241,24 @@ def test_a_closed_population_settles():
     assert "A plain run reaches its steady state" in best.verification
 
 
+@pytest.mark.slow
 def test_the_largest_quota_lies_at_a_cliff():
     best = es.optimize(fishery(Growth("n"), quota=1), "catch", {"quota": (0, 100)})
     assert best.value == approx(100 * (2**0.5 - 1) ** 2, rel=2e-5)
     assert best.notes == ()
+
+
+@pytest.mark.slow
+def test_a_trace_of_immigrants_fills_the_habitat_beyond_a_barrier():
+    factors = np.where((np.arange(40) < 5) | (np.arange(40) >= 35), 1.02, 0.3)
+    model = es.Ecosystem(
+        landscape=es.Lattice((40,)),
+        populations=[es.Population("n", 1.0 * (np.arange(40) < 5))],
+        rules=[
+            es.Exponential("n", factor=factors),
+            es.Ricker("n", rate=0.01, capacity=10),
+            es.Dispersal("n", fraction=0.05),
+        ],
+    )
+    best = es.optimize(model, "n", {"capacity": (5, 10)}, max_runs=20)
+    assert best.value == approx(model.run(10_000).n.iloc[-1])
