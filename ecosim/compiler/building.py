@@ -23,7 +23,7 @@ from ecosim.compiler.rule_calls import RuleCall
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.parameters import ParameterValue
 from ecosim.compiler.terms import Term, where
-from ecosim.compiler.traceability import traceability
+from ecosim.compiler.traceability import traceability, warn_of_last_patch
 from ecosim.compiler.tracer import Trace
 from ecosim.parts.noise import OneOf
 
@@ -264,7 +264,14 @@ class ProgramBuilder:
     ) -> list[Node]:
         """Return the rule's results as the items of a node that calls it."""
         per_patch = [address in self._per_patch for address in parameters]
-        function = RuleCall(self._spec, rule, per_patch, context, keyed=key is not None)
+        warn_of_last_patch(self._spec, rule)
+        beside_traces = any(
+            other.convention.captured.inventory.has_data and self._is_traced(other)
+            for other in self._spec.bound_rules
+        )
+        function = RuleCall(
+            self._spec, rule, per_patch, context, keyed=key is not None, beside_traces=beside_traces
+        )
         args = [self._confined(density).node for density in densities]
         args += parameters.values()
         if key is not None:

@@ -47,11 +47,13 @@ class RunContext:
     #: By run, what has gone wrong in this step. Those runs are skipped from then on. If this is
     #: None, a rule that fails on its numbers gives NaN, since searches try all kinds of densities.
     errors: dict[int, Exception] | None = None
+    #: Whether the caller takes a step or its runs again after a `LateStateError`.
+    can_start_again: bool = False
 
-    def for_each_run(self, count: int, action: Callable[[int], None]) -> None:
+    def for_each_run(self, count: int, action: Callable[[int], None], first: int = 0) -> None:
         """Call `action(run)` for those of `count` runs that have not failed, and note failures."""
         errors = self.errors
-        for run in range(count):
+        for run in range(first, count):
             if errors and run in errors:
                 continue
             try:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ecosim.basics.values import Array, read_only
 from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calls import RunContext
+from ecosim.compiler.late_state import call_and_watch
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.parts.rules.base import Rule
 
@@ -24,6 +25,7 @@ class RuleCall:
     Its arguments are the densities that the rule reads, then its parameters, and then, if it is
     `keyed`, the key to its draws of whole individuals. `per_patch` tells for each parameter whether
     the rule receives it as an array. A `context` takes the place of the rule's own transfer.
+    `beside_traces` says that the program holds outside values in the trace of another rule.
     """
 
     def __init__(
@@ -34,10 +36,13 @@ class RuleCall:
         context: object,
         *,
         keyed: bool,
+        beside_traces: bool,
     ) -> None:
         self.name = rule.name
         self.result_names = [f"{rule.name}_{spec.names[row]}" for row in rule.writes]
+        self._spec = spec
         self._rule = rule
+        self._beside_traces = beside_traces
         self._layout = spec.patch_index.layout
         self._habitat = spec.patch_index.habitat
         self._per_patch = per_patch
@@ -90,10 +95,19 @@ class RuleCall:
                 results[row, run] = density
             failed.remove(run)
 
-        run_context.for_each_run(runs, call)
+        self._for_each_run(run_context, runs, call)
         for run in failed:
             results[:, run] = np.nan
         return results.reshape(len(results), *shape)
+
+    def _for_each_run(
+        self, run_context: RunContext, runs: int, call: Callable[[int], None]
+    ) -> None:
+        """Make the calls, and watch them if a change outside the rule would spoil the results."""
+        if self._rule.convention.may_keep_state_later and (runs > 1 or self._beside_traces):
+            call_and_watch(self._spec, self._rule, run_context, runs, call)
+        else:
+            run_context.for_each_run(runs, call)
 
     def _split_parameters(
         self, parameters: Sequence[Array], shape: tuple[int, ...], patches: int
@@ -137,7 +151,7 @@ class RuleCall:
         def call(run: int) -> None:
             results[run] = results_of(run)
 
-        run_context.for_each_run(len(states), call)
+        self._for_each_run(run_context, len(states), call)
         return np.array(results, float).T
 
     def _bind(self, values: dict[str, float | Array]) -> Rule:

@@ -6,10 +6,13 @@ anything outside it, and if the graph computes what the rule computes near the m
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import contextlib
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calling.captured import CapturedVariables
@@ -28,6 +31,9 @@ from ecosim.compiler.tracer import Trace
 _HAS_OWN_GENERATOR = Traceability("can take values from a random generator or iterator of its own")
 _HAS_SIDE_EFFECTS = Traceability("changes a variable outside itself")
 _READS_OTHER_RULE = Traceability("reads a variable that another rule may change")
+# A rule may read a variable only in a branch for high or for low densities. Higher ones could stall
+# a rule that loops over individuals.
+_SCALES = (1.0, 1e-3, 1e3)
 
 
 def traceability(
@@ -40,6 +46,8 @@ def traceability(
     convention = rule.convention
     if convention.built_in:
         return Traceability(reduces=not rule.rule._is_local)
+    if convention.reads_late_state:
+        return _READS_OTHER_RULE
     if per_patch is None:
         per_patch = spec.parameters.per_patch()
     array_parameters = frozenset(rule.fields).intersection(per_patch)
@@ -99,13 +107,57 @@ def _depends_on(reader: BoundRule, writer: BoundRule) -> bool:
     """Return whether a call of the `writer` changes what the `reader` gives."""
     if not writer.convention.can_be_tried:
         return True
-    inputs = _telling_inputs(reader)
     with writer.convention.trials.guard():
-        with reader.convention.trials.guard():
-            before = _call(reader, inputs)
+        before = responses(reader)
         _call(writer, _telling_inputs(writer))
-        with reader.convention.trials.guard():
-            return not agree(_call(reader, inputs), before, 0.0)
+        return responses(reader) != before
+
+
+def warn_of_last_patch(spec: ModelSpec, reader: BoundRule) -> None:
+    """Warn if a rule reads what another stores patch by patch, so that one patch serves for all."""
+    if spec.patch_index.size == 1 or not reader.convention.can_be_tried:
+        return
+    by_patch = [rule for rule in spec.bound_rules if rule.convention.by_patch]
+    if not any(rule.convention.stateful and rule is not reader for rule in by_patch):
+        return
+    for writer in _writers_to(spec, reader):
+        if writer not in by_patch or not writer.convention.can_be_tried:
+            continue
+        inputs = _telling_inputs(writer)
+        patches = sample_of_patches(inputs)
+        outcomes = []
+        for order in (patches, patches[::-1]):
+            with writer.convention.trials.guard():
+                _call(writer, inputs.of_patches(order))
+                with reader.convention.trials.guard():
+                    outcomes.append(_call(reader, _telling_inputs(reader)))
+        if outcomes[0] is not None and not agree(outcomes[0], outcomes[1]):
+            warn(
+                f"{writer.rule._title} is called patch by patch, so {reader.rule._title} reads "
+                "only what it has stored for the last patch. Pass the value as a population.",
+                code="ambiguous_rule",
+            )
+
+
+def responses(rule: BoundRule) -> list[bytes | None]:
+    """Return the rule's results for a wide range of densities, to be compared with later ones."""
+    inputs = _telling_inputs(rule)
+    outcomes = []
+    for scale in _SCALES:
+        scaled = replace(inputs, densities=[scale * density for density in inputs.densities])
+        with rule.convention.trials.guard():
+            results = _call(rule, scaled)
+        outcomes.append(None if results is None else results.tobytes())
+    return outcomes
+
+
+def first_results(rules: Sequence[BoundRule]) -> list[bytes | None]:
+    """Return the results of rules beside the start, where each sees what the earlier ones store."""
+    with contextlib.ExitStack() as guards:
+        for rule in rules:
+            guards.enter_context(rule.convention.trials.guard())
+        outcomes = [_call(rule, _telling_inputs(rule)) for rule in rules]
+    return [None if results is None else results.tobytes() for results in outcomes]
 
 
 def _telling_inputs(rule: BoundRule) -> RuleInputs:
@@ -126,7 +178,7 @@ def has_random_rule(spec: ModelSpec) -> bool:
 def is_random(spec: ModelSpec, rule: BoundRule) -> bool:
     """Return whether the rule gives varying results for the same densities and parameters."""
     convention = rule.convention
-    if rule.takes_rng or not convention.can_be_tried:
+    if rule.takes_rng or convention.depends_on_late_state or not convention.can_be_tried:
         return True
     if not traceability(spec, rule).why_untraceable or rule.transfer:
         return False
@@ -196,6 +248,10 @@ class _TraceCheck:
         why_not_the_same = self._why_not_the_same(trace, results)
         if why_not_the_same:
             return Traceability(why_not_the_same)
+
+        # Stand-ins have no integers, and the assignment may select no patch until later.
+        if trace.assigns and rule.convention.trials.recorded_on_arrays(self._start).usage.truncates:
+            return Traceability("assigns floats to an array of integers, which cuts off fractions")
 
         nodes = ancestors(results)
         # Smooth formulas that agree at a random point are the same. But a branch that is not taken

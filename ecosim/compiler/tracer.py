@@ -58,6 +58,8 @@ class Trace:
         self.stacked = False
         #: Whether it has taken a sum, a mean or an extreme of something that is no array.
         self.summarizes_number = False
+        #: Whether it has assigned to entries of an array.
+        self.assigns = False
         self._first_refusal: str | None = None
         # The outcome that the present call assumes for each comparison, in the order of meeting.
         self._outcomes: dict[Node, bool] = {}
@@ -266,6 +268,7 @@ class Tracer(Term):
 
     def __setitem__(self, index: object, value: object) -> None:
         """Record `n[mask] = value` or `n[:] = value`, by which this tracer gets a new node."""
+        self.trace.assigns = True
         assigned = self.lift(value)
         is_everywhere = index is Ellipsis or (isinstance(index, slice) and index == slice(None))
         mask = None if is_everywhere and self.is_array else self._mask_node(index)

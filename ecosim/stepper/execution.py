@@ -79,7 +79,7 @@ class Execution:
         self._spec = spec
         self._shock_sampler = shock_sampler
         self._cautions_given = cautions_given
-        self._run_context = RunContext(spec.patch_index.size, count, generators=(), errors={})
+        self.run_context = RunContext(spec.patch_index.size, count, generators=(), errors={})
         self._unrecorded = np.zeros((1, len(plan.program.observed), count))
 
         def inputs(kind: InputKind) -> list[tuple[Node, Any]]:
@@ -111,7 +111,7 @@ class Execution:
         if scheduled:
             for node, address in self._scheduled_inputs:
                 self._values[node] = _same_in_all_runs(scheduled[address])
-        self._run_context.generators = runs.generators
+        self.run_context.generators = runs.generators
 
         is_one_segment = self.plan.is_one_segment
         is_machine_code = self._last_engine.is_machine_code
@@ -152,7 +152,7 @@ class Execution:
         for node, values in by_step.items():
             self._values[node] = values[0]
         done = self._last_engine.repeat(
-            self._values, by_step, runs, self._run_context, steps, record
+            self._values, by_step, runs, self.run_context, steps, record
         )
         runs.move_on(done)
         return done
@@ -161,7 +161,7 @@ class Execution:
         """Take one step, end the runs that fail in it, and return whether it passed all checks."""
         self._load_step_inputs(runs)
         values = self._values
-        run_context = self._run_context
+        run_context = self.run_context
         errors: dict[int, Exception] = {}
         run_context.errors = errors
         passed = True
@@ -210,8 +210,8 @@ class Execution:
         if node.op == "move":
             return node.data.apply(args[0])
         if node.op == "draw":
-            return self._shock_sampler.draw(node.data, self._run_context, args)
-        return node.data(self._run_context, *args)
+            return self._shock_sampler.draw(node.data, self.run_context, args)
+        return node.data(self.run_context, *args)
 
     def _diagnose(
         self, segment: Segment, failing: Array, step: int, errors: dict[int, Exception]
@@ -254,7 +254,7 @@ class Execution:
         invariants, evaluate = self.plan.invariants_depending_on(frozenset(changed))
         with np.errstate(all="ignore"):
             results = evaluate(
-                [self._input_arrays[node] for node in evaluate.given], self._run_context
+                [self._input_arrays[node] for node in evaluate.given], self.run_context
             )
         self._values.update(zip(invariants, results, strict=True))
 

@@ -11,6 +11,7 @@ import numpy as np
 from ecosim.basics.values import Array
 from ecosim.compiler.building import ProgramBuilder
 from ecosim.compiler.calling.bound_rule import BoundRule
+from ecosim.compiler.late_state import LateStateError
 from ecosim.compiler.program import Program
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.traceability import traceability
@@ -61,6 +62,7 @@ class Stepper:
     - `threads` limits the threads of machine code.
     - `literal` marks a model's own run, between whose steps users' code may act. It follows
       changes to what rules read from outside, and with `engine="numpy"` it traces nothing.
+    - `can_start_again` says that the caller makes the runs anew after a `LateStateError`.
     - `bound_rules` are those of a part of the generation, which `ends` it or not.
     - A `program` takes the place of the model's own.
     """
@@ -76,6 +78,7 @@ class Stepper:
         runs: int = 1,
         threads: int | None = None,
         literal: bool = False,
+        can_start_again: bool = False,
         bound_rules: Sequence[BoundRule] | None = None,
         ends: bool = True,
         program: Program | None = None,
@@ -86,6 +89,7 @@ class Stepper:
         self._transform = transform
         self._varied = varied
         self._threads = threads
+        self._can_start_again = can_start_again or literal
         self._program = program
         self._is_whole_generation = bound_rules is None
         self._rules = spec.bound_rules if bound_rules is None else bound_rules
@@ -288,7 +292,16 @@ class Stepper:
         if execution is None or execution.plan is not plan or execution.count != len(runs.active):
             execution = self._execution = self._new_execution(plan, len(runs.active))
         caution_count = len(self._cautions_given)
-        execution.take(runs, steps, scheduled, record)
+        first_step = runs.step
+        try:
+            execution.take(runs, steps, scheduled, record)
+        except LateStateError:
+            self._plans = {}
+            if runs.count > 1:
+                raise
+            # A single run needs only a new program, in which no trace holds the variable.
+            done = runs.step - first_step
+            self._take(runs, steps - done, scheduled, None if record is None else record[done:])
         if len(self._cautions_given) > caution_count:
             self._plans = {}
 
@@ -319,9 +332,11 @@ class Stepper:
                 raise
             except Exception as error:
                 self.engine, self.engine_reason = engines.fall_back(error)
-        return Execution(
+        execution = Execution(
             plan, count, segment_engines, self.spec, self._shock_sampler, self._cautions_given
         )
+        execution.run_context.can_start_again = self._can_start_again
+        return execution
 
     def _compile(self, plan: Plan, count: int) -> dict[Segment, CompiledSegment]:
         """Compile the segments. On a landscape, one that computes only single numbers is not."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -18,7 +19,7 @@ from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.repetition import RepeatedRuns
 from ecosim.compiler.spec.call_history import warn_of_carry_over
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.compiler.traceability import has_random_rule, traceability
+from ecosim.compiler.traceability import first_results, has_random_rule, traceability
 from ecosim.model.access import snapshot_of, spec_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.runs import Runs
@@ -71,6 +72,30 @@ def warn_of_shared_state(model: Ecosystem, steps: int, advice: str) -> None:
         warn_of_carry_over(culprit, advice)
         for history in start.spec.parameters.histories.values():
             history.is_settled = True
+
+
+class LeftoverCheck:
+    """Looks between runs at the rules that begin to keep state only in the course of a study."""
+
+    def __init__(self, rules: Sequence[BoundRule]) -> None:
+        self._suspects = [
+            rule
+            for rule in rules
+            if rule.convention.may_keep_state_later and not rule.convention.stateful
+        ]
+        self._rules = [
+            rule
+            for rule in rules
+            if rule.convention.captured.inventory.has_data and not rule.convention.captured.may_draw
+        ]
+        self._at_first = first_results(self._rules) if self._suspects else []
+
+    def check(self) -> None:
+        """Warn once if the next run would begin in another way than the first did."""
+        writers = [rule for rule in self._suspects if rule.convention.stateful]
+        if writers and first_results(self._rules) != self._at_first:
+            self._suspects = []
+            warn_of_carry_over(f'The rule "{writers[0].name}"', USE_A_BUILDER)
 
 
 def warn_of_shared_chance(model: Ecosystem, steps: int, advice: str) -> None:

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ecosim.basics.values import Array, DropCachesOnPickle
+from ecosim.compiler.late_state import LateStateError
 from ecosim.compiler.spec.addresses import UnknownKeyError
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.model.access import snapshot_of
@@ -28,7 +29,7 @@ from ecosim.studies.measures import CompiledMeasure, Measure
 from ecosim.studies.rows import Row, ok_row, row_of_error
 from ecosim.studies.seeds import generators
 from ecosim.studies.shared_program import SharedProgram, shared_program
-from ecosim.studies.sharing import can_share_values, needs_own_model
+from ecosim.studies.sharing import LeftoverCheck, can_share_values, needs_own_model
 from ecosim.studies.threads import StepperPerThread
 
 
@@ -97,6 +98,7 @@ class Study(DropCachesOnPickle):
             varied=varied,
             steps=self._measure.steps,
             runs=self.run_count,
+            can_start_again=True,
             threads=1,  # The cores are shared out among the runs, not within one.
         )
 
@@ -105,6 +107,11 @@ class Study(DropCachesOnPickle):
         assert self.shared is not None
         varied = list(self.shared.addresses.values())
         return StepperPerThread(self._new_stepper(self.shared.snapshot, varied))
+
+    @cached_property
+    def _leftovers(self) -> LeftoverCheck:
+        assert self.shared is not None
+        return LeftoverCheck(self.shared.snapshot.spec.bound_rules)
 
     def _side_by_side(self, shared: SharedProgram, runs: Sequence[PlannedRun]) -> dict[int, Row]:
         """The rows of these runs, except for those with a value outside its parameter's range."""
@@ -123,7 +130,13 @@ class Study(DropCachesOnPickle):
             batch = [runs[index] for index in indices]
             batch_values = {address: column[indices] for address, column in values.items()}
             rngs = generators([run.seed for run in batch]) if spec.noisy else []
-            batch_rows = self._on_stepper(stepper, shared.snapshot, len(batch), batch_values, rngs)
+            self._leftovers.check()
+            try:
+                batch_rows = self._on_stepper(
+                    stepper, shared.snapshot, len(batch), batch_values, rngs
+                )
+            except LateStateError:  # From now on, the runs take turns.
+                return self._side_by_side(shared, runs)
             rows.update(zip([run.number for run in batch], batch_rows, strict=True))
         return rows
 

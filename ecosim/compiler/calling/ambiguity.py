@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Set
+
 import numpy as np
 
 from ecosim.basics.errors import warn
@@ -36,12 +38,24 @@ def describe_difference(rule: Rule, results: Array | None, numbers: Trial) -> st
     )
 
 
-def is_meant_for_arrays(trials: RuleTrials, inputs: RuleInputs, numbers: Trial) -> bool:
-    """Return whether a rule that differs on `numbers` can only be meant for these arrays."""
+def is_meant_for_arrays(
+    trials: RuleTrials, inputs: RuleInputs, numbers: Trial, mentioned: Set[str]
+) -> bool:
+    """Return whether a rule that differs on `numbers` can only be meant for these arrays.
+
+    `mentioned` has the names in the rule's own code.
+    """
+    if numbers.usage.picks:
+        # If it picks only to get a number out of an array, all patches end up alike.
+        results = trials.on_arrays(inputs.disturbed()).results
+        if results is not None and np.ptp(results, axis=1).all():
+            return True
     if not _is_summary_or_filter(trials, inputs, numbers):
         return False
-    # A summary of the rule's own list may have been meant for one patch, but a filter cannot.
-    return not (numbers.usage.has_own_axis and trials.ignores_places(inputs.disturbed()))
+    # A summary of the rule's own list may have been meant for one patch, unless the rule tells the
+    # axes apart. A filter cannot have been.
+    has_plain_list = numbers.usage.has_own_axis and "axis" not in mentioned
+    return not (has_plain_list and trials.ignores_places(inputs.disturbed()))
 
 
 def warn_of_two_results(rule: Rule, numbers: Trial, difference: str) -> None:
@@ -82,6 +96,19 @@ def warn_of_rows(rule: Rule, on_map: Array, on_list: Array) -> None:
         "n.size or axis=None. If rows or columns are meant, put vectorized = True in its class, "
         "without an annotation.",
         code="ambiguous_rule",
+    )
+
+
+def warn_of_lost_mask(rule: Rule, results: Array, with_mask: Array) -> None:
+    """Warn of a rule whose `results` would be others if SciPy's arrays kept the habitat's mask."""
+    row, patch = _widest_gap(results, with_mask)
+    warn(
+        f"{rule._title} counts the cells outside the habitat, since SciPy knows no mask. In one "
+        f'patch, "{rule._written[row]}" becomes {results[row, patch]:.6g}, but '
+        f"{with_mask[row, patch]:.6g} if only the habitat counts. For that, use NumPy's summaries, "
+        "and add 0 * n to a filter's output before you take one. If all cells are meant, put "
+        "vectorized = True in its class, without an annotation.",
+        code="counts_outside_habitat",
     )
 
 

@@ -107,6 +107,10 @@ class ArrayUsage:
     listed: bool = False
     #: Whether it has flattened one without axes or indexed it by a mask, as it would a map.
     flattened: bool = False
+    #: Whether it has then picked from it by position, as it would pick some patches.
+    picks: bool = False
+    #: Whether it has assigned floats to an array of integers, which cuts off their fractions.
+    truncates: bool = False
 
     @property
     def has_own_axis(self) -> bool:
@@ -159,10 +163,16 @@ class RecordingArray(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         if not self.ndim and getattr(index, "dtype", None) == np.dtype(bool):
             self.usage.flattened = True
-        # To get a number out of an array one writes [0]. With [-1], the last patch is meant.
-        if self.usage.flattened and self.shape == (1,) and type(index) is int and index == -1:
-            self.usage.combined_shapes.add(self.shape)
+        if self.usage.flattened and self.shape == (1,) and type(index) in (int, slice):
+            self.usage.picks = True
+            # To get a number out of an array one writes [0]. With [-1], the last patch is meant.
+            if index == -1:
+                self.usage.combined_shapes.add(self.shape)
         return super().__getitem__(index)
+
+    def __setitem__(self, index: Any, value: Any) -> None:
+        self.usage.truncates |= self.dtype.kind in "iu" and np.asarray(value).dtype.kind == "f"
+        super().__setitem__(index, value)
 
     @property
     def flat(self) -> Any:
@@ -202,6 +212,7 @@ class RecordingArray(np.ndarray):
             self.usage.combined_shapes.add(self.shape)
         if name in _ROW_FUNCTIONS and self.ndim == 2 and "axis" not in options:
             self.usage.takes_rows = True
+        self.usage.picks |= name == "take" and not self.ndim
         if name in _PRODUCTS:
             self._note_product(name, args)
         result = super().__array_function__(function, types, args, options)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Set
+from functools import partial
 
 import numpy as np
 
@@ -29,6 +30,8 @@ _Padding = list[tuple[int, int]]
 _MARGIN_ON_PLANE = 16
 # A line can afford more. Far more would thin a mean out until it no longer shows.
 _MARGIN_ON_LINE = 100
+# A move by this many cells changes what even a fat-tailed kernel brings from a distant place.
+_SECOND_PLACE = 3
 
 
 class Arrangement:
@@ -70,6 +73,14 @@ class Arrangement:
         if self.listed_shape or is_flat_already or not self._can_be_listed(inputs):
             return False
         self.listed_shape = FLAT
+        return True
+
+    def try_map(self, inputs: RuleInputs) -> bool:
+        """After a failure on a list, go back to the map if the rule runs on it, and say whether."""
+        if not self.listed_shape or self._trials.on_arrays(inputs, draws=True).results is None:
+            return False
+        self.listed_shape = None
+        self.needs_map = True
         return True
 
     def _can_be_listed(self, inputs: RuleInputs) -> bool:
@@ -122,10 +133,10 @@ class Arrangement:
         self.may_take_rows = False
         if not (self._can_be_listed(inputs) and trials.ignores_places(inputs.listed())):
             return
-        # A rule that names an axis means it. But no stand-in can tell the default axis of a library
-        # from one that was given, or a count by `shape[0]` from the length of a side.
-        may_be_unmeant = "shape" in mentioned or names_a_statistic(mentioned)
-        if may_be_unmeant or trials.recorded_on_arrays(inputs).usage.takes_rows:
+        # A rule that names an axis means it. No stand-in sees the default axis of a statistic.
+        if "axis" in mentioned:
+            return
+        if names_a_statistic(mentioned) or trials.recorded_on_arrays(inputs).usage.takes_rows:
             ambiguity.warn_of_rows(self._rule, results, on_list)
 
     # Habitat masks
@@ -162,12 +173,27 @@ class Arrangement:
         else:
             self.listed_shape = shape
 
+    def question_filters(self, inputs: RuleInputs, results: Array | None = None) -> None:
+        """Warn if a statistic of SciPy's, or a summary of a filter's output, counts all cells."""
+        if self.listed_shape or self._has_warned_of_count or self._rule._declared_vectorized:
+            return
+        arranged = self.applied(inputs)
+        if results is None:
+            results = self._trials.on_arrays(arranged).results
+        with_mask = self._trials.with_masked_filters(arranged).results
+        if results is not None and with_mask is not None and not agree(results, with_mask):
+            self._has_warned_of_count = True
+            ambiguity.warn_of_lost_mask(self._rule, results, with_mask)
+
     def still_holds(self, inputs: RuleInputs, results: Array | None) -> bool:
         """Return whether one more call shows that no cell outside the habitat counts in `results`.
 
         That call is on a list. If the rule needs the map, it is with a `size` that counts the
-        habitat, and is made until it first fails or differs.
+        habitat, and is made until it first fails or differs. If the rule has a list already, the
+        list is shuffled.
         """
+        if self.listed_shape:
+            return self._trials.ignores_places(self.applied(inputs))
         if results is None:
             results = self._trials.on_arrays(self.applied(inputs)).results
         if not self.needs_map:
@@ -213,8 +239,9 @@ class Arrangement:
     def _counts_all_cells(self, inputs: RuleInputs) -> bool | None:
         """Return whether the results depend on the number of cells, or None if that is unclear.
 
-        The map is extended with cells that are no habitat. A wide filter or a gradient may notice
-        that too, but only a count gives the same for two different extensions of equal size.
+        The map is extended with cells that are no habitat. A wide filter or the width of a cell
+        may change with that too, so it is taken for a count only in a rule that takes a summary,
+        or that has no use for the cells' places.
         """
         small, large, other_large = _extensions(inputs.shape)
         on_small = self._results_on_extended_map(inputs, small)
@@ -223,10 +250,31 @@ class Arrangement:
             return self._computes_with_size(inputs) or None
         if agree(on_small, on_large, SAME_SOLUTION):
             return False
-        return agree(self._results_on_extended_map(inputs, other_large), on_large) or None
+        is_count = agree(self._results_on_extended_map(inputs, other_large), on_large)
+        if is_count and (self._takes_summary(inputs, large) or self._trials.ignores_places(inputs)):
+            return True
+        return None
 
     def _results_on_extended_map(self, inputs: RuleInputs, added: _Padding) -> Array | None:
         return self._trials.on_arrays(inputs.rearranged(lambda array: np.pad(array, added))).results
+
+    def _takes_summary(self, inputs: RuleInputs, added: _Padding) -> bool:
+        """Return whether a distant copy of the habitat acts on it, and alike from two places."""
+        extended = inputs.rearranged(lambda array: np.pad(array, added))
+        alone = self._trials.on_arrays(extended).results
+        # The extension is longest along the last axis, and leaves room there on both sides.
+        middle = extended.shape[-1] // 2
+        changes = []
+        for shift in (middle, middle + _SECOND_PLACE):
+            doubled = extended.rearranged(partial(_with_shifted_copy, shift=shift))
+            results = self._trials.on_arrays(doubled).results
+            if results is None or alone is None:
+                return False
+            is_original = np.isin(doubled.positions(), extended.positions())
+            if agree(results[:, is_original], alone):
+                return False
+            changes.append(results[:, is_original] - alone)
+        return agree(changes[0], changes[1], SAME_SOLUTION)
 
     def _computes_with_size(self, inputs: RuleInputs) -> bool:
         """Return whether the rule runs with a `size` that counts the habitat, and then differs.
@@ -235,6 +283,10 @@ class Arrangement:
         """
         counted = self._trials.on_arrays(inputs.with_array_type(CountingHabitatArray)).results
         return counted is not None and not agree(counted, self._trials.on_arrays(inputs).results)
+
+
+def _with_shifted_copy(array: Array, shift: int) -> Array:
+    return np.asarray(array + np.roll(array, shift, axis=-1))
 
 
 def _extensions(shape: tuple[int, ...]) -> list[_Padding]:

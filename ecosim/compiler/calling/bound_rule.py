@@ -358,6 +358,8 @@ class BoundRule:
     def _call_after_failure(self, call: _Call, error: Exception) -> list[Array]:
         """Call a rule that has taken a branch which fails on arrays, or raise the better error."""
         convention = self.convention
+        if convention.is_repeatable and convention.arrangement.try_map(call.inputs):
+            return self._call_on_arrays(call)
         try:
             results = self._call_by_patch(call)
         except Exception as second_error:

@@ -54,6 +54,12 @@ class CapturedVariables:
         """Return whether a value is seen to have changed. An incomplete inventory may miss it."""
         return self.inventory.has_data and _is_out_of_date(self.inventory)
 
+    def restore(self) -> None:
+        """Put back the values that users' variables had when this was made."""
+        for watch in self.inventory.watches:
+            if watch.has_changed():
+                watch.restore()
+
     def reaches_objects(self) -> bool:
         """Return whether the code may reach a model, an agent or another object that is opaque."""
         # A variable or a container may have been given such an object since.

@@ -19,6 +19,8 @@ from ecosim.compiler.calling import ambiguity
 from ecosim.compiler.calling.arrangement import Arrangement
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import COLUMN, FLAT, ROW, RuleInputs
+from ecosim.compiler.calling.libraries import may_count_cells
+from ecosim.compiler.calling.masked_filters import variables_with_filters
 from ecosim.compiler.calling.schedule import CheckSchedule
 from ecosim.compiler.calling.trials import RuleTrials, Trial, sample_of_patches
 from ecosim.parts.landscapes.patch_index import PatchIndex
@@ -31,6 +33,8 @@ _MANY_PATCHES = 1000
 # A rule's own state, such as a seed bank by age, is looked for in arrays of up to this many maps.
 # To copy all the years of a weather record would slow down the building of each model.
 _MOST_MAPS = 32
+# The common names by which a rule moves densities across the map.
+_SHIFTS = frozenset({"roll", "pad", "convolve", "fft", "ndimage", "signal"})
 
 
 class WhyByPatch(StrEnum):
@@ -97,8 +101,17 @@ class CallingConvention:
         #: The verdicts on its trace so far, by the set of parameters that it receives as arrays.
         #: Each comes with the outside values for which it was reached.
         self.verdicts: dict[frozenset[str], tuple[Traceability, CapturedVariables]] = {}
+        #: Whether its real calls have yet to show if it changes a variable outside it.
+        self.may_keep_state_later = False
+        #: Whether another rule's real calls have changed a variable that it reads.
+        self.reads_late_state = False
+        #: Whether a real call of any rule has changed a variable on which its results depend.
+        self.depends_on_late_state = False
 
         self._schedule = CheckSchedule()
+        self._mentioned = self.captured.inventory.mentioned
+        self._can_count = may_count_cells(self._mentioned)
+        self._has_filters = bool(variables_with_filters(self.captured.inventory))
         # Whether a call patch by patch could still reveal a second meaning.
         self._may_be_ambiguous = self.declared is None and patch_index.size > 1
 
@@ -110,6 +123,7 @@ class CallingConvention:
                 lambda: self._trial_as_in_a_run(inputs.disturbed()), _MOST_MAPS * inputs.size
             )
             self._examine(self.part_for_trials(inputs), comes_first=comes_first)
+            self.may_keep_state_later = self.captured.inventory.has_data and not self.stateful
         self._warn_if_unseeded()
 
     @property
@@ -164,6 +178,8 @@ class CallingConvention:
             # The start may hide that cells outside count. That must be known now, since a trace is
             # compared with the calls, and whole individuals are drawn by their place in a call.
             self.arrangement.exclude_cells_outside(start.disturbed())
+            if self._has_filters:
+                self.arrangement.question_filters(start.disturbed())
         if start.shape == self._layout:  # The numbers of a corner would mean nothing to the user.
             self._look_for_second_meaning(start)
 
@@ -294,7 +310,7 @@ class CallingConvention:
         if not (has_questions and self._can_be_compared):
             return False
         is_due = self._schedule.is_due(inputs)
-        if not (is_due or (has_mask and self._may_begin_to_count())):
+        if not (is_due or (has_mask and self._may_change_at_any_step())):
             return False
 
         choice = arrangement.choice
@@ -308,20 +324,25 @@ class CallingConvention:
         if has_mask:
             arrangement.exclude_cells_outside(inputs, in_habitat)
         if is_due and arrangement.choice == choice:
+            if has_mask and self._has_filters:
+                arrangement.question_filters(inputs, in_habitat)
             self._look_for_second_meaning(inputs, in_habitat)
         return arrangement.choice != choice
 
-    def _may_begin_to_count(self) -> bool:
-        """Return whether cells outside the habitat could matter from any step on, unnoticed.
+    def _may_change_at_any_step(self) -> bool:
+        """Return whether the arrangement of a masked map could become wrong from any step on.
 
-        They do to a share of occupied patches, once the first is occupied. They never do in a rule
-        that has a trace.
+        Cells outside the habitat matter to a share of occupied patches, once the first is occupied.
+        They never do in a rule that has a trace, or that names no count. And a list of the patches
+        is wrong from the step in which a rule first shifts it.
         """
         arrangement = self.arrangement
         if arrangement.listed_shape:
+            return not self._mentioned.isdisjoint(_SHIFTS)
+        if not self._can_count:
             return False
         if arrangement.needs_map:
-            return arrangement.may_use_size and "size" in self.captured.inventory.mentioned
+            return arrangement.may_use_size and "size" in self._mentioned
         reasons = [verdict.why_untraceable for verdict, _ in self.verdicts.values()]
         return not reasons or any(reasons)
 
@@ -338,7 +359,7 @@ class CallingConvention:
             products = self.trials.recorded_on_arrays(inputs).usage.products
             arrangement.settle_products(inputs, products)
         if self._may_take_rows:
-            arrangement.question_rows(inputs, results, self.captured.inventory.mentioned)
+            arrangement.question_rows(inputs, results, self._mentioned)
 
     def _compare_with_numbers(self, inputs: RuleInputs, results: Array | None) -> bool:
         """Return whether the rule gives the same patch by patch. Warn if it differs."""
@@ -357,7 +378,7 @@ class CallingConvention:
         if difference:
             self._may_be_ambiguous = False
             self.looks_across = True
-            if not ambiguity.is_meant_for_arrays(self.trials, arranged, numbers):
+            if not ambiguity.is_meant_for_arrays(self.trials, arranged, numbers, self._mentioned):
                 self.arrangement.may_take_rows = False  # One warning is enough.
                 ambiguity.warn_of_two_results(self._rule, numbers, difference)
         return not difference

@@ -132,6 +132,19 @@ def _summary_method(name: str) -> Callable[..., Any]:
     return method
 
 
+def _position_method(name: str, neutral: float) -> Callable[..., Any]:
+    """Return a version of `argmin` or `argmax` that takes the cells outside for `neutral`."""
+
+    def method(self: HabitatArray, *args: Any, **options: Any) -> Any:
+        inside = self._fitting_mask()
+        values = np.asarray(self)
+        if inside is not None:
+            values = np.where(inside, values, neutral)
+        return getattr(values, name)(*args, **options)
+
+    return method
+
+
 def _reshaping_method(name: str) -> Callable[..., Any]:
     """Return a version of a method such as `ravel` that rearranges the mask with the values."""
 
@@ -148,6 +161,8 @@ def _reshaping_method(name: str) -> Callable[..., Any]:
 
 for _name in SUMMARY_METHODS:
     setattr(HabitatArray, _name, _summary_method(_name))
+for _name, _neutral in (("argmin", np.inf), ("argmax", -np.inf)):
+    setattr(HabitatArray, _name, _position_method(_name, _neutral))
 for _name in ("ravel", "flatten", "reshape", "transpose"):
     setattr(HabitatArray, _name, _reshaping_method(_name))
 

@@ -9,9 +9,27 @@ import sysconfig
 from collections.abc import Iterable
 from pathlib import Path
 
+import numpy as np
+
 _NUMERICAL_PACKAGES = frozenset({"numpy", "scipy", "pandas"})
 # These parts of Python's own library report on the clock, the machine or the interpreter.
 _CHANGING_MODULES = frozenset({"time", "datetime", "_datetime", "os", "posix", "nt", "sys"})
+# The modules whose functions may count or summarize the cells of a map.
+_COUNTING_MODULES = (
+    "builtins",
+    "math",
+    "statistics",
+    "numpy",
+    "numpy.linalg",
+    "scipy.linalg",
+    "scipy.special",
+    "scipy.stats",
+)
+# Beside the ufuncs, these are known to treat each cell by itself.
+_ELEMENTWISE = frozenset(
+    {"abs", "array", "asarray", "astype", "clip", "copy", "float", "int", "interp", "nan_to_num"}
+    | {"ones_like", "piecewise", "round", "select", "vectorize", "where", "zeros_like"}
+)
 
 
 def package_of(module: str | None) -> str:
@@ -42,6 +60,19 @@ def names_a_statistic(names: Iterable[str]) -> bool:
     """Return whether any of these names is a function of `scipy.stats`, if that is imported."""
     module = sys.modules.get("scipy.stats")
     return module is not None and any(inspect.isfunction(vars(module).get(name)) for name in names)
+
+
+def may_count_cells(names: Iterable[str]) -> bool:
+    """Return whether code with these names may work across the cells of a map."""
+    modules = [vars(sys.modules[name]) for name in _COUNTING_MODULES if name in sys.modules]
+    for name in set(names) - _ELEMENTWISE - {"__call__"}:
+        members = [module[name] for module in modules if name in module]
+        if any(isinstance(member, np.ufunc) and not member.signature for member in members):
+            continue
+        is_method = hasattr(np.ndarray, name) or hasattr(np.ufunc, name)
+        if is_method or any(map(callable, members)):
+            return True
+    return False
 
 
 @functools.cache

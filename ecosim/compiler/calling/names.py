@@ -35,7 +35,8 @@ class UsedNames:
     globals: frozenset[str]
     #: The modules that it imports when it is called.
     imports: frozenset[str]
-    #: Both of those, and the names of all attributes that it uses.
+    #: Both of those, and the names of all attributes that it uses. If it gives an argument by the
+    #: keyword `axis`, that name is among them too.
     mentioned: frozenset[str]
     #: Each attribute or imported name with the name before it, such as ("np", "random").
     dotted: frozenset[tuple[str, str]]
@@ -51,6 +52,9 @@ def names_in(code: CodeType) -> UsedNames:
     mentioned = set(code.co_names)
     dotted = set()
     texts = {constant for constant in code.co_consts if isinstance(constant, str)}
+    # Python keeps the keywords of each call as a constant tuple.
+    if any(isinstance(constant, tuple) and "axis" in constant for constant in code.co_consts):
+        mentioned.add("axis")
     # EXTENDED_ARG is only a prefix of the instruction after it.
     instructions = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     imported_module = ""

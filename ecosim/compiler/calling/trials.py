@@ -18,6 +18,7 @@ from ecosim.basics.values import Array
 from ecosim.compiler.calling.arguments import ArrayUsage, RecordingArray, array_arguments
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
+from ecosim.compiler.calling.masked_filters import filters_keeping_masks
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
 from ecosim.compiler.calling.typical_draws import TypicalDraws
 from ecosim.parts.rules.base import Rule
@@ -129,6 +130,11 @@ class RuleTrials:
         rng = self._rng(draws=draws)
         return self._on_all_patches(inputs.bound(self._rule), arguments, rng, inputs, ArrayUsage())
 
+    def with_masked_filters(self, inputs: RuleInputs) -> Trial:
+        """Call the rule on all patches at once, as if SciPy's filters kept the habitat's mask."""
+        with self.guard(), filters_keeping_masks(self._captured.refreshed().inventory):
+            return self.on_arrays(inputs)
+
     def recorded_on_arrays(self, inputs: RuleInputs) -> Trial:
         """Call the rule on all patches at once, for its `usage`. Its summaries ignore any mask."""
         usage = ArrayUsage()
@@ -203,21 +209,26 @@ class RuleTrials:
                 return False
             return any(not agree(call(inputs).results, first, 0.0) for _ in range(repeats))
 
-    def follows_order(self, inputs: RuleInputs, order: Array) -> bool:
+    def follows_order(
+        self, inputs: RuleInputs, order: Array, tolerance: float = SAME_SOLUTION
+    ) -> bool:
         """Return whether putting the cells in another `order` does the same to their results."""
         results = self.on_arrays(inputs).results
         if results is None:
             return False
         reordered = inputs.rearranged(lambda array: array.ravel()[order].reshape(inputs.shape))
         places = np.searchsorted(inputs.positions(), order[reordered.positions()])
-        return agree(self.on_arrays(reordered).results, results[:, places], SAME_SOLUTION)
+        return agree(self.on_arrays(reordered).results, results[:, places], tolerance)
 
     def ignores_places(self, inputs: RuleInputs) -> bool:
         """Return whether the results do not depend on which cell is where, as those of a mean."""
         # On a few cells a shuffle may be a symmetry of the map by chance, so a shift is tried too.
         shuffled = np.random.default_rng(0).permutation(inputs.size)
         shifted = np.roll(np.arange(inputs.size), 1)
-        return self.follows_order(inputs, shuffled) and self.follows_order(inputs, shifted)
+        # Only rounding may differ, since a filter that is wider than the map is very nearly a mean.
+        return all(
+            self.follows_order(inputs, order, _SAME_FORMULA) for order in (shuffled, shifted)
+        )
 
 
 def sample_of_patches(inputs: RuleInputs, turn: int = 0) -> list[int]:

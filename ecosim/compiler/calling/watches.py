@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import operator
 from collections import deque
-from collections.abc import Collection, Mapping, MutableMapping, Sequence
+from collections.abc import Collection, Mapping, MutableMapping
 from datetime import date, timedelta
+from types import ModuleType
 from typing import Any, Protocol
 
 import numpy as np
@@ -31,6 +32,10 @@ SCALARS = (
     timedelta,
     np.dtype,
 )
+# A look at this many values takes about as long as the call of a small rule.
+_FEW_VALUES = 100
+# So does a look at this many maps, on a landscape.
+_FEW_MAPS = 8
 
 
 class Watch(Protocol):
@@ -50,13 +55,17 @@ class VariableWatch:
         self.value = namespace.get(name, MISSING)
 
     def has_changed(self) -> bool:
-        return not _same(self._namespace.get(self._name, MISSING), self.value)
+        present = self._namespace.get(self._name, MISSING)
+        return present is not self.value and not _same(present, self.value)
 
     def restore(self) -> None:
         if self.value is MISSING:
             del self._namespace[self._name]
         else:
-            self._namespace[self._name] = self.value
+            self.assign(self.value)
+
+    def assign(self, value: object) -> None:
+        self._namespace[self._name] = value
 
 
 class SlotWatch:
@@ -80,7 +89,10 @@ class SlotWatch:
         if self.value is MISSING:
             object.__delattr__(self._owner, self._name)
         else:
-            object.__setattr__(self._owner, self._name, self.value)
+            self.assign(self.value)
+
+    def assign(self, value: object) -> None:
+        object.__setattr__(self._owner, self._name, value)
 
 
 class ClassWatch:
@@ -89,6 +101,8 @@ class ClassWatch:
     def __init__(self, cls: type) -> None:
         self._cls = cls
         self.members = self._read()
+        self._namespace = vars(cls)
+        self._values = list(self._namespace.values())
 
     def _read(self) -> dict[str, object]:
         # Python keeps notes of its own under such names, as when it first pickles an instance.
@@ -99,7 +113,17 @@ class ClassWatch:
         }
 
     def has_changed(self) -> bool:
+        # Nearly always each member is the very same object, which is far quicker to see.
+        present = self._namespace.values()
+        if len(present) == len(self._values) and all(map(operator.is_, present, self._values)):
+            return False
         return not _same_mapping(self._read(), self.members)
+
+    def own_values(self) -> list[object]:
+        """Return the members other than a rule's fields and what Python or ecosim has added."""
+        fields = getattr(self._cls, "_fields", ())
+        ignored = ("_fields", "_abc_impl", "vectorized", *fields)
+        return [member for name, member in self.members.items() if name not in ignored]
 
     def restore(self) -> None:
         present = self._read()
@@ -136,19 +160,19 @@ class CollectionWatch:
 
     def __init__(self, collection: list[object] | deque[object] | set[object]) -> None:
         self._collection = collection
-        self._items = list(collection)
+        self.items = list(collection)
 
     def has_changed(self) -> bool:
         if isinstance(self._collection, set):  # Its order may change when it is restored.
-            return self._collection != set(self._items)
-        return not _same_items(self._collection, self._items)
+            return self._collection != set(self.items)
+        return not _same_items(self._collection, self.items)
 
     def restore(self) -> None:
         self._collection.clear()
         if isinstance(self._collection, set):
-            self._collection.update(self._items)
+            self._collection.update(self.items)
         else:
-            self._collection.extend(self._items)
+            self._collection.extend(self.items)
 
 
 class LengthWatch:
@@ -172,15 +196,15 @@ class ArrayWatch:
 
     def __init__(self, array: np.ndarray) -> None:
         self._array = array.view(np.ndarray) if type(array) is not np.ndarray else array
-        self._saved = self._array.copy()
-        self._bytes = self._saved.tobytes()
+        self.saved = self._array.copy()
+        self._bytes = self.saved.tobytes()
 
     def has_changed(self) -> bool:
         return self._array.tobytes() != self._bytes
 
     def restore(self) -> None:
-        if self._array.flags.writeable and self._array.shape == self._saved.shape:
-            self._array[...] = self._saved
+        if self._array.flags.writeable and self._array.shape == self.saved.shape:
+            self._array[...] = self.saved
 
 
 class TableWatch:
@@ -198,6 +222,26 @@ class TableWatch:
         self._table.__init__(self._saved.copy())  # type: ignore[misc]
 
 
+def holds_little_data(watch: Watch, patches: int) -> bool:
+    """Return whether the place holds a few values or maps, and not only code."""
+    values: Collection[object]
+    if isinstance(watch, VariableWatch | SlotWatch):
+        values = [watch.value]
+    elif isinstance(watch, ClassWatch):
+        values = watch.own_values()
+    elif isinstance(watch, MappingWatch):
+        values = watch.entries.values()
+    elif isinstance(watch, CollectionWatch):
+        return len(watch.items) <= _FEW_VALUES
+    else:
+        return (
+            isinstance(watch, ArrayWatch) and watch.saved.size <= _FEW_VALUES + _FEW_MAPS * patches
+        )
+    if len(values) > _FEW_VALUES:
+        return False
+    return not all(callable(value) or isinstance(value, ModuleType) for value in values)
+
+
 def _same(first: Any, second: Any) -> bool:
     """Return whether two values are one object, or equal numbers or texts."""
     if first is second:
@@ -205,7 +249,7 @@ def _same(first: Any, second: Any) -> bool:
     return type(first) is type(second) and isinstance(first, SCALARS) and bool(first == second)
 
 
-def _same_items(present: Collection[object], saved: Sequence[object]) -> bool:
+def _same_items(present: Collection[object], saved: Collection[object]) -> bool:
     if len(present) != len(saved):
         return False
     # The first test runs at the speed of C, and nearly always settles it.
@@ -213,4 +257,4 @@ def _same_items(present: Collection[object], saved: Sequence[object]) -> bool:
 
 
 def _same_mapping(present: Mapping[Any, object], saved: Mapping[Any, object]) -> bool:
-    return _same_items(present, list(saved)) and _same_items(present.values(), list(saved.values()))
+    return _same_items(present, saved) and _same_items(present.values(), saved.values())

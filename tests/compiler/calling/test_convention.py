@@ -531,7 +531,6 @@ def test_an_empty_subclass_of_dispersal(engine):
     [
         sum,
         lambda n: n.sum() / len(n),
-        lambda n: n.sum() / n.shape[0],
         lambda n: np.sort(n)[-1],
         lambda n: stats.gmean(n),
         lambda n: sum(n) if n.max() > 9 else 0.5,
@@ -553,7 +552,13 @@ def test_one_draw_for_each_column_of_a_square_is_warned_of():
 
 @pytest.mark.parametrize(
     ("summary", "vectorized"),
-    [(lambda n: np.asarray(n).sum(axis=0), None), (lambda n: np.sum(n, 0), None), (sum, True)],
+    [
+        (lambda n: np.asarray(n).sum(axis=0), None),
+        (lambda n: np.sum(n, 0), None),
+        (lambda n: n.mean(0) * n.shape[0], None),
+        (lambda n: 2 * stats.tmean(n, axis=0), None),
+        (sum, True),
+    ],
 )
 def test_a_summary_by_column_may_be_meant(summary, vectorized):
     landscape, _, (start,) = random_maps("oblong", 1)
@@ -610,6 +615,92 @@ def test_a_count_beside_a_shift_is_right_from_the_step_in_which_it_matters():
         crowded = np.mean(expected[inside] > 4.8)
         expected = (1.02 * expected + np.roll(expected, 1) * crowded) * inside
     assert_allclose(after(model, 16) * inside, expected)
+
+
+def with_cauchy_kernel(n):
+    kernel = np.exp(-2 * np.pi * np.fft.rfftfreq(n.shape[-1]))
+    return np.fft.irfft(np.fft.rfft(n) * kernel, n.shape[-1])
+
+
+@pytest.mark.parametrize("inside", [HABITAT, HABITAT.ravel()], ids=["plane", "line"])
+@pytest.mark.parametrize(
+    "move",
+    [
+        lambda n: n + 1e-4 * n.size**2 * (np.roll(n, 1, -1) - n),
+        lambda n: ndimage.gaussian_filter(n, 30),
+        with_cauchy_kernel,
+    ],
+)
+def test_a_wide_kernel_or_the_width_of_a_cell_is_no_count(inside, move):
+    n = np.random.default_rng(1).uniform(1, 4, inside.shape) * inside
+    landscape = es.Lattice(inside.shape, habitat=inside)
+    model = model_of(lambda self, n: move(n), {"n": n}, landscape)
+    assert_allclose(after(model), move(n) * inside)
+
+
+@pytest.mark.parametrize(
+    "summary", [lambda n: ndimage.uniform_filter(n).sum(), lambda n: stats.tmean(n + 1, axis=0)]
+)
+def test_scipy_counting_the_cells_outside_is_warned_of(summary):
+    with pytest.warns(es.EcosimWarning, match="SciPy knows no mask"):
+        model_of(lambda self, n: n / summary(n), {"n": 1}, MASKED)
+    assert ndimage.__name__ == "scipy.ndimage" and type(stats) is type(np)
+
+
+def test_a_filter_gets_its_mask_back_from_a_density():
+    _, _, (n,) = random_maps("masked", 1)
+    update = lambda self, n: n / (ndimage.uniform_filter(n) + 0 * n).sum()  # noqa: E731
+    expected = n / ndimage.uniform_filter(n)[HABITAT].sum()
+    assert_allclose(after(model_of(update, {"n": n}, MASKED)), expected)
+
+
+def test_the_emptiest_cell_is_one_of_the_habitat():
+    def update(self, n):
+        n.flat[n.argmin()] += 1
+        return np.roll(n, 1, axis=1)
+
+    _, _, (n,) = random_maps("masked", 1)
+    stocked = n + (n == n[HABITAT].min())
+    assert_allclose(after(model_of(update, {"n": n}, MASKED)), np.roll(stocked, 1, 1) * HABITAT)
+
+
+def test_a_rule_with_a_list_gets_the_map_in_the_step_of_its_first_shift():
+    update = lambda self, n: np.roll(n, 1, 1) if n.max() > 4.7 else n + 1 / n.size  # noqa: E731
+    _, _, (n,) = random_maps("masked", 1)
+    steps = math.ceil((4.7 - n.max()) * 16)
+    model = model_of(update, {"n": n}, MASKED)
+    assert_allclose(after(model, steps + 1), np.roll((n + steps / 16) * HABITAT, 1, 1) * HABITAT)
+
+
+@pytest.mark.parametrize(
+    "inflow",
+    [
+        lambda n: n.ravel()[0],
+        lambda n: np.take(n, 0),
+        lambda n: np.append(0, np.ravel(n)[:-1]),
+        lambda n: np.stack([n, n]).sum(axis=0).mean(),
+    ],
+)
+def test_picks_and_named_axes_are_meant_for_arrays(inflow):
+    n = np.array([1, 2, 6.0])
+    model = model_of(lambda self, n: n + inflow(n), {"n": n}, es.Lattice((3,)))
+    assert_allclose(after(model), n + inflow(n))
+
+
+def test_a_pick_that_makes_all_patches_alike_is_ambiguous():
+    with ambiguous():
+        model_of(lambda self, n: 2 * n.ravel()[0], {"n": [1, 2, 6]}, es.Lattice((3,)))
+
+
+def test_an_array_of_integers_cuts_off_a_fraction_in_a_sweep_as_in_numpy():
+    def update(self, n):
+        factor = np.where(n > 0, 2, 1)
+        factor[n > 50] = 1.5
+        return factor * n
+
+    model = model_of(update, {"n": 5.0})
+    assert es.sweep(model, {"n.initial": [5]}, steps=6).n.tolist() == [80]
+    assert "array of integers" in model.explain()
 
 
 # State outside the rule
@@ -676,3 +767,83 @@ def test_the_runs_of_a_sweep_do_not_share_a_counter_that_starts_late():
     model = model_of(update, {"n": 5.0}, factor=2.0)
     table = es.sweep(model, {"factor": [2, 1.1]}, steps=7)
     assert table.n.tolist() == approx([40, 5 * 1.1**7])
+
+
+def with_late_flag(**options):
+    """Return a model in which one rule sets a flag above 50, and the next rule reads it."""
+    shared = {"crowded": 0.0}
+
+    class Survey(es.PatchRule):
+        def update(self, n):
+            shared["crowded"] = float(n > 50)
+            return n
+
+    growth = rule_class(lambda self, n: n * (2 - 1.5 * shared["crowded"]))
+    populations = [es.Population("n", 5)]
+    return es.Ecosystem(populations=populations, rules=[Survey("n"), growth("n")], **options)
+
+
+def test_a_flag_that_is_first_set_late_is_read_in_the_same_step(engine):
+    assert with_late_flag(engine=engine).run(7).n.tolist() == [5, 10, 20, 40, 80, 40, 80, 40]
+
+
+def test_a_sweep_starts_again_when_a_flag_is_first_set():
+    table = es.sweep(with_late_flag(), {"n.initial": [5, 7]}, steps=10)
+    assert table.n.tolist() == [80, 28]
+
+
+def test_an_analysis_that_meets_a_late_flag_says_so():
+    model = with_late_flag()
+    with pytest.warns(es.EcosimWarning, match="took that variable for a constant"):
+        analysis.equilibria(model)
+    with refused("different results"):
+        analysis.equilibria(model)
+
+
+def with_moratorium():
+    years_left = np.zeros(1)
+
+    def update(self, n):
+        if n > 50:
+            years_left[0] = 2
+        if years_left[0]:
+            years_left[0] -= 1
+            return 0.5 * n
+        return self.factor * n
+
+    return model_of(update, {"n": 5.0}, factor=1.0)
+
+
+def test_a_counter_that_only_other_parameters_start_is_not_shared():
+    table = es.sweep(with_moratorium(), {"factor": [2, 1.1] * 9}, steps=7)
+    assert table.n.tolist() == approx([40, 5 * 1.1**7] * 9)
+
+
+def test_what_such_a_counter_leaves_to_the_next_run_is_warned_of():
+    with pytest.warns(es.EcosimWarning, match="goes on where another has stopped"):
+        es.sweep(with_moratorium(), {"factor": [2, 1.1]}, steps=5)
+
+
+def test_a_log_that_starts_late_has_each_call_once():
+    log = []
+
+    def update(self, n):
+        if n > 50:
+            log.append(float(n))
+        return self.factor * n
+
+    es.sweep(model_of(update, {"n": 5.0}, factor=1.0), {"factor": [2, 1, 3]}, steps=5)
+    assert log == [80, 135, 405]
+
+
+def test_a_value_that_is_stored_patch_by_patch_is_warned_of():
+    shared = {"seeds": 0.0}
+
+    class Seeding(es.PatchRule):
+        def update(self, n):
+            shared["seeds"] = math.sqrt(n)
+            return n
+
+    update = lambda self, n: n + shared["seeds"]  # noqa: E731
+    with pytest.warns(es.EcosimWarning, match="last patch"):
+        model_of(update, {"n": [1, 4, 9]}, es.Lattice((3,)), before=[Seeding("n")]).run(1)
