@@ -100,13 +100,13 @@ def warn_of_rows(rule: Rule, on_map: Array, on_list: Array) -> None:
 
 
 def warn_of_lost_mask(rule: Rule, results: Array, with_mask: Array) -> None:
-    """Warn of a rule whose `results` would be others if SciPy's arrays kept the habitat's mask."""
+    """Warn of a rule whose `results` would be others if libraries kept the habitat's mask."""
     row, patch = _widest_gap(results, with_mask)
     warn(
-        f"{rule._title} counts the cells outside the habitat, since SciPy knows no mask. In one "
-        f'patch, "{rule._written[row]}" becomes {results[row, patch]:.6g}, but '
+        f"{rule._title} counts the cells outside the habitat, since SciPy and np.asarray know no "
+        f'mask. In one patch, "{rule._written[row]}" becomes {results[row, patch]:.6g}, but '
         f"{with_mask[row, patch]:.6g} if only the habitat counts. For that, use NumPy's summaries, "
-        "and add 0 * n to a filter's output before you take one. If all cells are meant, put "
+        "and add 0 * n to a plain array before you take one. If all cells are meant, put "
         "vectorized = True in its class, without an annotation.",
         code="counts_outside_habitat",
     )

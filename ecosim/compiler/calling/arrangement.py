@@ -173,15 +173,19 @@ class Arrangement:
         else:
             self.listed_shape = shape
 
-    def question_filters(self, inputs: RuleInputs, results: Array | None = None) -> None:
-        """Warn if a statistic of SciPy's, or a summary of a filter's output, counts all cells."""
-        if self.listed_shape or self._has_warned_of_count or self._rule._declared_vectorized:
+    def question_lost_mask(self, inputs: RuleInputs) -> None:
+        """Warn if cells outside the habitat count because a library has dropped the mask."""
+        if self._has_warned_of_count or self._rule._declared_vectorized:
             return
-        arranged = self.applied(inputs)
-        if results is None:
-            results = self._trials.on_arrays(arranged).results
-        with_mask = self._trials.with_masked_filters(arranged).results
-        if results is not None and with_mask is not None and not agree(results, with_mask):
+        # A list cures a statistic. But a filter of the list is not that of the map, though the mean
+        # of its output ignores places too.
+        trials = self._trials
+        on_map = inputs.with_array_type(self._array_type)
+        with_mask = trials.with_masks_kept(on_map, only_filters=bool(self.listed_shape)).results
+        if with_mask is None or agree(trials.on_arrays(on_map).results, with_mask):
+            return
+        results = trials.on_arrays(self.applied(inputs)).results
+        if results is not None and not agree(results, with_mask):
             self._has_warned_of_count = True
             ambiguity.warn_of_lost_mask(self._rule, results, with_mask)
 

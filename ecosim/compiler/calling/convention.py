@@ -20,7 +20,7 @@ from ecosim.compiler.calling.arrangement import Arrangement
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import COLUMN, FLAT, ROW, RuleInputs
 from ecosim.compiler.calling.libraries import may_count_cells
-from ecosim.compiler.calling.masked_filters import variables_with_filters
+from ecosim.compiler.calling.lost_masks import may_lose_mask
 from ecosim.compiler.calling.schedule import CheckSchedule
 from ecosim.compiler.calling.trials import RuleTrials, Trial, sample_of_patches
 from ecosim.parts.landscapes.patch_index import PatchIndex
@@ -111,7 +111,7 @@ class CallingConvention:
         self._schedule = CheckSchedule()
         self._mentioned = self.captured.inventory.mentioned
         self._can_count = may_count_cells(self._mentioned)
-        self._has_filters = bool(variables_with_filters(self.captured.inventory))
+        self._may_lose_mask = self._can_count and may_lose_mask(self.captured.inventory)
         # Whether a call patch by patch could still reveal a second meaning.
         self._may_be_ambiguous = self.declared is None and patch_index.size > 1
 
@@ -178,8 +178,8 @@ class CallingConvention:
             # The start may hide that cells outside count. That must be known now, since a trace is
             # compared with the calls, and whole individuals are drawn by their place in a call.
             self.arrangement.exclude_cells_outside(start.disturbed())
-            if self._has_filters:
-                self.arrangement.question_filters(start.disturbed())
+            if self._may_lose_mask:
+                self.arrangement.question_lost_mask(start.disturbed())
         if start.shape == self._layout:  # The numbers of a corner would mean nothing to the user.
             self._look_for_second_meaning(start)
 
@@ -324,8 +324,8 @@ class CallingConvention:
         if has_mask:
             arrangement.exclude_cells_outside(inputs, in_habitat)
         if is_due and arrangement.choice == choice:
-            if has_mask and self._has_filters:
-                arrangement.question_filters(inputs, in_habitat)
+            if has_mask and self._may_lose_mask:
+                arrangement.question_lost_mask(inputs)
             self._look_for_second_meaning(inputs, in_habitat)
         return arrangement.choice != choice
 

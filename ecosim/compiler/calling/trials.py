@@ -18,7 +18,7 @@ from ecosim.basics.values import Array
 from ecosim.compiler.calling.arguments import ArrayUsage, RecordingArray, array_arguments
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
-from ecosim.compiler.calling.masked_filters import filters_keeping_masks
+from ecosim.compiler.calling.lost_masks import keeping_masks
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
 from ecosim.compiler.calling.typical_draws import TypicalDraws
 from ecosim.parts.rules.base import Rule
@@ -130,9 +130,10 @@ class RuleTrials:
         rng = self._rng(draws=draws)
         return self._on_all_patches(inputs.bound(self._rule), arguments, rng, inputs, ArrayUsage())
 
-    def with_masked_filters(self, inputs: RuleInputs) -> Trial:
-        """Call the rule on all patches at once, as if SciPy's filters kept the habitat's mask."""
-        with self.guard(), filters_keeping_masks(self._captured.refreshed().inventory):
+    def with_masks_kept(self, inputs: RuleInputs, *, only_filters: bool) -> Trial:
+        """Call the rule on the map, as if libraries' functions kept the habitat's mask."""
+        inventory = self._captured.refreshed().inventory
+        with self.guard(), keeping_masks(inventory, only_filters=only_filters):
             return self.on_arrays(inputs)
 
     def recorded_on_arrays(self, inputs: RuleInputs) -> Trial:

@@ -639,12 +639,23 @@ def test_a_wide_kernel_or_the_width_of_a_cell_is_no_count(inside, move):
 
 
 @pytest.mark.parametrize(
-    "summary", [lambda n: ndimage.uniform_filter(n).sum(), lambda n: stats.tmean(n + 1, axis=0)]
+    "summary",
+    [
+        lambda n: ndimage.uniform_filter(n).sum(),
+        lambda n: stats.tmean(n + 1, axis=0),
+        lambda n: 1 + np.roll(n, 1) + np.asarray(n).min(),
+    ],
 )
-def test_scipy_counting_the_cells_outside_is_warned_of(summary):
-    with pytest.warns(es.EcosimWarning, match="SciPy knows no mask"):
+def test_a_library_counting_the_cells_outside_is_warned_of(summary):
+    with pytest.warns(es.EcosimWarning, match="know no mask"):
         model_of(lambda self, n: n / summary(n), {"n": 1}, MASKED)
     assert ndimage.__name__ == "scipy.ndimage" and type(stats) is type(np)
+
+
+def test_the_mean_of_a_filter_is_not_taken_for_that_of_a_list():
+    _, _, (n,) = random_maps("masked", 1)
+    with pytest.warns(es.EcosimWarning, match="know no mask"):
+        model_of(lambda self, n: n + ndimage.gaussian_filter(n, 1).mean(), {"n": n}, MASKED)
 
 
 def test_a_filter_gets_its_mask_back_from_a_density():
