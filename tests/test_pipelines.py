@@ -21,6 +21,7 @@ def pipeline(tmp_path, monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_lattice(pipeline):
     table = pipeline("lattice")
     assert table("1_spreading").total.tolist() == approx([0.8] * 3)
@@ -43,6 +44,7 @@ def test_lattice(pipeline):
         ("continuous", "borer_cycles", "mean_borer", 1738.1),
     ],
 )
+@pytest.mark.slow
 def test_sections(pipeline, section, name, column, value):
     assert pipeline(section)(name)[column].iloc[-1] == approx(value, rel=1e-4)
 

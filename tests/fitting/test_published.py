@@ -92,6 +92,7 @@ def test_lake_washington_by_year_and_month(data):
 
 
 @pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
+@pytest.mark.slow
 def test_the_trajectory_of_parus_says_little_about_the_rate(data):
     with pytest.warns(UserWarning, match='"[a-z_.]*rate" .* disagrees with its profile'):
         fit = es.fit(
@@ -139,6 +140,7 @@ def test_ricker_of_king_and_others(data, factor, sd, scale, expected):
     assert ricker_by_quadrature(counts, factor, sd, scale) == approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_maximum_for_ricker_beats_the_published_one(data):
     path, unknowns = data / "pomp_ricker.csv", ["factor", "shock.sd", "n_observation.scale"]
     seen = [POISSON(scale=10)]
@@ -164,6 +166,7 @@ def as_variances(row):
     return [*row[:2], *np.square(row[2:4])]
 
 
+@pytest.mark.slow
 def test_redstart_has_two_maxima(data):
     with pytest.warns(UserWarning, match="second maximum .* 0.06[23]"):
         fit = stationary_fit(data / "redstart.csv")
@@ -175,6 +178,7 @@ def test_redstart_has_two_maxima(data):
 
 @pytest.mark.filterwarnings("ignore:There is a second maximum")
 @pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
+@pytest.mark.slow
 def test_parus_has_a_degenerate_maximum(data):
     with pytest.warns(UserWarning, match="degenerate maximum .* higher than the interior"):
         fit = stationary_fit(data / "parus.csv")

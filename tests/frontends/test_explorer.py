@@ -61,6 +61,7 @@ class Visitor:
         return self.pictures()
 
 
+@pytest.mark.slow
 def test_in_a_browser(server, tmp_path):
     address, pid = server
     listening = [c.laddr.ip for c in psutil.Process(pid).net_connections() if c.status == "LISTEN"]

@@ -150,6 +150,7 @@ def stored_step(checkpoint):
 
 
 @pytest.mark.parametrize(("scenario", "last"), [(None, 1500), ("individual_wasps.py", 150)])
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(tmp_path, run, scenario, last):
     """With a checkpoint at every step, most of the time goes into writing them."""
     if scenario:

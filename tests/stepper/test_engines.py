@@ -200,6 +200,7 @@ def python(code, cache, **environment):
     return subprocess.Popen([sys.executable, "-c", code], env=environment, **pipes)
 
 
+@pytest.mark.slow
 def test_processes_may_fill_the_cache_at_once(tmp_path):
     code = "import ecosim as es; print(es.catalog.refuge_lattice().run(9).host[9])"
     together = [python(code, tmp_path) for _ in range(2)]
@@ -225,6 +226,7 @@ def test_a_small_model_does_not_wait_for_the_compiler(tmp_path):
         ("sys.modules['numba'] = None", {}, "compiled"),
     ],
 )
+@pytest.mark.slow
 def test_without_a_compiler_there_is_one_warning_and_numpy(tmp_path, setup, environment, engine):
     code = f"""import sys, warnings; {setup}
 import ecosim as es

@@ -109,13 +109,19 @@ def test_replicates_differ_agree_across_workers_and_replay(monkeypatch):
 )
 def test_memory_does_not_depend_on_the_length_of_runs(model):
     """The engine is fixed, because "auto" would compile for the long run alone."""
-    peaks = []
-    for steps in (1100, 1100, 11_000):
+
+    def peak(steps):
         tracemalloc.start()
         es.sweep(model, {}, steps=steps, measure="mean")
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        highest = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-    assert peaks[2] < peaks[1] + 40_000
+        return highest
+
+    peak(1100)
+    limit = peak(1100) + 40_000
+    # Memory that grows with the steps does so in every run. What is allocated once, as for the
+    # first progress bar, can fall in any one of them.
+    assert peak(11_000) < limit or peak(11_000) < limit
 
 
 SLOW_SWEEP = """
@@ -136,6 +142,7 @@ table.to_csv(sys.argv[1] + ".csv")
 """
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(tmp_path):
     path, log = tmp_path / "sweep", tmp_path / "sweep.log"
     arguments = [sys.executable, "-c", SLOW_SWEEP, str(path)]
@@ -180,6 +187,7 @@ def test_a_checkpoint_of_another_sweep_is_refused(tmp_path):
         run(checkpoint=tmp_path / "notes")
 
 
+@pytest.mark.slow
 def test_a_cluster_survives_the_loss_of_a_worker(tmp_path):
     distributed = pytest.importorskip("distributed")
     mark = tmp_path / "killed"

@@ -182,6 +182,7 @@ def test_a_rule_that_bends_at_every_density_keeps_its_exponent_when_it_dies_out(
     assert analysis.lyapunov(model, 2000) == approx([0.5 + math.log(0.4)])
 
 
+@pytest.mark.slow
 def test_basins_name_an_overshoot_as_attractor_does():
     model = model_of(lambda a, b: (2.7 * a * (1 - a), 2 * b / (1 + b)), {"a": 0.3, "b": 1})
     result = analysis.basins(model, {"a": [2], "b": [0, 1]}, steps=50)

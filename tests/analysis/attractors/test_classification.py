@@ -109,6 +109,7 @@ FLOWS = {
     order=st.permutations("abc"),
     absent=st.booleans(),
 )
+@pytest.mark.slow
 def test_verdicts_do_not_depend_on_how_a_model_is_written(case, unit, step, order, absent):
     kind, continuous = case
     formula, names = (FLOWS if continuous else MAPS)[kind], [n for n in order if absent or n != "c"]

@@ -136,6 +136,7 @@ def folding_one_by_one(monkeypatch):
     return in_a_row(Allee("n", quality=quality), initial=4, patches=6, fraction=0), 2 / quality
 
 
+@pytest.mark.slow
 def test_each_leg_has_its_own_points(folding_one_by_one):
     model, folds = folding_one_by_one
     table = analysis.branches(model, "rate", (1, 3))
@@ -143,6 +144,7 @@ def test_each_leg_has_its_own_points(folding_one_by_one):
     assert table.query("stable == True").value.min() == 1
 
 
+@pytest.mark.slow
 def test_too_many_folds_are_passed_over_with_a_warning(folding_one_by_one, monkeypatch):
     monkeypatch.setattr(landscape_diagram, "_MOST_CLOSE_LEGS", 2)
     with pytest.warns(es.EcosimWarning, match="too many bifurcations"):

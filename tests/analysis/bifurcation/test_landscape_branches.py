@@ -22,6 +22,7 @@ def test_the_critical_growth_of_an_island():
 
 
 @pytest.mark.parametrize("own", [0.9, 2])
+@pytest.mark.slow
 def test_the_same_threshold_from_either_side(own):
     model = source_in_a_sink().with_parameters({"source.factor": own})
     table = analysis.branches(model, "source.factor", (0.8, 3))
@@ -37,6 +38,7 @@ def test_a_fold():
     assert found.kind.tolist() == ["fold"] and found.value.item() == approx(2, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_critical_distance():
     def build(distance):
         moving = es.Dispersal("n", fraction=1, kernel="gaussian", distance=distance, radius=30)
@@ -110,6 +112,7 @@ class MateLimited(es.PatchRule):
         return (1 - self.harvest) * 3 * n**2 / (1 + n**2 / self.capacity)
 
 
+@pytest.mark.slow
 def test_the_fold_of_an_uneven_island_against_dense_numpy():
     capacity = np.random.default_rng(0).uniform(0.8, 1.2, (3, 4))
     model = single(

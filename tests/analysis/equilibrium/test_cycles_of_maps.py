@@ -1,9 +1,11 @@
+import pytest
 from pytest import approx
 from support import custom, henon
 
 from ecosim import analysis, catalog
 
 
+@pytest.mark.slow
 def test_the_cycles_of_henon():
     assert analysis.cycles(henon(), 1).x.tolist() == approx([-1.131354, 0.631354], abs=5e-7)
     counts = [analysis.cycles(henon(), period).cycle.nunique() for period in range(2, 9)]

@@ -35,6 +35,7 @@ def test_equilibria_far_apart_and_close_together():
 
 
 @given(count=st.integers(2, 4), seed=st.integers(0, 2**32))
+@pytest.mark.slow
 def test_every_feasible_community_is_found_once(count, seed):
     rng = np.random.default_rng(seed)
     matrix = -(np.eye(count) + rng.uniform(-0.5, 1.5, (count, count)) * (1 - np.eye(count)))

@@ -71,6 +71,7 @@ def test_the_pictures():
         es.plot.sensitivity(state, "factor")
 
 
+@pytest.mark.slow
 def test_the_command(capsys):
     assert command("analyze", "refuge-lattice", "--set", "size=9", "--set", "layout=none") == 0
     output = capsys.readouterr().out

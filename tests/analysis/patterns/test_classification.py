@@ -84,6 +84,7 @@ def test_empty_patches_leave_no_nan():
 
 
 @pytest.mark.parametrize("name", [name for name in LATTICES if "parasitoid" not in name])
+@pytest.mark.slow
 def test_lattices_of_known_kind(name):
     """`test_published_patterns` has the others."""
     build, known = LATTICES[name]
@@ -107,6 +108,7 @@ def test_an_absent_species_that_could_invade_changes_nothing():
     unit=st.sampled_from([1e-9, 1e7]),
     order=st.permutations(range(3)),
 )
+@pytest.mark.slow
 def test_neither_unit_nor_order_nor_absent_populations_matter(rate, unit, order):
     def name(unit, rows):
         starts = {"n": noise(0.1, 2) * unit, "calm": noise(1, 2), "absent": 0}

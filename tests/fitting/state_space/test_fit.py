@@ -103,6 +103,7 @@ def test_sites_add_their_likelihoods():
     assert found.log_likelihood == approx(expected, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_chaotic_ricker_with_poisson_counts():
     rng, n = np.random.default_rng(5), [7.0]
     for _ in range(39):
@@ -212,6 +213,7 @@ def two_sites(seed):
 
 @pytest.mark.filterwarnings("ignore:There is a second maximum")
 @pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
+@pytest.mark.slow
 def test_an_estimated_start_does_not_draw_the_sd_of_the_counts_to_zero():
     table, options = two_sites(0), {"method": "state_space", "observations": SEEN, "by": "site"}
     fit = es.fit(log_linear(), table, UNKNOWNS, **options)

@@ -98,6 +98,7 @@ def test_a_name_cannot_become_a_spreadsheet_formula(folder):
 
 
 @pytest.mark.parametrize("file", sorted((ROOT / "scenarios").glob("*.py")), ids=lambda f: f.stem)
+@pytest.mark.slow
 def test_the_scenarios_run(file):
     assert command("run", file, "--steps", 12, "--out", "out") == 0
     series = pd.read_csv("out/series.csv", index_col="step")

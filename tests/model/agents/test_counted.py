@@ -208,6 +208,7 @@ class Field(es.Ecosystem):
         self.apply_rules()
 
 
+@pytest.mark.slow
 def test_many_searching_wasps_approach_the_nicholson_bailey_step():
     errors = []
     for hosts in (200, 20_000):

@@ -207,6 +207,7 @@ def test_individuals_move_as_densities_do(landscape, kernel, taxis):
 
 @pytest.mark.filterwarnings("ignore:.*(kernel|strip)")
 @given(st.sampled_from(PLACES), st.sampled_from(KERNELS[::2]), st.booleans(), st.integers(0, 500))
+@pytest.mark.slow
 def test_the_engines_move_the_same_individuals(landscape, kernel, taxis, number):
     models = [
         moving(landscape, kernel, taxis, number, engine, demographic_noise=True)

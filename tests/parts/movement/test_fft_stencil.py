@@ -47,6 +47,7 @@ KERNELS = [
 
 @settings(max_examples=12)
 @given(seed=st.integers(0, 2**32), kernel=st.sampled_from(KERNELS), periodic=st.booleans())
+@pytest.mark.slow
 def test_every_cell_is_accurate_and_unreached_ones_are_empty(seed, kernel, periodic):
     rng = np.random.default_rng(seed)
     shape = int(rng.integers(22, 70)), int(rng.integers(22, 240))
@@ -68,6 +69,7 @@ def test_every_cell_is_accurate_and_unreached_ones_are_empty(seed, kernel, perio
 
 
 @pytest.mark.parametrize("shape", [(37, 53), (256, 250), (1, 9973)])
+@pytest.mark.slow
 def test_the_bound_on_rounding_has_room_to_spare(shape):
     weights = shares_by_offset(DistanceKernel("", "exponential", 1.2, None), 1 + (shape[0] > 1))
     kernel = FourierKernel(weights, shape, [side // 2 for side in weights.shape])
