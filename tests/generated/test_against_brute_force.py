@@ -4,7 +4,8 @@ import pytest
 from generated.survey import table_of
 
 QUICK = range(10)
-LONG = [range(first, first + 100) for first in range(0, 2000, 100)]
+# A model takes about a second. `survey.py` goes through any number of them.
+LONG = [range(first, first + 50) for first in range(10, 510, 50)]
 
 
 def assert_none_is_wrong(table):
