@@ -356,7 +356,7 @@ def _totals_around(none: ConservedTotals, sizes: Array) -> ConservedTotals:
     """Find the totals from probes of about these `sizes[row, patch]`, for the start of `none`."""
     model_map = none.map
     rng = np.random.default_rng(0)
-    is_used = sizes.any(axis=1)
+    is_used = np.asarray(sizes.any(axis=1))
     probes = near_probes(model_map, sizes, rng)
     if len(probes) <= is_used.sum():
         return none

@@ -361,7 +361,7 @@ def invasion_speed(system):
     for _ in range(2):
         for step in range(150):
             state = long_line.step(state, step)
-        reach.append(np.minimum(state[row] / behind[row], 1).sum())
+        reach.append(np.flatnonzero(state[row] > 0.1 * behind[row])[-1])
     result = analysis.invasion_speed(on_a_line(40).model(), list(invader))
     # After t steps a pulled front is still slower by about 1.5 / (s t), with s near 1 (Bramson).
     assert_close(result.speed, (reach[1] - reach[0]) / 150, abs=0.02)

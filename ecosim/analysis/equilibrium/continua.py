@@ -91,7 +91,7 @@ def merge_connected(
     the fewest populations, and then by the smallest residual. A multiple root is shown by its first
     point, and a continuum by its point nearest to the `target`.
     """
-    merged = []
+    merged: list[Equilibrium] = []
     while roots.shape[1]:
         first = roots[:, 0]
         is_member = are_connected(equations, first, roots)
