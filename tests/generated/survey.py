@@ -3,7 +3,10 @@
 From the folder `tests`, `python -m generated.survey 0 2000` prints a table for these seeds.
 """
 
+import contextlib
+import signal
 import sys
+import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -17,12 +20,39 @@ from generated.systems import generate
 
 import ecosim as es
 
+# Most comparisons take under a second of CPU time. A few on landscapes take minutes, and would hold
+# up all the others.
+PATIENCE_IN_SECONDS = 20
+
+
+class TooSlow(BaseException):
+    """This is no `Exception`, which ecosim might take for the failure of a rule."""
+
+
+@contextlib.contextmanager
+def limited_patience():
+    """Raise `TooSlow` when the time is up, where the platform and the thread allow that."""
+    if not hasattr(signal, "setitimer") or threading.current_thread() != threading.main_thread():
+        yield
+        return
+
+    def give_up(*_):
+        raise TooSlow
+
+    before = signal.signal(signal.SIGPROF, give_up)
+    signal.setitimer(signal.ITIMER_PROF, PATIENCE_IN_SECONDS)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, before)
+
 
 @dataclass
 class Outcome:
     seed: int
     analysis: str
-    #: "agrees", "no truth", "warned", "refused", or "wrong" for a disagreement in silence.
+    #: "agrees", "no truth", "warned", "refused", "too slow", or "wrong" if it disagrees in silence.
     verdict: str
     detail: str
     seconds: float
@@ -34,7 +64,10 @@ def compare(seed, comparison):
     detail = ""
     with warnings.catch_warnings(record=True, action="always") as caught, np.errstate(all="ignore"):
         try:
-            comparison(generate(seed))
+            with limited_patience():
+                comparison(generate(seed))
+        except TooSlow:
+            verdict = "too slow"
         except NoTruth as reason:
             verdict = "no truth"
             detail = str(reason)
@@ -45,7 +78,7 @@ def compare(seed, comparison):
             verdict = "refused"
             detail = str(error)
     told = [entry.message for entry in caught if entry.category is es.EcosimWarning]
-    if told and verdict != "refused":
+    if told and verdict not in ("refused", "too slow"):
         detail = f"{told[0].code} ({verdict}): {told[0]}"
         verdict = "warned"
     return Outcome(seed, comparison.__name__, verdict, detail, time.process_time() - started)

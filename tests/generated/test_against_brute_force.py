@@ -26,4 +26,4 @@ def test_many_models(seeds):
     table = table_of(seeds)
     assert_none_is_wrong(table)
     # An analysis that always warned would never be wrong in silence.
-    assert table["verdict"].isin(["warned", "refused"]).mean() < 0.1
+    assert table["verdict"].isin(["warned", "refused", "too slow"]).mean() < 0.1
