@@ -10,6 +10,7 @@ In a map of your own, class 2 is fields and 4 is woods. Reading one needs the ex
 """
 
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -51,6 +52,8 @@ def place(path=None, budget=BUDGET):
 
 if __name__ == "__main__":
     path = sys.argv[1] if len(sys.argv) > 1 else None
+    # A search among this many sets uses all its runs. The printed result says so too.
+    warnings.filterwarnings("ignore", "The search used all", es.EcosimWarning)
     print(best := place(path))
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
     es.plot.sensitivity(es.analysis.sensitivity(build(path), "pest"), "survival.factor", ax=left)
