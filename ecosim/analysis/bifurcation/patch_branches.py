@@ -35,7 +35,7 @@ _DIVERGING = 1e-3
 _NEUTRAL = 1e-12
 
 
-def _lies_on_a_continuum(point: CyclePoint) -> bool:
+def _has_neutral_mode(point: CyclePoint) -> bool:
     """Whether a mode is neutral. A run may settle on a line of equilibria, which is no branch."""
     values = point.linearization.finite_multipliers
     if point.linearization.is_flow:
@@ -126,7 +126,7 @@ class BranchExplorer:
             start = correct(face, cleared, seed.direction)
         if start is None or not self.curve.holds_orbit(start.position):
             return None
-        if seed.origin is None and _lies_on_a_continuum(start):
+        if seed.origin is None and _has_neutral_mode(start):
             return None
         return start
 

@@ -37,7 +37,7 @@ _EULER_SHARE = 0.1
 
 
 @dataclass(frozen=True)
-class Disturbances:
+class DisturbanceFates:
     """What became of each small disturbance of the populations that are present."""
 
     grows: Array
@@ -48,7 +48,7 @@ class Disturbances:
 
 def follow_disturbances(
     patch: OnePatch, state: Array, jacobian: CheckedJacobian, totals: ConservedTotals, periods: int
-) -> Disturbances:
+) -> DisturbanceFates:
     """Disturb a state that returns after this many periods, without changing its totals.
 
     The `totals` must be sized like the state.
@@ -85,7 +85,7 @@ def follow_disturbances(
     jumps = (factors > _JUMP * largest_factor).any(axis=0)
     # Absent populations keep their proportions, on which their own slopes may depend.
     beside = center if jacobian.rare is None else jacobian.rare.state[:, None]
-    return Disturbances(
+    return DisturbanceFates(
         grows=jumps | (growth > _CLEAR_FACTOR),
         fades=~jumps & (growth < 1 / _CLEAR_FACTOR),
         jacobians=monodromy(model_map, beside + first_offsets, periods),

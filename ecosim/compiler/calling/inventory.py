@@ -47,7 +47,7 @@ from ecosim.compiler.calling.libraries import (
     package_of,
 )
 from ecosim.compiler.calling.names import UsedNames, names_in
-from ecosim.compiler.calling.watches import MISSING, SCALARS, Watch
+from ecosim.compiler.calling.watches import MISSING, SCALARS, ValueWatch
 
 # A watch is looked at before every step. Beyond these sizes, tracing the rule again costs less.
 _MAX_ITEMS = 10_000
@@ -91,9 +91,9 @@ class Inventory:
 
     def __init__(self, roots: Sequence[object]) -> None:
         #: The watches on users' own variables, containers and objects.
-        self.watches: list[Watch] = []
+        self.watches: list[ValueWatch] = []
         #: The watches inside libraries' objects. A call may change these without lasting effect.
-        self.library_watches: list[Watch] = []
+        self.library_watches: list[ValueWatch] = []
         #: The arrays that are too large for a watch.
         self.unwatched_arrays: list[np.ndarray] = []
         #: The generators whose states can be watched.
@@ -365,7 +365,7 @@ class Inventory:
         # A masked array keeps its mask in an attribute.
         self._open_attributes(array, path.deeper(library=is_library(type(array).__module__)))
 
-    def _add_watch(self, watch: Watch, path: _Path) -> None:
+    def _add_watch(self, watch: ValueWatch, path: _Path) -> None:
         (self.library_watches if path.in_library else self.watches).append(watch)
 
     # Generators and iterators.

@@ -38,7 +38,7 @@ _FEW_VALUES = 100
 _FEW_MAPS = 8
 
 
-class Watch(Protocol):
+class ValueWatch(Protocol):
     def has_changed(self) -> bool:
         """Return whether the place holds other values than it did."""
 
@@ -222,7 +222,7 @@ class TableWatch:
         self._table.__init__(self._saved.copy())  # type: ignore[misc]
 
 
-def holds_little_data(watch: Watch, patches: int) -> bool:
+def holds_little_data(watch: ValueWatch, patches: int) -> bool:
     """Return whether the place holds a few values or maps, and not only code."""
     values: Collection[object]
     if isinstance(watch, VariableWatch | SlotWatch):
