@@ -1,7 +1,7 @@
 """The separation of two nearby plain runs, which uses no derivative.
 
 It is the check on the growth of a tangent. Where that fails, as at a kink or where two sexes die
-out, it gives the leading Lyapunov exponent itself (Benettin, Galgani and Strelcyn 1976).
+out, it gives the leading Lyapunov exponent itself, by the power method of `disturbances.py`.
 
 All states and directions are arrays `[row, run, patch]`.
 """
@@ -10,19 +10,18 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
 from ecosim.basics.values import Array
+from ecosim.dynamics.disturbances import SMALL, TINY, lengths, power_steps, scaled_to
 from ecosim.dynamics.orbits import Orbit
 
-# The distances between the runs, as shares of each variable's size. The first leaves errors of 1e-7
-# from curvature and 1e-9 from rounding. The second serves nearer to a kink or a threshold.
-_DISTANCES = (1e-7, 1e-10)
-# A rule may also bend at a density far below its usual size, as Gompertz growth does. So the last
+# A rule may bend at a density far below its usual size, as Gompertz growth does. So the last
 # trial is relative to each density itself, and to this share of its size where it is 0.
 _SIZE_OF_ZERO = 1e-100
-# A growth factor is confirmed within this share, which is well above the errors of those distances
+# A growth factor is confirmed within this share, which is well above the errors of the distances
 # and of a numerical derivative. It allows an exponent an error of 0.001.
 _SAME_FACTOR = 1e-3
 # It may also be off by this amount, because runs cannot show how far under their rounding it is.
@@ -51,10 +50,8 @@ class Separation:
 
         That must hold for a change either way along the direction.
         """
-        trials: list[Array] = [distance * self.sizes for distance in _DISTANCES]
-        trials.append(
-            _DISTANCES[0] * np.where(states != 0, abs(states), _SIZE_OF_ZERO * self.sizes)
-        )
+        trials: list[Array] = [distance * self.sizes for distance in (SMALL, TINY)]
+        trials.append(SMALL * np.where(states != 0, abs(states), _SIZE_OF_ZERO * self.sizes))
         is_confirmed = np.zeros(len(factors), bool)
         for limits in trials:
             agrees = np.ones(len(factors), bool)
@@ -77,7 +74,7 @@ class Separation:
         """
         far, near = (
             self.log_growth(_TRIAL_STEPS, alignment, distance=distance).mean()
-            for distance in _DISTANCES
+            for distance in (SMALL, TINY)
         )
         return bool(near < far - _FASTER)
 
@@ -86,7 +83,7 @@ class Separation:
         steps: int,
         alignment: int,
         absent: Collection[int] = (),
-        distance: float = _DISTANCES[0],
+        distance: float = SMALL,
     ) -> Array:
         """Follow the orbit with a nearby run, and return the log growth of their gap in each step.
 
@@ -99,41 +96,36 @@ class Separation:
         random_direction = (
             np.random.default_rng(0).normal(size=is_free.shape) * is_free * self.sizes
         )
-        direction = random_direction
-        logs = np.full(steps, -np.inf)
-        for step in range(-alignment, steps):
-            state = orbit.state[:, None].copy()
-            nearby = state + _within(direction, distance * self.sizes)
-            nearby = np.where(orbit.map.signed[:, None, None], nearby, abs(nearby))
-            image = orbit.images(nearby)
+
+        def confine(direction: Array) -> Array:
+            state = orbit.state[:, None]
+            nearby = state + scaled_to(direction, distance * self.sizes)
+            return np.where(orbit.map.signed[:, None, None], nearby, abs(nearby)) - state
+
+        def respond(disturbance: Array) -> Array:
+            image = orbit.images(orbit.state[:, None] + disturbance)
             orbit.advance(1)
-            direction = image - orbit.state[:, None]
-            if not direction.any():
-                if step >= 0:
-                    break
-                # Runs that merge in a transient say nothing about the attractor.
-                direction = random_direction
-            elif step >= 0:
-                logs[step] = np.log(self._length(direction) / self._length(nearby - state))[0]
+            return np.asarray(image - orbit.state[:, None])
+
+        growth = power_steps(random_direction, confine, respond, self.units)
+        logs = np.full(steps, -np.inf)
+        # Runs that merge in a transient say nothing about the attractor. Later, they stay merged.
+        for step, (log, _, _) in enumerate(islice(growth, alignment, alignment + steps)):
+            if log[0] == -np.inf:
+                break
+            logs[step] = log[0]
         return logs
 
     def _factors(self, states: Array, directions: Array, limits: Array) -> Array:
         """Return the factors by which a step stretches changes that reach the `limits`."""
-        change = _within(directions, limits)
+        change = scaled_to(directions, limits)
         # Where a density cannot go down, the other run goes up in its place.
         is_blocked = ~self.orbit.map.signed[:, None, None] & (states + change < 0)
         first = states - np.where(is_blocked, change, 0)
         second = states + np.where(is_blocked, 0, change)
         with np.errstate(all="ignore"):
             gap = self.orbit.images(second) - self.orbit.images(first)
-            return self._length(gap) / self._length(second - first)
-
-    def _length(self, directions: Array) -> Array:
-        scaled = directions / self.units
-        largest = abs(scaled).max(axis=(0, 2), keepdims=True)
-        # Dividing by the largest component first keeps the squares from underflowing.
-        squares = (scaled / np.where(largest > 0, largest, 1)) ** 2
-        return np.asarray(largest[0, :, 0] * np.sqrt(squares.sum(axis=(0, 2))))
+            return np.asarray(lengths(gap, self.units) / lengths(second - first, self.units))
 
 
 def nearly_all(is_confirmed: Array) -> bool:
@@ -153,9 +145,3 @@ def confirms_tangent(orbit: Orbit, sizes: Array, samples: int) -> bool:
         factor = np.exp(orbit.log_growth(1)[:1])
         is_confirmed.append(before.confirms(before.orbit.state[:, None], tangent, factor)[0])
     return nearly_all(np.array(is_confirmed))
-
-
-def _within(directions: Array, limits: Array) -> Array:
-    """Scale each run's direction so that its largest component, against its limit, reaches that."""
-    with np.errstate(all="ignore"):
-        return np.asarray(directions / (abs(directions) / limits).max(axis=(0, 2), keepdims=True))

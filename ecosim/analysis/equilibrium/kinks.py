@@ -1,7 +1,7 @@
-"""Stability at a kink or a jump, where no single Jacobian decides.
+"""Stability in one patch at a kink or a jump, where no single Jacobian decides.
 
-Small disturbances in several directions are followed by plain steps, and scaled back after each, as
-in the power method. That also shows what comes of switching between the sides.
+Small disturbances in several directions are followed by plain steps. That also shows what comes of
+switching between the sides.
 """
 
 from __future__ import annotations
@@ -16,24 +16,19 @@ from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
 from ecosim.analysis.equilibrium.slope_check import disturbance_units
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
+from ecosim.dynamics.disturbances import MODERATE, SMALL, Disturbances
 from ecosim.numerics.eigenvalues import finite_slopes
 
-# There are this many random directions, so that some very likely lie on each side.
-_DIRECTIONS = 12
-# A disturbance is this share of each density, which is beyond the error of the equilibrium.
-_DISTANCE = 1e-8
-# With finite differences, it must also be beyond their step.
-_INEXACT_DISTANCE = 1e-4
-# Disturbances take this many steps to find their lasting direction, and as many to be measured.
-_STEPS = 100
-# They have grown or faded if those steps change them by this factor. Turning on an ellipse seldom
-# does. So a change of under 3% in a step is left undecided.
-_CLEAR_FACTOR = 20
-# A step has crossed a jump if it enlarges a disturbance this many times more than the slopes can.
-_JUMP = 100
-# A flow takes Euler steps of this share of its fastest time scale. What they add to an oscillation
-# stays far under the `_CLEAR_FACTOR`.
-_EULER_SHARE = 0.1
+# There are this many pairs of random directions, so that some very likely lie on each side.
+_PAIRS = 6
+# A factor is clearly not 1 if it is this many errors away. The error is only the last change of an
+# estimate, which may go on creeping.
+_CLEAR_ERRORS = 10
+# A flow takes midpoint steps of this share of its fastest time scale.
+_STEP_SHARE = 0.1
+# They make a neutral oscillation grow by up to 1.3e-5 in a step. So a factor must also be this far
+# from 1.
+_CLEAR_MARGIN = 1e-4
 
 
 @dataclass(frozen=True)
@@ -55,46 +50,28 @@ def follow_disturbances(
     """
     model_map = patch.map
     is_present = (state != 0) | model_map.signed
-    units = disturbance_units(patch, state)[:, None]
-    distance = _DISTANCE if model_map.is_exact else _INEXACT_DISTANCE
-    slopes = (abs(finite_slopes(jacobian.matrix)) * units.T / units)[is_present][:, is_present]
-    steepest = slopes.sum(axis=1).max(initial=0)
-
-    def rescaled(offsets: Array) -> tuple[Array, Array]:
-        """Return the offsets at the usual distance, and by what factor they exceeded it."""
-        offsets = offsets * is_present[:, None]
-        offsets = offsets - totals.component(offsets)
-        factors = abs(offsets / units).max(axis=0) / distance
-        return offsets / np.where(factors > 0, factors, 1), factors
+    units = disturbance_units(patch, state)
+    slopes = abs(finite_slopes(jacobian.matrix)) * units / units[:, None]
+    fastest_rate = slopes[np.ix_(is_present, is_present)].sum(axis=1).max(initial=0)
 
     def step(points: Array) -> Array:
-        if model_map.is_flow:
-            return np.asarray(points + _EULER_SHARE / (steepest or 1) * model_map(points))
-        return advanced(model_map, points, periods)
+        if not model_map.is_flow:
+            return advanced(model_map, points, periods)
+        interval = _STEP_SHARE / (fastest_rate or 1)
+        return np.asarray(points + interval * model_map(points + interval / 2 * model_map(points)))
 
-    center = state[:, None]
-    image = step(center)
-    first_offsets, _ = rescaled(_random_directions(len(state)) * units)
-    offsets = first_offsets
-    factors = np.empty((2 * _STEPS, _DIRECTIONS))
-    with np.errstate(all="ignore"):
-        for index in range(len(factors)):
-            offsets, factors[index] = rescaled(step(center + offsets) - image)
-        growth = factors[_STEPS:].prod(axis=0)
-    largest_factor = 2 if model_map.is_flow else 1 + steepest
-    jumps = (factors > _JUMP * largest_factor).any(axis=0)
+    disturbances = Disturbances(model_map, state[:, None], totals, units=units, step=step)
+    directions = disturbances.random_directions(_PAIRS)
+    size = SMALL if model_map.is_exact else MODERATE
+    jumps = disturbances.jumps(directions, size)
+    for growths in disturbances.growth_estimates(directions, size):
+        factors = np.array([growth.factor for growth in growths])
+        margins = _CLEAR_MARGIN + _CLEAR_ERRORS * np.array([growth.error for growth in growths])
+        grows = jumps | (factors > 1 + margins)
+        fades = ~jumps & (factors < 1 - margins)
+        if (grows | fades).all():
+            break
     # Absent populations keep their proportions, on which their own slopes may depend.
-    beside = center if jacobian.rare is None else jacobian.rare.state[:, None]
-    return DisturbanceFates(
-        grows=jumps | (growth > _CLEAR_FACTOR),
-        fades=~jumps & (growth < 1 / _CLEAR_FACTOR),
-        jacobians=monodromy(model_map, beside + first_offsets, periods),
-    )
-
-
-def _random_directions(size: int) -> Array:
-    """Return `[row, direction]`, in opposite pairs. Each row moves by at least a tenth."""
-    rng = np.random.default_rng(0)
-    shape = (size, _DIRECTIONS // 2)
-    directions = rng.choice([-1, 1], shape) * rng.uniform(0.1, 1, shape)
-    return np.hstack([directions, -directions])
+    center = state if jacobian.rare is None else jacobian.rare.state
+    starts = center[:, None] + disturbances.along(directions, size)[..., 0]
+    return DisturbanceFates(grows, fades, monodromy(model_map, starts, periods))

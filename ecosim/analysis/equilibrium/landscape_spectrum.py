@@ -2,7 +2,7 @@
 
 The Jacobian can mislead in two ways. Absent populations may grow by a map that is not linear, as
 two sexes do, and then `dynamics/rare_growth.py` gives their factor. The others may rest on a kink,
-a jump or a rounding, and then `landscape_disturbances.py` gives theirs. Disturbances that would
+a jump or a rounding, and then `dynamics/disturbances.py` gives theirs. Disturbances that would
 change a conserved total are left out. States are `[row, patch]`.
 """
 
@@ -12,14 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecosim.analysis.equilibrium.landscape_disturbances import (
-    COARSE,
-    MODERATE,
-    SMALL,
-    TINY,
-    DisturbanceGrowth,
-    Disturbances,
-)
 from ecosim.analysis.equilibrium.landscape_jacobian import (
     LandscapeJacobian,
     count_totals_among,
@@ -31,6 +23,14 @@ from ecosim.analysis.equilibrium.landscape_search import row_units, try_trajecto
 from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
+from ecosim.dynamics.disturbances import (
+    COARSE,
+    MODERATE,
+    SMALL,
+    TINY,
+    DisturbanceGrowth,
+    Disturbances,
+)
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_growth import RareGrowth, factors_agree, growth_of
 from ecosim.dynamics.rare_map import RareMap
