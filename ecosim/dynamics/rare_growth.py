@@ -5,7 +5,10 @@ If H is linear, this is its Perron root. Otherwise nonlinear Perron-Frobenius th
 theorem the Jacobian at x has the same pair, so x is found by taking the Perron vector of the
 Jacobian at the present shape, again and again. That is Newton's method, or for a minimum Howard's
 policy iteration. Plain steps confirm the pair. If there is none that attracts, as where the sex
-ratio keeps cycling, the growth is averaged over plain steps.
+ratio keeps cycling, the growth is averaged over plain steps, as in the power method.
+
+There may be several limiting shapes. With ratio dependence, rare prey grow on their own, and die
+out among rare predators. `fastest_growth` therefore starts the power method from many mixtures.
 """
 
 from __future__ import annotations
@@ -34,6 +37,16 @@ _RESOLVED = 1e-13
 _BATCHES = 10
 # A multiple of many short periods, so that batches of a cycle have the same mean.
 _BATCH_STEPS = 120
+
+# Beside each variable alone, this many random mixtures are tried.
+_MIXTURES = 8
+# Their numbers differ by up to this many decades, so that each variable dominates in some.
+_MIXTURE_DECADES = 4
+# A first look at them takes two stretches of this many steps. Most models need no more.
+_FIRST_LOOK = 30
+# A mixture is faster if it exceeds the known growth by this share, which a transient of hundreds of
+# steps hardly does.
+_FASTER = 1e-3
 
 # A limit that is neared slowly is extrapolated from densities that are this many decades apart.
 # The lowest of the four is 1e-120, whose square does not underflow.
@@ -65,6 +78,8 @@ class RareGrowth:
     state: Array
     #: Whether the numbers settle on that shape. If not, the factor is an average.
     is_steady: Array
+    #: Whether another mixture grows faster than equal numbers do. The rest then describes that one.
+    has_several_shapes: Array
 
     def agrees(self, factor: Array | float, error: Array | float = 0.0) -> Array:
         """Tell whether another route's factor, with its own error, is the same."""
@@ -107,7 +122,37 @@ def growth_of(rare: RareMap) -> RareGrowth:
             shape=_scaled_to(pair.shape, rare.total(pair.shape)),
             state=rare.state(pair.shape),
             is_steady=np.asarray(pair.is_steady),
+            has_several_shapes=np.full(factor.shape, False),
         )
+
+
+@np.errstate(all="ignore")
+def fastest_growth(rare: RareMap, growth: RareGrowth) -> RareGrowth:
+    """Return the `growth` of one patch, or that of a mixture of the rows that is clearly faster."""
+    if rare.is_linear.all():
+        return growth
+    rows = len(rare.active)
+    random = 10 ** np.random.default_rng(0).uniform(-_MIXTURE_DECADES, 0, (_MIXTURES, rows))
+    mixtures = np.vstack([np.eye(rows), random])
+    shapes = mixtures.reshape(-1, rows, *[1] * (rare.active.ndim - 1)) * rare.active
+    to_beat = np.where(rare.is_linear, np.inf, growth.factor + _FASTER * abs(growth.factor))
+
+    shapes, _ = power_method(rare, shapes, _FIRST_LOOK)
+    shapes, first_look = power_method(rare, shapes, _FIRST_LOOK)
+    if not (first_look > to_beat).any():
+        return growth
+    pair = _fastest_average(rare, shapes)
+    # Where two stages tie, numbers grow by a power of the time too, which shows as an error.
+    is_faster = (pair.value > to_beat) & ~growth.agrees(pair.value, pair.error)
+    return RareGrowth(
+        factor=np.where(is_faster, pair.value, growth.factor),
+        error=np.where(is_faster, pair.error, growth.error),
+        is_linear=growth.is_linear,
+        shape=np.where(is_faster, pair.shape, growth.shape),
+        state=np.where(is_faster, rare.state(pair.shape), growth.state),
+        is_steady=growth.is_steady & ~is_faster,
+        has_several_shapes=np.asarray(is_faster),
+    )
 
 
 @dataclass(frozen=True)
@@ -140,7 +185,9 @@ def _eigenpair(rare: RareMap) -> _Pair:
         pair = pair.where(rare.is_linear, _pair_by_newton(rare))
     if pair.is_steady.all():
         return pair
-    return pair.where(pair.is_steady, _average_growth(rare))
+    # The probe takes the numbers off a shape that repels.
+    shape = _warmed_up(rare) * rare.probe
+    return pair.where(pair.is_steady, _fastest_average(rare, shape[None]))
 
 
 def _pair_of_matrix(rare: RareMap) -> _Pair:
@@ -261,51 +308,62 @@ def _warmed_up(rare: RareMap) -> Array:
     """
     shape = rare.active.astype(float)
     for _ in range(_WARM_UP_STEPS):
-        image = abs(_next_shape(rare, shape)[0])
-        shape = _scaled_to(shape, rare.total(shape)) + _scaled_to(image, rare.total(image))
+        later, _ = power_method(rare, shape[None], 1)
+        shape = _scaled_to(shape, rare.total(shape)) + abs(later[0])
     return shape
 
 
-def _next_shape(rare: RareMap, shape: Array) -> tuple[Array, Array]:
-    """Return the numbers after a step, and the time that it took.
+@np.errstate(all="ignore")
+def power_method(rare: RareMap, shapes: Array, steps: int) -> tuple[Array, Array]:
+    """Take `shapes[index, ...]` through plain steps, and rescale them to a total of 1 after each.
 
-    A flow takes a step of Euler's method, which has the same limiting shape. It is so short that no
-    entry loses more than half.
+    Return the last shapes, and `[index, ...]`: the mean factor of each, or for a flow its rate. A
+    flow takes steps of Euler's method, which has the same limiting shapes.
     """
-    image = rare(shape)
-    if not rare.map.is_flow:
-        return image, np.ones(())
-    fastest = abs(_scaled_to(image, shape)).max(axis=0)
-    time = 0.5 / np.where(fastest > 0, fastest, 1)
-    return shape + time * image, time
+    axes = tuple(axis + 1 for axis in rare.axes)
+    totals = abs(shapes).sum(axis=axes, keepdims=True)
+    shapes = _scaled_to(shapes, totals)
+    gain = np.where(totals > 0, 0.0, -np.inf)
+    elapsed = np.zeros(totals.shape)
+    for _ in range(steps):
+        images = rare.images(shapes)
+        if rare.map.is_flow:
+            # The step is so short that no entry changes by more than half.
+            fastest = abs(_scaled_to(images, shapes)).max(axis=axes, keepdims=True)
+            duration = 0.5 / np.where(fastest > 0, fastest, 1)
+            elapsed += duration
+            images = shapes + duration * images
+        totals = abs(images).sum(axis=axes, keepdims=True)
+        gain += totals - 1 if rare.map.is_flow else np.log(totals)
+        shapes = _scaled_to(images, totals)
+        if not (totals > 0).any():
+            break
+    growth = gain / elapsed if rare.map.is_flow else np.exp(gain / steps)
+    return shapes, growth.squeeze(axes)
 
 
-def _average_growth(rare: RareMap) -> _Pair:
-    """Iterate H, rescale after each step, and average the growth by batch means."""
-    # The disturbance takes it off a shape that repels.
-    shape = _warmed_up(rare) * rare.probe
-    shape = _scaled_to(shape, rare.total(shape))
-    means = []
+def _fastest_average(rare: RareMap, shapes: Array) -> _Pair:
+    """Average the growth of `shapes[index, ...]` by batch means, and return that of the fastest."""
+    batches = []
     for _ in range(2 * _BATCHES):
-        log_growth = np.zeros(rare.decade.shape)
-        elapsed = np.zeros(rare.decade.shape)
-        for _ in range(_BATCH_STEPS):
-            image, time = _next_shape(rare, shape)
-            total = rare.total(image)
-            log_growth += total - 1 if rare.map.is_flow else np.log(total)
-            elapsed += time
-            shape = np.where(total > 0, image / total, shape)
-            if not rare.map.is_flow and not (total > 0).any():
-                return _Pair(total, np.zeros(total.shape), abs(shape), total == 0)
-        means.append(log_growth / elapsed)
-    counted = np.array(means[_BATCHES:])
-    value = counted.mean(axis=0)
+        shapes, growth = power_method(rare, shapes, _BATCH_STEPS)
+        batches.append(growth)
+    counted = np.array(batches[_BATCHES:])
+    if rare.map.is_flow:
+        means = counted.mean(axis=0)
+        rounding = rare.precision
+    else:
+        means = np.exp(np.log(counted).mean(axis=0))
+        rounding = rare.precision * means
     # The whole range is taken, since a slow trend makes the batches far from independent.
-    error = np.nan_to_num(np.ptp(counted, axis=0)) + rare.precision
-    if not rare.map.is_flow:
-        value = np.exp(value)
-        error = value * error
-    return _Pair(value, error, abs(shape), np.full(value.shape, False))
+    errors = np.nan_to_num(np.ptp(counted, axis=0)) + rounding
+
+    fastest = np.nan_to_num(means, nan=-np.inf).argmax(axis=0)
+    value = np.take_along_axis(means, fastest[None], axis=0)[0]
+    error = np.take_along_axis(errors, fastest[None], axis=0)[0]
+    shape = np.take_along_axis(shapes, np.expand_dims(fastest, rare.axes)[None], axis=0)[0]
+    has_died_out = rare.total(shape) == 0
+    return _Pair(value, error, abs(shape), is_steady=has_died_out)
 
 
 def _extrapolated(rare: RareMap) -> tuple[RareMap, _Pair]:

@@ -13,7 +13,6 @@ from functools import cached_property
 import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_jacobian import LandscapeJacobian
-from ecosim.analysis.equilibrium.rare_mixtures import faster_mixtures
 from ecosim.analysis.invasion.growth import (
     NO_CONTRIBUTIONS,
     InvaderGrowth,
@@ -24,7 +23,7 @@ from ecosim.analysis.invasion.growth import (
 )
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
-from ecosim.dynamics.rare_growth import RareGrowth, factors_agree, growth_of
+from ecosim.dynamics.rare_growth import RareGrowth, fastest_growth, growth_of
 from ecosim.dynamics.rare_map import RareMap
 
 # A step may find this many times the error of an eigenvalue, since that is only an estimate.
@@ -38,12 +37,12 @@ _NOTABLE_ERROR = 2e-3
 
 def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
     """Find the growth among residents whose state returns after each period."""
-    growth = _SteadyInvasion(rare).growth()
-    if rare.is_spatial or rare.drift.any():
+    invasion = _SteadyInvasion(rare)
+    growth = invasion.growth()
+    if rare.is_spatial or rare.is_linear.all() or rare.drift.any():
         return growth
-    (mixture,) = faster_mixtures(rare, np.array([growth.factor]))
-    # Where two stages tie, numbers grow by a power of the time too, which shows as an error.
-    if mixture is None or factors_agree(mixture.factor, growth.factor, mixture.error):
+    fastest = fastest_growth(rare, invasion.plain)
+    if not fastest.has_several_shapes.item():
         return growth
     text = (
         "Growth when rare depends on the proportions in which the stages start. This is the "
@@ -51,7 +50,9 @@ def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
     )
     verification = "Averaged over plain steps from a tiny density, in several proportions."
     notes = (Note(text, "growth_depends_on_start"),)
-    return InvaderGrowth(mixture.factor, mixture.error, np.ones(1), verification, notes)
+    return InvaderGrowth(
+        fastest.factor.item(), fastest.error.item(), np.ones(1), verification, notes
+    )
 
 
 class _SteadyInvasion:
@@ -69,18 +70,18 @@ class _SteadyInvasion:
             return self._by_plain_steps("since the Jacobian is not finite")
 
         growth = linearization.growth()
-        if 0 < growth.factor < _FAINT_FACTOR and self._plain.factor.item() == 0:
+        if 0 < growth.factor < _FAINT_FACTOR and self.plain.factor.item() == 0:
             return self._by_plain_steps("in which growth falls to 0 with the density")
         share = linearization.mismatch()
         if share <= linearization.tolerance:
             check = f"A plain step from a tiny density confirms it {accuracy(share)}."
-        elif np.isnan(self._plain.factor):
+        elif np.isnan(self.plain.factor):
             unchecked = (
                 "Plain steps fail at some ratios of the stages, so growth is assumed linear."
             )
             return replace(growth, verification=f"{growth.verification} {unchecked}")
-        elif self._plain.agrees(growth.factor, growth.error):
-            check = f"Plain steps from a tiny density give {self._plain.factor.item():.7g}."
+        elif self.plain.agrees(growth.factor, growth.error):
+            check = f"Plain steps from a tiny density give {self.plain.factor.item():.7g}."
         else:
             return self._by_plain_steps(
                 f"since the Jacobian's {growth.factor:.7g} failed its check"
@@ -90,22 +91,22 @@ class _SteadyInvasion:
 
     def state_of_jacobian(self) -> Array:
         """Return the state at which the Jacobian has the growth factor as its eigenvalue."""
-        return self._rare.residents if self._rare.is_linear.all() else self._plain.state
+        return self._rare.residents if self._rare.is_linear.all() else self.plain.state
 
     @cached_property
-    def _plain(self) -> RareGrowth:
+    def plain(self) -> RareGrowth:
         return growth_of(self._rare)
 
     @cached_property
     def _at_limiting_shape(self) -> _Linearization | None:
         try:
-            return _Linearization(self._rare, self._plain.state)
+            return _Linearization(self._rare, self.plain.state)
         except SimulationError:
             return None
 
     def _with_error_of_shape(self, growth: InvaderGrowth) -> InvaderGrowth:
         """Add what comes from the limiting shape, to a result of the Jacobian at that shape."""
-        error = self._plain.error.item()
+        error = self.plain.error.item()
         notes = growth.notes
         if error > _NOTABLE_ERROR * growth.factor > growth.error:
             text = (
@@ -142,7 +143,7 @@ class _SteadyInvasion:
         )
 
     def _by_plain_steps(self, reason: str) -> InvaderGrowth:
-        plain = self._plain
+        plain = self.plain
         factor = plain.factor.item()
         require_finite(self._rare, factor)
         contributions = self._contributions_at_limiting_shape()
