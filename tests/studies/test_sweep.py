@@ -2,7 +2,6 @@ import json
 import subprocess
 import sys
 import time
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import mesa
@@ -99,29 +98,40 @@ def test_replicates_differ_agree_across_workers_and_replay(monkeypatch):
     assert noisy().with_parameters({"r": row.r}, rng=row.seed).run(20).n[20] == row.n
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        catalog.ricker(landscape=es.Lattice((2, 2)), engine="numpy"),
-        catalog.ricker(landscape=es.Lattice((2, 2)), engine="compiled"),
-        single(es.Affine("n", inflow=lambda t: 1), engine="numpy"),
-    ],
-)
-def test_memory_does_not_depend_on_the_length_of_runs(model):
-    """The engine is fixed, because "auto" would compile for the long run alone."""
+# The engine is fixed, because "auto" would compile for the long run alone.
+PEAKS_OF_MEMORY = """
+import tracemalloc
+import ecosim as es
 
-    def peak(steps):
-        tracemalloc.start()
-        es.sweep(model, {}, steps=steps, measure="mean")
-        highest = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return highest
+def peak(model, steps):
+    tracemalloc.start()
+    es.sweep(model, {}, steps=steps, measure="mean")
+    highest = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return highest
 
-    peak(1100)
-    limit = peak(1100) + 40_000
-    # Memory that grows with the steps does so in every run. What is allocated once, as for the
-    # first progress bar, can fall in any one of them.
-    assert peak(11_000) < limit or peak(11_000) < limit
+for model in [
+    es.catalog.ricker(landscape=es.Lattice((2, 2)), engine="numpy"),
+    es.catalog.ricker(landscape=es.Lattice((2, 2)), engine="compiled"),
+    es.Ecosystem(
+        populations=[es.Population("n", 1)],
+        rules=[es.Affine("n", inflow=lambda t: 1)],
+        engine="numpy",
+    ),
+]:
+    peak(model, 1100)
+    print(peak(model, 1100), peak(model, 11_000))
+"""
+
+
+@pytest.mark.slow
+def test_memory_does_not_depend_on_the_length_of_runs():
+    """This needs a process of its own, as tracemalloc counts the test runner's threads too."""
+    printed = subprocess.check_output([sys.executable, "-c", PEAKS_OF_MEMORY], text=True)
+    short, long = np.loadtxt(printed.splitlines(), unpack=True)
+    assert len(short) == 3
+    # One number for each further step would take 79,200 bytes.
+    assert (long < short + 40_000).all()
 
 
 SLOW_SWEEP = """

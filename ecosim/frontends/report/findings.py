@@ -222,9 +222,7 @@ def _invasion(model: Ecosystem) -> Finding:
         try:
             rate = analysis.invasion_rate(model, stages, steps=_INVASION_STEPS)
         except (ConfigurationError, SimulationError) as error:
-            # The message begins with the function's name, which the report does not need.
-            reason = str(error).removeprefix("invasion_rate: ")
-            sentences.append(f"The growth factor of {name} is not known: {reason}")
+            sentences += [f"The growth factor of {name} is not known.", str(error)]
             continue
         invades = rate.growth_factor > 1 + _ROUNDING
         unit = "step" if rate.period == 1 else f"period of {rate.period} steps"
