@@ -4,6 +4,7 @@ A comparison takes a `System`. It raises an `AssertionError` if the two disagree
 brute force cannot tell.
 """
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -205,6 +206,20 @@ def jacobian(system):
     assert_close(matrix * system.typical.T / system.typical, truth, rel=1e-5, abs=1e-6)
 
 
+def interactions(system):
+    """An effect is the slope of one population's growth per head by the density of the other."""
+    require(system.start.all() and not system.lagged, "a difference needs a density")
+    table = analysis.interactions(system.model())
+    slopes = brute_force.jacobian(system, system.start, system.start > 0)
+    effects = slopes * system.typical / system.start / system.typical.T
+    for row in table.itertuples():
+        first = system.names.index(row.first)
+        second = system.names.index(row.second)
+        tolerance = {"rel": 1e-5, "abs": 1e-5 / system.typical.min()}
+        assert_close(row.effect_on_first, effects[first, second], **tolerance)
+        assert_close(row.effect_on_second, effects[second, first], **tolerance)
+
+
 def attractor(system):
     state, period = brute_force.settle(system, system.start)
     result = analysis.attractor(system.model(), steps=20_000)
@@ -301,6 +316,21 @@ def bifurcations(system):
             assert brute_force.distance(varied, varied.year(there), there) < 1e-5
 
 
+def branches(system):
+    """Each of a sample of the points is an equilibrium, and is as stable as the table says."""
+    system = with_one_value(system)
+    address = system.history.address
+    table = analysis.branches(system.model(), address, system.history.limits, max_period=1)
+    ordinary = table[table["bifurcation"] == ""]
+    for _, row in ordinary.iloc[:: len(ordinary) // 12 + 1].iterrows():
+        varied = system.with_values({address: row["value"]})
+        state = state_in_table(varied, row)
+        assert_returns(varied, state)
+        assert_keeps_total(varied, state)
+        with contextlib.suppress(NoTruth):
+            assert_verdict(row["stable"], brute_force.spectral_radius(varied, state))
+
+
 def _where_lost(system, state, values):
     """Return two values between which a stable state loses its stability or a population."""
     last_kept = values[0]
@@ -365,23 +395,3 @@ def invasion_speed(system):
     result = analysis.invasion_speed(on_a_line(40).model(), list(invader))
     # After t steps a pulled front is still slower by about 1.5 / (s t), with s near 1 (Bramson).
     assert_close(result.speed, (reach[1] - reach[0]) / 150, abs=0.02)
-
-
-ALWAYS = (run, steady_state, invasion_rate, sensitivity_of_a_run)
-_ANYWHERE = (steady_sensitivity, optimize, lyapunov, bifurcations)
-_IN_ONE_PATCH = (attractor, cycles, basins, stability_region)
-
-
-def chosen_for(system, seed):
-    """The quick comparisons that apply, and one of the costly ones, which take turns."""
-    quick = list(ALWAYS)
-    costly = list(_ANYWHERE)
-    if not system.is_spatial:
-        quick += [equilibria, jacobian, orbit_diagram]
-        costly += _IN_ONE_PATCH
-    elif system.place.kind == "torus":
-        quick.append(wavenumbers)
-    elif system.place.kind == "line":
-        costly += [invasion_speed] * 2
-    turn = np.random.default_rng([1, seed]).integers(len(costly))
-    return [*quick, costly[turn]]

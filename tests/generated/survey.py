@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from generated import comparisons
 from generated.brute_force import NoTruth
+from generated.choice import chosen_for
 from generated.systems import generate
 
 import ecosim as es
@@ -85,7 +85,7 @@ def compare(seed, comparison):
 
 
 def outcomes_of(seed):
-    chosen = comparisons.chosen_for(generate(seed), seed)
+    chosen = chosen_for(generate(seed))
     return [compare(seed, comparison) for comparison in chosen]
 
 

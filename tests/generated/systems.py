@@ -15,6 +15,7 @@ import ecosim as es
 class System:
     """A state is `[row, patch]` over the habitat. The row of a lag comes last."""
 
+    seed: int
     history: LifeHistory
     processes: tuple[Process, ...]
     place: Place
@@ -186,4 +187,4 @@ def generate(seed):
             initial[name] *= 0
     leaving = {name: float(rng.uniform(0.05, 0.6)) for name in initial}
     writing = str(rng.choice(["traced", "on arrays", "on numbers"], p=[0.84, 0.1, 0.06]))
-    return System(history, tuple(processes), place, values, leaving, initial, writing)
+    return System(seed, history, tuple(processes), place, values, leaving, initial, writing)
