@@ -1,15 +1,17 @@
 """The growth factor of a rare invader among residents that keep fluctuating.
 
 Its logarithm is the dominant Lyapunov exponent of the invader's block of the Jacobian, along the
-residents' run (Metz, Nisbet and Geritz 1992). This is found by Benettin's method, with a standard
-error by batch means. Plain steps from a tiny density check the linearized steps. They take
-the place of all if they disagree, or if growth is not linear when rare, as with two sexes.
+residents' run (Metz, Nisbet and Geritz 1992). It is found by the power method, with a standard
+error by batch means. Plain steps from a tiny density check the linearized steps. They take the
+place of all if they disagree, or if growth is not linear when rare, as with two sexes. An average
+that has a trend is taken again, further on in the run.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,55 +23,66 @@ from ecosim.analysis.invasion.growth import (
     mismatch,
     require_finite,
 )
+from ecosim.analysis.invasion.trends import BATCHES, has_trend
+from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.dynamics.rare_growth import falling_densities, growth_of, limit_toward_zero
 from ecosim.dynamics.rare_map import USUAL_DECADE, RareMap, RareStep
-from ecosim.dynamics.tangent_linear import TangentLinearModel
-from ecosim.numerics.lyapunov import benettin
 
-# The run is cut into windows, after each of which the invader is rescaled. In this many steps, a
-# factor of a million per step does not overflow. Reproductive values look ahead no further.
-_LONGEST_WINDOW = 40
-# On a large landscape a window is shorter, so that its states have at most this many numbers (80
-# MB).
+# The run is cut into windows, after each of which the invader is rescaled. Each costs a few calls
+# from Python, which in one patch take as long as hundreds of steps.
+_WINDOW_IN_ONE_PATCH = 240
+# On a landscape, reproductive values look this far ahead, and a window keeps all its states.
+_WINDOW_ON_A_LANDSCAPE = 40
+# On a large landscape it is shorter, so that its states have at most this many numbers (80 MB).
 _WINDOW_NUMBERS = 10**7
-# Fewer batches would give a rougher standard error, and more would be too short to be independent.
-_BATCHES = 10
+# A window ends early once the invader's total has spanned this ratio. The invader disturbs the
+# residents, and that acts back on it at the usual density, which a decline must stay far above.
+_WIDEST_RANGE = 1e40
 # Batches of whole cycles have the same mean. This is a multiple of many short periods: 1 to 6, 8,
 # 10 and 12.
 _COMMON_PERIOD = 120
-# A plain run cannot start below this decade, near which floats lose their digits.
-_LOWEST_DECADE = -290
+# An average with a trend is taken at most this often, since the trend may never end.
+_MOST_AVERAGES = 4
+# An entry is left behind if a batch lowers its share by this factor. Fluctuations may do so too,
+# but not to more entries in every batch.
+_LEFT_BEHIND = 0.01
+# Where a term cancels, each plain step needs a call of its own. One step in this many is checked.
+_STEPS_PER_SAMPLE = 40
 # A plain step has lost a term if it is off by this share, which is far above their usual errors.
 _LOST_SHARE = 1e-4
 # Plain steps seek a better density at most this often, since the slopes may be what is wrong.
 _MOST_SEARCHES = 50
-# After a decline to this share, the invader is still 40 decades above its own echo.
-_STEEP_DECLINE = 1e-20
+
+_NOT_SETTLED = Note(
+    "The other populations, or the invader's own distribution, still had a trend while its growth "
+    "was averaged. So this is not yet its long-run growth. Give more steps.",
+    "not_settled",
+)
 
 
-def growth_along_run(rare: RareMap, steps: int) -> InvaderGrowth:
-    """Average the growth over at least `steps` of the residents' run from their present state."""
+def growth_along_run(rare: RareMap, steps: int, *, waits: bool) -> InvaderGrowth:
+    """Average the growth over at least `steps` of the residents' run from their present state.
+
+    If it `waits`, an average that has a trend is repeated, and at last gets a note.
+    """
     if rare.drift.any():
-        return _extrapolated_growth(rare, steps)
+        return _extrapolated_growth(rare, steps, waits=waits)
     if not rare.is_linear.all():
-        return _PlainRun(rare, steps).growth()
-    run = _LinearizedRun(rare, steps)
-    growth = run.growth()
-    if not run.has_failed:
-        return growth
-    plain = _PlainRun(rare, steps).growth()
-    failure = f"The Jacobians gave {growth.factor:.7g}, and failed their check."
-    return replace(plain, verification=f"{plain.verification} {failure}")
+        return _averages([_PlainRun(rare, steps)], waits=waits)[0]
+    try:
+        return _averages([_LinearizedRun(rare, steps)], waits=waits)[0]
+    except _FailedCheckError:
+        (plain,) = _averages([_PlainRun(rare, steps)], waits=waits)
+    return replace(plain, verification=f"{plain.verification} The Jacobians failed their check.")
 
 
-def _extrapolated_growth(rare: RareMap, steps: int) -> InvaderGrowth:
+def _extrapolated_growth(rare: RareMap, steps: int, *, waits: bool) -> InvaderGrowth:
     """Find the growth of an invader that still feels its own density, however low that is."""
     require_finite(rare, growth_of(rare).factor.item())
-    runs = [_PlainRun(lower, steps).growth() for lower in falling_densities(rare)]
+    runs = _averages([_PlainRun(lower, steps) for lower in falling_densities(rare)], waits=waits)
     # All share one run of the residents, so its standard error does not blur their differences.
     factor, error = limit_toward_zero(np.array([run.factor for run in runs]), np.zeros(len(runs)))
-    require_finite(rare, float(factor))
     lowest = runs[-1]
     verification = f"{lowest.verification} It is extrapolated toward a density of 0."
     return replace(
@@ -77,94 +90,151 @@ def _extrapolated_growth(rare: RareMap, steps: int) -> InvaderGrowth:
     )
 
 
+def _averages(runs: list[_InvaderRun], *, waits: bool) -> list[InvaderGrowth]:
+    """Return the growth in each run, over the first stretch in which none has a trend."""
+    for _ in range(_MOST_AVERAGES):
+        growths = [run.average() for run in runs]
+        if not (waits and any(run.has_trend for run in runs)):
+            return growths
+    return [replace(growth, notes=(*growth.notes, _NOT_SETTLED)) for growth in growths]
+
+
+class _FailedCheckError(Exception):
+    """A plain step has contradicted a linearized one."""
+
+
+class _Batch(NamedTuple):
+    """What happened in a stretch of whole periods."""
+
+    #: The logarithm of the invader's mean factor in a period.
+    log_factor: float
+    #: `[patch]`: the sum of the patches' shares over the steps.
+    contributions: Array
+    #: `[row]`: the mean total of each of the residents' variables.
+    resident_totals: Array
+    #: How many of the invader's entries have lost most of their share.
+    left_behind: int
+
+
 class _InvaderRun:
     """The residents' run, window by window, with the rare invader's numbers along it."""
+
+    #: Whether the last average was taken while something was still changing.
+    has_trend = False
 
     def __init__(self, rare: RareMap, steps: int) -> None:
         self._rare = rare
         self._residents = rare.residents
+        self._numbers = rare.active / rare.active.sum()
         self._batch_steps = _batch_steps(steps, rare.map.period)
-        self._window_steps = int(np.clip(_WINDOW_NUMBERS // rare.active.size, 2, _LONGEST_WINDOW))
-        self._windows_per_batch = math.ceil(self._batch_steps / self._window_steps)
-        # `[patch]`: the sum of the patches' shares over the steps after the first batch.
-        self._contributions = np.zeros(rare.active.shape[1])
-        self._has_sound_values = True
+        longest = _WINDOW_ON_A_LANDSCAPE if rare.is_spatial else _WINDOW_IN_ONE_PATCH
+        self._window_steps = int(np.clip(_WINDOW_NUMBERS // rare.active.size, 2, longest))
         # For each kind of residents, a map whose density suits them.
         self._suited: dict[tuple[float, ...], RareMap] = {}
 
-    def growth(self) -> InvaderGrowth:
-        rare = self._rare
-        everywhere = rare.active.reshape(1, -1) / rare.active.sum()
+    @np.errstate(all="ignore")
+    def average(self) -> InvaderGrowth:
+        """Go on for the steps of one average, and return the growth in them."""
+        batches = []
         # One more batch comes first, in which the invader takes on its long-run shape.
-        windows = (1 + _BATCHES) * self._windows_per_batch
-        logs = benettin(self._propagate, everywhere, windows, _rescale_to_total_one).logs[:, 0]
-        verification = self._verification(_BATCHES * self._batch_steps)
-        unknown = np.full(len(self._contributions), np.nan)
-        breakdowns = logs[~np.isfinite(logs)]
-        if breakdowns.size:
-            # If this is -inf, the invader has left no offspring at all in some step.
-            return InvaderGrowth(math.exp(breakdowns[0]), 0.0, unknown, verification)
+        for _ in range(1 + BATCHES):
+            batches.append(self._next_batch())
+            if not math.isfinite(batches[-1].log_factor):
+                # If this is -inf, the invader has left no offspring at all in some step.
+                self.has_trend = False
+                unknown = np.full(self._numbers.shape[1], np.nan)
+                factor = math.exp(batches[-1].log_factor)
+                return InvaderGrowth(factor, 0.0, unknown, self._verification())
+        log_factors, shares, totals, left_behind = map(np.array, zip(*batches[1:], strict=True))
 
-        batch_logs = logs.reshape(1 + _BATCHES, -1).sum(axis=1)[1:]
-        log_factors = batch_logs * rare.map.period / self._batch_steps
+        # In a long river the total grows as in still water, until the current has emptied it.
+        is_washing_out = (np.diff(left_behind) > 0).all()
+        self.has_trend = bool(
+            is_washing_out
+            or has_trend(np.exp(log_factors)[:, None]).any()
+            or has_trend(totals, abs(self._rare.map.start).sum(axis=1)).any()
+        )
         factor = math.exp(log_factors.mean())
-        error = float(factor * log_factors.std(ddof=1) / math.sqrt(_BATCHES))
-        if not self._has_sound_values:
-            return InvaderGrowth(factor, error, unknown, verification, (NO_CONTRIBUTIONS,))
-        contributions = self._contributions / self._contributions.sum()
-        return InvaderGrowth(factor, error, contributions, verification)
+        error = float(factor * log_factors.std(ddof=1) / math.sqrt(BATCHES))
+        contributions = shares.sum(axis=0) / shares.sum()
+        notes = (NO_CONTRIBUTIONS,) if np.isnan(contributions).any() else ()
+        return InvaderGrowth(factor, error, contributions, self._verification(), notes)
 
-    def _follow(
-        self, numbers: Array, frames: Array, first: int
-    ) -> tuple[Array, TangentLinearModel]:
-        """Return the invader's numbers `[step, row, patch]` among the residents' `frames`.
+    def _follow(self, frames: Array, first: int) -> tuple[Array, Array]:
+        """Take the invader among the residents' `frames`, from step `first`, while it is in range.
 
-        They are those before the first step and after each. The derivative of those steps follows.
+        Return its numbers before the first step and after each, and the states at which to take the
+        derivative of those steps. Both are `[step, row, patch]`.
         """
         raise NotImplementedError
 
-    def _verification(self, steps: int) -> str:
+    def _verification(self) -> str:
         raise NotImplementedError
 
     def _kind_of(self, residents: Array, step: int) -> tuple[float, ...]:
         """Return the season, and the order of magnitude of each resident."""
-        with np.errstate(divide="ignore"):
-            sizes = np.floor(np.log10(abs(residents).max(axis=1)))
+        sizes = np.floor(np.log10(abs(residents).max(axis=1)))
         return (step % self._rare.map.period, *sizes.tolist())
 
-    def _propagate(self, basis: Array, window: int) -> Array:
-        """Go through the next window. `basis` is the invader's flat state, as `benettin` has it."""
+    def _next_batch(self) -> _Batch:
+        """Go through the next batch. It has whole periods, so its steps count from 0 again."""
+        model_map = self._rare.map
+        before = self._numbers
+        log_growth = 0.0
+        contributions = np.zeros(before.shape[1])
+        totals = np.zeros(len(before))
+        step = 0
+        length = self._window_steps
+        while step < self._batch_steps and math.isfinite(log_growth):
+            length = min(length, self._window_steps, self._batch_steps - step)
+            frames = model_map.trajectory(self._residents, length, first=step)
+            history, states = self._follow(frames[:-1], step)
+            taken = len(states)
+            contributions += taken * self._shares(history, states, step)
+            totals += frames[:taken].sum(axis=(0, 2))
+            # Unlike the Euclidean length, the total does not change when individuals only move.
+            growth = abs(history[-1]).sum()
+            log_growth += np.log(growth)
+            self._numbers = history[-1] / growth
+            self._residents = frames[taken]
+            step += taken
+            length = 2 * taken
+        return _Batch(
+            log_factor=log_growth * model_map.period / step,
+            contributions=contributions,
+            resident_totals=totals / step,
+            left_behind=np.count_nonzero(abs(self._numbers) <= _LEFT_BEHIND * abs(before)),
+        )
+
+    def _shares(self, history: Array, states: Array, first: int) -> Array:
+        """Return each patch's share of the numbers times their reproductive values in a window.
+
+        The shares are NaN if those values fail their check.
+        """
         rare = self._rare
-        batch, window_in_batch = divmod(window, self._windows_per_batch)
-        # A batch is a number of whole periods, so its steps can be counted from 0 again.
-        first = window_in_batch * self._window_steps
-        steps = min(self._window_steps, self._batch_steps - first)
-        frames = rare.map.trajectory(self._residents, steps, first=first)
-        self._residents = frames[-1]
-
-        history, linear_model = self._follow(basis.reshape(rare.active.shape), frames[:-1], first)
-        if batch > 0:
-            self._contributions += steps * self._shares(history, linear_model)
-        return history[-1].reshape(basis.shape)
-
-    def _shares(self, history: Array, linear_model: TangentLinearModel) -> Array:
-        """Return each patch's share of the numbers times their reproductive values in a window."""
-        if len(self._contributions) == 1:
+        if rare.active.shape[1] == 1:
             return np.ones(1)
-        values = linear_model.cotangents(self._rare.active.astype(float))
-        with np.errstate(all="ignore"):
-            by_patch = np.einsum("trp,trp->tp", history, values)
-            # The numbers times their values are the final total, at whichever step they are taken.
-            totals = by_patch.sum(axis=1)
-            if not np.ptp(totals) <= len(history) * allowed_mismatch(self._rare) * abs(totals[-1]):
-                self._has_sound_values = False
-            return np.asarray(by_patch[1:].sum(axis=0) / totals[1:].sum())
+        values = rare.map.along(states, first).cotangents(rare.active.astype(float))
+        by_patch = np.einsum("trp,trp->tp", history, values)
+        # The numbers times their values are the final total, at whichever step they are taken.
+        totals = by_patch.sum(axis=1)
+        if not np.ptp(totals) <= len(history) * allowed_mismatch(rare) * abs(totals[-1]):
+            return np.full(by_patch.shape[1], np.nan)
+        return np.asarray(by_patch[1:].sum(axis=0) / totals[1:].sum())
+
+    def _tangents(self, states: Array, first: int) -> Array:
+        """Return `[step, row, patch]`: the invader's numbers in linearized steps, within range."""
+        tangents = self._rare.map.along(states, first).tangents(self._numbers)
+        history = np.where(self._rare.active, tangents, 0)
+        totals = abs(history).sum(axis=(1, 2))
+        is_in_range = np.maximum.accumulate(totals) < _WIDEST_RANGE * np.minimum.accumulate(totals)
+        # The step that leaves the range is the last.
+        return history[: 1 + max(np.count_nonzero(is_in_range), 1)]
 
 
 class _LinearizedRun(_InvaderRun):
     """The invader takes linearized steps, which are compared with plain ones."""
 
-    has_failed = False
     # The largest share by which the two have differed.
     _mismatch = 0.0
 
@@ -173,42 +243,35 @@ class _LinearizedRun(_InvaderRun):
         self._random = np.random.default_rng(0)
         self._has_cancelling_term = bool(rare.decade != USUAL_DECADE)
 
-    def _follow(
-        self, numbers: Array, frames: Array, first: int
-    ) -> tuple[Array, TangentLinearModel]:
-        rare = self._rare
-        made_rare = np.where(rare.active, rare.map.beside_zero(frames), frames)
-        linear_model = rare.map.along(made_rare, first)
-        history = self._tangents(linear_model, numbers, first)
-        if not self.has_failed:
-            self._check_window(history, frames, first)
-        return history, linear_model
-
-    def _check_window(self, history: Array, frames: Array, first: int) -> None:
-        """Compare a window with one plain run, since growth may be nonlinear in few of its steps.
-
-        That run may fail where its numbers underflow, so single steps have the last word.
-        """
-        steps = list(range(len(frames)))
+    def _follow(self, frames: Array, first: int) -> tuple[Array, Array]:
+        states = np.where(self._rare.active, self._rare.map.beside_zero(frames), frames)
+        history = self._tangents(states, first)
+        steps = len(history) - 1
         if self._has_cancelling_term:
             # At the density that such a term needs, the invader would disturb a whole window.
-            steps = [self._random.choice(steps)]
+            checked = self._random.permutation(steps)[::_STEPS_PER_SAMPLE].tolist()
+        elif self._is_confirmed(history, frames[0], first):
+            checked = []
         else:
-            totals = abs(history).sum(axis=(1, 2))
-            # It starts so low that its peak is at the usual density.
-            with np.errstate(all="ignore"):
-                rare = self._rare.at_decade(USUAL_DECADE + np.log10(totals[0] / totals.max()))
-            if rare.decade > _LOWEST_DECADE:
-                end = rare.step_among(frames[0], history[0], first, len(frames))
-                share = mismatch(end, history[-1], history[-1])
-                if share <= allowed_mismatch(rare):
-                    self._mismatch = max(self._mismatch, share)
-                    return
-        for step in steps:
-            if not self.has_failed:
-                self._check(history[step], history[step + 1], frames[step], first + step)
+            # That run may fail where its numbers underflow, so single steps have the last word.
+            checked = list(range(steps))
+        for step in checked:
+            self._check_step(history[step], history[step + 1], frames[step], first + step)
+        return history, states[:steps]
 
-    def _check(self, before: Array, after: Array, residents: Array, step: int) -> None:
+    def _is_confirmed(self, history: Array, residents: Array, first: int) -> bool:
+        """Compare a whole window with one plain run, since few of its steps may be nonlinear."""
+        # It starts so low that its peak is at the usual density.
+        peak = abs(history).sum(axis=(1, 2)).max()
+        rare = self._rare.at_decade(USUAL_DECADE - np.log10(peak))
+        end = rare.step_among(residents, history[0], first, len(history) - 1)
+        share = mismatch(end, history[-1], history[-1])
+        if share > allowed_mismatch(rare):
+            return False
+        self._mismatch = max(self._mismatch, share)
+        return True
+
+    def _check_step(self, before: Array, after: Array, residents: Array, step: int) -> None:
         """Compare one linearized step of the invader's numbers with a plain one."""
         kind = self._kind_of(residents, step)
         rare = self._suited.get(kind, self._rare)
@@ -218,56 +281,37 @@ class _LinearizedRun(_InvaderRun):
             rare = self._suited[kind] = RareStep(rare, residents, step)
             self._has_cancelling_term |= bool(rare.decade != USUAL_DECADE)
             share = mismatch(rare(before), after, before)
-            self.has_failed = share > allowed_mismatch(rare)
+            if share > allowed_mismatch(rare):
+                raise _FailedCheckError
         self._mismatch = max(self._mismatch, share)
 
-    def _tangents(self, linear_model: TangentLinearModel, numbers: Array, first: int) -> Array:
-        """Return the invader's rows of the tangents, without what the residents' rows add to them.
-
-        The invader disturbs the residents, and that acts back on it in proportion to its tiny
-        density. It would show after a steep decline, so the tangents start anew from there.
-        """
-        history = np.where(self._rare.active, linear_model.tangents(numbers), 0)
-        totals = abs(history).sum(axis=(1, 2))
-        has_declined = (totals < _STEEP_DECLINE * np.maximum.accumulate(totals))[:-1]
-        if has_declined.any():
-            step = int(has_declined.argmax())
-            rest = self._rare.map.along(linear_model.frames[step:], first + step)
-            history[step:] = self._tangents(rest, history[step], first + step)
-        return history
-
-    def _verification(self, steps: int) -> str:
+    def _verification(self) -> str:
         checked = "a sample of them" if self._has_cancelling_term else "them"
         return (
-            f"Averaged over {steps:,} linearized steps. Plain steps from a tiny density confirm "
-            f"{checked} {accuracy(self._mismatch)}."
+            f"Averaged over {BATCHES * self._batch_steps:,} linearized steps. Plain steps from a "
+            f"tiny density confirm {checked} {accuracy(self._mismatch)}."
         )
 
 
 class _PlainRun(_InvaderRun):
     """The invader takes plain steps, each from a tiny density."""
 
-    def __init__(self, rare: RareMap, steps: int) -> None:
-        super().__init__(rare, steps)
-        self._searches = 0
+    _searches = 0
 
-    def _follow(
-        self, numbers: Array, frames: Array, first: int
-    ) -> tuple[Array, TangentLinearModel]:
-        history = [numbers]
-        states = frames.copy()
-        for step, residents in enumerate(frames):
-            rare = self._rare_among(residents, first + step)
-            states[step] = rare.state(history[-1], residents)
-            history.append(rare.step_among(residents, history[-1], first + step))
-        linear_model = self._rare.map.along(states, first)
-        if self._has_raised_density(np.array(history), linear_model, frames, first):
-            return self._follow(numbers, frames, first)
-        return np.array(history), linear_model
+    def _follow(self, frames: Array, first: int) -> tuple[Array, Array]:
+        history = [self._numbers]
+        states = []
+        for step, residents in enumerate(frames, first):
+            rare = self._rare_among(residents, step)
+            states.append(rare.state(history[-1], residents))
+            history.append(rare.step_among(residents, history[-1], step))
+            if not 1 / _WIDEST_RANGE < abs(history[-1]).sum() < _WIDEST_RANGE:
+                break
+        if self._has_raised_density(np.array(history), np.array(states), frames, first):
+            return self._follow(frames, first)
+        return np.array(history), np.array(states)
 
-    def _has_raised_density(
-        self, history: Array, linear_model: TangentLinearModel, frames: Array, first: int
-    ) -> bool:
+    def _has_raised_density(self, history: Array, states: Array, frames: Array, first: int) -> bool:
         """Seek the density anew where a step has lost a term, and tell whether a higher one suits.
 
         By Euler's theorem, the tangents along the invader's own shapes are its plain steps. They
@@ -275,9 +319,9 @@ class _PlainRun(_InvaderRun):
         """
         if self._rare.drift.any() or self._searches >= _MOST_SEARCHES:
             return False
-        tangents = np.where(self._rare.active, linear_model.tangents(history[0]), 0)
-        gaps = abs(tangents - history).sum(axis=(1, 2))
-        differs = gaps[1:] > _LOST_SHARE * abs(history[1:]).sum(axis=(1, 2))
+        tangents = self._tangents(states, first)[1:]
+        plain = history[1 : 1 + len(tangents)]
+        differs = abs(tangents - plain).sum(axis=(1, 2)) > _LOST_SHARE * abs(plain).sum(axis=(1, 2))
         if not differs.any():
             return False
         self._searches += 1
@@ -298,24 +342,16 @@ class _PlainRun(_InvaderRun):
             self._suited[kind] = RareStep(self._rare, residents, step)
         return self._rare.at_decade(self._suited[kind].decade)
 
-    def _verification(self, steps: int) -> str:
-        return f"Averaged over {steps:,} plain steps from a tiny density."
-
-
-def _rescale_to_total_one(numbers: Array) -> tuple[Array, Array]:
-    """Return `numbers[1, entry]` divided by their total, and that total.
-
-    Any norm gives the same exponent in the long run. The total is the one in which growth is
-    counted, and unlike the Euclidean length it does not change when individuals only move.
-    """
-    total = abs(numbers).sum(axis=1)
-    with np.errstate(invalid="ignore"):
-        return numbers / (total.item() or 1.0), total
+    def _verification(self) -> str:
+        return (
+            f"Averaged over {BATCHES * self._batch_steps:,} plain steps from a tiny density, "
+            "which start from equal numbers of the stages."
+        )
 
 
 def _batch_steps(steps: int, period: int) -> int:
     """Return the length of a batch, in whole periods and if possible in whole short cycles."""
     unit = period
-    if steps >= _BATCHES * _COMMON_PERIOD:
+    if steps >= BATCHES * _COMMON_PERIOD:
         unit = math.lcm(period, _COMMON_PERIOD)
-    return unit * math.ceil(steps / (_BATCHES * unit))
+    return unit * math.ceil(steps / (BATCHES * unit))

@@ -1,7 +1,7 @@
-"""Growth at densities that are low, and yet above a small constant in a rule.
+"""Two ways in which the limit toward a density of 0 is not what a population at low density does.
 
 A constant that guards a division, as in `total + 1e-9`, acts as an Allee effect on densities below
-it. The growth factor in the limit is then true of the model, but is not the one that was meant.
+it. And the residents may respond to the invader however rare it is, as to a ratio of its stages.
 """
 
 from __future__ import annotations
@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from ecosim.analysis.invasion.invader import Invader
+from ecosim.analysis.invasion.growth import allowed_mismatch, mismatch
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
-from ecosim.dynamics.rare_map import RareMap
+from ecosim.dynamics.rare_map import USUAL_DECADE, RareMap
 
 # Growth is tried at these decades, below 1 and below the invader's present density. The first is
 # well above 1e-6, the largest guard in common use. The second is farther from any crowding.
@@ -25,11 +25,14 @@ _NOTABLE_GAIN = 0.03
 # The growth for the note is an average over this many periods, after as many that do not count. It
 # is a multiple of many short cycles, and enough for the two digits that are shown.
 _PERIODS = 60
+# A resident responds to the invader if it changes by this much. In orders of magnitude, that lies
+# halfway between the invader's density and 1.
+_RESPONSE = 10 ** (USUAL_DECADE / 2)
 
 
-def notes_on_guards(invader: Invader, rare: RareMap) -> list[Note]:
+def notes_on_guards(rare: RareMap) -> list[Note]:
     """Return a note if the invader does better at low densities than in the limit."""
-    present = abs(invader.map.start[invader.rows]).max() or 1.0
+    present = abs(rare.map.start[rare.active]).max() or 1.0
     try:
         decade = _decade_of_better_growth(rare, min(math.log10(present), 0))
         if decade is None:
@@ -45,11 +48,38 @@ def notes_on_guards(invader: Invader, rare: RareMap) -> list[Note]:
     return [Note(text, "growth_below_guard")]
 
 
+def notes_on_feedback(rare: RareMap) -> list[Note]:
+    """Return a note if even the rarest invader changes the residents, and they then its growth."""
+    model_map = rare.map
+    # A response may pass through all variables before it comes back.
+    steps = model_map.period * math.ceil(model_map.size / model_map.period)
+    try:
+        without = model_map.run(rare.residents, steps)
+        invaded = model_map.run(rare.residents + 10**USUAL_DECADE * rare.probe, steps)
+        responds = ~np.isclose(invaded, without, atol=_RESPONSE) & ~rare.active
+        if not responds.any():
+            return []
+        usual = _after_period(rare, without, rare.probe)
+        changed = _after_period(rare, np.where(responds, invaded, without), rare.probe)
+    except SimulationError:
+        return []
+    if mismatch(usual, changed, rare.probe) <= allowed_mismatch(rare):
+        return []
+    name = model_map.spec.variables[responds.any(axis=1).argmax()]
+    text = (
+        f'"{name}" responds to the invader however rare that is, and then changes its growth. This '
+        f'factor leaves that out. If "{name}" is a ratio or a switch, compute it in the rule that '
+        "uses it."
+    )
+    return [Note(text, "check_failed")]
+
+
 def _decade_of_better_growth(rare: RareMap, highest: float) -> float | None:
     """Return a decade at which growth is level, and higher than in the limit, if there is one."""
 
     def total_at(decade: float) -> float:
-        return float(abs(_after_period(rare.at_decade(np.array(decade)), rare.probe)).sum())
+        shape = _after_period(rare.at_decade(np.array(decade)), rare.residents, rare.probe)
+        return float(abs(shape).sum())
 
     limit = total_at(rare.decade.item())
     for offset in _TRIED_DECADES:
@@ -61,10 +91,11 @@ def _decade_of_better_growth(rare: RareMap, highest: float) -> float | None:
     return None
 
 
-def _after_period(rare: RareMap, shape: Array) -> Array:
-    frames = rare.map.trajectory(rare.residents, rare.map.period)
-    for step, residents in enumerate(frames[:-1]):
-        shape = rare.step_among(residents, shape, step)
+def _after_period(rare: RareMap, residents: Array, shape: Array) -> Array:
+    """Return the invader's numbers after a period, among residents that it does not disturb."""
+    frames = rare.map.trajectory(residents, rare.map.period)
+    for step, frame in enumerate(frames[:-1]):
+        shape = rare.step_among(frame, shape, step)
     return shape
 
 
@@ -73,7 +104,7 @@ def _growth_factor(rare: RareMap) -> float:
     shape = rare.probe
     totals = []
     for _ in range(2 * _PERIODS):
-        shape = _after_period(rare, shape)
+        shape = _after_period(rare, rare.residents, shape)
         totals.append(abs(shape).sum())
         shape = shape / (totals[-1] or 1.0)
     return float(np.prod(np.power(totals[_PERIODS:], 1 / _PERIODS)))

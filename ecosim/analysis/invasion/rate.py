@@ -11,7 +11,7 @@ from ecosim.analysis.invasion.growth import require_finite
 from ecosim.analysis.invasion.growth_along_run import growth_along_run
 from ecosim.analysis.invasion.growth_at_steady_state import growth_at_steady_state
 from ecosim.analysis.invasion.invader import Invader
-from ecosim.analysis.invasion.low_densities import notes_on_guards
+from ecosim.analysis.invasion.low_densities import notes_on_feedback, notes_on_guards
 from ecosim.analysis.invasion.residents import with_its_mates
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, check_count, plain_texts
@@ -131,10 +131,14 @@ def invasion_rate(
     steps = check_count("steps", steps, 100)
     invader, residents = with_its_mates(named, check_count("transient", transient))
     rare = invader.rare_among(residents.state)
-    growth = growth_at_steady_state(rare) if residents.is_steady else growth_along_run(rare, steps)
+    if residents.is_steady:
+        growth = growth_at_steady_state(rare)
+    else:
+        # If the residents have a note, the wait for them has been given up already.
+        growth = growth_along_run(rare, steps, waits=not residents.notes)
     require_finite(rare, growth.factor)
 
-    notes = [*residents.notes, *growth.notes, *notes_on_guards(invader, rare)]
+    notes = [*residents.notes, *growth.notes, *notes_on_guards(rare), *notes_on_feedback(rare)]
     if growth.error > _NEGLIGIBLE_ERROR and 0 < abs(growth.factor - 1) < 2 * growth.error:
         notes.append(_TOO_NEAR_ONE)
     if invader.has_threshold:

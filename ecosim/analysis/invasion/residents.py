@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ecosim.analysis.equilibrium.landscape_jacobian import LandscapeJacobian
 from ecosim.analysis.equilibrium.landscape_search import nearby_steady_state, row_units
 from ecosim.analysis.equilibrium.landscape_settling import after_colonization
 from ecosim.analysis.invasion.invader import Invader
+from ecosim.analysis.invasion.trends import BATCHES, has_trend
 from ecosim.basics.errors import ConfigurationError, Note, SimulationError
 from ecosim.basics.values import Array
-from ecosim.dynamics.conservation import conserved_totals
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
 from ecosim.dynamics.fixed_point_check import describe_return, is_returned, return_error
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_map import RareMap
@@ -27,6 +29,10 @@ _RETURNED = 1e-5
 _NEARLY_STEADY = 1e-4
 # If it finds none, the state counts as steady only if the change is under this: mere rounding.
 _ROUNDING = 1e-12
+# A state repels if a disturbance grows by this share in a period. Conserved totals give exactly 0.
+_REPELS = 1e-6
+# The run then goes on until the nudge has grown by this factor, which leaves it time to level off.
+_ESCAPE = 1e10
 # A resident under this share of its start has died out, if it is still falling.
 _ALL_BUT_GONE = 1e-9
 # It is watched for twice this many periods, which outlasts a crash in a chaotic run.
@@ -39,13 +45,6 @@ _FALLING_SHARE = 0.99
 _EFFECT_SHARE = 1e-6
 _EFFECT_IN_ERRORS = 100
 
-# The test for a trend is empirical. It divides a run into this many batches, and takes the mean
-# total in each, which averages out short cycles.
-_BATCHES = 10
-# In a trend, this share of the changes between batches goes one way. Cycles and chaos seldom do so.
-_ONE_WAY_SHARE = 0.95
-# The changes must also add up to this share of the total. Less would wait longer for little gain.
-_LEAST_TREND = 1e-4
 # Waiting for a trend to end takes at most this many times the transient, since it may never end.
 _MOST_TRANSIENTS = 50
 # In that limit the transient counts as at least its default, so that a short one still waits.
@@ -110,7 +109,7 @@ def _settle(invader: Invader, transient: int) -> Residents:
         # A resident that never changes would otherwise keep its nudge.
         state = start
 
-    steady_state = _steady_state_near(model_map, state, units)
+    steady_state = _steady_state_near(model_map, state, units, totals)
     is_steady = steady_state is not None
     state = _without_the_dying(model_map, state if steady_state is None else steady_state, start)
     _require_no_other_source(invader, state)
@@ -146,12 +145,14 @@ def _with_totals_of_the_model(invader: Invader, start: Array) -> tuple[Array, st
     return restored, f"They were scaled up to keep {totals.describe()}."
 
 
-def _steady_state_near(model_map: ModelMap, state: Array, units: Array) -> Array | None:
+def _steady_state_near(
+    model_map: ModelMap, state: Array, units: Array, totals: ConservedTotals
+) -> Array | None:
     """Return the steady state at which a run has all but arrived, or None if it has not."""
-    change = (abs(model_map.run(state, model_map.period) - state) / units).max()
+    change = _change(model_map, state, units)
     if not change < _NEARLY_STEADY or _is_recovering(model_map, state, units):
         return None
-    steady_state = nearby_steady_state(model_map, state)
+    steady_state = nearby_steady_state(model_map, state, totals)
     if steady_state is not None and is_returned(model_map, steady_state):
         return steady_state
     return state if change < _ROUNDING else None
@@ -198,9 +199,10 @@ def _run_until_no_trend(
 ) -> tuple[Array, tuple[Note, ...]]:
     """Run for ever longer, while a total has a trend. Return the state, and a note on giving up."""
     names = model_map.spec.names
-    start_totals = abs(state[: len(names)]).sum(axis=1)
+    start = state
+    start_totals = abs(start[: len(names)]).sum(axis=1)
     # The first half of the transient is not looked at. Each batch is a number of whole periods.
-    unit = model_map.period * _BATCHES
+    unit = model_map.period * BATCHES
     steps = unit * max(math.ceil(transient / (2 * unit)), 1)
     state = model_map.run(state, steps)
 
@@ -210,23 +212,24 @@ def _run_until_no_trend(
         totals = np.empty((steps, len(names)))
         state = model_map.run(state, steps, record=totals)
         steps_watched += steps
-        has_trend = _has_trend(totals, start_totals)
-        if (
-            not has_trend.any()
-            and (spreading := _after_hidden_spread(model_map, state)) is not None
-        ):
-            has_trend = np.asarray((spreading > state)[: len(names)].any(axis=1))
+        steps *= 2
+        is_changing = has_trend(totals.reshape(BATCHES, -1, len(names)).mean(axis=1), start_totals)
+        if is_changing.any():
+            subject = f'"{names[is_changing.argmax()]}" was still changing'
+        elif (spreading := _after_hidden_spread(model_map, state)) is not None:
+            subject = "One of the others was still spreading"
             state = spreading
-        if not has_trend.any():
+        elif escape_steps := _steps_to_escape(model_map, state, start):
+            subject = "The others were still leaving an unstable equilibrium"
+            steps = max(steps, unit * math.ceil(min(escape_steps, most_steps) / unit))
+        else:
             return state, ()
         if steps_watched > most_steps:
-            note = Note(
-                f'"{names[has_trend.argmax()]}" was still changing after {steps_watched:,} steps, '
-                "so this is not yet its long-run state. Give a longer transient.",
-                "not_settled",
+            text = (
+                f"{subject} after {steps_watched:,} steps, so this is not yet the long-run state. "
+                "Give a longer transient."
             )
-            return state, (note,)
-        steps *= 2
+            return state, (Note(text, "not_settled"),)
 
 
 def _after_hidden_spread(model_map: ModelMap, state: Array) -> Array | None:
@@ -238,16 +241,27 @@ def _after_hidden_spread(model_map: ModelMap, state: Array) -> Array | None:
     return after_colonization(model_map, state)
 
 
-def _has_trend(totals: Array, start_totals: Array) -> Array:
-    """Return for each population whether its `totals[step, population]` keep rising or falling."""
-    means = totals.reshape(_BATCHES, -1, totals.shape[1]).mean(axis=1)
-    changes = np.diff(means, axis=0)
-    goes_one_way = abs(changes.sum(axis=0)) > _ONE_WAY_SHARE * abs(changes).sum(axis=0)
-    first = abs(means[0])
-    last = abs(means[-1])
-    # A decline is measured against the start too. Otherwise one toward 0 would never end.
-    size = np.where(last > first, last, np.maximum(first, start_totals))
-    return np.asarray(goes_one_way & (abs(last - first) > _LEAST_TREND * size))
+def _steps_to_escape(model_map: ModelMap, state: Array, start: Array) -> float:
+    """Return how long a run needs to leave an unstable equilibrium that it is beside, or else 0.
+
+    An oscillation or a pattern that grows slowly shows no trend in the totals.
+    """
+    units = row_units(np.maximum(abs(state), abs(start)))
+    if not _ROUNDING < _change(model_map, state, units) < _NEARLY_STEADY:
+        return 0.0
+    try:
+        pairs = LandscapeJacobian(model_map, state, state != 0, units).right_eigenpairs()
+    except SimulationError:
+        return 0.0
+    radius = abs(pairs.values[0])
+    if not (pairs.is_reliable and radius > 1 + _REPELS + pairs.error):
+        return 0.0
+    return model_map.period * math.log(_ESCAPE) / math.log(radius)
+
+
+def _change(model_map: ModelMap, state: Array, units: Array) -> float:
+    """Return the largest change in one period, in the `units[row, 1]`."""
+    return float((abs(model_map.run(state, model_map.period) - state) / units).max())
 
 
 def _require_no_other_source(invader: Invader, state: Array) -> None:

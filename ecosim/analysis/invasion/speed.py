@@ -233,7 +233,7 @@ def _straight_front_speeds(
     if objection:
         text = f"Theory does not hold, because {objection}. The front was measured."
         notes += [Note(text, "speed_measured"), *front.notes]
-        notes += notes_on_guards(one_patch, one_patch.rare_among(residents.state))
+        notes += notes_on_guards(one_patch.rare_among(residents.state))
         verification = "Measured in a run of a straight front."
     elif math.isnan(front.speed):
         verification = (
