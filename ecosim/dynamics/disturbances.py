@@ -38,13 +38,18 @@ COARSE = 1e-2
 _LARGEST_RELATIVE_CHANGE = 100
 # Nor does it change by more than this share, so that it keeps its sign.
 _LARGEST_SHARE = 0.5
-# The rounding error of a step, as a share of each variable's size.
+# Within that limit, a low density is measured against itself, so that a small patch counts beside a
+# large one. Its unit is at least this share of the largest density, or rounding would swamp it.
+_LEAST_UNIT = 1e-4
+# The rounding error of a step, as a share of a density's unit: some fifty of one operation.
 _ROUNDING = 1e-14
+# A Fourier transform or a cancellation leaves this share of the largest density in every patch.
+_SPREAD_ROUNDING = 1e-15
 # A variable whose largest value is under this is absent. Its disturbances would underflow.
 _ABSENT = 1e-280
 
-# At a kink, a tenth of a disturbance has a tenth of the effect. At a jump it has far more, and at
-# least this share more.
+# At a kink, a tenth of a disturbance has a tenth of the effect. At a jump it has at least this
+# share more. The excess must also outweigh the disturbance, as the error of a solver does not.
 _JUMP = 0.05
 
 # Growth is first averaged over this many steps, which is a multiple of the shortest cycles.
@@ -108,6 +113,8 @@ class DisturbanceGrowth:
     shape: Array
     #: Whether it changes its sign from one step to the next.
     alternates: bool = False
+    #: How many steps the mean covers.
+    steps: int = 0
 
 
 class Disturbances:
@@ -123,65 +130,65 @@ class Disturbances:
         state: Array,
         totals: ConservedTotals | None,
         *,
-        units: Array | None = None,
+        sizes: Array | None = None,
         step: Callable[[Array], Array] | None = None,
     ) -> None:
         """Prepare to disturb the state. The `totals` must be sized like it.
 
-        The `units[row]` are the sizes of the variables, by default their largest values. In one
-        patch, a `step` of points `[row, point]` may take the place of one period of the map.
+        Two things can be given for one patch. The `sizes[row]` take the place of the densities, to
+        which disturbances are relative. A `step` of points `[row, point]` takes that of the map.
         """
-        if units is None:
-            largest = abs(state).max(axis=1)
-            units = np.where(largest > _ABSENT, largest, 1.0)
         self._map = model_map
         self._step = step or model_map
         self._totals = totals
         self._state = state[:, None]
-        self._units = units[:, None, None]
+        magnitudes = abs(self._state) if sizes is None else sizes[:, None, None]
+        largest = magnitudes.max(axis=2, keepdims=True)
+        largest = np.where(largest > _ABSENT, largest, 1.0)
         # A variable that may be negative has no size of its own near 0.
         is_signed = model_map.signed[:, None, None]
-        self._sizes = np.where(is_signed, self._units, self._state) * model_map.habitat
+        self._sizes = np.where(is_signed, largest, magnitudes) * model_map.habitat
+        self._lowest = np.where(is_signed, -np.inf, -self._state)
+        self._units = np.clip(
+            _LARGEST_RELATIVE_CHANGE * self._sizes, _LEAST_UNIT * largest, largest
+        )
+        self._rounding = np.maximum(_ROUNDING * self._units, _SPREAD_ROUNDING * largest)
         self._image = self._images(self._state)
 
     def random_directions(self, pairs: int) -> list[Array]:
-        """Return opposite pairs of directions. Each entry moves by a tenth of its size at least."""
+        """Return opposite pairs of directions. Each entry moves by a tenth of its unit at least."""
         rng = np.random.default_rng(0)
-        sizes = self._sizes[:, 0]
-        shape = (pairs, *sizes.shape)
-        directions = sizes * rng.choice([-1, 1], shape) * rng.uniform(0.1, 1, shape)
+        units = np.where(self._sizes > 0, self._units, 0)[:, 0]
+        shape = (pairs, *units.shape)
+        directions = units * rng.choice([-1, 1], shape) * rng.uniform(0.1, 1, shape)
         return [*directions, *-directions]
 
     def directions(self, eigenvector: Array) -> list[Array]:
         """Return both senses of an eigenvector, and of a random direction that breaks any tie."""
         return [eigenvector.real, -eigenvector.real, *self.random_directions(1)]
 
-    def along(self, directions: Sequence[Array], size: float) -> Array:
-        """Return `[row, run, patch]`: a disturbance of this size in each direction."""
-        return self._confined(np.stack(directions, axis=1), size)
-
     def mismatch(
         self, derivative: TangentLinearModel, directions: Sequence[Array], size: float
     ) -> float:
         """Return the largest share by which a period misses what the derivative says it does."""
-        disturbances = self.along(directions, size)
+        disturbances = self._confined(np.stack(directions, axis=1), size)
         disturbances = disturbances[:, disturbances.any(axis=(0, 2))]
         if not disturbances.size:
             return 0.0
         expected = _run_by_run(derivative.jvp, disturbances)
-        misses = self._largest(self._responses(disturbances) - expected)
+        errors = abs(self._responses(disturbances) - expected)
+        misses = self._largest(np.maximum(errors - self._rounding, 0))
         if not np.isfinite(misses).all():
             return math.inf
         scales = np.maximum(self._largest(expected), self._largest(disturbances))
-        return float(((misses - _ROUNDING) / scales).max(initial=0))
+        return float((misses / scales).max())
 
     def jumps(self, directions: Sequence[Array], size: float = SMALL) -> Array:
         """Tell for each direction whether the effect fails to shrink with the disturbance."""
-        disturbances = self.along(directions, size)
+        disturbances = self._confined(np.stack(directions, axis=1), size)
         responses = self._responses(disturbances)
         misses = self._largest(10 * self._responses(disturbances / 10) - responses)
-        scales = np.maximum(self._largest(responses), size)
-        return np.asarray(~(misses <= _JUMP * scales))
+        return np.asarray(~(misses <= np.maximum(_JUMP * self._largest(responses), size)))
 
     def meets_a_jump(self, directions: Sequence[Array]) -> bool:
         """Tell whether the model jumps or fails in any of the directions."""
@@ -223,6 +230,7 @@ class Disturbances:
                     error=float(changes[run] + size * factors[run]),
                     shape=(responses if 0 < factors[run] < math.inf else disturbances)[:, run],
                     alternates=bool(overlaps[run] < 0),
+                    steps=len(logs) // 2,
                 )
                 for run in range(len(directions))
             ]
@@ -233,7 +241,7 @@ class Disturbances:
         """Return disturbances of this size, as near to the directions as low densities allow."""
         limits = min(_LARGEST_RELATIVE_CHANGE * size, _LARGEST_SHARE) * self._sizes
         disturbances = scaled_to(np.where(limits > 0, directions, 0), size * self._units)
-        disturbances = np.clip(disturbances, -limits, limits)
+        disturbances = np.clip(disturbances, np.maximum(-limits, self._lowest), limits)
         if not self._totals:
             return np.asarray(disturbances)
         if self._map.is_spatial:
@@ -244,8 +252,9 @@ class Disturbances:
         """Return what a step makes of disturbances. It is 0 within rounding, and NaN on failure."""
         with np.errstate(all="ignore"):
             responses = self._images(self._state + disturbances) - self._image
-        largest = self._largest(responses)[:, None]
-        return np.where(np.isfinite(largest), np.where(largest > _ROUNDING, responses, 0), np.nan)
+        is_resolved = (abs(responses) > self._rounding).any(axis=(0, 2), keepdims=True)
+        is_finite = np.isfinite(responses).all(axis=(0, 2), keepdims=True)
+        return np.where(is_finite, np.where(is_resolved, responses, 0), np.nan)
 
     def _images(self, states: Array) -> Array:
         if not self._map.is_spatial:

@@ -23,6 +23,9 @@ _INEXACT_TOLERANCE = 1e-6
 # A variable that is 0 has no size of its own. A rule may compute it as a difference, as in
 # 1 - p - q, which leaves a few rounding errors of the largest density.
 _ROUNDING_AT_ZERO = 4 * np.finfo(float).eps
+# The time scale of a flow is measured with each density larger by this share. That is far outside
+# the blur of a multiple root, where the rates have no slope.
+_NEARBY = 0.1
 
 
 def return_tolerance(model_map: ModelMap) -> float:
@@ -84,5 +87,18 @@ def _arrival_error(model_map: ModelMap, state: Array, target: Array) -> float:
 def _plain_period(model_map: ModelMap, state: Array) -> Array:
     if isinstance(model_map, Flow):
         # Euler's step returns exactly the states at which the rates are 0, whatever its length.
-        return np.asarray(state + model_map.step_size * model_map(state))
+        return np.asarray(state + _time_scale(model_map, state) * model_map(state))
     return model_map.run(state, model_map.period)
+
+
+def _time_scale(flow: Flow, state: Array) -> float:
+    """Return the time in which the fastest rates undo a disturbance of a state `[row, 1]`.
+
+    With the model's own step, any state of a slow flow would pass, and none of a fast one.
+    """
+    sizes = abs(state)
+    sizes[flow.signed] = np.maximum(sizes, abs(flow.start))[flow.signed]
+    with np.errstate(all="ignore"):
+        speeds = abs(flow(state + _NEARBY * np.diagflat(sizes))) / sizes
+    fastest = speeds.max(where=np.isfinite(speeds), initial=0)
+    return float(_NEARBY / fastest) if fastest else flow.step_size

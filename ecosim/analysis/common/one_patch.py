@@ -23,6 +23,7 @@ from ecosim.basics.values import Array, as_number
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
 from ecosim.dynamics.courses import Changes
+from ecosim.dynamics.fixed_point_check import is_returned
 from ecosim.dynamics.flows import Flow, is_flow
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
@@ -99,6 +100,7 @@ class OnePatch:
             for variable, owner in zip(self.map.spec.variables, self.owners, strict=True)
         ]
         state = np.array([as_number(f'The density of "{key}"', by_name[key]) for key in keys])
+        self._warn_of_doubts(by_name, state)
         if self.map.period > 1 and "season" in by_name and "season" not in self.names:
             return self._in_present_season(state, int(as_number("The season", by_name["season"])))
         return state
@@ -141,6 +143,29 @@ class OnePatch:
                     f"and not {given:g}. Change the parameter in the model.",
                     code="parameter_in_state",
                 )
+
+    def _warn_of_doubts(self, by_name: Mapping[str, float] | pd.Series, state: Array) -> None:
+        """Warn if the state that was read from `at=` is hardly the one that the user means."""
+        variables = self.map.spec.variables
+        lag_prefixes = tuple(f"{name}[" for name in self.map.spec.names)
+        doubts = [
+            f'"{variables[row]}" cannot be negative, so the model is never in this state.'
+            for row in np.flatnonzero((state < 0) & ~self.map.signed)
+            if variables[row] in by_name
+        ]
+        doubts += [
+            f'"{key}" is ignored. The variables are {", ".join(variables)}.'
+            for key in map(str, dict(by_name))
+            if key.startswith(lag_prefixes) and key not in variables
+        ]
+        lacks_lags = any(variable not in by_name for variable in variables)
+        if lacks_lags and "multipliers" in by_name and not is_returned(self.map, state):
+            doubts.append(
+                "a row of cycles has no lags, so each is taken to equal its population. Give them "
+                f'from the rows before, by names such as "{variables[-1]}".'
+            )
+        for doubt in doubts:
+            warn(f"{self.caller}: in at=, {doubt}", code="doubtful_state")
 
     def _by_name(self, in_order: Sequence[float] | Array | float) -> dict[str, float]:
         """Name the densities. If there are too few or too many, none can be told from another."""

@@ -37,8 +37,6 @@ _SHOWN_DIGITS = 15
 _NEGLIGIBLE = 1e-25
 # SymPy's default of 50 iterations may not reach the working digits where roots lie close together.
 _ROOT_ITERATIONS = 500
-# This many digits tell any two floats apart.
-_FLOAT_DIGITS = 17
 # Two numbers within this share differ only by the rounding of a few operations on floats.
 _TIE = 1e-14
 # A run of this many steps checks the result. A population that changes by a tenth in each crosses
@@ -171,7 +169,7 @@ def _augmented_matrix(model_map: ModelMap) -> Matrix:
         )
 
     def rational(entry: Expr) -> Expr:
-        return entry if entry.is_Rational else sp.Rational(str(entry.n(_FLOAT_DIGITS)))
+        return entry if entry.is_Rational else _as_written(float(entry))
 
     return _with_ties(matrix.applyfunc(rational))
 

@@ -7,17 +7,16 @@ they really grow as its leading eigenvalue, and is otherwise replaced by one tha
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
-from ecosim.analysis.equilibrium.rare_mixtures import faster_mixtures
 from ecosim.analysis.equilibrium.slope_check import check_slopes
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.dynamics.rare_growth import factors_agree, growth_of
+from ecosim.dynamics.rare_growth import factors_agree, fastest_growth, growth_of
 from ecosim.dynamics.rare_map import RareMap
 from ecosim.numerics.eigenvalues import eigenvalues
 
@@ -41,7 +40,7 @@ class RareSlopes:
     #: `[row, column]`: the descendants of each of them alone.
     descendants: Array
     #: Whether mixtures settle on different proportions. The factor is then that of the fastest.
-    has_several_shapes: bool = False
+    has_several_shapes: bool
 
     def is_leading_in(self, matrix: Array, model_map: ModelMap) -> bool:
         """Tell whether the factor is the leading eigenvalue of the absent part of a Jacobian."""
@@ -138,24 +137,15 @@ def _rare_slopes(patch: OnePatch, states: Array, periods: int) -> list[RareSlope
     if not points.size:
         return results
     rare = RareMap(patch.map, states[:, points], is_absent[:, points], periods=periods)
-    growth = growth_of(rare)
-    mixtures = faster_mixtures(rare, growth.factor)
-    for index, (point, mixture) in enumerate(zip(points, mixtures, strict=True)):
-        slopes = RareSlopes(
+    growth = fastest_growth(rare, growth_of(rare))
+    for index, point in enumerate(points):
+        results[point] = RareSlopes(
             is_absent=is_absent[:, point],
             factor=float(growth.factor[index]),
             error=float(growth.error[index]),
             is_linear=bool(growth.is_linear[index]),
             state=growth.state[:, index],
             descendants=rare.row_images[:, :, index].T,
+            has_several_shapes=bool(growth.has_several_shapes[index]),
         )
-        if mixture:
-            slopes = replace(
-                slopes,
-                factor=mixture.factor,
-                error=mixture.error,
-                state=mixture.state,
-                has_several_shapes=True,
-            )
-        results[point] = slopes
     return results

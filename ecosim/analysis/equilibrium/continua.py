@@ -94,8 +94,7 @@ def merge_connected(
     merged: list[Equilibrium] = []
     while roots.shape[1]:
         first = roots[:, 0]
-        is_member = are_connected(equations, first, roots)
-        is_member[0] = True
+        is_member = same_state(roots, first) | are_connected(equations, first, roots)
         if _lies_on_a_continuum(equations, first):
             shown = _representative(equations, roots[:, is_member], target)
             # Where continua cross or bend, several sets of roots can lead to the same point.

@@ -9,6 +9,7 @@ from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.equilibrium.checked_jacobian import checked_jacobians
 from ecosim.analysis.equilibrium.continua import Equilibrium
 from ecosim.analysis.equilibrium.patch_search import find_all_equilibria
+from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verdict import Verdict, judge_equilibria
 from ecosim.analysis.equilibrium.verification import describe_derivatives, describe_search
 from ecosim.model.ecosystem import Ecosystem
@@ -48,10 +49,10 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
 
         - `stable` is True or False, and missing if the derivatives do not decide.
         - `kind` is "node", "focus", "saddle", "center", "degenerate" (an eigenvalue of ±1, or of 0
-          for rate equations), "semistable", "nonsmooth" (on a kink), "undetermined" (a derivative
-          is NaN) or "line". A line is a continuum of equilibria, shown by the point at which the
-          model settles, or else by one near the present state. With a conserved total every
-          equilibrium lies on a line, along which that total changes.
+          for rate equations), "semistable", "nonsmooth" (the eigenvalues mislead, as on a kink),
+          "undetermined" (a derivative is NaN) or "line". A line is a continuum of equilibria, shown
+          by the point at which the model settles, or else by one near the present state. With a
+          conserved total every equilibrium lies on a line, along which that total changes.
         - `eigenvalues` has the one that decides stability first. It lacks the 1 of a conserved
           total.
         - `spectral_radius` is their largest modulus.
@@ -74,6 +75,7 @@ def equilibria(model: Ecosystem, *, discretized: bool = False) -> pd.DataFrame:
     table = state_table(patch, rows, _COLUMNS)
     orbits = [point.state[:, None] for point in points]
     table.attrs["verification"] = describe_search(patch, orbits, verdicts)
+    warn_of_rounding(patch)
     return table
 
 
@@ -119,6 +121,7 @@ def jacobian(
     (checked,) = checked_jacobians(patch, patch.parse_state(at)[:, None])
     table = pd.DataFrame(checked.matrix, index=names, columns=names)
     table.attrs["verification"] = describe_derivatives(patch, checked)
+    warn_of_rounding(patch)
     return table
 
 

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.one_patch import OnePatch, State
-from ecosim.analysis.equilibrium.checked_jacobian import checked_jacobians
+from ecosim.analysis.equilibrium.checked_jacobian import CheckedJacobian, checked_jacobians
+from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verification import describe_derivatives
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.numerics.eigenvalues import finite_slopes
 
 # By the signs of the two effects, the lower first.
 _KINDS = {
@@ -28,8 +30,11 @@ _COLUMNS = ["first", "second", "effect_on_first", "effect_on_second", "kind"]
 # A solver in a rule chooses its steps by all populations, so each has a trace of an effect on the
 # others. Solvers are seldom asked for less than this relative accuracy.
 _SOLVER_ERROR = 1e-5
-# A real effect keeps growing as a density is raised by these shares. An error does not.
-_RAISES = np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
+# Without a solver, terms that cancel leave this share of themselves: some fifty rounding errors.
+_ROUNDING = 1e-14
+# Each density is changed by these shares. The first two show the sides of a kink. Over the rises, a
+# real effect keeps growing, and an error does not.
+_SHARES = np.array([-0.001, 0.001, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
 
 
 def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
@@ -54,7 +59,7 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
         A row for each pair, with the names `first` and `second`, `effect_on_first`,
         `effect_on_second` and `kind`. The kind is "competition" (-, -), "amensalism" (-, 0),
         "predation" (-, +), "neutralism" (0, 0), "commensalism" (0, +) or "mutualism" (+, +). It is
-        "undetermined" if an effect is NaN.
+        "undetermined" if an effect is NaN, or if at a kink a rise and a fall give different signs.
 
     Examples
     --------
@@ -62,9 +67,8 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     ['predation']
     """
     patch = OnePatch.of(model, "interactions")
-    spec = patch.map.spec
     # With seasons, `patch.names` has the lags too, but they are no populations.
-    names = list(spec.names)
+    names = list(patch.map.spec.names)
     count = len(names)
     state = patch.parse_state(at)
     densities = state[:count]
@@ -74,38 +78,51 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
             f'"{names[absent[0]]}" is absent, so it has no per capita growth. Give positive '
             "densities with at={...}."
         )
-    # A population acts through its lags too, so their columns are added to its own.
-    owners = [names.index(spec.owner(row).name) for row in range(patch.map.size)]
     (jacobian,) = checked_jacobians(patch, state[:, None])
-    belongs_to = np.eye(count)[owners]
-    slopes = (jacobian.matrix @ belongs_to)[:count]
-    if not patch.map.is_exact:
-        slopes[_is_solver_error(patch, state, slopes, belongs_to)] = 0
+    slopes, signs = _slopes_and_signs(patch, state, jacobian)
     effects = slopes / densities[:, None]
 
     rows = []
     for first, second in itertools.combinations(range(count), 2):
         on_first = effects[first, second]
         on_second = effects[second, first]
-        lower, higher = sorted(np.sign([on_first, on_second]))
+        lower, higher = sorted([signs[first, second], signs[second, first]])
         kind = _KINDS.get((lower, higher), "undetermined")
         rows.append((names[first], names[second], on_first, on_second, kind))
     table = pd.DataFrame(rows, columns=_COLUMNS)
     table.attrs["verification"] = describe_derivatives(patch, jacobian)
+    warn_of_rounding(patch)
     return table
 
 
-def _is_solver_error(patch: OnePatch, state: Array, slopes: Array, belongs_to: Array) -> Array:
-    """Tell for `slopes[population, other]` whether the other population has no real effect.
+def _slopes_and_signs(
+    patch: OnePatch, state: Array, jacobian: CheckedJacobian
+) -> tuple[Array, Array]:
+    """Return `[population, other]`: the slope of each by the other's density, and its sign.
 
-    `belongs_to[row, population]` is 1 for the variables of a population.
+    A slope that is only a numerical error is 0. A sign that depends on the side of a kink is NaN.
     """
-    count = len(slopes)
+    spec = patch.map.spec
+    names = list(spec.names)
+    count = len(names)
+    # A population acts through its lags too, so their columns are added to its own.
+    owners = [names.index(spec.owner(row).name) for row in range(patch.map.size)]
+    belongs_to = np.eye(count)[owners]
+    slopes = (jacobian.matrix @ belongs_to)[:count]
+
+    # [population, other, share]
+    scaled = state[:, None, None] * (1 + belongs_to[:, :, None] * _SHARES)
     image = patch.map(state)[:count]
-    # [row, other, raise]
-    raised = state[:, None, None] * (1 + belongs_to[:, :, None] * _RAISES)
-    changes = patch.map(raised)[:count] - image[:, None, None]
-    sizes = abs(image) + abs(slopes) @ state[:count]
-    is_small = (abs(changes) <= _SOLVER_ERROR * sizes[:, None, None]).all(axis=2)
-    keeps_growing = (np.diff(changes, prepend=0) * slopes[:, :, None] > 0).all(axis=2)
-    return np.asarray(is_small & ~keeps_growing)
+    changes = (patch.map(scaled)[:count] - image[:, None, None]) * np.sign(_SHARES)
+    terms = (abs(image) + abs(finite_slopes(slopes)) @ state[:count])[:, None, None]
+
+    noise = _ROUNDING if patch.map.is_exact else _SOLVER_ERROR
+    is_small = (abs(changes) <= noise * terms).all(axis=2)
+    keeps_growing = (np.diff(changes[:, :, 1:], prepend=0) * slopes[:, :, None] > 0).all(axis=2)
+    slopes[is_small & ~keeps_growing] = 0
+
+    signs = np.sign(slopes)
+    sides = (np.sign(changes) * (abs(changes) > _ROUNDING * terms))[:, :, :2]
+    is_open = (~jacobian.is_confirmed @ belongs_to)[:count] > 0
+    signs[is_open & ~is_small & (sides != signs[:, :, None]).any(axis=2)] = np.nan
+    return slopes, signs

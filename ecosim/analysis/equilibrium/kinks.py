@@ -12,7 +12,7 @@ import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.checked_jacobian import CheckedJacobian
-from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
+from ecosim.analysis.equilibrium.patch_equations import advanced
 from ecosim.analysis.equilibrium.slope_check import disturbance_units
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
@@ -23,44 +23,58 @@ from ecosim.numerics.eigenvalues import finite_slopes
 _PAIRS = 6
 # A factor is clearly not 1 if it is this many errors away. The error is only the last change of an
 # estimate, which may go on creeping.
-_CLEAR_ERRORS = 10
+_CLEAR_ERRORS = 3
+# Disturbances are followed no further once the measured steps change each by this factor. A slower
+# mode that was hidden at first has then had time to show.
+_DECISIVE_CHANGE = 20
 # A flow takes midpoint steps of this share of its fastest time scale.
-_STEP_SHARE = 0.1
-# They make a neutral oscillation grow by up to 1.3e-5 in a step. So a factor must also be this far
+_STEP_SHARE = 0.2
+# They make a neutral oscillation grow by up to 2e-4 in a step. So a factor must also be this far
 # from 1.
-_CLEAR_MARGIN = 1e-4
+_CLEAR_MARGIN = 3e-4
+# A factor is that of an eigenvalue if it is this near, which allows for a mix of similar modes.
+_SAME_FACTOR = 0.01
 
 
 @dataclass(frozen=True)
 class DisturbanceFates:
-    """What became of each small disturbance of the populations that are present."""
+    """What became of the small disturbances of a state."""
 
-    grows: Array
-    fades: Array
-    #: `[direction, row, column]`: the Jacobian where each began.
-    jacobians: Array
+    #: True if all fade, False if all grow, and otherwise None.
+    stable: bool | None
+    some_grow: bool
+    #: Whether each changes by the factor of an eigenvalue, as it does where the model is smooth.
+    follow_eigenvalues: bool
 
 
 def follow_disturbances(
-    patch: OnePatch, state: Array, jacobian: CheckedJacobian, totals: ConservedTotals, periods: int
+    patch: OnePatch,
+    state: Array,
+    jacobian: CheckedJacobian,
+    totals: ConservedTotals,
+    periods: int,
+    is_disturbed: Array,
 ) -> DisturbanceFates:
-    """Disturb a state that returns after this many periods, without changing its totals.
+    """Disturb the marked rows of a state that returns after this many periods.
 
-    The `totals` must be sized like the state.
+    The `totals` stay as they are, and must be sized like the state.
     """
     model_map = patch.map
-    is_present = (state != 0) | model_map.signed
     units = disturbance_units(patch, state)
-    slopes = abs(finite_slopes(jacobian.matrix)) * units / units[:, None]
-    fastest_rate = slopes[np.ix_(is_present, is_present)].sum(axis=1).max(initial=0)
+    slopes = finite_slopes(jacobian.matrix) * units / units[:, None]
+    slopes = slopes[np.ix_(is_disturbed, is_disturbed)]
+    values = np.linalg.eigvals(slopes)
+    interval = _STEP_SHARE / (abs(slopes).sum(axis=1).max() or 1)
+    expected_factors = np.exp(interval * values.real) if model_map.is_flow else abs(values)
 
     def step(points: Array) -> Array:
         if not model_map.is_flow:
             return advanced(model_map, points, periods)
-        interval = _STEP_SHARE / (fastest_rate or 1)
         return np.asarray(points + interval * model_map(points + interval / 2 * model_map(points)))
 
-    disturbances = Disturbances(model_map, state[:, None], totals, units=units, step=step)
+    disturbances = Disturbances(
+        model_map, state[:, None], totals, sizes=units * is_disturbed, step=step
+    )
     directions = disturbances.random_directions(_PAIRS)
     size = SMALL if model_map.is_exact else MODERATE
     jumps = disturbances.jumps(directions, size)
@@ -69,9 +83,13 @@ def follow_disturbances(
         margins = _CLEAR_MARGIN + _CLEAR_ERRORS * np.array([growth.error for growth in growths])
         grows = jumps | (factors > 1 + margins)
         fades = ~jumps & (factors < 1 - margins)
-        if (grows | fades).all():
+        decisive = _DECISIVE_CHANGE ** (1 / growths[0].steps)
+        is_decisive = jumps | (factors > decisive) | (factors < 1 / decisive)
+        if ((grows | fades) & is_decisive).all():
             break
-    # Absent populations keep their proportions, on which their own slopes may depend.
-    center = state if jacobian.rare is None else jacobian.rare.state
-    starts = center[:, None] + disturbances.along(directions, size)[..., 0]
-    return DisturbanceFates(grows, fades, monodromy(model_map, starts, periods))
+    is_expected = abs(factors - expected_factors[:, None]) <= _SAME_FACTOR + margins
+    return DisturbanceFates(
+        stable=bool(fades.all()) if fades.all() or grows.all() else None,
+        some_grow=bool(grows.any()),
+        follow_eigenvalues=bool((is_expected.any(axis=0) & ~jumps).all()),
+    )

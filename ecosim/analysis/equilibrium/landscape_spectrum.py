@@ -20,6 +20,7 @@ from ecosim.analysis.equilibrium.landscape_jacobian import (
     require_finite_slope,
 )
 from ecosim.analysis.equilibrium.landscape_search import row_units, try_trajectory
+from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation
 from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
@@ -56,8 +57,6 @@ _TRUSTED_ERROR = 2e-3
 # With a drift, its few hundred periods are trusted only on this many patches. On more, a
 # disturbance may keep growing as it travels, and yet be washed out in the end.
 _FEW_PATCHES = 20
-# The operations that round.
-_ROUNDINGS = ("floor", "ceil", "rint", "trunc")
 
 
 @dataclass(frozen=True)
@@ -324,7 +323,7 @@ def _may_be_transient(model_map: ModelMap) -> bool:
 
 def _may_round(model_map: ModelMap) -> bool:
     """Whether a rule rounds, or might do so unseen because it is not traced."""
-    return model_map.calls_rules or any(node.op in _ROUNDINGS for node in model_map.program.nodes())
+    return model_map.calls_rules or has_rounding_operation(model_map)
 
 
 def _is_one(pairs: Eigenpairs) -> Array:

@@ -8,6 +8,7 @@ from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.equilibrium.cycle_search import find_cycles
 from ecosim.analysis.equilibrium.patch_search import find_all_equilibria
+from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verdict import checked_verdicts, judge_equilibria
 from ecosim.analysis.equilibrium.verification import describe_search
 from ecosim.basics.errors import ConfigurationError, check_count
@@ -76,6 +77,7 @@ def cycles(model: Ecosystem, period: int, *, discretized: bool = False) -> pd.Da
     first_columns = ("cycle", "season") if patch.map.period > 1 else ("cycle",)
     table = state_table(patch, rows, ("stable", "multipliers"), first_columns)
     table.attrs["verification"] = describe_search(patch, orbits, verdicts)
+    warn_of_rounding(patch)
     return table
 
 

@@ -2,7 +2,8 @@
 
 Near 0 a rule may lose its digits, by underflow of a product or by cancellation as in 1 - exp(-x).
 It then rises in stairs, and a stair can cross the diagonal where the equations do not. A plain step
-returns such a state exactly. But its neighbors do not follow the slope of the equations.
+returns such a state exactly. But its neighbors do not follow the slope of the equations. A tiny
+density can also be all that is left where the terms of other populations cancel.
 """
 
 from __future__ import annotations
@@ -17,6 +18,8 @@ from ecosim.basics.values import Array
 # Stairs are coarse enough only within a few decades of 1e-16 of the density at which a rule
 # saturates. Densities under this share of the model's own are examined, which leaves a wide margin.
 _SUSPECT = 1e-9
+# What cancellation leaves is under this share of the terms: some fifty rounding errors.
+_CANCELLED = 1e-14
 
 
 def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool:
@@ -25,5 +28,8 @@ def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool
     if not is_tiny.any():
         return False
     jacobian = monodromy(patch.map, state[:, None], periods)[0]
+    terms = abs(jacobian * state) * ~np.eye(len(state), dtype=bool)
+    if not patch.map.is_flow and (is_tiny & (state < _CANCELLED * terms.sum(axis=1))).any():
+        return True
     check = check_slopes(patch, state, jacobian, periods)
     return bool(check.is_contradicted[np.ix_(is_tiny, is_tiny)].any())

@@ -16,6 +16,7 @@ from ecosim.analysis.equilibrium.checked_jacobian import (
 from ecosim.analysis.equilibrium.continua import Equilibrium
 from ecosim.analysis.equilibrium.kinks import follow_disturbances
 from ecosim.analysis.equilibrium.neutral import higher_order_test, slope_nearby
+from ecosim.analysis.equilibrium.rounded_rules import rounding_units, stability_against_units
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals, no_totals
 from ecosim.dynamics.model_map import ModelMap
@@ -24,8 +25,6 @@ from ecosim.numerics.eigenvalues import Stability, eigenvalues, stability
 # The slope of a single rate is 0 if it is under this share of the slope nearby. A double root is
 # known to about 1e-8, so its slope is not exactly 0.
 _FLAT_RATE = 1e-6
-# Just beside a state, a smooth eigenvalue differs by far less than this share.
-_EIGENVALUE_JUMP = 0.01
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,8 @@ class Verdict:
     jacobian: CheckedJacobian
     #: Whether disturbances were followed through many steps, because the slopes were in doubt.
     was_followed: bool = False
+    #: Whether it is on changes by whole units, because a rule rounds.
+    is_rounded: bool = False
 
     @property
     def check(self) -> str:
@@ -53,6 +54,8 @@ def describe_verdicts(verdicts: Sequence[Verdict]) -> str:
     text = describe_checks([verdict.jacobian for verdict in verdicts])
     if any(verdict.was_followed for verdict in verdicts):
         text += " Where the slopes are in doubt, disturbances were followed through many steps."
+    if any(verdict.is_rounded for verdict in verdicts):
+        text += " A rule rounds, so stability is judged by runs with one unit more or less."
     return text
 
 
@@ -77,10 +80,16 @@ def checked_verdicts(
     visits = np.reshape(orbits, (len(orbits), patch.map.size, -1))
     states = visits[:, :, 0]
     periods = visits.shape[2]
-    return [
-        _verdict(patch, state, jacobian, totals, periods)
-        for state, jacobian in zip(states, checked_jacobians(patch, states.T, periods), strict=True)
-    ]
+    units = rounding_units(patch)
+    verdicts = []
+    for state, jacobian in zip(states, checked_jacobians(patch, states.T, periods), strict=True):
+        held = totals.sized_like(state)
+        verdict = _verdict(patch, state, jacobian, held, periods)
+        if units is not None:
+            stable = stability_against_units(patch, state, held, periods, units)
+            verdict = replace(verdict, stable=stable, kind="nonsmooth", is_rounded=True)
+        verdicts.append(verdict)
+    return verdicts
 
 
 def judge_equilibria(patch: OnePatch, equilibria: Sequence[Equilibrium]) -> list[Verdict]:
@@ -105,19 +114,24 @@ def patch_stability(model_map: ModelMap, values: Array) -> Stability:
 def _verdict(
     patch: OnePatch, state: Array, jacobian: CheckedJacobian, totals: ConservedTotals, periods: int
 ) -> Verdict:
+    """Judge a state by its eigenvalues, unless plain steps show that those mislead."""
     model_map = patch.map
-    totals = totals.sized_like(state)
     values = _eigenvalues_within(totals, jacobian.matrix, model_map)
     is_exact = model_map.is_exact and not jacobian.is_corrected.any()
     error = jacobian.error if _is_rare_growth(jacobian, values[0]) else 0.0
     linear = stability(values, continuous=model_map.is_flow, exact=is_exact, error=error)
 
-    is_present = (state != 0) | model_map.signed
-    in_doubt = not jacobian.is_confirmed[np.ix_(is_present, is_present)].all()
-    verdict = Verdict(linear.stable, linear.kind, values, jacobian, was_followed=in_doubt)
-    if in_doubt:
-        stable, is_kink = _beside_a_kink(patch, state, jacobian, totals, periods, values)
-        if is_kink:
+    verdict = Verdict(linear.stable, linear.kind, values, jacobian)
+
+    resists = _resists_invasion(model_map, jacobian)
+    is_disturbed = _rows_in_doubt(model_map, state, jacobian, resists)
+    if is_disturbed.any():
+        fates = follow_disturbances(patch, state, jacobian, totals, periods, is_disturbed)
+        verdict = replace(verdict, was_followed=True)
+        stable = False if resists is False else fates.stable and resists
+        # That some disturbances grow bears out "unstable", as at a saddle.
+        agrees = stable == linear.stable or (linear.stable is False and fates.some_grow)
+        if not (agrees and fates.follow_eigenvalues):
             return replace(verdict, stable=stable, kind="nonsmooth")
     if jacobian.rare and jacobian.rare.has_several_shapes:
         return replace(verdict, kind="nonsmooth")
@@ -141,50 +155,26 @@ def _is_rare_growth(jacobian: CheckedJacobian, value: complex) -> bool:
     return jacobian.rare is not None and bool(np.isclose(abs(value), abs(jacobian.rare.factor)))
 
 
-def _beside_a_kink(
-    patch: OnePatch,
-    state: Array,
-    jacobian: CheckedJacobian,
-    totals: ConservedTotals,
-    periods: int,
-    values: Array,
-) -> tuple[bool | None, bool]:
-    """Return what disturbances say of the stability, and whether the eigenvalues would mislead."""
-    model_map = patch.map
-    by_slopes = patch_stability(model_map, values).stable
-    disturbances = follow_disturbances(patch, state, jacobian, totals, periods)
-    resists: bool | None = True
-    if jacobian.rare:
-        factor = np.array([jacobian.rare.factor], complex)
-        resists = stability(factor, continuous=model_map.is_flow, error=jacobian.error).stable
-
-    if resists is False or disturbances.grows.all():
-        stable = False
-    elif resists and disturbances.fades.all():
-        stable = True
-    else:
-        stable = None
-    is_contradicted = stable is not None and stable != by_slopes
-    # Some disturbances that grow leave no room for "stable".
-    is_contradicted |= by_slopes is not False and bool(disturbances.grows.any())
-    sides = [_eigenvalues_within(totals, matrix, model_map) for matrix in disturbances.jacobians]
-    return stable, is_contradicted or _depends_on_the_side(model_map, values, sides)
+def _resists_invasion(model_map: ModelMap, jacobian: CheckedJacobian) -> bool | None:
+    """Whether the absent populations fade when they are rare. It is True if there are none."""
+    if jacobian.rare is None:
+        return True
+    factor = np.array([jacobian.rare.factor], complex)
+    return stability(factor, continuous=model_map.is_flow, error=jacobian.error).stable
 
 
-def _depends_on_the_side(model_map: ModelMap, values: Array, sides: list[Array]) -> bool:
-    """Whether the leading eigenvalue, and with it the verdict, is another just beside the state."""
-    if not np.isfinite(values).all():
-        return False
-    stable = patch_stability(model_map, values).stable
-    if model_map.is_flow and stable is None:
-        # A rate near 0 changes by a large share of itself even where the flow is smooth.
-        return False
-    unit = abs(values[0]) if model_map.is_flow else max(abs(values[0]), 1)
-    for beside in sides:
-        jumps = abs(beside[0] - values[0]) > _EIGENVALUE_JUMP * unit > 0
-        if jumps and patch_stability(model_map, beside).stable != stable:
-            return True
-    return False
+def _rows_in_doubt(
+    model_map: ModelMap, state: Array, jacobian: CheckedJacobian, resists: bool | None
+) -> Array:
+    """Return `[row]`: the variables to disturb, because slopes among them are not confirmed.
+
+    Absent populations are among them if they fade, but meet the others at a kink or a jump.
+    """
+    is_present = (state != 0) | model_map.signed
+    is_open = ~jacobian.is_confirmed
+    if resists and is_open[np.not_equal.outer(is_present, is_present)].any():
+        return np.full(len(state), True)
+    return np.asarray(is_present & is_open[np.ix_(is_present, is_present)].any())
 
 
 def _is_flat_rate(patch: OnePatch, state: Array, values: Array) -> bool:

@@ -11,9 +11,11 @@ from support import custom, refused
 
 import ecosim as es
 from ecosim import analysis, catalog
+from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium import cycle_search, neutral
 from ecosim.analysis.equilibrium.patch_equations import PatchEquations
 from ecosim.dynamics.conservation import ConservedTotals
+from ecosim.dynamics.fixed_point_check import is_returned
 from ecosim.dynamics.model_map import ModelMap
 
 # The infected of `infection` at which new cases balance recoveries, among 1,000 hosts.
@@ -293,6 +295,57 @@ def test_disturbances_decide_at_a_kink_or_a_jump(update, stable):
     assert row.stable is pd.NA if stable is pd.NA else row.stable == stable
 
 
+def test_a_kink_between_stable_sides_is_stable():
+    def rates(self, a, b):
+        return 1 - np.minimum(a, b), a - b - 0.5 * abs(a - 1)
+
+    assert analysis.equilibria(custom(rates, {"a": 1.2, "b": 1}, es.RateRule)).stable.all()
+
+
+def test_a_pest_that_fades_can_still_set_off_a_jump():
+    def update(self, crop, pest):
+        return 2 * crop / (1 + crop / 100) * np.where(pest > 0, 0.3, 1), 0.5 * pest
+
+    row = analysis.equilibria(custom(update, {"crop": 5, "pest": 1})).iloc[1]
+    assert (row.crop, row.kind) == (approx(100), "nonsmooth") and row.stable is pd.NA
+
+
+@pytest.mark.parametrize(
+    ("update", "stable"),
+    [
+        (lambda self, n: np.round(n * np.exp(2.5 * (1 - n / 100))), [False, False]),
+        (lambda self, n: np.round(n * np.exp(1.2 * (1 - n / 100)), 1), [False, True]),
+        (lambda self, n: 0.5 * n + np.floor(2 * n * np.exp(-n / 100)), [False, True]),
+    ],
+)
+def test_one_individual_decides_if_a_rule_rounds(update, stable):
+    with pytest.warns(es.EcosimWarning, match="rounds"):
+        assert analysis.equilibria(custom(update, {"n": 5})).stable.tolist() == stable
+
+
+def test_a_rounding_is_found_in_a_rule_that_is_not_traced():
+    model = custom(lambda self, n: int(n * math.exp(1 - n / 100)), {"n": 5.5})
+    with pytest.warns(es.EcosimWarning, match="rounds"):
+        analysis.jacobian(model)
+
+
+def test_rounding_errors_list_no_equilibrium_twice():
+    def floaters(self, n, f):
+        return 2 * n / (1 + n / 100) + f, 0.5 * f + np.maximum(n - 100, 0)
+
+    assert analysis.equilibria(custom(floaters, {"n": 5, "f": 0})).n.tolist() == approx([0, 100])
+    neutral_zero = custom(lambda self, a, b: (a / (1 + a), 0.5 * b + 1), {"a": 1, "b": 1})
+    assert len(analysis.equilibria(neutral_zero)) == 1
+
+
+def test_the_check_of_a_flow_does_not_depend_on_the_unit_of_time():
+    for speed in (1e-12, 1e12):
+        model = custom(lambda self, n: self.speed * (2 - n * n), {"n": 1}, es.RateRule, speed=speed)
+        flow = OnePatch.of(model, "test").map
+        assert is_returned(flow, np.array([2**0.5]))
+        assert not is_returned(flow, np.array([1.4]))
+
+
 def test_plain_steps_alone_correct_wrong_slopes(monkeypatch):
     model = catalog.beddington()
     right = analysis.equilibria(model)
@@ -344,6 +397,25 @@ def test_the_error_of_a_solver_is_no_interaction():
     assert analysis.interactions(custom(update, {"a": 0.3, "b": 0.4})).kind[0] == "commensalism"
     weak = custom(lambda self, a, b: (a * math.exp(-1e-7 * b), b * math.exp(a)), {"a": 1, "b": 1})
     assert analysis.interactions(weak).kind[0] == "predation"
+
+
+def test_an_interaction_at_a_tie_depends_on_the_side():
+    model = custom(lambda self, a, b: (np.minimum(a, b), a + b), {"a": 10, "b": 10})
+    assert analysis.interactions(model).kind[0] == "undetermined"
+    assert analysis.interactions(model, [11, 10]).kind[0] == "mutualism"
+
+
+def test_a_doubtful_state_gets_a_warning():
+    class Delayed(es.PatchRule):
+        def update(self, n, earlier):
+            return n * np.exp(2.6 - n - 0.1 * earlier)
+
+    population = es.Population("n", 0.5, past=0.4)
+    model = es.Ecosystem(populations=[population], rules=[Delayed("n", es.Lag("n", 1))])
+    row = analysis.cycles(model, 2).iloc[0]
+    for at, words in [(-1, "negative"), ({"n": 1, "n[t-2]": 2}, "ignored"), (row, "no lags")]:
+        with pytest.warns(es.EcosimWarning, match=words):
+            analysis.jacobian(model, at)
 
 
 def test_jury_is_not_misled_by_rounded_coefficients():
