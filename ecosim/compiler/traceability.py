@@ -31,6 +31,7 @@ from ecosim.compiler.tracer import Trace
 _HAS_OWN_GENERATOR = Traceability("can take values from a random generator or iterator of its own")
 _HAS_SIDE_EFFECTS = Traceability("changes a variable outside itself")
 _READS_OTHER_RULE = Traceability("reads a variable that another rule may change")
+_TYPE_TESTS = frozenset({"isinstance", "isscalar", "hasattr"})
 # A rule may read a variable only in a branch for high or for low densities. Higher ones could stall
 # a rule that loops over individuals.
 _SCALES = (1.0, 1e-3, 1e3)
@@ -234,6 +235,8 @@ class _TraceCheck:
         by_patch = rule.convention.by_patch
         if rule.takes_rng and by_patch:
             return Traceability("needs single numbers, and draws for one patch after another")
+        if not _TYPE_TESTS.isdisjoint(rule.convention.captured.inventory.mentioned):
+            return Traceability("tests the type of a value, and may treat symbols in another way")
         try:
             trace, results = self._trace()
             _, results_again = self._trace()
@@ -254,11 +257,12 @@ class _TraceCheck:
             return Traceability("assigns floats to an array of integers, which cuts off fractions")
 
         nodes = ancestors(results)
-        # Smooth formulas that agree at a random point are the same. But a branch that is not taken
-        # there could hide an operation along the wrong axis of a stack.
-        stacks_arrays = trace.stacked and self._start.size > 1 and not by_patch
-        if stacks_arrays and any(map(may_branch, nodes)):
-            return Traceability("both stacks densities into an array and has branches")
+        if trace.stacked and self._start.size > 1 and not by_patch:
+            # A stack of symbols has no axis of patches, so a summary of it covers only one patch.
+            if any(map(may_branch, nodes)):
+                return Traceability("both stacks densities into an array and has branches")
+            if self._misses_other_patches(results):
+                return Traceability("works across the patches of an array that it has stacked")
         numerical = dict.fromkeys(node.data.name for node in nodes if node.op == "call")
         reduces = any(node.op == "reduce" for node in nodes)
         return Traceability(numerical=tuple(numerical), reduces=reduces)
@@ -299,6 +303,20 @@ class _TraceCheck:
             if np.isfinite(expected).all():
                 break
         return verdict
+
+    def _misses_other_patches(self, results: list[Node]) -> bool:
+        """Return whether NaN in one patch spreads further in the rule than in its trace.
+
+        That shows a term however small it is near the start, or if a parameter switches it off.
+        """
+        inputs = self._start.disturbed().switched_on(self._rule.fields)
+        for density in inputs.densities:
+            density.flat[inputs.positions()[0]] = np.nan
+        expected = _call(self._rule, inputs)
+        if expected is None:
+            return False
+        traced = self._evaluate(Evaluator(results), inputs)
+        return bool((np.isnan(expected) & ~np.isnan(traced))[:, 1:].any())
 
     def _start_with_arrays(self) -> RuleInputs:
         """Return the start. A function of the step may give a map now, and a number at step 0."""

@@ -510,6 +510,7 @@ def _einsum(subscripts: str, *operands: Any) -> Any:
 def _full_like(a: Tracer, fill_value: object, dtype: DTypeLike | None = None) -> Tracer:
     if dtype not in (None, float):
         a.refuse(_OTHER_TYPE)
+    a.trace.assigns = True
     value = a.lift(fill_value)
     value = value.truth() if a.node.boolean and dtype is None else value.number()
     return a.derived(value.node, [a, value])

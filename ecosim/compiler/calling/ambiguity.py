@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Set
-
 import numpy as np
 
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.inputs import ROW, RuleInputs
+from ecosim.compiler.calling.inventory import Inventory
 from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, Trial, agree
 from ecosim.parts.rules.base import Rule
 
@@ -19,6 +18,9 @@ _KEEP_ARRAYS = (
 _KEEP_BY_PATCH = (
     "If that is meant, put vectorized = False in its class, without an annotation. "
     "To have it called on arrays, put vectorized = True."
+)
+_KEEP_ALL_CELLS = (
+    "If all cells are meant, put vectorized = True in its class, without an annotation."
 )
 
 
@@ -39,23 +41,28 @@ def describe_difference(rule: Rule, results: Array | None, numbers: Trial) -> st
 
 
 def is_meant_for_arrays(
-    trials: RuleTrials, inputs: RuleInputs, numbers: Trial, mentioned: Set[str]
+    trials: RuleTrials, inputs: RuleInputs, numbers: Trial, inventory: Inventory
 ) -> bool:
-    """Return whether a rule that differs on `numbers` can only be meant for these arrays.
-
-    `mentioned` has the names in the rule's own code.
-    """
+    """Return whether a rule that differs on `numbers` can only be meant for these arrays."""
+    # A map that is uniform, or its own mirror image, would prove nothing.
+    uneven = inputs.disturbed()
     if numbers.usage.picks:
         # If it picks only to get a number out of an array, all patches end up alike.
-        results = trials.on_arrays(inputs.disturbed()).results
+        results = trials.on_arrays(uneven).results
         if results is not None and np.ptp(results, axis=1).all():
             return True
-    if not _is_summary_or_filter(trials, inputs, numbers):
-        return False
     # A summary of the rule's own list may have been meant for one patch, unless the rule tells the
-    # axes apart. A filter cannot have been.
-    has_plain_list = numbers.usage.has_own_axis and "axis" not in mentioned
-    return not (has_plain_list and trials.ignores_places(inputs.disturbed()))
+    # axes apart.
+    has_plain_list = numbers.usage.has_own_axis and "axis" not in inventory.mentioned
+    if has_plain_list and trials.ignores_places(uneven):
+        return False
+    if inventory.uses_filter:
+        return True
+    # Nobody takes a summary of one number. A summary differs from picking the first value of a
+    # solution in that it takes any number of axes, and a mirrored map gives mirrored results.
+    if len(inputs.shape) == 1 and trials.on_arrays(inputs.listed(ROW)).results is None:
+        return False
+    return trials.follows_order(uneven, np.arange(inputs.size)[::-1])
 
 
 def warn_of_two_results(rule: Rule, numbers: Trial, difference: str) -> None:
@@ -99,16 +106,46 @@ def warn_of_rows(rule: Rule, on_map: Array, on_list: Array) -> None:
     )
 
 
-def warn_of_lost_mask(rule: Rule, results: Array, with_mask: Array) -> None:
-    """Warn of a rule whose `results` would be others if libraries kept the habitat's mask."""
-    row, patch = _widest_gap(results, with_mask)
+def warn_of_size(rule: Rule, results: Array, counted: Array) -> None:
+    """Warn of a rule whose `results` would be those `counted` if `size` counted the habitat."""
+    row, patch = _widest_gap(results, counted)
     warn(
-        f"{rule._title} counts the cells outside the habitat, since SciPy and np.asarray know no "
-        f'mask. In one patch, "{rule._written[row]}" becomes {results[row, patch]:.6g}, but '
-        f"{with_mask[row, patch]:.6g} if only the habitat counts. For that, use NumPy's summaries, "
-        "and add 0 * n to a plain array before you take one. If all cells are meant, put "
-        "vectorized = True in its class, without an annotation.",
+        f"{rule._title} needs the whole map, whose size includes the cells outside the habitat. "
+        f'In one patch, "{rule._written[row]}" becomes {results[row, patch]:.6g}, but '
+        f"{counted[row, patch]:.6g} if only the habitat counts. For that, write "
+        f"np.ones_like(n).sum(). {_KEEP_ALL_CELLS}",
         code="counts_outside_habitat",
+    )
+
+
+def warn_of_cells_outside(rule: Rule) -> None:
+    """Warn of a rule that needs a masked map, and takes a summary or a count of all its cells."""
+    warn(
+        f"{rule._title} needs the whole map, and also counts the cells outside the habitat. "
+        "SciPy, np.array, len and the map's shape know no mask. Use the methods of a density, such "
+        f"as n.mean(), and add 0 * n to a plain array before you take one. {_KEEP_ALL_CELLS}",
+        code="counts_outside_habitat",
+    )
+
+
+def warn_of_lone_number(rule: Rule) -> None:
+    """Warn of a rule that is called patch by patch, though it uses a filter or a statistic."""
+    warn(
+        f"{rule._title} fails on arrays, so its filter or statistic from SciPy sees only one patch "
+        "at a time. To work on the whole map, write np.where for if, np.maximum for max, and "
+        "axis=None in a statistic. If one patch is meant, put vectorized = False in its class, "
+        "without an annotation.",
+        code="ambiguous_rule",
+    )
+
+
+def warn_of_count_by_patch(rule: Rule) -> None:
+    """Warn of a rule that is called patch by patch, and depends on what its earlier calls left."""
+    warn(
+        f"{rule._title} is called patch by patch, and keeps a value from one call for the next. So "
+        "a counter in it counts patches, and not steps. To count steps, give a parameter as "
+        f"lambda step: step. {_KEEP_BY_PATCH}",
+        code="ambiguous_rule",
     )
 
 
@@ -117,24 +154,3 @@ def _widest_gap(first: Array, second: Array) -> tuple[np.intp, ...]:
     with np.errstate(all="ignore"):
         gaps = np.nan_to_num(abs(first - second))
     return np.unravel_index(gaps.argmax(), gaps.shape)
-
-
-def _is_summary_or_filter(trials: RuleTrials, inputs: RuleInputs, numbers: Trial) -> bool:
-    """Return whether the rule acts across patches in a way that nobody writes for one number.
-
-    SciPy's summaries and filters accept a number too, and no stand-in sees them. They take any
-    number of axes, which its solvers do not. And they differ from picking the first or last value
-    of a solution: a mirrored map gives mirrored results, or else the inner patches' order counts.
-    """
-    if len(inputs.shape) == 1 and trials.on_arrays(inputs.listed(ROW)).results is None:
-        return False
-    # A map that is uniform, or its own mirror image, would prove nothing.
-    uneven = inputs.disturbed()
-    order = np.arange(inputs.size)
-    if trials.follows_order(uneven, order[::-1]):
-        return True
-    # An index into a flattened list of stages may pick any patch.
-    if numbers.usage.has_own_axis or trials.on_arrays(uneven).results is None:
-        return False
-    order[1:-1] = np.roll(order[1:-1], 1)
-    return not trials.follows_order(uneven, order)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ecosim.basics.values import Array
-from ecosim.compiler.calling.habitat_arrays import SUMMARY_FUNCTIONS, SUMMARY_METHODS
+from ecosim.compiler.calling.habitat_arrays import SUMMARIES, SUMMARY_FUNCTIONS, SUMMARY_METHODS
 from ecosim.compiler.calling.inputs import RuleInputs
 
 # These are no summaries, but their results also depend on other patches.
@@ -78,7 +78,7 @@ class PatchScalar(np.float64):
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = function.__name__
-        if (name in SUMMARY_METHODS or name in _NONLOCAL_FUNCTIONS) and args and args[0] is self:
+        if (name in SUMMARIES or name in _ORDERING_FUNCTIONS) and args and args[0] is self:
             raise NotLocalError
         # A NumPy number lacks this method, so that of an array carries out the function.
         return np.empty(0).__array_function__(function, (np.ndarray,), args, options)
@@ -171,8 +171,11 @@ class RecordingArray(np.ndarray):
         return super().__getitem__(index)
 
     def __setitem__(self, index: Any, value: Any) -> None:
-        self.usage.truncates |= self.dtype.kind in "iu" and np.asarray(value).dtype.kind == "f"
+        self._note_assignment(value)
         super().__setitem__(index, value)
+
+    def _note_assignment(self, value: ArrayLike) -> None:
+        self.usage.truncates |= self.dtype.kind in "iu" and np.asarray(value).dtype.kind == "f"
 
     @property
     def flat(self) -> Any:
@@ -213,6 +216,8 @@ class RecordingArray(np.ndarray):
         if name in _ROW_FUNCTIONS and self.ndim == 2 and "axis" not in options:
             self.usage.takes_rows = True
         self.usage.picks |= name == "take" and not self.ndim
+        if name == "full_like" and len(args) == 2 and "dtype" not in options:
+            self._note_assignment(args[1])
         if name in _PRODUCTS:
             self._note_product(name, args)
         result = super().__array_function__(function, types, args, options)
@@ -227,8 +232,10 @@ class RecordingArray(np.ndarray):
         shapes = [factor.shape for factor in factors if isinstance(factor, RecordingArray)]
         if shapes.count(self.shape) > 1:
             self.usage.combined_shapes.add(self.shape)
-            if name in _MATRIX_PRODUCTS and self.ndim == 2:
-                self.usage.products.add(name)
+        # The other map may be a plain array from outside the rule.
+        shapes = [factor.shape for factor in factors if isinstance(factor, np.ndarray)]
+        if name in _MATRIX_PRODUCTS and self.ndim == 2 and shapes.count(self.shape) > 1:
+            self.usage.products.add(name)
 
 
 def _recorded_method(name: str) -> Callable[..., Any]:

@@ -9,50 +9,47 @@ only if the rule does not care which patch is where, and shuffling the patches s
 from __future__ import annotations
 
 import math
-from collections.abc import Set
-from functools import partial
-
-import numpy as np
 
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.compiler.calling import ambiguity
-from ecosim.compiler.calling.habitat_arrays import CountingHabitatArray, HabitatArray
+from ecosim.compiler.calling.habitat_arrays import SUMMARIES, CountingHabitatArray, HabitatArray
 from ecosim.compiler.calling.inputs import FLAT, ROW, RuleInputs
-from ecosim.compiler.calling.libraries import names_a_statistic
+from ecosim.compiler.calling.inventory import Inventory
+from ecosim.compiler.calling.libraries import may_count_cells
+from ecosim.compiler.calling.outside_cells import counts_number_of_cells, counts_values_outside
 from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, agree
 from ecosim.parts.rules.base import Rule
 
-#: For each axis, the numbers of cells that are added before and after a map.
-_Padding = list[tuple[int, int]]
-
-# Extensions of a map add at least this many cells, so that common filters do not reach across them.
-_MARGIN_ON_PLANE = 16
-# A line can afford more. Far more would thin a mean out until it no longer shows.
-_MARGIN_ON_LINE = 100
-# A move by this many cells changes what even a fat-tailed kernel brings from a distant place.
-_SECOND_PLACE = 3
+# The common names by which a rule moves densities across the map.
+_SHIFTS = frozenset({"roll", "pad", "convolve", "fft"})
 
 
 class Arrangement:
     """How one rule's patches are laid out in its arrays, on a landscape of this `layout`."""
 
-    def __init__(self, rule: Rule, trials: RuleTrials, layout: tuple[int, ...]) -> None:
+    def __init__(
+        self, rule: Rule, trials: RuleTrials, inventory: Inventory, layout: tuple[int, ...]
+    ) -> None:
         self._rule = rule
         self._trials = trials
+        self._inventory = inventory
         self._layout = layout
         #: The shape in which it is given the habitat's patches alone, or None for the whole map.
         self.listed_shape: tuple[int, ...] | None = None
-        #: Whether it has been seen to depend on where each cell is, as a filter does.
-        self.needs_map = False
         #: Whether a product of two maps could pass unnoticed. It fails on all but squares.
         self.may_multiply_matrices = len(layout) == 2 and layout[0] == layout[1] > 1
         #: Whether it could still turn out to work by row or column without saying so.
         self.may_take_rows = len(layout) == 2 and math.prod(layout) > 1
-        #: Whether its results on the map could still come to depend on the map's `size`.
-        self.may_use_size = True
         self._array_type = HabitatArray
-        self._has_warned_of_count = False
+        # Whether it depends on where each cell is. The mean of a filter's output does not show
+        # that, yet a filter of the list is not that of the map.
+        self._needs_map = inventory.uses_filter
+        # Whether it names anything by which cells outside the habitat could count.
+        self._may_count = may_count_cells(inventory.mentioned)
+        # Whether its results on the map could still come to depend on the map's `size`.
+        self._may_use_size = "size" in inventory.mentioned
+        self._takes_summary = inventory.uses_statistic or bool(SUMMARIES & inventory.mentioned)
 
     def applied(self, inputs: RuleInputs) -> RuleInputs:
         """Return the inputs as the rule is to receive them."""
@@ -80,7 +77,7 @@ class Arrangement:
         if not self.listed_shape or self._trials.on_arrays(inputs, draws=True).results is None:
             return False
         self.listed_shape = None
-        self.needs_map = True
+        self._needs_map = True
         return True
 
     def _can_be_listed(self, inputs: RuleInputs) -> bool:
@@ -108,11 +105,11 @@ class Arrangement:
                 code="ambiguous_rule",
             )
 
-    def question_rows(self, inputs: RuleInputs, results: Array | None, mentioned: Set[str]) -> None:
+    def question_rows(self, inputs: RuleInputs, results: Array | None) -> None:
         """Warn if the rule treats all patches of a list alike, but a map by row or column.
 
         Python's `sum` and `len` do that, and so do most of SciPy's statistics. `results` are those
-        on the map, if they are known, and `mentioned` has the names in the rule's own code.
+        on the map, if they are known.
         """
         trials = self._trials
         if self.listed_shape:
@@ -134,12 +131,22 @@ class Arrangement:
         if not (self._can_be_listed(inputs) and trials.ignores_places(inputs.listed())):
             return
         # A rule that names an axis means it. No stand-in sees the default axis of a statistic.
-        if "axis" in mentioned:
+        if "axis" in self._inventory.mentioned:
             return
-        if names_a_statistic(mentioned) or trials.recorded_on_arrays(inputs).usage.takes_rows:
+        if self._inventory.uses_statistic or trials.recorded_on_arrays(inputs).usage.takes_rows:
             ambiguity.warn_of_rows(self._rule, results, on_list)
 
     # Habitat masks
+
+    def may_change_at_any_step(self) -> bool:
+        """Return whether the arrangement of a masked map could become wrong from any step on.
+
+        Cells outside the habitat matter to a share of occupied patches, once the first is occupied.
+        And a list of the patches is wrong from the step in which a rule first shifts it.
+        """
+        if self.listed_shape:
+            return not _SHIFTS.isdisjoint(self._inventory.mentioned)
+        return self._may_use_size if self._needs_map else self._may_count
 
     def exclude_cells_outside(self, inputs: RuleInputs, results: Array | None = None) -> None:
         """Change the arrangement if cells outside the habitat count for these inputs.
@@ -149,63 +156,27 @@ class Arrangement:
         trials = self._trials
         if self.listed_shape:
             # A later branch may shift the map, and would then depend on the order of the list.
-            if not trials.ignores_places(self.applied(inputs)) and not trials.ignores_places(
-                inputs
-            ):
+            if not (trials.ignores_places(self.applied(inputs)) or trials.ignores_places(inputs)):
                 self.listed_shape = None
-                self.needs_map = True
+                self._needs_map = True
             return
 
         if results is None:
             results = trials.on_arrays(self.applied(inputs)).results
         if results is None:
             return
-        shape, listed = self._results_on_list(inputs)
-        if agree(results, listed):
-            return
-        if not self.needs_map:
+        if not self._needs_map:
+            shape, listed = self._results_on_list(inputs)
+            if agree(results, listed):
+                return
             # On a map that is nearly level, a filter too may seem to ignore places.
-            self.needs_map = listed is None or not (
-                trials.ignores_places(inputs) and trials.ignores_places(inputs.disturbed())
-            )
-        if self.needs_map:
-            self._correct_count_on_map(inputs)
-        else:
-            self.listed_shape = shape
-
-    def question_lost_mask(self, inputs: RuleInputs) -> None:
-        """Warn if cells outside the habitat count because a library has dropped the mask."""
-        if self._has_warned_of_count or self._rule._declared_vectorized:
-            return
-        # A list cures a statistic. But a filter of the list is not that of the map, though the mean
-        # of its output ignores places too.
-        trials = self._trials
-        on_map = inputs.with_array_type(self._array_type)
-        with_mask = trials.with_masks_kept(on_map, only_filters=bool(self.listed_shape)).results
-        if with_mask is None or agree(trials.on_arrays(on_map).results, with_mask):
-            return
-        results = trials.on_arrays(self.applied(inputs)).results
-        if results is not None and not agree(results, with_mask):
-            self._has_warned_of_count = True
-            ambiguity.warn_of_lost_mask(self._rule, results, with_mask)
-
-    def still_holds(self, inputs: RuleInputs, results: Array | None) -> bool:
-        """Return whether one more call shows that no cell outside the habitat counts in `results`.
-
-        That call is on a list. If the rule needs the map, it is with a `size` that counts the
-        habitat, and is made until it first fails or differs. If the rule has a list already, the
-        list is shuffled.
-        """
-        if self.listed_shape:
-            return self._trials.ignores_places(self.applied(inputs))
-        if results is None:
-            results = self._trials.on_arrays(self.applied(inputs)).results
-        if not self.needs_map:
-            _, listed = self._results_on_list(inputs)
-            return agree(results, listed)
-        counted = self._trials.on_arrays(inputs.with_array_type(CountingHabitatArray)).results
-        self.may_use_size = agree(results, counted)
-        return self.may_use_size
+            states = (inputs, inputs.disturbed())
+            if listed is not None and all(map(trials.ignores_places, states)):
+                self.listed_shape = shape
+                return
+            self._needs_map = True
+        if self._may_use_size:
+            self._settle_size(inputs, results)
 
     def _results_on_list(self, inputs: RuleInputs) -> tuple[tuple[int, ...], Array | None]:
         """Return the shape of a list that the rule takes, and its results on that, if any."""
@@ -215,93 +186,36 @@ class Arrangement:
         # A rule for a plane may name both of its axes, which a row still has.
         return ROW, self._trials.on_arrays(inputs.listed(ROW)).results
 
-    def _correct_count_on_map(self, inputs: RuleInputs) -> None:
-        """For a rule that needs the map and counts all its cells, let `size` count the habitat.
+    def _settle_size(self, inputs: RuleInputs, results: Array) -> None:
+        """Let the `size` of the map count the habitat if that is meant, and warn if it may be.
 
-        Warn where that is no cure, or may not be meant: on a line, the size is also the length.
-        """
-        is_line = len(self._layout) == 1
-        if self._has_warned_of_count or (is_line and self._rule._declared_vectorized):
-            return
-        if not self._counts_all_cells(self.applied(inputs)):
-            return
-        self.may_use_size = False
-        counting = inputs.with_array_type(CountingHabitatArray)
-        if not is_line and self._counts_all_cells(counting) is False:
-            self._array_type = CountingHabitatArray
-            return
-        self._has_warned_of_count = True
-        message = (
-            f"{self._rule._title} needs the whole map, but also takes a summary that counts the "
-            "cells outside the habitat. Use the methods of the densities themselves, such as "
-            "n.mean(), or split it into two rules, of which only one shifts or filters the map."
-        )
-        if is_line:
-            message += " If the length of the line is meant, put vectorized = True in its class."
-        warn(message, code="counts_outside_habitat")
-
-    def _counts_all_cells(self, inputs: RuleInputs) -> bool | None:
-        """Return whether the results depend on the number of cells, or None if that is unclear.
-
-        The map is extended with cells that are no habitat. A wide filter or the width of a cell
-        may change with that too, so it is taken for a count only in a rule that takes a summary,
-        or that has no use for the cells' places.
-        """
-        small, large, other_large = _extensions(inputs.shape)
-        on_small = self._results_on_extended_map(inputs, small)
-        on_large = self._results_on_extended_map(inputs, large)
-        if on_small is None or on_large is None:
-            return self._computes_with_size(inputs) or None
-        if agree(on_small, on_large, SAME_SOLUTION):
-            return False
-        is_count = agree(self._results_on_extended_map(inputs, other_large), on_large)
-        if is_count and (self._takes_summary(inputs, large) or self._trials.ignores_places(inputs)):
-            return True
-        return None
-
-    def _results_on_extended_map(self, inputs: RuleInputs, added: _Padding) -> Array | None:
-        return self._trials.on_arrays(inputs.rearranged(lambda array: np.pad(array, added))).results
-
-    def _takes_summary(self, inputs: RuleInputs, added: _Padding) -> bool:
-        """Return whether a distant copy of the habitat acts on it, and alike from two places."""
-        extended = inputs.rearranged(lambda array: np.pad(array, added))
-        alone = self._trials.on_arrays(extended).results
-        # The extension is longest along the last axis, and leaves room there on both sides.
-        middle = extended.shape[-1] // 2
-        changes = []
-        for shift in (middle, middle + _SECOND_PLACE):
-            doubled = extended.rearranged(partial(_with_shifted_copy, shift=shift))
-            results = self._trials.on_arrays(doubled).results
-            if results is None or alone is None:
-                return False
-            is_original = np.isin(doubled.positions(), extended.positions())
-            if agree(results[:, is_original], alone):
-                return False
-            changes.append(results[:, is_original] - alone)
-        return agree(changes[0], changes[1], SAME_SOLUTION)
-
-    def _computes_with_size(self, inputs: RuleInputs) -> bool:
-        """Return whether the rule runs with a `size` that counts the habitat, and then differs.
-
-        That is all that can be asked of a rule that fits no other map, as when it reads its own.
+        It is the number of patches beside a summary, as in `n.sum() / n.size`, or in a step without
+        a shift. Otherwise `10 / n.size` may be each patch's share of 10 immigrants, or the area of
+        a cell on a map of 10 hectares. On a line it is the length too.
         """
         counted = self._trials.on_arrays(inputs.with_array_type(CountingHabitatArray)).results
-        return counted is not None and not agree(counted, self._trials.on_arrays(inputs).results)
+        if agree(results, counted):
+            return
+        self._may_use_size = False
+        if counted is None:  # It indexes or reshapes the map by its size.
+            return
+        is_count = self._takes_summary or self._trials.ignores_places(inputs.disturbed())
+        if is_count and len(self._layout) > 1:
+            self._array_type = CountingHabitatArray
+        elif not self._rule._declared_vectorized:
+            self._may_count = False  # One warning is enough.
+            ambiguity.warn_of_size(self._rule, results, counted)
 
-
-def _with_shifted_copy(array: Array, shift: int) -> Array:
-    return np.asarray(array + np.roll(array, shift, axis=-1))
-
-
-def _extensions(shape: tuple[int, ...]) -> list[_Padding]:
-    """Return a small extension of a map, and two large ones that have the same number of cells."""
-    if len(shape) == 1:
-        margin = max(shape[0], _MARGIN_ON_LINE)
-        return [[(margin, margin)], [(margin, 3 * margin)], [(2 * margin, 2 * margin)]]
-    return [
-        [
-            (0, factor * max(side, _MARGIN_ON_PLANE) - side)
-            for side, factor in zip(shape, factors, strict=True)
-        ]
-        for factors in ((2, 2), (2, 3), (3, 2))
-    ]
+    def question_summaries(self, inputs: RuleInputs) -> None:
+        """Warn if a rule that needs the map takes a summary or a count of all its cells."""
+        is_on_map = self._needs_map and not self.listed_shape
+        if not (is_on_map and self._may_count) or self._rule._declared_vectorized:
+            return
+        arranged = self.applied(inputs)
+        # On a line, the length also sets the width of a cell, and where a kernel wraps around.
+        may_divide_by_count = self._takes_summary or len(self._layout) > 1
+        if counts_values_outside(self._trials, arranged) or (
+            may_divide_by_count and counts_number_of_cells(self._trials, arranged)
+        ):
+            self._may_count = False
+            ambiguity.warn_of_cells_outside(self._rule)

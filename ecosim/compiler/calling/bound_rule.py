@@ -434,10 +434,13 @@ class BoundRule:
                     address: column[patch] for address, column in array_parameters.items()
                 }
                 local_rule = rule._with_values(local_values, checked=False)
-            sampler = self._sampler(key, shape, patch=patch)
+            numbers = map(as_number, by_patch[patch])
             try:
-                numbers = map(as_number, by_patch[patch])
-                returned = self._apply(local_rule, context, numbers, sampler)
+                if key is None:  # Two more calls for each patch would slow a small rule down.
+                    returned = local_rule._apply(context, *numbers)
+                else:
+                    sampler = self._sampler(key, shape, patch=patch)
+                    returned = self._apply(local_rule, context, numbers, sampler)
             except OverflowError:  # The math module raises this where NumPy gives infinity.
                 returned = [np.inf] * len(results)
             except (TypeError, IndexError, AttributeError) as error:

@@ -19,8 +19,6 @@ from ecosim.compiler.calling import ambiguity
 from ecosim.compiler.calling.arrangement import Arrangement
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import COLUMN, FLAT, ROW, RuleInputs
-from ecosim.compiler.calling.libraries import may_count_cells
-from ecosim.compiler.calling.lost_masks import may_lose_mask
 from ecosim.compiler.calling.schedule import CheckSchedule
 from ecosim.compiler.calling.trials import RuleTrials, Trial, sample_of_patches
 from ecosim.parts.landscapes.patch_index import PatchIndex
@@ -33,8 +31,13 @@ _MANY_PATCHES = 1000
 # A rule's own state, such as a seed bank by age, is looked for in arrays of up to this many maps.
 # To copy all the years of a weather record would slow down the building of each model.
 _MOST_MAPS = 32
-# The common names by which a rule moves densities across the map.
-_SHIFTS = frozenset({"roll", "pad", "convolve", "fft", "ndimage", "signal"})
+# A rule that can reach a generator must give the same results in this many calls to count as
+# deterministic. Such calls meet an event that has a chance of 1% in all but 1 of 150 tries.
+_CALLS_FOR_RARE_EVENTS = 500
+# On a large landscape the calls are fewer, so that they cover about this many patches in all.
+_PATCHES_FOR_RARE_EVENTS = 10**6
+# A counter of years has usually started or ended something after this many.
+_CALLS_FOR_COUNTERS = 50
 
 
 class WhyByPatch(StrEnum):
@@ -89,7 +92,7 @@ class CallingConvention:
         self.takes_rng = rule._takes_rng
         self.captured = CapturedVariables([] if self.built_in else classes)
         self.trials = RuleTrials(rule, self.captured)
-        self.arrangement = Arrangement(rule, self.trials, self._layout)
+        self.arrangement = Arrangement(rule, self.trials, self.captured.inventory, self._layout)
         #: What the rule's class says in `vectorized`.
         self.declared = None if self.built_in else rule._declared_vectorized
         #: Why it is given single numbers, or None if it is given arrays.
@@ -109,9 +112,6 @@ class CallingConvention:
         self.depends_on_late_state = False
 
         self._schedule = CheckSchedule()
-        self._mentioned = self.captured.inventory.mentioned
-        self._can_count = may_count_cells(self._mentioned)
-        self._may_lose_mask = self._can_count and may_lose_mask(self.captured.inventory)
         # Whether a call patch by patch could still reveal a second meaning.
         self._may_be_ambiguous = self.declared is None and patch_index.size > 1
 
@@ -172,14 +172,17 @@ class CallingConvention:
         else:
             self._choose_arguments(start, comes_first=comes_first)
         self._notice_own_generator(start)
-        if self.by_patch or not self._can_be_compared:
+        if not self._can_be_compared:
+            return
+        if self.by_patch:
+            if self._may_be_ambiguous:
+                self._question_single_numbers(start)
             return
         if start.habitat is not None:
             # The start may hide that cells outside count. That must be known now, since a trace is
             # compared with the calls, and whole individuals are drawn by their place in a call.
             self.arrangement.exclude_cells_outside(start.disturbed())
-            if self._may_lose_mask:
-                self.arrangement.question_lost_mask(start.disturbed())
+            self.arrangement.question_summaries(start.disturbed())
         if start.shape == self._layout:  # The numbers of a corner would mean nothing to the user.
             self._look_for_second_meaning(start)
 
@@ -261,6 +264,16 @@ class CallingConvention:
             if difference:
                 ambiguity.warn_of_equal_lengths(self._rule, difference)
 
+    def _question_single_numbers(self, start: RuleInputs) -> None:
+        """Warn of a rule that needs numbers, but seems to expect one call for all patches."""
+        inventory = self.captured.inventory
+        inputs = start.disturbed()
+        if inventory.uses_filter or inventory.uses_statistic:
+            if not self._on_numbers(inputs, draws=True).usage.has_own_axis:
+                ambiguity.warn_of_lone_number(self._rule)
+        if self.stateful and self.trials.vary(inputs, self._trial_as_in_a_run, _CALLS_FOR_COUNTERS):
+            ambiguity.warn_of_count_by_patch(self._rule)
+
     # Chance that no seed controls
 
     def _notice_own_generator(self, start: RuleInputs) -> None:
@@ -272,10 +285,12 @@ class CallingConvention:
 
     def gives_varying_results(self, start: RuleInputs) -> bool:
         """Return whether repeated calls with the same inputs give different results."""
-        may_draw = self.captured.may_draw or self.captured.inventory.makes_generator
+        repeats = 1
+        if self.captured.may_draw or self.captured.inventory.makes_generator:
+            repeats += min(_CALLS_FOR_RARE_EVENTS, _PATCHES_FOR_RARE_EVENTS // start.size)
         # Chance that is multiplied by a density or a parameter of 0 would not show at the start.
         for inputs in (start, start.disturbed().switched_on(self._fields)):
-            if self.trials.vary(inputs, self._trial_as_in_a_run, rarely=may_draw):
+            if self.trials.vary(inputs, self._trial_as_in_a_run, repeats):
                 return True
         return False
 
@@ -315,36 +330,23 @@ class CallingConvention:
 
         choice = arrangement.choice
         in_habitat = None if results is None else inputs.in_habitat(np.array(results))
-        if not is_due:
+        if has_mask:
             # If a rule has no effects to undo, looking for them would take most of the time.
             has_effects = not self.is_repeatable or self.captured.inventory.has_data
-            with contextlib.nullcontext() if has_effects else self.trials.unguarded():
-                if arrangement.still_holds(inputs, in_habitat):
-                    return False
-        if has_mask:
-            arrangement.exclude_cells_outside(inputs, in_habitat)
+            with contextlib.nullcontext() if is_due or has_effects else self.trials.unguarded():
+                arrangement.exclude_cells_outside(inputs, in_habitat)
+        if is_due and has_mask:
+            arrangement.question_summaries(inputs)
         if is_due and arrangement.choice == choice:
-            if has_mask and self._may_lose_mask:
-                arrangement.question_lost_mask(inputs)
             self._look_for_second_meaning(inputs, in_habitat)
         return arrangement.choice != choice
 
     def _may_change_at_any_step(self) -> bool:
-        """Return whether the arrangement of a masked map could become wrong from any step on.
-
-        Cells outside the habitat matter to a share of occupied patches, once the first is occupied.
-        They never do in a rule that has a trace, or that names no count. And a list of the patches
-        is wrong from the step in which a rule first shifts it.
-        """
-        arrangement = self.arrangement
-        if arrangement.listed_shape:
-            return not self._mentioned.isdisjoint(_SHIFTS)
-        if not self._can_count:
+        """Return whether each call on a masked map needs a check. One that has a trace does not."""
+        is_traced = [not verdict.why_untraceable for verdict, _ in self.verdicts.values()]
+        if is_traced and all(is_traced):
             return False
-        if arrangement.needs_map:
-            return arrangement.may_use_size and "size" in self._mentioned
-        reasons = [verdict.why_untraceable for verdict, _ in self.verdicts.values()]
-        return not reasons or any(reasons)
+        return self.arrangement.may_change_at_any_step()
 
     @property
     def _may_take_rows(self) -> bool:
@@ -359,7 +361,7 @@ class CallingConvention:
             products = self.trials.recorded_on_arrays(inputs).usage.products
             arrangement.settle_products(inputs, products)
         if self._may_take_rows:
-            arrangement.question_rows(inputs, results, self._mentioned)
+            arrangement.question_rows(inputs, results)
 
     def _compare_with_numbers(self, inputs: RuleInputs, results: Array | None) -> bool:
         """Return whether the rule gives the same patch by patch. Warn if it differs."""
@@ -378,7 +380,8 @@ class CallingConvention:
         if difference:
             self._may_be_ambiguous = False
             self.looks_across = True
-            if not ambiguity.is_meant_for_arrays(self.trials, arranged, numbers, self._mentioned):
+            inventory = self.captured.inventory
+            if not ambiguity.is_meant_for_arrays(self.trials, arranged, numbers, inventory):
                 self.arrangement.may_take_rows = False  # One warning is enough.
                 ambiguity.warn_of_two_results(self._rule, numbers, difference)
         return not difference

@@ -21,6 +21,8 @@ SUMMARY_FUNCTIONS = frozenset(
     {"average", "median", "quantile", "percentile", "ptp", "count_nonzero"}
     | {f"nan{name}" for name in (*SUMMARY_METHODS, "median", "quantile", "percentile")}
 )
+#: The names of all those summaries.
+SUMMARIES = SUMMARY_FUNCTIONS.union(SUMMARY_METHODS)
 # These take the quantiles as their second argument, so their axis is the third.
 _QUANTILE_FUNCTIONS = frozenset({"quantile", "percentile", "nanquantile", "nanpercentile"})
 _RANK_FUNCTIONS = frozenset({"median", "quantile", "percentile"})
@@ -59,6 +61,13 @@ class HabitatArray(np.ndarray):
     def T(self) -> Any:  # type: ignore[override]
         return self.transpose()
 
+    def dot(self, other: Any) -> Any:  # type: ignore[override]
+        return np.dot(self, other)
+
+    def __matmul__(self, other: Any) -> Any:  # type: ignore[override]
+        is_sum = self.ndim == np.ndim(other) == 1
+        return np.dot(self, other) if is_sum else super().__matmul__(other)
+
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         """Give a summary only the habitat's cells, and pass the mask on to any other result."""
         name = function.__name__
@@ -71,6 +80,11 @@ class HabitatArray(np.ndarray):
                 return function(np.asarray(self)[..., inside], *args[1:], **options)
             if name in _RANK_FUNCTIONS and self._crosses_habitat(args[axis_position:], options):
                 return self._ranks_along_axis(name, args[1:], options)
+        is_product = name == "vdot" or (name in ("dot", "inner") and self.ndim == 1)
+        if is_product and self._fitting_mask() is not None:
+            if all(np.shape(factor) == self.shape for factor in args):
+                factors = [np.where(np.asarray(self.inside), np.asarray(a), 0) for a in args]
+                return function(*factors)
         result = super().__array_function__(function, types, args, options)
         has_lost_mask = isinstance(result, np.ndarray) and getattr(result, "inside", None) is None
         if has_lost_mask and self.inside is not None and result.shape[-self.ndim :] == self.shape:
@@ -170,15 +184,15 @@ for _name in ("ravel", "flatten", "reshape", "transpose"):
 class CountingHabitatArray(HabitatArray):
     """A map whose `size` counts only the habitat, for a rule that divides by that number.
 
-    Other rules get the true size, which they may need to index or to reshape the map.
+    The count is a float, so a rule that needs the true size to index or to reshape the map fails.
     """
 
     @property
-    def size(self) -> int:
+    def size(self) -> float:  # type: ignore[override]
         inside = self._fitting_mask()
         if inside is None:
             return super().size
-        return int(np.count_nonzero(np.broadcast_to(inside, self.shape)))
+        return float(np.count_nonzero(np.broadcast_to(inside, self.shape)))
 
 
 class HabitatGenerator(np.random.Generator):

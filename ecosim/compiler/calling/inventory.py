@@ -44,6 +44,7 @@ from ecosim.compiler.calling.libraries import (
     is_library,
     is_numerical_library,
     is_stateless,
+    names_a_statistic,
     package_of,
 )
 from ecosim.compiler.calling.names import UsedNames, names_in
@@ -113,6 +114,8 @@ class Inventory:
         #: The names of all variables and attributes that the code uses.
         self.mentioned = {"__call__"}
 
+        # The names of the libraries' modules that it reaches.
+        self._libraries: set[str] = set()
         # A rule that is installed as a package is still the user's code.
         modules = [getattr(root, "__module__", None) for root in roots]
         self._user_packages = {package_of(name) for name in modules if not is_stateless(name)}
@@ -131,6 +134,9 @@ class Inventory:
                 self._add_source(source, path)
         #: Whether it names a function that makes a new generator, with a seed or without.
         self.makes_generator = bool(self.mentioned & sources.GENERATOR_MAKERS)
+        #: Whether it uses SciPy's filters, or its statistics. Both take a single number too.
+        self.uses_filter = self._uses_scipy("ndimage") or self._uses_scipy("signal")
+        self.uses_statistic = self._uses_scipy("stats") and names_a_statistic(self.mentioned)
         if self.mentioned & sources.UNWATCHABLE:
             self._mark_may_draw()
         if self.mentioned & _SIDE_EFFECTS:
@@ -238,6 +244,7 @@ class Inventory:
             if name in sys.modules:
                 self._visit(sys.modules[name], _Path())
             else:
+                self._libraries.add(name)
                 self._mark_incomplete()
 
     def _open_class(self, cls: type) -> None:
@@ -247,11 +254,8 @@ class Inventory:
                 continue
             watch = watches.ClassWatch(base)
             self.watches.append(watch)
-            # A rule's fields are inputs of its trace, so their defaults do not matter.
-            ignored = ("_fields", "_abc_impl", *getattr(base, "_fields", ()))
-            for name, member in watch.members.items():
-                if name not in ignored:
-                    self._visit(member, _Path().deeper(name))
+            for name, member in watch.own_entries().items():
+                self._visit(member, _Path().deeper(name))
 
     def _visit_named_attributes(self) -> None:
         """Visit those attributes of modules and models whose names are mentioned in the code.
@@ -413,6 +417,11 @@ class Inventory:
         self._mark_incomplete()
         self.has_objects = True
 
+    def _uses_scipy(self, subpackage: str) -> bool:
+        if "scipy" in self._libraries and subpackage in self.mentioned:
+            return True
+        return any(name.startswith(f"scipy.{subpackage}") for name in self._libraries)
+
     def _skips_library(self, module: str | None) -> bool:
         """Return whether the module is a library, whose inside is left out of the inventory.
 
@@ -422,6 +431,7 @@ class Inventory:
         if package in sources.UNWATCHABLE:
             self._mark_may_draw()
         if is_stateless(module):
+            self._libraries.add(str(module))
             return True
         if not is_library(module) or package in self._user_packages:
             return False

@@ -18,9 +18,9 @@ from ecosim.basics.values import Array
 from ecosim.compiler.calling.arguments import ArrayUsage, RecordingArray, array_arguments
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
-from ecosim.compiler.calling.lost_masks import keeping_masks
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
 from ecosim.compiler.calling.typical_draws import TypicalDraws
+from ecosim.compiler.calling.watches import replace_values
 from ecosim.parts.rules.base import Rule
 
 # Two routes to the same formula differ by rounding, which stays far below this even after
@@ -32,11 +32,6 @@ SAME_SOLUTION = 1e-5
 # A result that should be 0 may be left with the error of the terms that cancelled. So each may
 # also be off by the tolerance times this share of the population's largest result.
 _NEGLIGIBLE_SHARE = 1e-3
-# A rule that can reach a generator must give the same results in this many calls to count as
-# deterministic. Such calls meet an event that has a chance of 1% in all but 1 of 150 tries.
-_CALLS_FOR_RARE_EVENTS = 500
-# On a large landscape the calls are fewer, so that they cover about this many patches in all.
-_PATCHES_FOR_RARE_EVENTS = 10**6
 
 # The filters of warnings belong to the whole process. Two threads that changed them at the same
 # time could leave all warnings switched off.
@@ -130,11 +125,29 @@ class RuleTrials:
         rng = self._rng(draws=draws)
         return self._on_all_patches(inputs.bound(self._rule), arguments, rng, inputs, ArrayUsage())
 
-    def with_masks_kept(self, inputs: RuleInputs, *, only_filters: bool) -> Trial:
-        """Call the rule on the map, as if libraries' functions kept the habitat's mask."""
-        inventory = self._captured.refreshed().inventory
-        with self.guard(), keeping_masks(inventory, only_filters=only_filters):
-            return self.on_arrays(inputs)
+    def on_other_map(
+        self,
+        inputs: RuleInputs,
+        arrange: Callable[[Array], Array],
+        change: Callable[[RuleInputs], RuleInputs] = lambda inputs: inputs,
+    ) -> Array | None:
+        """Return the results with `arrange` applied to all maps, and then `change` to the inputs.
+
+        For this call, the maps that the rule reads from outside are arranged too.
+        """
+
+        def arranged(value: object) -> object:
+            is_map = isinstance(value, np.ndarray) and value.shape == inputs.shape
+            return arrange(np.asarray(value)) if is_map else value
+
+        with self.guard():
+            before = self._captured.refreshed()
+            try:
+                for watch in before.inventory.watches:
+                    replace_values(watch, arranged)
+                return self.on_arrays(change(inputs.rearranged(arrange))).results
+            finally:
+                before.restore()
 
     def recorded_on_arrays(self, inputs: RuleInputs) -> Trial:
         """Call the rule on all patches at once, for its `usage`. Its summaries ignore any mask."""
@@ -197,13 +210,8 @@ class RuleTrials:
     def _rng(self, *, draws: bool) -> object:
         return TypicalDraws() if self._takes_rng and not draws else self.generator()
 
-    def vary(
-        self, inputs: RuleInputs, call: Callable[[RuleInputs], Trial], *, rarely: bool
-    ) -> bool:
-        """Return whether repeats of a trial `call` differ. If they may do so `rarely`, try long."""
-        repeats = 1
-        if rarely:
-            repeats += min(_CALLS_FOR_RARE_EVENTS, _PATCHES_FOR_RARE_EVENTS // inputs.size)
+    def vary(self, inputs: RuleInputs, call: Callable[[RuleInputs], Trial], repeats: int) -> bool:
+        """Return whether any of the `repeats` of a trial `call` differs from the first."""
         with self.guard():
             first = call(inputs).results
             if first is None:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import operator
 from collections import deque
-from collections.abc import Collection, Mapping, MutableMapping
+from collections.abc import Callable, Collection, Mapping, MutableMapping
 from datetime import date, timedelta
 from types import ModuleType
 from typing import Any, Protocol
@@ -100,7 +100,7 @@ class ClassWatch:
 
     def __init__(self, cls: type) -> None:
         self._cls = cls
-        self.members = self._read()
+        self.entries = self._read()
         self._namespace = vars(cls)
         self._values = list(self._namespace.values())
 
@@ -117,21 +117,26 @@ class ClassWatch:
         present = self._namespace.values()
         if len(present) == len(self._values) and all(map(operator.is_, present, self._values)):
             return False
-        return not _same_mapping(self._read(), self.members)
+        return not _same_mapping(self._read(), self.entries)
 
-    def own_values(self) -> list[object]:
-        """Return the members other than a rule's fields and what Python or ecosim has added."""
-        fields = getattr(self._cls, "_fields", ())
-        ignored = ("_fields", "_abc_impl", "vectorized", *fields)
-        return [member for name, member in self.members.items() if name not in ignored]
+    def own_entries(self) -> dict[str, object]:
+        """Return the members other than what Python or ecosim keeps there for its own use."""
+        # A rule's fields are inputs of its trace, so their defaults do not matter.
+        ignored = ["_fields", "_abc_impl", *getattr(self._cls, "_fields", ())]
+        if isinstance(self.entries.get("vectorized"), bool | None):
+            ignored.append("vectorized")
+        return {name: member for name, member in self.entries.items() if name not in ignored}
 
     def restore(self) -> None:
         present = self._read()
-        for name in present.keys() - self.members.keys():
+        for name in present.keys() - self.entries.keys():
             delattr(self._cls, name)
-        for name, member in self.members.items():
+        for name, member in self.entries.items():
             if present.get(name, MISSING) is not member:
-                setattr(self._cls, name, member)
+                self.assign(name, member)
+
+    def assign(self, name: str, value: object) -> None:
+        setattr(self._cls, name, value)
 
 
 class MappingWatch:
@@ -153,6 +158,10 @@ class MappingWatch:
                 self._mapping.clear()
             for key, value in self.entries.items():
                 self._mapping[key] = value
+
+    def assign(self, key: Any, value: object) -> None:
+        if isinstance(self._mapping, MutableMapping):
+            self._mapping[key] = value
 
 
 class CollectionWatch:
@@ -222,13 +231,24 @@ class TableWatch:
         self._table.__init__(self._saved.copy())  # type: ignore[misc]
 
 
+def replace_values(watch: ValueWatch, replace: Callable[[object], object]) -> None:
+    """Put `replace(value)` in a variable, an attribute or a dictionary, until it is restored."""
+    if isinstance(watch, VariableWatch | SlotWatch):
+        if replace(watch.value) is not watch.value:
+            watch.assign(replace(watch.value))
+    elif isinstance(watch, ClassWatch | MappingWatch):
+        for name, value in watch.entries.items():
+            if replace(value) is not value:
+                watch.assign(name, replace(value))
+
+
 def holds_little_data(watch: ValueWatch, patches: int) -> bool:
     """Return whether the place holds a few values or maps, and not only code."""
     values: Collection[object]
     if isinstance(watch, VariableWatch | SlotWatch):
         values = [watch.value]
     elif isinstance(watch, ClassWatch):
-        values = watch.own_values()
+        values = watch.own_entries().values()
     elif isinstance(watch, MappingWatch):
         values = watch.entries.values()
     elif isinstance(watch, CollectionWatch):

@@ -135,6 +135,12 @@ def test_a_large_landscape_means_the_same_as_its_corner(shape):
         assert_allclose(after(model), n / (n * area).sum())
 
 
+def test_a_dot_product_with_a_square_map_from_outside_is_ambiguous():
+    landscape, _, (n, area) = random_maps("square", 2)
+    with pytest.warns(es.EcosimWarning, match="product of matrices"):
+        model_of(lambda self, n: n / np.dot(n, area), {"n": n}, landscape)
+
+
 # Solvers
 
 
@@ -497,6 +503,47 @@ def test_a_value_that_a_failed_call_has_used_up_is_warned_of():
         model.run(2)
 
 
+def test_a_counter_of_steps_in_a_rule_on_numbers_is_warned_of():
+    year = [0]
+
+    def update(self, n):
+        year[0] += 1
+        return max(n - 1, 0) if year[0] % 10 == 0 else math.sqrt(n)
+
+    with pytest.warns(es.EcosimWarning, match="counts patches"):
+        model_of(update, {"n": 2}, es.Lattice((3,)))
+    assert year == [0]
+
+
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda self, n: max(ndimage.gaussian_filter(n, 1), 0.1),
+        lambda self, n: n * math.exp(-stats.gmean(n)),
+    ],
+)
+def test_a_filter_or_statistic_of_a_single_number_is_warned_of(update):
+    with pytest.warns(es.EcosimWarning, match="only one patch"):
+        model_of(update, {"n": 2}, es.Lattice((2, 3)))
+
+
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda self, n: 2 * n / (1 + (np.asarray(n).mean() / 1000) ** 8),
+        lambda self, n: np.minimum(2 * n, 50) if isinstance(n, np.ndarray) else 2 * n,
+        lambda self, n: n * np.where(n > 50, np.full_like(n.astype(int), 1.7), 2),
+    ],
+)
+def test_a_trace_that_is_right_only_near_the_start_is_not_used(update):
+    expected = np.array([1, 2, 6.0])
+    model = model_of(update, {"n": expected}, es.Lattice((3,)))
+    assert "not traced" in model.explain()
+    for _ in range(11):
+        expected = update(None, expected)
+    assert after(model, 11).sum() == approx(expected.sum())
+
+
 def test_a_tie_at_the_start_does_not_cost_the_trace():
     update = lambda self, n: np.where(n > n.mean(), n / 2, n) + n.std()  # noqa: E731
     for density in (0.1, 0.7, 1.1):
@@ -598,10 +645,10 @@ def test_a_count_of_cells_beside_a_filter_is_warned_of_on_a_line():
     assert after(mirrored)[start > 0] == approx([9, 3, 4, 3, 9])
 
 
-def test_a_count_of_cells_beside_a_map_from_outside_is_warned_of():
-    landscape, _, (start, quality) = random_maps("masked", 2)
-    with pytest.warns(es.EcosimWarning, match="outside the habitat"):
-        model_of(lambda self, n: quality * n.sum() / n.size, {"n": start}, landscape)
+def test_a_count_of_cells_beside_a_map_from_outside_is_that_of_the_habitat():
+    landscape, inside, (start, quality) = random_maps("masked", 2)
+    model = model_of(lambda self, n: quality * n.sum() / n.size, {"n": start}, landscape)
+    assert_allclose(after(model), quality * start[inside].mean())
 
 
 def test_a_count_beside_a_shift_is_right_from_the_step_in_which_it_matters():
@@ -626,7 +673,7 @@ def with_cauchy_kernel(n):
 @pytest.mark.parametrize(
     "move",
     [
-        lambda n: n + 1e-4 * n.size**2 * (np.roll(n, 1, -1) - n),
+        lambda n: n + 1e-4 * n.shape[-1] ** 2 * (np.roll(n, 1, -1) - n),
         lambda n: ndimage.gaussian_filter(n, 30),
         with_cauchy_kernel,
     ],
@@ -638,9 +685,34 @@ def test_a_wide_kernel_or_the_width_of_a_cell_is_no_count(inside, move):
     assert_allclose(after(model), move(n) * inside)
 
 
+@pytest.mark.parametrize("inside", [HABITAT, HABITAT.ravel()], ids=["plane", "line"])
+def test_the_size_beside_a_shift_may_be_a_count_or_an_extent(inside):
+    update = lambda self, n: n + 1e-4 * n.size**2 * (np.roll(n, 1, -1) - n)  # noqa: E731
+    n = np.random.default_rng(1).uniform(1, 4, inside.shape) * inside
+    landscape = es.Lattice(inside.shape, habitat=inside)
+    with pytest.warns(es.EcosimWarning, match="size includes the cells outside"):
+        model_of(update, {"n": n}, landscape)
+    model = model_of(update, {"n": n}, landscape, vectorized=True)
+    assert_allclose(after(model), update(None, n) * inside)
+
+
+def test_a_dot_product_beside_a_shift_covers_the_habitat():
+    _, _, (n,) = random_maps("masked", 1)
+    model = model_of(lambda self, n: np.roll(n, 1, 0) / np.vdot(n + 1, n + 1), {"n": n}, MASKED)
+    assert_allclose(after(model), np.roll(n, 1, 0) / ((n + 1) ** 2)[HABITAT].sum() * HABITAT)
+
+
+MAPS = {"quality": np.linspace(1, 2, HABITAT.size).reshape(HABITAT.shape)}
+
+
 @pytest.mark.parametrize(
     "summary",
     [
+        lambda n: 1 + np.roll(n, 1) + np.array([n, 2 * n]).min(),
+        lambda n: 1 + np.roll(n, 1) + np.sort(n, axis=None)[0],
+        lambda n: np.roll(n, 1) + np.prod(n.shape),
+        lambda n: np.pad(n, 1)[2:, 1:-1].sum(),
+        lambda n: ndimage.uniform_filter(n * MAPS["quality"]).sum(),
         lambda n: ndimage.uniform_filter(n).sum(),
         lambda n: stats.tmean(n + 1, axis=0),
         lambda n: 1 + np.roll(n, 1) + np.asarray(n).min(),
