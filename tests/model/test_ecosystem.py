@@ -188,9 +188,17 @@ def test_patches_with_logic_of_their_own(engine):
     assert_array_equal(model.density("n"), [[2, 4, 2]])
 
 
+def through_a_pickle(model):
+    return pickle.loads(pickle.dumps(model))
+
+
 @pytest.mark.parametrize(
     ("duplicate", "size"),
-    [(lambda model: pickle.loads(pickle.dumps(model)), 256), (copy.deepcopy, 51)],
+    [
+        (through_a_pickle, 51),
+        (copy.deepcopy, 51),
+        pytest.param(through_a_pickle, 256, marks=pytest.mark.slow),
+    ],
 )
 def test_a_copy_goes_on_bit_for_bit(engine, duplicate, size):
     model = es.catalog.refuge_lattice(size=size, rng=1, engine=engine)

@@ -59,7 +59,7 @@ def fields(landscape, noise, steps):
     [
         ((5, 6), "reflecting", 2),
         ((21, 24), "reflecting", 2),
-        ((21, 24), "absorbing", 30),
+        pytest.param((21, 24), "absorbing", 30, marks=pytest.mark.slow),
         ((21, 25), "periodic", 2),
         ((450,), "reflecting", 6),
     ],

@@ -19,7 +19,8 @@ from scipy import special
 import ecosim as es
 from ecosim import analysis
 
-EXAMPLES = int(os.environ.get("ECOSIM_EXAMPLES", 60))
+# An example compiles several kernels, so `make test` takes few. .ci/run asks for more.
+EXAMPLES = int(os.environ.get("ECOSIM_EXAMPLES", 15))
 NAMES, STEPS = "abc", 3
 # Each line keeps densities positive and moderate. x is changed, y is another, and k is a number.
 ANYWHERE = [

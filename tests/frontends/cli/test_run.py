@@ -39,6 +39,7 @@ def test_list(capsys):
     assert names == [name.replace("_", "-") for name in es.catalog.__all__]
 
 
+@pytest.mark.slow
 def test_a_run_writes_its_results_once(folder, capsys):
     arguments = ["run", "refuge-lattice", "--steps", 20, "--seed", 5, "--out", "out"]
     arguments += ["--set", "layout=strip", "--set", "refuge.attack=0.02"]

@@ -188,6 +188,7 @@ def moving(landscape, kernel, taxis, start, engine="numpy", **options):
 @pytest.mark.parametrize("taxis", [False, True])
 @pytest.mark.parametrize("kernel", KERNELS, ids=["near", "narrow", "wide"])
 @pytest.mark.parametrize("landscape", PLACES, ids=repr)
+@pytest.mark.slow
 def test_individuals_move_as_densities_do(landscape, kernel, taxis):
     """One by one in many repeats, and in crowds once."""
     for number, repeats in ((2, 300), (1e6, 1), (1e15, 1)):
