@@ -13,12 +13,14 @@ from ecosim.compiler.program import Program
 from ecosim.compiler.terms import Term, where
 from ecosim.compiler.transforms import accumulate, unobserved
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.numerics.lyapunov import benettin, gram_schmidt
+from ecosim.numerics.lyapunov import gram_schmidt, log_factors
 from ecosim.stepper.stepper import Stepper
 
-# The steps between two orthonormalizations. More would save time, but a tangent that grows far more
-# slowly than the first would be lost in the rounding errors of that one.
-_INTERVAL = 10
+# The most steps between two orthonormalizations. More would save little time.
+_LONGEST_INTERVAL = 10
+# In one interval, the logarithms of the tangents' growth may part by about this much. That leaves
+# the slowest one ten digits above the rounding errors of the fastest.
+_WIDEST_GAP = 14
 # The factor by which a program rescales its own tangent. As a power of 2 it loses no digit. It
 # keeps the length between 1e-75 and 1e75, which leaves room for a slope of 1e200 in the next step.
 _RESCALING = 2.0**500
@@ -69,11 +71,19 @@ class LyapunovRuns:
         tangents = np.repeat(directions, runs, axis=2)
         self.runs = model_map.runs(states, tangents=tangents, values=values)
         gram_schmidt(self._basis())
+        # Several tangents start with single steps, until it is known how fast they part.
+        self._interval = _LONGEST_INTERVAL if count == 1 else 1
 
     @property
     def states(self) -> Array:
         """A view of the states `[row, run, patch]` of the runs that are still going."""
         return self.runs.state[: self._rows]
+
+    def leave_out(self, is_absent: Array) -> None:
+        """Set the tangents of a single run to 0 where `is_absent[row, patch]`."""
+        basis = self._basis()
+        basis[:, is_absent.ravel()] = 0
+        gram_schmidt(basis)
 
     def advance(self, steps: int) -> Array:
         """Take these steps, and return `[tangent, run]`: the logarithm of each tangent's growth.
@@ -81,21 +91,21 @@ class LyapunovRuns:
         It is NaN for a run that has failed, or has passed a point without a finite derivative.
         """
         runs = self.runs
-        end = runs.step + steps
-        interval = max(steps, 1) if self._rescales_itself else _INTERVAL
-        rescalings = np.zeros(runs.count)
-
-        def propagate(basis: Array, _: int) -> Array:
-            self._put_basis(basis)
+        total = np.zeros((self._count, runs.count))
+        while steps:
+            interval = steps if self._rescales_itself else min(self._interval, steps)
+            steps -= interval
             runs.memory = None
-            self._stepper.advance(runs, min(interval, end - runs.step))
+            self._stepper.advance(runs, interval)
+            basis, lengths = gram_schmidt(self._basis())
+            self._put_basis(basis)
+            logs = log_factors(lengths)
+            total += logs
             if self._rescales_itself and len(runs.active):
-                rescalings[runs.active] += runs.memory[0]
-            return self._basis()
-
-        growth = benettin(propagate, self._basis(), math.ceil(steps / interval))
-        self._put_basis(growth.basis)
-        return np.asarray(growth.logs.sum(axis=0) + rescalings * math.log(_RESCALING))
+                total[0, runs.active] += runs.memory[0] * math.log(_RESCALING)
+            if self._count > 1:
+                self._interval = _next_interval(logs / interval)
+        return total
 
     def _basis(self) -> Array:
         """Return the tangents `[tangent, component, run]`, with NaN for the runs that have ended.
@@ -119,6 +129,14 @@ class LyapunovRuns:
 
     def _tangents_of_going_runs(self) -> Array:
         return self.runs.state[self._rows :].reshape(self._count, -1, len(self.runs.active))
+
+
+def _next_interval(rates: Array) -> int:
+    """Return the steps that tangents with the log growth `rates[tangent, run]` can take at once."""
+    if not np.isfinite(rates).all():
+        return 1
+    gap = max(np.ptp(rates, axis=0).max(), _WIDEST_GAP / _LONGEST_INTERVAL)
+    return max(round(_WIDEST_GAP / gap), 1)
 
 
 def _rescales_itself(model_map: ModelMap, count: int) -> bool:

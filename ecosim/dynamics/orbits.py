@@ -124,10 +124,15 @@ class Orbit:
         size = self.map.size
         return np.array(self._disturbed.runs.state[size : 2 * size])
 
-    def settle(self, steps: int) -> None:
-        """Pass a transient. The tangents join for its end, to find their directions."""
+    def settle(self, steps: int, *, with_invaders: bool = True) -> None:
+        """Pass a transient. The tangents join for its end, to find their directions.
+
+        Unless `with_invaders`, they then leave out each patch in which a population is absent.
+        """
         with_tangents = min(steps, _ALIGNMENT)
         self.advance(steps - with_tangents)
+        if not with_invaders:
+            self._disturbed.leave_out((self.state == 0) & ~self.map.signed[:, None])
         self.log_growth(with_tangents)
 
     def log_growth(self, steps: int) -> Array:

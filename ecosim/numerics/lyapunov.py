@@ -68,7 +68,7 @@ def benettin(
     factors = np.empty((intervals, len(basis), *basis.shape[2:]))
     for interval in range(intervals):
         basis, factors[interval] = orthonormalize(propagate(basis, interval))
-    return TangentGrowth(_logarithms(factors), basis)
+    return TangentGrowth(log_factors(factors), basis)
 
 
 def growth_through(
@@ -79,7 +79,7 @@ def growth_through(
     """Carry `basis[vector, component]` through `matrices[interval]`, by `benettin`."""
     if matrices.shape[1] == 1:
         # In one dimension there is only one direction, so the factors are known without a loop.
-        return TangentGrowth(_logarithms(matrices[:, 0]), basis)
+        return TangentGrowth(log_factors(matrices[:, 0]), basis)
     transposed = matrices.swapaxes(1, 2)
     return benettin(
         lambda vectors, interval: vectors.dot(transposed[interval]),
@@ -89,7 +89,8 @@ def growth_through(
     )
 
 
-def _logarithms(factors: Array) -> Array:
+def log_factors(factors: Array) -> Array:
+    """Return the logarithms of growth factors: -inf for 0, and NaN for one that is not finite."""
     with np.errstate(divide="ignore"):
         logs = np.log(abs(factors))
     return np.where(logs == np.inf, np.nan, logs)

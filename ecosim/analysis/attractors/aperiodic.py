@@ -17,12 +17,13 @@ from ecosim.analysis.attractors.verdict import Attractor, Unsettled
 from ecosim.analysis.common.underflow import TINY
 from ecosim.basics.errors import is_numerical
 from ecosim.basics.values import Array
+from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import FlowOrbit, Orbit
 from ecosim.dynamics.separation import Separation, confirms_tangent
 from ecosim.numerics.bisection import sign_changes
 
 #: What a variable does over a stretch. The last three complete the sentence '"hare" still ...'.
-_Trend: TypeAlias = Literal["rests", "swings", "rises", "falls", "changes its swing"]
+Trend: TypeAlias = Literal["is gone", "rests", "swings", "rises", "falls", "changes its swing"]
 
 # A variable rests if it varies by no more than this share of its size.
 _RESTING = 1e-7
@@ -42,7 +43,7 @@ _PARTS = 9
 # Chaos needs a growth of this many standard errors, which chance seldom gives.
 _STANDARD_ERRORS = 4
 # On a smooth closed curve or torus, a tangent changes its length by less than e to this power.
-_BOUNDED_GROWTH = 12
+BOUNDED_GROWTH = 12
 # In this many further steps, the tangent's growth is checked against two plain runs.
 _CHECKED_STEPS = 8
 
@@ -76,10 +77,11 @@ def classify_aperiodic(
     `typical` has a typical density for each variable. If the states lie on a curve in continuous
     time, they are `interval` apart.
     """
-    swinging = _swinging_rows(orbit, states, typical)
-    if isinstance(swinging, Unsettled):
-        return swinging
-    motion = states[swinging]
+    trends = trends_of(orbit.map, states, typical)
+    drift = describe_drift(orbit.map, trends)
+    if drift or "swings" not in trends:
+        return Unsettled(drift or "it still changes very slowly")
+    motion = states[[trend == "swings" for trend in trends]]
     is_flow = isinstance(orbit, FlowOrbit)
 
     logs, verification = _log_growth_by_part(orbit, states, typical)
@@ -97,7 +99,7 @@ def classify_aperiodic(
         return cycle
     if exponent is None:
         return Unsettled("it passes a point where the model has no finite derivative")
-    if abs(logs.sum()) > _BOUNDED_GROWTH:
+    if abs(logs.sum()) > BOUNDED_GROWTH:
         tendency = "part" if exponent > 0 else "approach"
         return Unsettled(f"nearby orbits {tendency}, but not steadily")
     # A flow in a plane cannot fill a torus (the Poincaré-Bendixson theorem).
@@ -109,31 +111,25 @@ def classify_aperiodic(
     return Attractor("quasiperiodic", None, reason, exponent, verification=verification)
 
 
-def has_died_out(states: Array, typical: Array) -> Array:
-    """Tell for each row of `states[row, step]` whether it is 0, or negligible and still falling."""
-    is_gone = np.zeros(len(states), bool)
+def trends_of(model_map: ModelMap, states: Array, typical: Array) -> list[Trend]:
+    """Say what each row of `states[row, step]` does. `typical` has a density for each."""
+    trends: list[Trend] = []
     for row, values in enumerate(states):
-        if _final_size(values) < _NEGLIGIBLE * typical[row]:
-            is_gone[row] = _final_size(values) < TINY or _trend(values, is_signed=False) == "falls"
-    return is_gone
+        trend = _trend(values, is_signed=bool(model_map.signed[row]))
+        is_fading = trend == "falls" and _final_size(values) < _NEGLIGIBLE * typical[row]
+        trends.append("is gone" if is_fading or _final_size(values) < TINY else trend)
+    return trends
 
 
-def _swinging_rows(orbit: Orbit, states: Array, typical: Array) -> list[int] | Unsettled:
-    """Return the rows of the variables that swing, if all others rest or have died out."""
-    swinging = []
-    for row, values in enumerate(states):
-        trend = _trend(values, is_signed=bool(orbit.map.signed[row]))
-        is_gone = trend == "falls" and _final_size(values) < _NEGLIGIBLE * typical[row]
-        if trend == "swings":
-            swinging.append(row)
-        elif trend != "rests" and not is_gone:
-            return Unsettled(f'"{orbit.map.spec.owner(row).name}" still {trend}')
-    if not swinging:
-        return Unsettled("it still changes very slowly")
-    return swinging
+def describe_drift(model_map: ModelMap, trends: list[Trend]) -> str:
+    """Return a clause such as '"hare" still rises', or "" if no variable has a trend."""
+    for row, trend in enumerate(trends):
+        if trend not in ("is gone", "rests", "swings"):
+            return f'"{model_map.spec.owner(row).name}" still {trend}'
+    return ""
 
 
-def _trend(values: Array, *, is_signed: bool) -> _Trend:
+def _trend(values: Array, *, is_signed: bool) -> Trend:
     """Say how one variable changes beyond its swings."""
     largest = abs(values).max()
     if np.ptp(values) <= _RESTING * largest:
@@ -195,7 +191,7 @@ def _steps_in_a_model_step(orbit: Orbit) -> float:
 def _grows_steadily(logs: Array) -> bool:
     """Tell whether the tangent grew in each part, and by more than chance or a torus explains."""
     standard_error_of_sum = logs.std(ddof=1) * math.sqrt(len(logs))
-    least_growth = max(_STANDARD_ERRORS * standard_error_of_sum, 2 * _BOUNDED_GROWTH)
+    least_growth = max(_STANDARD_ERRORS * standard_error_of_sum, 2 * BOUNDED_GROWTH)
     return bool(logs.sum() > least_growth and logs.min() > 0)
 
 

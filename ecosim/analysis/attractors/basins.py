@@ -17,9 +17,9 @@ import pandas as pd
 
 from ecosim.analysis.attractors import old_pickles
 from ecosim.analysis.attractors.classification import classify_orbit
-from ecosim.analysis.attractors.clouds import AttractorCloud
+from ecosim.analysis.attractors.clouds import AttractorCloud, is_finite_set
 from ecosim.analysis.attractors.dying_out import with_clipping
-from ecosim.analysis.attractors.verdict import Attractor
+from ecosim.analysis.attractors.verdict import Attractor, Fate
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.basics.display import ReprMixin
@@ -65,10 +65,9 @@ _CHECKED_STARTS = 16
 _CHECK_SHORTENING = 4
 # The number of points in a cloud. More would leave smaller holes, and make matching slower.
 _CLOUD_POINTS = 20_000
-# A cloud is the last of this many stretches of its own length. The others are its transient.
-_CLOUD_STRETCHES = 10
-# There are fewer stretches if the derivatives are not exact, because the steps then call Python.
-_CLOUD_STRETCHES_IN_PYTHON = 2
+# Those points cover the attractor if each half of them spans this share of its range. The rest
+# allows for the error of a numerical step, and for rare peaks.
+_COVERED_RANGE = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +146,7 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
     if undetermined:
         warn(
             f"{undetermined:.1%} of the starts are undetermined. They need more steps, or the "
-            "model has a continuum of attractors.",
+            "model has a continuum of attractors, or rate equations with too coarse a step.",
             code="not_settled",
         )
     verification = "Found by a run from each start."
@@ -181,7 +180,11 @@ def _numbered_by_share(
         starts.assign(attractor=pd.Index(by_share).get_indexer(labels)),
         verification=verification,
     )
-    unstable = (by_share.index(label) for label, cloud in clouds.items() if cloud.is_unstable)
+    unstable = [
+        number
+        for number, label in enumerate(by_share)
+        if label in clouds and clouds[label].is_unstable
+    ]
     # The field is no argument of the constructor, whose signature is public.
     object.__setattr__(result, "_unstable", frozenset(unstable))
     return result
@@ -246,7 +249,7 @@ class _BasinSearch:
         waiting = np.arange(len(labels))
         for multiple in _ROUNDS:
             looks = self._run_and_look(states, multiple * self._steps)
-            labels[waiting] = self._confirmed(self._label_round(looks), looks[-1])
+            labels[waiting] = self._label_round(looks)
             is_open = labels[waiting] == _UNDETERMINED
             states = looks[-1][:, is_open]
             waiting = waiting[is_open]
@@ -254,14 +257,15 @@ class _BasinSearch:
                 break
         return labels
 
-    def _confirmed(self, labels: Array, states: Array) -> Array:
+    def _confirmed(self, labels: Array, states: Array, is_early: Array) -> Array:
         """Return the labels, without those of an attractor that one of its runs goes on to leave.
 
         Such a run was only passing by. An unstable cycle is left by rounding, and is not checked.
+        Nor is a run that `is_early`: a longer run of its own has shown where it will arrive.
         """
         samples = {}
         for label, cloud in self.clouds.items():
-            runs = np.flatnonzero(labels == label)
+            runs = np.flatnonzero((labels == label) & ~is_early)
             if len(runs) and not cloud.is_unstable:
                 samples[label] = runs[:: math.ceil(len(runs) / _CHECKED_STARTS)]
         if not samples:
@@ -271,7 +275,7 @@ class _BasinSearch:
         confirmed = labels.copy()
         for label, runs in samples.items():
             if self.clouds[label].is_left_by(looks[:, :, labels[sampled] == label]).any():
-                confirmed[labels == label] = _UNDETERMINED
+                confirmed[(labels == label) & ~is_early] = _UNDETERMINED
             else:
                 self.checked += len(runs)
         return confirmed
@@ -298,6 +302,7 @@ class _BasinSearch:
             self._match(label, looks, labels)
 
         is_untried = np.ones(len(labels), bool)
+        is_early = np.zeros(len(labels), bool)
         fruitless = 0
         while fruitless < _MOST_FRUITLESS and len(self.clouds) < _MOST_ATTRACTORS:
             candidates = np.flatnonzero(is_untried & (labels == _UNDETERMINED))
@@ -307,12 +312,15 @@ class _BasinSearch:
             run = candidates[len(candidates) // 2]
             is_untried[run] = False
             known = len(self.clouds)
-            labels[run] = self._classify(looks[-1, :, run])
+            label = self._classify(looks[-1, :, run])
+            labels[run] = label
+            if label in self.clouds:
+                is_early[run] = self.clouds[label].is_left_by(looks[:, :, [run]])[0]
             if len(self.clouds) > known:
-                self._match(int(labels[run]), looks, labels)
+                self._match(label, looks, labels)
             else:
                 fruitless += 1
-        return labels
+        return self._confirmed(labels, looks[-1], is_early)
 
     def _match(self, label: int, looks: Array, labels: Array) -> None:
         """Give this cloud's label to the undetermined runs that lie on it."""
@@ -330,10 +338,10 @@ class _BasinSearch:
         if fate.attractor.kind == "undetermined":
             return _UNDETERMINED
         try:
-            points = self._late_points(state)
+            points = self._points_on(fate)
         except SimulationError as error:
             return _DIVERGENT if error.kind == "negative" else _UNDETERMINED
-        last_looks = points.T[-_LOOKS:, :, None]
+        last_looks = points.take(range(-_LOOKS, 0), axis=1, mode="wrap").T[:, :, None]
         for label, cloud in self.clouds.items():
             if cloud.contains(last_looks)[0]:
                 return label
@@ -341,9 +349,15 @@ class _BasinSearch:
         self.clouds[label] = AttractorCloud(fate, points, self._units)
         return label
 
-    def _late_points(self, state: Array) -> Array:
-        """Return `[row, step]`: the orbit from this state, after a long transient."""
-        stretches = _CLOUD_STRETCHES if self._map.is_exact else _CLOUD_STRETCHES_IN_PYTHON
-        orbit = Orbit(self._map, _CLOUD_STRETCHES * _CLOUD_POINTS, start=state[:, None])
-        orbit.advance((stretches - 1) * _CLOUD_POINTS)
-        return orbit.follow(_CLOUD_POINTS)
+    def _points_on(self, fate: Fate) -> Array:
+        """Return `[row, step]`: the points of an attractor, as the model's own steps give them."""
+        if is_finite_set(fate.attractor):
+            return fate.points[:, -int(fate.attractor.period or 1) :]
+        orbit = Orbit(self._map, 2 * _CLOUD_POINTS, start=fate.points[:, -1:])
+        orbit.advance(_CLOUD_POINTS)
+        points = orbit.follow(_CLOUD_POINTS)
+        # The short steps of rate equations may cover only a part of a cycle. The flow's cover all.
+        ranges = np.ptp(fate.points, axis=1)
+        spans = np.min([np.ptp(half, axis=1) for half in np.array_split(points, 2, axis=1)], axis=0)
+        is_covered = spans >= _COVERED_RANGE * ranges
+        return points if is_covered[np.argmax(ranges / self._units)] else fate.points

@@ -1,7 +1,9 @@
 """What a model of one patch does in the long run.
 
 The orbit is followed in ever longer stretches. The later half of each is tested for an equilibrium
-or a short cycle (`convergence.py`), and then for other lasting motion (`aperiodic.py`).
+or a short cycle (`convergence.py`), and then for other lasting motion (`aperiodic.py`). Two
+verdicts can be those of a transient: chaos, and an equilibrium or cycle that is still far away. The
+orbit then goes on, and the verdict says how far it was followed.
 """
 
 from __future__ import annotations
@@ -12,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import find_peaks
 
-from ecosim.analysis.attractors.aperiodic import classify_aperiodic, has_died_out
+from ecosim.analysis.attractors.aperiodic import classify_aperiodic, trends_of
 from ecosim.analysis.attractors.convergence import classify_convergent
 from ecosim.analysis.attractors.dying_out import has_collapsed, remark_on_losses, with_clipping
 from ecosim.analysis.attractors.verdict import Attractor, AttractorKind, Fate, Unsettled
@@ -38,6 +40,9 @@ _FIRST_STRETCH = 8192
 _LENGTHENING = 3
 # The fewest steps that a user may ask for. Fewer would leave too few states to divide into parts.
 _SHORTEST_STRETCH = 64
+# Chaos must last for this share of the default steps. No run rules out a longer transient, so the
+# share is small enough to keep the wait short.
+_CHAOS_SHARE = 0.1
 
 # A density grows without limit if its peak doubles in each stretch, and ends this many times beyond
 # the last density at which the model changes its behavior. Up to there it may yet be checked.
@@ -85,6 +90,7 @@ def attractor(
     steps : int, optional
         After this many steps (at least 64), the result is "undetermined". With seasons, it counts
         whole periods. The default is a million steps, or 50,000 if the rules are not compiled.
+        Chaos must last through all the steps that you give, or a tenth of the default.
     discretized : bool
         For rate equations, whether to analyze the steps that the model really takes, in place of
         the equations in continuous time. With seasons or lags, the model's own steps are
@@ -117,49 +123,56 @@ def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:
 
     Unless the patch is `discretized`, the steps of a delay equation are read as a curve in time.
     """
-    if steps is None:
-        steps = _default_steps(patch.map)
-    steps = check_count("steps", steps, _SHORTEST_STRETCH)
-    orbit = orbit_of(patch.map, steps)
+    most_steps = _default_steps(patch.map)
+    steps_of_chaos = int(_CHAOS_SHARE * most_steps)
+    if steps is not None:
+        most_steps = steps_of_chaos = check_count("steps", steps, _SHORTEST_STRETCH)
+    orbit = orbit_of(patch.map, most_steps)
     peaks = []
-    for length in _stretches(steps):
+    taken = 0
+    length = _FIRST_STRETCH
+    while taken < most_steps:
+        if most_steps - taken < 2 * length:
+            length = most_steps - taken
         try:
-            states = orbit.follow(length)
+            later_half = orbit.follow(length)[:, length // 2 :]
             orbit.seen &= ~has_collapsed(orbit, patch.scales.typical)
             refuse_underflow_in(orbit)
         except SimulationError as error:
             if error.kind == "negative" and _dies_out_if_clipped(patch, steps):
-                return Fate(_verdict_on_overshoot(error))
-            return Fate(_verdict_on_failure(error, orbit))
-        later_half = states[:, length // 2 :]
-        outcome = _classify_stretch(patch, orbit, later_half)
-        if isinstance(outcome, Fate):
-            return outcome
+                return Fate(_verdict_on_overshoot(error), orbit.state)
+            return Fate(_verdict_on_failure(error, orbit), orbit.state)
+        taken += length
+        length *= _LENGTHENING
         peaks.append(abs(later_half).max(axis=1))
 
+        outcome = _classify_stretch(patch, orbit, later_half)
+        if isinstance(outcome, Unsettled):
+            continue
+        if outcome.attractor.kind == "chaos":
+            if taken >= steps_of_chaos:
+                caveat = f"Chaos lasted for {taken:,} steps. A longer transient is not ruled out."
+                return _completed(outcome, patch, orbit, caveat)
+            # However many steps are asked for, a stretch must fit in memory.
+            length = min(max(steps_of_chaos - taken, length), _COMPILED_STEPS)
+        elif not outcome.is_distant:
+            return _completed(outcome, patch, orbit)
+
+    if isinstance(outcome, Fate):
+        caveat = f"After {taken:,} steps the orbit is not yet near it, and could end elsewhere."
+        return _completed(outcome, patch, orbit, caveat)
+    kind: AttractorKind = "undetermined"
+    reason = f"The orbit had not settled after {taken:,} steps: {outcome.why}."
     if _grows_without_limit(np.array(peaks), patch.scales.highest):
-        reason = f"A density kept growing for {steps:,} steps."
-        return Fate(Attractor("divergent", None, reason, verification=_SEEN_IN_A_RUN))
-    assert isinstance(outcome, Unsettled)
-    reason = f"The orbit had not settled after {steps:,} steps: {outcome.why}."
-    return Fate(Attractor("undetermined", None, reason, verification=_SEEN_IN_A_RUN))
+        kind = "divergent"
+        reason = f"A density kept growing for {taken:,} steps."
+    return Fate(Attractor(kind, None, reason, verification=_SEEN_IN_A_RUN), orbit.state)
 
 
 def _default_steps(model_map: ModelMap) -> int:
     is_compiled = model_map.is_exact and model_map.snapshot.engine != "numpy"
     steps = _COMPILED_STEPS if is_compiled else _INTERPRETED_STEPS
     return max(steps // model_map.period, _FEWEST_PERIODS)
-
-
-def _stretches(steps: int) -> list[int]:
-    """Divide the steps into ever longer stretches. The last takes up what is left."""
-    lengths = []
-    length = _FIRST_STRETCH
-    while steps >= 2 * length:
-        lengths.append(length)
-        steps -= length
-        length *= _LENGTHENING
-    return [*lengths, steps]
 
 
 def _classify_stretch(patch: OnePatch, orbit: Orbit, states: Array) -> Fate | Unsettled:
@@ -175,16 +188,22 @@ def _classify_stretch(patch: OnePatch, orbit: Orbit, states: Array) -> Fate | Un
     # The states of a flow are steps of the orbit's Runge-Kutta map.
     stepped_patch = replace(patch, map=orbit.map)
     fate = classify_convergent(stepped_patch, states, allow_cycles=interval is None)
-    if fate is None:
-        outcome = classify_aperiodic(orbit, states, typical, interval)
-        if isinstance(outcome, Unsettled):
-            return outcome
-        fate = Fate(outcome, is_gone=has_died_out(states, typical))
+    if fate:
+        return fate
+    outcome = classify_aperiodic(orbit, states, typical, interval)
+    if isinstance(outcome, Unsettled):
+        return outcome
+    is_gone = np.array([trend == "is gone" for trend in trends_of(patch.map, states, typical)])
+    return Fate(outcome, states, is_gone=is_gone)
 
-    verdict = fate.attractor
-    was_present = orbit.seen | (patch.state != 0)
-    verdict = _with_remark(verdict, remark_on_losses(patch.map, was_present & fate.is_gone))
-    if not patch.discretized and _model_step_is_coarse(orbit, states):
+
+def _completed(fate: Fate, patch: OnePatch, orbit: Orbit, caveat: str = "") -> Fate:
+    """Add to the reason a `caveat`, who dies out, and whether the model's step is coarse."""
+    is_lost = fate.is_gone & (orbit.seen | (patch.state != 0))
+    losses = remark_on_losses(patch.map, is_lost, fate.points[:, -1:], patch.scales.typical)
+    verdict = _with_remark(_with_remark(fate.attractor, caveat), losses)
+    later_half = orbit.last[:, orbit.last.shape[1] // 2 :]
+    if not patch.discretized and _model_step_is_coarse(orbit, later_half):
         verdict = _with_remark(verdict, _COARSE if patch.map.is_flow else _COARSE_AND_ANALYZED)
     return replace(fate, attractor=verdict)
 
@@ -197,7 +216,7 @@ def _grows_without_limit(peaks: Array, highest_scales: Array) -> bool:
     return bool((keeps_doubling & (peaks[-1] > _FAR_BEYOND * highest_scales)).any())
 
 
-def _dies_out_if_clipped(patch: OnePatch, steps: int) -> bool:
+def _dies_out_if_clipped(patch: OnePatch, steps: int | None) -> bool:
     clipped = OnePatch.of(
         with_clipping(patch.map.snapshot), patch.caller, discretized=patch.discretized
     )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from ecosim.analysis.attractors.verdict import Fate
+from ecosim.analysis.attractors.verdict import Attractor, Fate
 from ecosim.basics.values import Array
 
 # Distances are in units of each variable's extent on the attractor. That is taken to be at least
@@ -36,7 +36,7 @@ _FARTHEST = 1e100
 
 
 class AttractorCloud:
-    """The attractor of a `fate`, from the `points[row, step]` of an orbit on it.
+    """The attractor of a `fate`, from its `points[row, step]`, or those of an orbit on it.
 
     `sizes` has the general size of each variable.
     """
@@ -44,15 +44,9 @@ class AttractorCloud:
     def __init__(self, fate: Fate, points: Array, sizes: Array) -> None:
         self.attractor = fate.attractor
         self.is_unstable = fate.is_unstable
-        period = self.attractor.period
-        # The period of a flow's limit cycle is a time, and its points fill a curve.
-        self._is_finite_set = self.attractor.kind == "extinct" or isinstance(period, int)
-        if self._is_finite_set:
-            points = points[:, -int(period or 1) :]
-            extents = abs(points).max(axis=1)
-        else:
-            extents = np.ptp(points, axis=1)
+        self._is_finite_set = is_finite_set(self.attractor)
         largest = abs(points).max(axis=1)
+        extents = largest if self._is_finite_set else np.ptp(points, axis=1)
         is_extinct = self.attractor.kind == "extinct"
         self._is_absent = (largest < _SPECK * sizes) | fate.is_gone | is_extinct
         # A low equilibrium is measured by itself, however large the starts or the capacity are.
@@ -66,7 +60,9 @@ class AttractorCloud:
         else:
             self._radius = max(_HOLE_FACTOR * _size_of_holes(scaled), _NEAR)
 
-        mean = points.mean(axis=1)
+        # Weights that taper keep an incomplete last turn of a slow cycle from biasing the mean.
+        weights = None if self._is_finite_set else np.hanning(points.shape[1])
+        mean = np.average(points, axis=1, weights=weights)
         is_zero = (abs(mean) < _SPECK * sizes) | is_extinct
         #: Each variable's mean on the attractor.
         self.mean = np.where(is_zero, 0.0, mean)
@@ -91,6 +87,11 @@ class AttractorCloud:
         scaled = np.nan_to_num(looks.swapaxes(1, 2) / self._units, nan=_FARTHEST)
         scaled = np.clip(scaled, -_FARTHEST, _FARTHEST)
         return np.asarray(self._tree.query(scaled, distance_upper_bound=self._radius)[0])
+
+
+def is_finite_set(attractor: Attractor) -> bool:
+    """Tell whether it has separate points. The period of a flow's closed curve is a time."""
+    return attractor.kind == "extinct" or isinstance(attractor.period, int)
 
 
 def _shrinks(distances: Array, to: float) -> Array:

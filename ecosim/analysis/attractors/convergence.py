@@ -1,11 +1,13 @@
 """Orbits that sit on an equilibrium or a cycle, or that close in on a stable one.
 
 A near return to the last state suggests a period. Newton's method then finds the cycle itself, and
-its multipliers say whether it attracts. So a verdict need not wait until the orbit has arrived.
+its multipliers say whether it attracts. So a verdict need only wait until the orbit is near it.
 Plain steps must return the cycle, or else the orbit is followed further.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,6 +44,9 @@ _NEWTON_ITERATIONS = 40
 _SLOWING = 0.99
 # The distance from the cycle must shrink to this share, which rounding alone would not bring about.
 _APPROACHING = 0.95
+# Beyond this distance another attractor may lie on the way, as a stable closed curve can lie around
+# a stable equilibrium. A smaller distance would tell closer attractors apart, and need longer runs.
+_NEAR = 1e-3
 # At this distance the orbit has arrived. A double root is not known much better.
 _ARRIVED = 1e-7
 # An orbit repeats itself if it varies by no more than this share, which rounding can build up.
@@ -106,9 +111,10 @@ def _try_period(patch: OnePatch, states: Array, units: Array, period: int) -> Fa
     if not (approaches and equations.is_root(point)[0]):
         return None
     attracts = _attracts(patch, point, period, present=np.flatnonzero(states.any(axis=1)))
-    if attracts or (attracts is None and has_arrived):
-        return _fate_on_cycle(patch, point, period, _CLOSES_IN)
-    return None
+    if not (attracts or (attracts is None and has_arrived)):
+        return None
+    fate = _fate_on_cycle(patch, point, period, _CLOSES_IN)
+    return replace(fate, is_distant=late_distance > _NEAR) if fate else None
 
 
 def _largest_in_each_half(distances: Array) -> tuple[float, float]:
@@ -145,7 +151,7 @@ def _fate_on_cycle(
     if least_period == 1 and _is_extinct(patch, point[:, 0]):
         verification = f"{origin} No step of the model leads out of the empty state."
         reason = "Every density goes to 0."
-        return Fate(Attractor("extinct", None, reason, verification=verification))
+        return Fate(Attractor("extinct", None, reason, verification=verification), point)
 
     has_vanished = abs(cycle).max(axis=1, keepdims=True) < _VANISHED
     # A rule that divides by such a density cannot do without it.
@@ -163,14 +169,15 @@ def _fate_on_cycle(
     kind: AttractorKind = "cycle" if least_period > 1 else "equilibrium"
     check = describe_return(patch.map, error, "each state's successor" if period > 1 else "it")
     attractor = Attractor(kind, least_period, reason, verification=f"{origin} {check}")
-    return Fate(attractor, is_unstable, has_vanished[:, 0])
+    return Fate(attractor, visits[:, :least_period], is_unstable, has_vanished[:, 0])
 
 
 def _is_extinct(patch: OnePatch, state: Array) -> bool:
     """Tell whether this state is all but zero, and nothing arises from zero."""
-    # For a variable that may be negative, 0 is a value like any other unless it is exact.
+    # For a variable that may be negative, such as a trait, 0 is a value like any other. It must
+    # be exact, and only a population can be extinct.
     limits = np.where(patch.map.signed, 0, _EXTINCT * patch.scales.typical)
-    if (abs(state) > limits).any():
+    if patch.map.signed.all() or (abs(state) > limits).any():
         return False
     # A rule that divides by a density gives NaN there, which is nothing either.
     return not (abs(patch.map(np.zeros(len(state)))) > 0).any()

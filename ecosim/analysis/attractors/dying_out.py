@@ -25,16 +25,19 @@ _NO_UNDERFLOW = 1e-100
 _CLEARLY_INSIDE = 1e-9
 # If the orbit collapses in its first step, a state this much smaller stands for the one before.
 _SMALLER = 1e-6
+# A population that dies out stays under this share of its typical density all year. It is far above
+# the share at which one counts as gone, to allow for a breeding season.
+_RARE_IN_ANY_SEASON = 1e-4
 
 
 def has_collapsed(orbit: Orbit, typical: Array) -> Array:
-    """Mark the variables that the model's own formulas have set to 0 for good in the last stretch.
+    """Mark the variables that the model's own formulas have set to 0 in the last stretch.
 
     That happens by clipping, a threshold or a quota. It is an extinction even for a population that
     grows when rare, unlike an underflow. `typical` has a typical density for each variable.
     """
     states = orbit.last
-    is_lost = states.any(axis=1) & ~states[:, states.shape[1] // 2 :].any(axis=1)
+    is_lost = states.any(axis=1) & (states[:, -1] == 0)
     last_steps = {row: np.flatnonzero(states[row])[-1] for row in np.flatnonzero(is_lost).tolist()}
     is_sudden = np.zeros(len(states), bool)
     for row, step in last_steps.items():
@@ -76,10 +79,15 @@ def with_clipping(snapshot: Snapshot) -> Snapshot:
     return replace(snapshot, spec=ModelSpec(populations, spec.rules, spec.landscape, spec.refuges))
 
 
-def remark_on_losses(model_map: ModelMap, is_gone: Array) -> str:
-    """Return a sentence on the populations among the variables marked, or "" if there are none."""
+def remark_on_losses(model_map: ModelMap, is_gone: Array, state: Array, typical: Array) -> str:
+    """Return a sentence on the populations that are gone from `state[row, 1]`, or "" if none is."""
+    is_lost = is_gone & ~model_map.signed
+    if is_lost.any() and model_map.period > 1:
+        # The adults of an annual are missing in one season, and come back in the next.
+        seasons = model_map.trajectory(state, model_map.period - 1)[:, :, 0]
+        is_lost &= seasons.max(axis=0) < _RARE_IN_ANY_SEASON * typical
     # The lags come after the populations, and are left out.
-    marks = zip(model_map.spec.names, is_gone & ~model_map.signed, strict=False)
+    marks = zip(model_map.spec.names, is_lost, strict=False)
     names = [f'"{name}"' for name, is_marked in marks if is_marked]
     if not names:
         return ""

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
+from ecosim.analysis.attractors.aperiodic import BOUNDED_GROWTH, describe_drift, trends_of
 from ecosim.analysis.common.applicability import require_autonomous, require_local_rules
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
@@ -40,11 +41,28 @@ _CHECKED_LANDSCAPE_STEPS = 8
 _SAME_EXPONENT = 1e-3
 # The product of two densities under this underflows, so the slopes are taken at 0.
 _VANISHED = 1e-150
+# The steps are divided into this many batches, whose scatter shows what chance does to a mean.
+_BATCHES = 20
+# The two halves of the steps agree if their exponents differ by under this share of the larger.
+_SAME_IN_BOTH_HALVES = 0.2
+# Chance hardly ever makes them differ by this many standard errors, even from so few batches.
+_STANDARD_ERRORS = 6
 
 _NO_DERIVATIVE = (
     "The orbit passes a point where the model has no finite derivative, so it has no Lyapunov "
     "exponent."
 )
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """The exponents, with what shows whether their means have settled."""
+
+    exponents: Array
+    #: `[batch, tangent]`: the log growth in each of up to `_BATCHES` parts of the steps.
+    batches: Array
+    #: A clause such as '"hare" still rises', if the densities have a trend.
+    drift: str = ""
 
 
 def lyapunov(
@@ -74,7 +92,8 @@ def lyapunov(
     steps : int, optional
         The number of steps to average over. The default is 10,000, or 1,000 on a landscape.
     transient : int, optional
-        The number of steps to discard first. The default is 1,000, or 500 on a landscape.
+        The number of steps to discard first. The default is 1,000, or 500 on a landscape. If you
+        leave it out, there is a warning when the orbit has not settled after those.
     count : int, optional
         How many exponents to compute. The default is all of them, or 1 on a landscape.
 
@@ -99,6 +118,7 @@ def lyapunov(
     dimension = len(snapshot.spec.variables) * len(snapshot.spec.patch_index.positions())
     if steps is None:
         steps = 1000 if is_spatial else 10_000
+    must_settle = transient is None
     if transient is None:
         transient = 500 if is_spatial else 1000
     if count is None:
@@ -111,27 +131,51 @@ def lyapunov(
             f"This model has {dimension} exponent(s), so count cannot be {count}."
         )
     exponents_of = _exponents_of_a_landscape if is_spatial else _exponents_of_one_patch
-    return np.sort(exponents_of(snapshot, steps, transient, count))[::-1]
+    estimate = exponents_of(snapshot, steps, transient, count)
+    if must_settle:
+        _warn_if_unsettled(estimate, steps)
+    return np.sort(estimate.exponents)[::-1]
 
 
-def disturbed_landscape(
-    snapshot: Snapshot, caller: str, steps: int, *, count: int, absent: Collection[int] = ()
-) -> Orbit:
-    """Return the orbit of a landscape with `count` tangents, which are 0 in the `absent` rows."""
+def _warn_if_unsettled(estimate: _Estimate, steps: int) -> None:
+    """Warn if the halves of the steps disagree, and neither chance nor a torus explains that."""
+    batches = estimate.batches[:, estimate.batches.sum(axis=0).argmax()]
+    if len(batches) < _BATCHES or not np.isfinite(batches).all():
+        return
+    early, late = (half.sum() for half in np.split(batches, 2))
+    difference = abs(late - early)
+    if difference <= _SAME_IN_BOTH_HALVES * max(abs(early), abs(late)):
+        return
+    # Differences of neighbors give the scatter, which a single shift in the mean hardly inflates.
+    standard_error = math.sqrt(np.mean(np.diff(batches) ** 2) / 2 * _BATCHES)
+    if estimate.drift or difference > max(_STANDARD_ERRORS * standard_error, BOUNDED_GROWTH):
+        warn(
+            f"The orbit has not settled: {estimate.drift or 'it changes its behavior'}, and the "
+            f"leading exponent is {2 * early / steps:.3g} in the first half of the steps but "
+            f"{2 * late / steps:.3g} in the second. Give a longer transient, and more steps.",
+            code="not_settled",
+        )
+
+
+def disturbed_landscape(snapshot: Snapshot, caller: str, steps: int, *, count: int) -> Orbit:
+    """Return the orbit of a landscape with `count` tangents."""
     require_local_rules(snapshot, caller, unless_traced=True)
     require_memory(
         _COPIES * (1 + count) * snapshot.state.nbytes, caller, "Use a smaller landscape."
     )
     orbit = Orbit(ModelMap(snapshot), steps)
-    orbit.disturb(count, absent=absent)
+    orbit.disturb(count)
     return orbit
 
 
-def _exponents_of_a_landscape(snapshot: Snapshot, steps: int, transient: int, count: int) -> Array:
+def _exponents_of_a_landscape(
+    snapshot: Snapshot, steps: int, transient: int, count: int
+) -> _Estimate:
     orbit = disturbed_landscape(snapshot, "lyapunov", transient + steps, count=count)
     from_start = orbit.fork()
     orbit.settle(transient)
-    logs = orbit.log_growth(steps)
+    batches = np.array([orbit.log_growth(len(batch)) for batch in _in_batches(np.arange(steps))])
+    logs = batches.sum(axis=0)
     if np.isnan(logs).any():
         raise SimulationError(_NO_DERIVATIVE)
 
@@ -142,14 +186,17 @@ def _exponents_of_a_landscape(snapshot: Snapshot, steps: int, transient: int, co
         sizes, np.where(start_sizes > 0, start_sizes, start_sizes.max() or 1) / _UNIT_RANGE
     )
     if logs[0] > -np.inf and confirms_tangent(orbit, sizes, _CHECKED_LANDSCAPE_STEPS):
-        return logs / steps
+        return _Estimate(logs / steps, batches)
     alignment = min(transient, _ALIGNMENT)
     from_start.advance(transient - alignment)
     separation = Separation(from_start, sizes[:, None, None])
-    return _with_measured_leader(logs / steps, separation, steps, alignment)
+    exponents = _with_measured_leader(logs / steps, separation, steps, alignment)
+    return _Estimate(exponents, batches)
 
 
-def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, count: int) -> Array:
+def _exponents_of_one_patch(
+    snapshot: Snapshot, steps: int, transient: int, count: int
+) -> _Estimate:
     """Follow the orbit first, and then take the tangents through its Jacobians.
 
     Jacobians allow a QR decomposition after every step, which the lowest exponents need. They also
@@ -180,9 +227,16 @@ def _exponents_of_one_patch(snapshot: Snapshot, steps: int, transient: int, coun
     is_confirmed = separation.confirms(
         states[:, checked, None], directions, np.exp(logs[checked, 0])
     )
-    if exponents.max() > -np.inf and nearly_all(is_confirmed):
-        return exponents
-    return _with_measured_leader(exponents, separation, periods, alignment, period)
+    if not (exponents.max() > -np.inf and nearly_all(is_confirmed)):
+        exponents = _with_measured_leader(exponents, separation, periods, alignment, period)
+
+    batches = np.array([batch.sum(axis=0) for batch in _in_batches(logs[alignment:])])
+    drift = describe_drift(patch.map, trends_of(patch.map, states[:, alignment:], typical))
+    return _Estimate(exponents, batches, drift)
+
+
+def _in_batches(by_step: Array) -> list[Array]:
+    return np.array_split(by_step, min(_BATCHES, len(by_step)))
 
 
 def _log_growth_by_step(

@@ -67,7 +67,8 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
         lower = f(f(N))
 
     If N lies above the largest equilibrium, the population settles at that equilibrium, which is
-    then the lower bound. With seasons, f is the map of one whole period.
+    then the lower bound. So is any lower stable equilibrium above 0. With seasons,
+    f is the map of one whole period.
 
     Parameters
     ----------
@@ -99,8 +100,12 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
     if overshoots:
         lower = _next_density(patch.map, upper)
 
-    on_the_rise = equilibria[(equilibria > 0) & (equilibria < peak)]
-    allee_thresholds = on_the_rise[_slopes(patch.map, on_the_rise) > 1]
+    positive = np.sort(equilibria[equilibria > 0])
+    slopes = _slopes(patch.map, positive)
+    # A population can also survive at a low equilibrium, as in a predator pit.
+    lower = min([lower, *positive[(positive < peak) & (slopes < 1)]])
+    # Under the lowest equilibrium all is lost, if that one repels.
+    allee_thresholds = positive[:1][slopes[:1] > 1]
     threshold = max([as_number("critical", critical), *allee_thresholds])
     is_at_risk = lower < threshold - _ROUNDING * abs(threshold)
     return _checked(patch, HumpBounds(peak, float(lower), upper, bool(is_at_risk)))

@@ -44,10 +44,15 @@ class Fate:
     """Where an orbit has gone."""
 
     attractor: Attractor
+    #: `[row, step]`: the states of the equilibrium or cycle, or else those that were judged. An
+    #: orbit that fails or diverges has its last state here.
+    points: Array
     #: Whether it sits on an equilibrium or a cycle that a disturbance would leave.
     is_unstable: bool = False
     #: For each variable, whether it is 0 there, or on its way to 0.
     is_gone: Array | bool = False
+    #: Whether the orbit is still so far from the `points` that it could end elsewhere.
+    is_distant: bool = False
 
 
 @dataclass(frozen=True)

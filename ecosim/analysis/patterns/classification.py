@@ -1,8 +1,8 @@
 """Naming the pattern on a lattice, from its densities alone.
 
-A copy of the model is watched for a long stretch, and then recorded frame by frame. Populations
-that die out, explode or still spread have no pattern. Otherwise one population is measured, and
-`key.py` names its pattern.
+A copy of the model is watched for a long stretch, and then recorded frame by frame. While the
+densities keep rising or falling, that is done again. Populations that die out, explode or still
+spread have no pattern. Otherwise one population is measured, and `key.py` names its pattern.
 """
 
 from __future__ import annotations
@@ -15,10 +15,9 @@ import pandas as pd
 
 from ecosim.analysis.attractors.exponents import disturbed_landscape
 from ecosim.analysis.common.applicability import require_lattice, why_not_autonomous
-from ecosim.analysis.common.underflow import TINY
 from ecosim.analysis.patterns import key, spatial_statistics, temporal
 from ecosim.analysis.patterns.key import PatternKind, PatternMeasures
-from ecosim.analysis.patterns.watching import ModelCopy, Watch, record_frames, watch
+from ecosim.analysis.patterns.watching import ModelCopy, Watch, watch
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.machine import require_memory
@@ -39,15 +38,16 @@ _WORKING_ARRAYS = 4
 # The costly measures of a single map are averaged over this many of the frames.
 _SAMPLED_FRAMES = 8
 
-# A population dies out if its peak falls under this share in every quarter of the watch. Swings of
-# a lasting population may do so once, but hardly three times in a row.
-_DYING = 0.5
-# It explodes if its peak grows by this factor in every quarter, which swings hardly do either.
-_MULTIPLYING = 3
-# It also explodes if its peak rises all through the frames, by this factor in all.
-_RUNAWAY = 1e6
+# A trend is followed through at most this many watches, which bounds the time.
+_MOST_WATCHES = 10
+# A falling population is gone under this share of its first peak. Few equilibria lie lower.
+_GONE = 1e-12
+# A rising one has exploded at this multiple of the highest start. Few capacities lie higher.
+_EXPLODED = 1e18
 # Below this restlessness, what repeats itself is the flicker of rounding in a still map.
 _FLICKER = 1e-3
+# Below this restlessness nothing moves but the last digits, so there is no chaos.
+_MOTIONLESS = 1e-9
 # A cycle of up to this many steps has too few phases to be told from a traveling wave.
 _SHORT_PERIOD = 4
 
@@ -122,10 +122,6 @@ class Pattern(ReprMixin):
     regularity: float = math.nan
 
 
-_EXTINCT = Pattern("extinct", "Every density goes to 0.")
-_EXPLODING = Pattern("divergent", "A population keeps multiplying.")
-
-
 @dataclass(frozen=True)
 class _Recording:
     """What was seen of one population."""
@@ -149,10 +145,11 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     Parameters
     ----------
     model : Ecosystem
-        A model on a lattice of rows and columns. Its densities must not be negative.
+        A model on a lattice of rows and columns. A population with negative values is not read.
     steps : int
         The number of steps to watch, at least 40. Most measures use the last 200 of them, or the
-        last half if that is fewer.
+        last half if that is fewer. While a population keeps rising, or all keep falling, as many
+        steps are watched again, up to ten times.
     transient : int
         The number of steps to discard first.
 
@@ -177,25 +174,34 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     require_memory(8 * numbers, "pattern", "Use fewer steps, or a smaller lattice.")
 
     obstacle = _why_no_exponent(snapshot)
-    # A model that cannot carry a tangent is simply run.
-    run = ModelCopy(model) if obstacle else _orbit_of_those_present(snapshot, transient + steps)
     habitat = PatchIndex(lattice).positions()
+    run: Orbit | ModelCopy
     try:
-        run.settle(transient)
-        watched = watch(run, steps - frame_count, populations, habitat)
-        verdict = _extinction_or_explosion(watched)
-        if verdict:
-            return verdict
-        recordings = _record_survivors(run, snapshot, watched, frame_count)
+        if obstacle:
+            # A model that cannot carry a tangent is simply run.
+            run = ModelCopy(model)
+            run.settle(transient)
+        else:
+            run = disturbed_landscape(snapshot, "pattern", transient + steps, count=1)
+            # That a population could invade where it is absent is no chaos.
+            run.settle(transient, with_invaders=False)
+        watched = _watch_until_steady(run, snapshot, steps, frame_count, habitat)
     except SimulationError as error:
         has_diverged = error.kind in ("overflow", "negative")
         return Pattern("divergent" if has_diverged else "undetermined", str(error))
+    if isinstance(watched, Pattern):
+        return watched
 
+    recordings = _recordings(snapshot, watched)
     for recording in recordings:
-        verdict = _explosion_or_front(recording, habitat)
-        if verdict:
-            return verdict
-    return _lasting_pattern(lattice, recordings, watched.exponent, obstacle)
+        if _is_front(recording, habitat):
+            reason = f'"{recording.name}" keeps spreading into patches that have been empty.'
+            return Pattern("front", reason, population=recording.name)
+    result = _lasting_pattern(lattice, recordings, watched.exponent, obstacle)
+    if result.kind == "uniform" and _may_be_unstable(result, snapshot, habitat):
+        advice = "But this may be unstable: try a less even start, and a longer transient."
+        return replace(result, reason=f"{result.reason} {advice}")
+    return result
 
 
 def _why_no_exponent(snapshot: Snapshot) -> str | None:
@@ -206,64 +212,64 @@ def _why_no_exponent(snapshot: Snapshot) -> str | None:
     return obstacle
 
 
-def _orbit_of_those_present(snapshot: Snapshot, steps: int) -> Orbit:
-    """Return the orbit with one tangent. That an absent population could invade is no chaos."""
-    absent = [row for row, densities in enumerate(snapshot.state) if not densities.any()]
-    return disturbed_landscape(snapshot, "pattern", steps, count=1, absent=absent)
+def _watch_until_steady(
+    run: Orbit | ModelCopy, snapshot: Snapshot, steps: int, frame_count: int, habitat: Array
+) -> Watch | Pattern:
+    """Return the first watch in which a population lasts and none rises, or else a verdict.
+
+    A trend alone is no verdict: a rare population rises, and a crowded one falls, only for a time.
+    """
+    names = snapshot.spec.names
+    first_peaks = abs(snapshot.state[: len(names)]).reshape(len(names), -1).max(axis=1)
+    ceiling = _EXPLODED * (first_peaks.max() or 1.0)
+    for _ in range(_MOST_WATCHES):
+        watched = watch(run, steps, frame_count, len(names), habitat)
+        peaks = watched.peaks.max(axis=1)
+        first_peaks = np.where(first_peaks > 0, first_peaks, peaks)
+        is_gone = ~watched.is_present | (watched.is_falling & (peaks < _GONE * first_peaks))
+        if is_gone.all():
+            return Pattern("extinct", "Every density goes to 0.")
+        if (watched.is_rising & (peaks > ceiling)).any():
+            return Pattern("divergent", "A population keeps multiplying.")
+        if not watched.is_rising.any() and not (is_gone | watched.is_falling).all():
+            return watched
+    trend = "All densities still fall"
+    if watched.is_rising.any():
+        trend = f'"{names[watched.is_rising.argmax()]}" still rises'
+    return Pattern("undetermined", f"{trend} after {_MOST_WATCHES * steps:,} watched steps.")
 
 
-def _survivors(watched: Watch) -> list[int]:
-    """Return the rows of the populations that are neither gone nor falling steadily."""
-    # A decline can come to rest among the smallest floats, where 0.9 times x rounds to x.
-    is_present = abs(watched.quarters[-1]).max(axis=1) >= TINY
-    is_dying = (_growth_of_peaks(watched) < _DYING).all(axis=0)
-    return np.flatnonzero(is_present & ~is_dying).tolist()
-
-
-def _growth_of_peaks(watched: Watch) -> Array:
-    """Return `[quarter, population]`: the factor by which the highest density grew to the next."""
-    peaks = abs(watched.quarters).max(axis=2)
-    with np.errstate(all="ignore"):
-        return np.asarray(peaks[1:] / peaks[:-1])
-
-
-def _extinction_or_explosion(watched: Watch) -> Pattern | None:
-    if not _survivors(watched):
-        return _EXTINCT
-    if (_growth_of_peaks(watched) > _MULTIPLYING).all(axis=0).any():
-        return _EXPLODING
-    return None
-
-
-def _record_survivors(
-    run: Orbit | ModelCopy, snapshot: Snapshot, watched: Watch, steps: int
-) -> list[_Recording]:
-    """Record the populations that last, in the next steps."""
+def _recordings(snapshot: Snapshot, watched: Watch) -> list[_Recording]:
+    """Return the populations that last, and that can speak for the model."""
+    rows = np.flatnonzero(watched.is_present & ~watched.is_falling).tolist()
+    # A trait that is negative has no logarithm.
+    rows = [row for row in rows if watched.frames[row].min() >= 0] or rows
+    # A few agents are a sparse and noisy map.
     counted = snapshot.spec.agent_classes
-    survivors = _survivors(watched)
-    # A few agents are a sparse and noisy map, so densities speak for the model if they can.
-    rows = [row for row in survivors if row not in counted] or survivors
+    rows = [row for row in rows if row not in counted] or rows
+    names = snapshot.spec.names
     return [
-        _Recording(snapshot.spec.names[row], row in counted, watched.quarters[:, row], frames)
-        for row, frames in zip(rows, record_frames(run, rows, steps), strict=True)
+        _Recording(names[row], row in counted, watched.quarters[row], watched.frames[row])
+        for row in rows
     ]
 
 
-def _explosion_or_front(recording: _Recording, habitat: Array) -> Pattern | None:
-    """Return the verdict on a population that still grows or spreads in its frames."""
-    frames = recording.frames[:, habitat]
-    # Every other step is left out, so that growth shows through a cycle of two steps.
-    peaks = frames.max(axis=1)[::2]
-    if (np.diff(peaks) > 0).all() and peaks[-1] / _RUNAWAY > peaks[0]:
-        return _EXPLODING
+def _is_front(recording: _Recording, habitat: Array) -> bool:
     # Agents that merely wander reach new patches too.
     total_grows = (np.diff(recording.quarters.sum(axis=1)) > 0).all()
     if recording.is_counted and not total_grows:
-        return None
-    if temporal.keeps_spreading(recording.quarters, frames):
-        reason = f'"{recording.name}" keeps spreading into patches that have been empty.'
-        return Pattern("front", reason, population=recording.name)
-    return None
+        return False
+    return temporal.keeps_spreading(recording.quarters, recording.frames[:, habitat])
+
+
+def _may_be_unstable(uniform: Pattern, snapshot: Snapshot, habitat: Array) -> bool:
+    """Tell whether a map may be uniform only because its patches have had no chance to part."""
+    starts = snapshot.state.reshape(len(snapshot.state), -1)[:, habitat]
+    if not np.ptp(starts, axis=1).any():
+        # Without an exponent, nothing says that a disturbance would fade.
+        return not uniform.lyapunov <= 0
+    # Equal patches can swing in chaos together. If they rest, growth can only be that of a pattern.
+    return uniform.lyapunov > 0 and uniform.variability < key.IS_UNIFORM.border
 
 
 def _lasting_pattern(
@@ -287,9 +293,13 @@ def _lasting_pattern(
         drift=_drift(chosen.quarters, measures.spread),
     )
     identification = key.identify(measures, len(logs), obstacle)
+    if identification.kind == "chaos" and measures.restlessness < _MOTIONLESS:
+        reason = "The map stands still, but a disturbance would grow. Try a less even start."
+        identification = key.Identification("undetermined", reason)
     period = None if identification.kind == "uniform" else _standing_period(logs, measures)
     if period:
-        reason = f"The map repeats itself every {period} steps, and nothing travels."
+        travel = ", and nothing travels" if key.IS_STANDING.is_below(measures) else ""
+        reason = f"The map repeats itself every {period} steps{travel}."
         identification = key.Identification("periodic", reason, margin=1.0)
 
     public_measures = asdict(measures)

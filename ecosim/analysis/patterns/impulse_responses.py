@@ -12,14 +12,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError, Note
+from ecosim.basics.errors import ConfigurationError, Note, SimulationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.compiler.traceability import is_local
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_growth import growth_of
 from ecosim.dynamics.rare_map import RareMap
 
+# How far a step may move a user's equilibrium. It accepts one that was typed with six digits.
+_EQUILIBRIUM_TOLERANCE = 1e-5
 # The share by which plain steps disturb a density. A central difference then has an error of about
 # 1e-10 from rounding, and less from curvature.
 _DISTURBANCE = 1e-6
@@ -44,6 +47,16 @@ def impulse_responses(
 ) -> ImpulseResponses:
     """Linearize a step on the torus at an `equilibrium[row]` of its one patch, `patch_map`."""
     is_absent = (equilibrium == 0) & ~patch_map.signed
+    uniform = _UniformTorus(torus, equilibrium, is_absent)
+    pools_patches = not all(is_local(torus, rule) for rule in torus.non_movement_rules)
+    if not uniform.is_equilibrium():
+        advice = "Give a row of equilibria(isolate(model)) as at=."
+        if pools_patches:
+            advice = (
+                "A rule that sums over patches needs a periodic lattice, and its uniform "
+                "equilibrium as at=. One that takes their mean needs neither."
+            )
+        raise ConfigurationError(f"wavenumbers: this uniform state is not an equilibrium. {advice}")
     growth = None
     state_of_jacobian = equilibrium
     if is_absent.any():
@@ -52,11 +65,16 @@ def impulse_responses(
         if rare.drift or not rare.is_linear:
             # Absent sexes get the ratio that they have when they are rare.
             state_of_jacobian = growth.state
-    uniform = _UniformTorus(torus, equilibrium, is_absent)
-    responses = uniform.responses(uniform.derivative(state_of_jacobian))
+    derivative = uniform.derivative(state_of_jacobian)
+    responses = uniform.responses(derivative)
     if not np.isfinite(responses).all() or (growth and np.isinf(growth.factor)):
         raise ConfigurationError(
             "wavenumbers: the model has no finite derivative at this equilibrium."
+        )
+    if pools_patches and not uniform.is_symmetric(derivative, responses):
+        raise ConfigurationError(
+            "wavenumbers needs rules that treat all patches alike, and opposite directions too. "
+            "Use steady_state for the stability of this landscape."
         )
 
     notes = []
@@ -102,6 +120,14 @@ class _UniformTorus:
         # `[row, 1]`. A variable that may be negative has no size of its own at 0.
         self._sizes = np.where(equilibrium == 0, 1.0, abs(equilibrium))[:, None]
 
+    def is_equilibrium(self) -> bool:
+        """Tell whether a plain step returns the state."""
+        try:
+            image = self._map(self._state)
+        except SimulationError:
+            return False
+        return np.allclose(image, self._state, rtol=_EQUILIBRIUM_TOLERANCE, atol=0)
+
     def derivative(self, state: Array) -> Callable[[Array], Array]:
         """Return the product with the Jacobian where all cells have this `state[row]`."""
         return self._map.linearized(self._tiled(state)).jvp
@@ -122,23 +148,37 @@ class _UniformTorus:
             responses.append(derivative(impulse))
         return np.reshape(responses, (size, size, *self._grid))
 
+    def is_symmetric(self, derivative: Callable[[Array], Array], responses: Array) -> bool:
+        """Tell whether the responses hold for an impulse in any cell, and for its mirror image."""
+        mirrored = np.roll(responses[:, :, ::-1], 1, axis=2)
+        direction = self._random_direction()
+        predicted = self._predicted(mirrored, direction)
+        return bool(self._error(derivative(direction), predicted) <= _ALLOWED_MISMATCH)
+
     def errors_of(self, responses: Array) -> tuple[float, float]:
         """Return by what share plain steps differ from the responses, and from their own opposite.
 
         A random disturbance of the populations that are present holds every wave.
         """
-        direction = np.random.default_rng(0).uniform(-1, 1, self._state.shape)
-        direction *= self._sizes * self._is_present[:, None]
-        waves = np.fft.rfft2(direction.reshape(-1, *self._grid))
-        grown_waves = np.einsum("ijrc,irc->jrc", wave_matrices(responses), waves)
-        predicted = np.fft.irfft2(grown_waves, self._grid).reshape(direction.shape)
-
+        direction = self._random_direction() * self._is_present[:, None]
         undisturbed = self._map(self._state)
         upward = (self._map(self._state + _DISTURBANCE * direction) - undisturbed) / _DISTURBANCE
         downward = (undisturbed - self._map(self._state - _DISTURBANCE * direction)) / _DISTURBANCE
-        sizes = np.maximum(self._sizes, abs(predicted).max(axis=1, keepdims=True))
-        mismatch = abs((upward + downward) / 2 - predicted) / sizes
-        return float(mismatch.max()), float((abs(upward - downward) / sizes).max())
+        mismatch = self._error((upward + downward) / 2, self._predicted(responses, direction))
+        return mismatch, self._error(upward, downward)
+
+    def _random_direction(self) -> Array:
+        return np.random.default_rng(0).uniform(-1, 1, self._state.shape) * self._sizes
+
+    def _predicted(self, responses: Array, direction: Array) -> Array:
+        """Return what a step makes of `direction[row, cell]`, if each of its waves grows alone."""
+        waves = np.fft.rfft2(direction.reshape(-1, *self._grid))
+        grown_waves = np.einsum("ijrc,irc->jrc", wave_matrices(responses), waves)
+        return np.fft.irfft2(grown_waves, self._grid).reshape(direction.shape)
+
+    def _error(self, change: Array, expected: Array) -> float:
+        sizes = np.maximum(self._sizes, abs(expected).max(axis=1, keepdims=True))
+        return float((abs(change - expected) / sizes).max())
 
     def _tiled(self, state: Array) -> Array:
         return np.repeat(state[:, None], math.prod(self._grid), axis=1)

@@ -34,7 +34,8 @@ def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = Fal
     population : str, optional
         The name of a population. The default is the first.
     log : bool
-        Whether to use the logarithm of the density. Zeros then count as the lowest density seen.
+        Whether to use the logarithm of the density. Zeros then count as the lowest density seen,
+        or as half of the highest if that is less.
 
     Returns
     -------
@@ -63,12 +64,14 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     population : str, optional
         The name of a population. The default is the first.
     log : bool
-        Whether to use the logarithm of the density. Zeros then count as the lowest density seen.
+        Whether to use the logarithm of the density. Zeros then count as the lowest density seen,
+        or as half of the highest if that is less.
 
     Returns
     -------
     float
-        The wavelength in cells. A uniform map gives NaN.
+        The wavelength in cells. Only waves that fit a whole number of times into the lattice are
+        told apart, so that of a few long waves is rough. A uniform map gives NaN.
 
     Examples
     --------

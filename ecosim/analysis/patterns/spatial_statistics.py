@@ -12,6 +12,7 @@ import numpy as np
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.parts.landscapes.base import Landscape
+from ecosim.parts.landscapes.lattice import Lattice
 
 # A map is uniform if its values differ by less than this share of the largest. Rounding alone
 # leaves differences of about 1e-16 in each step.
@@ -33,10 +34,13 @@ _CELLS_AROUND_CORNERS = (
 
 
 def logarithm(densities: Array) -> Array:
-    """Return log densities. Zeros count as the lowest density seen, so that no unit matters."""
+    """Return log densities. Zeros count as the lowest density seen, so that no unit matters.
+
+    They count as half of the highest at most, or a map of presence and absence would be uniform.
+    """
     if densities.min() < 0:
         raise ConfigurationError("This measure takes logarithms, but a density is negative.")
-    lowest = np.min(densities, where=densities > 0, initial=densities.max() or 1.0)
+    lowest = np.min(densities, where=densities > 0, initial=densities.max() / 2 or 1.0)
     return np.log(np.maximum(densities, lowest))
 
 
@@ -79,7 +83,7 @@ def mean_correlation(landscape: Landscape, frames: Array) -> float:
     return float((sum_of_matrix - count) / (count * (count - 1)))
 
 
-def phase_singularities(lattice: Landscape, logs: Array, moments: list[int]) -> Array:
+def phase_singularities(lattice: Lattice, logs: Array, moments: list[int]) -> Array:
     """Return `[moment, row, column]`: the turns that the phase makes around each corner.
 
     `logs[step, row, column]` are log densities, and `moments` are some of those steps. A corner is
@@ -91,6 +95,10 @@ def phase_singularities(lattice: Landscape, logs: Array, moments: list[int]) -> 
     autocovariance = (swings[1:] * swings[:-1]).mean(axis=0)
     has_phase = (variance > _LEAST_VARIANCE) & (autocovariance > _ALTERNATING * variance)
     has_phase &= _habitat(lattice)
+    if lattice.boundary == "periodic":
+        # Cells also meet across the joined edges.
+        phases = np.pad(phases, [(0, 0), (0, 1), (0, 1)], mode="wrap")
+        has_phase = np.pad(has_phase, (0, 1), mode="wrap")
 
     # Between neighbors a phase changes by less than half a turn, unless it wraps around.
     next_cells = _CELLS_AROUND_CORNERS[1:] + _CELLS_AROUND_CORNERS[:1]

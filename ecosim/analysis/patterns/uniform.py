@@ -6,6 +6,7 @@ eigenvalues of a matrix of one patch's size.
 
 from __future__ import annotations
 
+import math
 import warnings
 
 import numpy as np
@@ -13,24 +14,21 @@ import pandas as pd
 
 from ecosim.analysis.common.applicability import (
     refuse_seasons,
+    require_autonomous,
     require_lattice,
+    require_local_rules,
 )
-from ecosim.analysis.common.isolation import isolate
 from ecosim.analysis.common.one_patch import OnePatch, State
 from ecosim.analysis.equilibrium.fixed_points import equilibria
 from ecosim.analysis.patterns.impulse_responses import impulse_responses, wave_matrices
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
-from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
 
-# The longest side of the torus, in cells. A longer one would give a longer table, but growth is a
-# smooth function of the wavenumber, which this samples finely already.
-_LONGEST_SIDE = 256
-# How far a step may move a user's equilibrium. It accepts one that was typed with six digits.
-_EQUILIBRIUM_TOLERANCE = 1e-5
+# The most cells of the torus, which bound the time. A larger lattice has longer waves than its own.
+_MOST_CELLS = 512**2
 
 
 def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
@@ -44,7 +42,8 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     Parameters
     ----------
     model : Ecosystem
-        A model on a lattice, without noise, agents or seasons.
+        A model on a lattice, without noise, agents or seasons. Its rules may pool the patches, as
+        with `n.mean()`.
     at : dict, pandas.Series, list or float, optional
         The equilibrium, such as a row of `equilibria(isolate(model))`. The default is the one with
         the most populations, and among several of those the stable one.
@@ -64,33 +63,39 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     0.5
     """
     lattice = require_lattice(model, "wavenumbers")
-    isolated = isolate(model)
-    snapshot = snapshot_of(model)
+    snapshot = require_autonomous(model, "wavenumbers")
     refuse_seasons(snapshot, "wavenumbers")
-    patch = OnePatch.of(isolated, "wavenumbers", discretized=True)
-    equilibrium = _uniform_equilibrium(patch, _richest_equilibrium(isolated) if at is None else at)
-
+    require_local_rules(snapshot, "wavenumbers", unless_traced=True)
     spec = snapshot.spec
-    rules = spec.rules_for_one_patch(spec.bound_rules, spec.patch_index.positions(), refuges=False)
+    habitat = spec.patch_index.positions()
+    mean_state = snapshot.state.reshape(len(spec.variables), -1)[:, habitat].mean(axis=1)
+    populations = spec.populations_at(mean_state)
+    shape = _shape_of_torus(lattice)
     with warnings.catch_warnings(action="ignore"):  # Those of the model itself have been given.
-        torus = ModelSpec(isolated.populations, rules, _torus_with_the_waves_of(lattice))
+        # Unlike `isolate`, this takes a rule that pools patches. Their mean is that of one of them.
+        local_rules = spec.rules_for_one_patch(spec.non_movement_rules, habitat, refuges=False)
+        isolated = Ecosystem(populations=populations, rules=local_rules, engine=snapshot.engine)
+        rules = spec.rules_for_one_patch(spec.bound_rules, habitat, refuges=False)
+        torus = ModelSpec(populations, rules, Lattice(shape, lattice.neighborhood, "periodic"))
+
+    patch = OnePatch.of(isolated, "wavenumbers", discretized=True)
+    equilibrium = patch.parse_state(_richest_equilibrium(isolated) if at is None else at)
     linearized = impulse_responses(torus, patch.map, equilibrium)
     for note in linearized.notes:
         note.warn()
     responses = linearized.responses
-    table = _table_of_waves(_leading_multipliers(responses), responses.shape[2:])
-    table.attrs["verification"] = linearized.verification
+    multipliers = _leading_multipliers(responses)
+    # Along a side of n cells between edges, only the n longest waves fit.
+    rows, columns = (1, *lattice.shape)[-2:]
+    table = _table_of_waves(multipliers[:rows, :columns], responses.shape[2:])
+
+    assumptions = [linearized.verification]
+    if lattice.boundary != "periodic" or len(habitat) < spec.patch_index.size or spec.refuges:
+        assumptions.append("Refuges, masks and the effects of edges are left out.")
+    if shape != _shape_of_torus(lattice, math.inf):
+        assumptions.append(f"Only the waves of a torus of shape {shape} were tried.")
+    table.attrs["verification"] = " ".join(assumptions)
     return table
-
-
-def _uniform_equilibrium(patch: OnePatch, at: State) -> Array:
-    """Return the state `[row]` that `at` means, and refuse it if it is no equilibrium."""
-    state = patch.parse_state(at)
-    if not np.allclose(patch.map(state), state, rtol=_EQUILIBRIUM_TOLERANCE, atol=0):
-        raise ConfigurationError(
-            "wavenumbers: at= is not an equilibrium. Give a row of equilibria(isolate(model))."
-        )
-    return state
 
 
 def _richest_equilibrium(isolated: Ecosystem) -> pd.Series:
@@ -110,14 +115,15 @@ def _richest_equilibrium(isolated: Ecosystem) -> pd.Series:
     return candidates.iloc[0]
 
 
-def _torus_with_the_waves_of(lattice: Lattice) -> Lattice:
-    sides = []
-    for side in lattice.shape:
+def _shape_of_torus(lattice: Lattice, most_cells: float = _MOST_CELLS) -> tuple[int, ...]:
+    """Return the shape of the torus with the waves of this lattice, or as many as fit."""
+    sides = np.array(lattice.shape)
+    if lattice.boundary != "periodic":
         # Between reflecting edges, half a wave fits as well as a whole one.
-        has_edges = lattice.boundary != "periodic" and side > 1
-        longest_wave = 2 * side if has_edges else side
-        sides.append(min(longest_wave, _LONGEST_SIDE))
-    return Lattice(tuple(sides), lattice.neighborhood, "periodic")
+        sides[sides > 1] *= 2
+    while sides.prod() > most_cells:
+        sides[sides.argmax()] //= 2
+    return tuple(sides.tolist())
 
 
 def _leading_multipliers(responses: Array) -> Array:

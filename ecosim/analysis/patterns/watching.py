@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from ecosim.analysis.common.underflow import TINY
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.orbits import Orbit
@@ -17,6 +19,16 @@ from ecosim.model.ecosystem import Ecosystem
 # An invasion that ends while it is watched multiplies disturbances without any chaos. So the
 # exponent of the last quarter counts instead, if it is under this share of that of the whole watch.
 _FADED = 0.25
+# A population has a trend if its peak changes by this factor in every quarter of the watch, in the
+# same direction. Swings of a lasting population may do so once, but hardly three times in a row.
+_FAST_CHANGE = 2
+# A smaller factor makes a trend if it is steady, and above this. Less is lost among small swings.
+_SLOW_CHANGE = 1.01
+# Changes are steady if the least of their logarithms is this share of the greatest. An approach to
+# an equilibrium slows down by more, or has far to go.
+_STEADY = 0.8
+# A trend can also set in late. The peak then rises all through the frames, by this factor in all.
+_RUNAWAY = 1e6
 
 
 class ModelCopy:
@@ -56,29 +68,66 @@ class Watch:
 
     #: The largest Lyapunov exponent per step, or NaN.
     exponent: float
-    #: `[quarter, population, patch]`: the densities in the habitat after each quarter of the steps.
+    #: `[population, quarter, patch of the habitat]`: the densities after each quarter of the steps
+    #: that come before the frames.
     quarters: Array
+    #: `[population, step, patch]`: the densities after each of the last steps, in all patches.
+    frames: Array
+
+    @cached_property
+    def peaks(self) -> Array:
+        """`[population, step]`: the highest density in each frame."""
+        return np.asarray(np.maximum(self.frames.max(axis=2), -self.frames.min(axis=2)))
+
+    @property
+    def is_present(self) -> Array:
+        """For each population, whether the frames show it."""
+        # A decline can come to rest among the smallest floats, where 0.9 times x rounds to x.
+        return np.asarray(self.peaks.max(axis=1) >= TINY)
+
+    @property
+    def is_falling(self) -> Array:
+        """For each population, whether its highest density keeps falling."""
+        return _is_trend(-self._log_changes())
+
+    @property
+    def is_rising(self) -> Array:
+        """For each population, whether its highest density keeps rising."""
+        # Every other step is left out, so that growth shows through a cycle of two steps.
+        peaks = self.peaks[:, ::2]
+        runs_away = (np.diff(peaks) > 0).all(axis=1) & (peaks[:, -1] / _RUNAWAY > peaks[:, 0])
+        return np.asarray(runs_away | _is_trend(self._log_changes()))
+
+    def _log_changes(self) -> Array:
+        """Return `[population, quarter]`: the change of the log peak until the next quarter."""
+        with np.errstate(all="ignore"):
+            return np.diff(np.log(abs(self.quarters).max(axis=2)))
 
 
-def watch(run: Orbit | ModelCopy, steps: int, populations: int, habitat: Array) -> Watch:
-    """Go on for these steps. `habitat` has the positions of the patches to look at."""
-    lengths = np.diff(np.linspace(0, steps, 5).astype(int)).tolist()
+def watch(
+    run: Orbit | ModelCopy, steps: int, frame_count: int, populations: int, habitat: Array
+) -> Watch:
+    """Go on for these steps, and record the last `frame_count`. `habitat` has flat positions."""
+    lengths = np.diff(np.linspace(0, steps - frame_count, 5).astype(int)).tolist()
     log_growths = []
     quarters = []
     for length in lengths:
         log_growths.append(float(run.log_growth(length)[0]))
         quarters.append(run.state[:populations, habitat])
-    exponent = sum(log_growths) / steps
+    exponent = sum(log_growths) / sum(lengths)
     late_exponent = log_growths[-1] / lengths[-1]
     if late_exponent < _FADED * exponent:
         exponent = late_exponent
-    return Watch(exponent, np.array(quarters))
 
-
-def record_frames(run: Orbit | ModelCopy, rows: Sequence[int], steps: int) -> Array:
-    """Go on for these steps, and return these rows after each of them: `[row, step, patch]`."""
-    frames = np.empty((len(rows), steps, run.state.shape[1]))
-    for step in range(steps):
+    frames = np.empty((populations, frame_count, run.state.shape[1]))
+    for step in range(frame_count):
         run.advance(1)
-        frames[:, step] = run.state[rows]
-    return frames
+        frames[:, step] = run.state[:populations]
+    return Watch(exponent, np.stack(quarters, axis=1), frames)
+
+
+def _is_trend(rises: Array) -> Array:
+    """Tell for each population whether the logarithms `rises[population, quarter]` make one."""
+    least = rises.min(axis=1)
+    is_steady = (least > math.log(_SLOW_CHANGE)) & (least > _STEADY * rises.max(axis=1))
+    return np.asarray(is_steady | (least > math.log(_FAST_CHANGE)))

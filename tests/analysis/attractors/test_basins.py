@@ -60,3 +60,23 @@ def test_a_start_is_an_address():
     assert lagged.run(3).pairs.tolist() == es.catalog.fibonacci(initial=2).run(3).pairs.tolist()
     with refused("estimate_initial"):
         es.fit(model, model.with_parameters({}).run(5), ["n.initial"])
+
+
+def test_a_slow_approach_gives_one_attractor_at_its_own_place():
+    model = single(es.Ricker("n", rate=1e-4), initial=1)
+    found = analysis.basins(model, {"n": [0.5, 2]}, steps=100)
+    assert found.attractors[["kind", "share", "n"]].values.tolist() == [
+        ["equilibrium", 1, approx(1)]
+    ]
+
+
+def test_the_mean_of_a_cycle_does_not_depend_on_a_short_step():
+    class Clock(es.RateRule):
+        def rates(self, a, b):
+            pull = 1 - (a - 3) ** 2 - (b - 3) ** 2
+            return (a - 3) * pull - (b - 3), (b - 3) * pull + (a - 3)
+
+    populations = [es.Population("a", 4), es.Population("b", 3)]
+    model = es.Ecosystem(populations=populations, rules=[Clock("a", "b", step_size=1e-4)])
+    found = analysis.basins(model, {"a": [4]}, steps=100)
+    assert found.attractors[["a", "b"]].values.tolist() == [approx([3, 3], abs=1e-3)]

@@ -38,7 +38,9 @@ def test_a_parasitoid_that_dies_out_is_named():
 
 @pytest.mark.parametrize("start, remark", [(1, ' "b" dies out.'), (0, "")])
 def test_a_slow_loss_is_named_and_an_absence_is_not(start, remark):
-    model = model_of(lambda a, b: (2 * a / (1 + a + b), 0.999 * b), {"a": 0.5, "b": start})
+    model = model_of(
+        lambda a, b: (2 * a / (1 + a + b), 0.999 * b), {"a": 0.5, "b": start}, engine="auto"
+    )
     fate = analysis.attractor(model)
     assert fate.kind == "equilibrium" and fate.reason.split(".", 1)[1] == remark
 
@@ -211,3 +213,76 @@ def test_a_huge_start_does_not_merge_the_low_attractors(starts):
 def test_a_flat_part_of_a_hump_is_no_turn(formula, upper):
     bounds = analysis.hump_bounds(model_of(formula, {"n": 30}))
     assert (bounds.lower, bounds.upper) == approx((formula(upper), upper))
+
+
+def test_a_hump_keeps_the_low_equilibrium_of_a_predator_pit():
+    def pit(n):
+        return 2 + 4.5 * n**3 / (400 + n * n) * np.exp(-n / 60)
+
+    model = model_of(pit, {"n": 3})
+    assert analysis.hump_bounds(model).lower == approx(model.run(50)["n"].iloc[-1])
+
+
+@pytest.mark.parametrize("start", [0.3, 0.31])
+def test_a_long_chaotic_transient_ends_in_extinction(start):
+    def leaking(n):
+        return np.maximum(4.00000001 * n * (1 - n), 0)
+
+    assert analysis.attractor(model_of(leaking, {"n": start}, engine="auto")).kind == "extinct"
+    density = start
+    for _ in range(4096):
+        density = leaking(density)
+    assert density > 0
+
+
+def test_chaos_says_how_long_it_lasted():
+    assert "lasted for 30,000 steps" in analysis.attractor(catalog.ricker(3), 30_000).reason
+
+
+def test_a_distant_equilibrium_is_no_verdict_while_steps_are_left():
+    # The orbit heads for 1, but a harvest above 0.9 turns it back for ever.
+    def harvested(n):
+        return np.where((n > 0.9) & (n < 0.95), 0.1, n + 2e-4 * (1 - n))
+
+    model = model_of(harvested, {"n": 0.1}, engine="auto")
+    steps_to_harvest = math.ceil(math.log(0.1 / 0.9) / math.log(1 - 2e-4))
+    assert analysis.attractor(model).period == steps_to_harvest + 1
+    assert "could end elsewhere" in analysis.attractor(model, 8000).reason
+
+
+def test_a_trait_at_zero_is_not_extinct():
+    trait = model_of(lambda z: 0.5 * z, {"z": 2}, negative="allow")
+    assert analysis.attractor(trait, 400).kind == "equilibrium"
+
+
+def test_a_stage_that_is_missing_in_one_season_does_not_die_out():
+    class Annual(es.PatchRule):
+        germination: float = 1.0
+
+        def update(self, seeds, adults):
+            shed = 3 * adults / (1 + adults)
+            return (1 - self.germination) * seeds + shed, self.germination * seeds
+
+    model = es.Ecosystem(
+        populations=[es.Population("seeds", 1), es.Population("adults", 1)],
+        rules=[Annual("seeds", "adults", germination=es.Seasonal([1, 0]))],
+    )
+    fate = analysis.attractor(model, 200)
+    assert fate.kind == "equilibrium" and "out" not in fate.reason
+
+
+def test_an_exponent_of_a_transient_is_pointed_out():
+    def invaded(a, b):
+        return a * np.exp(3 * (1 - a - 3 * b)), b * np.exp(0.01 * (1 - b))
+
+    model = model_of(invaded, {"a": 0.7, "b": 1e-9}, engine="auto")
+    with pytest.warns(es.EcosimWarning, match="has not settled"):
+        analysis.lyapunov(model, 2000)
+    assert analysis.lyapunov(model, 500, 5000)[0] == approx(math.log(0.99), rel=1e-3)
+
+
+def test_a_very_low_exponent_of_a_landscape_is_not_lost_to_rounding():
+    ring = es.Lattice((4,), boundary="periodic")
+    model = catalog.ricker(1.5, landscape=ring, dispersal=0.499, engine="numpy")
+    mixing = np.array([1, 0.501, 0.501, 0.002])
+    assert analysis.lyapunov(model, 20, 40, count=4) == approx(np.log(0.5 * mixing))

@@ -148,3 +148,39 @@ def test_a_slow_wave_is_no_mosaic():
     model = es.Ecosystem(landscape=TORUS, populations=populations, rules=[Turning("a", "b")])
     found = analysis.pattern(model)
     assert found.kind == "undetermined" and "too slowly" in found.reason
+
+
+@pytest.mark.parametrize(
+    ("rule", "start", "kind"),
+    [
+        (es.Ricker("n", rate=0.2), 1e-8, "uniform"),
+        (es.Affine("n", factor=0.8, inflow=1), 1e9, "uniform"),
+        (es.Exponential("n", factor=0.99), 1, "undetermined"),
+        (es.Exponential("n", factor=1.01), 1, "undetermined"),
+    ],
+)
+def test_a_trend_alone_is_no_verdict(rule, start, kind):
+    model = single(rule, initial=start, landscape=es.Lattice((2, 2)), engine="numpy")
+    assert analysis.pattern(model, 40, 0).kind == kind
+
+
+def test_presence_and_absence_are_a_pattern_beside_a_negative_trait():
+    checkerboard = np.indices((4, 4)).sum(axis=0) % 2
+    model = es.Ecosystem(
+        populations=[
+            es.Population("trait", -1, negative="allow"),
+            es.Population("n", checkerboard),
+        ],
+        rules=[es.Ricker("n", rate=1)],
+        landscape=es.Lattice((4, 4)),
+    )
+    assert analysis.pattern(model, 40, 0).kind == "crystal"
+
+
+@pytest.mark.parametrize("strength", [0, 6])
+def test_an_even_start_does_not_hide_an_instability(strength):
+    rules = es.Taxis("n", "n", fraction=0.5, strength=strength), es.Ricker("n", rate=0.1)
+    torus = es.Lattice((4, 4), boundary="periodic")
+    model = single(*rules, initial=1, landscape=torus, engine="numpy")
+    found = analysis.pattern(model, 40, 20)
+    assert found.kind == "uniform" and ("unstable" in found.reason) == bool(strength)

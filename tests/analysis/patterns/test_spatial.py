@@ -67,3 +67,24 @@ def test_spatial_measures_need_space():
         analysis.pattern(catalog.ricker())
     with refused("morans_i needs a landscape"):
         analysis.morans_i(catalog.ricker())
+
+
+def test_cores_on_the_seams_of_a_torus_are_found():
+    class Turning(es.PatchRule):
+        def update(self, a, b):
+            cos, sin = np.cos(0.5), np.sin(0.5)
+            return 5 + cos * (a - 5) - sin * (b - 5), 5 + sin * (a - 5) + cos * (b - 5)
+
+    a, b = 5 + np.sin((np.indices((8, 8)) + 0.5) * np.pi / 4)
+    model = es.Ecosystem(
+        populations=[es.Population("a", a), es.Population("b", b)],
+        rules=[Turning("a", "b")],
+        landscape=es.Lattice((8, 8), boundary="periodic"),
+    )
+    cores = es.analysis.spiral_cores(model, steps=50)
+    assert cores[["row", "column"]].values.tolist() == [
+        [3.5, 3.5],
+        [3.5, 7.5],
+        [7.5, 3.5],
+        [7.5, 7.5],
+    ]

@@ -86,3 +86,37 @@ def test_plain_steps_alone_catch_wrong_slopes(monkeypatch):
     np.testing.assert_allclose(analysis.wavenumbers(model, at=10).multiplier, right.multiplier)
     with pytest.warns(es.EcosimWarning, match="absent populations grow"):
         analysis.wavenumbers(model, at=0)
+
+
+def test_two_patches_have_two_waves():
+    model = catalog.ricker(2.2, landscape=es.Lattice((2,)), dispersal=0.9)
+    # Half of the leavers meet the edge and stay.
+    mixing = np.linalg.eigvalsh([[0.55, 0.45], [0.45, 0.55]])[::-1]
+    np.testing.assert_allclose(analysis.wavenumbers(model, at=1).multiplier, -1.2 * mixing)
+
+
+def test_a_long_line_has_its_own_waves():
+    line = es.Lattice((1000,), boundary="periodic")
+    waves = analysis.wavenumbers(catalog.ricker(1.5, landscape=line, dispersal=0.2), at=1)
+    assert waves["wavelength"][1] == approx(1000)
+
+
+def pooled(formula, boundary="reflecting"):
+    class Pooled(es.PatchRule):
+        def update(self, n):
+            return formula(n)
+
+    return single(Pooled("n"), initial=1, landscape=es.Lattice((6,), boundary=boundary))
+
+
+def test_a_rule_may_pool_the_patches():
+    larvae = pooled(lambda n: (n + n.mean()) / 2 * np.exp(2.2 * (1 - n)))
+    assert analysis.wavenumbers(larvae).multiplier.tolist() == approx([-1.2] + 5 * [-1.7])
+
+    def shared_food(n):
+        return n * np.exp(1.5 * (1 - n.sum() / 6))
+
+    waves = analysis.wavenumbers(pooled(shared_food, "periodic"), at=1)
+    assert waves.multiplier.tolist() == approx([-0.5, 1, 1, 1])
+    with refused("periodic lattice"):
+        analysis.wavenumbers(pooled(shared_food), at=1)
