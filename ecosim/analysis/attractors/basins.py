@@ -27,6 +27,7 @@ from ecosim.basics.errors import ConfigurationError, SimulationError, check_coun
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, as_number
 from ecosim.compiler.transforms import nan_on_failure
+from ecosim.dynamics.flows import is_flow
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
 from ecosim.model.ecosystem import Ecosystem
@@ -351,6 +352,11 @@ class _BasinSearch:
 
     def _points_on(self, fate: Fate) -> Array:
         """Return `[row, step]`: the points of an attractor, as the model's own steps give them."""
+        if fate.attractor.kind == "equilibrium" and is_flow(self._map.spec):
+            # Several rate rules take their steps in turn, which moves an equilibrium a little.
+            snapshot = replace(self._map.snapshot, state=fate.points)
+            stepped = classify_orbit(OnePatch.of(snapshot, "basins", discretized=True))
+            return stepped.points if stepped.attractor.kind == "equilibrium" else fate.points
         if is_finite_set(fate.attractor):
             return fate.points[:, -int(fate.attractor.period or 1) :]
         orbit = Orbit(self._map, 2 * _CLOUD_POINTS, start=fate.points[:, -1:])

@@ -114,7 +114,13 @@ def _try_period(patch: OnePatch, states: Array, units: Array, period: int) -> Fa
     if not (attracts or (attracts is None and has_arrived)):
         return None
     fate = _fate_on_cycle(patch, point, period, _CLOSES_IN)
-    return replace(fate, is_distant=late_distance > _NEAR) if fate else None
+    if not fate:
+        return None
+    # The `units` can be far above the densities of a slow model. Nearness is a share of the point
+    # itself, and where that is 0, of the start.
+    start = abs(patch.state)[:, None]
+    sizes = np.where(point != 0, abs(point), np.where(start > 0, np.minimum(start, units), units))
+    return replace(fate, is_distant=bool((abs(returns[:, -1:] - point) > _NEAR * sizes).any()))
 
 
 def _largest_in_each_half(distances: Array) -> tuple[float, float]:

@@ -24,9 +24,9 @@ _FADED = 0.25
 _FAST_CHANGE = 2
 # A smaller factor makes a trend if it is steady, and above this. Less is lost among small swings.
 _SLOW_CHANGE = 1.01
-# Changes are steady if the least of their logarithms is this share of the greatest. An approach to
-# an equilibrium slows down by more, or has far to go.
-_STEADY = 0.8
+# Changes are steady if the least of their logarithms is this share of the greatest. That includes a
+# decline like 1/t, but not the end of an approach to an equilibrium.
+_STEADY = 0.5
 # A trend can also set in late. The peak then rises all through the frames, by this factor in all.
 _RUNAWAY = 1e6
 
@@ -92,11 +92,14 @@ class Watch:
 
     @property
     def is_rising(self) -> Array:
-        """For each population, whether its highest density keeps rising."""
+        """For each population, whether its highest density keeps multiplying."""
         # Every other step is left out, so that growth shows through a cycle of two steps.
         peaks = self.peaks[:, ::2]
         runs_away = (np.diff(peaks) > 0).all(axis=1) & (peaks[:, -1] / _RUNAWAY > peaks[:, 0])
-        return np.asarray(runs_away | _is_trend(self._log_changes()))
+        # A running total, such as a harvest so far, gains the same each time and hides no pattern.
+        gains = np.diff(abs(self.quarters).max(axis=2))
+        gains_more = gains[:, -1] > _SLOW_CHANGE * gains[:, 0]
+        return np.asarray(runs_away | (gains_more & _is_trend(self._log_changes())))
 
     def _log_changes(self) -> Array:
         """Return `[population, quarter]`: the change of the log peak until the next quarter."""

@@ -80,3 +80,15 @@ def test_the_mean_of_a_cycle_does_not_depend_on_a_short_step():
     model = es.Ecosystem(populations=populations, rules=[Clock("a", "b", step_size=1e-4)])
     found = analysis.basins(model, {"a": [4]}, steps=100)
     assert found.attractors[["a", "b"]].values.tolist() == [approx([3, 3], abs=1e-3)]
+
+
+def test_rate_rules_in_turn_reach_the_equilibrium_of_their_steps():
+    class Mortality(es.RateRule):
+        def rates(self, n):
+            return -0.3 * n
+
+    model = single(
+        es.Verhulst("n", rate=1, step_size=0.1), Mortality("n", step_size=0.1), initial=1
+    )
+    found = analysis.basins(model, {"n": np.linspace(0.1, 2, 20)}, steps=300)
+    assert found.attractors["n"].tolist() == approx([model.run(400)["n"].iloc[-1]])
