@@ -24,8 +24,8 @@ from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.linear_solvers import GmresSolver
 from ecosim.numerics.newton import LinearModel, LineSearch, RootProblem, SmallResidual, newton
 
-#: The residual of a steady state, as a share of each variable's largest density. It leaves room for
-#: the rounding errors of a period, in which each density is a sum of many terms.
+#: The residual of a steady state, as a share of its `local_units`. It leaves room for the rounding
+#: errors of a period, in which each density is a sum of many terms.
 RESIDUAL_TOLERANCE = 1e-12
 #: One Newton step leaves a density at least this share of its value, so that it stays positive.
 LEAST_SHARE_LEFT = 0.01
@@ -45,6 +45,18 @@ _DESCENT_ABOVE = 100 * RESIDUAL_TOLERANCE
 # In a nearly empty patch with immigrants, growth per capita is huge. It is capped for GMRES's sake.
 _LARGEST_GROWTH_FACTOR = 1e3
 
+# A density over this share of its population's largest keeps eight digits when measured by that.
+_LOW = 1e-4
+# No patch is that much smaller than another. A rule that bends lower down only guards against 0/0.
+_LOWEST = 1e-20
+# Low densities are moved up and down by this share, to see whether the model bends there.
+_BEND_STEP = 0.1
+# It does if the second difference is over this share of the density, which is ten times the error
+# that a wide kernel may have.
+_BENDS = 1e-7
+# A term such as 1 - exp(-x) has a few rounding errors of the largest density in its patch.
+_ROUNDING_IN_PATCH = 1e-14
+
 # A decline comes to rest among the subnormal numbers, so a variable under this is empty.
 _EMPTY = 1e-280
 # A variable that the iteration has brought under this share of its start is set to exactly 0.
@@ -54,6 +66,11 @@ _VANISHED = 1e-10
 _RAISE = 1e-5
 # It follows if the effect is what the derivative says, to this share.
 _FOLLOWS = 0.01
+# At the threshold of its persistence, a population with a term such as 1 - exp(-x) falls only to
+# x = 1e-8, where rounding stalls the iteration. That is under this share of any usual start.
+_DWINDLED = 1e-4
+# The residual is then about 1e-8 too, and a search that fails for another cause has more than this.
+_STALLED_RESIDUAL = 1e-6
 # A state is near a start if no variable differs from it by more than this share of its total.
 _NEAR = 0.5
 # A patch is abandoned if its density has fallen under this share of the guess.
@@ -85,6 +102,42 @@ def row_units(state: Array) -> Array:
     """`[row, 1]`: the largest density of each variable, or 1 for one that is absent."""
     largest = abs(state).max(axis=1, keepdims=True)
     return np.where(largest > _EMPTY, largest, 1.0)
+
+
+def local_units(model_map: ModelMap, state: Array) -> Array:
+    """`[row, patch]`: the sizes against which to measure errors in a state.
+
+    A population is measured by its largest density, if the model is linear in its far lower ones.
+    Those are then tails, whose errors do not matter. But a pond beside a lake is crowded at its own
+    low density. Down to that density, each patch is measured by its own.
+    """
+    largest = np.broadcast_to(row_units(state), state.shape)
+    is_low = (state > _LOWEST * largest) & (state < _LOW * largest) & ~model_map.signed[:, None]
+    if not is_low.any():
+        return largest
+    change = np.where(is_low, _BEND_STEP * state, 0)
+    try:
+        below, image, above = (
+            model_map.run(state + sign * change, model_map.period) for sign in (-1, 0, 1)
+        )
+    except SimulationError:
+        return largest
+    sizes = np.maximum(state, image)
+    bend = abs(above - 2 * image + below) - _ROUNDING_IN_PATCH * abs(image).max(axis=0)
+    # Crowding at the largest density K bends a tail too, by about this step squared times n² / K.
+    bends = is_low & (bend > sizes * np.maximum(_BENDS, sizes / largest))
+    # Any population that is low in such a patch may be the cause.
+    is_crowded = is_low & bends.any(axis=0)
+    lowest = np.where(is_crowded, sizes, largest).min(axis=1, keepdims=True)
+    return np.clip(sizes, lowest, largest)
+
+
+def local_residual(model_map: ModelMap, state: Array) -> float:
+    """The largest change of a density in a period, as a share of its `local_units`."""
+    frames = try_trajectory(model_map, state)
+    if frames is None:
+        return math.inf
+    return float((abs(frames[-1] - state) / local_units(model_map, state)).max())
 
 
 def find_steady_state(
@@ -163,17 +216,25 @@ class _SteadyStateProblem(RootProblem):
         self._first_sizes: Array | None = None
 
     def solve(self) -> Array | None:
-        max_unsolved = math.inf if self._start.size <= _SMALL_STATE else _MOST_UNSOLVED
+        state, converged = self._iterate(self._start)
+        if not converged and self._first_sizes is not None:
+            has_dwindled = abs(state).max(axis=1) < _DWINDLED * self._first_sizes
+            if has_dwindled.any() and local_residual(self._map, state) < _STALLED_RESIDUAL:
+                cleared = self._totals.restore(np.where(has_dwindled[:, None], 0, state))
+                state, converged = self._iterate(cleared)
+        return _without_residues(self._map, state) if converged else None
+
+    def _iterate(self, start: Array) -> tuple[Array, bool]:
+        """The last state of Newton's method, and whether it has converged."""
+        max_unsolved = math.inf if start.size <= _SMALL_STATE else _MOST_UNSOLVED
         result = newton(
             self,
-            self._start.reshape(1, -1),
+            start.reshape(1, -1),
             SmallResidual(RESIDUAL_TOLERANCE, self.max_slow_steps, max_unsolved, double_roots=True),
             max_iterations=_MOST_ITERATIONS,
             line_search=self.line_search,
         )
-        if not result.converged[0]:
-            return None
-        return _without_residues(self._map, result.x.reshape(self._start.shape))
+        return result.x.reshape(start.shape), bool(result.converged[0])
 
     def linearize(self, x: Array, indices: Array) -> LinearModel:
         state = x.reshape(self._start.shape)
@@ -195,7 +256,7 @@ class _SteadyStateProblem(RootProblem):
                 response -= totals.component(change)
             return response.reshape(x.shape)
 
-        units = np.broadcast_to(row_units(sizes), state.shape).reshape(x.shape)
+        units = local_units(self._map, sizes).reshape(x.shape)
         residual = image - state
         if totals:
             residual -= totals.excess(state)
@@ -298,7 +359,7 @@ def _attempts(
 ) -> Iterator[_Attempt]:
     """All attempts of a search, the cheapest first."""
     if settling:
-        fewest_periods = _settling_periods(model_map)
+        fewest_periods = settling_periods(model_map)
     else:
         fewest_periods = 0
         yield _Attempt(start, nearby_steady_state(model_map, start, totals))
@@ -314,7 +375,8 @@ def _attempts_from(
     yield _Attempt(guess, _PerCapitaProblem(model_map, guess, totals).solve())
 
 
-def _settling_periods(model_map: ModelMap) -> int:
+def settling_periods(model_map: ModelMap) -> int:
+    """The length of a run that costs about as much as a Newton iteration."""
     work_per_period = model_map.start.size * model_map.period
     return min(_SETTLING_WORK // work_per_period, _LONGEST_SETTLING)
 

@@ -18,10 +18,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ecosim.analysis.equilibrium.landscape_jacobian import may_drift
 from ecosim.analysis.equilibrium.landscape_search import (
     find_steady_state,
+    local_units,
     projected_steady_state,
-    row_units,
+    settling_periods,
 )
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
@@ -45,6 +47,8 @@ _ALONG_A_LINE = 0.1
 _FIRST_PERIODS = 50
 # A run ends after this many periods, which takes one patch about a second.
 _MOST_PERIODS = 200_000
+# If each patch is a call from Python, the patches share those periods, but have this many at least.
+_FEWEST_PERIODS = 6400
 # On a landscape it ends when its densities times its steps reach this, after some seconds.
 _RUN_WORK = 10**9
 # A run has settled if a stretch moves it by less than this share. Since that stretch is half of the
@@ -56,8 +60,12 @@ _VANISHED = 1e-12
 # ever. So after each stretch, densities under this share of their population's largest become 0.
 _UNDERFLOWING = 1e-100
 
-# A density under this share of its population's largest is within the error of a search.
+# A density under this share of its local unit is within the error of a search.
 _TRACE = 1e-10
+# So is one under this share, if it fades so slowly that it stays within the search's tolerance.
+_FADING_TRACE = 1e-6
+# It fades if a period takes over this share of it, which is far more than rounding does.
+_FADES = 1e-9
 # A state depends on its traces if it moves by more than this share without them.
 _DEPENDS = 1e-4
 # A density under this share may grow by 1e-4 of itself in a period, and pass the search unseen.
@@ -79,7 +87,7 @@ def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTota
     cleared = np.where(sizes < _BLURRED_ZERO * sizes.max(), 0, state)
     if is_returned(model_map, cleared):
         state = cleared
-    units = row_units(np.maximum(abs(state), _LEAST_UNIT * abs(model_map.start)))
+    units = local_units(model_map, np.maximum(abs(state), _LEAST_UNIT * abs(model_map.start)))
     # An empty state has no size of its own, and is pushed toward the start.
     pushable = state if state.any() else model_map.start
     pushes = _PUSH * pushable * np.random.default_rng(0).uniform(0.5, 1.5, state.shape)
@@ -113,18 +121,35 @@ def lies_on_a_line(model_map: ModelMap, state: Array, direction: Array) -> bool:
     return any((x[is_unsigned] >= 0).all() and is_returned(model_map, x) for x in others)
 
 
+def loss_in_a_run(model_map: ModelMap, totals: ConservedTotals) -> float:
+    """The share by which a run from the start changes the totals, which may hold only in places.
+
+    All may have to pass through one patch, for example, whose ceiling no other state reaches.
+    """
+    periods = max(_FIRST_PERIODS, settling_periods(model_map))
+    try:
+        return totals.drift(model_map.run(model_map.start, periods * model_map.period))
+    except SimulationError:
+        return 0.0
+
+
 def rests_on_traces(model_map: ModelMap, state: Array) -> bool:
-    """Whether a stable state is washed away once the densities that are all but 0 are set to 0."""
-    later = _without_shares_under(_TRACE, model_map, state)
-    if np.array_equal(later, state):
+    """Whether a current washes a state away once the densities that are all but 0 are set to 0."""
+    if not may_drift(model_map):
         return False
-    loss = _TRACE
+    units = local_units(model_map, state)
+    is_fading = model_map.run(state, model_map.period) < (1 - _FADES) * state
+    limits = np.where(is_fading, _FADING_TRACE, _TRACE) * units
+    later = _without_densities_under(limits, model_map, state)
+    loss = ((state - later) / units).max()
+    if not loss:
+        return False
     for periods in _stretches(model_map):
         try:
             later = model_map.run(later, periods * model_map.period)
         except SimulationError:
             return False
-        losses = (state - later) / row_units(state)
+        losses = (state - later) / units
         if losses.max() <= loss:
             return False
         loss = losses.max()
@@ -160,12 +185,13 @@ def after_colonization(model_map: ModelMap, state: Array) -> Array | None:
     The traces start from 0, and all other densities are held fixed. So neither an error of the
     search nor an instability elsewhere passes for a colonization.
     """
-    later = _without_shares_under(_UNSEEN, model_map, state)
+    units = local_units(model_map, state)
+    later = _without_densities_under(_UNSEEN * units, model_map, state)
     is_trace = (later == 0) & later.any(axis=1, keepdims=True) & model_map.habitat
     is_trace &= ~model_map.signed[:, None]
     if not is_trace.any():
         return None
-    limits = np.where(is_trace, _DEPENDS * row_units(state), np.inf)
+    limits = np.where(is_trace, _DEPENDS * units, np.inf)
     for periods in itertools.islice(_stretches(model_map), _COLONIZING_STRETCHES):
         earlier = later
         for _ in range(periods):
@@ -175,6 +201,9 @@ def after_colonization(model_map: ModelMap, state: Array) -> Array | None:
                 return None
             if (later > limits).any():
                 return later
+        # A small patch is full long before it reaches those limits.
+        if (is_trace & (later > _DEPENDS * local_units(model_map, later))).any():
+            return later
         if not _rises_somewhere(model_map, earlier, later):
             break
     return None
@@ -192,24 +221,27 @@ def end_of_run(model_map: ModelMap, start: Array) -> Array | None:
         sizes = abs(later).max(axis=1)
         peaks = np.maximum(peaks, sizes)
         is_gone = (sizes <= _VANISHED * peaks) & (sizes <= abs(state).max(axis=1))
-        has_settled = abs(later - state).max(axis=1) <= _SETTLED * sizes
+        has_settled = (abs(later - state) <= _SETTLED * local_units(model_map, later)).all(axis=1)
         end = np.where(is_gone[:, None], 0, later)
         is_at_rest = (is_gone | has_settled).all() and not _rises_somewhere(model_map, state, end)
         if is_at_rest and is_returned(model_map, end):
-            return end
-        state = _without_shares_under(_UNDERFLOWING, model_map, later)
+            return None if rests_on_traces(model_map, end) else end
+        state = _without_underflow(model_map, later)
     return None
 
 
 def _rises_somewhere(model_map: ModelMap, earlier: Array, later: Array) -> bool:
     """Whether any density, however low, has risen greatly in a stretch."""
-    rises = _without_shares_under(_UNDERFLOWING, model_map, later / _RISES) > earlier
+    rises = _without_underflow(model_map, later / _RISES) > earlier
     return bool(rises[~model_map.signed].any())
 
 
 def _stretches(model_map: ModelMap) -> Iterator[int]:
     """The numbers of periods in the stretches of a run, for as long as it may last."""
     most_periods = min(_MOST_PERIODS, _RUN_WORK // (model_map.start.size * model_map.period))
+    if model_map.calls_rules:
+        shared_periods = _MOST_PERIODS // model_map.start.shape[1]
+        most_periods = min(most_periods, max(shared_periods, _FEWEST_PERIODS))
     periods = _FIRST_PERIODS
     yield periods
     while 4 * periods <= most_periods:
@@ -217,7 +249,10 @@ def _stretches(model_map: ModelMap) -> Iterator[int]:
         yield periods
 
 
-def _without_shares_under(share: float, model_map: ModelMap, state: Array) -> Array:
-    """The state with 0 for each density under this share of its population's largest."""
-    is_small = (state < share * state.max(axis=1, keepdims=True)) & ~model_map.signed[:, None]
-    return np.where(is_small, 0, state)
+def _without_underflow(model_map: ModelMap, state: Array) -> Array:
+    limits = _UNDERFLOWING * state.max(axis=1, keepdims=True)
+    return _without_densities_under(limits, model_map, state)
+
+
+def _without_densities_under(limits: Array, model_map: ModelMap, state: Array) -> Array:
+    return np.where((state < limits) & ~model_map.signed[:, None], 0, state)

@@ -19,7 +19,7 @@ from ecosim.analysis.equilibrium.landscape_jacobian import (
     may_drift,
     require_finite_slope,
 )
-from ecosim.analysis.equilibrium.landscape_search import row_units, try_trajectory
+from ecosim.analysis.equilibrium.landscape_search import local_units, row_units, try_trajectory
 from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation
 from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
@@ -39,15 +39,22 @@ from ecosim.dynamics.tangent_linear import TangentLinearModel
 from ecosim.numerics.arnoldi import Eigenpairs, leading_order
 from ecosim.numerics.eigenvalues import stability
 
-# An eigenvalue this near to 1 may be that of a conserved total or of a continuum. It is above the
-# error of finite differences.
-_NEAR_ONE = 1e-5
-# A density under this share of its population's largest is within the error of the search, and so
-# may really be 0.
+#: An eigenvalue this near to 1 may be that of a conserved total or of a continuum. It is above the
+#: error of finite differences.
+NEAR_ONE = 1e-5
+# A density under this share of its local unit is within the error of the search, and so may
+# really be 0.
 _TRACE = 1e-10
 # Plain steps confirm the Jacobian if they miss it by less than this share. That is a thousand times
-# the effect of an ordinary curvature on a small disturbance, and a lesser kink hardly matters.
+# the effect of an ordinary curvature on a small disturbance. A lesser kink only widens the margin.
 _SAME_SLOPE = 1e-4
+# A size that rises above the rounding of any state that the search accepts, which is 1e-10.
+_ABOVE_ROUNDING = 1e-5
+# A period has a rounding error of up to this share, under which plain steps confirm nothing.
+_ROUNDING = 1e-14
+# A verdict needs the spectral radius to lie this many times as far from 1 as plain steps miss the
+# Jacobian. At a fold it does not, since the state is then off by less than a small disturbance.
+_DECISIVE_MISSES = 4
 # Larger disturbances feel more curvature, so they may miss it by this many times their size.
 _CURVATURE = 10
 # A coarse disturbance must grow by the spectral radius to within this, which allows for curvature.
@@ -72,10 +79,6 @@ class LandscapeStability:
     @property
     def spectral_radius(self) -> float:
         return float(abs(self.eigenpairs.values[0]))
-
-    @property
-    def has_neutral_direction(self) -> bool:
-        return bool(len(self.neutral_directions))
 
     @property
     def neutral_directions(self) -> Array:
@@ -131,7 +134,9 @@ def _free_entries(model_map: ModelMap, state: Array, totals: ConservedTotals | N
 
 def _rare_map(model_map: ModelMap, state: Array, active: Array) -> RareMap | None:
     """The map of the entries that are empty and stay so, if there are any."""
-    is_trace = active & ~model_map.signed[:, None] & (state <= _TRACE * row_units(state))
+    is_trace = (
+        active & ~model_map.signed[:, None] & (state <= _TRACE * local_units(model_map, state))
+    )
     if not is_trace.any():
         return None
     residents = np.where(is_trace, 0, state)
@@ -242,9 +247,7 @@ def _checked_by_plain_steps(
     disturbances = Disturbances(model_map, residents, kept)
     directions = disturbances.directions(pairs.vectors[0])
 
-    def follows_jacobian(size: float) -> bool:
-        mismatch = disturbances.mismatch(linear.derivative, directions, size)
-        return mismatch <= max(_SAME_SLOPE, _CURVATURE * size)
+    radius = abs(pairs.values[0])
 
     def growth_at(size: float) -> DisturbanceGrowth:
         growth = disturbances.fastest_growth(directions, size)
@@ -255,17 +258,34 @@ def _checked_by_plain_steps(
             return growth
         return DisturbanceGrowth(when_rare.factor.item(), when_rare.error.item(), when_rare.shape)
 
-    sizes = (SMALL, TINY) if model_map.is_exact else (SMALL, TINY, MODERATE)
-    if not any(follows_jacobian(size) for size in sizes):
+    sizes = [SMALL, _ABOVE_ROUNDING, TINY] + ([] if model_map.is_exact else [MODERATE])
+    follows = False
+    margin = np.inf
+    for size in sizes:
+        mismatch = disturbances.mismatch(linear.derivative, directions, size)
+        follows = follows or _is_same_slope(mismatch, size)
+        margin = min(margin, _DECISIVE_MISSES * (mismatch + _ROUNDING / size))
+        if follows and abs(radius - 1) > margin:
+            break
+    if not follows:
         is_jump = disturbances.meets_a_jump(directions)
         return _verdict_at_a_kink(model_map, pairs, growth_at(SMALL), is_jump)
-    if _may_round(model_map) and not follows_jacobian(COARSE):
+
+    if _may_round(model_map) and not _is_same_slope(
+        disturbances.mismatch(linear.derivative, directions, COARSE), COARSE
+    ):
         coarse = growth_at(COARSE)
-        radius = abs(pairs.values[0])
         if abs(coarse.factor - radius) > _SAME_GROWTH + coarse.error:
             cause = "A rule rounds its numbers, or has a threshold nearby."
             return _disputed(model_map, pairs, coarse, f"{COARSE:.0%} of the densities", cause)
+    if abs(radius - 1) <= margin:
+        # A verdict needs twice the error.
+        pairs = replace(pairs, error=max(pairs.error, margin / 2))
     return _verdict(model_map, pairs, "Plain steps from small disturbances agree.")
+
+
+def _is_same_slope(mismatch: float, size: float) -> bool:
+    return mismatch <= max(_SAME_SLOPE, _CURVATURE * size)
 
 
 def _verdict_at_a_kink(
@@ -327,4 +347,4 @@ def _may_round(model_map: ModelMap) -> bool:
 
 
 def _is_one(pairs: Eigenpairs) -> Array:
-    return np.asarray(abs(pairs.values - 1) <= max(_NEAR_ONE, 2 * pairs.error))
+    return np.asarray(abs(pairs.values - 1) <= max(NEAR_ONE, 2 * pairs.error))

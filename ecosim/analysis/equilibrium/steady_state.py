@@ -9,21 +9,25 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.equilibrium.landscape_jacobian import may_drift
-from ecosim.analysis.equilibrium.landscape_search import find_steady_state
+from ecosim.analysis.equilibrium.landscape_search import find_steady_state, local_residual
 from ecosim.analysis.equilibrium.landscape_settling import (
     colonized_steady_state,
     end_of_run,
     lies_on_a_continuum,
     lies_on_a_line,
+    loss_in_a_run,
     rests_on_traces,
 )
-from ecosim.analysis.equilibrium.landscape_spectrum import LandscapeStability, landscape_stability
+from ecosim.analysis.equilibrium.landscape_spectrum import (
+    NEAR_ONE,
+    LandscapeStability,
+    landscape_stability,
+)
 from ecosim.basics.display import ReprMixin
-from ecosim.basics.errors import ConfigurationError, Note, check_count, plain_texts
+from ecosim.basics.errors import ConfigurationError, Note, SimulationError, check_count, plain_texts
 from ecosim.basics.values import Array, read_only
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
+from ecosim.dynamics.conservation import ConservedTotals, conserved_totals, no_totals
 from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
@@ -226,23 +230,49 @@ def checked_steady_state(model_map: ModelMap, count: int | None = None) -> Check
     if count is None:
         count = 1 if model_map.start.size > _LARGE_STATE else _USUAL_COUNT
     totals = conserved_totals(model_map)
+    try:
+        outcome = _by_newton(model_map, count, totals)
+    except SimulationError:
+        # A run lasts longer than those of the search, and assumes no totals.
+        fallback = _by_running(model_map, count, totals)
+        if fallback is None:
+            raise
+        return fallback
+    if outcome.doubt is None:
+        return outcome
+    return _by_running(model_map, count, outcome.totals) or outcome
+
+
+def _by_newton(model_map: ModelMap, count: int, totals: ConservedTotals) -> CheckedSteadyState:
     state = find_steady_state(model_map, model_map.start, totals=totals)
     if totals and not _are_conserved_around(state, totals):
         # Near the start, a very rare population can leave the others' totals all but unchanged.
-        totals = replace(conserved_totals(model_map, state), start=model_map.start)
+        totals = _totals_around(model_map, state)
         state = find_steady_state(model_map, model_map.start, totals=totals)
     verdict = landscape_stability(model_map, state, count, totals)
     colonized = None if verdict.stable else colonized_steady_state(model_map, state, totals)
     if colonized is not None:
         state = colonized
         verdict = landscape_stability(model_map, state, count, totals)
-    doubt = _failed_check(model_map, state, totals) or _doubt(model_map, state, totals, verdict)
-    end = end_of_run(model_map, model_map.start) if doubt else None
-    if end is None:
-        return CheckedSteadyState(state, totals, verdict, doubt)
+    doubt = _failed_check(model_map, state, totals, verdict)
+    return CheckedSteadyState(state, totals, verdict, doubt)
 
+
+def _by_running(
+    model_map: ModelMap, count: int, totals: ConservedTotals
+) -> CheckedSteadyState | None:
+    end = end_of_run(model_map, model_map.start)
+    if end is None:
+        return None
+    if totals.drift(end) > return_tolerance(model_map):
+        totals = _totals_around(model_map, end) if end.any() else no_totals(model_map)
     verdict = landscape_stability(model_map, end, count, totals)
     return CheckedSteadyState(end, totals, verdict, is_end_of_run=True)
+
+
+def _totals_around(model_map: ModelMap, state: Array) -> ConservedTotals:
+    """The totals that are conserved around a state, with the values of the model's start."""
+    return replace(conserved_totals(model_map, state), start=model_map.start)
 
 
 def _are_conserved_around(state: Array, totals: ConservedTotals) -> bool:
@@ -250,35 +280,54 @@ def _are_conserved_around(state: Array, totals: ConservedTotals) -> bool:
     return totals.are_conserved_at(shares * state)
 
 
-def _doubt(
+def _failed_check(
     model_map: ModelMap, state: Array, totals: ConservedTotals, verdict: LandscapeStability
 ) -> Note | None:
-    """A note if a state that a step returns is arbitrary, or only seems steady."""
-    if any(lies_on_a_line(model_map, state, vector) for vector in verdict.neutral_directions):
+    """A note on the first check that the result of Newton's method fails, if any."""
+    tolerance = return_tolerance(model_map)
+    error = return_error(model_map, state)
+    if error <= tolerance:
+        error = local_residual(model_map, state)
+    if error > tolerance:
+        return _not_at_rest(f"A step of the model changes this state by {error:.1g} of its size.")
+
+    drift = totals.drift(state)
+    if drift > tolerance:
+        return _not_at_rest(
+            f"The model conserves {totals.describe()}, but this state differs from that by "
+            f"{drift:.1g} of its size."
+        )
+    # No run leads to an unstable state, so what a run loses does not matter there.
+    loss = loss_in_a_run(model_map, totals) if totals and verdict.stable is not False else 0
+    if loss > tolerance:
+        return _not_at_rest(
+            f"This state keeps {totals.describe()}, but a run changes that by {loss:.1g} of its "
+            "size."
+        )
+
+    if _is_one_of_many(model_map, state, totals, verdict):
         return _ONE_OF_MANY
-    # Growing disturbances may hide an eigenvalue of 1, which takes two variables or an absent one.
-    may_be_hidden = abs(verdict.eigenpairs.values[-1]) > 1 and (len(state) > 1 or not state.any())
-    if verdict.has_neutral_direction or may_be_hidden:
-        return _ONE_OF_MANY if lies_on_a_continuum(model_map, state, totals) else None
-    if verdict.stable and may_drift(model_map):
-        return _FED_BY_TRACES if rests_on_traces(model_map, state) else None
+    if verdict.stable and rests_on_traces(model_map, state):
+        return _FED_BY_TRACES
     return None
 
 
-def _failed_check(model_map: ModelMap, state: Array, totals: ConservedTotals) -> Note | None:
-    """A note unless a plain period returns the state, and it has the totals of the start."""
-    tolerance = return_tolerance(model_map)
-    error = return_error(model_map, state)
-    if error > tolerance:
-        fault = f"A step of the model changes this state by {error:.1g} of its size, and not by 0."
-    elif totals.drift(state) > tolerance:
-        fault = (
-            f"The model conserves {totals.describe()}, but this state differs from that by "
-            f"{totals.drift(state):.1g} of its size."
-        )
-    else:
-        return None
+def _not_at_rest(fault: str) -> Note:
     return Note(f"{fault} A run does not come to rest either. Try another start.", "check_failed")
+
+
+def _is_one_of_many(
+    model_map: ModelMap, state: Array, totals: ConservedTotals, verdict: LandscapeStability
+) -> bool:
+    """Whether the state lies on a continuum, as it does if something is conserved but no total."""
+    neutral_directions = verdict.neutral_directions
+    if any(lies_on_a_line(model_map, state, direction) for direction in neutral_directions):
+        return True
+    # The eigenvalue of 1 may also come after those that were found.
+    may_be_hidden = abs(verdict.eigenpairs.values[-1]) > 1 - NEAR_ONE
+    if len(neutral_directions) or may_be_hidden:
+        return lies_on_a_continuum(model_map, state, totals)
+    return False
 
 
 def _verification(model_map: ModelMap, outcome: CheckedSteadyState) -> str:

@@ -8,6 +8,7 @@ from rivers import retention, river, shares
 
 import ecosim as es
 from ecosim import analysis
+from ecosim.analysis.equilibrium import landscape_settling
 from ecosim.analysis.equilibrium import steady_state as module
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
 from ecosim.dynamics.conservation import conserved_totals
@@ -122,6 +123,67 @@ def test_the_check_alone_catches_a_state_that_is_not_steady(monkeypatch):
         analysis.steady_state(es.catalog.logistic(4.5, initial=0.3))
 
 
+def test_a_total_that_is_lost_on_the_way():
+    """All pass through node 0, and only when they crowd there do they meet its ceiling."""
+
+    class Ceiling(es.PatchRule):
+        most: float = 0.0
+
+        def update(self, n):
+            return np.minimum(n, self.most)
+
+    funnel = nx.empty_graph(60, nx.DiGraph)
+    funnel.add_edges_from([(0, 1), *((node, 0) for node in range(2, 60))])
+    model = es.Ecosystem(
+        populations=[es.Population("n", 10)],
+        rules=[
+            Ceiling("n", most=np.where(np.arange(60) == 0, 150, 1e6)),
+            es.Dispersal("n", fraction=0.5),
+        ],
+        landscape=es.Network(funnel),
+    )
+    assert_is_end_of_run(analysis.steady_state(model), model, 100)
+
+
+def test_a_total_that_holds_only_while_the_food_lasts():
+    def feeding(self, food, n):
+        eaten = np.minimum(food, 0.3 * n)
+        return food - eaten, 0.9 * n + 0.5 * eaten
+
+    assert not analysis.steady_state(model_of(feeding, {"food": 100, "n": 1})).totals.any()
+
+
+# Patches of very different sizes.
+
+
+@pytest.mark.parametrize("lake", [1e8, 1e13])
+@pytest.mark.parametrize(("rate", "start"), [(2.4, 3), (0.5, 0.01), (0.001, 8)])
+def test_a_pond_beside_a_lake(lake, rate, start):
+    growth = es.Ricker("n", rate=[0.9, rate], capacity=[lake, 10])
+    model = es.Ecosystem(
+        populations=[es.Population("n", [lake, start])], rules=[growth], landscape=es.Lattice((2,))
+    )
+    state = analysis.steady_state(model)
+    assert state.density("n") == approx([lake, 10], rel=1e-8)
+    assert state.eigenvalues[0] == approx(1 - rate)
+
+
+def test_a_kink_in_the_pond():
+    class Kinked(es.PatchRule):
+        level: float = 0.0
+
+        def update(self, n):
+            is_steep = (n > self.level) & (self.level < 100)
+            return self.level + np.where(is_steep, 1.5, 0.5) * (n - self.level)
+
+    model = es.Ecosystem(
+        populations=[es.Population("n", [1e7, 10])],
+        rules=[Kinked("n", level=[1e7, 10])],
+        landscape=es.Lattice((2,)),
+    )
+    assert analysis.steady_state(model).spectral_radius == approx(1.5)
+
+
 # Continua, on which a run decides.
 
 
@@ -176,6 +238,33 @@ def test_a_fold_is_no_continuum_and_has_no_verdict(start):
     assert state.totals["n"] == approx(0.5, abs=1e-7) and state.stable is None
 
 
+def test_nor_has_a_steep_fold():
+    model = model_of(
+        lambda self, n: 10 * n**10 / (1 + 9 * n**10),
+        {"n": 1.2},
+        es.Dispersal("n", fraction=0.2),
+        landscape=es.Lattice((9, 9)),
+    )
+    state = analysis.steady_state(model, count=1)
+    assert state.stable is None and state.spectral_radius == approx(1, abs=state.error)
+
+
+def test_a_weighted_total_is_seen_behind_growing_disturbances():
+    class Crowding(es.PatchRule):
+        area: float = 1.0
+
+        def update(self, n):
+            return n + 0.95 * ((self.area * n**2).mean() / self.area - n**2)
+
+    model = es.Ecosystem(
+        populations=[es.Population("n", np.linspace(1, 1.2, 20))],
+        rules=[Crowding("n", area=np.linspace(1, 1.1, 20))],
+        landscape=es.Lattice((20,)),
+    )
+    with pytest.warns(es.EcosimWarning, match="continuum"):
+        analysis.steady_state(model)
+
+
 def test_a_continuum_is_seen_behind_many_growing_disturbances(monkeypatch):
     def rivals(self, a, b):
         return a * np.exp(2.3 * (1 - a - b)), b * np.exp(2.3 * (1 - a - b))
@@ -205,6 +294,20 @@ def test_a_decline_does_not_rest_on_rounding():
 
     state = analysis.steady_state(model_of(search, {"host": 5, "wasp": 1}))
     assert state.totals["wasp"] == 0 and state.spectral_radius == approx(0.9)
+
+
+@pytest.mark.parametrize("excess", [0, 5e-6])
+def test_a_wasp_at_its_threshold_is_not_misjudged_by_rounding(excess):
+    def search(self, host, wasp):
+        escape = np.exp(-0.001 * (1 + excess) * wasp)
+        return host * np.exp(1 - host / 1000) * escape, host * (1 - escape)
+
+    moves = es.Dispersal("wasp", fraction=0.2)
+    state = analysis.steady_state(
+        model_of(search, {"host": 900, "wasp": 5}, moves, landscape=es.Lattice((3,)))
+    )
+    assert state.density("wasp") == approx(1000 * excess / 1.5, rel=1e-3)
+    assert state.spectral_radius == approx(1 - excess, abs=1e-8) and state.stable is not False
 
 
 def reserves(rate, count):
@@ -259,6 +362,22 @@ def test_a_trace_upstream_does_not_keep_a_river_filled():
     growth = es.BevertonHolt("n", factor=1.5, capacity=100)
     state = analysis.steady_state(river(800, growth, up=0, n=100))
     assert state.totals["n"] == 0 and state.spectral_radius == approx(0.75)
+
+
+@pytest.mark.parametrize("top", [1e-12, 5e-8])
+def test_nor_does_one_that_fades_slowly(monkeypatch, top):
+    monkeypatch.setattr(landscape_settling, "_MOST_PERIODS", 2000)
+    decline = 2e-4
+    crowding = (1 - 2 * decline) / 100
+    densities = [0, top]
+    for _ in range(6):
+        # Each further cell is at rest, given what it receives.
+        inflow = (1 - decline) * densities[-1] / (1 + crowding * densities[-1])
+        linear = decline - crowding * inflow
+        densities.append(2 * inflow / (linear + np.sqrt(linear**2 + 4 * crowding * inflow)))
+    growth = es.BevertonHolt("n", factor=2 * (1 - decline), capacity=100)
+    with pytest.warns(es.EcosimWarning, match="feed it from upstream"):
+        analysis.steady_state(river(7, growth, up=0, n=np.array([*densities, 0])))
 
 
 def test_a_front_is_followed_out_of_a_river():
@@ -347,6 +466,12 @@ def test_the_growth_at_a_kink(above, below, value):
     kinked = model_of(lambda self, n: 10 + np.where(n > 10, above, below) * (n - 10), {"n": 10})
     state = analysis.steady_state(kinked)
     assert state.eigenvalues == approx([value]) and state.stable is (abs(value) < 1)
+
+
+def test_a_slight_kink_withholds_a_close_verdict():
+    kinked = model_of(lambda self, n: n + np.where(n > 10, 3e-5, -3e-5) * (n - 10), {"n": 10})
+    state = analysis.steady_state(kinked)
+    assert state.stable is None and state.spectral_radius == approx(1 + 3e-5, abs=state.error)
 
 
 def test_sexes_that_tie_raise_no_alarm():
