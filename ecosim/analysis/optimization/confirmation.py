@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from ecosim.analysis.optimization.decision import BestPoint
 from ecosim.analysis.optimization.trials import Criterion
 from ecosim.analysis.sensitivities.adjoint import differentiate
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
-from ecosim.analysis.sensitivities.forward import ObjectiveRun, run_objective
+from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
 from ecosim.analysis.sensitivities.settling import (
     approach,
     is_stable,
@@ -32,6 +32,9 @@ _SAME_VALUE = 1e-5
 _NEARBY_STARTS = 10
 # Those starts differ by this share, which is less than the error of most measured densities.
 _NEARBY_SHARE = 0.01
+# A choice without a steady state is run for this many periods. That spans most cycles, and even a
+# population that grows tenfold in each does not overflow.
+_UNSETTLED_PERIODS = 200
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,8 @@ def confirm(
 
     sentence = "The value is that of a plain run."
     if criterion.horizon.is_steady:
-        sentence, notes = _check_steady_state(criterion, run)
+        sentence, doubt = _check_steady_state(criterion, run)
+        notes = list(filter(None, [doubt, note_on_time(run)]))
     elif best.has_met_chaos or doubt_about(run, differentiate(run)) is CHAOTIC:
         # Rounding alone makes two such runs differ.
         note = _note_on_chaos(criterion, chosen_map, best.has_met_chaos, rng)
@@ -81,32 +85,51 @@ def _differs(value: float, run: ObjectiveRun) -> bool:
     return not abs(value - run.value) <= _SAME_VALUE * run.size
 
 
-def _check_steady_state(criterion: Criterion, run: ObjectiveRun) -> tuple[str, list[Note]]:
+def _check_steady_state(criterion: Criterion, run: ObjectiveRun) -> tuple[str, Note | None]:
     """See whether a plain run from the start leads to the steady state of the value."""
     model_map = run.model_map
-    note = note_on_stability(model_map, run.start, is_stable(model_map, run.start))
+    stable = is_stable(model_map, run.start)
     plain = approach(model_map, run.start)
     if plain.has_arrived:
         sentence = f"A plain run reaches its steady state within {plain.steps:,} steps."
-    else:
-        returned = describe_return(model_map, return_error(model_map, run.start))
-        sentence = f"The value is that of a steady state. {returned}"
-    if note is None and not plain.is_closing_in:
-        reached = _value_at(criterion, model_map, plain.state)
-        # A run may stand all but still for long, as while a few immigrants grow beyond a barrier.
-        if _differs(reached, run) and not _is_reached_late(criterion, run):
-            note = Note(
-                f"The steady state of this choice gives {run.value:.7g}, but a run does not "
-                f"approach it, and gives {reached:.7g} after {plain.steps:,} steps. "
-                "To judge choices by their runs, give steps=.",
-                "check_failed",
+        return sentence, note_on_stability(model_map, run.start, stable is not False)
+
+    returned = describe_return(model_map, return_error(model_map, run.start))
+    sentence = f"The value is that of a steady state. {returned}"
+    if stable is False:
+        return sentence, note_on_stability(model_map, run.start, stable)
+    # A slow run may come nearer to a steady state, and yet come to rest on another.
+    end = end_of_run(model_map, model_map.start)
+    if end is None and (plain.is_closing_in or stable is None):
+        return sentence, note_on_stability(model_map, run.start, stable)
+    reached = _value_at(criterion, model_map, plain.state if end is None else end)
+    if not _differs(reached, run):
+        return sentence, None
+    when = f"after {plain.steps:,} steps" if end is None else "once it has come to rest"
+    return sentence, Note(
+        f"The steady state of this choice gives {run.value:.7g}, but a run does not approach it, "
+        f"and gives {reached:.7g} {when}. To judge choices by their runs, give steps=.",
+        "check_failed",
+    )
+
+
+def notes_on_failed_choices(
+    criterion: Criterion, failed_maps: list[ModelMap], best_value: float
+) -> list[Note]:
+    """Warn if a choice that has no steady state does better in a plain run than the best one."""
+    if not criterion.horizon.is_steady:
+        return []
+    steps = _UNSETTLED_PERIODS * criterion.horizon.steps
+    by_run = replace(criterion, horizon=Horizon(steps, steps // 2, is_steady=False))
+    for value in map(by_run.value, failed_maps):
+        if criterion.sign * (value - best_value) > _SAME_VALUE * abs(best_value):
+            text = (
+                "Some choices lead to no steady state, and were left out. In a run, one of them "
+                f"gives {value:.7g} over steps {steps // 2 + 1} to {steps}, which is better than "
+                f"{best_value:.7g}. To judge all choices by their runs, give steps=."
             )
-    return sentence, list(filter(None, [note, note_on_time(run)]))
-
-
-def _is_reached_late(criterion: Criterion, run: ObjectiveRun) -> bool:
-    end = end_of_run(run.model_map, run.model_map.start)
-    return end is not None and not _differs(_value_at(criterion, run.model_map, end), run)
+            return [Note(text, "not_settled")]
+    return []
 
 
 def _value_at(criterion: Criterion, model_map: ModelMap, state: Array) -> float:

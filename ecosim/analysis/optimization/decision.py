@@ -38,8 +38,9 @@ class BestPoint:
     scored: ScoredPoint
     #: Whether the search came to its own end, and was not cut short by the budget.
     converged: bool
-    #: The local searches from independent starts, and how many of them ended at this score.
-    starts: int
+    #: The local searches from independent starts, and how many of them ended at this score. Starts
+    #: are None if every choice was run.
+    starts: int | None
     agreeing: int
     #: How it was found, as in "Found by <method>".
     method: str

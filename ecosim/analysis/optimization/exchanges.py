@@ -4,7 +4,7 @@ A local search exchanges chosen patches for others while that raises the score. 
 greedy set and from compact ones, and then again and again from a perturbation of the best set so
 far (Lourenço, Martin and Stützle 2003). Runs that are left go to new starts, until enough of
 them have reached the best score. Derivatives only suggest which exchanges to try first. A run
-decides each one.
+decides each one. If the budget allows it, every set is run instead.
 """
 
 from __future__ import annotations
@@ -86,9 +86,17 @@ class ExchangeSearch:
         #: For each independent start, the score at which its local search has ended.
         self._ends: dict[bytes, float] = {}
 
-    def run(self, known: list[ScoredPoint]) -> BestPoint:
-        """Search on from sets that have been scored. To converge is to end at a local optimum."""
+    def run(self, known: list[ScoredPoint], runs: int = 0) -> BestPoint:
+        """Search on from sets that have been scored. To converge is to end at a local optimum.
+
+        If the `runs` that are left suffice, all sets are scored instead.
+        """
         self._scored = {scored.point.tobytes(): scored for scored in known}
+        if math.comb(len(self._candidates), self._count) - len(self._scored) <= runs:
+            for chosen in itertools.combinations(self._candidates, self._count):
+                self._score(np.array(chosen))
+            method = f"running all {len(self._scored):,} possible sets"
+            return BestPoint(self._best(), converged=True, starts=None, agreeing=0, method=method)
         with contextlib.suppress(OutOfRunsError):
             starts = self._starts()
             self._iterate(starts)

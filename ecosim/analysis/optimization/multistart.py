@@ -122,7 +122,10 @@ class Multistart:
             # Only the best point is worth the runs that its last digits take.
             self._local.climb(end, fully=True)
             for point in self._rivals(end.point):
-                self._search_from(surface.score(point))
+                # A rival is no independent start, and needs the tests only if it has got higher.
+                rival = self._local.begin(surface.score(point), self._confirmed)
+                if rival.score > self._confirmed:
+                    self._search_from(rival)
 
     def _draw(self) -> None:
         count = min(_SAMPLE_SIZE, self._surface.trials.runs_left // 8 + 1)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.optimization.confirmation import confirm
+from ecosim.analysis.optimization.confirmation import confirm, notes_on_failed_choices
 from ecosim.analysis.optimization.decision import BestPoint, Decision, ScoredPoint
 from ecosim.analysis.optimization.places import PatchDecision
 from ecosim.analysis.optimization.trials import Criterion, Trials
@@ -109,7 +109,8 @@ def optimize(
 
     Exact derivatives guide the search. Where they mislead, as in chaos, it searches without them.
     Each set of patches is judged by running it. The search goes on from new starts until three
-    have reached the best value, or its runs are used up.
+    have reached the best value, or its runs are used up. If they suffice to run every set of
+    patches, it does that instead.
 
     Parameters
     ----------
@@ -161,8 +162,10 @@ def optimize(
         sign=1 if goal == "maximize" else -1,
     )
 
-    trials = Trials(decision.trial_map(criterion, max_runs), criterion, max_runs)
+    trial_map = decision.trial_map(criterion, max_runs)
     points = [decision.random_point(generator) for _ in range(min(_RANDOM_CHOICES, max_runs // 3))]
+    criterion = criterion.suited_to(trial_map.with_values(decision.changes(points[0])))
+    trials = Trials(trial_map, criterion, max_runs)
     random_choices = [ScoredPoint(point, trials.score(decision.changes(point))) for point in points]
     best = decision.search(trials, random_choices, generator)
 
@@ -170,9 +173,21 @@ def optimize(
     chosen_snapshot = replace(snapshot, spec=decision.applied(best.point))
     chosen_map = criterion.map_of(chosen_snapshot)
     confirmation = confirm(criterion, chosen_map, best, generator)
-    notes = [*_notes_on_budget(best, trials, decision), *confirmation.notes]
+    failed_maps = [
+        trial_map.with_values(decision.changes(scored.point))
+        for scored in random_choices
+        if scored.score == -math.inf
+    ]
+    notes = [
+        *_notes_on_budget(best, trials, decision),
+        *confirmation.notes,
+        *notes_on_failed_choices(criterion, failed_maps, confirmation.value),
+    ]
     for note in notes:
         note.warn()
+    sentences = [_describe_search(best, trials), confirmation.sentence]
+    if trials.failures:
+        sentences.append(f"The choices of {trials.failures} runs gave no value, and were left out.")
     return Optimum(
         choice=decision.user_choice(best.point),
         value=confirmation.value,
@@ -182,7 +197,7 @@ def optimize(
         runs=trials.runs,
         converged=best.converged,
         notes=plain_texts(notes),
-        verification=f"{_describe_search(best, trials)} {confirmation.sentence}",
+        verification=" ".join(sentences),
     )
 
 
@@ -211,6 +226,8 @@ def _objective_values(choices: list[ScoredPoint], sign: int) -> pd.Series:
 def _describe_search(best: BestPoint, trials: Trials) -> str:
     if trials.is_flat:
         return "Every choice that could be run gave this value, so the one shown is arbitrary."
+    if best.starts is None:
+        return f"Found by {best.method}."
     if not best.starts:
         return f"Found by {best.method}, without a second start to compare with."
     starts = "1 start" if best.starts == 1 else f"{best.starts} starts"
@@ -220,7 +237,7 @@ def _describe_search(best: BestPoint, trials: Trials) -> str:
 def _notes_on_budget(best: BestPoint, trials: Trials, decision: Decision) -> list[Note]:
     """Warn if the runs ended on the way up, or while each start still led somewhere else."""
     # Among sets of patches that is usual, since many are local optima of nearly the same value.
-    is_lone = isinstance(decision, ValueDecision) and best.agreeing <= 1 < best.starts
+    is_lone = isinstance(decision, ValueDecision) and best.agreeing <= 1 < (best.starts or 0)
     if best.converged and (trials.runs_left or not is_lone):
         return []
     text = f"The search used all its {trials.runs} runs"

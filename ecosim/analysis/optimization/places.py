@@ -76,7 +76,7 @@ class PatchDecision:
         search = ExchangeSearch(
             self._count, self._is_candidate, self._patch_index.neighbors, score, gains, rng
         )
-        best = search.run(known)
+        best = search.run(known, trials.runs_left)
         if guide.is_wrong:
             best = replace(
                 best, method=f"{best.method} at random, as the gradient failed its check"

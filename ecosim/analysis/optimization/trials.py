@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state
-from ecosim.analysis.equilibrium.landscape_settling import colonized_steady_state
+from ecosim.analysis.equilibrium.landscape_settling import (
+    colonized_steady_state,
+    end_of_run,
+    lies_on_a_continuum,
+)
 from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
 from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
@@ -32,6 +37,18 @@ class Criterion:
     horizon: Horizon
     #: 1 if the objective should be large, and -1 if it should be small.
     sign: int
+    #: Whether steady states form a continuum, so that only a run can tell which one is reached.
+    runs_to_rest: bool = False
+
+    def suited_to(self, model_map: ModelMap) -> Criterion:
+        """Return the criterion for a model of which this map is an ordinary choice."""
+        if self.horizon.is_steady:
+            with contextlib.suppress(SimulationError):
+                run = self.run(model_map)
+                assert run.conserved is not None
+                if lies_on_a_continuum(model_map, run.start, run.conserved):
+                    return replace(self, runs_to_rest=True)
+        return self
 
     def map_of(
         self, snapshot: Snapshot, *, optional_refuge: str | None = None, passes: int = 1
@@ -60,12 +77,17 @@ class Criterion:
         if self.horizon.is_steady:
             if conserved is None:
                 conserved = conserved_totals(model_map, start)
-            # A nearer steady state may be one that the model would never reach.
-            start = find_steady_state(model_map, start, settling=True, totals=conserved)
-            colonized = colonized_steady_state(model_map, start, conserved)
-            if colonized is not None:
-                start = colonized
+            start = self._steady_state(model_map, start, conserved)
         return run_objective(model_map, self.objective, self.horizon, start, conserved)
+
+    def _steady_state(self, model_map: ModelMap, start: Array, totals: ConservedTotals) -> Array:
+        """Return the one that the start leads to, which need not be the nearest."""
+        end = end_of_run(model_map, start) if self.runs_to_rest else None
+        if end is not None:
+            return end
+        state = find_steady_state(model_map, start, settling=True, totals=totals)
+        colonized = colonized_steady_state(model_map, state, totals)
+        return state if colonized is None else colonized
 
     def value(self, model_map: ModelMap, start: Array | None = None) -> float:
         """Return the mean of the objective in such a run, or NaN if the run fails."""
@@ -85,6 +107,8 @@ class Trials:
         self.criterion = criterion
         #: The runs so far. A pass backward counts as one.
         self.runs = 0
+        #: Those of them that have failed, or have found no steady state.
+        self.failures = 0
         #: The lowest and the highest score of the runs that have not failed.
         self._lowest = math.inf
         self._highest = -math.inf
@@ -116,6 +140,7 @@ class Trials:
             self._last_run = self.criterion.run(model_map, conserved=self._conserved(model_map))
         except SimulationError:
             self._last_run = None
+            self.failures += 1
             return -math.inf
         score = self.criterion.sign * self._last_run.value
         self._lowest = min(self._lowest, score)

@@ -31,6 +31,9 @@ ValueRanges: TypeAlias = tuple[float, float] | Sequence[tuple[float, float]]
 # Half of a sample is spread over this many decades above the lower bounds. A user who does not know
 # the size of a quota gives a range that is far too wide.
 _DECADES = 4
+# A value between these shares of its range is searched on a logarithmic axis. With smaller ones a
+# sample would have under two points in each decade, so they count as the least.
+_TINY_SHARES = (1e-12, 1e-3)
 # The later part of a schedule is delayed by each of these numbers of steps.
 _DELAYS = (-1, 1, 2, 4)
 
@@ -71,7 +74,10 @@ class ValueDecision:
             ranges += new_ranges
         self._schedules = [chosen.axes for chosen in self._parameters if chosen.is_schedule]
         self._low, self._high = np.array(ranges, float).T
-        self.space = SearchSpace.unit_cube(self._low, self._high)
+        self._own_values = np.zeros(len(ranges))
+        for chosen in self._parameters:
+            self._own_values[chosen.axes] = np.mean(snapshot.spec.parameters.inputs[chosen.address])
+        self._space = SearchSpace.between(self._low, self._high, self._hinted_scales())
         #: The inputs of a step by which a gradient must be taken, one for each parameter.
         self._inputs = [parameter.input.address for parameter in self._parameters]
 
@@ -93,11 +99,25 @@ class ValueDecision:
             )
         return address
 
+    def _hinted_scales(self) -> Array:
+        """Return the size of each value if it seems tiny beside its range, and else inf.
+
+        The model's own value is one hint, and a lower bound such as 1e-9 is another. But for a
+        schedule such a bound stands for a pause.
+        """
+        widths = self._high - self._low
+        hints = np.array([self._own_values - self._low, self._low])
+        for axes in self._schedules:
+            hints[1, axes] = 0
+        least, most = _TINY_SHARES
+        is_tiny = (hints > 0) & (hints < most * widths)
+        return np.maximum(np.where(is_tiny, hints, np.inf).min(axis=0), least * widths)
+
     def trial_map(self, criterion: Criterion, runs: int) -> ModelMap:
         return criterion.map_of(self.trial_snapshot, passes=runs)
 
     def random_point(self, rng: np.random.Generator) -> Array:
-        return rng.random(len(self._low))
+        return self._point(rng.uniform(self._low, self._high))
 
     def changes(self, point: Array) -> Changes:
         values = self._values(point)
@@ -117,7 +137,7 @@ class ValueDecision:
         search = Multistart(
             surface, local_search, lambda count: self._sample(count, rng), self._other_rhythms, rng
         )
-        return search.run(known, self._own_point())
+        return search.run(known, self._point(self._own_values))
 
     def user_choice(self, point: Array) -> dict[str, float | pd.Series]:
         values = self._values(point)
@@ -140,15 +160,6 @@ class ValueDecision:
             else:
                 new_values[key] = value
         return self.trial_snapshot.spec.changed(new_values)
-
-    def _own_point(self) -> Array:
-        """Return the point that is nearest to the model's own values."""
-        values = np.zeros(len(self._low))
-        for parameter in self._parameters:
-            values[parameter.axes] = np.mean(
-                self.trial_snapshot.spec.parameters.inputs[parameter.address]
-            )
-        return self.space.clip(self.space.to_coordinates(values))
 
     def _sample(self, count: int, rng: np.random.Generator) -> list[Array]:
         """Draw `count` points in which each schedule is constant, and half as many with pulses.
@@ -217,11 +228,17 @@ class ValueDecision:
         for index, parameter in enumerate(self._parameters):
             by_step = gradient.by_adding[parameter.input.steps, index]
             derivatives[parameter.axes] = by_step if parameter.is_schedule else by_step.sum()
-        return np.asarray(derivatives * self.space.derivative(point))
+        ends = self._space.high
+        return np.asarray(derivatives * self._space.derivative(point * ends) * ends)
 
     def _values(self, point: Array) -> Array:
         # Rounding must not take a value past its bound, beyond which it may be forbidden.
-        return np.asarray(np.clip(self.space.to_values(point), self._low, self._high))
+        values = self._space.to_values(point * self._space.high)
+        return np.asarray(np.clip(values, self._low, self._high))
+
+    def _point(self, values: Array) -> Array:
+        """Return the point of the unit cube that is nearest to these values."""
+        return np.asarray(np.clip(self._space.to_coordinates(values) / self._space.high, 0, 1))
 
 
 def _evenly_spaced(first: int, last: int, count: int) -> Array:

@@ -28,13 +28,18 @@ from ecosim.numerics.linear_solvers import GmresSolver
 _ADJOINT_TOLERANCE = 1e-10
 # An adjoint this many times the direct effect comes from rounding errors in a singular system.
 _SINGULAR = 1e13
+# A run stands for its steady state once it is within this share of it. Its derivatives lag behind
+# by a factor of about the logarithm of that, and so have seven good digits.
+_ARRIVED = 1e-9
+# These lengths of a run are tried. The last is over the longest that `end_of_run` takes.
+_APPROACH_PERIODS = [100 * 2**doublings for doublings in range(12)]
 
 
 @dataclass(frozen=True)
 class ObjectiveGradient:
     """The derivatives of the mean of an objective. They are 0 in patches without habitat.
 
-    All are NaN at a steady state whose adjoint has no solution, as on a continuum.
+    All are NaN at a steady state whose adjoint has no solution, as at a bifurcation.
     """
 
     #: `[step, input]`: by an amount that is added to the input in that step, in all patches.
@@ -63,6 +68,30 @@ def differentiate(
     return _differentiate_run(run, inputs, per_patch)
 
 
+def differentiate_approach(
+    run: ObjectiveRun, *, inputs: Sequence[str] = (), per_patch: Sequence[str] = ()
+) -> ObjectiveGradient:
+    """Differentiate a steady state through the run that comes to rest there.
+
+    On a continuum, as after an epidemic, the end depends on the whole way to it.
+    """
+    model_map = run.model_map
+    units = row_units(np.maximum(abs(run.start), abs(model_map.start)))
+    for periods in _APPROACH_PERIODS:
+        state = model_map.run(model_map.start, periods * model_map.period)
+        if (abs(state - run.start) <= _ARRIVED * units).all():
+            break
+    gradient = _differentiate_run(run.from_start(periods), inputs, per_patch)
+    by_period = (periods, model_map.period, len(inputs))
+    return ObjectiveGradient(
+        gradient.by_adding.reshape(by_period).sum(axis=0),
+        gradient.by_scaling.reshape(by_period).sum(axis=0),
+        gradient.per_patch,
+        gradient.by_start,
+        totals=run.conserved,
+    )
+
+
 def _differentiate_run(
     run: ObjectiveRun, inputs: Sequence[str], per_patch: Sequence[str]
 ) -> ObjectiveGradient:
@@ -80,7 +109,7 @@ def _differentiate_run(
     for first, state in reversed(run.checkpoints.items()):
         frames = model_map.trajectory(state, end - first - 1, first=first, out=buffer)
         segment = model_map.along(frames, first).adjoint(
-            adjoint, run.weights[first:end], inputs=inputs, per_patch=per_patch
+            adjoint, run.finite_weights[first:end], inputs=inputs, per_patch=per_patch
         )
         adjoint = segment.state
         by_adding[first:end] = segment.by_adding
@@ -108,17 +137,17 @@ def _differentiate_steady_state(
     period = model_map.along(model_map.trajectory(run.start, run.horizon.steps - 1))
     zeros = np.zeros(run.start.shape)
     # The parameters are named in both passes, so that the two share one compiled program.
-    one_period = period.adjoint(zeros, run.weights, inputs=inputs, per_patch=per_patch)
+    one_period = period.adjoint(zeros, run.finite_weights, inputs=inputs, per_patch=per_patch)
     totals = conserved_totals(model_map) if run.conserved is None else run.conserved
     totals = totals.sized_like(run.start)
     habitat = np.broadcast_to(model_map.habitat, run.start.shape)
     is_present = habitat & period.frames.any(axis=0)
     # A parameter can bring in a population that is absent, so its adjoint counts too.
-    adjoint = _steady_adjoint(period, totals, one_period.state, habitat)
+    adjoint = _steady_adjoint(period, totals, one_period.state, habitat, run.size)
     if adjoint is None and (is_present != habitat).any():
         # An absent population may be neutral, or have no finite slope. The derivatives by the
         # parameters that leave it absent exist even so, and the check finds the others.
-        adjoint = _steady_adjoint(period, totals, one_period.state, is_present)
+        adjoint = _steady_adjoint(period, totals, one_period.state, is_present, run.size)
     if adjoint is None:
         return ObjectiveGradient(
             one_period.by_adding + np.nan,
@@ -126,7 +155,7 @@ def _differentiate_steady_state(
             per_patch=np.where(model_map.habitat, one_period.per_patch + np.nan, 0),
             by_start=np.where(habitat, np.nan, 0),
         )
-    all_periods = period.adjoint(adjoint, run.weights, inputs=inputs, per_patch=per_patch)
+    all_periods = period.adjoint(adjoint, run.finite_weights, inputs=inputs, per_patch=per_patch)
     return ObjectiveGradient(
         all_periods.by_adding,
         all_periods.by_scaling,
@@ -137,11 +166,15 @@ def _differentiate_steady_state(
 
 
 def _steady_adjoint(
-    period: TangentLinearModel, totals: ConservedTotals, direct_effect: Array, active: Array
+    period: TangentLinearModel,
+    totals: ConservedTotals,
+    direct_effect: Array,
+    active: Array,
+    size: float,
 ) -> Array | None:
     """Solve λ = Jᵀ λ + g by GMRES among the `active` entries, if that has a solution.
 
-    g is `direct_effect[row, patch]`.
+    g is `direct_effect[row, patch]`, and `size` is that of the objective.
     """
     direct_effect = np.where(active, direct_effect, 0)
     if not direct_effect.any():
@@ -156,6 +189,9 @@ def _steady_adjoint(
     # An absent population has no size of its own, and borrows the largest.
     state = period.frames[0]
     units = np.where(state.any(axis=1, keepdims=True), row_units(state), abs(state).max() or 1)
+    # An objective may rest on densities far under the largest, which then get units of their own.
+    least_share = min(size / abs(direct_effect * units).max(), 1)
+    units = np.maximum(abs(state), least_share * units)
     # An adjoint is per density, so its unit is the inverse of the state's.
     solution = GmresSolver(product, units=1 / units).solve(direct_effect, _ADJOINT_TOLERANCE)
     amplification = abs(solution.x * units).max() / abs(direct_effect * units).max()

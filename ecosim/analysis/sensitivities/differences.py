@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 
 #: Two slopes that differ by less than this share are the same. Users read three or four digits.
@@ -37,7 +38,8 @@ _DIVERGENT_QUOTIENTS = 4
 class Neighborhood:
     """An objective around one point. Each array has the shape (coordinates,)."""
 
-    #: The change of the objective if these amounts are added, or NaN if the model then fails.
+    #: The change of the objective if these amounts are added. It is NaN if no steady state is
+    #: near any more, and raises a `SimulationError` if the model cannot take such values.
     change: Callable[[Array], float]
     #: The magnitude of each coordinate. For a value of 0 it is unknown, and these two bracket it.
     scale: Array
@@ -67,8 +69,10 @@ class Slope:
     error: float = 0.0
 
 
-def one_sided_slope(around: Neighborhood, coordinate: int, side: int, expected: float) -> Slope:
-    """Return the derivative from above (`side` 1) or from below (-1).
+def one_sided_slope(
+    around: Neighborhood, coordinate: int, side: int, expected: float
+) -> Slope | None:
+    """Return the derivative from above (`side` 1) or below (-1), or None if that side is closed.
 
     The search ends early if a quotient confirms the `expected` slope.
     """
@@ -78,11 +82,16 @@ def one_sided_slope(around: Neighborhood, coordinate: int, side: int, expected: 
     quotients: list[float] = []
     best: Slope | None = None
     failures = 0
+    is_open = False
     last_step = _LEAST_SIGNAL * around.precision * around.least_scale[coordinate]
     while step >= last_step:
         amounts[coordinate] = side * step
-        change = around.change(amounts)
-        if math.isnan(change):
+        try:
+            change = around.change(amounts)
+            is_open = True
+        except SimulationError:
+            change = math.nan
+        if not math.isfinite(change):
             failures += 1
             quotients.clear()
             step /= _SHRINKAGE_AFTER_FAILURE
@@ -112,7 +121,7 @@ def one_sided_slope(around: Neighborhood, coordinate: int, side: int, expected: 
     if _diverge(quotients):
         return Slope(math.copysign(math.inf, quotients[-1]))
     if not quotients:
-        return Slope(math.nan)
+        return Slope(math.nan) if is_open else None
     return best or estimate
 
 

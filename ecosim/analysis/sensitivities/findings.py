@@ -7,11 +7,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+import numpy as np
+
 from ecosim.analysis.sensitivities.gradient_check import GradientCheck
 from ecosim.basics.errors import Note
 
 # A longer list would bury the message.
 _MOST_NAMED = 4
+
+_NO_DERIVATIVE = Note(
+    "The run passes a point where the model has no derivative, so some are NaN.", "no_derivative"
+)
 
 
 def describe_check(what: str, check: GradientCheck, name_of: Callable[[int], str]) -> str:
@@ -20,10 +26,10 @@ def describe_check(what: str, check: GradientCheck, name_of: Callable[[int], str
     source = f"{subject} comes from the adjoint method"
     if check.failure:
         return f"{source}, and finite differences do not confirm it."
-    if not check.count:
+    if len(check.unchecked) == check.count:
         return f"{source}, and is not checked."
     replaced = sorted({*check.corrected, *check.kinks, *check.singular})
-    if len(replaced) == check.count:
+    if len(replaced) + len(check.unchecked) == check.count:
         sentence = f"{subject} comes from finite differences, as the adjoint method fails here"
     else:
         sentence = f"{source}, and a finite difference in a random direction confirms it"
@@ -69,6 +75,8 @@ def notes_on_check(what: str, check: GradientCheck, name_of: Callable[[int], str
                 "no_derivative",
             )
         )
+    elif np.isnan(check.gradient).any():
+        notes.append(_NO_DERIVATIVE)
     return notes
 
 

@@ -9,12 +9,13 @@ more run. This is checkpointing (Griewank and Walther 2008).
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ecosim.analysis.sensitivities.objectives import Objective
+from ecosim.analysis.sensitivities.small_totals import with_small_totals_settled
 from ecosim.basics.errors import ConfigurationError, check_count
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
@@ -101,7 +102,7 @@ class ObjectiveRun:
     series: Array
     #: `[step, column]`: the totals that the objective reads, after each step.
     totals: Array
-    #: `[step, column]`: the derivative of `value` by each of those totals.
+    #: `[step, column]`: the derivative of `value` by each of those totals. It need not be finite.
     weights: Array
     #: The state at the start of each segment, by its step, in the order of time.
     checkpoints: dict[int, Array]
@@ -121,21 +122,42 @@ class ObjectiveRun:
         return self.checkpoints[0]
 
     @cached_property
+    def finite_weights(self) -> Array:
+        """The weights, with 0 for those that are not finite.
+
+        The square root of a closed season's catch has no slope, but no parameter moves that catch
+        from 0. If one does, the check by plain runs finds its derivative wrong.
+        """
+        return np.where(np.isfinite(self.weights), self.weights, 0)
+
+    @cached_property
     def size(self) -> float:
         """The magnitude of the objective and of the terms in it. It is above 0."""
-        size = max(abs(self.weights * self.totals).sum(), abs(self.series).mean())
+        size = max(abs(self.finite_weights * self.totals).sum(), abs(self.series).mean())
         # If its populations are absent, it gets the size that the others would give it.
-        borrowed = abs(self.weights).sum() * abs(self.start).sum(axis=1).max()
+        borrowed = abs(self.finite_weights).sum() * abs(self.start).sum(axis=1).max()
         return float(size or borrowed or 1.0)
 
     def change_in(self, model_map: ModelMap, start: Array) -> float:
         """Return how much larger the objective is in a plain run of a slightly different map."""
-        totals, _ = _record(model_map, self.horizon, start, len(self.columns))
+        totals, _ = _record(model_map, self.horizon, start, self.columns)
         if self.objective is None:
-            return float((self.weights * (totals - self.totals)).sum())
+            has_moved = totals != self.totals
+            return float(self.weights[has_moved] @ (totals - self.totals)[has_moved])
         counted_steps = self.horizon.counted_steps(model_map.snapshot)
         series = self.objective.values(counted_steps, totals[self.horizon.transient :])
         return float((series - self.series).mean())
+
+    def from_start(self, periods: int) -> ObjectiveRun:
+        """Return a run from the model's start, whose last period stands for this steady state."""
+        period = self.horizon.steps
+        horizon = Horizon(periods * period, (periods - 1) * period, is_steady=False)
+        totals, checkpoints = _record(self.model_map, horizon, self.model_map.start, self.columns)
+        weights = np.zeros(totals.shape)
+        weights[-period:] = self.weights
+        return replace(
+            self, horizon=horizon, totals=totals, weights=weights, checkpoints=checkpoints
+        )
 
 
 def run_objective(
@@ -149,7 +171,7 @@ def run_objective(
 
     If the model fails or the objective is not finite, this raises a `SimulationError`.
     """
-    totals, checkpoints = _record(model_map, horizon, start, len(objective.columns))
+    totals, checkpoints = _record(model_map, horizon, start, objective.columns)
     counted_steps = horizon.counted_steps(model_map.snapshot)
     counted_totals = totals[horizon.transient :]
     series = objective.values(counted_steps, counted_totals)
@@ -171,10 +193,12 @@ def run_objective(
 
 
 def _record(
-    model_map: ModelMap, horizon: Horizon, start: Array, columns: int
+    model_map: ModelMap, horizon: Horizon, start: Array, columns: list[int]
 ) -> tuple[Array, dict[int, Array]]:
     """Run, and return the totals `[step, column]` and the state at the start of each segment."""
-    totals = np.empty((horizon.steps, columns))
+    if horizon.is_steady:
+        start = with_small_totals_settled(model_map, start, columns)
+    totals = np.empty((horizon.steps, len(columns)))
     checkpoints = {}
     length = horizon.segment_length(start)
     state = start

@@ -19,6 +19,7 @@ from ecosim.analysis.sensitivities.differences import (
     Slope,
     one_sided_slope,
 )
+from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 
 # The relative step is this many times the square root of the objective's precision. That root
@@ -54,6 +55,10 @@ class Mismatch:
     measured: float
 
 
+# The model fails along the direction, which says nothing for or against the gradient.
+_NOT_RUN = Mismatch(math.nan, math.nan)
+
+
 @dataclass
 class GradientCheck:
     """A gradient after its check. The lists and dictionaries hold positions in it."""
@@ -65,9 +70,9 @@ class GradientCheck:
     kinks: dict[int, tuple[float, float]] = field(default_factory=dict)
     #: The entries that have become infinite or NaN.
     singular: list[int] = field(default_factory=list)
-    #: The entries other than 0 that can neither rise nor fall, or for which no runs were left.
+    #: The entries that can neither rise nor fall, or for which no runs were left.
     unchecked: list[int] = field(default_factory=list)
-    #: How many entries were checked.
+    #: How many entries were checked or are listed as unchecked.
     count: int = 0
     #: A disagreement that could not be resolved.
     failure: Mismatch | None = None
@@ -101,14 +106,22 @@ def _directional_mismatch(
     can_fall = lengths <= around.room_below[entries]
     is_free = can_rise & can_fall
     inward = np.where(can_rise, 1.0, -1.0)
-    signs = rng.choice([-1.0, 1.0], len(entries))
-    amounts = np.zeros(len(gradient))
-    for side in (1,) if around.is_smooth or not is_free.any() else (1, -1):
-        amounts[entries] = lengths * np.where(is_free, side * signs, inward)
-        mismatch = _mismatch_along(around, amounts, gradient[entries] * amounts[entries])
-        if mismatch:
+
+    def mismatch_with(signs: Array | float) -> Mismatch | None:
+        amounts = np.zeros(len(gradient))
+        amounts[entries] = lengths * np.where(is_free, signs, inward)
+        return _mismatch_along(around, amounts, gradient[entries] * amounts[entries])
+
+    random_signs = rng.choice([-1.0, 1.0], len(entries))
+    with contextlib.suppress(SimulationError):
+        mismatch = mismatch_with(random_signs)
+        if mismatch or around.is_smooth or not is_free.any():
             return mismatch
-    return None
+        return mismatch_with(-random_signs)
+    # A user's rule may have a bound that it does not declare, as a share has at 1.
+    with contextlib.suppress(SimulationError):
+        return mismatch_with(-1.0)
+    return _NOT_RUN
 
 
 def _mismatch_along(around: Neighborhood, amounts: Array, effects: Array) -> Mismatch | None:
@@ -170,9 +183,11 @@ class _Checker:
         can_rise = around.room_above > least_room
         can_fall = around.room_below > least_room
         can_move = can_rise | can_fall
-        self._result.unchecked = np.flatnonzero(~can_move & (self._claimed != 0)).tolist()
+        # A patch without habitat cannot move either, but its 0 needs no check.
+        is_stuck = ~can_move & (self._claimed != 0)
+        self._result.unchecked = np.flatnonzero(is_stuck).tolist()
+        self._result.count = np.count_nonzero(can_move | is_stuck)
 
-        self._result.count = int(can_move.sum())
         is_finite = np.isfinite(self._claimed)
         is_apart = (can_rise != can_fall) & (not around.is_smooth)
         apart = np.flatnonzero(is_finite & is_apart)
@@ -184,6 +199,8 @@ class _Checker:
                 self._check_group(group)
         except _OutOfRunsError:
             # Half a repair would look like a whole one.
+            if self._pending is _NOT_RUN:
+                return GradientCheck(self._claimed)
             return GradientCheck(self._claimed, failure=self._pending)
         # An entry that stays NaN or infinite cannot pass for a right number.
         waiting = np.flatnonzero(~is_finite & can_move).tolist()[::-1]
@@ -192,7 +209,6 @@ class _Checker:
                 self._check_entry(waiting[-1])
                 waiting.pop()
         self._result.unchecked += waiting[::-1]
-        self._result.count -= len(waiting)
         return self._result
 
     def _counted_change(self, amounts: Array) -> float:
@@ -207,7 +223,8 @@ class _Checker:
         mismatch = _directional_mismatch(self._around, self._claimed, entries, self._rng)
         if mismatch is None:
             return
-        self._pending = self._pending or mismatch
+        if self._pending is None or self._pending is _NOT_RUN:
+            self._pending = mismatch
         if len(entries) <= _FEW_ENTRIES:
             for entry in entries.tolist():
                 self._check_entry(entry)
@@ -225,11 +242,15 @@ class _Checker:
         claimed = float(self._claimed[entry])
         above = one_sided_slope(self._around, entry, 1, claimed)
         below = one_sided_slope(self._around, entry, -1, claimed)
-        slope = below if math.isnan(above.value) else above
-        has_two_sides = not (math.isnan(above.value) or math.isnan(below.value))
-        if has_two_sides and _differ(above, below):
-            result.kinks[entry] = (_rounded(below), _rounded(above))
-            result.gradient[entry] = _rounded(above)
+        sides = [side for side in (above, below) if side is not None]
+        if not sides:
+            result.unchecked.append(entry)
+            return
+        defined = [side for side in sides if not math.isnan(side.value)]
+        slope = (defined or sides)[0]
+        if len(defined) == 2 and _differ(*defined):
+            result.kinks[entry] = (_rounded(defined[1]), _rounded(slope))
+            result.gradient[entry] = _rounded(slope)
         elif not math.isfinite(slope.value):
             result.gradient[entry] = slope.value
             if slope.value != claimed:
@@ -239,7 +260,7 @@ class _Checker:
             if is_exact_enough or not _rounded(slope):
                 result.gradient[entry] = _rounded(slope)
                 result.corrected.append(entry)
-            elif math.isfinite(claimed):
+            else:
                 result.failure = Mismatch(claimed, slope.value)
 
 

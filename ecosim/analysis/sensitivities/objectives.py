@@ -20,8 +20,9 @@ from ecosim.dynamics.pointwise import PointwiseProgram
 ObjectiveLike: TypeAlias = str | Sequence[str] | Callable[[Any], Any]
 
 _ADVICE = (
-    "The objective is a column of the series, or a function of the totals in plain NumPy, such as "
-    'lambda totals: np.log(totals["host"]). For if and max, use np.where and np.maximum.'
+    "The objective is a column of the series, or a function of one step's totals in plain NumPy, "
+    'such as lambda totals: np.log(totals["host"]). Its mean over the steps is taken for you. For '
+    "if and max, use np.where and np.maximum."
 )
 
 
@@ -43,7 +44,7 @@ class Objective:
             node = totals["step"].lift(result).number().node
         except ConfigurationError:
             raise
-        except (UntraceableError, TypeError, ValueError) as error:
+        except (UntraceableError, AttributeError, TypeError, ValueError) as error:
             raise ConfigurationError(
                 f"The objective cannot be traced, so it has no derivative ({error}). {_ADVICE}"
             ) from None
@@ -65,7 +66,11 @@ class Objective:
         failed_steps = steps[~np.isfinite(values)]
         if failed_steps.size:
             step = int(failed_steps[0])
-            raise SimulationError(f"The objective is not finite at step {step}.", step=step)
+            raise SimulationError(
+                f"The objective is not finite at step {step}. If it divides by a total that can be "
+                "0, or takes its logarithm, guard that with np.where.",
+                step=step,
+            )
         return np.asarray(values)
 
     def derivatives(self, steps: Array, totals: Array) -> Array:

@@ -7,18 +7,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from enum import Enum
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ecosim.analysis.equilibrium.landscape_search import find_steady_state, newton_steady_state
-from ecosim.analysis.equilibrium.landscape_settling import end_of_run
 from ecosim.analysis.sensitivities.differences import Neighborhood
 from ecosim.analysis.sensitivities.forward import ObjectiveRun
 from ecosim.analysis.sensitivities.smoothness import is_smooth
-from ecosim.basics.errors import SimulationError
+from ecosim.analysis.sensitivities.steady import SteadyMethod, steady_state_after_change
 from ecosim.basics.values import Array, Range
 from ecosim.compiler.building import step_program
 from ecosim.dynamics.conservation import ConservedTotals
@@ -28,17 +25,12 @@ from ecosim.dynamics.model_map import ModelMap
 # A function of the step is changed by way of all its values in all steps and patches. With more
 # than this many (80 MB), it is left unchecked.
 _LONGEST_COURSE = 10**7
-
-
-class SteadyMethod(Enum):
-    """How a steady state is found again after a change. Pickles hold the values."""
-
-    #: By Newton's method from where it was, which is the quickest.
-    SEARCH_NEARBY = "search nearby"
-    #: By a search from the model's start, on whose conserved totals it may depend.
-    SEARCH_FROM_START = "search from the start"
-    #: By a run from the model's start, since it is one of a continuum.
-    RUN_FROM_START = "run from the start"
+# The repair of wrong derivatives may take this many densities times steps, which is some seconds.
+_REPAIR_WORK = 10**9
+# Whatever that allows, its runs lie between these limits. The first is enough for most tables.
+_REPAIR_RUNS = (200, 2000)
+# The search for a steady state costs about as much as this many periods.
+_PERIODS_IN_A_SEARCH = 1000
 
 
 @dataclass(frozen=True)
@@ -90,6 +82,15 @@ class Perturbations:
         """Return the value of an address, or None if it differs among patches or steps."""
         used = self._all_used(address)
         return float(used[0]) if used.size and used.min() == used.max() else None
+
+    def holds_zeros(self, address: str) -> bool:
+        """Tell whether some values of an address are 0 to mark that nothing lives there."""
+        return any(
+            self._spec.addresses.entries[part].field.zero_allowed
+            and ((self._values(part).numbers == 0) & where).any()
+            for part, where in self._parts_in_force(address).items()
+            if not self._is_too_long(part, len(where))
+        )
 
     def along(self, directions: Sequence[Direction]) -> Neighborhood:
         """Return the neighborhood with one coordinate for each direction."""
@@ -245,7 +246,7 @@ class Perturbations:
     # Runs.
 
     def _change(self, shifts: Mapping[str, Array]) -> float:
-        """Return the change of the objective with these amounts added, or NaN if the run fails."""
+        """Return the change of the objective with these amounts added, as a `Neighborhood` does."""
         start = self._map.start.copy()
         changes: dict[str, Array | ByStep] = {}
         for part, shift in shifts.items():
@@ -258,38 +259,18 @@ class Perturbations:
             else:
                 changes[part] = numbers[0]
         changed_map = self._map.with_values(changes)
-        try:
-            if self._drains_a_total(changed_map):
-                return math.nan
-            if self._run.horizon.is_steady:
-                start = self._steady_state(changed_map, start)
+        if not self._run.horizon.is_steady:
             return self._run.change_in(changed_map, start)
-        except SimulationError:
-            return math.nan
+        state = steady_state_after_change(
+            changed_map, start, self._run.start, self._totals, self._method
+        )
+        return math.nan if state is None else self._run.change_in(changed_map, state)
 
-    def _drains_a_total(self, changed_map: ModelMap) -> bool:
-        """Tell whether a total now leaks from the steady state, so that none is near it."""
-        if not self._totals or self._totals.at(changed_map) is not None:
-            return False
-        return not replace(self._totals, map=changed_map).are_conserved_at(self._run.start[None])
 
-    def _steady_state(self, changed_map: ModelMap, start: Array) -> Array:
-        if self._method is SteadyMethod.RUN_FROM_START:
-            end = end_of_run(changed_map, start)
-            if end is None:
-                raise SimulationError("The run does not come to rest.", kind="convergence")
-            return end
-        if self._method is SteadyMethod.SEARCH_FROM_START:
-            return find_steady_state(changed_map, start)
-        # Plain steps first bring in the populations that the change lets in. Each may be the source
-        # of another, so there is a period for each.
-        absent = int(np.count_nonzero(~self._run.start.any(axis=1)))
-        guess = changed_map.run(self._run.start, (1 + absent) * changed_map.period)
-        # Nothing was conserved before, and a small change does not close a population.
-        state = newton_steady_state(changed_map, guess, self._totals)
-        if state is None:
-            return find_steady_state(changed_map, guess, settling=True, totals=self._totals)
-        return state
+def affordable_runs(run: ObjectiveRun) -> int:
+    """Return how often a run may be repeated to repair wrong derivatives."""
+    steps = run.horizon.steps * (_PERIODS_IN_A_SEARCH if run.horizon.is_steady else 1)
+    return int(np.clip(_REPAIR_WORK // (steps * run.start.size), *_REPAIR_RUNS))
 
 
 def rows_of_start(model_map: ModelMap, population: str) -> list[int]:

@@ -11,24 +11,27 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.equilibrium.landscape_search import find_steady_state
-from ecosim.analysis.equilibrium.steady_state import checked_steady_state
-from ecosim.analysis.sensitivities.adjoint import ObjectiveGradient, differentiate
+from ecosim.analysis.sensitivities.adjoint import (
+    ObjectiveGradient,
+    differentiate,
+    differentiate_approach,
+)
 from ecosim.analysis.sensitivities.differences import Neighborhood
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
 from ecosim.analysis.sensitivities.findings import describe_check, notes_on_check
 from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
 from ecosim.analysis.sensitivities.gradient_check import check_gradient
 from ecosim.analysis.sensitivities.objectives import Objective
-from ecosim.analysis.sensitivities.old_pickles import from_second_release
 from ecosim.analysis.sensitivities.perturbations import (
-    Direction,
     Perturbations,
-    SteadyMethod,
+    affordable_runs,
     rows_of_start,
 )
-from ecosim.analysis.sensitivities.settling import note_on_stability, note_on_time
-from ecosim.basics.errors import ConfigurationError, Note, SimulationError
+from ecosim.analysis.sensitivities.pickles import from_second_release, run_as_data, run_from_data
+from ecosim.analysis.sensitivities.settling import note_on_time
+from ecosim.analysis.sensitivities.steady import SteadyMethod, run_at_steady_state
+from ecosim.analysis.sensitivities.table import TableRows, differentiable_inputs
+from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
@@ -37,22 +40,10 @@ from ecosim.model.ecosystem import Ecosystem
 # Up to this many densities times steps, the table costs next to nothing. It is then made at once,
 # so that its warnings come with the call of `sensitivity`.
 _SMALL_JOB = 2 * 10**6
-# Only an infinite slope gives a derivative this large.
+# Only an infinite slope gives a derivative of this many times the objective's size.
 _INFINITE = 1e100
-# The repair of wrong derivatives may take this many densities times steps, which is some seconds.
-_REPAIR_WORK = 10**9
-# Whatever that allows, its runs lie between these limits. The first is enough for most tables.
-_REPAIR_RUNS = (200, 2000)
-# The search for a steady state costs about as much as this many periods.
-_PERIODS_IN_A_SEARCH = 1000
 # The table's entries at a bound are checked in up to this many groups, so in most models singly.
 _BOUND_GROUPS = 8
-# The layout of the dictionary that `__getstate__` returns.
-_PICKLE_VERSION = 1
-
-_NO_DERIVATIVE = Note(
-    "The run passes a point where the model has no derivative, so some are NaN.", "no_derivative"
-)
 
 
 class Sensitivity:
@@ -114,38 +105,21 @@ class Sensitivity:
 
         At 0, at a bound and at a kink, the derivative is one-sided: for a rise, if one is possible.
         """
-        inputs = self._differentiable_inputs()
+        inputs = differentiable_inputs(self._model_map.spec)
         gradient = self._differentiate(inputs=inputs)
-        claimed = self._table_entries(inputs, gradient)
         perturbations = self._perturbations(gradient)
-        addresses = list(dict.fromkeys(direction.address for direction in claimed))
-        # Scaling a single value is the same direction as adding to it.
-        single_values = {address: perturbations.single_value(address) for address in addresses}
-        directions = [
-            direction
-            for direction in claimed
-            if not direction.is_scaling or single_values[direction.address] is None
-        ]
+        rows = TableRows(
+            self._model_map, inputs, gradient, perturbations, self._remembers_start(gradient)
+        )
+        self._mention_zeros(perturbations, inputs)
         slopes = self._checked(
             "the table",
-            np.array([claimed[direction] for direction in directions]),
-            perturbations.along(directions),
-            lambda position: f'"{directions[position].address}"',
+            rows.claimed,
+            perturbations.along(rows.directions),
+            lambda position: f'"{rows.directions[position].address}"',
             bound_groups=_BOUND_GROUPS,
         )
-        checked = dict(zip(directions, slopes, strict=True))
-        by_scaling = []
-        for address, value in single_values.items():
-            if value is None:
-                by_scaling.append(checked[Direction(address, is_scaling=True)])
-            else:
-                by_scaling.append(value * checked[Direction(address)] if value else 0.0)
-
-        table = pd.DataFrame(index=pd.Index(addresses, name="address"))
-        table["derivative"] = np.array([checked[Direction(address)] for address in addresses])
-        # An objective of 0 has no relative change.
-        table["elasticity"] = np.array(by_scaling) / (self.value or np.nan) + 0.0
-        return table
+        return rows.frame(slopes, self.value)
 
     def map(self, address: str) -> Array:
         """The derivative by a parameter's value in each patch on its own.
@@ -177,54 +151,24 @@ class Sensitivity:
             derivatives = np.where(entry.refuge.mask, derivatives, 0)
         return read_only(derivatives)
 
-    def _differentiable_inputs(self) -> list[str]:
-        """Return the addresses of the rules' and refuges' values that vary continuously."""
-        return [
-            layer.address
-            for layers in self._model_map.spec.parameters.declared.values()
-            for layer in layers
-            if not (layer.entry.field.whole or layer.entry.field.internal)
-        ]
-
-    def _table_entries(
-        self, inputs: list[str], gradient: ObjectiveGradient
-    ) -> dict[Direction, float]:
-        """Return the adjoint's derivatives by adding to each address, and by scaling it."""
-        spec = self._model_map.spec
-        entries = {}
-        for index, input_address in enumerate(inputs):
-            seasons = spec.parameters.seasons.get(input_address, ())
-            for address in (input_address, *seasons):
-                steps = self._model_map.input_of(address).steps
-                entries[Direction(address)] = gradient.by_adding[steps, index].sum()
-                entries[Direction(address, is_scaling=True)] = gradient.by_scaling[
-                    steps, index
-                ].sum()
-        if not self._run.horizon.is_steady or self._remembers_start(gradient):
-            for name in spec.names:
-                address = f"{name}.initial"
-                rows = rows_of_start(self._model_map, name)
-                slopes = gradient.by_start[rows]
-                start = self._model_map.start[rows]
-                entries[Direction(address)] = slopes.sum()
-                entries[Direction(address, is_scaling=True)] = (slopes * start)[start != 0].sum()
-        return entries
-
     def _flat_map(self, address: str, start_of: str | None) -> Array:
         """Return the checked derivatives by a rule's parameter, or by a population's start."""
         if start_of:
             gradient = self._differentiate()
             claimed = gradient.by_start[rows_of_start(self._model_map, start_of)].sum(axis=0)
-            if self._run.horizon.is_steady and not self._remembers_start(gradient):
+            if not self._remembers_start(gradient):
+                self._add_check("The steady state does not change with a slightly other start.")
                 return np.asarray(claimed)
         else:
             gradient = self._differentiate(per_patch=[address])
             claimed = gradient.per_patch[0]
         patch_index = self._model_map.spec.patch_index
+        perturbations = self._perturbations(gradient)
+        self._mention_zeros(perturbations, [address])
         return self._checked(
             f'the map of "{address}"',
             claimed,
-            self._perturbations(gradient).by_patch(address),
+            perturbations.by_patch(address),
             lambda position: f"patch {patch_index.label(position)!r}",
         )
 
@@ -232,7 +176,10 @@ class Sensitivity:
         self, *, inputs: Sequence[str] = (), per_patch: Sequence[str] = ()
     ) -> ObjectiveGradient:
         """Make a pass backward, and note any doubt that it raises."""
-        gradient = differentiate(self._run, inputs=inputs, per_patch=per_patch)
+        if self._method is SteadyMethod.RUN_FROM_START:
+            gradient = differentiate_approach(self._run, inputs=inputs, per_patch=per_patch)
+        else:
+            gradient = differentiate(self._run, inputs=inputs, per_patch=per_patch)
         doubt = doubt_about(self._run, gradient)
         if doubt:
             self._add_note(doubt)
@@ -241,21 +188,23 @@ class Sensitivity:
         return gradient
 
     def _remembers_start(self, gradient: ObjectiveGradient) -> bool:
-        """Tell whether a steady state may depend on the start."""
-        return self._method_for(gradient) is not SteadyMethod.SEARCH_NEARBY
-
-    def _method_for(self, gradient: ObjectiveGradient) -> SteadyMethod:
-        is_singular = bool(gradient.totals) or np.isnan(gradient.by_start).any()
-        if (
-            self._run.horizon.is_steady
-            and is_singular
-            and self._method is SteadyMethod.SEARCH_NEARBY
-        ):
-            return SteadyMethod.SEARCH_FROM_START
-        return self._method
+        """Tell whether the objective may depend on the start, as that of a run does."""
+        if not self._run.horizon.is_steady or self._method is not SteadyMethod.SEARCH_NEARBY:
+            return True
+        return bool(gradient.totals) or bool(np.isnan(gradient.by_start).any())
 
     def _perturbations(self, gradient: ObjectiveGradient) -> Perturbations:
-        return Perturbations(self._run, gradient.totals, self._method_for(gradient))
+        method = self._method
+        is_nearby = self._run.horizon.is_steady and method is SteadyMethod.SEARCH_NEARBY
+        if is_nearby and self._remembers_start(gradient):
+            method = SteadyMethod.SEARCH_FROM_START
+        return Perturbations(self._run, gradient.totals, method)
+
+    def _mention_zeros(self, perturbations: Perturbations, addresses: list[str]) -> None:
+        for address in filter(perturbations.holds_zeros, addresses):
+            self._add_check(
+                f'Where "{address}" is 0 it stays 0, so the effect of a rise there is left out.'
+            )
 
     def _checked(
         self,
@@ -267,19 +216,16 @@ class Sensitivity:
         bound_groups: int = 1,
     ) -> Array:
         """Return the derivatives after their check and repair, and note what that has found."""
-        claimed = _with_infinities(claimed)
+        is_infinite = abs(claimed) > _INFINITE * max(self._run.size, 1)
+        claimed = np.where(is_infinite, np.copysign(np.inf, claimed), claimed)
         if CHAOTIC in self._notes:
             self._add_check("Found by the adjoint method, and not checked, as nearby runs diverge.")
             return claimed
-        horizon = self._run.horizon
-        steps = horizon.steps * (_PERIODS_IN_A_SEARCH if horizon.is_steady else 1)
-        most_runs = int(np.clip(_REPAIR_WORK // (steps * self._run.start.size), *_REPAIR_RUNS))
+        most_runs = affordable_runs(self._run)
         check = check_gradient(around, claimed, most_runs=most_runs, bound_groups=bound_groups)
         self._add_check(describe_check(what, check, name_of))
         for note in notes_on_check(what, check, name_of):
             self._add_note(note)
-        if not check.singular and np.isnan(check.gradient).any():
-            self._add_note(_NO_DERIVATIVE)
         return check.gradient + 0.0
 
     def _add_check(self, sentence: str) -> None:
@@ -315,19 +261,8 @@ class Sensitivity:
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the model and plain data, so that the private classes are free to change."""
-        run = self._run
         return {
-            "version": _PICKLE_VERSION,
-            "objective": self.objective,
-            "snapshot": self._model_map.snapshot,
-            "columns": run.columns,
-            "steps": run.horizon.steps,
-            "transient": run.horizon.transient,
-            "is_steady": run.horizon.is_steady,
-            "series": run.series,
-            "totals": run.totals,
-            "weights": run.weights,
-            "checkpoints": run.checkpoints,
+            **run_as_data(self._run),
             "maps": self._maps,
             "notes": self._notes,
             "checks": self._checks,
@@ -338,32 +273,12 @@ class Sensitivity:
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "version" not in state:
             state = from_second_release(state)
-        horizon = Horizon(state["steps"], state["transient"], state["is_steady"])
-        run = ObjectiveRun(
-            name=state["objective"],
-            columns=state["columns"],
-            model_map=ModelMap(
-                state["snapshot"], columns=state["columns"], steps=horizon.run_length
-            ),
-            horizon=horizon,
-            series=state["series"],
-            totals=state["totals"],
-            weights=state["weights"],
-            checkpoints=state["checkpoints"],
-        )
-        Sensitivity.__init__(
-            self, run, SteadyMethod(state.get("method", SteadyMethod.SEARCH_NEARBY.value))
-        )
+        method = SteadyMethod(state.get("method", SteadyMethod.SEARCH_NEARBY.value))
+        Sensitivity.__init__(self, run_from_data(state), method)
         self._maps = state["maps"]
         self._notes = state["notes"]
         self._checks = state.get("checks", [])
         vars(self).update(state["cached"])
-
-
-def _with_infinities(derivatives: Array) -> Array:
-    """Return the derivatives with inf for those that stand for it."""
-    infinite = np.copysign(np.inf, derivatives)
-    return np.where(abs(derivatives) > _INFINITE, infinite, derivatives)
 
 
 def sensitivity(
@@ -409,37 +324,14 @@ def sensitivity(
     traced = Objective(objective, snapshot.spec.columns)
     model_map = ModelMap(snapshot, columns=traced.columns, steps=horizon.run_length)
     if horizon.is_steady:
-        result = _at_steady_state(model_map, traced, horizon)
+        run, method, doubt = run_at_steady_state(model_map, traced, horizon)
+        result = Sensitivity(run, method)
+        if method is not SteadyMethod.RUN_FROM_START:
+            result._add_check("The steady state is the nearest one, which a run need not reach.")
+        for note in filter(None, [doubt, note_on_time(run)]):
+            result._add_note(note)
     else:
         result = Sensitivity(run_objective(model_map, traced, horizon, model_map.start))
     if horizon.steps * model_map.start.size <= _SMALL_JOB:
         _ = result.table
-    return result
-
-
-def _at_steady_state(model_map: ModelMap, objective: Objective, horizon: Horizon) -> Sensitivity:
-    """Take the objective at the state that `steady_state` gives."""
-    try:
-        steady = checked_steady_state(model_map, count=1)
-    except SimulationError as error:
-        if error.kind == "convergence":
-            raise
-        # A state with an infinite slope has no eigenvalues, but most of its derivatives exist.
-        state = find_steady_state(model_map, model_map.start)
-        run = run_objective(model_map, objective, horizon, state)
-        result = Sensitivity(run, SteadyMethod.SEARCH_FROM_START)
-        notes = [note_on_stability(model_map, state, None)]
-    else:
-        stable = steady.verdict.stable
-        if steady.is_end_of_run:
-            method = SteadyMethod.RUN_FROM_START
-        elif stable is None:
-            method = SteadyMethod.SEARCH_FROM_START
-        else:
-            method = SteadyMethod.SEARCH_NEARBY
-        run = run_objective(model_map, objective, horizon, steady.state, steady.totals)
-        result = Sensitivity(run, method)
-        notes = [steady.doubt or note_on_stability(model_map, steady.state, stable)]
-    for note in filter(None, [*notes, note_on_time(run)]):
-        result._add_note(note)
     return result

@@ -52,16 +52,17 @@ class SearchSpace:
     high: Array
 
     @classmethod
-    def unit_cube(cls, low: Array, high: Array) -> SearchSpace:
-        """Map finite bounds to 0 and 1. A parameter whose bounds are equal keeps that value."""
-        size = len(low)
-        return cls(
-            origin=low,
-            scale=high - low,
-            is_logarithmic=np.zeros(size, bool),
-            low=np.zeros(size),
-            high=np.ones(size),
-        )
+    def between(cls, low: Array, high: Array, scale: Array) -> SearchSpace:
+        """Make coordinates that start from 0 at `low`. A value whose bounds are equal stays there.
+
+        An axis is logarithmic above its `scale`, if that is under the width of its range. Else it
+        is linear, and ends at 1.
+        """
+        is_logarithmic = scale < high - low
+        scale = np.minimum(scale, high - low)
+        ends = np.ones(len(low))
+        ends[is_logarithmic] = np.arcsinh((high - low)[is_logarithmic] / scale[is_logarithmic])
+        return cls(low, scale, is_logarithmic, low=np.zeros(len(low)), high=ends)
 
     @classmethod
     def relative_to(cls, start: Array, low: Array, high: Array) -> SearchSpace:

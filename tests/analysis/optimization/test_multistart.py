@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.optimize import minimize_scalar
-from support import custom, source_in_a_sink
+from support import custom, single, source_in_a_sink
 
 import ecosim as es
 from ecosim.analysis.optimization import trials
@@ -112,6 +112,15 @@ def test_a_range_that_is_far_too_wide():
     assert best.choice["escapement"] == approx(100 * (2**0.5 - 1), rel=1e-5)
 
 
+def test_a_value_that_is_tiny_beside_its_range():
+    def update(self, n):
+        return 0 * n + np.maximum(1 - np.log10(self.attack / 3e-7) ** 2, 0)
+
+    model = custom(update, {"n": 1}, attack=0.5)
+    best = es.optimize(model, "n", {"attack": (1e-9, 1)}, steps=1)
+    assert best.choice["attack"] == approx(3e-7, rel=1e-4)
+
+
 def test_a_narrow_peak_beside_a_wide_one():
     def height(p):
         return np.exp(-(((p.a - 0.3) / 0.2) ** 2)) + 1.5 * np.exp(-(((p.a - 0.83) / 0.02) ** 2))
@@ -204,7 +213,7 @@ def test_places_are_found_with_a_gradient_of_the_wrong_sign(monkeypatch):
 
     def search():
         where = es.Refuge("new", np.s_[3:5, :], {"factor": 2})
-        return es.optimize(source_in_a_sink(), "n", where, patches=2, steps=10)
+        return es.optimize(source_in_a_sink(), "n", where, patches=3, steps=10, max_runs=350)
 
     differentiate = trials.differentiate
     right = search()
@@ -219,6 +228,46 @@ def test_a_search_of_another_model_than_the_chosen_one_is_noticed(monkeypatch):
     monkeypatch.setattr(ValueDecision, "changes", lambda self, point: changes(self, point / 2))
     with pytest.warns(es.EcosimWarning, match="search saw the value .* chosen model gives"):
         es.optimize(fishery(Growth("n"), fraction=0.1), "catch", {"fraction": (0, 1)}, steps=9)
+
+
+def test_a_better_choice_without_a_steady_state_is_mentioned(monkeypatch):
+    def fails_at_once(model_map, start, **options):
+        if model_map.values["affine.factor"] >= 1:
+            raise es.SimulationError("There is none.", kind="convergence")
+        return find_steady_state(model_map, start, **options)
+
+    find_steady_state = trials.find_steady_state
+    monkeypatch.setattr(trials, "find_steady_state", fails_at_once)
+    model = single(es.Affine("n", factor=0.5, inflow=1))
+    best = es.optimize(model, "n", {"factor": (0, 2)}, goal="minimize", max_runs=60)
+    assert best.value == approx(1) and "were left out" in best.verification
+    with pytest.warns(es.EcosimWarning) as caught:
+        es.optimize(model, "n", {"factor": (0, 2)}, max_runs=15)
+    assert "not_settled" in [warning.message.code for warning in caught]
+
+
+@pytest.mark.slow
+def test_the_final_size_of_a_slow_epidemic():
+    model = es.Ecosystem(
+        populations=[es.Population("s", 999), es.Population("i", 1), es.Population("r")],
+        rules=[es.Epidemic("s", "i", "r", transmission=5e-6, recovery=0.002)],
+    )
+    best = es.optimize(model, "r", {"recovery": (0.001, 0.003)}, goal="minimize", max_runs=30)
+    assert best.value == approx(best.model.run(30_000).r.iloc[-1])
+
+
+def test_few_sets_of_patches_are_all_run():
+    class Nesting(es.PatchRule):
+        care: float = 0.0
+        need: float = 2.0
+
+        def update(self, n):
+            return 0 * n + 0.1 * self.care * self.need + (self.care > self.need)
+
+    need = np.where(np.arange(300) == 7, 0.9, 2.0)
+    model = single(Nesting("n", need=need), landscape=es.Lattice((300,)))
+    best = es.optimize(model, "n", es.Refuge("new", np.s_[:], {"care": 1}), patches=1, steps=1)
+    assert best.choice == [7] and "all 300 possible sets" in best.verification
 
 
 # False alarms

@@ -35,9 +35,9 @@ def test_patches_that_help_only_together():
         rules=[*model.rules, es.Exponential("n", factor=0.5)],
         landscape=model.landscape,
     )
-    best = es.optimize(
-        model, "n", es.Refuge("new", np.s_[:], {"exponential.factor": 1.3}), patches=3
-    )
+    new = es.Refuge("new", np.s_[:], {"exponential.factor": 1.3})
+    # With more runs, all 220 sets would be tried.
+    best = es.optimize(model, "n", new, patches=3, max_runs=200)
     assert best.start_value == 0 < best.value and np.diff(best.choice).tolist() == [1, 1]
 
 

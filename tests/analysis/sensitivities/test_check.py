@@ -207,6 +207,7 @@ def test_bounds_and_patches_without_capacity_raise_no_alarm():
         result.map(address)
     assert 'not checked for "harvest.fraction"' in result.verification
     assert "replace" not in result.verification
+    assert 'Where "beverton_holt.capacity" is 0 it stays 0' in result.verification
 
 
 def test_an_objective_near_zero_is_no_chaos():
@@ -219,6 +220,62 @@ def test_chaos_is_not_called_checked():
     with pytest.warns(es.EcosimWarning, match="this one orbit"):
         result = analysis.sensitivity(es.catalog.logistic(3.9), "n", steps=100)
     assert "not checked" in result.verification
+
+
+def test_an_objective_without_a_slope_in_a_closed_season():
+    def fishery(fraction):
+        harvest = es.Harvest("n", fraction=fraction, catch="catch", at_steps=[2])
+        return model_of([harvest], n=50, catch=0)
+
+    result = analysis.sensitivity(fishery(0.5), lambda t: np.sqrt(t["catch"]), steps=4)
+    assert result.table.derivative.tolist() == approx([50 / 40, 0.5 / 40, 0])
+    with pytest.warns(es.EcosimWarning, match='undefined for "harvest.fraction"'):
+        result = analysis.sensitivity(fishery(0), lambda t: np.sqrt(t["catch"]), steps=4)
+    assert result.table.derivative["harvest.fraction"] == np.inf
+
+
+def test_a_bound_that_a_rule_does_not_declare():
+    class Fishing(es.PatchRule):
+        closed: float = 0.0
+
+        def update(self, catch):
+            return 0 * catch + 3 * (1 - self.closed)
+
+    closed = np.arange(3000) % 2 * 1.0
+    model = model_of([Fishing("catch", closed=closed)], es.Lattice(closed.shape), catch=0)
+    result = analysis.sensitivity(model, "catch", steps=1)
+    assert result.table.derivative["fishing.closed"] == approx(-9000)
+    assert result.map("closed") == approx(-3)
+    assert result.verification.endswith("confirms it.")
+
+
+def test_a_huge_derivative_is_not_infinite():
+    model = single(es.Exponential("n", factor=3), initial=1, landscape=es.Lattice((2,)))
+    result = analysis.sensitivity(model, "n", steps=220, transient=219)
+    assert result.map("factor") == approx(220 * 3.0**219)
+    assert "differences" not in result.verification
+
+
+@pytest.mark.parametrize("distance", [4, 9, 18])
+def test_a_steady_total_far_from_the_source(distance):
+    def line(capacity, fraction):
+        return single(
+            es.BevertonHolt("n", factor=2, capacity=capacity),
+            es.Exponential("n", factor=np.where(np.arange(20) < 2, 1, 0.15)),
+            es.Dispersal("n", fraction=fraction),
+            landscape=es.Lattice((20,)),
+            refuges=[es.Refuge("far", np.s_[distance:])],
+        )
+
+    value, *changed = (
+        line(*values).run(150)["far.n"].iloc[-1]
+        for values in [(10, 0.1), (10 + 1e-7, 0.1), (10, 0.1 + 1e-7)]
+    )
+    result = analysis.sensitivity(line(10, 0.1), "far.n")
+    slopes = result.table.derivative[["beverton_holt.capacity", "n_dispersal.fraction"]]
+    assert result.value / value == approx(1, rel=1e-9)
+    assert slopes.to_numpy() / value == approx((np.array(changed) / value - 1) / 1e-7, rel=1e-4)
+    assert "differences" not in result.verification
 
 
 # Steady states that remember their start
@@ -280,6 +337,7 @@ def test_neutral_competitors_keep_their_ratio():
 
     result = analysis.sensitivity(custom(update, {"a": 10, "b": 30}, capacity=100.0), "a")
     assert result.table.derivative.tolist() == approx([0.25, 1.875, -0.625], rel=1e-5)
+    assert result.verification.endswith("a random direction confirms it.")
 
 
 @pytest.mark.slow

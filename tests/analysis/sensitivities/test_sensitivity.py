@@ -253,6 +253,8 @@ def test_what_is_refused():
     model = source_in_a_sink()
     with refused("branches on a total"):
         analysis.sensitivity(model, lambda totals: max(totals["n"], 3))
+    with refused("one step's totals"):
+        analysis.sensitivity(model, lambda totals: totals["n"].min())
     with refused('"source.n"'):
         analysis.sensitivity(model, "sourse.n")
     with refused("steps must be larger"):

@@ -12,7 +12,7 @@ HIGH = np.array([1e9, 1.0, 10.0, 5.0])
 SPACES = {
     "around": SearchSpace.around(GUESS, LOW, HIGH),
     "relative_to": SearchSpace.relative_to(GUESS, LOW, HIGH),
-    "unit_cube": SearchSpace.unit_cube(LOW, HIGH),
+    "between": SearchSpace.between(LOW, HIGH, np.array([1e3, np.inf, np.inf, np.inf])),
 }
 
 
@@ -45,6 +45,6 @@ def test_a_wide_positive_range_is_logarithmic_and_stays_off_its_bounds():
 
 
 def test_equal_bounds_fix_a_value_in_the_unit_cube():
-    space = SearchSpace.unit_cube(np.array([3.0, 0.0]), np.array([3.0, 2.0]))
+    space = SearchSpace.between(np.array([3.0, 0.0]), np.array([3.0, 2.0]), np.full(2, np.inf))
     assert_array_equal(space.to_values(np.array([0.7, 0.5])), [3, 1])
     assert_array_equal(space.to_coordinates(np.array([3.0, 1.0])), [0, 0.5])

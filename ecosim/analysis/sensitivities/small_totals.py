@@ -1,0 +1,52 @@
+"""Steady totals that are tiny beside their population's, as in a refuge far from the source.
+
+Newton's method finds each density to a share of its population's largest, which says nothing of a
+density that is far smaller. Plain steps are accurate at any size, so they finish the work.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ecosim.analysis.equilibrium.landscape_search import row_units
+from ecosim.basics.values import Array
+from ecosim.dynamics.model_map import ModelMap
+
+# A total under this share of its population's largest density is small. Of one that is larger,
+# Newton's method gives nine digits or more.
+_SMALL_SHARE = 1e-3
+# The plain steps go in stretches of these numbers of periods, each as long as all before it.
+_STRETCHES = (50, 50, 100, 200, 400, 800, 1600, 3200)
+# The totals have settled if a stretch changes them by less than this share, which is about as much
+# as Newton's method leaves of a large total.
+_SETTLED = 1e-12
+# A run that moves the large densities by more than this share is leaving an unstable state.
+_LEAVING = 1e-8
+
+
+def with_small_totals_settled(model_map: ModelMap, state: Array, columns: list[int]) -> Array:
+    """Return a steady state `[row, patch]` in which the totals that the map records are accurate.
+
+    `columns` are the positions of those totals in the series.
+    """
+    # The series has a column for each population, and then the same for each refuge.
+    rows = np.array(columns) % len(model_map.spec.names)
+    totals = _totals_of_a_period(model_map, state, len(columns))
+    if (abs(totals).max(axis=0) >= _SMALL_SHARE * abs(state[rows]).max(axis=1)).all():
+        return state
+    later = state
+    for periods in _STRETCHES:
+        later = model_map.run(later, periods * model_map.period)
+        if (abs(later - state) > _LEAVING * row_units(state)).any():
+            return state
+        earlier_totals = totals
+        totals = _totals_of_a_period(model_map, later, len(columns))
+        if np.allclose(totals, earlier_totals, rtol=_SETTLED, atol=0):
+            break
+    return later
+
+
+def _totals_of_a_period(model_map: ModelMap, state: Array, column_count: int) -> Array:
+    totals = np.empty((model_map.period, column_count))
+    model_map.run(state, model_map.period, record=totals)
+    return totals
