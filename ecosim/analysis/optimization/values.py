@@ -117,7 +117,7 @@ class ValueDecision:
         return criterion.map_of(self.trial_snapshot, passes=runs)
 
     def random_point(self, rng: np.random.Generator) -> Array:
-        return self._point(rng.uniform(self._low, self._high))
+        return self._point(rng.uniform(self._low, self._high, len(self._low)))
 
     def changes(self, point: Array) -> Changes:
         values = self._values(point)

@@ -15,8 +15,13 @@ from ecosim.dynamics.model_map import ModelMap
 # A total under this share of its population's largest density is small. Of one that is larger,
 # Newton's method gives nine digits or more.
 _SMALL_SHARE = 1e-3
-# The plain steps go in stretches of these numbers of periods, each as long as all before it.
-_STRETCHES = (50, 50, 100, 200, 400, 800, 1600, 3200)
+# The plain steps go in stretches of these numbers of periods. All of them take one patch a second.
+_STRETCHES = [50 * 2**doublings for doublings in range(11)]
+# On a landscape, no stretch has more densities times steps than this, which takes about as long.
+_MOST_WORK = 10**8
+# A density under this share of its population's largest counts as 0. It is dying out, and would
+# else come to rest among the subnormal numbers.
+_VANISHED = 1e-100
 # The totals have settled if a stretch changes them by less than this share, which is about as much
 # as Newton's method leaves of a large total.
 _SETTLED = 1e-12
@@ -34,14 +39,19 @@ def with_small_totals_settled(model_map: ModelMap, state: Array, columns: list[i
     totals = _totals_of_a_period(model_map, state, len(columns))
     if (abs(totals).max(axis=0) >= _SMALL_SHARE * abs(state[rows]).max(axis=1)).all():
         return state
+    units = row_units(state)
     later = state
     for periods in _STRETCHES:
-        later = model_map.run(later, periods * model_map.period)
-        if (abs(later - state) > _LEAVING * row_units(state)).any():
+        steps = periods * model_map.period
+        later = model_map.run(later, steps)
+        later[abs(later) < _VANISHED * units] = 0
+        if (abs(later - state) > _LEAVING * units).any():
             return state
         earlier_totals = totals
         totals = _totals_of_a_period(model_map, later, len(columns))
         if np.allclose(totals, earlier_totals, rtol=_SETTLED, atol=0):
+            break
+        if 2 * steps * state.size > _MOST_WORK:
             break
     return later
 

@@ -107,6 +107,29 @@ def test_a_cost_for_each_harvest_calls_for_pulses(profit):
     assert "failed its check" not in best.verification
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The search used all")
+def test_the_best_rhythm_of_many_pulses():
+    model = es.Ecosystem(
+        populations=[es.Population("n", 1), es.Population("catch")],
+        rules=[
+            es.Logistic("n", rate=1.5, capacity=3),
+            es.Harvest("n", fraction=0.1, catch="catch"),
+        ],
+    )
+    stocks = np.linspace(0, 1.2, 601)
+    grown = stocks + 0.5 * stocks * (1 - stocks)
+    catches = grown[:, None] - stocks
+    profits = np.where(catches > 0, catches - 0.02, -np.inf)
+    values = np.zeros(len(stocks))
+    for _ in range(24):
+        values = np.maximum((profits + values).max(axis=1), np.interp(grown, stocks, values))
+    best = es.optimize(
+        model, lambda t: t["catch"] - 0.02 * (t["catch"] > 0), {"fraction": [(0, 1)] * 24}, steps=24
+    )
+    assert 24 * best.value == approx(np.interp(1, stocks, values), rel=1e-4)
+
+
 def test_a_range_that_is_far_too_wide():
     best = es.optimize(fishery(Growth("n"), escapement=1), "catch", {"escapement": (0, 1e5)})
     assert best.choice["escapement"] == approx(100 * (2**0.5 - 1), rel=1e-5)
@@ -170,7 +193,7 @@ def test_a_best_value_that_only_one_start_has_reached_is_doubted():
 
 def test_an_easy_problem_ends_early_and_is_repeatable():
     model = fishery(Growth("n"), fraction=0.1)
-    first, second = (es.optimize(model, "catch", {"fraction": (0, 0.5)}) for _ in range(2))
+    first, second = (es.optimize(model, "catch", {"fraction": (0, 0.5)}, steps=9) for _ in range(2))
     assert first.runs < 200 and repr(first) == repr(second)
     assert repr(first).endswith(first.verification)
 

@@ -16,7 +16,7 @@ def stock(*rules, start=1.0):
     )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in (1, 2))])
 def test_the_best_three_patches(seed):
     new = es.Refuge("new", np.s_[:, :], {"factor": 2})
     best = es.optimize(source_in_a_sink(), "n", new, patches=3, rng=seed)

@@ -278,6 +278,17 @@ def test_a_steady_total_far_from_the_source(distance):
     assert "differences" not in result.verification
 
 
+def test_a_steady_total_that_dies_out_beside_others():
+    model = single(
+        es.BevertonHolt("n", factor=2),
+        es.Harvest("n", fraction=np.array([0.1, 0.7])),
+        landscape=es.Lattice((2,)),
+        refuges=[es.Refuge("sink", np.s_[1:])],
+    )
+    result = analysis.sensitivity(model, "sink.n")
+    assert result.value == 0 and not result.table.derivative.any()
+
+
 # Steady states that remember their start
 
 
