@@ -6,8 +6,7 @@ anything outside it, and if the graph computes what the rule computes near the m
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -150,15 +149,6 @@ def responses(rule: BoundRule) -> list[bytes | None]:
             results = _call(rule, scaled)
         outcomes.append(None if results is None else results.tobytes())
     return outcomes
-
-
-def first_results(rules: Sequence[BoundRule]) -> list[bytes | None]:
-    """Return the results of rules beside the start, where each sees what the earlier ones store."""
-    with contextlib.ExitStack() as guards:
-        for rule in rules:
-            guards.enter_context(rule.convention.trials.guard())
-        outcomes = [_call(rule, _telling_inputs(rule)) for rule in rules]
-    return [None if results is None else results.tobytes() for results in outcomes]
 
 
 def _telling_inputs(rule: BoundRule) -> RuleInputs:

@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import partial
+from zlib import crc32
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.repetition import RepeatedRuns
 from ecosim.compiler.spec.call_history import warn_of_carry_over
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.compiler.traceability import first_results, has_random_rule, traceability
+from ecosim.compiler.traceability import has_random_rule, traceability
 from ecosim.model.access import snapshot_of, spec_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.runs import Runs
@@ -30,6 +31,10 @@ USE_A_BUILDER = "Or give a function that builds the model."
 
 # A counter shows early, and a study of a few long runs should not pay for three more of them.
 _STEPS_FOR_COUNTERS = 200
+# A comparison costs two more runs. So of the runs that begin with what others have left, this many
+# are all compared, and after them one in `_COMPARISON_INTERVAL`, which adds an eighth to the time.
+_FIRST_COMPARISONS = 8
+_COMPARISON_INTERVAL = 16
 # Mesa gives each model these attributes, which change as it runs. All else is on the class.
 _MESAS_ATTRIBUTES = ("steps", "time", "running", "rng", "random")
 
@@ -75,27 +80,44 @@ def warn_of_shared_state(model: Ecosystem, steps: int, advice: str) -> None:
 
 
 class LeftoverCheck:
-    """Looks between runs at the rules that begin to keep state only in the course of a study."""
+    """Checks that what earlier runs have left in rules' outside variables does not change a run.
 
-    def __init__(self, rules: Sequence[BoundRule]) -> None:
-        self._suspects = [
-            rule
-            for rule in rules
-            if rule.convention.may_keep_state_later and not rule.convention.stateful
-        ]
-        self._rules = [
-            rule
-            for rule in rules
-            if rule.convention.captured.inventory.has_data and not rule.convention.captured.may_draw
-        ]
-        self._at_first = first_results(self._rules) if self._suspects else []
+    It is made before the first run of a study of this `model`. A log or a tally changes nothing.
+    """
 
-    def check(self) -> None:
-        """Warn once if the next run would begin in another way than the first did."""
-        writers = [rule for rule in self._suspects if rule.convention.stateful]
-        if writers and first_results(self._rules) != self._at_first:
-            self._suspects = []
-            warn_of_carry_over(f'The rule "{writers[0].name}"', USE_A_BUILDER)
+    def __init__(self, model: Ecosystem, steps: int) -> None:
+        rules = [rule for rule in spec_of(model).bound_rules if not rule.convention.built_in]
+        self._at_first = CapturedVariables(cls for rule in rules for cls in _classes_of(rule))
+        self._steps = steps
+        self._runs_with_leftovers = 0
+        has_warned = any(rule.convention.carries_over for rule in rules)
+        self._is_settled = has_warned or self._at_first.may_draw
+
+    def check(self, build: Callable[[], Ecosystem]) -> None:
+        """Warn once if the next run, of the model from `build`, would go otherwise as the first."""
+        watches = self._at_first.inventory.watches
+        if self._is_settled or not any(watch.has_changed() for watch in watches):
+            return
+        self._runs_with_leftovers += 1
+        count = self._runs_with_leftovers
+        if count > _FIRST_COMPARISONS and count % _COMPARISON_INTERVAL:
+            return
+        if self._outcome(build, as_first_run=True) != self._outcome(build, as_first_run=False):
+            self._is_settled = True
+            warn_of_carry_over("A rule of your own", USE_A_BUILDER)
+
+    def _outcome(self, build: Callable[[], Ecosystem], *, as_first_run: bool) -> int | None:
+        """Return the checksum of a trial run, or None if its rules cannot be run by themselves."""
+        with warnings.catch_warnings(action="ignore"), self._at_first.trial():
+            if as_first_run:
+                self._at_first.restore()
+            try:
+                start = snapshot_of(build())
+            except Exception:  # The run itself will report this.
+                return None
+            if start.custom_logic or not start.spec.parameters.repeatable:
+                return None
+            return _checksum_of_run(start, self._steps)
 
 
 def warn_of_shared_chance(model: Ecosystem, steps: int, advice: str) -> None:
@@ -174,12 +196,13 @@ def _rule_that_carries_over(start: Snapshot, steps: int) -> str | None:
     for rule in start.spec.bound_rules:
         if rule.convention.stateful or rule.convention.captured.has_iterator:
             if _runs_of_rules(start, steps).carry_over(_classes_of(rule)):
+                rule.convention.carries_over = True
                 return f'The rule "{rule.name}"'
     return None
 
 
 def _runs_of_rules(start: Snapshot, steps: int) -> RepeatedRuns:
-    return RepeatedRuns(_users_code(start), partial(_last_state, start, steps), steps)
+    return RepeatedRuns(_users_code(start), partial(_checksum_of_run, start, steps), steps)
 
 
 def _users_code(start: Snapshot) -> list[object]:
@@ -197,10 +220,14 @@ def _trial_run(start: Snapshot) -> Runs:
     return Runs.copies(start.state, step=start.step, generators=[np.random.default_rng(0)])
 
 
-def _last_state(start: Snapshot, steps: int) -> bytes:
-    """The state after a trial run of this many steps."""
+def _checksum_of_run(start: Snapshot, steps: int) -> int:
+    """A checksum of all states in a trial run of this many steps."""
     runs = _trial_run(start)
+    checksum = 0
     # The study's own runs will give these warnings.
     with warnings.catch_warnings(action="ignore"):
-        Stepper(start.spec.as_replicate(None), "numpy").advance(runs, steps)
-    return runs.last_states().tobytes()
+        stepper = Stepper(start.spec.as_replicate(None), "numpy")
+        for _ in range(steps):
+            stepper.advance(runs, 1)
+            checksum = crc32(runs.last_states().tobytes(), checksum)
+    return checksum

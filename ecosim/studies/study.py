@@ -10,7 +10,7 @@ There are three ways, which give the same numbers. From the fastest to the most 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,9 +109,14 @@ class Study(DropCachesOnPickle):
         return StepperPerThread(self._new_stepper(self.shared.snapshot, varied))
 
     @cached_property
-    def _leftovers(self) -> LeftoverCheck:
-        assert self.shared is not None
-        return LeftoverCheck(self.shared.snapshot.spec.bound_rules)
+    def _leftovers(self) -> LeftoverCheck | None:
+        if isinstance(self.source, ModelFactory):
+            return None
+        return LeftoverCheck(self.source, self._measure.steps)
+
+    def _check_leftovers(self, run: PlannedRun) -> None:
+        if self._leftovers is not None:
+            self._leftovers.check(partial(self.build, run))
 
     def _side_by_side(self, shared: SharedProgram, runs: Sequence[PlannedRun]) -> dict[int, Row]:
         """The rows of these runs, except for those with a value outside its parameter's range."""
@@ -130,7 +135,7 @@ class Study(DropCachesOnPickle):
             batch = [runs[index] for index in indices]
             batch_values = {address: column[indices] for address, column in values.items()}
             rngs = generators([run.seed for run in batch]) if spec.noisy else []
-            self._leftovers.check()
+            self._check_leftovers(batch[0])
             try:
                 batch_rows = self._on_stepper(
                     stepper, shared.snapshot, len(batch), batch_values, rngs
@@ -142,6 +147,7 @@ class Study(DropCachesOnPickle):
 
     def _alone(self, run: PlannedRun) -> Row:
         """Build the run's own model. A failure is its row, so that the other runs go on."""
+        self._check_leftovers(run)
         try:
             model = self.build(run)
             snapshot = snapshot_of(model)

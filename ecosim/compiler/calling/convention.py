@@ -110,6 +110,8 @@ class CallingConvention:
         self.reads_late_state = False
         #: Whether a real call of any rule has changed a variable on which its results depend.
         self.depends_on_late_state = False
+        #: Whether a study has warned that each of its runs goes on where another has stopped.
+        self.carries_over = False
 
         self._schedule = CheckSchedule()
         # Whether a call patch by patch could still reveal a second meaning.

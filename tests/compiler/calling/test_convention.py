@@ -907,6 +907,21 @@ def test_what_such_a_counter_leaves_to_the_next_run_is_warned_of():
         es.sweep(with_moratorium(), {"factor": [2, 1.1]}, steps=5)
 
 
+@pytest.mark.parametrize("options", [{}, {"measure": lambda model: model.density("n")}])
+def test_a_counter_that_matters_only_late_in_the_next_run_is_warned_of(options):
+    outbreaks = [0]
+
+    def update(self, n):
+        if n <= 50:
+            return self.factor * n
+        outbreaks[0] += 1
+        return 0.01 * n if outbreaks[0] >= 3 else 0.6 * n
+
+    model = model_of(update, {"n": 5.0}, factor=1.0)
+    with pytest.warns(es.EcosimWarning, match="goes on where another has stopped"):
+        es.sweep(model, {"factor": [2, 1.9]}, steps=8, **options)
+
+
 def test_a_log_that_starts_late_has_each_call_once():
     log = []
 
