@@ -252,7 +252,7 @@ class _TraceCheck:
             if any(map(may_branch, nodes)):
                 return Traceability("both stacks densities into an array and has branches")
             if self._misses_other_patches(results):
-                return Traceability("works across the patches of an array that it has stacked")
+                return Traceability("may work across the patches of an array that it has stacked")
         numerical = dict.fromkeys(node.data.name for node in nodes if node.op == "call")
         reduces = any(node.op == "reduce" for node in nodes)
         return Traceability(numerical=tuple(numerical), reduces=reduces)
@@ -295,7 +295,7 @@ class _TraceCheck:
         return verdict
 
     def _misses_other_patches(self, results: list[Node]) -> bool:
-        """Return whether NaN in one patch spreads further in the rule than in its trace.
+        """Return whether NaN in one patch may spread further in the rule than in its trace.
 
         That shows a term however small it is near the start, or if a parameter switches it off.
         """
@@ -303,8 +303,8 @@ class _TraceCheck:
         for density in inputs.densities:
             density.flat[inputs.positions()[0]] = np.nan
         expected = _call(self._rule, inputs)
-        if expected is None:
-            return False
+        if expected is None:  # A draw may refuse NaN. Calling the rule is always right.
+            return True
         traced = self._evaluate(Evaluator(results), inputs)
         return bool((np.isnan(expected) & ~np.isnan(traced))[:, 1:].any())
 

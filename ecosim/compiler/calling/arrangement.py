@@ -10,6 +10,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.compiler.calling import ambiguity
@@ -210,6 +212,8 @@ class Arrangement:
         """Warn if a rule that needs the map takes a summary or a count of all its cells."""
         is_on_map = self._needs_map and not self.listed_shape
         if not (is_on_map and self._may_count) or self._rule._declared_vectorized:
+            return
+        if np.all(inputs.habitat):  # The corner of a large map may have no cell outside.
             return
         arranged = self.applied(inputs)
         # On a line, the length also sets the width of a cell, and where a kernel wraps around.

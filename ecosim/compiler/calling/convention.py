@@ -337,7 +337,7 @@ class CallingConvention:
             has_effects = not self.is_repeatable or self.captured.inventory.has_data
             with contextlib.nullcontext() if is_due or has_effects else self.trials.unguarded():
                 arrangement.exclude_cells_outside(inputs, in_habitat)
-        if is_due and has_mask:
+        if has_mask and self._schedule.is_thorough:
             arrangement.question_summaries(inputs)
         if is_due and arrangement.choice == choice:
             self._look_for_second_meaning(inputs, in_habitat)

@@ -15,20 +15,22 @@ import numpy as np
 
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.inputs import RuleInputs
-from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, agree
+from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, agree, are_close
 
-# The cells that are added before and after each axis. Common filters do not reach across either
-# margin, and a kernel with a fat tail brings far less across the second than across the first.
-_MARGINS = (32, 56)
+# A margin is a quarter of the map's side, since wide filters go with large maps. Common filters do
+# not reach across the least. More would stall a rule that loops over all pairs of cells.
+_LEAST_MARGIN = 12
+_MOST_MARGIN = 50
 # Marked cells lie this far from the edge, so that a shift or a filter does not push them over it.
-_INSET = 8
+_INSET = 3
 # A wide filter may add this share to what a summary takes from the marked cells, without hiding it.
 _SAME_EFFECT = 0.01
 
 
 def counts_values_outside(trials: RuleTrials, inputs: RuleInputs) -> bool:
     """Return whether densities outside the habitat act on it alike from two distances."""
-    margins = [_MARGINS] * len(inputs.shape)
+    # A kernel with a fat tail brings far less across the second margin than across the first.
+    margins = [(_margin(side), 2 * _margin(side)) for side in inputs.shape]
     extend = partial(_extended, habitat=inputs.habitat, margins=margins)
     unmarked = trials.on_other_map(inputs, extend)
     if unmarked is None:
@@ -41,7 +43,10 @@ def counts_values_outside(trials: RuleTrials, inputs: RuleInputs) -> bool:
         far = trials.on_other_map(inputs, extend, partial(_marked, sign=sign, index=-1 - _INSET))
         if far is None or not np.isfinite([near, far, unmarked]).all():
             continue
-        if agree(near - unmarked, far - unmarked, _SAME_EFFECT):
+        # A wide filter reaches the patches at the edge, so a majority of the patches is enough.
+        is_affected = ~are_close(far, unmarked)
+        is_alike = are_close(near - unmarked, far - unmarked, _SAME_EFFECT)
+        if is_affected.any() and is_alike[is_affected].mean() > 0.5:
             return True
     return False
 
@@ -53,9 +58,10 @@ def counts_number_of_cells(trials: RuleTrials, inputs: RuleInputs) -> bool:
     """
 
     def with_doubled(axis: int | None) -> Array | None:
-        margins = [_MARGINS] * len(inputs.shape)
+        margins = [(0, _margin(side)) for side in inputs.shape]
         if axis is not None:
-            margins[axis] = (_MARGINS[0], _MARGINS[1] + inputs.shape[axis] + sum(_MARGINS))
+            side = inputs.shape[axis]
+            margins[axis] = (0, side + 2 * _margin(side))
         extend = partial(_extended, habitat=inputs.habitat, margins=margins)
         return trials.on_other_map(inputs, extend)
 
@@ -64,6 +70,10 @@ def counts_number_of_cells(trials: RuleTrials, inputs: RuleInputs) -> bool:
     if smaller is None or larger is None or agree(smaller, larger, SAME_SOLUTION):
         return False
     return agree(larger, with_doubled(-1))
+
+
+def _margin(side: int) -> int:
+    return min(max(side // 4, _LEAST_MARGIN), _MOST_MARGIN)
 
 
 def _extended(array: Array, habitat: Array | None, margins: list[tuple[int, int]]) -> Array:

@@ -37,25 +37,30 @@ class CheckSchedule:
         #: Whether to check each new highest or lowest density. That meets the very step in which
         #: a threshold is first passed.
         self.follows_extremes = False
+        #: Whether the last call is also due for checks that cost as much as many steps. These are
+        #: made where something is new, and otherwise at intervals that double.
+        self.is_thorough = False
         self._calls = 0
         self._situations: Counter[tuple[bool, ...]] = Counter()
         # Which parameters are 0, while all populations are uneven and nothing is new. Else None.
-        self._routine_zeros: tuple[bool, ...] | None = None
+        self._routine_zeros: list[bool] | None = None
         self._highest: dict[int, float] = {}
         self._lowest: dict[int, float] = {}
 
     def is_due(self, inputs: RuleInputs) -> bool:
         """Count a call with these inputs, and return whether to check it."""
         self._calls += 1
-        zeros = tuple(type(value) is float and value == 0 for value in inputs.values.values())
-        is_due = self._calls % _INTERVAL == 0
+        zeros = [type(value) is float and value == 0 for value in inputs.values.values()]
         is_routine = zeros == self._routine_zeros and not self.follows_extremes
-        if not is_routine or self._calls % _ROUTINE_INTERVAL == 0:
-            is_due |= self._is_new(inputs, zeros)
+        looks_at_densities = not is_routine or self._calls % _ROUTINE_INTERVAL == 0
+        is_new = looks_at_densities and self._is_new(inputs, zeros)
+        intervals, remainder = divmod(self._calls, _INTERVAL)
+        is_due = is_new or remainder == 0
+        self.is_thorough = is_new or (is_due and intervals.bit_count() == 1)
         self.checks += is_due
         return is_due
 
-    def _is_new(self, inputs: RuleInputs, zeros: tuple[bool, ...]) -> bool:
+    def _is_new(self, inputs: RuleInputs, zeros: list[bool]) -> bool:
         """Look at the densities, and return whether they set a record or are in a new situation."""
         are_uneven = []
         are_absent = []

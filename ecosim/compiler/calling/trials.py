@@ -42,14 +42,16 @@ def agree(first: Array | None, second: Array | None, tolerance: float = _SAME_FO
     """Return whether two results `[population, patch]` are the same. None is a failed call."""
     if first is None or second is None or first.shape != second.shape:
         return False
-    if (first == second).all():
-        return True
+    return bool((first == second).all() or are_close(first, second, tolerance).all())
+
+
+def are_close(first: Array, second: Array, tolerance: float = _SAME_FORMULA) -> Array:
+    """Return for each entry of two results `[population, patch]` whether it is the same."""
     with np.errstate(all="ignore"):
         size = np.where(np.isfinite(second), abs(second), 0.0)
         size += _NEGLIGIBLE_SHARE * size.max(axis=-1, keepdims=True)
         is_close = abs(first - second) <= tolerance * size
-    is_same = (first == second) | (np.isnan(first) & np.isnan(second))
-    return bool((is_close | is_same).all())
+    return np.asarray(is_close | (first == second) | (np.isnan(first) & np.isnan(second)))
 
 
 @dataclass

@@ -23,6 +23,7 @@ _TYPICAL_VALUES: dict[str, Callable[..., Any]] = {
     "exponential": lambda scale=1.0, size=None: (1.0 * scale, size),
     "gamma": lambda shape, scale=1.0, size=None: (shape * scale, size),
     "beta": lambda a, b, size=None: (a / (a + b), size),
+    "choice": lambda a, size=None, replace=True, p=None: (a[len(a) // 2], size),
     "poisson": lambda lam=1.0, size=None: (1.0 * lam, size),
     "binomial": lambda n, p, size=None: (n * p, size),
     "negative_binomial": lambda n, p, size=None: (n * (1 - p) / p, size),

@@ -714,6 +714,7 @@ MAPS = {"quality": np.linspace(1, 2, HABITAT.size).reshape(HABITAT.shape)}
         lambda n: np.pad(n, 1)[2:, 1:-1].sum(),
         lambda n: ndimage.uniform_filter(n * MAPS["quality"]).sum(),
         lambda n: ndimage.uniform_filter(n).sum(),
+        lambda n: 1 + ndimage.gaussian_filter(n, 3) + np.asarray(n).mean(),
         lambda n: stats.tmean(n + 1, axis=0),
         lambda n: 1 + np.roll(n, 1) + np.asarray(n).min(),
     ],
