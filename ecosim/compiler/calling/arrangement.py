@@ -14,12 +14,16 @@ import numpy as np
 
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
-from ecosim.compiler.calling import ambiguity
-from ecosim.compiler.calling.habitat_arrays import SUMMARIES, CountingHabitatArray, HabitatArray
+from ecosim.compiler.calling import ambiguity, outside_cells
+from ecosim.compiler.calling.habitat_arrays import (
+    RANK_FUNCTIONS,
+    SUMMARIES,
+    CountingHabitatArray,
+    HabitatArray,
+)
 from ecosim.compiler.calling.inputs import FLAT, ROW, RuleInputs
 from ecosim.compiler.calling.inventory import Inventory
 from ecosim.compiler.calling.libraries import may_count_cells
-from ecosim.compiler.calling.outside_cells import counts_number_of_cells, counts_values_outside
 from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, agree
 from ecosim.parts.rules.base import Rule
 
@@ -215,11 +219,18 @@ class Arrangement:
             return
         if np.all(inputs.habitat):  # The corner of a large map may have no cell outside.
             return
-        arranged = self.applied(inputs)
-        # On a line, the length also sets the width of a cell, and where a kernel wraps around.
-        may_divide_by_count = self._takes_summary or len(self._layout) > 1
-        if counts_values_outside(self._trials, arranged) or (
-            may_divide_by_count and counts_number_of_cells(self._trials, arranged)
-        ):
+        if self._counts_cells_outside(self.applied(inputs)):
             self._may_count = False
             ambiguity.warn_of_cells_outside(self._rule)
+
+    def _counts_cells_outside(self, inputs: RuleInputs) -> bool:
+        trials = self._trials
+        may_widen = self._takes_summary and self._inventory.uses_filter
+        if outside_cells.counts_values_outside(trials, inputs, may_widen=may_widen):
+            return True
+        names = {name.removeprefix("nan") for name in self._inventory.mentioned}
+        if names & RANK_FUNCTIONS and outside_cells.ranks_values_outside(trials, inputs):
+            return True
+        # On a line, the length also sets the width of a cell, and where a kernel wraps around.
+        may_divide_by_count = self._takes_summary or len(self._layout) > 1
+        return may_divide_by_count and outside_cells.counts_number_of_cells(trials, inputs)

@@ -25,7 +25,8 @@ SUMMARY_FUNCTIONS = frozenset(
 SUMMARIES = SUMMARY_FUNCTIONS.union(SUMMARY_METHODS)
 # These take the quantiles as their second argument, so their axis is the third.
 _QUANTILE_FUNCTIONS = frozenset({"quantile", "percentile", "nanquantile", "nanpercentile"})
-_RANK_FUNCTIONS = frozenset({"median", "quantile", "percentile"})
+#: The summaries that depend on the order of the values.
+RANK_FUNCTIONS = frozenset({"median", "quantile", "percentile"})
 
 
 class HabitatArray(np.ndarray):
@@ -78,7 +79,7 @@ class HabitatArray(np.ndarray):
                 if options.get("weights") is not None:
                     options = options | {"weights": np.asarray(options["weights"])[..., inside]}
                 return function(np.asarray(self)[..., inside], *args[1:], **options)
-            if name in _RANK_FUNCTIONS and self._crosses_habitat(args[axis_position:], options):
+            if name in RANK_FUNCTIONS and self._crosses_habitat(args[axis_position:], options):
                 return self._ranks_along_axis(name, args[1:], options)
         is_product = name == "vdot" or (name in ("dot", "inner") and self.ndim == 1)
         if is_product and self._fitting_mask() is not None:

@@ -8,6 +8,7 @@ What a shift or a filter brings from those depends on their distance, and a summ
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -21,34 +22,74 @@ from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, agree, are
 # not reach across the least. More would stall a rule that loops over all pairs of cells.
 _LEAST_MARGIN = 12
 _MOST_MARGIN = 50
+# A rule that has a filter and a summary is tried with margins of these widths, in turn, until its
+# filter no longer reaches across. The last is enough for a Gaussian with a deviation of 20 cells.
+_WIDENINGS = (1, 3, 8)
 # Marked cells lie this far from the edge, so that a shift or a filter does not push them over it.
 _INSET = 3
 # A wide filter may add this share to what a summary takes from the marked cells, without hiding it.
 _SAME_EFFECT = 0.01
 
 
-def counts_values_outside(trials: RuleTrials, inputs: RuleInputs) -> bool:
-    """Return whether densities outside the habitat act on it alike from two distances."""
-    # A kernel with a fat tail brings far less across the second margin than across the first.
-    margins = [(_margin(side), 2 * _margin(side)) for side in inputs.shape]
+def counts_values_outside(trials: RuleTrials, inputs: RuleInputs, *, may_widen: bool) -> bool:
+    """Return whether a row and a column outside the habitat act alike from two distances.
+
+    They are whole, so that a summary along one axis meets them too. A margin that a filter reaches
+    across is made wider if `may_widen`.
+    """
+    for widening in _WIDENINGS if may_widen else _WIDENINGS[:1]:
+        # A kernel with a fat tail brings far less across the second margin than across the first.
+        widths = [min(widening * _margin(side), 2 * _MOST_MARGIN) for side in inputs.shape]
+        margins = [(width, 2 * width) for width in widths]
+        verdict = _act_alike(trials, inputs, margins, near=[_INSET], far=[-1 - _INSET])
+        if verdict is not None:
+            return verdict
+    return False
+
+
+def ranks_values_outside(trials: RuleTrials, inputs: RuleInputs) -> bool:
+    """Return whether the cells outside act alike from two distances, if they are the majority.
+
+    A median or a quantile would not notice fewer.
+    """
+    width = max(_margin(side) for side in inputs.shape)
+    margins = [(3 * width, 3 * width)] * len(inputs.shape)
+    near = range(-5 * width // 2, 5 * width // 2)
+    far = range(-2 * width, 2 * width)
+    return bool(_act_alike(trials, inputs, margins, near, far))
+
+
+def _act_alike(
+    trials: RuleTrials,
+    inputs: RuleInputs,
+    margins: list[tuple[int, int]],
+    near: Sequence[int],
+    far: Sequence[int],
+) -> bool | None:
+    """Return whether extreme densities do the same in the `near` and the `far` rows and columns.
+
+    The answer is False if they do nothing, and None if they act, but not alike.
+    """
     extend = partial(_extended, habitat=inputs.habitat, margins=margins)
     unmarked = trials.on_other_map(inputs, extend)
     if unmarked is None:
         return False
+    verdict: bool | None = False
     # A minimum notices only a density below the zeros that are there already.
     for sign in (1, -1):
-        near = trials.on_other_map(inputs, extend, partial(_marked, sign=sign, index=_INSET))
-        if near is None or agree(near, unmarked):
+        from_far = trials.on_other_map(inputs, extend, partial(_marked, sign=sign, lines=far))
+        if from_far is None or agree(from_far, unmarked):
             continue
-        far = trials.on_other_map(inputs, extend, partial(_marked, sign=sign, index=-1 - _INSET))
-        if far is None or not np.isfinite([near, far, unmarked]).all():
+        from_near = trials.on_other_map(inputs, extend, partial(_marked, sign=sign, lines=near))
+        if from_near is None or not np.isfinite([from_near, from_far, unmarked]).all():
             continue
-        # A wide filter reaches the patches at the edge, so a majority of the patches is enough.
-        is_affected = ~are_close(far, unmarked)
-        is_alike = are_close(near - unmarked, far - unmarked, _SAME_EFFECT)
-        if is_affected.any() and is_alike[is_affected].mean() > 0.5:
+        is_affected = ~are_close(from_far, unmarked)
+        is_alike = are_close(from_near - unmarked, from_far - unmarked, _SAME_EFFECT)
+        # A filter may just reach the patches at the edge, so a majority is enough.
+        if is_alike[is_affected].mean() > 0.5:
             return True
-    return False
+        verdict = None
+    return verdict
 
 
 def counts_number_of_cells(trials: RuleTrials, inputs: RuleInputs) -> bool:
@@ -82,14 +123,11 @@ def _extended(array: Array, habitat: Array | None, margins: list[tuple[int, int]
     return np.pad(array, margins, constant_values=array.flat[first_outside])
 
 
-def _marked(inputs: RuleInputs, sign: int, index: int) -> RuleInputs:
-    """Return the inputs with an extreme density in the row and the column at this index.
-
-    A whole row and column are marked, so that a summary along one axis meets them too.
-    """
+def _marked(inputs: RuleInputs, sign: int, lines: Sequence[int]) -> RuleInputs:
+    """Return the inputs with an extreme density in the rows and the columns at these indices."""
     densities = [density.copy() for density in inputs.densities]
     for density in densities:
         extreme = sign * 2 * abs(density).max()
-        density[index] = extreme
-        density[..., index] = extreme
+        density[lines] = extreme
+        density[..., lines] = extreme
     return replace(inputs, densities=densities)
