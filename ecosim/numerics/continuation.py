@@ -53,6 +53,8 @@ _EXACTLY_INTERPOLATED = 1e-4
 # In a step that was accepted, the cubic is off by far less than this share of the step. A longer
 # correction has reached another curve, as it can beside a branch point.
 _LARGEST_INTERPOLATION_ERROR = 1e-3
+# No step is halved to under this share of its position, at which rounding would stop its shrinking.
+_ROUNDING = 1e-14
 # Beyond a corner, a chord with this cosine to the old tangent has gone back along the old curve.
 _GOES_BACK = -0.9999
 
@@ -140,10 +142,10 @@ class CurveStep(Generic[LocalT]):
         bend = (1 - share) * start_deviation - share * end_deviation
         return self.start.position + share * chord + share * (1 - share) * bend
 
-    def tangent_at(self, share: float) -> Array:
-        """The tangent at a share of the way, by linear interpolation."""
-        tangent = (1 - share) * self.start.tangent + share * self.end.tangent
-        return tangent / np.linalg.norm(tangent)
+    def middle(self, curve: Curve[LocalT]) -> Array:
+        """The interpolated position halfway, within the bounds of the curve."""
+        start = self.start.position
+        return curve.move(start, self.interpolate(0.5) - start)
 
 
 class Curve(ABC, Generic[LocalT]):
@@ -296,6 +298,7 @@ def narrow(
     length: float,
 ) -> CurveStep[LocalT]:
     """Halve a smooth step down to `length`, around the place at which `has_changed` turns true."""
+    length = max(length, _ROUNDING * float(np.linalg.norm(step.start.position)))
     while step.length > length:
         middle = _midpoint(curve, step)
         step = replace(step, end=middle) if has_changed(middle) else replace(step, start=middle)
@@ -304,13 +307,20 @@ def narrow(
 
 def _midpoint(curve: Curve[LocalT], step: CurveStep[LocalT]) -> CurvePoint[LocalT]:
     """The point halfway along a step. Where the corrector is of no use, it is interpolated."""
-    guess = step.interpolate(0.5)
+    guess = step.middle(curve)
+    tangent = step.start.tangent + step.end.tangent
+    tangent /= np.linalg.norm(tangent)
     if step.length > _EXACTLY_INTERPOLATED:
         point = correct(curve, guess, step.chord)
         largest_error = _LARGEST_INTERPOLATION_ERROR * step.length
-        if point is not None and np.linalg.norm(point.position - guess) < largest_error:
+        # Right on a branch point, the tangent may be that of either curve.
+        if (
+            point is not None
+            and np.linalg.norm(point.position - guess) < largest_error
+            and point.tangent @ tangent > _LEAST_COSINE
+        ):
             return point
-    return CurvePoint(guess, step.tangent_at(0.5), curve.linearize(guess))
+    return CurvePoint(guess, tangent, curve.linearize(guess))
 
 
 def beyond_corner(

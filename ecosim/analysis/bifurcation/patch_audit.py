@@ -12,7 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ecosim.analysis.bifurcation.crossings import Crossing, CrossingKind, crossing_test, crossings
+from ecosim.analysis.bifurcation.crossings import (
+    Crossing,
+    CrossingKind,
+    crossing_test,
+    crossings,
+    has_complex_pair,
+)
 from ecosim.analysis.bifurcation.patch_curve import CyclePoint, CycleStep, curve_of
 from ecosim.analysis.bifurcation.patch_walk import Walk
 from ecosim.basics.values import Array
@@ -41,8 +47,7 @@ class Change:
 
     #: The position in the walk of the step that holds it.
     step_index: int
-    position: Array
-    tangent: Array
+    point: CyclePoint
     #: How a multiplier passes the border, or None if it jumps.
     kind: CrossingKind | None
     #: Whether the parameter turns back there.
@@ -75,10 +80,7 @@ class _Audit:
             for crossing, sides in self._confirmed_crossings(index):
                 stretch.append((index, replace(rest, end=sides.start)))
                 changes += self._unexplained_changes(stretch)
-                tangent = sides.start.tangent
-                changes.append(
-                    Change(index, crossing.position, tangent, crossing.kind, step.turns_back)
-                )
+                changes.append(Change(index, crossing.point, crossing.kind, step.turns_back))
                 stretch = []
                 rest = replace(step, start=sides.end)
             # A crossing at the very end of the walk leaves nothing of its step.
@@ -94,18 +96,17 @@ class _Audit:
         if index == len(self._walk.steps) - 1:
             # A branch may end right on a crossing, which only a step beyond its end can show.
             step = self._walk.overshoot or step
-        curve = curve_of(step.start)
         confirmed = []
-        for crossing in crossings(curve, step):
-            if not curve.is_feasible(crossing.position):
+        for crossing in crossings(step):
+            if not curve_of(step.start).is_feasible(crossing.point.position):
                 continue
-            sides = self._sides(step, crossing.position, step.tangent_at(crossing.share))
+            sides = self._sides(step, crossing.point)
+            is_pair = crossing.kind is CrossingKind.COMPLEX_PAIR
+            if is_pair and not (has_complex_pair(sides.start) and has_complex_pair(sides.end)):
+                continue
             before = crossing_test(crossing.kind, sides.start)
             after = crossing_test(crossing.kind, sides.end)
-            # A crossing the other way is that of the next or the last step, found a second time.
-            is_of_this_step = before * crossing_test(crossing.kind, step.start) > 0
-            is_smooth = not self._is_jump((before - after) / self._unit)
-            if before * after < 0 and is_of_this_step and is_smooth:
+            if before * after < 0 and not self._is_jump((before - after) / self._unit):
                 confirmed.append((crossing, sides))
         return confirmed
 
@@ -120,7 +121,7 @@ class _Audit:
             changed_modes = np.flatnonzero(signs * signs_now < 0).tolist()
             signs = np.where(signs_now != 0, signs_now, signs)
             if step.is_jump and _turns_back(step):
-                changes.append(Change(index, step.start.position, step.start.tangent, None, True))
+                changes.append(Change(index, step.start, None, True))
             else:
                 since = stretch[last_decided : position + 1]
                 changes += [self._locate(since, mode, signs[mode]) for mode in changed_modes]
@@ -141,22 +142,23 @@ class _Audit:
             sides = step
         else:
             point = narrow(curve_of(step.start), step, has_changed, _BISECTED_LENGTH).start
-            sides = self._sides(step, point.position, point.tangent)
+            sides = self._sides(step, point)
 
         kind = None
         if not self._is_jump(self._rates(sides.end)[mode] - self._rates(sides.start)[mode]):
             kind = self._kind_of(point.linearization.multipliers[mode])
-        return Change(index, point.position, point.tangent, kind, _turns_back(step))
+        return Change(index, point, kind, _turns_back(step))
 
-    def _sides(self, step: CycleStep, position: Array, tangent: Array) -> CycleStep:
-        """The short step from just before a position within `step` to just after it."""
+    def _sides(self, step: CycleStep, point: CyclePoint) -> CycleStep:
+        """The short step from just before a point within `step` to just after it."""
         distance = _INEXACT_SIDE_DISTANCE
         if self._is_exact:
             distance = min(_SIDE_DISTANCE, _SIDE_SHARE * step.length)
         curve = curve_of(step.start)
+        offset = distance * point.tangent
         before, after = (
-            CurvePoint(side, tangent, curve.linearize(side))
-            for side in (position - distance * tangent, position + distance * tangent)
+            CurvePoint(side, point.tangent, curve.linearize(side))
+            for side in (point.position - offset, point.position + offset)
         )
         return CurveStep(before, after, is_jump=False)
 
@@ -196,7 +198,7 @@ def _without_repeats(changes: list[Change]) -> list[Change]:
     for change in changes:
         is_repeat = any(
             other.kind is change.kind
-            and abs(other.position - change.position).max() < _SIDE_DISTANCE
+            and abs(other.point.position - change.point.position).max() < _SIDE_DISTANCE
             for other in kept
         )
         if not is_repeat:

@@ -176,7 +176,7 @@ class BranchExplorer:
 
     def _bifurcation(self, change: Change) -> PatchBranchPoint:
         """Record a change, and return it as a point of its branch."""
-        position = self.curve.with_exact_zeros(change.position)
+        position = self.curve.with_exact_zeros(change.point.position)
         point = PatchBranchPoint(position, None, self._classify_and_seed(change, position))
         if point.bifurcation not in self._kinds_at(position):
             self.bifurcations.append(point)
@@ -191,11 +191,11 @@ class BranchExplorer:
         if change.kind is CrossingKind.MINUS_ONE:
             if 2 * self.curve.period(position) <= self._max_period:
                 # Gone through twice, the cycle has a pitchfork here, onto the doubled period.
-                self._switch_branch(self._twice(position), self._twice(change.tangent))
+                self._switch_branch(self._twice(position), self._twice(change.point.tangent))
             return "flip"
         if change.turns_back:
             return "fold"
-        return self._switch_branch(position, change.tangent)
+        return self._switch_branch(position, change.point.tangent)
 
     def _end_point(self, walk: Walk) -> PatchBranchPoint:
         """The last point of a walk as a bifurcation, which is recorded if it is a new one."""

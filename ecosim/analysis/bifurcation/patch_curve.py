@@ -280,9 +280,11 @@ class CycleCurve(Curve[CycleLinearization]):
 
     def is_resolved(self, start: CyclePoint, end: CyclePoint, step: float) -> bool:
         """Whether the step passes over no kink or jump, and over no turn of a multiplier."""
-        middle = CurveStep(start, end, is_jump=False).interpolate(0.5)
+        middle = CurveStep(start, end, is_jump=False).middle(self)
         defect = self.distance(middle, start.linearization)
         if not defect <= _LARGEST_DEFECT * step + _DEFECT_NOISE:
+            return False
+        if self._passes_an_inflow(start.position, end.position):
             return False
         if self.map.is_flow and step < _SHORT_STEP:
             # An eigenvalue that passes 0 has no size of its own to be measured against.
@@ -295,6 +297,22 @@ class CycleCurve(Curve[CycleLinearization]):
         if not largest_change <= _LARGEST_MULTIPLIER_CHANGE:
             return False
         return not self._crosses_and_returns(before, middle, after, unit or 1)
+
+    def _passes_an_inflow(self, start: Array, end: Array) -> bool:
+        """Whether a step has made densities negative that an inflow keeps above 0 at both its ends.
+
+        A small inflow splits a transcritical point into two curves that nearly touch. Neither
+        passes through 0, so such a step has gone from one to the other.
+        """
+        rows = (self.coordinates.entries(end) < 0).all(axis=1) & ~self.map.signed
+        if not rows.any():
+            return False
+        rounding = _ROUNDING_OF_SCALE * self.coordinates.scales[rows, None]
+        for position in (start, end):
+            emptied = np.where(rows[:, None], 0.0, self.coordinates.states(position))
+            if not (self.map_at(position)(emptied)[rows] > rounding).any():
+                return False
+        return True
 
     def _crosses_and_returns(self, before: Array, middle: Array, after: Array, unit: float) -> bool:
         """Whether a mode changes its stability twice within a step, as between two close folds.
