@@ -23,6 +23,7 @@ from ecosim.analysis.bifurcation.landscape_events import (
     kind_at,
     locate_change,
     locate_touch,
+    locate_within,
 )
 from ecosim.analysis.bifurcation.landscape_family import LandscapeFamily, SteadyPoint
 from ecosim.analysis.bifurcation.landscape_turns import locate_turn, turn_at_end_of_range
@@ -143,7 +144,7 @@ class LandscapeBranch:
             if touch is not None:
                 is_past_peak = abs(touch.value - before.value) > abs(peak.value - before.value)
                 place = middle + 1 if is_past_peak else middle
-                rows.insert(place, LandscapeRow(touch, kind_at(touch)))
+                rows.insert(place, LandscapeRow(touch, kind_at(self._family, touch)))
         return rows
 
     @property
@@ -208,7 +209,10 @@ class LandscapeBranch:
             self._add(end)
             return None
         sizes = np.maximum(self._sizes, end.sizes)
-        return self._resolve(BranchChange(self._last, end, sizes, self._family), end.value)
+        change = BranchChange(self._last, end, sizes, self._family)
+        if end.has_populations_of(self._last):
+            return self._pass(locate_within(self._curve, step, change), end)
+        return self._pass(locate_change(change, end.value), end)
 
     def _add_turn_before(self, position: Array, step: LandscapeStep) -> None:
         """Add the turn of a step that ends early at a known position, if it comes before that."""
@@ -224,9 +228,13 @@ class LandscapeBranch:
         after = step.end.linearization.point
         turn = locate_turn(self._curve, step)
         self.stop_point = turn.point
-        # A fold would change the stability. Beyond a pitchfork lies only the branch's mirror image.
-        if turn.kind == "pitchfork" or (before.is_attracting and after.is_attracting):
+        # Beyond a pitchfork lies only the branch's mirror image.
+        if turn.kind == "pitchfork":
             self._add(turn.point, "pitchfork")
+            return BranchStop.BRANCH_POINT
+        # A fold would change the stability.
+        if before.is_attracting and after.is_attracting:
+            self._add(turn.point, kind_at(self._family, turn.point))
             return BranchStop.BRANCH_POINT
 
         # An unstable branch may wind to and fro. So after the first turn, a turn is reported as a
@@ -251,13 +259,11 @@ class LandscapeBranch:
         if beyond is not None:
             # A population that only now appears has no size yet to measure its change against.
             sizes = np.where(sizes > 0, sizes, beyond.sizes)
-        return self._resolve(BranchChange(self._last, beyond, sizes, self._family), value)
+        change = BranchChange(self._last, beyond, sizes, self._family)
+        return self._pass(change if change.is_uneventful else locate_change(change, value), beyond)
 
-    def _resolve(self, change: BranchChange, far_value: float) -> BranchStop | None:
-        """Find out what happens between the last point and a value. Go on if the branch does."""
-        beyond = change.after
-        if not change.is_uneventful:
-            change = locate_change(change, far_value)
+    def _pass(self, change: BranchChange, beyond: SteadyPoint | None) -> BranchStop | None:
+        """Add a located change. If the branch goes on, do so from the farther point `beyond`."""
         if change.is_uneventful:
             assert change.after is not None
             self._add(change.after)
@@ -265,7 +271,9 @@ class LandscapeBranch:
             return None
 
         self.stop_point = change.before
-        if not change.is_continuous:
+        # Far out, a branch to infinity is as steep as a line of steady states.
+        is_diverging = change.kind == "degenerate" and self._diverges(change.before)
+        if is_diverging or not change.is_continuous:
             return self._end_at(change)
 
         kind = self._kind_of(change)

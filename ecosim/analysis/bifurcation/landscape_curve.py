@@ -220,11 +220,13 @@ class LandscapeCurve(Curve[LandscapeLinearization]):
     def is_resolved(self, start: LandscapePoint, end: LandscapePoint, step: float) -> bool:
         """Whether every single density has ended near the line of the tangent, without a jump."""
         chord = end.position - start.position
+        # Against both tangents the parameter moves only over two folds, or onto another branch.
+        if max(chord[-1] * start.tangent[-1], chord[-1] * end.tangent[-1]) < 0:
+            return False
         correction = chord - (chord @ start.tangent) * start.tangent
         if self._largest_entry(correction) > _LARGEST_DENSITY_CORRECTION:
             return False
-        halfway = CurveStep(start, end, is_jump=False).interpolate(0.5)
-        halfway = self.move(start.position, halfway - start.position)
+        halfway = CurveStep(start, end, is_jump=False).middle(self)
         halfway[-1] = np.clip(halfway[-1], 0, 1)
         return self.linearize(halfway).point.is_nearly_steady
 

@@ -3,11 +3,13 @@
 First the steady state is followed from the model's own value to both ends of the range, as the
 model would go: where its branch ends, it goes on along the one that it falls to. Then each of these
 branches is continued beyond its fold, where it is unstable at first. A branch that the model
-jumps to from anything but a fold is also followed back, to its other end.
+jumps to from anything but a fold is also followed back, to its other end. Last, plain runs at some
+values check that no population persists there which those branches lack.
 """
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +32,7 @@ from ecosim.analysis.bifurcation.landscape_family import (
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.basics.errors import Note, SimulationError, warn
+from ecosim.basics.values import Array
 from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.failures import series_totals
@@ -59,11 +62,11 @@ _NUDGE_AT_A_FOLD = _NUDGE / 10
 # The branch that is met at a branch point may itself end within a nudge. It is then sought nearer,
 # down to some 30 times the accuracy with which the branch point is known.
 _NUDGES_AT_A_BRANCH_POINT = (_NUDGE / 10, _NUDGE / 100, _NUDGE / 1000)
-# Where no steady state lies just beyond the end of a branch, one is sought these shares of the
-# range further on. Each search that fails takes long, so they are few, and denser near the end.
-_LEAPS = (1 / 80, 1 / 40, 1 / 20, 0.1, 0.2, 0.4, 0.7, 1)
-# Newton's method starts from the end of a run of this many periods there, as a full search does.
-_PERIODS_AFTER_A_LEAP = 100
+# The model is run at these shares of the range, which are unlikely to fall on a round value. They
+# are few, because each search for a steady state that fails takes long.
+_RUN_SHARES = np.linspace(0.0013, 0.9989, 16)
+# Newton's method starts from the end of a run of this many periods, as a full search does.
+_PERIODS_OF_A_RUN = 100
 # The run has kept a population that has over this share of its start. One that fades by 5% in a
 # period falls under it.
 _KEPT = 0.01
@@ -111,10 +114,13 @@ def landscape_branches(
             kind="convergence",
         )
     first = family.settled(first)
-    downward = _legs(family, first, direction=-1)
-    upward = _legs(family, first, direction=1)
-    _continue_beyond_folds([*downward, *upward])
-    branches = _joined_at_start(_as_branches(downward), _as_branches(upward))
+    branches = _completed(_legs(family, first, direction=-1), _legs(family, first, direction=1))
+    for share in _RUN_SHARES:
+        missed = _missed_state(family, branches, family.parameter.value(share))
+        if missed is not None:
+            downward = _only_leg(family, missed, direction=-1)
+            upward = _only_leg(family, missed, direction=1)
+            branches += _completed([downward], [upward])
     table = _table(family, branches)
     table.attrs["verification"] = _verify(family, branches)
     return table
@@ -145,18 +151,29 @@ def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_
             )
         least_nudge = LONGEST_PARAMETER_STEP if len(legs) >= _MOST_CLOSE_LEGS else 0.0
         ahead = _state_ahead(family, legs[-1], direction, least_nudge)
-        if ahead is None and stop in _WITHOUT_A_WAY_ON:
-            ahead = _state_after_a_leap(family, last, direction)
-            if ahead is None:
-                return legs  # The last row says why there is none.
         if ahead is None:
-            warn(
-                f"The steady state could not be followed beyond {last.value:.6g}.",
-                code="incomplete_branches",
-            )
+            # At a border or at infinity, the last row says why there is none.
+            if stop not in _WITHOUT_A_WAY_ON:
+                _warn_of_a_loose_end(last)
             return legs
         start = family.settled(ahead)
         origin = branch.rows[-1].point if _leads_to(family, legs[-1], ahead, start) else None
+
+
+def _only_leg(family: LandscapeFamily, start: SteadyPoint, direction: int) -> _Leg:
+    """The branch from a start up to its first stop, without those that the model then goes to."""
+    branch = LandscapeBranch(family, start, direction)
+    stop = branch.advance(_MOST_POINTS_ON_A_LEG)
+    if stop is not BranchStop.FOLD and not branch.is_complete:
+        _warn_of_a_loose_end(branch.stop_point)
+    return _Leg(branch, stop, origin=None)
+
+
+def _warn_of_a_loose_end(last: SteadyPoint) -> None:
+    warn(
+        f"The steady state could not be followed beyond {last.value:.6g}.",
+        code="incomplete_branches",
+    )
 
 
 def _state_ahead(
@@ -184,31 +201,39 @@ def _state_ahead(
     if leg.stop is BranchStop.BRANCH_POINT and has_jumped:
         for nudge in _NUDGES_AT_A_BRANCH_POINT:
             nearer = family.solve(value_after(nudge), last.state)
-            if nearer is not None and leg.branch.adjoins(nearer):
+            if nearer is not None and leg.branch.adjoins(nearer) and not nearer.has_fading_traces:
                 return nearer
     return ahead
 
 
-def _state_after_a_leap(
-    family: LandscapeFamily, last: SteadyPoint, direction: int
+def _missed_state(
+    family: LandscapeFamily, branches: list[list[LandscapeRow]], value: float
 ) -> SteadyPoint | None:
-    """The first steady state that is found beyond a gap in which there is none."""
-    parameter = family.parameter
-    values = [parameter.clip(last.value + direction * leap * parameter.width) for leap in _LEAPS]
-    for value in dict.fromkeys(values):
-        model_map = family.map_at(value)
-        try:
-            state = model_map.run(model_map.start, _PERIODS_AFTER_A_LEAP * model_map.period)
-        except SimulationError:
-            continue
-        point = family.solve(value, state)
-        if point is None:
-            continue
-        # Newton's method may fall to a state without a population that the run has kept.
-        is_kept = abs(state).sum(axis=1) > _KEPT * abs(model_map.start).sum(axis=1)
-        if point.sizes[is_kept].all():
-            return point
-    return None
+    """The steady state to which a run leads at this value, if no branch has its populations."""
+    known = [
+        (first.point.sizes > 0) | (second.point.sizes > 0)
+        for rows in branches
+        for first, second in itertools.pairwise(rows)
+        if (first.point.value - value) * (second.point.value - value) <= 0
+    ]
+
+    def is_known(populations: Array) -> bool:
+        return any(present[populations].all() for present in known)
+
+    start_sizes = abs(family.map.start).sum(axis=1)
+    if is_known(start_sizes > 0):
+        return None
+    model_map = family.map_at(value)
+    try:
+        state = model_map.run(model_map.start, _PERIODS_OF_A_RUN * model_map.period)
+    except SimulationError:
+        return None
+    is_kept = abs(state).sum(axis=1) > _KEPT * start_sizes
+    if is_known(is_kept):
+        return None
+    point = family.solve(value, state)
+    # Newton's method may fall to a state without a population that the run has kept.
+    return point if point is not None and point.sizes[is_kept].all() else None
 
 
 def _leads_to(family: LandscapeFamily, leg: _Leg, ahead: SteadyPoint, start: SteadyPoint) -> bool:
@@ -273,10 +298,12 @@ def _as_branches(legs: list[_Leg]) -> list[list[LandscapeRow]]:
     return branches
 
 
-def _joined_at_start(
-    downward: list[list[LandscapeRow]], upward: list[list[LandscapeRow]]
-) -> list[list[LandscapeRow]]:
-    """All branches from the low end of the range to the high end. The first of each way are one."""
+def _completed(legs_down: list[_Leg], legs_up: list[_Leg]) -> list[list[LandscapeRow]]:
+    """The branches of the legs from one start, beyond their folds too, from low values to high."""
+    _continue_beyond_folds([*legs_down, *legs_up])
+    downward = _as_branches(legs_down)
+    upward = _as_branches(legs_up)
+    # The first of each way are one branch.
     start = downward[0][0] if downward[0][0].bifurcation else upward[0][0]
     middle = [*reversed(downward[0][1:]), start, *upward[0][1:]]
     lower = [rows[::-1] for rows in reversed(downward[1:])]
@@ -331,7 +358,8 @@ def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
     return (
         f"Followed by continuation from the model's own value. {check} Only the leading eigenvalue "
         "and the growth of absent populations were watched, and only on the branches that the "
-        f"model passes along.{family.totals.describe()}"
+        f"model passes along, or on which runs at {len(_RUN_SHARES)} values keep further "
+        f"populations.{family.totals.describe()}"
     )
 
 

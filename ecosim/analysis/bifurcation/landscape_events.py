@@ -8,15 +8,22 @@ from functools import cached_property
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from ecosim.analysis.bifurcation.landscape_curve import LONGEST_PARAMETER_STEP
+from ecosim.analysis.bifurcation.landscape_curve import (
+    LONGEST_PARAMETER_STEP,
+    LandscapeCurve,
+    LandscapePoint,
+    LandscapeStep,
+)
 from ecosim.analysis.bifurcation.landscape_family import LandscapeFamily, SteadyPoint
 from ecosim.analysis.equilibrium.landscape_search import row_units, try_trajectory
 from ecosim.basics.values import Array
 from ecosim.dynamics.rare_growth import rare_growth
+from ecosim.numerics.continuation import correct, narrow
 from ecosim.numerics.eigenvalues import is_complex
 
 # A bifurcation is located to this share of the range's span, which is just under 1e-7.
 _RESOLUTION = LONGEST_PARAMETER_STEP / 2**18
+
 
 # Two states lie on one branch if no population differs by more than this share of its size.
 _CONTINUOUS = 0.15
@@ -29,6 +36,9 @@ _NEAR_A_FOLD = 1e-2
 # A peak of the radius has touched 1 if it is refined to within this. The limit is the tightest,
 # because no change of stability confirms such a point.
 _TOUCHING = 1e-4
+# The radius is that near to 1 all along in a slow model, and where a tiny inflow rounds off the
+# peak. So only this share of the gap at the neighboring points may be left.
+_GAP_LEFT = 0.1
 # A peak of the radius can reach 1 only if it rises by enough. With straight sides and steps that
 # at most double, it lies under this many of its last rises above the highest point.
 _RISES_TO_THE_PEAK = 3
@@ -42,6 +52,14 @@ _CONCERNED = 0.5
 # A state is moved by this share to see how its eigenvalue changes. That shows far above the error
 # of the eigenvalue, while the second order is still small.
 _PROBE = 1e-2
+# A line of steady states is followed from the probe through this many doublings of the distance.
+# That reaches 1e13 times the start, so that crowding shows even after a start from one founder.
+_DOUBLINGS = 50
+# Along such a line, the corrector's error moves the parameter by less than this share of its span.
+_STANDING_STILL = 1e-8
+# A parameter that has stood still and then moves by this share has passed the end of the line. Up
+# to the 13th power of the distance, a smooth branch gains less in one doubling.
+_SUDDEN_SHIFT = 1e-4
 
 
 @dataclass(frozen=True)
@@ -86,7 +104,7 @@ class BranchChange:
             return self.after
         return self.before
 
-    @property
+    @cached_property
     def kind(self) -> str:
         """The kind of bifurcation at a located change.
 
@@ -97,8 +115,8 @@ class BranchChange:
         if after is not None and self.is_continuous:
             if after.has_populations_of(before):
                 if before.is_unstable == after.is_unstable:
-                    return _kind_of_invasion(before, after)
-                return kind_at(max(before, after, key=lambda point: point.radius))
+                    return _kind_of_invasion(self.family, before, after)
+                return kind_at(self.family, max(before, after, key=lambda point: point.radius))
             sides = [(before, after), (after, before)]
             if any(_crosses_threshold(present, absent) for present, absent in sides):
                 return "transcritical"
@@ -114,11 +132,11 @@ class BranchChange:
         return "border_collision"
 
 
-def _kind_of_invasion(before: SteadyPoint, after: SteadyPoint) -> str:
+def _kind_of_invasion(family: LandscapeFamily, before: SteadyPoint, after: SteadyPoint) -> str:
     """The kind of point at which a species becomes able to invade a state that is unstable."""
     for growth in (*before.invasions, *after.invasions):
         if abs(growth.factor - 1) < _CRITICAL:
-            return "transcritical"
+            return "degenerate" if _starts_a_line(family, before, growth.shape) else "transcritical"
     return "border_collision"
 
 
@@ -161,7 +179,7 @@ def _crosses_threshold(present: SteadyPoint, absent: SteadyPoint) -> bool:
     return bool(min(factors) - _NEAR_A_FOLD < 1 < max(factors) + _NEAR_A_FOLD)
 
 
-def kind_at(point: SteadyPoint) -> str:
+def kind_at(family: LandscapeFamily, point: SteadyPoint) -> str:
     """The kind of bifurcation at a point where the stability changes and the branch goes on."""
     if abs(point.radius - 1) > _CRITICAL:
         return "border_collision"
@@ -169,12 +187,44 @@ def kind_at(point: SteadyPoint) -> str:
         return "neimark_sacker"
     if point.eigenvalue.real < 0:
         return "flip"
+    if any(_starts_a_line(family, point, sign * point.mode.real) for sign in (1, -1)):
+        return "degenerate"
     # The mode of an invader may lie mostly in other rows, as when a few predators eat much prey.
     if any(abs(growth.factor - point.radius) < _TOUCHING for growth in point.invasions):
         return "transcritical"
     is_empty = abs(point.state) <= _EMPTY * row_units(point.state)
     invades = (abs(point.mode[is_empty]) > _CONCERNED).any()
     return "transcritical" if invades or _is_lopsided(point) else "pitchfork"
+
+
+def _starts_a_line(family: LandscapeFamily, origin: SteadyPoint, mode: Array) -> bool:
+    """Whether steady states lead away from a branch point along the mode, all at one value.
+
+    The other branch is taken up as in `branch_switching.py`, at ever doubled distances, until
+    either the parameter moves or the branch ends.
+    """
+    curve = LandscapeCurve(family, origin.state)
+    offset = _PROBE * mode / abs(mode / curve.coordinates.scales[:, None]).max()
+    values: list[float] = []
+    for _ in range(_DOUBLINGS):
+        state = origin.state + offset
+        is_negative = (state < 0) & ~family.map.signed[:, None]
+        if (is_negative & (state < -_EMPTY * row_units(offset))).any():
+            break
+        state[is_negative] = 0
+        curve = LandscapeCurve(family, state)
+        normal = np.append(offset / curve.coordinates.density_slopes(state), 0.0)
+        guess = curve.coordinates.position(state, origin.value)
+        corrected = correct(curve, guess, normal / np.linalg.norm(normal))
+        if corrected is None:
+            break
+        point = corrected.linearization.point
+        values.append(point.value)
+        shift = abs(values[-1] - values[0]) / family.parameter.span_at(origin.value)
+        if shift > _STANDING_STILL:
+            return len(values) > 2 and shift > _SUDDEN_SHIFT
+        offset = 2 * (point.state - origin.state)
+    return len(values) > 1
 
 
 def _is_lopsided(point: SteadyPoint) -> bool:
@@ -196,6 +246,22 @@ def _is_lopsided(point: SteadyPoint) -> bool:
 def is_critical(point: SteadyPoint) -> bool:
     """Whether the leading eigenvalue is on the unit circle, as nearly as at a located fold."""
     return abs(point.radius - 1) < _NEAR_A_FOLD
+
+
+def locate_within(curve: LandscapeCurve, step: LandscapeStep, change: BranchChange) -> BranchChange:
+    """Narrow down a change within a smooth step, by bisecting along the curve.
+
+    Newton's method from the state at one end could slide onto the other branch at a branch point.
+    """
+
+    def has_changed(point: LandscapePoint) -> bool:
+        return not point.linearization.point.is_like(change.before)
+
+    parameter = change.family.parameter
+    length = _RESOLUTION * parameter.span_at(change.before.value) / parameter.width
+    step = narrow(curve, step, has_changed, length)
+    before = step.start.linearization.point
+    return replace(change, before=before, after=step.end.linearization.point)
 
 
 def locate_change(change: BranchChange, far_value: float) -> BranchChange:
@@ -241,6 +307,6 @@ def locate_touch(
 
     accuracy = {"xatol": _RESOLUTION * family.parameter.span_at(peak.value)}
     minimize_scalar(distance_from_one, bounds=sorted([before.value, after.value]), options=accuracy)
-    # In a slow model the radius is near 1 all along, so it must also have closed most of the gap.
     gap_beside_peak = 1 - max(before.radius, after.radius)
-    return nearest if abs(1 - nearest.radius) < min(_TOUCHING, gap_beside_peak / 2) else None
+    largest_gap = min(_TOUCHING, _GAP_LEFT * gap_beside_peak)
+    return nearest if abs(1 - nearest.radius) < largest_gap else None

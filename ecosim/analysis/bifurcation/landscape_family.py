@@ -40,6 +40,8 @@ _PUSH = 0.05
 # its population's largest. A jump in a rule changes it by half the jump. A tighter limit would show
 # smaller jumps, but would stop at the kink of each single patch.
 _LARGEST_DEFECT = 5e-4
+# A density is still declining if a period takes this share off it, which is more than rounding.
+_FADING = 1e-9
 # A setting changes by this share of itself in a finite difference. The derivative only predicts.
 _DIFFERENCE_STEP = 1e-6
 
@@ -116,6 +118,15 @@ class SteadyPoint:
     def is_nearly_steady(self) -> bool:
         """For a state halfway between two steady ones: whether no jump lies between those."""
         return return_error(self.map, self.state) <= _LARGEST_DEFECT
+
+    @property
+    def has_fading_traces(self) -> bool:
+        """Whether some density still declines, although it is too small for a search to notice.
+
+        In a river, such a trace upstream can feed full patches downstream until it has gone.
+        """
+        image = self.map.run(self.state, self.map.period)
+        return bool((image < (1 - _FADING) * self.state)[~self.map.signed].any())
 
     def has_populations_of(self, other: SteadyPoint) -> bool:
         return np.array_equal(self.state.any(axis=1), other.state.any(axis=1))

@@ -36,7 +36,8 @@ _AT_A_TURN = 1e-4
 # Around a possible turn, the curve is probed where a density differs by this share of its scale.
 # A turn that lies outside the range by about the square of that still counts as on its end.
 _PROBE = 1e-3
-# A probe has left the end of the range if it is further from it than rounding could take it.
+# A probe has left the end of the range if it is further from it than rounding could take it. If it
+# is further than the probe's own length, it has reached another branch.
 _ROUNDING = 1e-14
 
 
@@ -70,7 +71,7 @@ def turn_at_end_of_range(curve: LandscapeCurve, end: SteadyPoint) -> str:
     sides = []
     for change in (-offset, offset):
         side = correct(curve, curve.move(position, change), offset)
-        if side is None or abs(side.position[-1] - position[-1]) < _ROUNDING:
+        if side is None or not _ROUNDING < abs(side.position[-1] - position[-1]) < _PROBE:
             return ""
         sides.append(side)
     step = CurveStep(sides[0], sides[1], is_jump=False)
