@@ -38,6 +38,8 @@ _BIFURCATION_MARKERS = "osD^vPX*"
 # density that is at least this share of the range away from where a branch diverges.
 _ROOM_FOR_DIVERGENCE = 1.2
 _CLEAR_OF_DIVERGENCE = 0.03
+# A table may end where a branch diverges. Without a margin, the frame would hide the line there.
+_MARGIN_BESIDE_ASYMPTOTES = 0.03
 
 _REGION_COLORS = (
     *style.COLORS_WITHOUT_BLACK,
@@ -180,7 +182,8 @@ def branches(table: pd.DataFrame, population: str | None = None, *, ax: Axes | N
             _limit_divergence(ax, table, name, rows["value"].to_numpy())
             continue
         handles[kind] = ax.plot(rows["value"], rows[name], marker, color=color, markersize=5)[0]
-    ax.set(xlabel=_parameter_label(table), ylabel=style.escape(name), xmargin=0)
+    margin = _MARGIN_BESIDE_ASYMPTOTES if "infinity" in handles else 0
+    ax.set(xlabel=_parameter_label(table), ylabel=style.escape(name), xmargin=margin)
     style.legend(ax, list(handles.values()), handles.keys())
     return ax
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -23,6 +24,8 @@ _Question: TypeAlias = Callable[[Iterable[tuple[object, float]]], list[_Answer]]
 
 # The tolerance is a share of the range, and floats cannot resolve one much under this.
 _TOLERANCES = Range(1e-14, 1)
+# The check has a seed of its own, which leaves the user's generator alone. Few users choose it.
+_SEED_OF_THE_CHECK = 918_273_645
 
 
 @dataclass
@@ -50,7 +53,8 @@ def boundary(
     """Find where the answer to a yes-or-no question changes, in a plane of two parameters.
 
     For each value of the first parameter, the second is tried at evenly spaced values. Each change
-    of the answer is then located by bisection.
+    of the answer is then located by bisection. Both ends of the last interval are run again with
+    other seeds, and a warning says if the answer there depends on chance.
 
     Parameters
     ----------
@@ -95,20 +99,23 @@ def boundary(
         raise ConfigurationError("boundary takes {address: values} and {address: (low, high)}.")
     (first,) = along
     (second,) = across
+    if first == second:
+        raise ConfigurationError(f'boundary needs two parameters, but "{first}" is given twice.')
     low, high = as_interval(f'The range of "{second}"', across[second])
     width = (high - low) * as_number("tolerance", tolerance, _TOLERANCES)
     scan = np.linspace(low, high, check_count("samples", samples, 2)).tolist()
 
-    measured_floats = []
+    unclear_results: list[object] = []
     statuses: list[str] = []
 
     def answer(run: Ecosystem) -> bool:
         result: object = measure(run)
-        if np.asarray(result).dtype.kind == "f":
-            measured_floats.append(result)
+        # Anything else might be large, and says nothing of a mistake.
+        if result is None or np.asarray(result).dtype.kind in "fU":
+            unclear_results.append(result)
         return bool(result)
 
-    def ask(points: Iterable[tuple[object, float]]) -> list[_Answer]:
+    def ask(points: Iterable[tuple[object, float]], rng: Seed = rng) -> list[_Answer]:
         table = sweep(
             model,
             [dict(zip((first, second), point, strict=True)) for point in points],
@@ -122,24 +129,60 @@ def boundary(
 
     rows = _scan(ask, list(along[first]), scan)
     _narrow(ask, [row for row in rows if row.status == "ok"], width)
-    if measured_floats and all(measured_floats):
-        warn(
-            f"measure gave numbers, such as {measured_floats[0]}, and any but 0 counts as True. "
-            "Compare the number with a threshold, as in `growth_factor > 1`.",
-            code="not_yes_or_no",
-        )
+    verification = _verification(len(scan), statuses, unclear_results)
+    _warn_unless_yes_or_no(unclear_results)
+    _check_by_other_seeds(partial(ask, rng=_SEED_OF_THE_CHECK), rows, first)
     records = [(row.first_value, np.nan, row.low, row.high, row.above, row.status) for row in rows]
     table = pd.DataFrame(records, columns=[first, second, "low", "high", "above", "status"])
     table[second] = ((table["low"] + table["high"]) / 2).where(table["status"] == "ok")
     table = table.astype({"above": "boolean"})
-    table.attrs["verification"] = (
+    table.attrs["verification"] = verification
+    return table
+
+
+def _verification(samples: int, statuses: list[str], unclear_results: list[object]) -> str:
+    text = (
         "Found by bisection. In each row whose status is ok, runs of the model at low and at high "
-        f"gave different answers. Changes that cancel between the {len(scan)} samples are not seen."
+        f"gave different answers. Changes that cancel between the {samples} samples are not seen."
     )
     failures = len(statuses) - statuses.count("ok")
     if failures:
-        table.attrs["verification"] += f" {failures} of {len(statuses)} runs failed to answer."
-    return table
+        text += f" {failures} of {len(statuses)} runs failed to answer."
+    if any(result is None for result in unclear_results):
+        text += " Where measure gave None, that counted as False."
+    return text
+
+
+def _warn_unless_yes_or_no(unclear_results: list[object]) -> None:
+    """Warn of a NaN, or of floats and texts among which none has counted as False."""
+    results = [result for result in unclear_results if result is not None]
+    suspects = [result for result in results if np.any(pd.isna(np.asarray(result)))]
+    if all(results):
+        suspects += results
+    if suspects:
+        warn(
+            f"measure gave numbers or texts, such as {suspects[0]}, and any but 0 counts as True. "
+            "Return a comparison, as in `growth_factor > 1`.",
+            code="not_yes_or_no",
+        )
+
+
+def _check_by_other_seeds(ask: _Question, rows: list[_BoundaryRow], first: str) -> None:
+    """Run both ends of each interval again, and warn if chance has decided an answer."""
+    rows = [row for row in rows if row.status == "ok"]
+    if not rows:
+        return
+    answers = ask((row.first_value, end) for row in rows for end in (row.low, row.high))
+    for row, below, above in zip(rows, answers[::2], answers[1::2], strict=True):
+        if below == row.above or above != row.above:
+            warn(
+                f'With "{first}" at {row.first_value}, the answer changed between {row.low:.6g} '
+                f"and {row.high:.6g}, but did not do so again with other seeds. It depends on "
+                "chance, so the boundary is less sharp than low and high say. Use es.sweep with "
+                "replicates to see how often each answer occurs.",
+                code="check_failed",
+            )
+            return
 
 
 def _scan(ask: _Question, first_values: Sequence[object], scan: list[float]) -> list[_BoundaryRow]:

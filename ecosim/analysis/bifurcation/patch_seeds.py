@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ecosim.analysis.bifurcation.coordinates import ParameterRange, ScaledCoordinates
 from ecosim.analysis.bifurcation.long_runs import periods_of, states_after_transient
 from ecosim.analysis.common.one_patch import OnePatch
+from ecosim.analysis.common.scales import StateScales
 from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
@@ -90,10 +91,16 @@ def scales_of(patch: OnePatch, equilibria: list[SeedOrbit], cycles: list[SeedOrb
     return scales
 
 
+def with_own_scales(patch: OnePatch, values: dict[str, float]) -> OnePatch:
+    """The patch at other values, to be searched at the densities that matter there."""
+    model_map = patch.map.with_values(values)
+    return replace(patch, map=model_map, scales=StateScales(model_map, patch.owners))
+
+
 def seed_equilibria(patch: OnePatch, parameter: ParameterRange) -> list[SeedOrbit]:
     """The equilibria at several values."""
     values = [parameter.value(share) for share in _SEARCHED_SHARES]
-    patches = [patch.with_values({parameter.address: value}) for value in values]
+    patches = [with_own_scales(patch, {parameter.address: value}) for value in values]
     equilibria = list(find_equilibria_of_each(patches, _EFFORT))
     seeds = [
         SeedOrbit(equilibrium.state[:, None], value)

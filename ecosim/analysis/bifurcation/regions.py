@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from ecosim.analysis.bifurcation.patch_seeds import with_own_scales
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.continua import Equilibrium
 from ecosim.analysis.equilibrium.neutral import higher_order_test
@@ -59,7 +60,7 @@ def stability_region(
     patch = OnePatch.of(model, "stability_region", discretized=discretized)
     axes = _checked_axes(patch, values)
     grid = list(itertools.product(*axes.values()))
-    patches = [patch.with_values(dict(zip(axes, point, strict=True))) for point in grid]
+    patches = [with_own_scales(patch, dict(zip(axes, point, strict=True))) for point in grid]
     searches = find_equilibria_of_each(patches, _EFFORT)
     rows = []
     all_verdicts = []

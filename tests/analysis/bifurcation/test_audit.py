@@ -1,6 +1,7 @@
 """Each end of a branch and each change of its stability has a row, against closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 from support import custom, refused
@@ -73,6 +74,31 @@ def beside_a_cycle(self, n, m):
     return n * np.exp(2.3 * (1 - n)), self.p * m / (1 + m)
 
 
+def trickle(self, n):
+    """The inflow keeps it above 0, so it has no threshold."""
+    return self.p * n / (1 + n) + 1e-9
+
+
+def ceiling(self, n):
+    """At p = 1, every density up to 100 is steady."""
+    return np.minimum(self.p * n, 100)
+
+
+def overdominance(self, q):
+    """The inner equilibrium (p - 0.8) / (2 p - 1.8) passes through q = 1 at p = 1."""
+    mixed = self.p * q * (1 - q)
+    return (q**2 + mixed) / (q**2 + 2 * mixed + 0.8 * (1 - q) ** 2)
+
+
+def needs_mates(self, n):
+    """It has equilibria where p = (1 + n)² / n, which is at least 4."""
+    return self.p * n**2 / (1 + n) ** 2
+
+
+def slow_pitchfork(self, n):
+    return n + 1e-4 * ((self.p - 1) * (n - 2) - (n - 2) ** 3)
+
+
 def on_a_line(update, start, p):
     model = custom(update, start, p=p)
     moves = [es.Dispersal(name, fraction=0.2, name=f"move_{name}") for name in start]
@@ -111,6 +137,32 @@ CASES = [
 @pytest.mark.parametrize(("update", "start", "own", "limits", "kind", "values"), CASES)
 def test_ends_and_changes(build, update, start, own, limits, kind, values):
     assert rows(build(update, start, p=float(own)), limits) == expected(kind, values, limits)
+
+
+def test_a_tiny_inflow_leaves_no_threshold():
+    assert rows(custom(trickle, {"n": 1}, p=3.0), (0.5, 3)) == []
+
+
+@slow
+def test_a_line_of_steady_states_on_a_landscape():
+    kinds, values = zip(*rows(on_a_line(ceiling, {"n": 10}, p=0.95), (0.9, 1.1)), strict=True)
+    assert "degenerate" in kinds and "transcritical" not in kinds
+    assert values == approx([1] * len(values))
+
+
+def test_a_landscape_keeps_to_its_branch_where_another_crosses():
+    model = on_a_line(overdominance, {"q": 0.3}, p=1.3)
+    assert rows(model, (0.9, 2)) == expected("transcritical", [1], (0.9, 2))
+
+
+def test_runs_find_a_population_that_dies_out_at_the_own_value_of_a_landscape():
+    assert rows(on_a_line(needs_mates, {"n": 5}, p=2.0), (1, 8)) == [("fold", approx(4))]
+
+
+@slow
+def test_a_slow_landscape_has_no_turn_at_the_end_of_its_range():
+    model = on_a_line(slow_pitchfork, {"n": 2.2}, p=0.5)
+    assert rows(model, (0.2, 1.8)) == [("pitchfork", approx(1, abs=1e-4))]
 
 
 @slow
@@ -162,7 +214,7 @@ def test_a_line_of_equilibria_has_no_second_point_beside_it():
 
 
 def test_the_audit_alone_finds_what_the_test_functions_miss(monkeypatch):
-    monkeypatch.setattr(patch_audit, "crossings", lambda curve, step: [])
+    monkeypatch.setattr(patch_audit, "crossings", lambda step: [])
     model = custom(lambda self, n: self.p * n * (1 - n), {"n": 0.1}, p=2.0)
     assert rows(model, (0.5, 3.2)) == [("transcritical", approx(1)), ("flip", approx(3))]
 
@@ -210,6 +262,12 @@ def test_a_dict_of_one_parameter():
         analysis.bifurcations(catalog.ricker(), {"rate": (1, 3), "capacity": (1, 2)})
     with refused("one parameter"):
         analysis.branches(catalog.ricker(), "rate")
+
+
+def test_an_asymptote_at_the_end_of_a_table_is_clear_of_the_frame():
+    table = pd.DataFrame({"value": [0.2, 1], "n": [1.25, 1e9], "bifurcation": ["", "infinity"]})
+    ax = es.plot.branches(table.assign(branch=0, period=1, visit=0, stable=True), "n")
+    assert ax.get_xlim()[1] > 1.01
 
 
 @slow

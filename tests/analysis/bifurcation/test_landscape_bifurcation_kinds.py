@@ -1,5 +1,6 @@
 """What the special points of a landscape's branches are called, against closed forms."""
 
+import networkx as nx
 import numpy as np
 import pytest
 from pytest import approx
@@ -150,3 +151,14 @@ def test_too_many_folds_are_passed_over_with_a_warning(folding_one_by_one, monke
     with pytest.warns(es.EcosimWarning, match="too many bifurcations"):
         table = analysis.branches(folding_one_by_one[0], "rate", (1, 3))
     assert table.query("stable == True").value.min() == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The steady state could not be followed")
+def test_the_patches_of_a_one_way_river_share_one_threshold():
+    """All but the last lose 30% downstream, and empty together where 0.7 exp(rate) = 1."""
+    river = es.Network(nx.path_graph(9, create_using=nx.DiGraph))
+    model = es.catalog.ricker(0.8, landscape=river, dispersal=0.3)
+    table = analysis.bifurcations(model, "rate", (0.2, 1.2))
+    assert table.kind.tolist() == ["transcritical"]
+    assert table.value.item() == approx(-np.log(0.7), abs=1e-5)

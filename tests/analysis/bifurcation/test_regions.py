@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pytest import approx
 from scipy.optimize import brentq
-from support import refused
+from support import custom, refused
 
 import ecosim as es
 from ecosim import analysis, catalog
@@ -88,3 +88,31 @@ def test_a_boundary_with_two_changes_and_one_with_failed_runs():
     assert list(table.status) == ["negative"]
     with refused("boundary takes"):
         analysis.boundary(catalog.logistic(), {}, {"rate": (1, 2)}, measure=between)
+
+
+def test_a_stable_state_far_from_the_densities_of_the_own_value():
+    """Its equilibria are 0, 0.38 p and 2.62 p."""
+    model = custom(lambda self, n: 3 * self.p * n**2 / (self.p**2 + n**2), {"n": 1}, p=1.0)
+    assert analysis.stability_region(model, {"p": [1e9]}).outcome.item() == "extinction or n"
+
+
+def test_a_boundary_needs_two_parameters():
+    with refused('"rate" is given twice'):
+        analysis.boundary(catalog.logistic(), {"rate": [2]}, {"rate": (1, 2)}, measure=bool)
+
+
+@pytest.mark.parametrize("answers", [("small", "large"), (np.nan, False)])
+def test_a_boundary_warns_of_answers_that_only_count_as_true(answers):
+    def measure(model):
+        return answers[int(model.density("n") > 1)]
+
+    plane = {"factor": [0]}, {"inflow": (0, 3)}
+    with pytest.warns(es.EcosimWarning, match="counts as True"):
+        analysis.boundary(catalog.affine(), *plane, measure=measure, steps=1, tolerance=0.5)
+
+
+def test_a_boundary_that_chance_decides_is_warned_of():
+    model = catalog.affine(inflow=es.EnvironmentalNoise(1, 0.5), initial=1)
+    plane = {"n.initial": np.linspace(0.9, 1.1, 8)}, {"factor": (0, 4)}
+    with pytest.warns(es.EcosimWarning, match="depends on chance"):
+        analysis.boundary(model, *plane, measure=lambda run: run.density("n") > 3, steps=1, rng=1)
