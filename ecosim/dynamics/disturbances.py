@@ -48,9 +48,9 @@ _SPREAD_ROUNDING = 1e-15
 # A variable whose largest value is under this is absent. Its disturbances would underflow.
 _ABSENT = 1e-280
 
-# At a kink, a tenth of a disturbance has a tenth of the effect. At a jump it has at least this
-# share more. The excess must also outweigh the disturbance, as the error of a solver does not.
-_JUMP = 0.05
+# A tenth of a disturbance has a tenth of the effect at a kink, and a third at a square root. At a
+# jump it keeps more than this share. That must also exceed the disturbance, as noise does not.
+_JUMP = 0.5
 
 # Growth is first averaged over this many steps, which is a multiple of the shortest cycles.
 _FIRST_STRETCH = 12
@@ -186,9 +186,9 @@ class Disturbances:
     def jumps(self, directions: Sequence[Array], size: float = SMALL) -> Array:
         """Tell for each direction whether the effect fails to shrink with the disturbance."""
         disturbances = self._confined(np.stack(directions, axis=1), size)
-        responses = self._responses(disturbances)
-        misses = self._largest(10 * self._responses(disturbances / 10) - responses)
-        return np.asarray(~(misses <= np.maximum(_JUMP * self._largest(responses), size)))
+        whole = self._largest(self._responses(disturbances))
+        tenth = self._largest(self._responses(disturbances / 10))
+        return np.asarray(~(tenth <= np.maximum(_JUMP * whole, size)))
 
     def meets_a_jump(self, directions: Sequence[Array]) -> bool:
         """Tell whether the model jumps or fails in any of the directions."""

@@ -7,7 +7,7 @@ they really grow as its leading eigenvalue, and is otherwise replaced by one tha
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -63,6 +63,8 @@ class CheckedJacobian:
     rare: RareSlopes | None
     #: The error of their growth factor, where that does not come from the derivatives alone.
     error: float = 0.0
+    #: Whether they follow the slopes at small densities, and another factor at the very lowest.
+    is_disputed: bool = False
 
 
 def describe_checks(jacobians: list[CheckedJacobian]) -> str:
@@ -78,6 +80,11 @@ def describe_checks(jacobians: list[CheckedJacobian]) -> str:
         sentences.append(
             "The growth of absent populations depends on their proportions, and is taken at the "
             "fastest that they settle on"
+        )
+    if any(jacobian.is_disputed for jacobian in jacobians):
+        sentences.append(
+            "At far lower densities absent populations grow otherwise, as under a threshold or the "
+            "tolerance of a solver"
         )
     return ". ".join(sentences) + "."
 
@@ -100,6 +107,13 @@ def _checked(
         return CheckedJacobian(check.matrix, check.is_confirmed, check.is_corrected, None)
 
     among_absent = np.outer(rare.is_absent, rare.is_absent)
+    if rare.is_linear and not patch.map.is_exact and check.is_confirmed[among_absent].all():
+        # A solver inside a rule takes the tiniest densities for 0, so those do not overrule.
+        roughly = replace(rare, error=max(rare.error, _ROUGH_GROWTH))
+        if not roughly.is_leading_in(check.matrix, patch.map):
+            return CheckedJacobian(
+                check.matrix, check.is_confirmed, check.is_corrected, rare, is_disputed=True
+            )
     matrix = derivatives
     if not rare.is_linear:
         matrix = monodromy(patch.map, rare.state[:, None], periods)[0]

@@ -205,11 +205,14 @@ def _repeats_early(equations: CycleEquations, candidates: Array) -> Array:
     gaps = np.nan_to_num(differences).max(axis=0)
     smallest_gaps = gaps.min(axis=0)
     repeats = smallest_gaps <= _SAME_VISIT
-    for index in np.flatnonzero(~repeats & (smallest_gaps < _BLUR)):
-        start = first[:, :, index]
-        nearest = later[:, gaps[:, index].argmin(), index, None]
-        on_the_way = start + (nearest - start) * np.array(_SHARES_OF_THE_WAY)
-        repeats[index] = equations.is_root(on_the_way).all()
+    suspects = np.flatnonzero(~repeats & (smallest_gaps < _BLUR))
+    if suspects.size:
+        # [variable, suspect, share]
+        starts = first[:, 0, suspects, None]
+        nearest = later[:, gaps[:, suspects].argmin(axis=0), suspects, None]
+        on_the_way = starts + (nearest - starts) * np.array(_SHARES_OF_THE_WAY)
+        is_root = equations.is_root(on_the_way.reshape(len(first), -1))
+        repeats[suspects] = is_root.reshape(len(suspects), -1).all(axis=1)
     return repeats
 
 

@@ -32,9 +32,10 @@ _COLUMNS = ["first", "second", "effect_on_first", "effect_on_second", "kind"]
 _SOLVER_ERROR = 1e-5
 # Without a solver, terms that cancel leave this share of themselves: some fifty rounding errors.
 _ROUNDING = 1e-14
-# Each density is changed by these shares. The first two show the sides of a kink. Over the rises, a
-# real effect keeps growing, and an error does not.
-_SHARES = np.array([-0.001, 0.001, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
+# A real effect keeps growing as a density is raised by these shares. An error does not.
+_RAISES = np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
+# The sides of a kink are told by a rise and a fall of this share, which outweigh a solver's error.
+_SIDES = np.array([0.001, -0.001])
 
 
 def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
@@ -110,19 +111,28 @@ def _slopes_and_signs(
     belongs_to = np.eye(count)[owners]
     slopes = (jacobian.matrix @ belongs_to)[:count]
 
-    # [population, other, share]
-    scaled = state[:, None, None] * (1 + belongs_to[:, :, None] * _SHARES)
     image = patch.map(state)[:count]
-    changes = (patch.map(scaled)[:count] - image[:, None, None]) * np.sign(_SHARES)
     terms = (abs(image) + abs(finite_slopes(slopes)) @ state[:count])[:, None, None]
 
-    noise = _ROUNDING if patch.map.is_exact else _SOLVER_ERROR
-    is_small = (abs(changes) <= noise * terms).all(axis=2)
-    keeps_growing = (np.diff(changes[:, :, 1:], prepend=0) * slopes[:, :, None] > 0).all(axis=2)
-    slopes[is_small & ~keeps_growing] = 0
+    def changes(sizes: Array, shares: Array) -> Array:
+        """Return `[population, other, share]`: what comes of adding shares of the other's size."""
+        points = state[:, None, None] + (sizes[:, None] * belongs_to)[:, :, None] * shares
+        return np.asarray(patch.map(points)[:count] - image[:, None, None])
+
+    noise = (_ROUNDING if patch.map.is_exact else _SOLVER_ERROR) * terms
+    is_error = (abs(changes(state, np.append(_SIDES, _RAISES))) <= noise).all(axis=2)
+    if slopes[is_error].any():
+        # A rare population has a small effect too, until it is raised to a usual density.
+        # Finding that would call a rule that is not traced thousands of times.
+        usual = patch.scales.typical if patch.map.is_exact else state
+        raised = changes(np.maximum(state, usual), _RAISES)
+        keeps_growing = (np.diff(raised, prepend=0) * slopes[:, :, None] > 0).all(axis=2)
+        slopes[is_error & (abs(raised) <= noise).all(axis=2) & ~keeps_growing] = 0
 
     signs = np.sign(slopes)
-    sides = (np.sign(changes) * (abs(changes) > _ROUNDING * terms))[:, :, :2]
-    is_open = (~jacobian.is_confirmed @ belongs_to)[:count] > 0
-    signs[is_open & ~is_small & (sides != signs[:, :, None]).any(axis=2)] = np.nan
+    is_open = ((~jacobian.is_confirmed @ belongs_to)[:count] > 0) & ~is_error
+    if is_open.any():
+        nearby = changes(state, _SIDES)
+        sides = np.sign(nearby * _SIDES) * (abs(nearby) > _ROUNDING * terms)
+        signs[is_open & (sides != signs[:, :, None]).any(axis=2)] = np.nan
     return slopes, signs

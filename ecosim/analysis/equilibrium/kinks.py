@@ -43,6 +43,8 @@ class DisturbanceFates:
     #: True if all fade, False if all grow, and otherwise None.
     stable: bool | None
     some_grow: bool
+    #: Whether all shrink, if only so slowly that it would decide nothing by itself.
+    all_shrink: bool
     #: Whether each changes by the factor of an eigenvalue, as it does where the model is smooth.
     follow_eigenvalues: bool
 
@@ -80,7 +82,8 @@ def follow_disturbances(
     jumps = disturbances.jumps(directions, size)
     for growths in disturbances.growth_estimates(directions, size):
         factors = np.array([growth.factor for growth in growths])
-        margins = _CLEAR_MARGIN + _CLEAR_ERRORS * np.array([growth.error for growth in growths])
+        errors = np.array([growth.error for growth in growths])
+        margins = _CLEAR_MARGIN + _CLEAR_ERRORS * errors
         grows = jumps | (factors > 1 + margins)
         fades = ~jumps & (factors < 1 - margins)
         decisive = _DECISIVE_CHANGE ** (1 / growths[0].steps)
@@ -91,5 +94,6 @@ def follow_disturbances(
     return DisturbanceFates(
         stable=bool(fades.all()) if fades.all() or grows.all() else None,
         some_grow=bool(grows.any()),
+        all_shrink=bool((factors < 1 - _CLEAR_ERRORS * size).all()),
         follow_eigenvalues=bool((is_expected.any(axis=0) & ~jumps).all()),
     )

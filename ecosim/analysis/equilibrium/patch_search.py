@@ -45,6 +45,9 @@ _BEYOND_ALL_SCALES = 1e4
 # The effort of the test whether totals are conserved at all densities, and of the search without
 # them if they are not.
 _EFFORT_BEYOND_TOTALS = 0.3
+# A run is at an equilibrium if it is within this share of it. That is ten times the range in which
+# it counts as resting.
+_AT_REST = 0.01
 
 
 def find_equilibria(patch: OnePatch) -> list[Equilibrium]:
@@ -69,8 +72,7 @@ def find_equilibria_of_each(
 def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
     """The equilibria from ever new rounds of starts, until a round brings nothing new.
 
-    It warns if all `_FURTHER_ROUNDS` bring more, or if some combinations of
-    populations were not tried and may hold equilibria.
+    It warns if others may be missing.
     """
     orbit_starts = OrbitStarts(patch, 1)
     search = _Search(patch, patch.totals, orbit_starts(patch))
@@ -79,14 +81,26 @@ def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
         # On a continuum, only the run itself can tell where it ends.
         search = _Search(patch, patch.totals, orbit_starts.further(patch) or search.orbit_end)
     count = len(patch.names)
-    if 2**count > MOST_FACES:
-        equilibria = _listed(search, roots, 1)
-        if any(0 < np.count_nonzero(point.state) < len(point.state) for point in equilibria):
-            _warn_incomplete(
-                f"{count} populations can be present in too many combinations to try all"
-            )
-        return equilibria
+    has_all_faces = 2**count <= MOST_FACES
+    roots, is_exhausted = _further_rounds(search, roots) if has_all_faces else (roots, True)
+    equilibria = _listed(search, roots, 1)
 
+    if not is_exhausted:
+        _warn_incomplete("each new round of the search still found more")
+    elif not has_all_faces and any(_is_on_a_face(point.state) for point in equilibria):
+        _warn_incomplete(f"{count} populations can be present in too many combinations to try all")
+    elif (unlisted := _unlisted_rest(search, equilibria)) is not None:
+        densities = ", ".join(map("{} = {:.5g}".format, patch.names, unlisted))
+        _warn_incomplete(
+            f"a run stays near {densities}, but no state there returns exactly. A rule may jump "
+            "there, or call a solver that needs a smaller tolerance"
+        )
+    return equilibria
+
+
+def _further_rounds(search: _Search, roots: Array) -> tuple[Array, bool]:
+    """Add the roots of new starts. Return all, and whether some round brought nothing new."""
+    patch = search.patch
     for seed, effort in enumerate(_FURTHER_ROUNDS, start=1):
         more = search.roots_from(scattered_starts(patch, effort, seed))
         # On a continuum every start finds a new point.
@@ -94,10 +108,25 @@ def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
         isolated = distinct[:, singular_directions(search.equations, distinct) == 0]
         new = (root for root in isolated.T if not same_state(roots, root).any())
         if not any(search.is_confirmed(root[patch.owners]) for root in new):
-            return _listed(search, roots, 1)
+            return roots, True
         roots = np.hstack([roots, more])
-    _warn_incomplete("each new round of the search still found more")
-    return _listed(search, roots, 1)
+    return roots, False
+
+
+def _is_on_a_face(state: Array) -> bool:
+    return 0 < np.count_nonzero(state) < len(state)
+
+
+def _unlisted_rest(search: _Search, equilibria: list[Equilibrium]) -> Array | None:
+    """The densities at which a run stays, unless they are those of an equilibrium, or all 0."""
+    resting = search.orbit_end.resting
+    if resting is None or search.orbit_end.is_on_its_way:
+        return None
+    traces = _TRACE_AT_A_MULTIPLE_ROOT * search.equations.typical
+    tolerances = np.maximum(_AT_REST * abs(resting), traces)
+    # A rule that divides by the densities has no equilibrium at 0, though a run may die out.
+    known = [np.zeros(len(resting)), *(point.state[: len(resting)] for point in equilibria)]
+    return None if (abs(resting - known) <= tolerances).all(axis=1).any() else resting
 
 
 def _warn_incomplete(reason: str) -> None:

@@ -87,6 +87,8 @@ def checked_verdicts(
         verdict = _verdict(patch, state, jacobian, held, periods)
         if units is not None:
             stable = stability_against_units(patch, state, held, periods, units)
+            if stable is None and verdict.stable is False:
+                stable = False
             verdict = replace(verdict, stable=stable, kind="nonsmooth", is_rounded=True)
         verdicts.append(verdict)
     return verdicts
@@ -124,13 +126,16 @@ def _verdict(
     verdict = Verdict(linear.stable, linear.kind, values, jacobian)
 
     resists = _resists_invasion(model_map, jacobian)
+    if jacobian.is_disputed and (resists is False) != (linear.stable is False):
+        return replace(verdict, stable=None, kind="nonsmooth")
     is_disturbed = _rows_in_doubt(model_map, state, jacobian, resists)
     if is_disturbed.any():
         fates = follow_disturbances(patch, state, jacobian, totals, periods, is_disturbed)
         verdict = replace(verdict, was_followed=True)
         stable = False if resists is False else fates.stable and resists
-        # That some disturbances grow bears out "unstable", as at a saddle.
-        agrees = stable == linear.stable or (linear.stable is False and fates.some_grow)
+        # Less is needed to bear out the eigenvalues. At a saddle, only some disturbances grow.
+        bears_out = fates.all_shrink and resists if linear.stable else fates.some_grow
+        agrees = stable == linear.stable or (linear.stable is not None and bears_out)
         if not (agrees and fates.follow_eigenvalues):
             return replace(verdict, stable=stable, kind="nonsmooth")
     if jacobian.rare and jacobian.rare.has_several_shapes:

@@ -117,7 +117,8 @@ def test_the_check_alone_keeps_out_other_totals(monkeypatch):
     """The search is made to hold twice the start's total."""
     excess = ConservedTotals.proportional_excess
     monkeypatch.setattr(ConservedTotals, "proportional_excess", lambda self, x: excess(self, x / 2))
-    assert analysis.equilibria(custom(infection, {"s": 990, "i": 10})).empty
+    with pytest.warns(es.EcosimWarning, match="incomplete"):
+        assert analysis.equilibria(custom(infection, {"s": 990, "i": 10})).empty
 
 
 # Where the model settles
@@ -296,10 +297,32 @@ def test_disturbances_decide_at_a_kink_or_a_jump(update, stable):
 
 
 def test_a_kink_between_stable_sides_is_stable():
-    def rates(self, a, b):
-        return 1 - np.minimum(a, b), a - b - 0.5 * abs(a - 1)
+    for rates in (
+        lambda self, a, b: (1 - np.minimum(a, b), a - b - 0.5 * abs(a - 1)),
+        lambda self, a, b: (1000 * (b - a) - 300 * abs(a - b), 1 - b),
+    ):
+        table = analysis.equilibria(custom(rates, {"a": 1.2, "b": 1}, es.RateRule))
+        assert table.stable.fillna(False).tolist() == [True]
 
-    assert analysis.equilibria(custom(rates, {"a": 1.2, "b": 1}, es.RateRule)).stable.all()
+
+@pytest.mark.slow
+def test_the_tolerance_of_a_solver_keeps_no_invader_out():
+    def update(self, host, wasp):
+        def balance(eaten):
+            return eaten + host * math.expm1(-0.1 * (wasp - 0.05 * eaten))
+
+        host = float(host)
+        eaten = optimize.brentq(balance, 0, host, xtol=1e-6, maxiter=2000) if host * wasp > 0 else 0
+        return (host - eaten) * math.exp(0.8 * (1 - host / 20)), eaten
+
+    alone = analysis.equilibria(custom(update, {"host": 10, "wasp": 3})).iloc[1]
+    assert alone.spectral_radius == approx(2 / 1.1, rel=1e-3) and alone.stable is pd.NA
+
+
+def test_a_resting_run_without_an_equilibrium_gets_a_warning():
+    model = custom(lambda self, n: 5 + n / 2 + np.where(n > 10, -1e-4, 1e-4), {"n": 1})
+    with pytest.warns(es.EcosimWarning, match="stays near n = 10"):
+        assert analysis.equilibria(model).empty
 
 
 def test_a_pest_that_fades_can_still_set_off_a_jump():
@@ -403,6 +426,14 @@ def test_an_interaction_at_a_tie_depends_on_the_side():
     model = custom(lambda self, a, b: (np.minimum(a, b), a + b), {"a": 10, "b": 10})
     assert analysis.interactions(model).kind[0] == "undetermined"
     assert analysis.interactions(model, [11, 10]).kind[0] == "mutualism"
+
+
+def test_a_tiny_effect_counts_unless_it_is_rounding():
+    rare = custom(lambda self, a, b: (a * np.exp(-1e-3 * b), b * (1 + a)), {"a": 0.7, "b": 1e-14})
+    assert analysis.interactions(rare).kind[0] == "predation"
+    shared = custom(lambda self, a, b: ((a + b) * 1.1 * (a / (a + b)), b), {"a": 1, "b": 1})
+    for state in np.random.default_rng(0).uniform(1, 9, (10, 2)):
+        assert analysis.interactions(shared, state).kind[0] == "neutralism"
 
 
 def test_a_doubtful_state_gets_a_warning():
