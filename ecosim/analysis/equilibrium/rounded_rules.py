@@ -30,6 +30,12 @@ _DIFFERENT_VALUES = 3
 _MULTIPLE = 1e-15
 # Beyond this many units, a float can be a multiple by chance.
 _MOST_UNITS = 1e12
+# Stairs of one individual are sought among this many, where they are coarse.
+_FEW_INDIVIDUALS = (10, 100)
+# Each state is scaled by these factors. The outer pairs give two slopes, and the inner a chord.
+_SCALINGS = np.array([0.9999, 1, 1.1, 1.1001])
+# The chord must miss both slopes by this share of the image, which is far beyond a solver's error.
+_STAIR = 0.01
 
 # A disturbance is followed through this many steps. In the later half, it must have decided.
 _STEPS = 100
@@ -53,13 +59,13 @@ def rounding_units(patch: OnePatch) -> Array | None:
     """
     model_map = patch.map
     is_known_to_round = has_rounding_operation(model_map)
-    if not is_known_to_round and not model_map.calls_rules:
+    if not is_known_to_round and model_map.is_exact:
         return None
 
-    logs = np.random.default_rng(0).uniform(*np.log(_PROBED_RANGE), (model_map.size, _PROBES))
-    images = model_map(np.where(patch.state != 0, patch.state, 1)[:, None] * np.exp(logs))
+    sizes = np.where(patch.state != 0, patch.state, 1)[:, None]
+    images = _images(model_map, sizes * _scattered(model_map, _PROBED_RANGE))
     units = np.array([_common_unit(values) for values in images])
-    if not is_known_to_round and not units.any():
+    if not (is_known_to_round or units.any() or _has_stairs(model_map)):
         return None
     return np.where(units > 0, units, 1.0)
 
@@ -104,6 +110,31 @@ def stability_against_units(
         return False
     is_gone = (distances[_STEPS // 2 :] < _GONE).all()
     return True if is_tried.any() and is_gone and not is_far.any() else None
+
+
+def _scattered(model_map: ModelMap, limits: tuple[float, float]) -> Array:
+    """Return `[row, probe]`: numbers between these limits, even on a logarithmic scale."""
+    return np.exp(np.random.default_rng(0).uniform(*np.log(limits), (model_map.size, _PROBES)))
+
+
+def _images(model_map: ModelMap, points: Array) -> Array:
+    try:
+        return model_map(points)
+    except Exception:  # A user's rule may refuse such states in any way, which shows no rounding.
+        return np.full(points.shape, np.nan)
+
+
+def _has_stairs(model_map: ModelMap) -> bool:
+    """Tell whether most chords of some row are steeper, or flatter, than the slopes at both ends.
+
+    Without jumps, that can happen only across a point of inflection.
+    """
+    images = _images(model_map, _scattered(model_map, _FEW_INDIVIDUALS)[:, :, None] * _SCALINGS)
+    with np.errstate(all="ignore"):
+        before, chord, after = np.moveaxis(np.diff(images) / np.diff(_SCALINGS), -1, 0)
+        excess = np.maximum(chord - np.maximum(before, after), np.minimum(before, after) - chord)
+        is_stair = excess > _STAIR * abs(images).max(axis=2)
+    return bool((is_stair.mean(axis=1) > 0.5).any())
 
 
 def _common_unit(values: Array) -> float:

@@ -346,8 +346,16 @@ def test_one_individual_decides_if_a_rule_rounds(update, stable):
         assert analysis.equilibria(custom(update, {"n": 5})).stable.tolist() == stable
 
 
-def test_a_rounding_is_found_in_a_rule_that_is_not_traced():
-    model = custom(lambda self, n: int(n * math.exp(1 - n / 100)), {"n": 5.5})
+@pytest.mark.parametrize(
+    "update",
+    [
+        lambda self, n: round(n * math.exp(1 - n), 2),
+        lambda self, n: 0.5 * n + int(2 * n * math.exp(-n / 100)),
+        lambda self, n: n // 2 + 10,
+    ],
+)
+def test_a_rounding_is_found_in_a_rule_that_is_not_traced(update):
+    model = custom(update, {"n": 1.5})
     with pytest.warns(es.EcosimWarning, match="rounds"):
         analysis.jacobian(model)
 
