@@ -114,7 +114,7 @@ def _further_rounds(search: _Search, roots: Array) -> tuple[Array, bool]:
 
 
 def _is_on_a_face(state: Array) -> bool:
-    return 0 < np.count_nonzero(state) < len(state)
+    return bool(state.any() and not state.all())
 
 
 def _unlisted_rest(search: _Search, equilibria: list[Equilibrium]) -> Array | None:

@@ -114,7 +114,8 @@ def stability_against_units(
 
 def _scattered(model_map: ModelMap, limits: tuple[float, float]) -> Array:
     """Return `[row, probe]`: numbers between these limits, even on a logarithmic scale."""
-    return np.exp(np.random.default_rng(0).uniform(*np.log(limits), (model_map.size, _PROBES)))
+    low, high = np.log(limits)
+    return np.exp(np.random.default_rng(0).uniform(low, high, (model_map.size, _PROBES)))
 
 
 def _images(model_map: ModelMap, points: Array) -> Array:
