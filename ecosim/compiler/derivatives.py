@@ -17,7 +17,8 @@ from typing import TypeAlias
 import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
-from ecosim.compiler.finite_differences import NumericalPartial
+from ecosim.compiler.calls import ElementwiseCall
+from ecosim.compiler.finite_differences import NumericalPartial, NumericalProduct
 from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import PATCH, Node, ancestors, descendants, operands_of
 from ecosim.compiler.operations.derivative_rules import (
@@ -36,6 +37,7 @@ from ecosim.compiler.operations.table import (
     is_rounding,
     zero_if_unchanged,
 )
+from ecosim.compiler.special_slopes import SpecialSlope, special_slope
 from ecosim.compiler.terms import Term, where
 
 # For choosing the side of a kink, a density up to this counts as 0. It is a few times the machine
@@ -64,6 +66,8 @@ class Derivatives:
         self._inward: TangentsByNode = {}
         #: For each condition, the truth values that it has just beside the point.
         self._sides: dict[Node, Term] = {}
+        #: By call and argument. All products with these slopes share the memory of one object.
+        self._partials: dict[tuple[Node, int], NumericalPartial] = {}
         if has_branches(self._nodes):
             seeds = {
                 density: where(abs(self._term(density)) <= _ALMOST_ZERO, 1.0, 0.0).node
@@ -147,7 +151,7 @@ class Derivatives:
                 effects = (rules[i](tangent, result, *args) for i, tangent in changing)
                 return sum(effects, start=result.lift(0.0))
             case FiniteDifferences():
-                effects = (self._numerical_slope(node, i) * tangent for i, tangent in changing)
+                effects = (self._through_call(node, i, tangent) for i, tangent in changing)
                 return sum(effects, start=result.lift(0.0))
             case Piecewise() as piecewise:
                 return self._forward_piecewise(piecewise, args, tangents, inward)
@@ -191,7 +195,7 @@ class Derivatives:
             case AcrossAxes(reverse=rules):
                 return rules[index](cotangent, result, *args)
             case FiniteDifferences():
-                return self._numerical_slope(node, index) * cotangent
+                return self._through_call(node, index, cotangent, is_reverse=True)
             case Piecewise() as piecewise:
                 side = self._reverse_side(piecewise, args)
                 alone = [cotangent if i == index else 0.0 for i in range(len(args))]
@@ -236,12 +240,21 @@ class Derivatives:
         by_tangents = at_point.apply(comparison.op, left_tangent, right_tangent)
         return (decided & by_tangents) | (~decided & at_point)
 
-    def _numerical_slope(self, item: Node, index: int) -> Term:
-        """Return the slope of one result of a Python function by its argument at `index`."""
+    def _through_call(
+        self, item: Node, index: int, change: Term, *, is_reverse: bool = False
+    ) -> Term:
+        """Return a change times the slope of one result of a Python function by one argument."""
         (call,) = item.args
-        partial = NumericalPartial(call.data, index)
-        slopes = self._graph.apply("call", *call.args, data=partial, axes=call.axes)
-        return self._term(self._graph.apply("item", slopes, data=item.data))
+        args = [self._term(arg) for arg in call.args]
+        if isinstance(call.data, ElementwiseCall) and isinstance(call.data.function, SpecialSlope):
+            return special_slope(call.data, index, *args) * change
+        partial = self._partials.setdefault((call, index), NumericalPartial(call.data, index))
+        if self._graph.patches == 1 or partial.is_local or not call.args[index].axes >= PATCH:
+            slopes = change.apply("call", *args, data=partial, axes=call.axes)
+            return change.apply("item", slopes, data=item.data) * change
+        product = NumericalProduct(partial, item.data if is_reverse else None)
+        effects = change.apply("call", *args, change, data=product, axes=call.axes)
+        return change.apply("item", effects, data=0 if is_reverse else item.data)
 
     def _term(self, node: Node) -> Term:
         return Term(self._graph, node)

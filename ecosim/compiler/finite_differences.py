@@ -1,15 +1,14 @@
-"""Derivatives of the Python functions in a graph, by central finite differences.
+"""Derivatives of the Python functions in a graph, by the finite differences of `secants.py`.
 
-The step is relative to the argument. At a small argument the function may be unable to resolve it,
-and at 0 a density has only one side. There the slope and its error come from `secants.py`, and the
-central difference is kept only if it is no worse.
+On a landscape, all patches take their steps at once if none depends on another. Otherwise each
+takes its own, which gives a dense matrix.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -17,35 +16,19 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.calls import ElementwiseCall, PythonFunction, RunContext
 from ecosim.compiler.rays import NEGLIGIBLE
-from ecosim.compiler.secants import Slopes, slopes_above
+from ecosim.compiler.secants import RELATIVE_STEP, SMALL, numerical_slopes
 
-# The cube root of the machine epsilon, which balances the truncation and rounding errors of a
-# central difference.
-_RELATIVE_STEP = 6e-6
-# An argument is small under this share of 1, or of a larger argument or result. Above it, rounding
-# adds about 1e-16 / (1e-3 * 6e-6), or 2e-8, to a slope of ordinary size.
-_SMALL = 1e-3
-# A small argument's difference is compared with one over this relative step, which has a fiftieth
-# of its rounding error, and an error of about 1e-8 from curvature. It is no whole multiple of the
-# other step, or their rounding errors could be in proportion.
-_WIDE_STEP = np.pi * 1e-4
-# If they agree to this share, the search for a better step is spared.
-_SAME_SLOPE = 1e-6
-# That holds above this share of the scale. Further down, rounding may swallow both steps alike.
-_RESOLVED = 1e-10
-# A central difference that is within this many estimated errors of the secants' slope is kept.
-_ERRORS_ALLOWED = 2.0
 # A result that changes no more than this with a negligible density follows it, as its root does.
 _NO_JUMP = NEGLIGIBLE**0.5
-# Under this size, a relative step underflows.
-_ZERO_ARGUMENT = 1e-300
+# A dense matrix of so many patches takes 8 MB, and 2,000 calls of the rule.
+_MOST_DENSE_PATCHES = 1000
 # Other patches affect a result if they change it by this share of what its own patch does.
 # A smaller share would mistake rounding for that, and a larger one miss weak links.
 _LOCALITY_RTOL = 1e-6
 # Results may also differ by this share of their size, which is a few dozen rounding errors.
 _ROUNDING_ERROR = 1e-14
-# The step of that test in an empty landscape. A rule still resolves it, and yet crowding by the
-# total of all patches, which has no part in the slopes there, does not show.
+# The step of that test in an empty landscape of more patches. A rule still resolves it, and yet
+# crowding by the total of all patches, which has no part in the slopes there, does not show.
 _LOCALITY_STEP_FROM_ZERO = 1e-13
 
 
@@ -72,28 +55,45 @@ class GuardedAtZero:
         return self.function.is_local
 
     def __call__(self, run_context: RunContext, *args: Array) -> Array:
+        return self._where_jumping(run_context, args, self.function(run_context, *args))
+
+    def is_needed(self, run_context: RunContext, *args: Array) -> bool:
+        """Tell whether the rule itself gives other results at these arguments."""
+        if not any(_stands_for_zero(arg).any() for arg in args):
+            return False
         beside = self.function(run_context, *args)
-        stands_for_zero = [(arg > 0) & (arg <= NEGLIGIBLE) for arg in map(np.asarray, args)]
-        if not any(mask.any() for mask in stands_for_zero):
+        return not np.array_equal(beside, self._where_jumping(run_context, args, beside))
+
+    def _where_jumping(
+        self, run_context: RunContext, args: Sequence[Array], beside: Array
+    ) -> Array:
+        """Return the results `beside` zero, with those at zero in the place of any that jump."""
+        masks = [_stands_for_zero(arg) for arg in args]
+        if not any(mask.any() for mask in masks):
             return beside
-        zeroed = [np.where(mask, 0.0, arg) for mask, arg in zip(stands_for_zero, args, strict=True)]
+        zeroed = [np.where(mask, 0.0, arg) for mask, arg in zip(masks, args, strict=True)]
         at_zero = self.function(RunContext(run_context.patches, run_context.runs), *zeroed)
         jumps = ~(abs(beside - at_zero) <= _NO_JUMP) & np.isfinite(at_zero)
         return np.where(jumps, at_zero, beside)
+
+
+def _stands_for_zero(argument: Array) -> Array:
+    return np.asarray((argument > 0) & (argument <= NEGLIGIBLE))
 
 
 @dataclass
 class _LastCall:
     """The arguments and slopes of the last call. They are one tuple, for the sake of threads."""
 
-    memory: tuple[list[Array], Array] | None = None
+    memory: tuple[list[Array], list[Array]] | None = None
 
 
 @dataclass(frozen=True)
 class NumericalPartial:
     """The derivative of each patch's results of a `function` by one argument in the same patch.
 
-    It is a `PythonFunction` itself, so it can be differentiated again.
+    It is a `PythonFunction` itself, so it can be differentiated again. If the results may depend on
+    the argument in other patches too, use it through a `NumericalProduct`.
     """
 
     function: PythonFunction
@@ -116,119 +116,179 @@ class NumericalPartial:
 
     def __call__(self, run_context: RunContext, *args: Array) -> Array:
         """Return the slopes `[result, run, patch]`."""
-        # A failure beside the point is not a failure of the run, so this run context notes none.
-        run_context = RunContext(run_context.patches, run_context.runs)
         if run_context.patches == 1:
-            return self._slopes(run_context, args)
+            return self._at_separate_points(args)
+        by_run = self.on_landscape(run_context, args)
+        return np.stack([slopes[..., 0] for slopes in by_run], axis=1)
+
+    def on_landscape(self, run_context: RunContext, args: Sequence[Array]) -> list[Array]:
+        """Return for each run the slopes `[result, patch, source]`.
+
+        The source is the patch whose argument changes. That axis has length 1 if it can only be the
+        same patch, or if the argument is one number for all.
+        """
         memory = self._last_call.memory
         if memory is None or not all(map(np.array_equal, memory[0], args)):
-            memory = ([np.array(arg) for arg in args], self._slopes(run_context, args))
+            arrays = [np.array(arg, ndmin=2) for arg in args]
+            arrays = [np.broadcast_to(arg, (run_context.runs, arg.shape[1])) for arg in arrays]
+            by_run = [
+                self._in_one_run(run_context.patches, run) for run in zip(*arrays, strict=True)
+            ]
+            memory = ([np.array(arg) for arg in args], by_run)
             self._last_call.memory = memory
         return memory[1]
 
-    def _slopes(self, run_context: RunContext, args: Sequence[Array]) -> Array:
-        point = np.asarray(args[self.argument])
-        is_zero = abs(point) <= _ZERO_ARGUMENT
-        step = np.where(is_zero, 0.0, abs(point) * _RELATIVE_STEP)
-        above = self._at(run_context, args, point + step)
-        below = self._at(run_context, args, point - step)
-        central = np.asarray((above - below) / (2 * step))
-        is_by_patch = run_context.patches > 1 and point.shape[-1:] == (run_context.patches,)
-        if is_by_patch and not self.is_local:
-            self._require_local(run_context, args)
+    def _at_separate_points(self, args: Sequence[Array]) -> Array:
+        """Return `[result, ...]`, with all trials of all points in each call."""
+        arrays = np.broadcast_arrays(*args)
+        flat = [array.ravel() for array in arrays]
+        results = len(self.function.result_names)
 
-        scale = np.ones(central.shape[1:])
-        for numbers in (*above, *args):
-            scale = np.maximum(scale, np.where(np.isfinite(numbers), np.abs(numbers), 0))
-        is_small = abs(point) < _SMALL * scale
-        is_resolved = is_small & (abs(point) > _RESOLVED * scale)
-        if is_resolved.any():
-            # In a small unit of density all arguments are small, and most differences are sound.
-            is_sound = is_resolved & self._agrees_with_wide(run_context, args, central)
-            is_small = is_small & ~is_sound
-        if not is_small.any():
-            return central
-        secants = self._secants(run_context, args, is_small, scale)
-        coarse = central[:, is_small]
-        agrees = abs(coarse - secants.value) <= _ERRORS_ALLOWED * secants.error
-        # At 0 the central difference is NaN.
-        is_spoiled = (secants.is_limited_by_rounding & ~agrees) | ~np.isfinite(coarse)
-        central[:, is_small] = np.where(is_spoiled, secants.value, coarse)
-        return central
+        def results_at(trials: Array) -> Array:
+            is_needed = ~np.isnan(trials)
+            _, points = is_needed.nonzero()
+            values = np.full((results, *trials.shape), np.nan)
+            if points.size:
+                moved = [arg[points] for arg in flat]
+                moved[self.argument] = trials[is_needed]
+                values[:, is_needed] = self.function(RunContext(), *moved)
+            return values
 
-    def _agrees_with_wide(
-        self, run_context: RunContext, args: Sequence[Array], slopes: Array
-    ) -> Array:
-        """Tell for each element whether a wider central difference gives all the same slopes."""
-        point = np.asarray(args[self.argument])
-        step = _WIDE_STEP * abs(point)
-        rise = self._at(run_context, args, point + step) - self._at(run_context, args, point - step)
-        return np.asarray(
-            np.isclose(slopes, rise / (2 * step), rtol=_SAME_SLOPE, atol=0).all(axis=0)
-        )
+        slopes = numerical_slopes(results_at, flat[self.argument], _largest(flat))
+        return slopes.reshape(results, *arrays[0].shape)
 
-    def _secants(
-        self, run_context: RunContext, args: Sequence[Array], is_small: Array, scale: Array
-    ) -> Slopes:
-        """Return the slopes `[result, element]` of the elements that `is_small` marks."""
-        point = np.broadcast_to(args[self.argument], is_small.shape)[is_small]
-        if run_context.patches == 1 or isinstance(self.function, ElementwiseCall):
-            chosen = [np.broadcast_to(arg, is_small.shape)[is_small] for arg in args]
-            return slopes_above(partial(self._trials_of_points, chosen), point, scale[is_small])
-        if np.shape(args[self.argument])[-1:] != (run_context.patches,):
-            # One number goes to all patches, so they must all take the same steps.
-            scale = np.broadcast_to(scale.max(axis=-1, keepdims=True), scale.shape)
-        trials = partial(self._trials_on_landscape, run_context, args, is_small)
-        return slopes_above(trials, point, scale[is_small])
-
-    def _trials_of_points(self, args: Sequence[Array], trials: Array) -> Array:
-        """Return `[result, trial, point]` for separate points, in one call."""
-        is_needed = ~np.isnan(trials)
-        needed = [np.broadcast_to(arg, trials.shape)[is_needed] for arg in args]
-        results = np.full((len(self.function.result_names), *trials.shape), np.nan)
-        results[:, is_needed] = self._at(RunContext(), needed, trials[is_needed])
-        return results
-
-    def _trials_on_landscape(
-        self, run_context: RunContext, args: Sequence[Array], is_small: Array, trials: Array
-    ) -> Array:
-        """Return `[result, trial, element]`, with a call on the whole landscape for each trial."""
-        point = np.asarray(args[self.argument])
-        results = np.full((len(self.function.result_names), *trials.shape), np.nan)
-        for index, trial in enumerate(trials):
-            if np.isnan(trial).all():
-                continue
-            moved = np.full(is_small.shape, np.nan)
-            moved[is_small] = trial
-            if point.shape[-1:] != (run_context.patches,):
-                moved = np.fmax.reduce(moved, axis=-1, keepdims=True)
-            moved = np.where(np.isnan(moved), point, moved)
-            results[:, index] = self._at(run_context, args, moved)[:, is_small]
-        return results
-
-    def _at(self, run_context: RunContext, args: Sequence[Array], point: Array) -> Array:
-        """Return the function's results with `point` in the place of the argument."""
-        moved = list(args)
-        moved[self.argument] = point
-        return self.function(run_context, *moved)
-
-    def _require_local(self, run_context: RunContext, args: Sequence[Array]) -> None:
-        """Raise if a patch's results change with the argument in other patches.
-
-        All patches take their steps at once, which is right only if none depends on another.
-        """
-        point = np.asarray(args[self.argument])
-        largest = abs(point).max()
-        step = _RELATIVE_STEP * largest if largest > NEGLIGIBLE else _LOCALITY_STEP_FROM_ZERO
-        moves = np.random.default_rng(0).random(run_context.patches) < 0.5
-        moves[:2] = (True, False)  # Even two patches must differ.
-        none_moved = self._at(run_context, args, point)
-        all_moved = self._at(run_context, args, point + step)
-        some_moved = self._at(run_context, args, point + step * moves)
-        if_local = np.where(moves, all_moved, none_moved)
-        allowed = _LOCALITY_RTOL * abs(all_moved - none_moved) + _ROUNDING_ERROR * abs(if_local)
-        if (abs(some_moved - if_local) > allowed).any():
+    def _in_one_run(self, patches: int, args: Sequence[Array]) -> Array:
+        """Return `[result, patch, source]`, for arguments with one number or one for each patch."""
+        if isinstance(self.function, ElementwiseCall):
+            return self._at_separate_points(args)[..., None]
+        landscape = _Landscape(self.function, patches, args, self.argument)
+        point = args[self.argument]
+        size = _largest(args)
+        if len(point) > 1 and (self.is_local or landscape.is_local()):
+            return numerical_slopes(landscape.moving_all, point, size)[..., None]
+        if len(point) > _MOST_DENSE_PATCHES:
             raise ConfigurationError(
                 f'The rule "{self.name}" looks at other patches and cannot be traced, so it has no '
-                "derivatives on a landscape. model.explain() says why it is not traced."
+                f"derivatives on a landscape of more than {_MOST_DENSE_PATCHES} patches. "
+                "model.explain() says why it is not traced."
             )
+        columns = [
+            numerical_slopes(partial(landscape.moving_one, source), point[[source]], size.max())
+            for source in range(len(point))
+        ]
+        return np.hstack(columns).reshape(-1, patches, len(point))
+
+
+@dataclass(frozen=True)
+class NumericalProduct:
+    """The product of a function's slopes with a vector over the patches, its last argument.
+
+    That is a tangent of the argument, and gives one of each result. Or it is a cotangent of the
+    result with the index `transposed_for`, and gives one of the argument.
+    """
+
+    slopes: NumericalPartial
+    transposed_for: int | None = None
+    is_local = False
+
+    @property
+    def name(self) -> str:
+        return self.slopes.name
+
+    @property
+    def result_names(self) -> Sequence[str]:
+        names = self.slopes.result_names
+        return names if self.transposed_for is None else [names[self.transposed_for]]
+
+    def __call__(self, run_context: RunContext, *args: Array) -> Array:
+        """Return `[result, run, patch]`."""
+        vectors = np.broadcast_to(args[-1], (run_context.runs, run_context.patches))
+        by_run = self.slopes.on_landscape(run_context, args[:-1])
+        products = np.empty((len(self.result_names), *vectors.shape))
+        for run, (slopes, vector) in enumerate(zip(by_run, vectors, strict=True)):
+            if self.transposed_for is not None:
+                slopes = slopes[self.transposed_for]
+            if slopes.shape[-1] == 1:
+                products[:, run] = slopes[..., 0] * vector
+            else:
+                products[:, run] = (
+                    slopes @ vector if self.transposed_for is None else vector @ slopes
+                )
+        return products
+
+
+class _Landscape:
+    """A function of one run on a landscape, as one of its arguments moves and the others stay."""
+
+    def __init__(
+        self, function: PythonFunction, patches: int, args: Sequence[Array], argument: int
+    ) -> None:
+        self._function = function
+        self._args = [arg[None] for arg in args]
+        self._argument = argument
+        self._point = args[argument]
+        self._shape = (len(function.result_names), patches)
+        # A failure beside the point is not a failure of the run, so this run context notes none.
+        self._run_context = RunContext(patches)
+        if isinstance(function, GuardedAtZero):
+            # The guard doubles the calls at negligible densities, and few rules need it. A jump
+            # may be hidden by a factor that vanishes with the argument, so that is raised too.
+            raised = self._point + SMALL * (abs(self._point) <= NEGLIGIBLE)
+            trials = [self._args, self._args_with(raised)]
+            if not any(function.is_needed(self._run_context, *trial) for trial in trials):
+                self._function = function.function
+
+    def moving_all(self, trials: Array) -> Array:
+        """Return `[result, trial, patch]` for `trials[trial, patch]` of the argument."""
+        is_unneeded = np.isnan(trials)
+        points = np.where(is_unneeded, self._point, trials)
+        results = np.full((len(trials), *self._shape), np.nan)
+        for index in np.flatnonzero(~is_unneeded.all(axis=1)):
+            results[index] = self._at(points[index])
+        return np.where(is_unneeded, np.nan, results.swapaxes(0, 1))
+
+    def moving_one(self, source: int, trials: Array) -> Array:
+        """Return `[result and patch, trial, 1]` for `trials[trial, 1]` of one patch's argument."""
+        point = self._point.astype(float)
+        results = np.full((len(trials), *self._shape), np.nan)
+        for index in np.flatnonzero(~np.isnan(trials)):
+            point[source] = trials[index, 0]
+            results[index] = self._at(point)
+        return results.reshape(len(trials), -1).T[..., None]
+
+    def is_local(self) -> bool:
+        """Tell whether each patch's results stay as they are when the argument moves in others."""
+        largest = abs(self._point).max()
+        step = RELATIVE_STEP * max(largest, SMALL)
+        if len(self._point) > _MOST_DENSE_PATCHES:
+            step = RELATIVE_STEP * largest if largest > NEGLIGIBLE else _LOCALITY_STEP_FROM_ZERO
+        none_moved = self._at(self._point)
+        all_moved = self._at(self._point + step)
+        moves = _half_of(len(self._point))
+        some_moved = self._at(self._point + step * moves)
+        if_local = np.where(moves, all_moved, none_moved)
+        allowed = _LOCALITY_RTOL * abs(all_moved - none_moved) + _ROUNDING_ERROR * abs(if_local)
+        return not (abs(some_moved - if_local) > allowed).any()
+
+    def _at(self, point: Array) -> Array:
+        """Return `[result, patch]` with `point` in the place of the argument."""
+        return np.asarray(self._function(self._run_context, *self._args_with(point))[:, 0])
+
+    def _args_with(self, point: Array) -> list[Array]:
+        moved = list(self._args)
+        moved[self._argument] = point[None]
+        return moved
+
+
+@lru_cache
+def _half_of(patches: int) -> Array:
+    """Return a mask of about half the patches, in no pattern. The first two always differ."""
+    is_chosen = np.random.default_rng(0).random(patches) < 0.5
+    is_chosen[:2] = (True, False)
+    return is_chosen
+
+
+def _largest(args: Sequence[Array]) -> Array:
+    """Return the size of the largest finite argument, for each element."""
+    sizes = abs(np.array(np.broadcast_arrays(*args), float))
+    return np.asarray(np.where(sizes < np.inf, sizes, 0).max(axis=0))

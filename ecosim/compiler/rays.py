@@ -17,12 +17,13 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
+from ecosim.compiler.calls import ElementwiseCall, Interpolation
 from ecosim.compiler.graph import Graph
-from ecosim.compiler.known_slopes import known_slope
 from ecosim.compiler.nodes import Node, ancestors, descendants, operands_of
 from ecosim.compiler.operations.derivative_rules import FiniteDifferences, Piecewise, Smooth
 from ecosim.compiler.operations.entries import ElementwiseOperation
 from ecosim.compiler.operations.table import OPERATIONS, is_rounding
+from ecosim.compiler.special_slopes import special_slope
 from ecosim.compiler.terms import Term, where
 
 #: A density that stands for "just above zero". It is far below any density that a model tells from
@@ -146,9 +147,7 @@ def _applied(node: Node, args: Sequence[Term]) -> Term:
 def _partial(node: Node, index: int, change: Term, result: Term, args: Sequence[Term]) -> Term:
     """Return the effect of a change in one argument on a smooth operation with these values."""
     if node.op == "item":
-        slope = known_slope(node.args[0])
-        assert slope is not None
-        return slope(*args) * change
+        return special_slope(node.args[0].data, index, *args) * change
     rule = OPERATIONS[node.op].derivative
     assert isinstance(rule, Smooth)
     return change.lift(rule.partials[index](change, result, *args))
@@ -163,10 +162,11 @@ def _divided_difference(node: Node, index: int, args: Sequence[Term], end: Term)
         moved = [*args[:index], point, *args[index + 1 :]]
         results.append(_applied(node, moved))
         slopes.append(_partial(node, index, point.lift(1.0), results[-1], moved))
-    by_simpson = (slopes[0] + 4 * slopes[1] + slopes[2]) / 6
+    # In this form it is exactly the first slope if the argument does not move.
+    by_simpson = slopes[0] + (4 * (slopes[1] - slopes[0]) + (slopes[2] - slopes[0])) / 6
     if node.op == "power" and node.args[1].constant in _LOW_DEGREES:
         return by_simpson
-    if node.op == "item":
+    if node.op == "item" and isinstance(node.args[0].data.function, Interpolation):
         # The argument of a table may have any unit.
         bend = abs(slopes[1] - slopes[0]) + abs(slopes[2] - slopes[0])
         is_short = bend <= _STRAIGHT * abs(slopes[0])
@@ -196,10 +196,10 @@ def without_kink(condition: Term) -> Term:
 
 
 def is_elementwise(node: Node) -> bool:
-    """Whether the node acts on each element by itself with a known slope, and so is no leaf."""
+    """Whether the node acts on each element by itself, and so is no leaf."""
     if node.op in ("call", "item"):
         call = node.args[0] if node.op == "item" else node
-        return known_slope(call) is not None
+        return isinstance(call.data, ElementwiseCall)
     return isinstance(OPERATIONS.get(node.op), ElementwiseOperation)
 
 

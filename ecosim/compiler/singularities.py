@@ -10,7 +10,8 @@ taken, and the steps of a model never are:
 | A difference that is 0 | 1 - exp(-u)        | u times the mean slope                      |
 | 0 times a singular f   | u * exp(-u ** 0.1) | u times the limit of f, at zero only        |
 
-The inside of an untraced rule cannot be rewritten. It is wrapped in `GuardedAtZero`.
+A double zero, as in (u + expm1(-u)) / u ** 2, is cancelled twice. The inside of an untraced rule
+cannot be rewritten. It is wrapped in `GuardedAtZero`.
 
 `vanishing.py` recognizes the forms by their values. That only proposes a rewriting: the new formula
 tests its conditions on the real numbers at each point, and is the old one where they fail.
@@ -22,6 +23,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Sequence
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -79,6 +81,14 @@ def _replacements(graph: Graph, nodes: Sequence[Node]) -> dict[Node, Node]:
         return _Rewriting(graph, varying, differences=True).of(nodes)
 
 
+class _Factored(NamedTuple):
+    """A formula as u ** order times a cofactor, and where that form holds and is needed."""
+
+    order: int
+    cofactor: Term
+    holds: Term
+
+
 class _Rewriting:
     """One pass through a graph. `varying` holds its nodes that depend on the state."""
 
@@ -121,7 +131,7 @@ class _Rewriting:
         return self._graph.apply(node.op, *args, data=data, axes=node.axes)
 
     def _quotient(self, node: Node) -> Node | None:
-        """Return a quotient of two things that vanish together as the ratio of their slopes."""
+        """Return a quotient of two things that vanish together with their common zero cancelled."""
         fraction = self._as_fraction(node)
         if fraction is None:
             return None
@@ -130,23 +140,36 @@ class _Rewriting:
         top, bottom = near_zero(parts, [[trial] for trial in trials], outside)
         vanishes = (abs(top) < VANISHED) & (abs(bottom) < VANISHED)
         for origin in itertools.compress(trials, vanishes):
-            ray = Ray(self._graph, parts, [origin])
-            at_zero = ray.values(0)
-            if not all(part in at_zero for part in parts):
+            numerator, denominator = (self._factored(part, origin, outside) for part in parts)
+            if numerator is None or denominator is None or numerator.order < denominator.order:
                 continue
-            unit_speed = [self._term(self._graph.constant(1))]
-            # If the numerator has no slope either, the quotient rule has nothing to cancel.
-            slope = ray.slope_at_zero(parts[0], unit_speed)
-            if not near_zero([slope.node], [[origin]], outside).all():
-                continue
-            numerator, is_top_straight = ray.mean_slope(parts[0], unit_speed)
-            denominator, is_bottom_straight = ray.mean_slope(parts[1], unit_speed)
-            both_vanish = (at_zero[parts[0]] == 0) & (at_zero[parts[1]] == 0)
-            holds = both_vanish & is_top_straight & is_bottom_straight
-            self._bypassed.update(ray.path)
+            ratio = numerator.cofactor / denominator.cofactor
+            if numerator.order > denominator.order:
+                ratio = ratio * self._term(origin)
+            self._bypassed.update(Ray(self._graph, parts, [origin]).path)
             self.has_met_zero_over_zero = True
-            return self._either(holds, numerator / denominator, self._new[node])
+            return self._either(numerator.holds & denominator.holds, ratio, self._new[node])
         self._fractions[node] = fraction
+        return None
+
+    def _factored(self, part: Node, origin: Node, outside: Collection[Node]) -> _Factored | None:
+        """Return a node that vanishes with the origin as the origin, or its square, times the rest.
+
+        This is l'Hôpital's rule with mean slopes. It gives None for any other kind of zero.
+        """
+        unit_speed = [self._term(self._graph.constant(1))]
+        vanishes = unit_speed[0].truth()
+        for order in (1, 2):
+            ray = Ray(self._graph, [part], [origin])
+            at_zero = ray.values(0)
+            if part not in at_zero:
+                return None
+            vanishes = vanishes & (at_zero[part] == 0)
+            cofactor, is_straight = ray.mean_slope(part, unit_speed)
+            slope = ray.slope_at_zero(part, unit_speed)
+            if near_zero([slope.node], [[origin]], outside).all():
+                return _Factored(order, cofactor, vanishes & is_straight)
+            part = cofactor.node
         return None
 
     def _as_fraction(self, node: Node) -> tuple[Term, Term] | None:

@@ -12,7 +12,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from ecosim.basics.values import Array
-from ecosim.compiler.nodes import Node, ancestors
+from ecosim.compiler.nodes import Node, ancestors, descendants
 from ecosim.compiler.operations.entries import ElementwiseOperation
 from ecosim.compiler.operations.table import OPERATIONS
 from ecosim.compiler.rays import BESIDE_ZERO, is_elementwise
@@ -34,19 +34,22 @@ def singular_argument(node: Node) -> Node | None:
 
 
 def is_singular_at_zero(nodes: Sequence[Node], states: Collection[Node]) -> bool:
-    """Whether a denominator, or the argument of a root or logarithm, vanishes with the state."""
+    """Whether a denominator, or the argument of a root or logarithm, vanishes with the state.
+
+    That is tried with arbitrary parameters, and with all of them near 0 too.
+    """
     values: dict[Node, Array] = {}
     for node in nodes:
-        if node in states:
+        if node in states or node.op == "item":
             values[node] = np.array(BESIDE_ZERO)
+        elif node.is_input("parameter"):
+            values[node] = np.append(_trial_value(node, values, is_leaf=True), BESIDE_ZERO)
         elif node.op in ("move", "reduce", "broadcast"):
             values[node] = values[node.args[0]]
-        elif node.op == "item":
-            values[node] = np.array(BESIDE_ZERO)
         else:
             values[node] = _trial_value(node, values, is_leaf=not is_elementwise(node))
-    arguments = filter(None, map(singular_argument, nodes))
-    return any(not abs(values[argument]) > VANISHED for argument in arguments)
+    arguments = descendants(states, among=nodes).intersection(map(singular_argument, nodes))
+    return not all((abs(values[argument]) > VANISHED).all() for argument in arguments)
 
 
 def near_zero(

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from ecosim.basics.values import Array
 from ecosim.compiler.building import step_program
-from ecosim.compiler.nodes import PATCH, SCALAR
+from ecosim.compiler.nodes import PATCH, SCALAR, Node
 from ecosim.compiler.program import Program
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.compiler.transforms import chained
-from ecosim.dynamics.pointwise import PointwiseProgram
+from ecosim.compiler.transforms import accurate_near_zero, chained
+from ecosim.dynamics.pointwise import PointwiseProgram, as_matrices, jacobian_nodes
 
 Transform: TypeAlias = Callable[[Program], Program]
 
@@ -40,11 +41,59 @@ class MapProgram:
     @cached_property
     def program(self) -> Program:
         """One period of the model's own steps, or else the one step that is given or rewritten."""
-        spec = self.snapshot.spec
-        step = self.given_step or step_program(spec)
-        if self.given_step or self.transform or not spec.parameters.seasons:
-            return self.rewritten(step)
-        return _through_all_seasons(step, self.snapshot)
+        if not self._seasons:
+            return self._step
+        inputs = self._step.inputs()
+        arrays = self.snapshot.spec.parameters.arrays()
+        stages = []
+        for seasons in self._seasons:
+            stage = {}
+            for address, season in seasons.items():
+                if ("parameter", address) in inputs:
+                    axes = PATCH if season in arrays else SCALAR
+                    value = self._step.graph.input(("parameter", season), axes)
+                    stage[inputs["parameter", address]] = value
+            stages.append(stage)
+        return chained(self._step, stages)
+
+    def jacobian(self, states: Array, values: Mapping[str, object]) -> Array:
+        """Return `[..., result, row]`: the derivatives of `program` at `states[row, ...]`.
+
+        With seasons they are the product of those of the steps, so only one step is differentiated.
+        """
+        if not self._seasons:
+            return self.pointwise.jacobian(states, values)
+        size = len(states)
+        product = np.eye(size)
+        for seasons in self._seasons:
+            in_season = {address: values[season] for address, season in seasons.items()}
+            entries = self._single_step.evaluate(states, {**values, **in_season}, _step_and_slopes)
+            states = entries[:size]
+            earlier = product[..., None, :, :]
+            with np.errstate(all="ignore"):
+                terms = as_matrices(entries[size:], size, size)[..., None] * earlier
+                # What does not change has no effect, though the slope by it may be infinite.
+                product = np.where(earlier == 0, 0, terms).sum(axis=-2)
+        return product
+
+    @cached_property
+    def _step(self) -> Program:
+        return self.rewritten(self.given_step or step_program(self.snapshot.spec))
+
+    @cached_property
+    def _single_step(self) -> PointwiseProgram:
+        return PointwiseProgram(self._step)
+
+    @cached_property
+    def _seasons(self) -> list[dict[str, str]]:
+        """For each step of a period, the input that each seasonal parameter reads, by address."""
+        parameters = self.snapshot.spec.parameters
+        if self.given_step or self.transform or not parameters.seasons:
+            return []
+        return [
+            {address: inputs[time % len(inputs)] for address, inputs in parameters.seasons.items()}
+            for time in range(self.snapshot.step, self.snapshot.step + parameters.period)
+        ]
 
     @cached_property
     def pointwise(self) -> PointwiseProgram:
@@ -57,18 +106,6 @@ class MapProgram:
         return {address: float(np.ravel(value)[0]) for address, value in inputs.items()}
 
 
-def _through_all_seasons(step: Program, snapshot: Snapshot) -> Program:
-    """Chain the steps of one period. In each, a seasonal parameter is the input of its season."""
-    parameters = snapshot.spec.parameters
-    inputs = step.inputs()
-    arrays = parameters.arrays()
-    stages = []
-    for time in range(snapshot.step, snapshot.step + parameters.period):
-        stage = {}
-        for address, seasons in parameters.seasons.items():
-            if ("parameter", address) in inputs:
-                season = seasons[time % len(seasons)]
-                axes = PATCH if season in arrays else SCALAR
-                stage[inputs["parameter", address]] = step.graph.input(("parameter", season), axes)
-        stages.append(stage)
-    return chained(step, stages)
+def _step_and_slopes(step: Program) -> list[Node]:
+    """Return the next state, in formulas that keep tiny densities, and then its derivatives."""
+    return [*accurate_near_zero(step).state, *jacobian_nodes(step, len(step.state))]

@@ -165,7 +165,7 @@ class ModelMap:
             linearized = self.linearized(state)
             unit_vectors = np.eye(state.size).reshape(-1, *state.shape)
             return np.column_stack([linearized.jvp(vector).ravel() for vector in unit_vectors])
-        return zero_limits.jacobian_from_above(self._source.pointwise, state, self.values)
+        return zero_limits.jacobian_from_above(self._source, state, self.values)
 
     def parameter_derivative(self, state: Array, address: str) -> Array:
         """Return the derivative of F(x) by a parameter, in the shape of the state."""

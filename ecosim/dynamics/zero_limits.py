@@ -14,7 +14,8 @@ import numpy as np
 
 from ecosim.basics.values import Array
 from ecosim.compiler.rays import BESIDE_ZERO
-from ecosim.dynamics.pointwise import PointwiseProgram
+from ecosim.compiler.secants import aitken
+from ecosim.dynamics.map_program import MapProgram
 
 # The factor from `BESIDE_ZERO` to the tiny densities on its two sides. With a larger one, the upper
 # density would not be negligible, and products of the lower one would underflow.
@@ -25,9 +26,6 @@ _SPACING = 1e10
 _SAME_RELATIVE = 1e-8
 # This amount is allowed too. It covers such traces up to the square root of `BESIDE_ZERO`, 1e-30.
 _SAME_ABSOLUTE = 1e-25
-# A slope converges if each change is under this share of the one before. It is 1 for a logarithm,
-# and 0.98 for a slope that nears its limit like n^0.001.
-_CONVERGING = 0.99
 # The slope of n^0.99999 is infinite too, though it rises only by 0.02% from one density to the
 # next. A rise under this share may be the error of a finite difference.
 _SLOW_RISE = 5e-5
@@ -39,16 +37,14 @@ _INFINITE_SLOPE = 1e100
 _LARGEST_FINITE_SLOPE = 1e15
 
 
-def jacobian_from_above(
-    program: PointwiseProgram, states: Array, values: Mapping[str, object]
-) -> Array:
+def jacobian_from_above(program: MapProgram, states: Array, values: Mapping[str, object]) -> Array:
     """Return `[..., result, row]`: the Jacobians, with limits from above where a density is 0."""
     at_zero = program.jacobian(states, values)
     is_finite = np.isfinite(at_zero)
-    if is_finite.all() and not program.slope_may_jump_at_zero:
+    if is_finite.all() and not program.pointwise.slope_may_jump_at_zero:
         return at_zero
     # A variable that may be negative has no side of its own, and is moved only as a last resort.
-    may_move = program.nonnegative(states) | ~is_finite.all(axis=(-2, -1))
+    may_move = program.pointwise.nonnegative(states) | ~is_finite.all(axis=(-2, -1))
     is_zero = (states == 0) & may_move
     if not is_zero.any():
         return at_zero
@@ -84,10 +80,7 @@ def _limit(farther: Array | float, beside: Array | float, closer: Array | float)
     It is exact if they near it like a power of the density.
     """
     with np.errstate(all="ignore"):
-        change = np.subtract(closer, beside)
-        ratio = change / np.subtract(beside, farther)
-        converges = (ratio >= 0) & (ratio < _CONVERGING)
-        extrapolated = closer + change * ratio / (1 - ratio)
+        extrapolated, converges = aitken(*np.array([farther, beside, closer]))
         # What is left of a slope that goes to 0 is the rounding error of the extrapolation.
         extrapolated = np.where(
             abs(extrapolated) < _SAME_RELATIVE * np.abs(closer), 0, extrapolated

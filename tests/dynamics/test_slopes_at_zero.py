@@ -8,6 +8,7 @@ from pytest import approx
 from scipy import special
 
 import ecosim as es
+from ecosim.compiler.secants import numerical_slopes
 from ecosim.dynamics.higher_derivatives import partial_derivative
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import snapshot_of
@@ -170,6 +171,7 @@ def test_a_small_theta_does_not_count_at_zero(theta, landscape):
         (lambda n: 0.5 * n + 3 * min(n, 1e-9), 3.5),
         (lambda n: 0.5 * n + 3 * float(n) / (1 + 1e12 * n), 3.5),
         (lambda n: math.pow(n, 1.1), 0),
+        (lambda n: 1e-40 + 2 * float(n), 2),
         (lambda n: 7 + math.sin(n) ** 2, 0),
     ],
 )
@@ -178,10 +180,47 @@ def test_limits_of_one_population(formula, slope):
     assert limit > 1e60 if slope == math.inf else limit == approx(slope, rel=1e-6, abs=1e-9)
 
 
-def test_an_untraced_pool_is_refused_in_an_empty_landscape_too():
-    model_map = one_rule(lambda n: n * 0 + float(np.mean(n)), ["n"], es.Lattice((4,)))
+def pooled(n, wasps, total=np.sum):
+    larvae = 0.2 * total(n) / (1 + total(n) / 50)
+    return (0.3 * n + larvae) * np.exp(-0.1 * total(wasps)), 0.5 * wasps + n * wasps / (5 + n)
+
+
+@pytest.mark.parametrize("state", [[[1, 2, 7], [3, 0.5, 1]], [[1, 2, 7], [0] * 3], [[0] * 3] * 2])
+def test_an_untraced_pool_has_the_slopes_of_a_traced_one(state):
+    state = np.array(state, float)
+    traced = one_rule(pooled, ["n", "wasps"], es.Lattice((3,)))
+    untraced = one_rule(
+        lambda n, wasps: pooled(n, wasps, lambda x: float(np.sum(x))),
+        ["n", "wasps"],
+        es.Lattice((3,)),
+    )
+    assert traced.is_exact and not untraced.is_exact
+    vector = np.array([[1, 2, 3], [0.5, 1, 2.0]])
+    assert untraced.jvp(state, vector) == approx(traced.jvp(state, vector), rel=1e-5)
+    assert untraced.vjp(state, vector) == approx(traced.vjp(state, vector), rel=1e-5)
+
+
+def test_a_large_untraced_pool_is_refused_in_an_empty_landscape_too():
+    model_map = one_rule(lambda n: n * 0 + float(np.mean(n)), ["n"], es.Lattice((1001,)))
     with pytest.raises(es.ConfigurationError, match="looks at other patches"):
-        model_map.jvp(np.zeros((1, 4)), np.ones((1, 4)))
+        model_map.jvp(np.zeros((1, 1001)), np.ones((1, 1001)))
+
+
+@pytest.mark.parametrize("size", [1e-60, 1e-16])
+def test_an_untraced_kink_between_tiny_densities_takes_few_calls(size):
+    def pairs(female, male):
+        born = 1.5 * min(female, male) / (1 + female + male)
+        return 0.6 * female + born, 0.3 * male + born
+
+    calls = []
+
+    def function(trials):
+        calls.extend(trials[~np.isnan(trials)])
+        return np.array([pairs(female, 2 * size) for female in trials[:, 0]]).T[..., None]
+
+    slopes = numerical_slopes(function, np.array([size]), np.ones(1))
+    assert slopes[:, 0] == approx([2.1, 1.5])
+    assert len(calls) <= 8
 
 
 @pytest.mark.parametrize(
@@ -267,6 +306,9 @@ def test_the_curvature_survives_where_an_inner_slope_is_zero(formula, curvature)
         (lambda n: 1 - special.erfc(n), 2 / math.sqrt(math.pi), 0),
         (lambda n: special.ndtr(n) - 0.5, 1 / math.sqrt(2 * math.pi), 0),
         (lambda n: 2 * special.expit(n) - 1, 0.5, 0),
+        (lambda n: special.gammainc(1, n), 1, -0.5),
+        (lambda n: 1 - special.pdtr(1, n), 0, 0.5),
+        (lambda n: 1 - special.i0e(n), 1, -0.75),
         (lambda n: np.interp(n, [0, 0.5, 2], [0, 0.4, 0.7]), 0.8, 0),
     ],
 )
@@ -274,3 +316,49 @@ def test_a_zero_over_zero_through_scipy_or_a_table(eaten, limit, slope):
     model_map = map_of(lambda n, p, c: p * np.where(n > 0, eaten(n) / n, limit))
     slopes = model_map.jacobian(np.array([[0, 1e-20, 1e-12, 1e-8], [1, 1, 1, 1]]))[:, 0]
     assert slopes == approx(np.tile([slope, limit], (4, 1)), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "formula, limit, slope",
+    [
+        (lambda n: 2 * (n - 1 + np.exp(-n)) / n**2, 1, -1 / 3),
+        (lambda n: (1 - np.exp(-n) - n * np.exp(-n)) / n, 0, 0.5),
+        (lambda n: 2 * (1 - np.cos(n)) / n**2, 1, 0),
+    ],
+)
+def test_a_double_zero_is_cancelled_too(formula, limit, slope):
+    model_map = map_of(lambda n, p, c: p * guarded(formula, limit)(n))
+    slopes = model_map.jacobian(np.array([[0, 1e-20, 1e-12, 1e-8], [1, 1, 1, 1]]))[:, 0]
+    assert slopes == approx(np.tile([slope, limit], (4, 1)), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    "formula, slope",
+    [
+        (lambda n: 2 * (n - 1 + math.exp(-n)) / n**2, -1 / 3),
+        (lambda n: math.erf(n) / n, 0),
+    ],
+)
+def test_untraced_secants_stop_above_their_rounding(formula, slope):
+    model_map = map_of(lambda n, p, c: formula(n) if n > 0 else 1.0)
+    # Between the rounding of a double zero and its curvature, secants have three digits.
+    assert model_map.jacobian(np.array([0, 1.0]))[0, 0] == approx(slope, abs=1e-3)
+
+
+def test_the_catch_by_a_natural_mortality_of_zero():
+    def catch(stock, fishing, natural):
+        total = fishing + natural
+        return stock * np.where(total > 0, fishing / total * (1 - np.exp(-fishing - natural)), 0)
+
+    states = np.array([[6, 6], [1e-20, 1e-12]])
+    slopes = map_of(catch).parameter_derivative(states, "rule.effort")[0]
+    assert slopes == approx(-3 * states[1], abs=1e-14)
+
+
+def test_many_seasons_multiply_the_slopes_of_their_steps():
+    survivals = np.linspace(0.1, 0.4, 52)
+    model_map = search(ESCAPES["one minus exp"], survival=es.Seasonal(list(survivals)))
+    expected = np.eye(2)
+    for survival in survivals:
+        expected = np.array([[0.5, -3], [0, 3 + survival]]) @ expected
+    assert model_map.jacobian(np.array([30, 0.0])) == approx(expected, rel=1e-9)

@@ -262,6 +262,8 @@ class Taxis(Dispersal):
         As in `Dispersal`.
     strength : float
         The exponent χ. A positive value attracts, a negative one repels, and 0 gives `Dispersal`.
+        Numbers and `Seasonal` values may be far larger than a weight can hold. A function of the
+        step is prepared for by its first value, so keep later ones under 700 / log(1 + C/C₀).
     scale : float
         The density C₀, above 0. Leavers cannot tell apart densities that are far below it.
     name : str, optional
