@@ -31,6 +31,8 @@ _EQUAL_ELASTICITY = 0.01
 _CURVATURE = 10
 # Up to this many entries are looked at one by one, since halving would save few runs.
 _FEW_ENTRIES = 4
+# Up to this many entries can be halved down to single ones within the runs of any repair.
+_CHEAP_TO_HALVE = 30
 # The shares of a step that are tried in turn. A shorter one would be lost in rounding.
 _SHARES_OF_STEP = (1, 0.1, 0.01, 0.001)
 # An error counts as unchanged within this factor. Curvature and jumps change it tenfold.
@@ -118,9 +120,11 @@ def _directional_mismatch(
         if mismatch or around.is_smooth or not is_free.any():
             return mismatch
         return mismatch_with(-random_signs)
-    # A user's rule may have a bound that it does not declare, as a share has at 1.
-    with contextlib.suppress(SimulationError):
-        return mismatch_with(-1.0)
+    # A user's rule may have a bound that it does not declare, as a share has at 1. A fall alone
+    # could miss a kink, so a group that is cheap to halve is halved instead.
+    if around.is_smooth or len(entries) > _CHEAP_TO_HALVE:
+        with contextlib.suppress(SimulationError):
+            return mismatch_with(-1.0)
     return _NOT_RUN
 
 
@@ -186,7 +190,7 @@ class _Checker:
         # A patch without habitat cannot move either, but its 0 needs no check.
         is_stuck = ~can_move & (self._claimed != 0)
         self._result.unchecked = np.flatnonzero(is_stuck).tolist()
-        self._result.count = np.count_nonzero(can_move | is_stuck)
+        self._result.count = int((can_move | is_stuck).sum())
 
         is_finite = np.isfinite(self._claimed)
         is_apart = (can_rise != can_fall) & (not around.is_smooth)

@@ -249,6 +249,15 @@ def test_a_bound_that_a_rule_does_not_declare():
     assert result.verification.endswith("confirms it.")
 
 
+def test_such_a_bound_does_not_hide_a_kink():
+    def update(self, n, catch):
+        return np.maximum(self.keep * n, self.floor), (1 - self.keep) * n
+
+    model = custom(update, {"n": 5, "catch": 0}, keep=1.0, floor=5.0)
+    with pytest.warns(es.EcosimWarning, match="0 for a fall, 1 for a rise"):
+        analysis.sensitivity(model, "n", steps=1)
+
+
 def test_a_huge_derivative_is_not_infinite():
     model = single(es.Exponential("n", factor=3), initial=1, landscape=es.Lattice((2,)))
     result = analysis.sensitivity(model, "n", steps=220, transient=219)
