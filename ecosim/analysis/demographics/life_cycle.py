@@ -119,9 +119,14 @@ def _analyzed(matrix: Array, graph: nx.DiGraph, components: list[list[int]]) -> 
 
 def _perron_vector(matrix: Array, growth_rate: float, support: list[int]) -> Array:
     """Return the eigenvector of the growth rate, which sums to 1 and is 0 outside `support`."""
-    values, vectors = np.linalg.eig(matrix[np.ix_(support, support)])
+    block = matrix[np.ix_(support, support)]
+    values, vectors = np.linalg.eig(block)
+    entries = abs(vectors[:, np.argmin(abs(values - growth_rate))])
+    # LAPACK gives the small entries few digits. Steps of the matrix make them from the large ones.
+    for _ in range(len(support) - 1):
+        entries = block @ entries / growth_rate
     vector = np.zeros(len(matrix))
-    vector[support] = abs(vectors[:, np.argmin(abs(values - growth_rate))])
+    vector[support] = entries
     return vector / vector.sum()
 
 

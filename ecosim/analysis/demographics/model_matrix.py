@@ -81,6 +81,14 @@ def marked_births(snapshot: Snapshot, matrix: Array) -> Array | None:
     return np.asarray(np.maximum(matrix - LinearModel(without_births).table.to_numpy(), 0))
 
 
+def order_of_stages(snapshot: Snapshot) -> list[int]:
+    """Return the rows of the model's matrix, with those of a `Projection` first, in its order."""
+    spec = snapshot.spec
+    projections = [rule for rule in spec.rules if isinstance(rule, Projection)]
+    names = [name for rule in projections for name in rule.populations]
+    return [spec.variables.index(name) for name in dict.fromkeys([*names, *spec.variables])]
+
+
 def counts_twice(snapshot: Snapshot) -> bool:
     """Tell whether a seed that sprouts is counted among the plants and among the seeds too."""
     return any(isinstance(rule, _PLANTS) for rule in snapshot.spec.rules)

@@ -11,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.demographics.life_cycle import LifeCycle, analyze_life_cycle
-from ecosim.analysis.demographics.model_matrix import LinearModel, counts_twice, marked_births
+from ecosim.analysis.demographics.model_matrix import (
+    LinearModel,
+    counts_twice,
+    marked_births,
+    order_of_stages,
+)
 from ecosim.analysis.demographics.reproduction import (
     Reproduction,
     reproduction,
@@ -66,7 +71,7 @@ class Demography(ReprMixin):
         Why a quantity is NaN, and what was assumed. A note about R₀ and the generation time is
         also given as a warning when either of them is read.
     verification : str
-        How the growth rate was checked.
+        How the growth rate was checked, and which entries were assumed to be births.
     """
 
     growth_rate: float
@@ -136,10 +141,10 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
 
     Examples
     --------
-    >>> found = es.analysis.demography([[0, 8], [0.5, 0]])
-    >>> round(found.growth_rate, 6), round(found.net_reproductive_rate, 6)
+    >>> result = es.analysis.demography([[0, 8], [0.5, 0]])
+    >>> round(result.growth_rate, 6), round(result.net_reproductive_rate, 6)
     (2.0, 4.0)
-    >>> found.stable_stages.round(6).tolist()
+    >>> result.stable_stages.round(6).tolist()
     [0.8, 0.2]
     """
     snapshot = snapshot_of(matrix) if isinstance(matrix, Ecosystem) else None
@@ -151,6 +156,7 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
     checks = [model.verify(life_cycle.stable_stages)] if model else []
 
     births = None
+    assumption = ""
     if fecundity is not None:
         births = _given_births(fecundity, table)
     elif snapshot:
@@ -160,7 +166,12 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
         overlap = snapshot is not None and counts_twice(snapshot)
         lifetime = reproduction(entries, births, life_cycle, table.index, stages_overlap=overlap)
     elif period_steps == 1:
-        lifetime = reproduction_by_first_row(entries, life_cycle, table.index)
+        order = order_of_stages(snapshot) if snapshot else list(range(len(entries)))
+        has_lags = snapshot is not None and bool(snapshot.spec.lags)
+        lifetime = reproduction_by_first_row(
+            entries, life_cycle, table.index, order, has_lags=has_lags
+        )
+        assumption = f'R₀ assumes that the births are the row of "{table.index[order[0]]}".'
     else:
         lifetime = Reproduction()
 
@@ -183,7 +194,8 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
             "No single part of the life cycle sets the growth rate, so there is no stable stage "
             "distribution."
         )
-    return _result(table, life_cycle, lifetime, plain_texts(notes), " ".join(checks))
+    verification = " ".join([*checks, assumption]).strip()
+    return _result(table, life_cycle, lifetime, plain_texts(notes), verification)
 
 
 def _accuracy(life_cycle: LifeCycle) -> str:

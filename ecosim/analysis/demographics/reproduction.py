@@ -7,8 +7,9 @@ F (I - T)⁻¹, which counts the offspring of a whole lifetime (Cushing and Zhou
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -49,20 +50,45 @@ def reproduction(
     doubt = None if stages_overlap else _excess_of_survival(survival, stages)
     if doubt := doubt or _immortality(survival):
         return Reproduction(doubt=doubt)
-    time_in_stages = np.linalg.inv(np.eye(len(matrix)) - survival)
-    net_rate = float(abs(eigenvalues(births @ time_in_stages)[0]))
+    net_rate = _net_rate(matrix, births)
     return Reproduction(net_rate, _generation_time(net_rate, births, life_cycle))
 
 
 def reproduction_by_first_row(
-    matrix: Array, life_cycle: LifeCycle, stages: pd.Index
+    matrix: Array, life_cycle: LifeCycle, stages: pd.Index, order: list[int], *, has_lags: bool
 ) -> Reproduction:
-    """Compute R₀ and the generation time, with the first row as the births (a Leslie matrix)."""
+    """Compute R₀ and the generation time, with the first row as the births (a Leslie matrix).
+
+    The `order` lists the positions of the stages, from the first to the last.
+    """
+    result = reproduction(matrix, _births_in_row(matrix, order[0]), life_cycle, stages)
+    if result.doubt:
+        return result
+    in_order = matrix[np.ix_(order, order)]
+    first = stages[order[0]]
+    if columns := _survival_in_first_row(in_order, has_lags=has_lags):
+        entries = ", ".join(f"[0, {column}]" for column in columns)
+        reason = f', {entries} too. If that is survival in or into "{first}"'
+    elif (other := _other_newborn_stage(in_order, result.net_rate)) is not None:
+        reason = f', that of "{first}". If individuals are born as "{stages[order[other]]}"'
+    else:
+        return result
+    text = (
+        f"R₀ and the generation time count the whole first row as births{reason}, mark the births "
+        "with fecundity=."
+    )
+    return replace(result, doubt=Note(text, "ambiguous_births"))
+
+
+def _births_in_row(matrix: Array, row: int) -> Array:
     births = np.zeros(matrix.shape)
-    births[0] = matrix[0]
-    result = reproduction(matrix, births, life_cycle, stages)
-    doubt = result.doubt or _doubt_about_first_row(matrix, stages)
-    return Reproduction(result.net_rate, result.generation_time, doubt)
+    births[row] = matrix[row]
+    return births
+
+
+def _net_rate(matrix: Array, births: Array) -> float:
+    time_in_stages = np.linalg.inv(np.eye(len(matrix)) - (matrix - births))
+    return float(abs(eigenvalues(births @ time_in_stages)[0]))
 
 
 def _generation_time(net_rate: float, births: Array, life_cycle: LifeCycle) -> float:
@@ -100,22 +126,38 @@ def _immortality(survival: Array) -> Note | None:
     return None
 
 
-def _doubt_about_first_row(matrix: Array, stages: pd.Index) -> Note | None:
-    """Point out entries of the first row that may be survival, as where plants stay or shrink."""
+def _survival_in_first_row(matrix: Array, *, has_lags: bool) -> list[int]:
+    """Return the columns whose first entry may be survival, as where plants stay or shrink."""
+    if has_lags:
+        # A lag is a copy of the population, and takes nobody out of it.
+        return [0] if 0 < matrix[0, 0] < 1 else []
     could_be_survival = (matrix[0] > 0) & (matrix.sum(axis=0) <= _MOST_SURVIVAL)
     later_stages_shrink = np.triu(matrix, 1)[1:].any()
     later_stages_stay = np.diag(matrix)[1:].any()
     if later_stages_shrink:
-        doubtful = np.flatnonzero(could_be_survival).tolist()
-    elif later_stages_stay and could_be_survival[0]:
-        doubtful = [0]
-    else:
-        doubtful = []
-    if not doubtful:
-        return None
-    entries = ", ".join(f"[0, {column}]" for column in doubtful)
-    return Note(
-        f"R₀ and the generation time count the whole first row as births, {entries} too. If that "
-        f'is survival in or into "{stages[0]}", mark the births with fecundity=.',
-        "ambiguous_births",
-    )
+        return list(np.flatnonzero(could_be_survival).tolist())
+    return [0] if later_stages_stay and could_be_survival[0] else []
+
+
+def _other_newborn_stage(matrix: Array, net_rate: float) -> int | None:
+    """Return a later stage that may be newborn, with another R₀ than `net_rate`, if one may.
+
+    Either no earlier stage grows into it. Or the first stage may be adults that live on, because
+    its row as the births leaves a plain life cycle: survivors stay, or go on to one next stage.
+    """
+    for stage in range(1, len(matrix)):
+        if matrix[stage, stage + 1 :].any() and not matrix[stage, :stage].any():
+            return stage
+        births = _births_in_row(matrix, stage)
+        survival = matrix - births
+        moves = survival - np.diag(np.diag(survival))
+        is_plain = (
+            survival[0, 0] > 0
+            and (survival.sum(axis=0) <= _MOST_SURVIVAL).all()
+            and (np.diag(survival) < 1).all()
+            and (np.count_nonzero(moves, axis=0) <= 1).all()
+            and nx.is_directed_acyclic_graph(nx.DiGraph(moves))
+        )
+        if is_plain and not math.isclose(_net_rate(matrix, births), net_rate):
+            return stage
+    return None

@@ -15,53 +15,53 @@ from ecosim.analysis.demographics import life_cycle
 
 
 def test_an_imprimitive_matrix():
-    found = analysis.demography([[0, 0, 0.8], [0.3, 0, 0], [0, 0.5, 0]])
-    assert found.growth_rate == approx(0.493242, abs=5e-7)
-    assert (found.irreducible, found.primitive, found.period, found.damping_ratio) == (
+    result = analysis.demography([[0, 0, 0.8], [0.3, 0, 0], [0, 0.5, 0]])
+    assert result.growth_rate == approx(0.493242, abs=5e-7)
+    assert (result.irreducible, result.primitive, result.period, result.damping_ratio) == (
         True,
         False,
         3,
         1,
     )
-    assert (found.net_reproductive_rate, found.generation_time) == approx((0.12, 3))
-    assert found.stable_stages.tolist() == approx([0.4495, 0.2734, 0.2771], abs=5e-5)
+    assert (result.net_reproductive_rate, result.generation_time) == approx((0.12, 3))
+    assert result.stable_stages.tolist() == approx([0.4495, 0.2734, 0.2771], abs=5e-5)
 
 
 def test_a_reducible_matrix():
-    found = analysis.demography([[0, 0, 4.2], [0.1, 0.1, 0], [0, 0, 0]])
-    assert (found.irreducible, found.growth_rate, found.net_reproductive_rate) == (
+    result = analysis.demography([[0, 0, 4.2], [0.1, 0.1, 0], [0, 0, 0]])
+    assert (result.irreducible, result.growth_rate, result.net_reproductive_rate) == (
         False,
         approx(0.1),
         0,
     )
-    assert found.stable_stages.tolist() == [0, 1, 0]
+    assert result.stable_stages.tolist() == [0, 1, 0]
 
 
 @given(seed=st.integers(0, 2**32))
 def test_sensitivities_are_derivatives_of_the_growth_rate(seed):
     matrix, nudge = np.random.default_rng(seed).random((2, 4, 4))
-    found = analysis.demography(matrix)
+    result = analysis.demography(matrix)
     nudged = abs(np.linalg.eigvals(matrix + 1e-7 * nudge)).max()
-    assert (found.sensitivities * nudge).to_numpy().sum() == approx(
-        (nudged - found.growth_rate) / 1e-7, rel=1e-5
+    assert (result.sensitivities * nudge).to_numpy().sum() == approx(
+        (nudged - result.growth_rate) / 1e-7, rel=1e-5
     )
-    assert found.elasticities.to_numpy().sum() == approx(1)
+    assert result.elasticities.to_numpy().sum() == approx(1)
 
 
 def test_teasel(data):
     table = pd.read_csv(data / "teasel.csv", index_col=0)
-    found = analysis.demography(table)
-    assert found.growth_rate == approx(2.3340059, abs=5e-8)
+    result = analysis.demography(table)
+    assert result.growth_rate == approx(2.3340059, abs=5e-8)
     stages = [0.637673, 0.263921, 0.012237, 0.069311, 0.012241, 0.004617]
-    assert found.stable_stages.tolist() == approx(stages, abs=5e-7)
-    elasticities = found.elasticities.stack()
+    assert result.stable_stages.tolist() == approx(stages, abs=5e-7)
+    elasticities = result.elasticities.stack()
     assert (elasticities.idxmax(), elasticities.max()) == (
         ("flowering", "large"),
         approx(0.29284, abs=5e-6),
     )
-    assert found.damping_ratio == approx(1.315315, abs=5e-7)
+    assert result.damping_ratio == approx(1.315315, abs=5e-7)
     with pytest.warns(es.EcosimWarning, match="cannot all be survival"):
-        assert np.isnan(found.net_reproductive_rate)  # Its births are not in the first row alone.
+        assert np.isnan(result.net_reproductive_rate)  # Its births are not in the first row alone.
     births = np.tile(table.columns == "flowering", (6, 1))
     net = analysis.demography(table, fecundity=births).net_reproductive_rate
     assert analysis.demography(np.where(births, table / net, table)).growth_rate == approx(1)
@@ -70,9 +70,9 @@ def test_teasel(data):
 
 
 def test_killer_whale(data):
-    found = analysis.demography(pd.read_csv(data / "killer_whale.csv"))
-    assert (found.growth_rate, found.irreducible) == (approx(1.0254413, abs=5e-8), False)
-    assert found.reproductive_values.tolist() == approx([1, 1.049045, 1.57132, 0], abs=5e-7)
+    result = analysis.demography(pd.read_csv(data / "killer_whale.csv"))
+    assert (result.growth_rate, result.irreducible) == (approx(1.0254413, abs=5e-8), False)
+    assert result.reproductive_values.tolist() == approx([1, 1.049045, 1.57132, 0], abs=5e-7)
 
 
 def test_bad_matrices():
@@ -103,16 +103,16 @@ def test_which_entries_are_births():
     with warnings.catch_warnings(action="error"):
         analysis.demography([[0.3, 2, 1], [0.5, 0, 0], [0, 0.4, 0]])
         for births in (matrix > 1, matrix.where(matrix > 1, 0)):
-            for each in (births, births.iloc[::-1, ::-1], births.iloc[[1, 2, 0]]):
-                assert analysis.demography(matrix, fecundity=each).net_reproductive_rate == approx(
+            for marks in (births, births.iloc[::-1, ::-1], births.iloc[[1, 2, 0]]):
+                assert analysis.demography(matrix, fecundity=marks).net_reproductive_rate == approx(
                     2.25
                 )
 
 
 def test_the_teasel_says_why_it_has_no_net_reproductive_rate(data):
-    found = analysis.demography(data / "teasel.csv")
+    result = analysis.demography(data / "teasel.csv")
     with pytest.warns(UserWarning, match="cannot all be survival"):
-        assert np.isnan(found.net_reproductive_rate) and "fecundity=" in found.notes[0]
+        assert np.isnan(result.net_reproductive_rate) and "fecundity=" in result.notes[0]
     births = np.tile(np.arange(6) == 5, (6, 1))
     assert analysis.demography(
         data / "teasel.csv", fecundity=births
@@ -153,3 +153,49 @@ def test_two_sexes_have_no_matrix(harem, male_share):
     populations = [es.Population("female", 5), es.Population("male", 3)]
     with refused("two sexes", "invasion_rate"):
         analysis.demography(es.Ecosystem(populations=populations, rules=[Sexes("female", "male")]))
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        [[0.8, 0.3], [0.9, 0]],
+        [[0.8, 0, 0.5], [0.9, 0, 0], [0, 0.4, 0]],
+        [[0, 0, 0.3], [0, 0, 0.1], [0.5, 0.8, 0.85]],
+    ],
+    ids=["adults first", "alphabetical", "two kinds of newborn"],
+)
+def test_another_stage_may_be_the_newborn(matrix):
+    with pytest.warns(es.EcosimWarning, match='born as "stage_2"'):
+        assert analysis.demography(matrix).net_reproductive_rate > 0
+
+
+def test_a_leslie_matrix_of_small_broods_only_states_its_assumption():
+    result = analysis.demography([[0.2, 0.3, 0.4], [0.5, 0, 0], [0, 0.6, 0]])
+    assert result.net_reproductive_rate == approx(0.2 + 0.5 * 0.3 + 0.5 * 0.6 * 0.4)
+    assert 'births are the row of "stage_1"' in result.verification
+
+
+def test_the_first_row_is_that_of_the_projection():
+    model = es.Ecosystem(
+        populations=[es.Population("adult", 1), es.Population("young", 1)],
+        rules=[es.Projection("young", "adult", matrix=[[0, 0.9], [0.3, 0.8]])],
+    )
+    assert analysis.demography(model).net_reproductive_rate == approx(0.3 * 0.9 / 0.2)
+
+
+def test_survival_beside_delayed_births():
+    class Delayed(es.PatchRule):
+        def update(self, n, earlier):
+            return 0.8 * n + 2 * earlier
+
+    model = es.Ecosystem(populations=[es.Population("n", 1)], rules=[Delayed("n", es.Lag("n"))])
+    with pytest.warns(es.EcosimWarning, match='survival in or into "n"'):
+        assert analysis.demography(model).net_reproductive_rate > 0
+
+
+def test_stages_that_are_all_but_empty_keep_their_digits():
+    matrix = np.diag([0.2, 0.6, 0.5, 0.2], k=-1)
+    matrix[0] = [1900, 3000, 0, 0, 1400]
+    result = analysis.demography(matrix[::-1, ::-1])
+    stages = result.stable_stages.to_numpy()[::-1]
+    np.testing.assert_allclose(matrix @ stages, result.growth_rate * stages, rtol=1e-12)
