@@ -190,18 +190,6 @@ class RareMap:
         """Return the sum of the absolute numbers in a shape."""
         return np.asarray(abs(shape).sum(axis=self.axes))
 
-    def bounds(self, shape: Array) -> tuple[Array, Array]:
-        """Return the least and the greatest factor by which an occupied entry grows.
-
-        If more individuals never leave fewer descendants, the first is at most the growth factor.
-        If all entries are occupied, the second is at least that (Collatz and Wielandt).
-        """
-        is_occupied = self.active & (shape > 0)
-        ratios = self(shape) / np.where(is_occupied, shape, 1)
-        lower = ratios.min(axis=self.axes, where=is_occupied, initial=np.inf)
-        upper = ratios.max(axis=self.axes, where=is_occupied, initial=-np.inf)
-        return np.asarray(lower), np.asarray(upper)
-
     @cached_property
     def row_images(self) -> Array:
         """`[column, row, ...]`: H of each row alone. In one patch, a linear H has this matrix."""

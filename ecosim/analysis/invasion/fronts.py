@@ -15,6 +15,8 @@ from ecosim.basics.values import Array
 FRONT_LEVEL = 0.02
 #: The most steps for which a front is followed. It trades time against the speed of a slow front.
 LONGEST_RUN = 4000
+#: The steps that the residents ahead get to settle. They get more if they still have a trend.
+FRONT_TRANSIENT = 2000
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ecosim.analysis.equilibrium.landscape_jacobian import may_drift
 from ecosim.analysis.invasion.growth import (
     NO_CONTRIBUTIONS,
     InvaderGrowth,
@@ -44,9 +45,10 @@ _WIDEST_RANGE = 1e40
 _COMMON_PERIOD = 120
 # An average with a trend is taken at most this often, since the trend may never end.
 _MOST_AVERAGES = 4
-# An entry is left behind if a batch lowers its share by this factor. Fluctuations may do so too,
-# but not to more entries in every batch.
-_LEFT_BEHIND = 0.01
+# A patch with under this share of the invader is empty. Fluctuations alone seldom take it so low.
+_EMPTY_SHARE = 1e-30
+# Batches whose logarithms scatter by more than this would hide a slow trend.
+_NOISY = 1e-4
 # Where a term cancels, each plain step needs a call of its own. One step in this many is checked.
 _STEPS_PER_SAMPLE = 40
 # A plain step has lost a term if it is off by this share, which is far above their usual errors.
@@ -55,8 +57,9 @@ _LOST_SHARE = 1e-4
 _MOST_SEARCHES = 50
 
 _NOT_SETTLED = Note(
-    "The other populations, or the invader's own distribution, still had a trend while its growth "
-    "was averaged. So this is not yet its long-run growth. Give more steps.",
+    "The other populations or the invader's own distribution still had a trend while its growth "
+    "was averaged, as while a river empties. So this may not be its long-run growth. Give more "
+    "steps.",
     "not_settled",
 )
 
@@ -112,8 +115,6 @@ class _Batch(NamedTuple):
     contributions: Array
     #: `[row]`: the mean total of each of the residents' variables.
     resident_totals: Array
-    #: How many of the invader's entries have lost most of their share.
-    left_behind: int
 
 
 class _InvaderRun:
@@ -145,14 +146,11 @@ class _InvaderRun:
                 unknown = np.full(self._numbers.shape[1], np.nan)
                 factor = math.exp(batches[-1].log_factor)
                 return InvaderGrowth(factor, 0.0, unknown, self._verification())
-        log_factors, shares, totals, left_behind = map(np.array, zip(*batches[1:], strict=True))
-
-        # In a long river the total grows as in still water, until the current has emptied it.
-        is_washing_out = (np.diff(left_behind) > 0).all()
+        log_factors, shares, totals = map(np.array, zip(*batches[1:], strict=True))
         self.has_trend = bool(
-            is_washing_out
-            or has_trend(np.exp(log_factors)[:, None]).any()
+            has_trend(np.exp(log_factors))
             or has_trend(totals, abs(self._rare.map.start).sum(axis=1)).any()
+            or (log_factors.std() > _NOISY and self._may_be_washing_out())
         )
         factor = math.exp(log_factors.mean())
         error = float(factor * log_factors.std(ddof=1) / math.sqrt(BATCHES))
@@ -171,6 +169,22 @@ class _InvaderRun:
     def _verification(self) -> str:
         raise NotImplementedError
 
+    def _may_be_washing_out(self) -> bool:
+        """Tell whether a current leads from empty patches to the others.
+
+        The total in a river grows as in still water for as long as the traces upstream last.
+        """
+        rare = self._rare
+        is_empty = abs(self._numbers).sum(axis=0) < _EMPTY_SHARE
+        if not (is_empty.any() and may_drift(rare.map)):
+            return False
+
+        def arrivals_from(is_source: Array) -> float:
+            later = rare.step_among(self._residents, rare.probe * is_source, 0, rare.map.period)
+            return float(abs(later[:, ~is_source]).sum())
+
+        return arrivals_from(is_empty) > arrivals_from(~is_empty)
+
     def _kind_of(self, residents: Array, step: int) -> tuple[float, ...]:
         """Return the season, and the order of magnitude of each resident."""
         sizes = np.floor(np.log10(abs(residents).max(axis=1)))
@@ -179,10 +193,10 @@ class _InvaderRun:
     def _next_batch(self) -> _Batch:
         """Go through the next batch. It has whole periods, so its steps count from 0 again."""
         model_map = self._rare.map
-        before = self._numbers
+        rows, patches = self._numbers.shape
         log_growth = 0.0
-        contributions = np.zeros(before.shape[1])
-        totals = np.zeros(len(before))
+        contributions = np.zeros(patches)
+        totals = np.zeros(rows)
         step = 0
         length = self._window_steps
         while step < self._batch_steps and math.isfinite(log_growth):
@@ -203,7 +217,6 @@ class _InvaderRun:
             log_factor=log_growth * model_map.period / step,
             contributions=contributions,
             resident_totals=totals / step,
-            left_behind=np.count_nonzero(abs(self._numbers) <= _LEFT_BEHIND * abs(before)),
         )
 
     def _shares(self, history: Array, states: Array, first: int) -> Array:

@@ -37,129 +37,107 @@ _NOTABLE_ERROR = 2e-3
 
 def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
     """Find the growth among residents whose state returns after each period."""
-    invasion = _SteadyInvasion(rare)
-    growth = invasion.growth()
-    if rare.is_spatial or rare.is_linear.all() or rare.drift.any():
-        return growth
-    fastest = fastest_growth(rare, invasion.plain)
-    if not fastest.has_several_shapes.item():
-        return growth
-    text = (
-        "Growth when rare depends on the proportions in which the stages start. This is the "
-        f"fastest that was found. From equal numbers, the factor is {growth.factor:.7g}."
-    )
-    verification = "Averaged over plain steps from a tiny density, in several proportions."
-    notes = (Note(text, "growth_depends_on_start"),)
-    return InvaderGrowth(
-        fastest.factor.item(), fastest.error.item(), np.ones(1), verification, notes
-    )
+    if rare.is_linear.all() and not rare.drift.any():
+        at_zero = _linearization_at(rare, rare.residents)
+        if at_zero and at_zero.is_confirmed and not _is_a_trace(rare, at_zero.factor):
+            return at_zero.confirmed_growth()
 
-
-class _SteadyInvasion:
-    """The two routes to the growth factor. The one by plain steps is taken only when needed."""
-
-    def __init__(self, rare: RareMap) -> None:
-        self._rare = rare
-
-    def growth(self) -> InvaderGrowth:
-        if self._rare.drift.any():
-            return self._extrapolated()
-        try:
-            linearization = _Linearization(self._rare, self.state_of_jacobian())
-        except SimulationError:
-            return self._by_plain_steps("since the Jacobian is not finite")
-
-        growth = linearization.growth()
-        if 0 < growth.factor < _FAINT_FACTOR and self.plain.factor.item() == 0:
-            return self._by_plain_steps("in which growth falls to 0 with the density")
-        share = linearization.mismatch()
-        if share <= linearization.tolerance:
-            check = f"A plain step from a tiny density confirms it {accuracy(share)}."
-        elif np.isnan(self.plain.factor):
-            unchecked = (
-                "Plain steps fail at some ratios of the stages, so growth is assumed linear."
-            )
-            return replace(growth, verification=f"{growth.verification} {unchecked}")
-        elif self.plain.agrees(growth.factor, growth.error):
-            check = f"Plain steps from a tiny density give {self.plain.factor.item():.7g}."
-        else:
-            return self._by_plain_steps(
-                f"since the Jacobian's {growth.factor:.7g} failed its check"
-            )
-        growth = replace(growth, verification=f"{growth.verification} {check}")
-        return growth if self._rare.is_linear.all() else self._with_error_of_shape(growth)
-
-    def state_of_jacobian(self) -> Array:
-        """Return the state at which the Jacobian has the growth factor as its eigenvalue."""
-        return self._rare.residents if self._rare.is_linear.all() else self.plain.state
-
-    @cached_property
-    def plain(self) -> RareGrowth:
-        return growth_of(self._rare)
-
-    @cached_property
-    def _at_limiting_shape(self) -> _Linearization | None:
-        try:
-            return _Linearization(self._rare, self.plain.state)
-        except SimulationError:
-            return None
-
-    def _with_error_of_shape(self, growth: InvaderGrowth) -> InvaderGrowth:
-        """Add what comes from the limiting shape, to a result of the Jacobian at that shape."""
-        error = self.plain.error.item()
-        notes = growth.notes
-        if error > _NOTABLE_ERROR * growth.factor > growth.error:
-            text = (
-                "The ratios of the stages were not found in all patches, so the growth factor may "
-                f"be off by {error:.1g}. This happens where sexes drift apart, as down a long "
-                "river. Run the model to see what it does."
-            )
-            notes = (*notes, Note(text, "eigenvalue_not_converged"))
-        method = "Growth depends on the ratios of the stages, at their limit from equal numbers."
-        verification = f"{method} {growth.verification}"
-        return replace(
-            growth, error=max(growth.error, error), verification=verification, notes=notes
-        )
-
-    def _extrapolated(self) -> InvaderGrowth:
-        """Return the limit of a growth factor that still changes at tiny densities."""
-        growth = self._by_plain_steps("extrapolated toward a density of 0")
-        linearization = self._at_limiting_shape
-        if linearization is None:
-            return growth
-        factor = linearization.factor
-        if abs(factor - growth.factor) <= linearization.tolerance * max(growth.factor, 1):
-            check = f"At the lowest density, the Jacobian gives {factor:.7g}."
-            return replace(growth, verification=f"{growth.verification} {check}")
+    plain = growth_of(rare)
+    linearization = _linearization_at(rare, plain.state)
+    if rare.drift.any():
+        return _extrapolated(rare, plain, linearization)
+    if not rare.is_spatial and (fastest := fastest_growth(rare, plain)).has_several_shapes.item():
         text = (
-            f"The Jacobian gives the growth factor {factor:.7g}, but plain steps from a tiny "
-            f"density give {growth.factor:.7g}. A rule may lose its digits there: for "
-            "1 - np.exp(-x), write -np.expm1(-x)."
+            "Growth when rare depends on the proportions in which the stages start. This is the "
+            f"fastest that was found. From equal numbers, the factor is {plain.factor.item():.7g}."
         )
-        return replace(
-            linearization.growth(),
-            verification="Found from the Jacobian at a tiny density. Plain steps contradict it.",
-            notes=(Note(text, "check_failed"),),
+        growth = _by_plain_steps(rare, fastest, None, "in several proportions")
+        return replace(growth, notes=(Note(text, "growth_depends_on_start"),))
+    if linearization is None:
+        return _by_plain_steps(rare, plain, None, "since the Jacobian is not finite")
+    if _is_a_trace(rare, linearization.factor):
+        return _by_plain_steps(rare, plain, None, "in which growth falls to 0 with the density")
+
+    if linearization.is_confirmed:
+        growth = linearization.confirmed_growth()
+    elif np.isnan(plain.factor):
+        check = "Plain steps fail at some ratios of the stages, so growth is assumed linear."
+        return linearization.growth(check)
+    elif plain.agrees(linearization.factor, linearization.error):
+        check = f"Plain steps from a tiny density give {plain.factor.item():.7g}."
+        growth = linearization.growth(check)
+    else:
+        reason = f"since the Jacobian's {linearization.factor:.7g} failed its check"
+        return _by_plain_steps(rare, plain, linearization, reason)
+    growth = replace(growth, error=max(growth.error, plain.error.item()))
+    return growth if rare.is_linear.all() else _at_limiting_shape(growth, linearization.error)
+
+
+def _is_a_trace(rare: RareMap, factor: float) -> bool:
+    """Tell whether a Jacobian's factor is due only to the tiny density at which it was taken."""
+    return 0 < factor < _FAINT_FACTOR and growth_of(rare).factor.item() == 0
+
+
+def _linearization_at(rare: RareMap, state: Array) -> _Linearization | None:
+    """Return None if the Jacobian is not finite there."""
+    try:
+        return _Linearization(rare, state)
+    except SimulationError:
+        return None
+
+
+def _at_limiting_shape(growth: InvaderGrowth, eigenvalue_error: float) -> InvaderGrowth:
+    """Say that the result is that of the limiting shape, and whether that has a notable error."""
+    notes = growth.notes
+    if growth.error > _NOTABLE_ERROR * growth.factor > eigenvalue_error:
+        text = (
+            "The ratios of the stages were not found in all patches, so the growth factor may "
+            f"be off by {growth.error:.1g}. This happens where sexes drift apart, as down a long "
+            "river. Run the model to see what it does."
         )
+        notes = (*notes, Note(text, "eigenvalue_not_converged"))
+    method = "Growth depends on the ratios of the stages, at their limit from equal numbers."
+    verification = f"{method} {growth.verification}"
+    return replace(growth, verification=verification, notes=notes)
 
-    def _by_plain_steps(self, reason: str) -> InvaderGrowth:
-        plain = self.plain
-        factor = plain.factor.item()
-        require_finite(self._rare, factor)
-        contributions = self._contributions_at_limiting_shape()
-        notes = (NO_CONTRIBUTIONS,) if factor and np.isnan(contributions).any() else ()
-        verification = f"Found by plain steps from a tiny density, {reason}."
-        return InvaderGrowth(factor, plain.error.item(), contributions, verification, notes)
 
-    def _contributions_at_limiting_shape(self) -> Array:
-        """Return `[patch]`, or NaN if the Jacobian there has failed its check too."""
-        patches = self._rare.active.shape[1]
-        if patches == 1:
-            return np.ones(1)
-        linearization = self._at_limiting_shape
-        if linearization is None or linearization.mismatch() > linearization.tolerance:
-            return np.full(patches, np.nan)
-        return linearization.growth().contributions
+def _extrapolated(
+    rare: RareMap, plain: RareGrowth, linearization: _Linearization | None
+) -> InvaderGrowth:
+    """Return the limit of a growth factor that still changes at tiny densities."""
+    growth = _by_plain_steps(rare, plain, linearization, "extrapolated toward a density of 0")
+    if linearization is None:
+        return growth
+    factor = linearization.factor
+    if abs(factor - growth.factor) <= linearization.tolerance * max(growth.factor, 1):
+        check = f"At the lowest density, the Jacobian gives {factor:.7g}."
+        return replace(growth, verification=f"{growth.verification} {check}")
+    text = (
+        f"The Jacobian gives the growth factor {factor:.7g}, but plain steps from a tiny "
+        f"density give {growth.factor:.7g}. A rule may lose its digits there: for "
+        "1 - np.exp(-x), write -np.expm1(-x)."
+    )
+    growth = linearization.growth("Plain steps contradict it.")
+    return replace(growth, notes=(Note(text, "check_failed"),))
+
+
+def _by_plain_steps(
+    rare: RareMap, plain: RareGrowth, linearization: _Linearization | None, reason: str
+) -> InvaderGrowth:
+    """Return the factor of plain steps, with the contributions of a Jacobian that they confirm."""
+    factor = plain.factor.item()
+    require_finite(rare, factor)
+    patches = rare.active.shape[1]
+    notes: tuple[Note, ...] = ()
+    if patches == 1:
+        contributions = np.ones(1)
+    elif linearization and linearization.is_confirmed:
+        contributions, notes = linearization.contributions()
+    else:
+        contributions = np.full(patches, np.nan)
+        notes = (NO_CONTRIBUTIONS,) if factor else ()
+    verification = f"Found by plain steps from a tiny density, {reason}."
+    return InvaderGrowth(factor, plain.error.item(), contributions, verification, notes)
 
 
 class _Linearization:
@@ -170,34 +148,37 @@ class _Linearization:
         self._jacobian = LandscapeJacobian(rare.map, state, rare.active)
         self._right = self._jacobian.right_eigenpairs()
         self.factor = float(abs(self._right.values[0]))
-        relative_error = self._right.error / max(self.factor, 1)
+        self.error = self._right.error
         #: The largest `mismatch` that confirms the eigenvalue.
-        self.tolerance = allowed_mismatch(rare) + _ALLOWED_ERRORS * relative_error
+        self.tolerance = allowed_mismatch(rare) + _ALLOWED_ERRORS * self.error / max(self.factor, 1)
 
-    def mismatch(self) -> float:
-        """Return the share by which plain steps differ from what the Jacobian says."""
-        rare = self._rare
         # All eigenvectors of the largest modulus have the moduli of the positive one.
         shape = abs(self._right.vectors[0])
-        share = mismatch(rare(shape), self.factor * shape, shape)
-        if not rare.is_linear.all():
-            return share
-        # An eigenvector may lack the very stage whose slope is wrong, so all are tried too.
-        return max(share, mismatch(rare(rare.probe), self._probe_image, rare.probe))
+        self._mismatch = mismatch(rare(shape), self.factor * shape, shape)
+        if rare.is_linear.all():
+            # An eigenvector may lack the very stage whose slope is wrong, so all are tried too.
+            of_probe = mismatch(rare(rare.probe), self._probe_image, rare.probe)
+            self._mismatch = max(self._mismatch, of_probe)
+        #: Whether plain steps do what the Jacobian says.
+        self.is_confirmed = self._mismatch <= self.tolerance
 
-    def growth(self) -> InvaderGrowth:
-        right = self._right
-        contributions, notes = self._contributions()
-        doubt = self._jacobian.doubt(right)
-        if doubt:
+    def confirmed_growth(self) -> InvaderGrowth:
+        check = f"A plain step from a tiny density confirms it {accuracy(self._mismatch)}."
+        return self.growth(check)
+
+    def growth(self, check: str) -> InvaderGrowth:
+        """Return the result, whose verification ends with the sentence `check`."""
+        contributions, notes = self.contributions()
+        if doubt := self._jacobian.doubt(self._right):
             notes = (doubt, *notes)
-        return InvaderGrowth(self.factor, right.error, contributions, right.verification, notes)
+        verification = f"{self._right.verification} {check}"
+        return InvaderGrowth(self.factor, self.error, contributions, verification, notes)
 
     @cached_property
     def _probe_image(self) -> Array:
         return np.where(self._rare.active, self._jacobian.linear_model.jvp(self._rare.probe), 0)
 
-    def _contributions(self) -> tuple[Array, tuple[Note, ...]]:
+    def contributions(self) -> tuple[Array, tuple[Note, ...]]:
         """Return the shares `[patch]`, with a note if the reproductive values fail their check.
 
         Those come from the reverse derivative. Weighed by them, any population must grow by the

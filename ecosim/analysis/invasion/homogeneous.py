@@ -15,6 +15,7 @@ from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.parts.landscapes.lattice import Lattice
+from ecosim.parts.movement.routes import Neighbors, Stencil
 
 
 def is_homogeneous(snapshot: Snapshot) -> bool:
@@ -28,10 +29,20 @@ def is_homogeneous(snapshot: Snapshot) -> bool:
     return isinstance(spec.landscape, Lattice) and len(habitat) == spec.patch_index.size
 
 
-def movements_of(invader: Invader) -> list[BoundRule]:
+def _movements_of(invader: Invader) -> list[BoundRule]:
     """Return the rules that move one of the invader's stages."""
     rules = invader.snapshot.spec.bound_rules
     return [rule for rule in rules if rule.transfer and invader.rows[rule.writes[0]]]
+
+
+def stencils_of(invader: Invader) -> dict[str, Stencil]:
+    """Return the shares of the moves by their offsets, for each rule that moves the invader so."""
+    stencils = {}
+    for rule in _movements_of(invader):
+        route = rule.transfer.route if rule.transfer else None
+        if isinstance(route, Neighbors | Stencil):
+            stencils[rule.name] = route.stencil if isinstance(route, Neighbors) else route
+    return stencils
 
 
 class HomogeneousLattice:
@@ -48,7 +59,7 @@ class HomogeneousLattice:
         #: How far the front moves, at right angles to itself, when it gains a cell along a row.
         self.cell_distance = math.sqrt(0.5) if is_diagonal else 1.0
         #: The farthest that the invader can get in one step, in cells along an axis.
-        self.reach = sum(rule.reach for rule in movements_of(invader))
+        self.reach = sum(rule.reach for rule in _movements_of(invader))
         self._lattice = lattice
         spec = invader.snapshot.spec
         self._rules = spec.rules_for_one_patch(

@@ -14,12 +14,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from ecosim.analysis.invasion.growth import accuracy
-from ecosim.analysis.invasion.homogeneous import HomogeneousLattice, movements_of, profile_cells
+from ecosim.analysis.invasion.homogeneous import HomogeneousLattice, profile_cells, stencils_of
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.analysis.invasion.rare_wave import RareWave
 from ecosim.basics.errors import Note
@@ -27,23 +28,20 @@ from ecosim.basics.values import Array
 from ecosim.dynamics.rare_growth import growth_of
 from ecosim.parts.movement.routes import Stencil
 
-# The steepness s is first sought on a logarithmic grid. At its flat end, a front is a thousand
-# times as wide as the farthest move.
+# The flattest front that is tried is a thousand times as wide as the farthest move.
 _FLATTEST_TIMES_REACH = 1e-3
-# At the grid's steep end, the speed is all but that of the farthest move, which is the limit for a
+# At the steepest, the speed is all but that of the farthest move, which is the limit for a
 # population that grows very fast.
 _STEEPEST = 1e4
-# The grid only brackets the minimum, so about 15 points to a decade are enough.
-_GRID_POINTS = 120
-# With so small an absolute tolerance, only SciPy's relative one counts, even for a flat front.
-_STEEPNESS_TOLERANCE = 1e-12
+# The steepness is sought to this share. The speed is at a minimum there, and so has about the
+# square of this error.
+_STEEPNESS_SHARE = 1e-7
 # The exponential of a little more than this overflows.
 _LARGEST_LOG = 700
 # Plain steps take a wave that rises by at most this many factors of e over the farthest move. That
 # is 26 decades, so the invader is rare all along it.
 _STEEPEST_RISE = 60.0
 # A step of such a wave costs far more than a sum, so its steepness is sought to this share only.
-# The speed is at a minimum there, and so has about the square of this error.
 _PLAIN_STEEPNESS_SHARE = 1e-4
 # The search has ended at its bound if it is within a hundred times that.
 _AT_THE_BOUND = 0.99
@@ -89,78 +87,57 @@ def _checked_by_plain_steps(
     lattice: HomogeneousLattice, torus: Invader, farthest: int
 ) -> LinearTheory:
     """Return the prediction from the kernels if plain steps confirm it, and else theirs."""
+    period = torus.map.period
+    flattest = _FLATTEST_TIMES_REACH / lattice.reach
     steepest = _STEEPEST_RISE / (farthest * lattice.cell_distance)
     distances = np.arange(-farthest, farthest + 1) * lattice.cell_distance
     kernels = _transition_kernels(torus, farthest)
     if np.isfinite(kernels).all():
-        theory = _from_kernels(lattice, kernels, distances)
+        log_growth = partial(_log_growth, kernels, distances)
+        theory = _slowest_wave(log_growth, flattest, _STEEPEST, _STEEPNESS_SHARE)
         steepness = min(theory.steepness, steepest) if theory.speed > 0 else 0.0
         wave = RareWave(torus, steepness * lattice.cell_distance)
         if wave.is_linear:
             plain = growth_of(wave)
-            log_growth = torus.map.period * _log_growth(kernels, distances, steepness)
-            factor = math.exp(min(log_growth, _LARGEST_LOG))
+            factor = math.exp(min(period * log_growth(steepness), _LARGEST_LOG))
             if plain.agrees(factor):
                 share = abs(plain.factor.item() - factor) / max(factor, 1)
                 check = f"Plain steps of its leading edge confirm the theory {accuracy(share)}."
                 return replace(theory, verification=check)
-    return _from_plain_steps(lattice, torus, steepest)
 
-
-def _from_plain_steps(lattice: HomogeneousLattice, torus: Invader, steepest: float) -> LinearTheory:
-    """Find the least speed among waves up to the `steepest`, each by plain steps."""
-
-    def log_growth(steepness: float) -> float:
+    def plain_log_growth(steepness: float) -> float:
         factor = growth_of(RareWave(torus, steepness * lattice.cell_distance)).factor.item()
-        return math.log(factor) / torus.map.period if factor else -math.inf
+        return math.log(factor) / period if factor else -math.inf
+
+    theory = _slowest_wave(plain_log_growth, flattest, steepest, _PLAIN_STEEPNESS_SHARE)
+    return replace(theory, verification="The theory comes from plain steps of its leading edge.")
+
+
+def _slowest_wave(
+    log_growth: Callable[[float], float], flattest: float, steepest: float, tolerance: float
+) -> LinearTheory:
+    """Find the least speed, given log ρ(s). That is convex, so the speed has one minimum."""
+    growth_factor = math.exp(log_growth(0))
+    if not 1 < growth_factor < math.inf:
+        return LinearTheory(growth_factor=growth_factor)
 
     def wave_speed(steepness: float) -> float:
         return log_growth(steepness) / steepness
 
-    growth_factor = math.exp(log_growth(0))
-    if not 1 < growth_factor < math.inf:
-        return LinearTheory(growth_factor=growth_factor)
-    bounds = (math.log(_FLATTEST_TIMES_REACH / lattice.reach), math.log(steepest))
+    # On a very steep front, a stage that does not move underflows beside one that does.
+    while steepest > 2 * flattest and not math.isfinite(log_growth(steepest)):
+        steepest /= 2
     slowest = minimize_scalar(
         lambda log_steepness: wave_speed(math.exp(log_steepness)),
-        bounds=bounds,
-        options={"xatol": _PLAIN_STEEPNESS_SHARE},
+        bounds=(math.log(flattest), math.log(steepest)),
+        options={"xatol": tolerance},
     )
     steepness = math.exp(slowest.x)
     speed = float(slowest.fun)
     if steepness > _AT_THE_BOUND * steepest:
-        speed = min(speed, _limit_for_steep_waves(wave_speed, steepest))
-    return LinearTheory(
-        speed, growth_factor, steepness, "The theory comes from plain steps of its leading edge."
-    )
-
-
-def _from_kernels(lattice: HomogeneousLattice, kernels: Array, distances: Array) -> LinearTheory:
-    """Find the least speed of the linearized model, whose `kernels` have these offsets."""
-    growth_factor = math.exp(min(_log_growth(kernels, distances, 0), _LARGEST_LOG))
-    if not growth_factor > 1:
-        return LinearTheory(growth_factor=growth_factor)
-
-    def wave_speed(steepness: float) -> float:
-        return _log_growth(kernels, distances, steepness) / steepness
-
-    grid = np.geomspace(_FLATTEST_TIMES_REACH / lattice.reach, _STEEPEST, _GRID_POINTS)
-    speeds = np.array([wave_speed(steepness) for steepness in grid])
-    # On a very steep front, a stage that does not move underflows beside one that does.
-    is_computable = np.isfinite(speeds)
-    grid = grid[is_computable]
-    best = int(np.argmin(speeds[is_computable]))
-    bracket = (grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)])
-    slowest = minimize_scalar(wave_speed, bounds=bracket, options={"xatol": _STEEPNESS_TOLERANCE})
-    speed = float(slowest.fun)
-    if best == len(grid) - 1:
-        speed = min(speed, _limit_for_steep_waves(wave_speed, grid[-1]))
-    return LinearTheory(speed, growth_factor, float(slowest.x))
-
-
-def _limit_for_steep_waves(wave_speed: Callable[[float], float], steepest: float) -> float:
-    """Return the limit of a speed that is still falling. It does so as 1 / steepness."""
-    return 2 * wave_speed(steepest) - wave_speed(steepest / 2)
+        # The speed is still falling toward its limit, and does so as 1 / steepness.
+        speed = min(speed, 2 * wave_speed(steepest) - wave_speed(steepest / 2))
+    return LinearTheory(speed, growth_factor, steepness)
 
 
 def _transition_kernels(torus: Invader, farthest: int) -> Array:
@@ -212,18 +189,15 @@ def _log_growth(kernels: Array, distances: Array, steepness: float) -> float:
 
 def _notes_on_radius(torus: Invader, steepness_per_cell: float) -> tuple[Note, ...]:
     """Return a note for each kernel whose radius cuts off moves that would pull the front."""
-    notes = []
-    for rule in movements_of(torus):
-        route = rule.transfer.route if rule.transfer else None
-        if isinstance(route, Stencil) and _is_pulled_by_its_tail(route, steepness_per_cell):
-            notes.append(
-                Note(
-                    f'The radius of "{rule.name}" limits this speed, because rare '
-                    "long-distance moves drive the spread. Try a larger radius.",
-                    "radius_limits_speed",
-                )
-            )
-    return tuple(notes)
+    return tuple(
+        Note(
+            f'The radius of "{name}" limits this speed, because rare long-distance moves drive the '
+            "spread. Try a larger radius.",
+            "radius_limits_speed",
+        )
+        for name, stencil in stencils_of(torus).items()
+        if _is_pulled_by_its_tail(stencil, steepness_per_cell)
+    )
 
 
 def _is_pulled_by_its_tail(stencil: Stencil, steepness_per_cell: float) -> bool:

@@ -14,9 +14,9 @@ from ecosim.analysis.common.applicability import (
     require_lattice,
     require_local_rules,
 )
+from ecosim.analysis.invasion.edges import notes_on_edges
 from ecosim.analysis.invasion.front_on_map import measure_front_on_map
-from ecosim.analysis.invasion.fronts import MeasuredFront
-from ecosim.analysis.invasion.growth_at_steady_state import growth_at_steady_state
+from ecosim.analysis.invasion.fronts import FRONT_TRANSIENT, MeasuredFront
 from ecosim.analysis.invasion.homogeneous import HomogeneousLattice, is_homogeneous
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.analysis.invasion.linear_theory import LinearTheory, linear_theory
@@ -26,12 +26,8 @@ from ecosim.analysis.invasion.straight_front import measure_straight_front
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, Note, check_choice, plain_texts
 from ecosim.basics.values import Array
-from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.model.ecosystem import Ecosystem
-from ecosim.parts.landscapes.lattice import Lattice
 
-# The steps that the residents get to settle. They get more if they still have a trend.
-_TRANSIENT = 2000
 # Residents count as even if their densities differ among patches by at most this share.
 _EVEN_SHARE = 0.01
 # A pulled front nears its speed from below, so one that is faster by this factor is pushed. The
@@ -49,9 +45,6 @@ _LAG_SHARE = 0.03
 # at the scale of the cells. With longer moves, a line gets this many times their reach.
 _PATTERN_SIDE = 48
 _PATTERN_SIDE_IN_REACHES = 8
-# Edges are noted if they leave less than this share of the log growth factor. A speed goes roughly
-# as the square root of that, so it is then 2% lower.
-_GROWTH_LEFT_BY_EDGES = 0.96
 
 _RESIDENTS_SPREAD_FIRST = Note(
     "This is the speed once the other populations have filled the lattice.", "residents_spread"
@@ -93,17 +86,6 @@ class InvasionSpeed(ReprMixin):
         return "\n".join(filter(None, [summary, self.verification, *self.notes]))
 
 
-@dataclass(frozen=True)
-class _Speeds:
-    """The two estimates of a speed, and which of them is the answer."""
-
-    theoretical: float
-    measured: float
-    theory_holds: bool
-    notes: tuple[Note, ...]
-    verification: str
-
-
 def invasion_speed(
     model: Ecosystem,
     population: str | Sequence[str],
@@ -117,8 +99,9 @@ def invasion_speed(
     the answer where it contradicts the theory, or where that does not apply, as with an Allee
     effect or an extinction threshold.
 
-    If patches differ, by a mask, refuges, a parameter or another population, the front is measured
-    on that map as it spreads from where the population is now.
+    That is the speed on a landscape without edges. If patches differ, by a mask, refuges, a
+    parameter or another population, the front is measured on that map as it spreads from where the
+    population is now.
 
     Parameters
     ----------
@@ -149,38 +132,33 @@ def invasion_speed(
     named = Invader(snapshot, population, caller)
     invader = named
 
-    notes: list[Note] = []
-    even_state = None
-    if is_homogeneous(snapshot):
-        even_state = _state_with_even_residents(invader)
+    even_state = _state_with_even_residents(invader) if is_homogeneous(snapshot) else None
     if even_state is None:
         front = measure_front_on_map(invader, lattice)
-        speeds = _Speeds(
-            math.nan, front.speed, False, front.notes, "Measured in a run on this map."
-        )
+        notes = list(front.notes)
+        result = _measured(front, math.nan, "Measured in a run on this map.")
     else:
         homogeneous = HomogeneousLattice(invader, lattice, is_diagonal=is_diagonal)
         one_patch = homogeneous.torus(1, _patch_ahead(invader, even_state))
-        one_patch, residents = with_its_mates(one_patch, _TRANSIENT)
+        one_patch, residents = with_its_mates(one_patch, FRONT_TRANSIENT)
         if one_patch.names != named.names:
             invader = Invader(snapshot, one_patch.names, caller)
             homogeneous = HomogeneousLattice(invader, lattice, is_diagonal=is_diagonal)
+        result, notes = _straight_front_speed(homogeneous, one_patch, residents)
         if not _has_even_residents(invader, invader.map.start):
-            notes.append(_RESIDENTS_SPREAD_FIRST)
-        speeds = _straight_front_speeds(homogeneous, one_patch, residents)
-    notes += speeds.notes
-    if speeds.theoretical > 0:
-        notes += _notes_on_edges(invader, lattice)
+            notes.insert(0, _RESIDENTS_SPREAD_FIRST)
+        if result.theoretical > 0:
+            notes += notes_on_edges(homogeneous, lattice)
 
     for note in notes:
         note.warn()
+    verification = f"{result.verification} {invader.describe_mates(named)}".strip()
+    return replace(result, notes=plain_texts(notes), verification=verification)
+
+
+def _measured(front: MeasuredFront, theoretical: float, verification: str) -> InvasionSpeed:
     return InvasionSpeed(
-        speed=speeds.theoretical if speeds.theory_holds else speeds.measured,
-        method="theory" if speeds.theory_holds else "measurement",
-        theoretical=speeds.theoretical,
-        measured=speeds.measured,
-        notes=plain_texts(notes),
-        verification=f"{speeds.verification} {invader.describe_mates(named)}".strip(),
+        front.speed, "measurement", theoretical, front.speed, (), verification=verification
     )
 
 
@@ -197,7 +175,7 @@ def _state_with_even_residents(invader: Invader) -> Array | None:
     """
     if _has_even_residents(invader, invader.map.start):
         return invader.map.start
-    long_run = settle_residents(invader, _TRANSIENT).state
+    long_run = settle_residents(invader, FRONT_TRANSIENT).state
     return long_run if _has_even_residents(invader, long_run) else None
 
 
@@ -209,9 +187,9 @@ def _patch_ahead(invader: Invader, state: Array) -> Array:
     return np.asarray(state.mean(axis=1, keepdims=True))
 
 
-def _straight_front_speeds(
+def _straight_front_speed(
     lattice: HomogeneousLattice, one_patch: Invader, residents: Residents
-) -> _Speeds:
+) -> tuple[InvasionSpeed, list[Note]]:
     """Predict and measure a straight front, into the residents that have settled in one patch."""
     if not lattice.reach:
         raise ConfigurationError(f'invasion_speed: no rule moves "{one_patch.names[0]}".')
@@ -234,17 +212,15 @@ def _straight_front_speeds(
         text = f"Theory does not hold, because {objection}. The front was measured."
         notes += [Note(text, "speed_measured"), *front.notes]
         notes += notes_on_guards(one_patch.rare_among(residents.state))
-        verification = "Measured in a run of a straight front."
-    elif math.isnan(front.speed):
-        verification = (
-            f"{theory.verification} No front could be measured, so it is assumed to be pulled."
-        )
+        return _measured(front, theory.speed, "Measured in a run of a straight front."), notes
+    if math.isnan(front.speed):
+        check = "No front could be measured, so it is assumed to be pulled."
     else:
-        verification = (
-            f"{theory.verification} A run of {front.steps:,} steps gives {front.speed:.4g}, which "
-            "fits a pulled front."
+        check = (
+            f"A run of {front.steps:,} steps gives {front.speed:.4g}, which fits a pulled front."
         )
-    return _Speeds(theory.speed, front.speed, not objection, tuple(notes), verification)
+    result = _measured(front, theory.speed, f"{theory.verification} {check}")
+    return replace(result, speed=theory.speed, method="theory"), notes
 
 
 def _pattern_of_residents(lattice: HomogeneousLattice, even_state: Array) -> Array | None:
@@ -258,7 +234,7 @@ def _pattern_of_residents(lattice: HomogeneousLattice, even_state: Array) -> Arr
     if not lattice.is_diagonal:
         side = max(side, _PATTERN_SIDE_IN_REACHES * reach)
     torus = lattice.torus(side, even_state)
-    state = settle_residents(torus, _TRANSIENT).state
+    state = settle_residents(torus, FRONT_TRANSIENT).state
     return None if _has_even_residents(torus, state) else state
 
 
@@ -281,28 +257,3 @@ def _objection_to_theory(
     if front.speed < (1 - _LAG_SHARE) * theory.speed - lag:
         return f"the front is slower than the {theory.speed:.4g} that its rare leaders would reach"
     return None
-
-
-def _notes_on_edges(invader: Invader, lattice: Lattice) -> list[Note]:
-    """Return a note if the absorbing sides of a narrow lattice would slow a front, or stop it."""
-    if lattice.boundary != "absorbing" or len(lattice.shape) < 2:
-        return []
-    snapshot = invader.map.snapshot
-    torus = Lattice(lattice.shape, lattice.neighborhood, "periodic")
-    on_torus = replace(
-        snapshot, spec=ModelSpec(snapshot.spec.populations, snapshot.spec.rules, torus)
-    )
-    with_edges = _growth_factor(invader)
-    without_edges = _growth_factor(Invader(on_torus, invader.names, invader.caller))
-    if not with_edges < without_edges**_GROWTH_LEFT_BY_EDGES:
-        return []
-    text = (
-        "This is the speed on a plane without edges. Here, losses at the edges lower the growth "
-        f"factor of a rare population from {without_edges:.4g} to {with_edges:.4g}, which slows it."
-    )
-    return [Note(text, "edges_slow_front")]
-
-
-def _growth_factor(invader: Invader) -> float:
-    residents = settle_residents(invader, _TRANSIENT).state
-    return growth_at_steady_state(invader.rare_among(residents)).factor

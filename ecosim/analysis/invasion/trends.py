@@ -22,7 +22,7 @@ _MOST_RUNS_AHEAD = 1e6
 
 
 def has_trend(means: Array, start: Array | float = 0.0) -> Array:
-    """Tell for each column of `means[batch, column]` whether it keeps rising or falling.
+    """Tell for each series of `means[batch, ...]` whether it keeps rising or falling.
 
     A decline is measured against the `start` too. Otherwise one toward 0 would never end.
     """

@@ -12,7 +12,6 @@ from support import refused, single
 import ecosim as es
 from ecosim import analysis
 from ecosim.analysis.invasion import linear_theory
-from ecosim.analysis.invasion.growth_at_steady_state import _SteadyInvasion
 from ecosim.analysis.invasion.stages import stage_groups
 from ecosim.dynamics.rare_map import RareMap
 from ecosim.dynamics.tangent_linear import TangentLinearModel
@@ -60,11 +59,7 @@ def test_two_sexes_grow_as_the_rarer_one_allows(landscape):
 
 
 def test_the_check_alone_catches_two_sexes(monkeypatch):
-    monkeypatch.setattr(
-        _SteadyInvasion,
-        "state_of_jacobian",
-        lambda self: self._rare.residents,
-    )
+    monkeypatch.setattr(RareMap, "state", lambda self, shape: self.residents)
     result = analysis.invasion_rate(couples(), SEXES)
     assert result.growth_factor == approx(0.8) and "1.3 failed its check" in result.verification
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from dense_landscapes import growth_when_rare
 from pytest import approx
+from scipy.optimize import minimize_scalar
 from support import refused, single, source_in_a_sink
 
 import ecosim as es
@@ -12,11 +13,11 @@ from ecosim import analysis
 
 
 def test_growth_when_rare_and_each_patchs_part():
-    found = analysis.invasion_rate(source_in_a_sink(), "n")
-    assert found.growth_factor == approx(1.704508, abs=1e-6)
+    result = analysis.invasion_rate(source_in_a_sink(), "n")
+    assert result.growth_factor == approx(1.704508, abs=1e-6)
     nudged = growth_when_rare(2) * np.where(np.arange(48) == 10, 1 + 1e-6, 1)
-    gain = abs(np.linalg.eigvals(nudged)).max() / found.growth_factor - 1
-    assert found.contributions[1, 2] == approx(gain / 1e-6, rel=1e-4)
+    gain = abs(np.linalg.eigvals(nudged)).max() / result.growth_factor - 1
+    assert result.contributions[1, 2] == approx(gain / 1e-6, rel=1e-4)
 
 
 def test_a_long_river():
@@ -40,8 +41,8 @@ def competitors(rate, **options):
 @pytest.mark.parametrize("rate", [1.5, 2.3, 3.0])
 def test_invading_an_equilibrium_a_cycle_and_chaos(rate):
     """The mean of a Ricker population is its capacity, whatever it does."""
-    found = analysis.invasion_rate(competitors(rate), "m")
-    assert found.growth_factor == approx(np.exp(0.1), abs=1e-4)
+    result = analysis.invasion_rate(competitors(rate), "m")
+    assert result.growth_factor == approx(np.exp(0.1), abs=1e-4)
 
 
 def test_stages_invade_together():
@@ -52,16 +53,16 @@ def test_stages_invade_together():
     )
     with refused('"young" gives rise to "old"'):
         analysis.invasion_rate(model, "old")
-    found = analysis.invasion_rate(model, ["young", "old"])
-    assert found.growth_factor == approx(max(np.linalg.eigvals(matrix)))
+    result = analysis.invasion_rate(model, ["young", "old"])
+    assert result.growth_factor == approx(max(np.linalg.eigvals(matrix)))
 
 
 @pytest.mark.parametrize(("direction", "speed"), [("axis", 0.6458526), ("diagonal", 0.5903394)])
 def test_the_speed_on_four_neighbors(direction, speed):
     model = es.catalog.beverton_holt(2, landscape=es.Lattice((5, 5)), dispersal=0.6)
-    found = analysis.invasion_speed(model, "n", direction=direction)
-    assert (found.speed, found.method) == (approx(speed, abs=1e-7), "theory")
-    assert 0.98 * speed < found.measured < speed
+    result = analysis.invasion_speed(model, "n", direction=direction)
+    assert (result.speed, result.method) == (approx(speed, abs=1e-7), "theory")
+    assert 0.98 * speed < result.measured < speed
 
 
 def by_kernel(shape=(2000,), growth=None, **kernel):
@@ -79,23 +80,31 @@ def by_kernel(shape=(2000,), growth=None, **kernel):
 )
 def test_the_speed_of_a_kernel(kernel, shape, speed):
     """Cells of a tenth of the distance add under 0.05%."""
-    found = analysis.invasion_speed(by_kernel(shape, kernel=kernel, distance=10), "n")
-    assert found.speed == approx(10 * speed, rel=5e-4) and not found.notes
+    result = analysis.invasion_speed(by_kernel(shape, kernel=kernel, distance=10), "n")
+    assert result.speed == approx(10 * speed, rel=5e-4) and not result.notes
 
 
 def test_the_speed_of_stages():
-    """In cells of a tenth of the unit, to come near continuous space."""
+    matrix = np.array([[0.5, 2], [0.5, 0.8]])
+    distances = np.array([2, 5])
     gaussian = {"fraction": 1, "kernel": "gaussian", "integrated": True}
     model = es.Ecosystem(
         landscape=es.Lattice((500,)),
         populations=[es.Population("young", 1), es.Population("old", 1)],
         rules=[
-            es.Projection("young", "old", matrix=[[0.5, 2], [0.5, 0.8]]),
-            es.Dispersal("young", distance=40, **gaussian),
-            es.Dispersal("old", distance=100, **gaussian),
+            es.Projection("young", "old", matrix=matrix),
+            es.Dispersal("young", distance=distances[0], **gaussian),
+            es.Dispersal("old", distance=distances[1], **gaussian),
         ],
     )
-    assert analysis.invasion_speed(model, ["young", "old"]).speed == approx(83.153713, rel=2e-5)
+
+    def wave_speed(s):
+        # The last factor is for landing anywhere in a cell.
+        moments = np.exp((distances * s) ** 2 / 2) * np.sinh(s / 2) / (s / 2)
+        return np.log(abs(np.linalg.eigvals(moments[:, None] * matrix)).max()) / s
+
+    speed = minimize_scalar(wave_speed, bounds=(0.01, 2)).fun
+    assert analysis.invasion_speed(model, ["young", "old"]).speed == approx(speed, rel=2e-5)
 
 
 class Threshold(es.PatchRule):
@@ -114,8 +123,8 @@ def test_a_strong_allee_effect_is_measured():
     """A front advances to where the kernel's tail has the weight of the threshold."""
     model = by_kernel(growth=Threshold("n"), kernel="exponential", distance=20)
     with pytest.warns(UserWarning, match="does not grow when rare"):
-        found = analysis.invasion_speed(model, "n")
-    assert found.method == "measurement" and found.speed == approx(-20 * np.log(0.6), abs=0.5)
+        result = analysis.invasion_speed(model, "n")
+    assert result.method == "measurement" and result.speed == approx(-20 * np.log(0.6), abs=0.5)
 
 
 def test_a_pushed_front_is_measured():
@@ -126,12 +135,12 @@ def test_a_pushed_front_is_measured():
         landscape=es.Lattice((400,)),
     )
     with pytest.warns(UserWarning, match="push the front"):
-        found = analysis.invasion_speed(model, "n")
+        result = analysis.invasion_speed(model, "n")
     model.run(600, frames_every=300)
     first, second = (np.count_nonzero(model.frames("n")[step] > 0.1) for step in (300, 600))
     assert (
-        found.speed == approx((second - first) / 300, rel=0.02)
-        and found.speed > 2 * found.theoretical
+        result.speed == approx((second - first) / 300, rel=0.02)
+        and result.speed > 2 * result.theoretical
     )
 
 
@@ -166,9 +175,9 @@ def test_residents_get_the_time_that_they_need():
 
 
 def test_residents_do_not_stay_on_an_unstable_equilibrium():
-    found = analysis.invasion_rate(hosts_and_wasps(10, es.Ricker(rate=2.3, capacity=10)), "wasp")
+    result = analysis.invasion_rate(hosts_and_wasps(10, es.Ricker(rate=2.3, capacity=10)), "wasp")
     cycle = es.catalog.ricker(2.3, 10).run(500).n[-2:]
-    assert found.growth_factor == approx(0.05 * np.sqrt(cycle.prod())) and "factor" in repr(found)
+    assert result.growth_factor == approx(0.05 * np.sqrt(cycle.prod())) and "factor" in repr(result)
 
 
 def test_a_front_stops_at_a_gap_in_its_hosts():
@@ -185,6 +194,14 @@ def test_the_sides_of_a_corridor():
         analysis.invasion_speed(
             es.catalog.beverton_holt(1.1, landscape=corridor, dispersal=0.6), "n"
         )
+
+
+@pytest.mark.parametrize("shape", [(2, 60), (60, 2)])
+def test_reflecting_sides_turn_back_diagonal_moves(shape):
+    """Of the three moves forward, one would leave the lattice."""
+    model = es.catalog.beverton_holt(2, landscape=es.Lattice(shape, "moore"), dispersal=0.5)
+    with pytest.warns(UserWarning, match="turn back 33%"):
+        analysis.invasion_speed(model, "n")
 
 
 def test_a_front_around_a_ring():
@@ -212,5 +229,5 @@ def test_an_infinite_slope_is_no_growth_factor(rate):
 def test_a_front_with_an_infinite_slope_is_measured():
     line = es.catalog.gompertz(0.1, 10, landscape=es.Lattice((50,)), dispersal=0.2)
     with pytest.warns(UserWarning, match="infinite"):
-        found = analysis.invasion_speed(line, "n")
-    assert found.method == "measurement" and 0 < found.speed <= 1
+        result = analysis.invasion_speed(line, "n")
+    assert result.method == "measurement" and 0 < result.speed <= 1
