@@ -105,25 +105,25 @@ def rare_growth(
     return growth_of(RareMap(model_map, residents, absent, periods=periods))
 
 
+@np.errstate(all="ignore")
 def growth_of(rare: RareMap) -> RareGrowth:
     """Do what `rare_growth` does, for a map that is already made."""
-    with np.errstate(all="ignore"):
-        if rare.drift.any():
-            rare, pair = _extrapolated(rare)
-        else:
-            pair = _eigenpair(rare)
-        factor = pair.value
-        if rare.map.is_flow:
-            factor = np.where(rare.active.any(axis=rare.axes), factor, -np.inf)
-        return RareGrowth(
-            factor=np.asarray(factor),
-            error=np.asarray(pair.error),
-            is_linear=rare.is_linear,
-            shape=_scaled_to(pair.shape, rare.total(pair.shape)),
-            state=rare.state(pair.shape),
-            is_steady=np.asarray(pair.is_steady),
-            has_several_shapes=np.full(factor.shape, False),
-        )
+    if rare.drift.any():
+        rare, pair = _extrapolated(rare)
+    else:
+        pair = _eigenpair(rare)
+    factor = pair.value
+    if rare.map.is_flow:
+        factor = np.where(rare.active.any(axis=rare.axes), factor, -np.inf)
+    return RareGrowth(
+        factor=np.asarray(factor),
+        error=np.asarray(pair.error),
+        is_linear=rare.is_linear,
+        shape=_scaled_to(pair.shape, rare.total(pair.shape)),
+        state=rare.state(pair.shape),
+        is_steady=np.asarray(pair.is_steady),
+        has_several_shapes=np.full(factor.shape, False),
+    )
 
 
 @np.errstate(all="ignore")

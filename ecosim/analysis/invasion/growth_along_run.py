@@ -242,7 +242,7 @@ class _InvaderRun:
         totals = abs(history).sum(axis=(1, 2))
         is_in_range = np.maximum.accumulate(totals) < _WIDEST_RANGE * np.minimum.accumulate(totals)
         # The step that leaves the range is the last.
-        return history[: 1 + max(np.count_nonzero(is_in_range), 1)]
+        return history[: 1 + max(int(is_in_range.sum()), 1)]
 
 
 class _LinearizedRun(_InvaderRun):

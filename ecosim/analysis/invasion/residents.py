@@ -9,7 +9,6 @@ import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_jacobian import LandscapeJacobian
 from ecosim.analysis.equilibrium.landscape_search import nearby_steady_state, row_units
-from ecosim.analysis.equilibrium.landscape_settling import after_colonization
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.analysis.invasion.trends import BATCHES, has_trend
 from ecosim.basics.errors import ConfigurationError, Note, SimulationError
@@ -149,7 +148,7 @@ def _steady_state_near(
     model_map: ModelMap, state: Array, units: Array, totals: ConservedTotals
 ) -> Array | None:
     """Return the steady state at which a run has all but arrived, or None if it has not."""
-    change = _change(model_map, state, units)
+    change = (abs(model_map.run(state, model_map.period) - state) / units).max()
     if not change < _NEARLY_STEADY or _is_recovering(model_map, state, units):
         return None
     steady_state = nearby_steady_state(model_map, state, totals)
@@ -216,9 +215,6 @@ def _run_until_no_trend(
         is_changing = has_trend(totals.reshape(BATCHES, -1, len(names)).mean(axis=1), start_totals)
         if is_changing.any():
             subject = f'"{names[is_changing.argmax()]}" was still changing'
-        elif (spreading := _after_hidden_spread(model_map, state)) is not None:
-            subject = "One of the others was still spreading"
-            state = spreading
         elif escape_steps := _steps_to_escape(model_map, state, start):
             subject = "The others were still leaving an unstable equilibrium"
             steps = max(steps, unit * math.ceil(min(escape_steps, most_steps) / unit))
@@ -232,22 +228,19 @@ def _run_until_no_trend(
             return state, (Note(text, "not_settled"),)
 
 
-def _after_hidden_spread(model_map: ModelMap, state: Array) -> Array | None:
-    """Return a later state if this one only seems steady, since a trace is filling a habitat."""
-    image = model_map.run(state, model_map.period)
-    is_calm = (abs(image - state) < _NEARLY_STEADY * row_units(state)).all()
-    if not (is_calm and (image > (1 + _NEARLY_STEADY) * abs(state)).any()):
-        return None
-    return after_colonization(model_map, state)
-
-
 def _steps_to_escape(model_map: ModelMap, state: Array, start: Array) -> float:
     """Return how long a run needs to leave an unstable equilibrium that it is beside, or else 0.
 
-    An oscillation or a pattern that grows slowly shows no trend in the totals.
+    The totals show no trend while a faint oscillation or pattern grows, or while a trace of
+    immigrants fills a habitat beyond a barrier.
     """
     units = row_units(np.maximum(abs(state), abs(start)))
-    if not _ROUNDING < _change(model_map, state, units) < _NEARLY_STEADY:
+    changes = model_map.run(state, model_map.period) - state
+    change = (abs(changes) / units).max()
+    # A whole population that has crashed in chaos is at no equilibrium.
+    has_crashed = abs(state).max(axis=1, keepdims=True) < _NEARLY_STEADY * units
+    has_rising_trace = ((changes > _NEARLY_STEADY * abs(state)) & ~has_crashed).any()
+    if not (change < _NEARLY_STEADY and (change > _ROUNDING or has_rising_trace)):
         return 0.0
     try:
         pairs = LandscapeJacobian(model_map, state, state != 0, units).right_eigenpairs()
@@ -257,11 +250,6 @@ def _steps_to_escape(model_map: ModelMap, state: Array, start: Array) -> float:
     if not (pairs.is_reliable and radius > 1 + _REPELS + pairs.error):
         return 0.0
     return model_map.period * math.log(_ESCAPE) / math.log(radius)
-
-
-def _change(model_map: ModelMap, state: Array, units: Array) -> float:
-    """Return the largest change in one period, in the `units[row, 1]`."""
-    return float((abs(model_map.run(state, model_map.period) - state) / units).max())
 
 
 def _require_no_other_source(invader: Invader, state: Array) -> None:
