@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -56,6 +55,9 @@ _BEND_STEP = 0.1
 _BENDS = 1e-7
 # A term such as 1 - exp(-x) has a few rounding errors of the largest density in its patch.
 _ROUNDING_IN_PATCH = 1e-14
+
+#: A density under this share of its local unit is within the error of a search, so it may be 0.
+TRACE = 1e-10
 
 # A decline comes to rest among the subnormal numbers, so a variable under this is empty.
 _EMPTY = 1e-280
@@ -207,6 +209,7 @@ class _SteadyStateProblem(RootProblem):
     line_search = LineSearch(descent_above=_DESCENT_ABOVE)
 
     def __init__(self, model_map: ModelMap, start: Array, totals: ConservedTotals) -> None:
+        self.guess = start
         self._map = model_map
         self._totals = totals
         self._is_positive = ~model_map.signed[:, None]
@@ -334,45 +337,35 @@ def _without_residues(model_map: ModelMap, state: Array) -> Array:
     return state
 
 
-@dataclass(frozen=True)
-class _Attempt:
-    """A guess, and the steady state that Newton's method has made of it, if any."""
-
-    guess: Array
-    state: Array | None
-
-
-def _first_credible(model_map: ModelMap, attempts: Iterator[_Attempt]) -> Array | None:
+def _first_credible(model_map: ModelMap, attempts: Iterator[_SteadyStateProblem]) -> Array | None:
     """The first steady state that abandons no patch, or else the last that was found at all."""
     fallback = None
     for attempt in attempts:
-        if attempt.state is None:
+        state = attempt.solve()
+        if state is None:
             continue
-        if not _abandons_a_patch(model_map, attempt.guess, attempt.state):
-            return attempt.state
-        fallback = attempt.state
+        if not _abandons_a_patch(model_map, attempt.guess, state):
+            return state
+        fallback = state
     return fallback
 
 
 def _attempts(
     model_map: ModelMap, start: Array, settling: bool, totals: ConservedTotals
-) -> Iterator[_Attempt]:
+) -> Iterator[_SteadyStateProblem]:
     """All attempts of a search, the cheapest first."""
-    if settling:
-        fewest_periods = settling_periods(model_map)
-    else:
-        fewest_periods = 0
-        yield _Attempt(start, nearby_steady_state(model_map, start, totals))
-    for guess in _guesses(model_map, start, fewest_periods):
+    if not settling:
+        yield _NearbyProblem(model_map, start, totals)
+    for guess in _guesses(model_map, start, settling_periods(model_map) if settling else 0):
         yield from _attempts_from(model_map, guess, totals)
 
 
 def _attempts_from(
     model_map: ModelMap, guess: Array, totals: ConservedTotals
-) -> Iterator[_Attempt]:
+) -> Iterator[_SteadyStateProblem]:
     """The per capita equations come second, since they are slow to fail where 0 is the answer."""
-    yield _Attempt(guess, _SteadyStateProblem(model_map, guess, totals).solve())
-    yield _Attempt(guess, _PerCapitaProblem(model_map, guess, totals).solve())
+    yield _SteadyStateProblem(model_map, guess, totals)
+    yield _PerCapitaProblem(model_map, guess, totals)
 
 
 def settling_periods(model_map: ModelMap) -> int:

@@ -20,6 +20,7 @@ import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_jacobian import may_drift
 from ecosim.analysis.equilibrium.landscape_search import (
+    TRACE,
     find_steady_state,
     local_units,
     projected_steady_state,
@@ -60,9 +61,7 @@ _VANISHED = 1e-12
 # ever. So after each stretch, densities under this share of their population's largest become 0.
 _UNDERFLOWING = 1e-100
 
-# A density under this share of its local unit is within the error of a search.
-_TRACE = 1e-10
-# So is one under this share, if it fades so slowly that it stays within the search's tolerance.
+# A density under this share is a trace too, if it fades too slowly for the search to notice.
 _FADING_TRACE = 1e-6
 # It fades if a period takes over this share of it, which is far more than rounding does.
 _FADES = 1e-9
@@ -139,7 +138,7 @@ def rests_on_traces(model_map: ModelMap, state: Array) -> bool:
         return False
     units = local_units(model_map, state)
     is_fading = model_map.run(state, model_map.period) < (1 - _FADES) * state
-    limits = np.where(is_fading, _FADING_TRACE, _TRACE) * units
+    limits = np.where(is_fading, _FADING_TRACE, TRACE) * units
     later = _without_densities_under(limits, model_map, state)
     loss = ((state - later) / units).max()
     if not loss:

@@ -19,7 +19,12 @@ from ecosim.analysis.equilibrium.landscape_jacobian import (
     may_drift,
     require_finite_slope,
 )
-from ecosim.analysis.equilibrium.landscape_search import local_units, row_units, try_trajectory
+from ecosim.analysis.equilibrium.landscape_search import (
+    TRACE,
+    local_units,
+    row_units,
+    try_trajectory,
+)
 from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation
 from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
@@ -42,9 +47,6 @@ from ecosim.numerics.eigenvalues import stability
 #: An eigenvalue this near to 1 may be that of a conserved total or of a continuum. It is above the
 #: error of finite differences.
 NEAR_ONE = 1e-5
-# A density under this share of its local unit is within the error of the search, and so may
-# really be 0.
-_TRACE = 1e-10
 # Plain steps confirm the Jacobian if they miss it by less than this share. That is a thousand times
 # the effect of an ordinary curvature on a small disturbance. A lesser kink only widens the margin.
 _SAME_SLOPE = 1e-4
@@ -135,7 +137,7 @@ def _free_entries(model_map: ModelMap, state: Array, totals: ConservedTotals | N
 def _rare_map(model_map: ModelMap, state: Array, active: Array) -> RareMap | None:
     """The map of the entries that are empty and stay so, if there are any."""
     is_trace = (
-        active & ~model_map.signed[:, None] & (state <= _TRACE * local_units(model_map, state))
+        active & ~model_map.signed[:, None] & (state <= TRACE * local_units(model_map, state))
     )
     if not is_trace.any():
         return None
@@ -209,7 +211,7 @@ def _outgrows(pairs: Eigenpairs, growth: RareGrowth, absent: Array) -> bool:
     is_faster = (moduli > growth.factor) & ~factors_agree(
         moduli, growth.factor, growth.error + pairs.error
     )
-    is_of_absent = abs(pairs.vectors[:, absent]).max(axis=1) > _TRACE
+    is_of_absent = abs(pairs.vectors[:, absent]).max(axis=1) > TRACE
     return bool((is_faster & is_of_absent).any())
 
 

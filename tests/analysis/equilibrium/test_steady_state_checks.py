@@ -380,6 +380,7 @@ def test_nor_does_one_that_fades_slowly(monkeypatch, top):
         analysis.steady_state(river(7, growth, up=0, n=np.array([*densities, 0])))
 
 
+@pytest.mark.slow
 def test_a_front_is_followed_out_of_a_river():
     state = analysis.steady_state(river(150, es.BevertonHolt("n", factor=1.17, capacity=9), n=9))
     assert state.totals["n"] == 0 and state.spectral_radius == approx(1.17 * retention(150))
