@@ -25,6 +25,7 @@ from ecosim.analysis.bifurcation.patch_walk import WalkEnd
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.equilibrium.patch_equations import from_lowest_point
+from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import as_interval
 from ecosim.dynamics.fixed_point_check import return_tolerance
@@ -44,6 +45,7 @@ class PatchDiagram:
         allowed = patch.map.spec.addresses.entries[address].field.allowed
         low, high = as_interval(f'The range of "{address}"', limits, allowed)
         max_period = check_count("max_period", max_period, 1)
+        warn_of_rounding(patch)
 
         parameter_range = ParameterRange(address, low, high)
         equilibria = seed_equilibria(patch, parameter_range)

@@ -13,6 +13,7 @@ from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.continua import Equilibrium
 from ecosim.analysis.equilibrium.neutral import higher_order_test
 from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
+from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts, judge_equilibria
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import as_number
@@ -59,6 +60,7 @@ def stability_region(
     """
     patch = OnePatch.of(model, "stability_region", discretized=discretized)
     axes = _checked_axes(patch, values)
+    warn_of_rounding(patch)
     grid = list(itertools.product(*axes.values()))
     patches = [with_own_scales(patch, dict(zip(axes, point, strict=True))) for point in grid]
     searches = find_equilibria_of_each(patches, _EFFORT)

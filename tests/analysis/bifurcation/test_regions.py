@@ -96,6 +96,12 @@ def test_a_stable_state_far_from_the_densities_of_the_own_value():
     assert analysis.stability_region(model, {"p": [1e9]}).outcome.item() == "extinction or n"
 
 
+def test_a_region_of_a_rule_that_rounds_is_warned_of():
+    model = custom(lambda self, n: np.round(self.p * n / (1 + n / 100)), {"n": 50}, p=2.0)
+    with pytest.warns(es.EcosimWarning, match="rounds its numbers"):
+        analysis.stability_region(model, {"p": [2]})
+
+
 def test_a_boundary_needs_two_parameters():
     with refused('"rate" is given twice'):
         analysis.boundary(catalog.logistic(), {"rate": [2]}, {"rate": (1, 2)}, measure=bool)
