@@ -58,7 +58,8 @@ def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
     if _is_a_trace(rare, linearization.factor):
         return _by_plain_steps(rare, plain, None, "in which growth falls to 0 with the density")
 
-    if linearization.is_confirmed:
+    # Where the ratios in one patch keep cycling, an eigenvector is a shape that they never reach.
+    if linearization.is_confirmed and (rare.is_spatial or plain.is_steady.all()):
         growth = linearization.confirmed_growth()
     elif np.isnan(plain.factor):
         check = "Plain steps fail at some ratios of the stages, so growth is assumed linear."
