@@ -164,7 +164,7 @@ class NumericalPartial:
         landscape = _Landscape(self.function, patches, args, self.argument)
         point = args[self.argument]
         size = _largest(args)
-        if len(point) > 1 and (self.is_local or landscape.is_local()):
+        if len(point) > 1 and (self.is_local or landscape.is_local(size.max())):
             return numerical_slopes(landscape.moving_all, point, size)[..., None]
         if len(point) > _MOST_DENSE_PATCHES:
             raise ConfigurationError(
@@ -256,10 +256,13 @@ class _Landscape:
             results[index] = self._at(point)
         return results.reshape(len(trials), -1).T[..., None]
 
-    def is_local(self) -> bool:
-        """Tell whether each patch's results stay as they are when the argument moves in others."""
+    def is_local(self, size: float) -> bool:
+        """Tell whether each patch's results stay as they are when the argument moves in others.
+
+        `size` is that of the largest argument, which sets the step of one that is far smaller.
+        """
         largest = abs(self._point).max()
-        step = RELATIVE_STEP * max(largest, SMALL)
+        step = RELATIVE_STEP * max(largest, SMALL * max(size, 1))
         if len(self._point) > _MOST_DENSE_PATCHES:
             step = RELATIVE_STEP * largest if largest > NEGLIGIBLE else _LOCALITY_STEP_FROM_ZERO
         none_moved = self._at(self._point)

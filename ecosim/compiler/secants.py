@@ -64,6 +64,8 @@ _SHORT = 1e-6
 # In a smooth function, a short difference and the secant beside it differ no more than neighboring
 # secants do. A difference of this many times as much is rounding error.
 _ROUGH = 30.0
+# The factor is lower for the secant below, since rounding may have begun to spoil that too.
+_ROUGH_BELOW = 3.0
 # It must also be this share of the slope, for a straight function's secants may be all equal.
 _ROUGH_SHARE = 1e-4
 # And the secants must have settled to this share, or there is no slope yet for rounding to spoil.
@@ -86,15 +88,16 @@ def numerical_slopes(function: Trials, point: Array, size: Array) -> Array:
     is_zero = abs(point) <= _ZERO_ARGUMENT
     point = np.where(is_zero, _LOWEST_RUNG, point)
     step = RELATIVE_STEP * abs(point)
-    ends = function(np.array([point - step, point + step]))
+    ends = function(np.array([point - step, point + step, np.where(is_zero, 0, np.nan)]))
     central = np.asarray((ends[:, 1] - ends[:, 0]) / (2 * step))
-    sizes = np.where(np.isfinite(ends[:, 1]), abs(ends[:, 1]), 0)
+    # Beside 0, a guarded quotient can be all rounding error, and of any size.
+    sizes = abs(np.where(is_zero, ends[:, 2], ends[:, 1]))
+    sizes[~np.isfinite(sizes)] = 0
     scale = np.fmax(sizes.max(axis=0, initial=1), size)
     is_doubtful = abs(point) < SMALL * scale
-    if not is_doubtful.any():
-        return central
-
-    is_doubtful &= ~_is_confirmed(function, np.where(is_doubtful, point, np.nan), scale, central)
+    if is_doubtful.any():
+        doubtful_points = np.where(is_doubtful, point, np.nan)
+        is_doubtful &= ~_is_confirmed(function, doubtful_points, scale, central)
     if not is_doubtful.any():
         return central
 
@@ -122,7 +125,7 @@ def _is_confirmed(function: Trials, point: Array, scale: Array, central: Array) 
     beyond = np.where(is_tiny & ~is_sound, _BEYOND_KINK * abs(point), np.nan)
     short = _secant(function, beyond, beyond + RELATIVE_STEP * abs(point))
     long = _secant(function, beyond, beyond + upper)
-    is_level = abs(short - long) <= _LEVEL * abs(central).max(axis=0)
+    is_level = abs(short - long) <= _LEVEL * abs(long).max(axis=0)
     return np.asarray(is_sound | (_agree(short, long) | is_level).all(axis=0))
 
 
@@ -202,7 +205,7 @@ def _is_rough(secants: Array, short: Array, steepest: Array) -> Array:
     changes = abs(np.diff(secants, axis=0, append=secants[-1:]))
     before = changes[:-2]
     after = changes[1:-1]
-    is_unexplained = deviation > _ROUGH * (before + after) + _ROUGH_SHARE * abs(inner)
+    is_unexplained = deviation > _ROUGH * before + _ROUGH_BELOW * after + _ROUGH_SHARE * abs(inner)
     # A secant across a whole hump can equal its neighbor by chance, but the next one then differs.
     # The short difference is then on the hump's tail, which is far from steep.
     is_hump = (changes[2:] > deviation) & (deviation < steepest)

@@ -200,6 +200,15 @@ def test_an_untraced_pool_has_the_slopes_of_a_traced_one(state):
     assert untraced.vjp(state, vector) == approx(traced.vjp(state, vector), rel=1e-5)
 
 
+def test_an_absent_population_is_seen_to_be_pooled_in_a_large_unit():
+    def formula(n, wasps):
+        return n * np.exp(-1e-9 * float(wasps.sum())), wasps
+
+    model_map = one_rule(formula, ["n", "wasps"], es.Lattice((2,)))
+    changes = model_map.jvp(np.array([[1e9, 2e9], [0, 0]]), np.array([[0, 0], [1, 0.0]]))
+    assert changes[0] == approx([-1, -2], rel=1e-5)
+
+
 def test_a_large_untraced_pool_is_refused_in_an_empty_landscape_too():
     model_map = one_rule(lambda n: n * 0 + float(np.mean(n)), ["n"], es.Lattice((1001,)))
     with pytest.raises(es.ConfigurationError, match="looks at other patches"):
@@ -336,6 +345,7 @@ def test_a_double_zero_is_cancelled_too(formula, limit, slope):
     "formula, slope",
     [
         (lambda n: 2 * (n - 1 + math.exp(-n)) / n**2, -1 / 3),
+        (lambda n: 2 * (n - math.log(1 + n)) / n**2, -2 / 3),
         (lambda n: math.erf(n) / n, 0),
     ],
 )
