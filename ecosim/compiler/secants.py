@@ -64,9 +64,9 @@ _SHORT = 1e-6
 # In a smooth function, a short difference and the secant beside it differ no more than neighboring
 # secants do. A difference of this many times as much is rounding error.
 _ROUGH = 30.0
-# The factor is lower for the secant below, since rounding may have begun to spoil that too.
-_ROUGH_BELOW = 3.0
-# It must also be this share of the slope, for a straight function's secants may be all equal.
+# On the rung after such a one, this many times as much is enough to confirm it.
+_ROUGHER = 3.0
+# The first must also be this share of the slope, for a straight function's secants may be all equal.
 _ROUGH_SHARE = 1e-4
 # And the secants must have settled to this share, or there is no slope yet for rounding to spoil.
 # It is a share of the steepest one so far, because the slope that they near may be 0.
@@ -86,9 +86,9 @@ def numerical_slopes(function: Trials, point: Array, size: Array) -> Array:
     `size[element]` is that of the largest number which the function is given.
     """
     is_zero = abs(point) <= _ZERO_ARGUMENT
-    point = np.where(is_zero, _LOWEST_RUNG, point)
-    step = RELATIVE_STEP * abs(point)
-    ends = function(np.array([point - step, point + step, np.where(is_zero, 0, np.nan)]))
+    center = np.where(is_zero, _LOWEST_RUNG, point)
+    step = RELATIVE_STEP * abs(center)
+    ends = function(np.array([center - step, center + step, np.where(is_zero, 0, np.nan)]))
     central = np.asarray((ends[:, 1] - ends[:, 0]) / (2 * step))
     # Beside 0, a guarded quotient can be all rounding error, and of any size.
     sizes = abs(np.where(is_zero, ends[:, 2], ends[:, 1]))
@@ -101,8 +101,7 @@ def numerical_slopes(function: Trials, point: Array, size: Array) -> Array:
     if not is_doubtful.any():
         return central
 
-    start = np.where(is_doubtful, np.where(is_zero, 0, point), np.nan)
-    ladder = _climb_down(function, start, scale, central)
+    ladder = _climb_down(function, np.where(is_doubtful, point, np.nan), scale, central)
     gap = abs(central - ladder.slope)
     is_spoiled = ladder.is_limited_by_rounding | (gap <= _ROUNDING_ERROR * sizes / step)
     is_worse = is_spoiled & (gap > _ERRORS_ALLOWED * ladder.error)
@@ -117,12 +116,13 @@ def _is_confirmed(function: Trials, point: Array, scale: Array, central: Array) 
     lower = point - _WIDE_STEP * abs(point)
     upper = np.where(is_tiny, _REACH * scale, 2 * point - lower)
     is_sound = _agree(central, _secant(function, lower, upper)).all(axis=0)
-    if not (is_tiny & ~is_sound).any():
+    may_have_kink = is_tiny & ~is_sound & (abs(point) > _ZERO_ARGUMENT)
+    if not may_have_kink.any():
         return np.asarray(is_sound)
 
     # The two also differ at a kink between tiny densities, as in min(f, m). Rounding is not the
     # cause if, beyond the kink, a step as short as the first one gives the slope of a long one.
-    beyond = np.where(is_tiny & ~is_sound, _BEYOND_KINK * abs(point), np.nan)
+    beyond = np.where(may_have_kink, _BEYOND_KINK * abs(point), np.nan)
     short = _secant(function, beyond, beyond + RELATIVE_STEP * abs(point))
     long = _secant(function, beyond, beyond + upper)
     is_level = abs(short - long) <= _LEVEL * abs(long).max(axis=0)
@@ -205,10 +205,13 @@ def _is_rough(secants: Array, short: Array, steepest: Array) -> Array:
     changes = abs(np.diff(secants, axis=0, append=secants[-1:]))
     before = changes[:-2]
     after = changes[1:-1]
-    is_unexplained = deviation > _ROUGH * before + _ROUGH_BELOW * after + _ROUGH_SHARE * abs(inner)
+    is_unexplained = deviation > _ROUGH * (before + after) + _ROUGH_SHARE * abs(inner)
     # A secant across a whole hump can equal its neighbor by chance, but the next one then differs.
-    # The short difference is then on the hump's tail, which is far from steep.
-    is_hump = (changes[2:] > deviation) & (deviation < steepest)
+    # Rounding error can grow as fast, but then the next short difference is off by still more.
+    next_change = changes[2:]
+    gets_rougher = np.roll(deviation, -1, axis=0) > _ROUGHER * (after + next_change)
+    is_hump = (next_change > deviation) & ~gets_rougher
+    is_hump[-2:] = True  # The ladder ends too soon to rule one out.
     return np.asarray(is_unexplained & ~is_hump & (before < _SETTLED * steepest))
 
 

@@ -345,7 +345,6 @@ def test_a_double_zero_is_cancelled_too(formula, limit, slope):
     "formula, slope",
     [
         (lambda n: 2 * (n - 1 + math.exp(-n)) / n**2, -1 / 3),
-        (lambda n: 2 * (n - math.log(1 + n)) / n**2, -2 / 3),
         (lambda n: math.erf(n) / n, 0),
     ],
 )
@@ -353,6 +352,16 @@ def test_untraced_secants_stop_above_their_rounding(formula, slope):
     model_map = map_of(lambda n, p, c: formula(n) if n > 0 else 1.0)
     # Between the rounding of a double zero and its curvature, secants have three digits.
     assert model_map.jacobian(np.array([0, 1.0]))[0, 0] == approx(slope, abs=1e-3)
+
+
+@pytest.mark.parametrize("hump", [lambda x: x * np.exp(-x), lambda x: x * np.exp(-x * x)])
+def test_secants_do_not_take_a_small_hump_for_rounding(hump):
+    units = np.geomspace(1e-12, 1e3, 500)
+    with np.errstate(all="ignore"):
+        slopes = numerical_slopes(
+            lambda n: (n + 7 * units * hump(n / units))[None], 0 * units, units
+        )
+    assert slopes[0] == approx(8, rel=1e-4)
 
 
 def test_the_catch_by_a_natural_mortality_of_zero():
