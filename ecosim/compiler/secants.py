@@ -41,8 +41,8 @@ _RESOLVED = 1e-10
 _REACH = 3e-8
 # At this multiple of the point, rounding adds 1e-16 * 100 / 6e-6, or 2e-9, to the same difference.
 _BEYOND_KINK = 100.0
-# A slope under this share of another result's is the trace of a tiny density, and counts as 0.
-_LEVEL = 1e-12
+# A slope under this share of another result's is within the error of any difference.
+_LEVEL = 1e-8
 # The error of a result, as a share of it. This is a few times the machine epsilon.
 _ROUNDING_ERROR = 1e-15
 # Slopes that agree to this share confirm each other.
@@ -64,13 +64,13 @@ _SHORT = 1e-6
 # In a smooth function, a short difference and the secant beside it differ no more than neighboring
 # secants do. A difference of this many times as much is rounding error.
 _ROUGH = 30.0
-# On the rung after such a one, this many times as much is enough to confirm it.
-_ROUGHER = 3.0
-# The first must also be this share of the slope, for a straight function's secants may be all equal.
+# It must be this share of the slope too, for a straight function's secants may be all equal.
 _ROUGH_SHARE = 1e-4
 # And the secants must have settled to this share, or there is no slope yet for rounding to spoil.
 # It is a share of the steepest one so far, because the slope that they near may be 0.
 _SETTLED = 0.03
+# On the next rung, this factor in the place of `_ROUGH` is enough to confirm rounding.
+_ROUGHER = 3.0
 # The slope is taken from so few of the last rungs that the function has one scale within them.
 _LAST_RUNGS = 3
 # The ladder ends at this share of the point, two rungs under the step of a central difference.
