@@ -251,6 +251,12 @@ def _checked_by_plain_steps(
 
     radius = abs(pairs.values[0])
 
+    def follows_coarsely() -> bool:
+        # A small patch must move by no greater share than a large one, or it feels its curvature.
+        magnitudes = np.where(model_map.signed[:, None], row_units(residents), residents)
+        alike = [np.sign(random) * magnitudes for random in disturbances.random_directions(2)]
+        return _is_same_slope(disturbances.mismatch(linear.derivative, alike, COARSE), COARSE)
+
     def growth_at(size: float) -> DisturbanceGrowth:
         growth = disturbances.fastest_growth(directions, size)
         if rare is None:
@@ -273,9 +279,7 @@ def _checked_by_plain_steps(
         is_jump = disturbances.meets_a_jump(directions)
         return _verdict_at_a_kink(model_map, pairs, growth_at(SMALL), is_jump)
 
-    if _may_round(model_map) and not _is_same_slope(
-        disturbances.mismatch(linear.derivative, directions, COARSE), COARSE
-    ):
+    if _may_round(model_map) and not follows_coarsely():
         coarse = growth_at(COARSE)
         if abs(coarse.factor - radius) > _SAME_GROWTH + coarse.error:
             cause = "A rule rounds its numbers, or has a threshold nearby."

@@ -1,5 +1,7 @@
 """The checks of a steady state and of its stability, against runs and closed forms."""
 
+import math
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -166,6 +168,22 @@ def test_a_pond_beside_a_lake(lake, rate, start):
     state = analysis.steady_state(model)
     assert state.density("n") == approx([lake, 10], rel=1e-8)
     assert state.eigenvalues[0] == approx(1 - rate)
+
+
+def test_an_untraced_rule_in_the_pond_does_not_seem_to_round():
+    class Growth(es.PatchRule):
+        rate: float = 0.0
+        capacity: float = 1.0
+
+        def update(self, n):
+            return n * math.exp(self.rate * (1 - n / self.capacity))
+
+    model = es.Ecosystem(
+        populations=[es.Population("n", [200, 4])],
+        rules=[Growth("n", rate=[0.5, 1.8], capacity=[200, 5])],
+        landscape=es.Lattice((2,)),
+    )
+    assert analysis.steady_state(model).spectral_radius == approx(0.8)
 
 
 def test_a_kink_in_the_pond():
