@@ -11,8 +11,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecosim.analysis.attractors.dying_out import usual_densities
 from ecosim.analysis.attractors.verdict import Attractor, AttractorKind, Fate
 from ecosim.analysis.common.one_patch import OnePatch
+from ecosim.analysis.common.underflow import TINY
 from ecosim.analysis.equilibrium.neutral import higher_order_test
 from ecosim.analysis.equilibrium.patch_equations import (
     CycleEquations,
@@ -71,7 +73,8 @@ def classify_convergent(patch: OnePatch, states: Array, *, allow_cycles: bool) -
     Without `allow_cycles`, only an equilibrium is looked for. That is for rate equations, whose
     cycles last no whole number of steps.
     """
-    units = np.maximum(abs(states).max(axis=1), _SMALLEST_UNIT * patch.scales.typical)[:, None]
+    least_units = np.maximum(_SMALLEST_UNIT * usual_densities(patch), TINY)
+    units = np.maximum(abs(states).max(axis=1), least_units)[:, None]
     longest = min(_LONGEST_PERIOD if allow_cycles else 1, states.shape[1] // 4)
     for period in _candidate_periods(states, units, longest):
         fate = _try_period(patch, states, units, period)
@@ -116,8 +119,7 @@ def _try_period(patch: OnePatch, states: Array, units: Array, period: int) -> Fa
     fate = _fate_on_cycle(patch, point, period, _CLOSES_IN)
     if not fate:
         return None
-    # The `units` can be far above the densities of a slow model. Nearness is a share of the point
-    # itself, and where that is 0, of the start.
+    # Nearness is a share of the point itself, and where that is 0, of the start.
     start = abs(patch.state)[:, None]
     sizes = np.where(point != 0, abs(point), np.where(start > 0, np.minimum(start, units), units))
     return replace(fate, is_distant=bool((abs(returns[:, -1:] - point) > _NEAR * sizes).any()))
@@ -182,7 +184,7 @@ def _is_extinct(patch: OnePatch, state: Array) -> bool:
     """Tell whether this state is all but zero, and nothing arises from zero."""
     # For a variable that may be negative, such as a trait, 0 is a value like any other. It must
     # be exact, and only a population can be extinct.
-    limits = np.where(patch.map.signed, 0, _EXTINCT * patch.scales.typical)
+    limits = np.where(patch.map.signed, 0, np.maximum(_EXTINCT * usual_densities(patch), _VANISHED))
     if patch.map.signed.all() or (abs(state) > limits).any():
         return False
     # A rule that divides by a density gives NaN there, which is nothing either.

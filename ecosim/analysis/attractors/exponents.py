@@ -8,9 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecosim.analysis.attractors.aperiodic import BOUNDED_GROWTH, describe_drift, trends_of
+from ecosim.analysis.attractors.dying_out import usual_densities
 from ecosim.analysis.common.applicability import require_autonomous, require_local_rules
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
+from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation, warn_of_rounding
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
@@ -172,6 +174,12 @@ def _exponents_of_a_landscape(
     snapshot: Snapshot, steps: int, transient: int, count: int
 ) -> _Estimate:
     orbit = disturbed_landscape(snapshot, "lyapunov", transient + steps, count=count)
+    if has_rounding_operation(orbit.map):
+        warn(
+            "lyapunov: a rule rounds its numbers, so very small differences vanish even in chaos. "
+            "Analyze the model without the rounding.",
+            code="rule_rounds",
+        )
     from_start = orbit.fork()
     orbit.settle(transient)
     batches = np.array([orbit.log_growth(len(batch)) for batch in _in_batches(np.arange(steps))])
@@ -203,6 +211,7 @@ def _exponents_of_one_patch(
     have the right limits where a density is 0.
     """
     patch = OnePatch.of(snapshot, "lyapunov", discretized=True)
+    warn_of_rounding(patch)
     period = patch.map.period
     periods = math.ceil(steps / period)
     transient_periods = math.ceil(transient / period)
@@ -231,7 +240,9 @@ def _exponents_of_one_patch(
         exponents = _with_measured_leader(exponents, separation, periods, alignment, period)
 
     batches = np.array([batch.sum(axis=0) for batch in _in_batches(logs[alignment:])])
-    drift = describe_drift(patch.map, trends_of(patch.map, states[:, alignment:], typical))
+    drift = describe_drift(
+        patch.map, trends_of(patch.map, states[:, alignment:], usual_densities(patch))
+    )
     return _Estimate(exponents, batches, drift)
 
 

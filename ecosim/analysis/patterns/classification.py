@@ -15,6 +15,7 @@ import pandas as pd
 
 from ecosim.analysis.attractors.exponents import disturbed_landscape
 from ecosim.analysis.common.applicability import require_lattice, why_not_autonomous
+from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation
 from ecosim.analysis.patterns import key, spatial_statistics, temporal
 from ecosim.analysis.patterns.key import PatternKind, PatternMeasures
 from ecosim.analysis.patterns.watching import ModelCopy, Watch, watch
@@ -23,6 +24,7 @@ from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
@@ -138,9 +140,9 @@ class _Recording:
 def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Pattern:
     """Classify the spatial pattern of a model on a lattice, such as spirals or chaos.
 
-    This runs a copy of the model. A model with agents, noise or parameters that vary in time
-    (seasons too) gets no Lyapunov exponent here. It is classified by its densities alone, and never
-    as "chaos".
+    This runs a copy of the model. A model with agents, noise, rounding or parameters that vary in
+    time (seasons too) gets no Lyapunov exponent here. It is classified by its densities alone, and
+    never as "chaos".
 
     Parameters
     ----------
@@ -209,6 +211,8 @@ def _why_no_exponent(snapshot: Snapshot) -> str | None:
     obstacle = why_not_autonomous(snapshot)
     if not obstacle and snapshot.spec.parameters.seasons:
         return "seasons"
+    if not obstacle and has_rounding_operation(ModelMap(snapshot)):
+        return "rounded numbers"
     return obstacle
 
 

@@ -20,6 +20,7 @@ from ecosim.analysis.common.applicability import (
 )
 from ecosim.analysis.common.one_patch import OnePatch, State
 from ecosim.analysis.equilibrium.fixed_points import equilibria
+from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.patterns.impulse_responses import impulse_responses, wave_matrices
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
@@ -79,6 +80,7 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
         torus = ModelSpec(populations, rules, Lattice(shape, lattice.neighborhood, "periodic"))
 
     patch = OnePatch.of(isolated, "wavenumbers", discretized=True)
+    warn_of_rounding(patch)
     equilibrium = patch.parse_state(_richest_equilibrium(isolated) if at is None else at)
     linearized = impulse_responses(torus, patch.map, equilibrium)
     for note in linearized.notes:

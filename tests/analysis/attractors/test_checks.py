@@ -286,3 +286,16 @@ def test_a_very_low_exponent_of_a_landscape_is_not_lost_to_rounding():
     model = catalog.ricker(1.5, landscape=ring, dispersal=0.499, engine="numpy")
     mixing = np.array([1, 0.501, 0.501, 0.002])
     assert analysis.lyapunov(model, 20, 40, count=4) == approx(np.log(0.5 * mixing))
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((2,))])
+def test_an_exponent_of_a_rule_that_rounds_is_pointed_out(landscape):
+    model = model_of(lambda n: np.floor(n * np.exp(3 * (1 - n / 1000))), {"n": 300}, landscape)
+    with pytest.warns(es.EcosimWarning, match="rounds"):
+        analysis.lyapunov(model, 20, 20)
+
+
+def test_a_rule_that_turns_at_every_density_has_no_false_extinction():
+    model = model_of(lambda n: n + 0.5 * np.sin(n), {"n": 1}, engine="auto")
+    found = analysis.basins(model, {"n": [1, 2, 8]}, steps=100)
+    assert found.attractors["n"].tolist() == approx([math.pi, 3 * math.pi])

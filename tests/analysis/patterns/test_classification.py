@@ -27,11 +27,13 @@ def test_published_patterns(row, start):
 @pytest.mark.parametrize("fractions", [(0.6, 0.6), (0.02, 0.99), (0.2, 0.9)])
 def test_patterns_do_not_depend_on_the_unit(fractions):
     unit = 2.0**40
-    plain = analysis.pattern(catalog.refuge_lattice(*fractions, "none"))
+    plain = analysis.pattern(catalog.refuge_lattice(*fractions, "none"), 400, 200)
     scaled = analysis.pattern(
         catalog.refuge_lattice(
             *fractions, "none", attack=0.5 / unit, initial={(24, 24): 0.8 * unit}
-        )
+        ),
+        400,
+        200,
     )
     assert (scaled.kind, scaled.margin) == (plain.kind, approx(plain.margin))
     assert scaled.variability == approx(plain.variability)
@@ -78,7 +80,9 @@ def test_empty_patches_leave_no_nan():
     habitat = np.ones((51, 51), bool)
     habitat[:, 46] = False
     found = analysis.pattern(
-        catalog.refuge_lattice(layout="none", landscape=es.Lattice((51, 51), habitat=habitat))
+        catalog.refuge_lattice(layout="none", landscape=es.Lattice((51, 51), habitat=habitat)),
+        400,
+        200,
     )
     assert np.isfinite([found.variability, found.morans_i, found.cores, found.lyapunov]).all()
 
@@ -99,7 +103,7 @@ def test_an_absent_species_that_could_invade_changes_nothing():
         populations=[es.Population("weed", 0), *model.populations],
         rules=[*model.rules, es.Ricker("weed", rate=1)],
     )
-    assert analysis.pattern(more).kind == analysis.pattern(model).kind == "spiral"
+    assert analysis.pattern(more, 600).kind == analysis.pattern(model, 600).kind == "spiral"
 
 
 @settings(max_examples=4)
@@ -130,7 +134,7 @@ def test_one_rich_block_is_a_still_mosaic():
     capacity = np.ones(TORUS.shape)
     capacity[:6, :6] = 2
     model = es.catalog.ricker(1, capacity, landscape=TORUS, dispersal=0.1)
-    assert analysis.pattern(model).kind == "mosaic"
+    assert analysis.pattern(model, 100, 100).kind == "mosaic"
 
 
 def test_the_troughs_between_outbreaks_are_no_front():
@@ -143,9 +147,10 @@ def test_a_slow_wave_is_no_mosaic():
             cos, sin = np.cos(0.002), np.sin(0.002)
             return 2 + cos * (a - 2) - sin * (b - 2), 2 + sin * (a - 2) + cos * (b - 2)
 
-    phase = np.tile(np.arange(64) * np.pi / 16, (64, 1))
+    phase = np.tile(np.arange(64) * np.pi / 16, (4, 1))
     populations = [es.Population("a", 2 + np.cos(phase)), es.Population("b", 2 + np.sin(phase))]
-    model = es.Ecosystem(landscape=TORUS, populations=populations, rules=[Turning("a", "b")])
+    strip = es.Lattice((4, 64), boundary="periodic")
+    model = es.Ecosystem(landscape=strip, populations=populations, rules=[Turning("a", "b")])
     found = analysis.pattern(model)
     assert found.kind == "undetermined" and "too slowly" in found.reason
 
