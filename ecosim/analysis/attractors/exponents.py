@@ -9,7 +9,7 @@ import numpy as np
 
 from ecosim.analysis.attractors.aperiodic import BOUNDED_GROWTH, describe_drift, trends_of
 from ecosim.analysis.attractors.dying_out import usual_densities
-from ecosim.analysis.common.applicability import require_autonomous, require_local_rules
+from ecosim.analysis.common.applicability import require_autonomous
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
 from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation, warn_of_rounding
@@ -161,7 +161,6 @@ def _warn_if_unsettled(estimate: _Estimate, steps: int) -> None:
 
 def disturbed_landscape(snapshot: Snapshot, caller: str, steps: int, *, count: int) -> Orbit:
     """Return the orbit of a landscape with `count` tangents."""
-    require_local_rules(snapshot, caller, unless_traced=True)
     require_memory(
         _COPIES * (1 + count) * snapshot.state.nbytes, caller, "Use a smaller landscape."
     )

@@ -16,7 +16,6 @@ from ecosim.analysis.common.applicability import (
     refuse_seasons,
     require_autonomous,
     require_lattice,
-    require_local_rules,
 )
 from ecosim.analysis.common.one_patch import OnePatch, State
 from ecosim.analysis.equilibrium.fixed_points import equilibria
@@ -66,7 +65,6 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     lattice = require_lattice(model, "wavenumbers")
     snapshot = require_autonomous(model, "wavenumbers")
     refuse_seasons(snapshot, "wavenumbers")
-    require_local_rules(snapshot, "wavenumbers", unless_traced=True)
     spec = snapshot.spec
     habitat = spec.patch_index.positions()
     mean_state = snapshot.state.reshape(len(spec.variables), -1)[:, habitat].mean(axis=1)

@@ -125,8 +125,8 @@ def test_sums_have_exact_derivatives_on_a_landscape():
     with refused("looks at other patches"):
         analysis.isolate(model)
     shifted = single(rule(lambda self, n: np.roll(n, 1)), landscape=es.Lattice((3, 4)))
-    with refused("looks at other patches"):
-        analysis.lyapunov(shifted)
+    # A shift is not traced, and keeps the length of every disturbance.
+    assert abs(analysis.lyapunov(shifted, 10, 0)[0]) < 1e-6
 
 
 OWN = np.random.default_rng(0)
