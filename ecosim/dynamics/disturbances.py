@@ -36,8 +36,8 @@ COARSE = 1e-2
 # No density changes by more than this many times the size, as a share of itself. Where densities
 # are low, the model may be curved on their own scale.
 _LARGEST_RELATIVE_CHANGE = 100
-# Nor does it change by more than this share, so that it keeps its sign.
-_LARGEST_SHARE = 0.5
+# Nor does it change by more than this share, or curvature would look like a rounding.
+_LARGEST_SHARE = COARSE
 # Within that limit, a low density is measured against itself, so that a small patch counts beside a
 # large one. Its unit is at least this share of the largest density, or rounding would swamp it.
 _LEAST_UNIT = 1e-4

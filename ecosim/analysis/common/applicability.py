@@ -65,7 +65,6 @@ def require_differentiable(
 ) -> Snapshot:
     """Return the snapshot of an autonomous model whose whole landscape can be differentiated."""
     snapshot = require_autonomous(model, caller, timed=timed)
-    require_local_rules(snapshot, caller, unless_traced=True)
     vectors = _KRYLOV_VECTORS + snapshot.spec.parameters.period
     require_memory(vectors * snapshot.state.nbytes, caller, "Use a smaller landscape.")
     return snapshot
