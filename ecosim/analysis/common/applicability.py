@@ -9,7 +9,7 @@ from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.machine import require_memory
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.compiler.traceability import is_local, is_random, traceability
+from ecosim.compiler.traceability import is_local, is_random
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
@@ -99,17 +99,12 @@ def refuse_whole_seasons(spec: ModelSpec, address: str, caller: str) -> None:
         )
 
 
-def require_local_rules(snapshot: Snapshot, caller: str, *, unless_traced: bool = False) -> None:
-    """Refuse a rule, other than movement, by which one patch acts on another.
-
-    Some analyses accept it if it is traced, because its derivative then includes those effects.
-    """
+def require_local_rules(snapshot: Snapshot, caller: str) -> None:
+    """Refuse a rule, other than movement, by which one patch acts on another."""
     spec = snapshot.spec
     if not spec.is_spatial:
         return
     for rule in spec.non_movement_rules:
-        if unless_traced and not traceability(spec, rule).why_untraceable:
-            continue
         if not is_local(spec, rule):
             raise ConfigurationError(
                 f'{caller} needs rules that act within each patch, but "{rule.name}" looks at '
