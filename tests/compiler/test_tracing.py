@@ -57,8 +57,10 @@ FORMULAS = [
     lambda n: -np.log10(n) - np.log2(n) - np.log(n),
     lambda n: n**n + 2**n + n**-1.5 + n**3,
     lambda n: np.clip(n, 0.1, 0.9) + n.clip(max=0.5) + abs(1 - 3 * n),
-    lambda n: (
-        n * (n > 0.5) + n * ((n < 0.1) | ~(n >= 0.6)) + np.floor(5 * n) + np.ceil(n) + np.round(n)
+    lambda n: n * (n > 0.5) + n * ((n < 0.1) | ~(n >= 0.6)),
+    pytest.param(
+        lambda n: n + np.floor(5 * n) + np.ceil(n) + np.round(n),
+        marks=pytest.mark.filterwarnings("ignore:jacobian. a rule rounds"),
     ),
     lambda n: np.where((n > 0) & (n != 3), n, 0) * np.sign(n) * np.heaviside(n, 0.5),
     lambda n: np.divide(1, n, out=np.ones_like(n), where=n > 0) + np.fmax(n, 0),

@@ -77,6 +77,13 @@ class LandscapeStability:
     notes: tuple[Note, ...]
     #: Sentences on how the verdict was reached and checked.
     verification: str = ""
+    #: For a radius near 1, how closely plain steps have confirmed it. The eigenvalue's own error,
+    #: by which a bifurcation is located, can be far less.
+    unconfirmed: float = 0.0
+
+    @property
+    def error(self) -> float:
+        return max(self.eigenpairs.error, self.unconfirmed)
 
     @property
     def spectral_radius(self) -> float:
@@ -284,10 +291,11 @@ def _checked_by_plain_steps(
         if abs(coarse.factor - radius) > _SAME_GROWTH + coarse.error:
             cause = "A rule rounds its numbers, or has a threshold nearby."
             return _disputed(model_map, pairs, coarse, f"{COARSE:.0%} of the densities", cause)
-    if abs(radius - 1) <= margin:
-        # A verdict needs twice the error.
-        pairs = replace(pairs, error=max(pairs.error, margin / 2))
-    return _verdict(model_map, pairs, "Plain steps from small disturbances agree.")
+    verdict = _verdict(model_map, pairs, "Plain steps from small disturbances agree.")
+    if abs(radius - 1) > margin:
+        return verdict
+    # Elsewhere too, a verdict needs twice the error.
+    return replace(verdict, stable=None, unconfirmed=margin / 2)
 
 
 def _is_same_slope(mismatch: float, size: float) -> bool:

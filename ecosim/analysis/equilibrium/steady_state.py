@@ -202,7 +202,7 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
         stable=verdict.stable,
         spectral_radius=verdict.spectral_radius,
         eigenvalues=verdict.eigenpairs.values,
-        error=verdict.eigenpairs.error,
+        error=verdict.error,
         notes=plain_texts(notes),
         _at=replace(snapshot, state=read_only(state.reshape(snapshot.state.shape).copy())),
         _vectors=verdict.eigenpairs.vectors,
