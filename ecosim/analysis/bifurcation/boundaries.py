@@ -100,7 +100,10 @@ def boundary(
     (first,) = along
     (second,) = across
     if first == second:
-        raise ConfigurationError(f'boundary needs two parameters, but "{first}" is given twice.')
+        warn(
+            f'boundary: "{first}" is given twice, so its values in along= have no effect.',
+            code="setting_ignored",
+        )
     low, high = as_interval(f'The range of "{second}"', across[second])
     width = (high - low) * as_number("tolerance", tolerance, _TOLERANCES)
     scan = np.linspace(low, high, check_count("samples", samples, 2)).tolist()

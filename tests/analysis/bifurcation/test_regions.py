@@ -103,7 +103,7 @@ def test_a_region_of_a_rule_that_rounds_is_warned_of():
 
 
 def test_a_boundary_needs_two_parameters():
-    with refused('"rate" is given twice'):
+    with pytest.warns(es.EcosimWarning, match='"rate" is given twice'):
         analysis.boundary(catalog.logistic(), {"rate": [2]}, {"rate": (1, 2)}, measure=bool)
 
 
