@@ -18,7 +18,7 @@ import pandas as pd
 from ecosim.analysis.attractors import old_pickles
 from ecosim.analysis.attractors.classification import classify_orbit
 from ecosim.analysis.attractors.clouds import AttractorCloud, is_finite_set
-from ecosim.analysis.attractors.dying_out import usual_densities, with_clipping
+from ecosim.analysis.attractors.dying_out import with_clipping
 from ecosim.analysis.attractors.verdict import Attractor, Fate
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import require_free_names
@@ -235,7 +235,7 @@ class _BasinSearch:
         self._map = patch.map
         self._starts = states
         self._steps = steps
-        self._units = np.maximum(abs(states).max(axis=1), usual_densities(patch, states))
+        self._units = np.maximum(abs(states).max(axis=1), patch.scales.typical)
         self._stepper = patch.map.stepper(
             steps=steps, runs=states.shape[1], transform=nan_on_failure
         )

@@ -19,7 +19,6 @@ from ecosim.analysis.attractors.convergence import classify_convergent
 from ecosim.analysis.attractors.dying_out import (
     has_collapsed,
     remark_on_losses,
-    usual_densities,
     with_clipping,
 )
 from ecosim.analysis.attractors.verdict import Attractor, AttractorKind, Fate, Unsettled
@@ -183,7 +182,7 @@ def _default_steps(model_map: ModelMap) -> int:
 def _classify_stretch(patch: OnePatch, orbit: Orbit, states: Array) -> Fate | Unsettled:
     """Judge the `states[row, step]` that the orbit has just gone through."""
     spec = patch.map.spec
-    typical = usual_densities(patch)
+    typical = patch.scales.typical
     interval = None
     if isinstance(orbit, FlowOrbit):
         interval = orbit.interval
@@ -205,7 +204,7 @@ def _classify_stretch(patch: OnePatch, orbit: Orbit, states: Array) -> Fate | Un
 def _completed(fate: Fate, patch: OnePatch, orbit: Orbit, caveat: str = "") -> Fate:
     """Add to the reason a `caveat`, who dies out, and whether the model's step is coarse."""
     is_lost = fate.is_gone & (orbit.seen | (patch.state != 0))
-    losses = remark_on_losses(patch.map, is_lost, fate.points[:, -1:], usual_densities(patch))
+    losses = remark_on_losses(patch.map, is_lost, fate.points[:, -1:], patch.scales.typical)
     verdict = _with_remark(_with_remark(fate.attractor, caveat), losses)
     later_half = orbit.last[:, orbit.last.shape[1] // 2 :]
     if not patch.discretized and _model_step_is_coarse(orbit, later_half):

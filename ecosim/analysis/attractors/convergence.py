@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecosim.analysis.attractors.dying_out import usual_densities
 from ecosim.analysis.attractors.verdict import Attractor, AttractorKind, Fate
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import TINY
@@ -73,7 +72,7 @@ def classify_convergent(patch: OnePatch, states: Array, *, allow_cycles: bool) -
     Without `allow_cycles`, only an equilibrium is looked for. That is for rate equations, whose
     cycles last no whole number of steps.
     """
-    least_units = np.maximum(_SMALLEST_UNIT * usual_densities(patch), TINY)
+    least_units = np.maximum(_SMALLEST_UNIT * patch.scales.typical, TINY)
     units = np.maximum(abs(states).max(axis=1), least_units)[:, None]
     longest = min(_LONGEST_PERIOD if allow_cycles else 1, states.shape[1] // 4)
     for period in _candidate_periods(states, units, longest):
@@ -184,7 +183,7 @@ def _is_extinct(patch: OnePatch, state: Array) -> bool:
     """Tell whether this state is all but zero, and nothing arises from zero."""
     # For a variable that may be negative, such as a trait, 0 is a value like any other. It must
     # be exact, and only a population can be extinct.
-    limits = np.where(patch.map.signed, 0, np.maximum(_EXTINCT * usual_densities(patch), _VANISHED))
+    limits = np.where(patch.map.signed, 0, np.maximum(_EXTINCT * patch.scales.typical, _VANISHED))
     if patch.map.signed.all() or (abs(state) > limits).any():
         return False
     # A rule that divides by a density gives NaN there, which is nothing either.

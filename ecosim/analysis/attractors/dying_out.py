@@ -7,15 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
 
-# No usual density is taken to be more than this multiple of the largest start.
-_ABOVE_THE_START = 1e3
 # A population that falls to 0 from under this share of its typical density may have been lost to
 # rounding, as in 1 - exp(-n).
 _SUDDEN = 1e-12
@@ -31,16 +28,6 @@ _SMALLER = 1e-6
 # A population that dies out stays under this share of its typical density all year. It is far above
 # the share at which one counts as gone, to allow for a breeding season.
 _RARE_IN_ANY_SEASON = 1e-4
-
-
-def usual_densities(patch: OnePatch, starts: Array | None = None) -> Array:
-    """Return for each variable the density beside which a far smaller one counts as nothing.
-
-    That is its typical density, unless this lies far above all `starts`, by default the present
-    state. A slow or periodic rule changes its behavior at densities that no run comes near.
-    """
-    largest = abs(patch.state if starts is None else starts).max()
-    return np.asarray(np.minimum(patch.scales.typical, _ABOVE_THE_START * largest or np.inf))
 
 
 def has_collapsed(orbit: Orbit, typical: Array) -> Array:

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecosim.analysis.attractors.aperiodic import BOUNDED_GROWTH, describe_drift, trends_of
-from ecosim.analysis.attractors.dying_out import usual_densities
 from ecosim.analysis.common.applicability import require_autonomous
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
@@ -240,7 +239,7 @@ def _exponents_of_one_patch(
 
     batches = np.array([batch.sum(axis=0) for batch in _in_batches(logs[alignment:])])
     drift = describe_drift(
-        patch.map, trends_of(patch.map, states[:, alignment:], usual_densities(patch))
+        patch.map, trends_of(patch.map, states[:, alignment:], patch.scales.typical)
     )
     return _Estimate(exponents, batches, drift)
 

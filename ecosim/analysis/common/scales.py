@@ -3,6 +3,8 @@
 The elasticity of a map, d log F / d log x, does not depend on the unit. It is constant wherever the
 map is a power law, as it is at very low and very high densities. So the densities at which it
 changes are those at which something happens: crowding sets in, or a predator becomes sated.
+A slow or periodic rule has most of those changes where no run comes near, so the densities at which
+growth turns into decline set a limit.
 """
 
 from __future__ import annotations
@@ -35,6 +37,14 @@ _WIDE_NUDGE = 1e-2
 _NO_CHANGE = 1e-6
 # Beyond the density below which this share of the change lies, nothing new happens.
 _NEARLY_ALL = 0.99
+# Growth or decline by less than this share of a density may be rounding error, and has no sign.
+_NO_GROWTH = 1e-13
+# A run is taken to pass at most this many reversals of growth, which allows for an Allee threshold
+# and two capacities. A periodic rule has them without end.
+_MOST_REVERSALS = 3
+# No typical density is more than this multiple of the one that a run can reach. That leaves alone
+# the rules with rates down to about a thousandth.
+_ABOVE_THE_REACH = 1e3
 
 # A start for a search is drawn in one of three ways, with these chances: where the elasticities
 # change, near the current density, or anywhere in a wide range. The first is the best guess, and
@@ -65,7 +75,9 @@ class StateScales:
     @cached_property
     def typical(self) -> Array:
         """For each variable, the density in the middle of those at which something happens."""
-        return np.asarray(self._quantiles(0.5)[self._owners])
+        reaches = np.array([self._reach(owner) for owner in range(len(self._current))])
+        typical = np.minimum(self._quantiles(0.5), _ABOVE_THE_REACH * reaches)
+        return np.asarray(typical[self._owners])
 
     @cached_property
     def highest(self) -> Array:
@@ -98,18 +110,44 @@ class StateScales:
     def _distributions(self) -> list[Array]:
         return [self._distribution_of_changes(owner) for owner in range(len(self._current))]
 
-    def _distribution_of_changes(self, owner: int) -> Array:
-        """Return each scanned density's share in the changes of the elasticities to a population.
+    @cached_property
+    def _scans(self) -> list[list[tuple[Array, Array]]]:
+        """For each population, three scans of its density: states `[row, point]` and their images.
 
         The other populations are in turn as they are now, as dense as this one, and rare.
         """
         densities = 10**_LOG_DENSITIES
-        is_scanned = self._owners == owner
-        changes = np.zeros(len(densities))
-        for others in (self._current[self._owners, None], densities, _RARE):
-            states = np.where(is_scanned[:, None], densities, others)
+        backgrounds = (self._current[self._owners, None], densities, _RARE)
+        scans = []
+        for owner in range(len(self._current)):
+            is_scanned = self._owners[:, None] == owner
+            lines = [np.where(is_scanned, densities, others) for others in backgrounds]
             with np.errstate(all="ignore"):
-                elasticities = self._elasticities(states, is_scanned)
+                scans.append([(states, self._map(states)) for states in lines])
+        return scans
+
+    def _reach(self, owner: int) -> float:
+        """Return about how dense a run can make a population, or inf if it reverses no growth."""
+        current = self._current[owner]
+        reaches = []
+        for states, images in self._scans[owner]:
+            growth = images if self._map.is_flow else images - states
+            has_sign = abs(growth) > (0 if self._map.is_flow else _NO_GROWTH * states)
+            for row in range(len(self._current)):
+                is_growing = growth[row, has_sign[row]] > 0
+                reversals = states[owner, has_sign[row]][1:][np.diff(is_growing)]
+                if reversals.size:
+                    ahead = reversals[reversals > current]
+                    reaches.append(ahead[:_MOST_REVERSALS].max(initial=current))
+        return float(max(reaches, default=np.inf))
+
+    def _distribution_of_changes(self, owner: int) -> Array:
+        """Return each density's share in the changes of the elasticities to a population."""
+        is_scanned = self._owners == owner
+        changes = np.zeros(len(_LOG_DENSITIES))
+        for states, images in self._scans[owner]:
+            with np.errstate(all="ignore"):
+                elasticities = self._elasticities(states, images, is_scanned)
                 turns = abs(np.diff(np.arctan(elasticities), axis=1))
             changes[1:] += np.nan_to_num(np.minimum(turns, _LARGEST_TURN)).sum(axis=0)
         if changes.sum() < _NO_CHANGE:
@@ -117,9 +155,8 @@ class StateScales:
             changes[nearest_to_current] = 1
         return np.asarray(changes / changes.sum())
 
-    def _elasticities(self, states: Array, is_scanned: Array) -> Array:
+    def _elasticities(self, states: Array, images: Array, is_scanned: Array) -> Array:
         """Return `[row, point]`: the elasticities to the scanned rows, or NaN if unresolved."""
-        images = self._map(states)
 
         def by_plain_steps(nudge: float) -> Array:
             nudged = self._map(np.where(is_scanned[:, None], (1 + nudge) * states, states))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from support import custom
 
 import ecosim as es
 from ecosim.analysis.common.one_patch import OnePatch
@@ -19,3 +20,13 @@ def test_crowding_sets_the_scale_whatever_the_start(capacity):
 def test_a_linear_model_takes_the_scale_of_its_start():
     scales = OnePatch.of(es.catalog.malthus(1.1, initial=1e5), "test").scales
     assert scales.typical == pytest.approx([1e5])
+
+
+@pytest.mark.parametrize(
+    ("update", "capacity"),
+    [(lambda _, n: n + 0.1 * np.sin(n), np.pi), (lambda _, n: n * np.exp(1e-9 * (1 - n)), 1)],
+    ids=["periodic", "slow"],
+)
+def test_the_scale_is_within_reach_of_a_run(update, capacity):
+    scales = OnePatch.of(custom(update, {"n": 0.5}), "test").scales
+    assert 0.1 < scales.typical[0] / capacity < 1e5
