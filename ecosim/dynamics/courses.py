@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -70,8 +71,14 @@ class ModelSchedule:
         known_steps = parameters.period if self._repeats else (steps or 0)
         parameters.require_repeatable(snapshot.step, known_steps)
         numbers: dict[str, list[float]] = {}
+        #: The model's rules, with formulas that are safe for the values of all these steps.
+        self.rules = snapshot.spec.bound_rules
         for step in range(known_steps):
-            for address, value in parameters.at(snapshot.step + step).items():
+            scheduled = parameters.at(snapshot.step + step)
+            if not self._repeats:
+                values_of = partial(parameters.extremes_among, scheduled)
+                self.rules = [rule.prepared_for(values_of) for rule in self.rules]
+            for address, value in scheduled.items():
                 if isinstance(value, np.ndarray):
                     self.patchwise.add(address)
                 else:

@@ -123,7 +123,7 @@ class StepwiseProgram:
 
     def _step(self, builder: ProgramBuilder) -> Program:
         """Return one step, which observes the chosen columns and checks only for failures."""
-        step = self._source.given_step or builder.program(self._snapshot.spec.bound_rules)
+        step = self._source.given_step or builder.program(self.schedule.rules)
         step = self._source.rewritten(step)
         effects = tuple(effect for effect in step.effects if not _is_advisory(effect))
         observed = tuple(step.observed[column] for column in self._columns)

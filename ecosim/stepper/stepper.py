@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -96,6 +97,13 @@ class Stepper:
         self._has_drawing_rule = any(rule.takes_rng for rule in self._rules)
         self._shock_sampler = ShockSampler(spec, may_compile=engine != "numpy")
         self._scheduled = _scheduled_addresses(spec, program)
+        self._may_change_formula = bool(self._scheduled) and any(
+            parameter.is_users_function
+            for rule in self._rules
+            if rule.rule._variant is not None
+            for address in rule.fields
+            for parameter in spec.parameters.declared[address]
+        )
 
         # What users' rules read from outside, as it is now.
         self._captured = {
@@ -287,6 +295,8 @@ class Stepper:
         if scheduled:
             per_patch = [key for key, value in scheduled.items() if isinstance(value, np.ndarray)]
             self._arrays = self._arrays.difference(self._scheduled).union(per_patch)
+            if self._may_change_formula:
+                self._prepare_rules(scheduled)
         plan = self._plan()
         execution = self._execution
         if execution is None or execution.plan is not plan or execution.count != len(runs.active):
@@ -303,6 +313,14 @@ class Stepper:
             done = runs.step - first_step
             self._take(runs, steps - done, scheduled, None if record is None else record[done:])
         if len(self._cautions_given) > caution_count:
+            self._plans = {}
+
+    def _prepare_rules(self, scheduled: ScheduledValues) -> None:
+        """Give each rule a formula that is safe for what the functions of the step now return."""
+        values_of = partial(self.spec.parameters.extremes_among, scheduled)
+        rules = [rule.prepared_for(values_of) for rule in self._rules]
+        if rules != list(self._rules):
+            self._rules = rules
             self._plans = {}
 
     def _plan(self) -> Plan:

@@ -10,6 +10,7 @@ the run's generator if it takes `rng`, a stand-in for either while it is traced,
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -146,6 +147,15 @@ class BoundRule:
     def transfer(self) -> Transfer | None:
         """How it moves individuals between patches, or None if it moves none."""
         return self.rule._transfer(self._landscape)
+
+    def prepared_for(self, values_of: Callable[[str], Iterable[float]]) -> BoundRule:
+        """Return a copy whose formula is safe for these values too, or itself if that one is."""
+        rule = self.rule._prepared_for(values_of)
+        if rule is self.rule:
+            return self
+        prepared = copy.copy(self)
+        prepared.rule = rule
+        return prepared
 
     def with_values(self, values: Mapping[str, object], habitat: Array | None = None) -> Rule:
         """Return the rule with these numbers, arrays or symbols in its fields."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -276,6 +276,13 @@ class Parameters:
             else:
                 yield np.min(self.inputs[parameter.address])
                 yield np.max(self.inputs[parameter.address])
+
+    def extremes_among(self, scheduled: Mapping[str, Any], address: str) -> Iterator[float]:
+        """Yield the least and greatest of each value at an address among those that `at` gave."""
+        for parameter in self.declared[address]:
+            if parameter.address in scheduled:
+                yield np.nanmin(scheduled[parameter.address])
+                yield np.nanmax(scheduled[parameter.address])
 
     def _preview(self, parameter: ParameterValue, step: int) -> Any:
         """Return the `_value` without using up anything that a run will need."""

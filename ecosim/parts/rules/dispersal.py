@@ -262,8 +262,7 @@ class Taxis(Dispersal):
         As in `Dispersal`.
     strength : float
         The exponent χ. A positive value attracts, a negative one repels, and 0 gives `Dispersal`.
-        Numbers and `Seasonal` values may be far larger than a weight can hold. A function of the
-        step is prepared for by its first value, so keep later ones under 700 / log(1 + C/C₀).
+        It may be far larger than a weight can hold.
     scale : float
         The density C₀, above 0. Leavers cannot tell apart densities that are far below it.
     name : str, optional
@@ -297,7 +296,10 @@ class Taxis(Dispersal):
         bands = self.__bands_for(
             values_of(f"{self.name}.strength"), values_of(f"{self.name}.scale")
         )
-        if bands == self._weight_bands:
+        # Bands are only added, so a strength that swings does not keep changing the program.
+        own = self._weight_bands
+        bands = range(min(bands.start, own.start), max(bands.stop, own.stop))
+        if bands == own:
             return self
         prepared = self._with_values({}, checked=False)
         prepared._set(_weight_bands=bands)

@@ -50,3 +50,15 @@ def test_taxis_and_permeability_keep_mass(engine, edges, seed, strength, fractio
     moved = chase(n, 1e3 * cue**4, es.Lattice((4, 5), *edges, habitat), engine, **settings)
     assert moved.sum() == approx(n[habitat].sum(), rel=1e-12)
     assert moved.min() >= 0 and not moved[~habitat].any()
+
+
+def test_a_function_of_the_step_may_raise_the_strength_beyond_what_a_weight_holds():
+    moths = np.array([0, 2900, 3000])
+    model = es.Ecosystem(
+        populations=[es.Population("wasp", [0, 100, 0]), es.Population("moth", moths)],
+        rules=[es.Taxis("wasp", "moth", fraction=lambda t: t, strength=lambda t: 300 * t)],
+        landscape=es.Lattice((3,)),
+    )
+    assert es.analysis.sensitivity(model, "wasp", steps=2).value == pytest.approx(100)
+    model.run(2)
+    assert model.density("wasp") == pytest.approx([0, 0, 100])
