@@ -10,7 +10,9 @@ that has a trend is taken again, further on in the run.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -64,26 +66,32 @@ _NOT_SETTLED = Note(
 )
 
 
-def growth_along_run(rare: RareMap, steps: int, *, waits: bool) -> InvaderGrowth:
+def growth_along_run(
+    rare: RareMap, steps: int, *, waits: bool, ignored: Sequence[int] = ()
+) -> InvaderGrowth:
     """Average the growth over at least `steps` of the residents' run from their present state.
 
-    If it `waits`, an average that has a trend is repeated, and at last gets a note.
+    If it `waits`, an average that has a trend is repeated, and at last gets a note. A trend in the
+    `ignored` rows does not count.
     """
+    averages = partial(_averages, waits=waits, ignored=ignored)
     if rare.drift.any():
-        return _extrapolated_growth(rare, steps, waits=waits)
+        return _extrapolated_growth(rare, steps, averages)
     if not rare.is_linear.all():
-        return _averages([_PlainRun(rare, steps)], waits=waits)[0]
+        return averages([_PlainRun(rare, steps)])[0]
     try:
-        return _averages([_LinearizedRun(rare, steps)], waits=waits)[0]
+        return averages([_LinearizedRun(rare, steps)])[0]
     except _FailedCheckError:
-        (plain,) = _averages([_PlainRun(rare, steps)], waits=waits)
+        (plain,) = averages([_PlainRun(rare, steps)])
     return replace(plain, verification=f"{plain.verification} The Jacobians failed their check.")
 
 
-def _extrapolated_growth(rare: RareMap, steps: int, *, waits: bool) -> InvaderGrowth:
+def _extrapolated_growth(
+    rare: RareMap, steps: int, averages: Callable[[list[_InvaderRun]], list[InvaderGrowth]]
+) -> InvaderGrowth:
     """Find the growth of an invader that still feels its own density, however low that is."""
     require_finite(rare, growth_of(rare).factor.item())
-    runs = _averages([_PlainRun(lower, steps) for lower in falling_densities(rare)], waits=waits)
+    runs = averages([_PlainRun(lower, steps) for lower in falling_densities(rare)])
     # All share one run of the residents, so its standard error does not blur their differences.
     factor, error = limit_toward_zero(np.array([run.factor for run in runs]), np.zeros(len(runs)))
     lowest = runs[-1]
@@ -93,10 +101,12 @@ def _extrapolated_growth(rare: RareMap, steps: int, *, waits: bool) -> InvaderGr
     )
 
 
-def _averages(runs: list[_InvaderRun], *, waits: bool) -> list[InvaderGrowth]:
+def _averages(
+    runs: list[_InvaderRun], *, waits: bool, ignored: Sequence[int]
+) -> list[InvaderGrowth]:
     """Return the growth in each run, over the first stretch in which none has a trend."""
     for _ in range(_MOST_AVERAGES):
-        growths = [run.average() for run in runs]
+        growths = [run.average(ignored) for run in runs]
         if not (waits and any(run.has_trend for run in runs)):
             return growths
     return [replace(growth, notes=(*growth.notes, _NOT_SETTLED)) for growth in growths]
@@ -134,7 +144,7 @@ class _InvaderRun:
         self._suited: dict[tuple[float, ...], RareMap] = {}
 
     @np.errstate(all="ignore")
-    def average(self) -> InvaderGrowth:
+    def average(self, ignored: Sequence[int]) -> InvaderGrowth:
         """Go on for the steps of one average, and return the growth in them."""
         batches = []
         # One more batch comes first, in which the invader takes on its long-run shape.
@@ -147,9 +157,10 @@ class _InvaderRun:
                 factor = math.exp(batches[-1].log_factor)
                 return InvaderGrowth(factor, 0.0, unknown, self._verification())
         log_factors, shares, totals = map(np.array, zip(*batches[1:], strict=True))
+        is_changing = has_trend(totals, abs(self._rare.map.start).sum(axis=1))
         self.has_trend = bool(
             has_trend(np.exp(log_factors))
-            or has_trend(totals, abs(self._rare.map.start).sum(axis=1)).any()
+            or np.delete(is_changing, list(ignored)).any()
             or (log_factors.std() > _NOISY and self._may_be_washing_out())
         )
         factor = math.exp(log_factors.mean())

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, SimulationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.model_map import ModelMap
@@ -16,6 +16,13 @@ from ecosim.dynamics.rare_map import RareMap
 #: Invasions take long runs, of about this many times the steps that a map assumes by default. This
 #: only bears on the choice of engine.
 LONG_RUN_PASSES = 10
+# A running total must have no effect at any of these multiples. The large ones find a quota that
+# it has not reached yet.
+_MULTIPLES_OF_A_TOTAL = (0, 2, 30, 1e3, 1e6)
+# It is watched for this many periods beside those of the lags, since it may act in some years only.
+_PERIODS_OF_A_TOTAL = 20
+# Meanwhile the invader has this share of the largest start. Terms such as 1 - exp(-x) resolve that.
+_TRACE = 1e-8
 
 
 class Invader:
@@ -59,6 +66,35 @@ class Invader:
     def rare_among(self, residents: Array) -> RareMap:
         """Return the invader's map when it is rare, among residents in this state."""
         return RareMap(self.map, residents, self.rows, even_signed=True)
+
+    def running_totals(self, residents: Array, is_rising: Array) -> Array:
+        """Return `[row]`: the rising populations that act on nothing but themselves, with lags.
+
+        Such a total, as of the catch so far, need not settle. `is_rising` has an entry for each
+        population.
+        """
+        spec = self.map.spec
+        owners = np.array([spec.owner(row).name for row in range(len(residents))])
+        is_total = np.zeros(len(residents), bool)
+        for name, is_candidate in zip(spec.names, is_rising, strict=True):
+            if is_candidate and not self._has_effect(residents, owners == name):
+                is_total |= owners == name
+        return is_total
+
+    def _has_effect(self, residents: Array, rows: Array) -> bool:
+        """Tell whether any other variable takes another course when these rows are multiplied."""
+        state = np.where(self.active, _TRACE * (abs(self.map.start).max() or 1), residents)
+        steps = self.map.period * (_PERIODS_OF_A_TOTAL + len(self.map.spec.lags))
+
+        def course_of_others(multiple: float) -> Array:
+            start = np.where(rows[:, None], multiple * state, state)
+            return self.map.trajectory(start, steps)[:, ~rows]
+
+        try:
+            usual = course_of_others(1)
+            return any((course_of_others(m) != usual).any() for m in _MULTIPLES_OF_A_TOTAL)
+        except SimulationError:
+            return True
 
     def made_rare(self, states: Array) -> Array:
         """Return states `[..., row, patch]` of the residents, with a trace of the invader."""

@@ -135,7 +135,8 @@ def invasion_rate(
         growth = growth_at_steady_state(rare)
     else:
         # If the residents have a note, the wait for them has been given up already.
-        growth = growth_along_run(rare, steps, waits=not residents.notes)
+        waits = not residents.notes
+        growth = growth_along_run(rare, steps, waits=waits, ignored=residents.total_rows)
     require_finite(rare, growth.factor)
 
     notes = [*residents.notes, *growth.notes, *notes_on_guards(rare), *notes_on_feedback(rare)]

@@ -64,6 +64,8 @@ class Residents:
     notes: tuple[Note, ...] = ()
     #: How that state was found and checked. It is empty if there are no residents.
     verification: str = ""
+    #: The rows of running totals, which keep rising and act on nothing.
+    total_rows: tuple[int, ...] = ()
 
 
 def with_its_mates(invader: Invader, transient: int) -> tuple[Invader, Residents]:
@@ -102,7 +104,7 @@ def _settle(invader: Invader, transient: int) -> Residents:
     nudged = start * np.random.default_rng(0).normal(1, _NUDGE, start.shape)
     # The residents alone may conserve totals that the invader would break.
     totals = conserved_totals(model_map, start, np.flatnonzero(invader.rows).tolist())
-    state, notes = _run_until_no_trend(model_map, totals.restore(nudged), transient)
+    state, is_total, notes = _run_until_no_trend(invader, totals.restore(nudged), transient)
     units = row_units(np.maximum(abs(state), abs(start)))
     if np.allclose(state / units, start / units, rtol=0, atol=_RETURNED):
         # A resident that never changes would otherwise keep its nudge.
@@ -115,9 +117,13 @@ def _settle(invader: Invader, transient: int) -> Residents:
     if is_steady:
         check = describe_return(model_map, return_error(model_map, state), "them")
         outcome = f"The others settled from their present state. {check}"
+    elif is_total.any():
+        name = model_map.spec.names[is_total.argmax()]
+        outcome = f'The others ran on from their present state. "{name}" rises, but has no effect.'
     else:
         outcome = "The others keep fluctuating in a run from their present state."
-    return Residents(state, is_steady, notes, f"{outcome} {assumption}".strip())
+    total_rows = tuple(np.flatnonzero(is_total).tolist())
+    return Residents(state, is_steady, notes, f"{outcome} {assumption}".strip(), total_rows)
 
 
 def _with_totals_of_the_model(invader: Invader, start: Array) -> tuple[Array, str]:
@@ -194,9 +200,13 @@ def _peaks(model_map: ModelMap, state: Array) -> tuple[Array, Array]:
 
 
 def _run_until_no_trend(
-    model_map: ModelMap, state: Array, transient: int
-) -> tuple[Array, tuple[Note, ...]]:
-    """Run for ever longer, while a total has a trend. Return the state, and a note on giving up."""
+    invader: Invader, state: Array, transient: int
+) -> tuple[Array, Array, tuple[Note, ...]]:
+    """Run for ever longer, while a population has a trend.
+
+    Return the state, a mask of the rows of running totals, and a note on giving up.
+    """
+    model_map = invader.map
     names = model_map.spec.names
     start = state
     start_totals = abs(start[: len(names)]).sum(axis=1)
@@ -212,30 +222,34 @@ def _run_until_no_trend(
         state = model_map.run(state, steps, record=totals)
         steps_watched += steps
         steps *= 2
-        is_changing = has_trend(totals.reshape(BATCHES, -1, len(names)).mean(axis=1), start_totals)
+        means = totals.reshape(BATCHES, -1, len(names)).mean(axis=1)
+        is_changing = has_trend(means, start_totals)
+        is_total = invader.running_totals(state, is_changing & (abs(means[-1]) > abs(means[0])))
+        is_changing &= ~is_total[: len(names)]
         if is_changing.any():
             subject = f'"{names[is_changing.argmax()]}" was still changing'
-        elif escape_steps := _steps_to_escape(model_map, state, start):
+        elif escape_steps := _steps_to_escape(model_map, state, start, is_total):
             subject = "The others were still leaving an unstable equilibrium"
             steps = max(steps, unit * math.ceil(min(escape_steps, most_steps) / unit))
         else:
-            return state, ()
+            return state, is_total, ()
         if steps_watched > most_steps:
             text = (
                 f"{subject} after {steps_watched:,} steps, so this is not yet the long-run state. "
                 "Give a longer transient."
             )
-            return state, (Note(text, "not_settled"),)
+            return state, is_total, (Note(text, "not_settled"),)
 
 
-def _steps_to_escape(model_map: ModelMap, state: Array, start: Array) -> float:
+def _steps_to_escape(model_map: ModelMap, state: Array, start: Array, is_total: Array) -> float:
     """Return how long a run needs to leave an unstable equilibrium that it is beside, or else 0.
 
     The totals show no trend while a faint oscillation or pattern grows, or while a trace of
     immigrants fills a habitat beyond a barrier.
     """
     units = row_units(np.maximum(abs(state), abs(start)))
-    changes = model_map.run(state, model_map.period) - state
+    counts = ~is_total[:, None]
+    changes = (model_map.run(state, model_map.period) - state) * counts
     change = (abs(changes) / units).max()
     # A whole population that has crashed in chaos is at no equilibrium.
     has_crashed = abs(state).max(axis=1, keepdims=True) < _NEARLY_STEADY * units
@@ -243,7 +257,7 @@ def _steps_to_escape(model_map: ModelMap, state: Array, start: Array) -> float:
     if not (change < _NEARLY_STEADY and (change > _ROUNDING or has_rising_trace)):
         return 0.0
     try:
-        pairs = LandscapeJacobian(model_map, state, state != 0, units).right_eigenpairs()
+        pairs = LandscapeJacobian(model_map, state, (state != 0) & counts, units).right_eigenpairs()
     except SimulationError:
         return 0.0
     radius = abs(pairs.values[0])

@@ -200,6 +200,9 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
             reason = f'"{recording.name}" keeps spreading into patches that have been empty.'
             return Pattern("front", reason, population=recording.name)
     result = _lasting_pattern(lattice, recordings, watched.exponent, obstacle)
+    for row in np.flatnonzero(watched.is_accumulating).tolist():
+        remark = f'"{snapshot.spec.names[row]}" keeps rising, as a running total does.'
+        result = replace(result, reason=f"{result.reason} {remark}")
     if result.kind == "uniform" and _may_be_unstable(result, snapshot, habitat):
         advice = "But this may be unstable: try a less even start, and a longer transient."
         return replace(result, reason=f"{result.reason} {advice}")
@@ -219,7 +222,7 @@ def _why_no_exponent(snapshot: Snapshot) -> str | None:
 def _watch_until_steady(
     run: Orbit | ModelCopy, snapshot: Snapshot, steps: int, frame_count: int, habitat: Array
 ) -> Watch | Pattern:
-    """Return the first watch in which a population lasts and none rises, or else a verdict.
+    """Return the first watch in which a population lasts and none multiplies, or else a verdict.
 
     A trend alone is no verdict: a rare population rises, and a crowded one falls, only for a time.
     """
@@ -235,11 +238,13 @@ def _watch_until_steady(
             return Pattern("extinct", "Every density goes to 0.")
         if (watched.is_rising & (peaks > ceiling)).any():
             return Pattern("divergent", "A population keeps multiplying.")
-        if not watched.is_rising.any() and not (is_gone | watched.is_falling).all():
+        is_lasting = ~(is_gone | watched.is_falling | watched.is_accumulating)
+        if is_lasting.any() and not watched.is_rising.any():
             return watched
     trend = "All densities still fall"
-    if watched.is_rising.any():
-        trend = f'"{names[watched.is_rising.argmax()]}" still rises'
+    rises = watched.is_rising if watched.is_rising.any() else watched.is_accumulating
+    if rises.any():
+        trend = f'"{names[rises.argmax()]}" still rises'
     return Pattern("undetermined", f"{trend} after {_MOST_WATCHES * steps:,} watched steps.")
 
 

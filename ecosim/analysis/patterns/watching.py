@@ -27,6 +27,10 @@ _SLOW_CHANGE = 1.01
 # Changes are steady if the least of their logarithms is this share of the greatest. That includes a
 # decline like 1/t, but not the end of an approach to an equilibrium.
 _STEADY = 0.5
+# Gains are even if the least is this share of the greatest, which swings hardly are by chance.
+_EVEN = 0.9
+# They must be over this share of the density, as they are in the first few million steps.
+_LEAST_GAIN = 1e-4
 # A trend can also set in late. The peak then rises all through the frames, by this factor in all.
 _RUNAWAY = 1e6
 
@@ -100,6 +104,14 @@ class Watch:
         gains = np.diff(abs(self.quarters).max(axis=2))
         gains_more = gains[:, -1] > _SLOW_CHANGE * gains[:, 0]
         return np.asarray(runs_away | (gains_more & _is_trend(self._log_changes())))
+
+    @property
+    def is_accumulating(self) -> Array:
+        """For each population, whether its highest density keeps gaining, if only by even steps."""
+        peaks = abs(self.quarters).max(axis=2)
+        gains = np.diff(peaks)
+        least = np.maximum(_EVEN * gains.max(axis=1), _LEAST_GAIN * peaks[:, 0])
+        return np.asarray((gains.min(axis=1) > least) | _is_trend(self._log_changes()))
 
     def _log_changes(self) -> Array:
         """Return `[population, quarter]`: the change of the log peak until the next quarter."""
