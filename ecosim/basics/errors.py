@@ -184,6 +184,14 @@ def is_numerical(error: Exception) -> bool:
     return isinstance(error, ArithmeticError | ValueError)
 
 
+def is_failed_trial(error: Exception) -> bool:
+    """Whether the error may only mean that a search has tried densities that a rule cannot take."""
+    # SciPy's solvers raise these two when they do not converge. Subclasses of RuntimeError, such as
+    # NotImplementedError, mean something else.
+    is_from_solver = type(error) is RuntimeError or type(error).__name__ == "NoConvergence"
+    return is_from_solver or is_numerical(error)
+
+
 def closest_choice(given: object, choices: Iterable[object]) -> str | None:
     """The choice that the user may have misspelled, if any is similar enough. Case is ignored."""
     by_lower_case = {str(choice).lower(): str(choice) for choice in choices}

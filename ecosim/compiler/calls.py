@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ecosim.basics.errors import is_numerical
+from ecosim.basics.errors import is_failed_trial
 from ecosim.basics.values import Array
 from ecosim.legacy import answer_former_names
 from ecosim.parts.draws.samplers import keyed_generator
@@ -61,7 +61,7 @@ class RunContext:
             except Exception as error:
                 if errors is not None:
                     errors[run] = error
-                elif not is_numerical(error):
+                elif not is_failed_trial(error):
                     raise
 
 

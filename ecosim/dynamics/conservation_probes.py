@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecosim.basics.errors import is_numerical
+from ecosim.basics.errors import is_failed_trial
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 
@@ -130,6 +130,6 @@ def _change_of_landscape(model_map: ModelMap, state: Array) -> Array:
     try:
         return model_map.residual(state)
     except Exception as error:  # A user's rule may raise anything.
-        if not is_numerical(error):
+        if not is_failed_trial(error):
             raise
         return np.full(state.shape, np.nan)

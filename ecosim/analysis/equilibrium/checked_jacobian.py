@@ -12,8 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
+from ecosim.analysis.equilibrium.lost_digits import slopes_above_noise
 from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
 from ecosim.analysis.equilibrium.slope_check import check_slopes
+from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_growth import factors_agree, fastest_growth, growth_of
@@ -93,10 +95,12 @@ def checked_jacobians(patch: OnePatch, states: Array, periods: int = 1) -> list[
     """Return the Jacobian of this many periods from each of `states[row, point]`."""
     matrices = monodromy(patch.map, states, periods)
     growths = _rare_slopes(patch, states, periods)
-    return [
-        _checked(patch, state, matrix, rare, periods)
-        for state, matrix, rare in zip(states.T, matrices, growths, strict=True)
-    ]
+    jacobians = []
+    for state, matrix, rare in zip(states.T, matrices, growths, strict=True):
+        checked = _checked(patch, state, matrix, rare, periods)
+        # Over several periods a map folds too often for long secants to say anything.
+        jacobians.append(_without_noise(patch, state, checked) if periods == 1 else checked)
+    return jacobians
 
 
 def _checked(
@@ -127,6 +131,30 @@ def _checked(
         is_corrected=np.where(among_absent, is_wrong and rare.is_linear, check.is_corrected),
         rare=rare,
         error=rare.error if is_wrong or not rare.is_linear else 0.0,
+    )
+
+
+def _without_noise(patch: OnePatch, state: Array, checked: CheckedJacobian) -> CheckedJacobian:
+    """Replace the slopes for which a rule has lost its digits, and warn if there are any."""
+    secants = slopes_above_noise(patch, state, checked.matrix)
+    is_spoiled = ~np.isnan(secants)
+    if checked.rare:
+        # These entries are checked by their growth, since single slopes need not exist.
+        is_spoiled &= ~np.outer(checked.rare.is_absent, checked.rare.is_absent)
+    if not is_spoiled.any():
+        return checked
+    name = patch.map.spec.variables[is_spoiled.any(axis=0).argmax()]
+    warn(
+        f'Estimates of a slope by "{name}" disagree, because a rule loses its digits at so low a '
+        "density. That slope is a rough one from higher densities, and others may be off too. "
+        "Write the rule without differences that cancel, as with np.expm1 or a series.",
+        code="check_failed",
+    )
+    return replace(
+        checked,
+        matrix=np.where(is_spoiled, secants, checked.matrix),
+        is_confirmed=checked.is_confirmed & ~is_spoiled,
+        is_corrected=checked.is_corrected | is_spoiled,
     )
 
 

@@ -6,6 +6,7 @@ circle are very sensitive. So for a matrix, its eigenvalues check the verdict.
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 from fractions import Fraction
 from typing import NamedTuple
@@ -75,22 +76,25 @@ def _test_of_matrix(matrix: Array) -> pd.DataFrame:
     """The conditions for the characteristic polynomial, with the verdict of the eigenvalues."""
     roots = np.linalg.eigvals(matrix)
     radius = round(float(abs(roots).max()), _DECIMALS)
-    table = _conditions([_exact(coefficient) for coefficient in np.poly(roots).real])
-    text = f"The eigenvalues, whose largest modulus is {radius:.7g}, give the same verdict."
-    if radius == 1 or table["holds"].all() != (radius < 1):
-        table = _conditions(_polynomial_with(roots))
-        text = (
-            "The polynomial is multiplied out exactly from the eigenvalues, whose largest modulus "
-            f"is {radius:.7g}, because rounding its coefficients could change the verdict."
-        )
-    table.attrs["verification"] = text
+    coefficients = np.poly(roots).real
+    if radius != 1 and np.isfinite(coefficients).all():
+        table = _conditions([_exact(coefficient) for coefficient in coefficients])
+        if table["holds"].all() == (radius < 1):
+            text = f"The eigenvalues, whose largest modulus is {radius:.7g}, give the same verdict."
+            table.attrs["verification"] = text
+            return table
+    table = _conditions(_polynomial_with(roots))
+    table.attrs["verification"] = (
+        "The polynomial is multiplied out exactly from the eigenvalues, whose largest modulus "
+        f"is {radius:.7g}, because rounding its coefficients could change the verdict."
+    )
     return table
 
 
 def _polynomial_with(roots: Array) -> list[Fraction]:
     """The exact coefficients of the monic polynomial with the eigenvalues of a real matrix."""
     coefficients = np.array([Fraction(1)])
-    for root in roots[roots.imag >= 0]:
+    for root in roots[roots.imag >= 0].tolist():
         modulus = _exact(round(abs(root), _DECIMALS))
         real = max(min(_exact(round(root.real, _DECIMALS)), modulus), -modulus)
         factor = [Fraction(1), -2 * real, modulus**2] if root.imag else [Fraction(1), -real]
@@ -103,6 +107,13 @@ def _exact(number: float) -> Fraction:
     return Fraction(repr(float(number)))
 
 
+def _shown(value: Fraction | int) -> float:
+    """The nearest float, which is infinite beyond the largest."""
+    if abs(value) > sys.float_info.max:
+        return np.inf if value > 0 else -np.inf
+    return float(value)
+
+
 def _conditions(coefficients: list[Fraction]) -> pd.DataFrame:
     return pd.DataFrame([*_sign_conditions(coefficients), *_table_conditions(coefficients)])
 
@@ -112,8 +123,8 @@ def _sign_conditions(coefficients: list[Fraction]) -> Iterator[_Condition]:
     degree = len(coefficients) - 1
     at_one = sum(coefficients)
     at_minus_one = sum(coefficients[0::2]) - sum(coefficients[1::2])
-    yield _Condition("p(1) > 0", float(at_one), at_one > 0)
-    yield _Condition(f"(-1)^{degree} p(-1) > 0", float(at_minus_one), at_minus_one > 0)
+    yield _Condition("p(1) > 0", _shown(at_one), at_one > 0)
+    yield _Condition(f"(-1)^{degree} p(-1) > 0", _shown(at_minus_one), at_minus_one > 0)
 
 
 def _table_conditions(coefficients: list[Fraction]) -> Iterator[_Condition]:
@@ -122,7 +133,7 @@ def _table_conditions(coefficients: list[Fraction]) -> Iterator[_Condition]:
     for reductions in range(len(coefficients) - 2):
         last = row[-1]
         name = f"|last / first| < 1 in reduced row {reductions}" if reductions else "|p(0)| < 1"
-        yield _Condition(name, float(abs(last)), abs(last) < 1)
+        yield _Condition(name, _shown(abs(last)), abs(last) < 1)
         if abs(last) == 1:
             return  # The next row would start with 0.
         pairs = zip(row[:-1], reversed(row[1:]), strict=True)

@@ -53,6 +53,11 @@ _LARGEST_DENSITY = 1e200
 _OFF_THE_ROOT = 1.1
 # Two states are one if they agree to this share. A double root is known to about 1e-8.
 _SAME_STATE = 1e-7
+# A tiny density may be what is left where terms of the typical size cancel. It then has their
+# rounding errors, which are under this share of that size.
+_CANCELLED = 1e-14
+# That allowance is at most this share of the density, so that tiny roots stay apart from 0.
+_LARGEST_BLUR = 1e-3
 
 
 class PatchEquations(ABC):
@@ -254,19 +259,22 @@ def from_lowest_point(cycle: Array) -> Array:
     return np.roll(cycle, -lowest, axis=1)
 
 
-def same_state(points: Array, point: Array) -> Array:
-    """Which of the points in columns equal this one, variable by variable."""
-    column = point[:, None]
-    agrees = abs(points - column) <= _SAME_STATE * abs(column)
+def same_state(points: Array, point: Array, typical: Array | float = 0.0) -> Array:
+    """Which of the points in columns equal this one, variable by variable.
+
+    With the `typical` size of each variable, tiny ones may differ by the rounding error of that.
+    """
+    blur = np.minimum(_CANCELLED * typical, _LARGEST_BLUR * abs(point))
+    agrees = abs(points - point[:, None]) <= (_SAME_STATE * abs(point) + blur)[:, None]
     return np.asarray(agrees.all(axis=0))
 
 
-def distinct_states(points: Array) -> Array:
+def distinct_states(points: Array, typical: Array | float = 0.0) -> Array:
     """The points in columns without repeats. Of equal ones, the first is kept."""
     kept = []
     while points.shape[1]:
         kept.append(points[:, 0])
-        points = points[:, ~same_state(points, kept[-1])]
+        points = points[:, ~same_state(points, kept[-1], typical)]
     return np.reshape(kept, (-1, len(points))).T
 
 

@@ -26,6 +26,7 @@ from ecosim.analysis.equilibrium.patch_starts import (
     without_traces,
 )
 from ecosim.analysis.equilibrium.rounding_roots import is_made_by_rounding
+from ecosim.analysis.equilibrium.sliding import threshold_of_rest
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
@@ -89,6 +90,13 @@ def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
         _warn_incomplete("each new round of the search still found more")
     elif not has_all_faces and any(_is_on_a_face(point.state) for point in equilibria):
         _warn_incomplete(f"{count} populations can be present in too many combinations to try all")
+    elif threshold := threshold_of_rest(patch, search.orbit_end.late):
+        name, density = threshold
+        _warn_incomplete(
+            f'the rate of "{name}" jumps from rising to falling at {name} = {density:.5g}. The '
+            "model can rest on that threshold, though the rate is not 0 there. A steep but smooth "
+            "switch would make it an equilibrium"
+        )
     elif (unlisted := _unlisted_rest(search, equilibria)) is not None:
         densities = ", ".join(map("{} = {:.5g}".format, patch.names, unlisted))
         _warn_incomplete(
@@ -106,7 +114,8 @@ def _further_rounds(search: _Search, roots: Array) -> tuple[Array, bool]:
         # On a continuum every start finds a new point.
         distinct = distinct_states(more)
         isolated = distinct[:, singular_directions(search.equations, distinct) == 0]
-        new = (root for root in isolated.T if not same_state(roots, root).any())
+        typical = search.equations.typical
+        new = (root for root in isolated.T if not same_state(roots, root, typical).any())
         if not any(search.is_confirmed(root[patch.owners]) for root in new):
             return roots, True
         roots = np.hstack([roots, more])
@@ -195,7 +204,9 @@ class _Search:
         equations = self.equations
         count = len(self.patch.names)
         resting = self._resting_root()
-        roots = distinct_states(_best_first(equations, np.hstack([roots, resting])))
+        roots = distinct_states(
+            _best_first(equations, np.hstack([roots, resting])), equations.typical
+        )
         is_singular = singular_directions(equations, roots) > 0
         equilibria = [Equilibrium(root) for root in roots[:, ~is_singular].T]
 

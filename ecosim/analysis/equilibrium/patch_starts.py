@@ -133,6 +133,8 @@ class OrbitEnd:
     resting: Array | None
     #: Whether it would still get somewhere else in more steps.
     is_on_its_way: bool
+    #: `[population, step]`: the later half of its last stretch.
+    late: Array
 
 
 class OrbitStarts:
@@ -175,7 +177,8 @@ class OrbitStarts:
         with np.errstate(over="ignore"):
             sizes = np.maximum(sizes, _RESTING * patch.scales.typical[:count])
             is_resting = late.shape[1] > 1 and (np.ptp(late, axis=1) <= _RESTING * sizes).all()
-        return OrbitEnd(starts, late[:, -1].copy() if is_resting else None, self._is_on_its_way)
+        resting = late[:, -1].copy() if is_resting else None
+        return OrbitEnd(starts, resting, self._is_on_its_way, late.copy())
 
     def _late_states(self, patch: OnePatch, first_steps: int, most_steps: int) -> Array:
         """Follow the orbit while it is on its way. Return the later half of its last stretch."""
