@@ -48,7 +48,7 @@ class Separation:
     def confirms(self, states: Array, directions: Array, factors: Array) -> Array:
         """Tell for each run whether a step stretches its direction by its entry in `factors`.
 
-        That must hold for a change either way along the direction.
+        That must hold for a change either way along the direction, and arrivals must add up.
         """
         trials: list[Array] = [distance * self.sizes for distance in (SMALL, TINY)]
         trials.append(SMALL * np.where(states != 0, abs(states), _SIZE_OF_ZERO * self.sizes))
@@ -64,7 +64,7 @@ class Separation:
             is_confirmed |= agrees
             if is_confirmed.all():
                 break
-        return is_confirmed
+        return is_confirmed & self._arrivals_add_up(states)
 
     def fades_with_distance(self, alignment: int) -> bool:
         """Tell whether runs that start nearer to each other also approach faster.
@@ -115,6 +115,27 @@ class Separation:
                 break
             logs[step] = log[0]
         return logs
+
+    def _arrivals_add_up(self, states: Array) -> Array:
+        """Tell for each run whether absent populations do together what they do one at a time.
+
+        Two sexes do not. A tangent of males alone is then borne out, but it misses the births.
+        """
+        model_map = self.orbit.map
+        is_absent = (abs(states) < _SIZE_OF_ZERO * self.sizes) & model_map.habitat
+        arrivals = SMALL * self.sizes * is_absent
+        rows = np.flatnonzero(is_absent.any(axis=(1, 2)))
+        if len(rows) < 2:
+            return np.ones(states.shape[1], bool)
+
+        undisturbed = self.orbit.images(states)
+        excess = self.orbit.images(states + arrivals) - undisturbed
+        scale = lengths(arrivals, self.sizes) + lengths(excess, self.sizes)
+        for row in rows:
+            alone = states.copy()
+            alone[row] += arrivals[row]
+            excess -= self.orbit.images(alone) - undisturbed
+        return np.asarray(lengths(excess, self.sizes) <= _SAME_FACTOR * scale)
 
     def _factors(self, states: Array, directions: Array, limits: Array) -> Array:
         """Return the factors by which a step stretches changes that reach the `limits`."""

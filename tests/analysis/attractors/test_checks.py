@@ -299,3 +299,15 @@ def test_a_rule_that_turns_at_every_density_has_no_false_extinction():
     model = model_of(lambda n: n + 0.5 * np.sin(n), {"n": 1}, engine="auto")
     found = analysis.basins(model, {"n": [1, 2, 8]}, steps=100)
     assert found.attractors["n"].tolist() == approx([math.pi, 3 * math.pi])
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((3,))])
+@pytest.mark.parametrize("as_given", [lambda n: n, lambda n: np.array(n, float)])
+def test_the_exponent_where_both_sexes_are_absent(landscape, as_given):
+    """Females alone fall by 0.7. With males, who limit the births, they fall by 0.8."""
+    model = model_of(
+        lambda female, male: monogamy(as_given(female), as_given(male)),
+        {"female": 0, "male": 0},
+        landscape,
+    )
+    assert analysis.lyapunov(model, 50, 200, count=1)[0] == approx(math.log(0.8), abs=1e-4)
