@@ -109,8 +109,10 @@ def _exact(number: float) -> Fraction:
 
 def _shown(value: Fraction | int) -> float:
     """The nearest float, which is infinite beyond the largest."""
-    if abs(value) > sys.float_info.max:
-        return np.inf if value > 0 else -np.inf
+    if value > sys.float_info.max:
+        return np.inf
+    if value < -sys.float_info.max:
+        return -np.inf
     return float(value)
 
 
