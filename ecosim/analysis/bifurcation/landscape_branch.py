@@ -21,8 +21,8 @@ from ecosim.analysis.bifurcation.landscape_events import (
     BranchChange,
     is_critical,
     kind_at,
+    locate_approach,
     locate_change,
-    locate_touch,
     locate_within,
 )
 from ecosim.analysis.bifurcation.landscape_family import LandscapeFamily, SteadyPoint
@@ -118,7 +118,7 @@ class LandscapeBranch:
             elif len(self.rows) >= limit:
                 stop = BranchStop.TOO_MANY_POINTS
             else:
-                stop = self._step_on(known)
+                stop = self._step_on(known) or self._look_back()
         return stop
 
     def adjoins(self, point: SteadyPoint) -> bool:
@@ -130,22 +130,6 @@ class LandscapeBranch:
         """Whether it ends in a bifurcation or, as near as can be told, at the end of the range."""
         remaining = self._share_left(self._last)
         return bool(self.rows[-1].bifurcation) or remaining < _FIRST_BRIDGE
-
-    def rows_with_touches(self) -> list[LandscapeRow]:
-        """The rows, and between them the points at which the spectral radius only touches 1."""
-        rows = list(self.rows)
-        # Going backward, an insertion moves no row that is yet to be looked at.
-        for middle in reversed(range(1, len(self.rows) - 1)):
-            neighbors = self.rows[middle - 1 : middle + 2]
-            if any(row.bifurcation for row in neighbors):
-                continue
-            before, peak, after = (row.point for row in neighbors)
-            touch = locate_touch(self._family, before, peak, after)
-            if touch is not None:
-                is_past_peak = abs(touch.value - before.value) > abs(peak.value - before.value)
-                place = middle + 1 if is_past_peak else middle
-                rows.insert(place, LandscapeRow(touch, kind_at(self._family, touch)))
-        return rows
 
     @property
     def _last(self) -> SteadyPoint:
@@ -213,6 +197,25 @@ class LandscapeBranch:
         if end.has_populations_of(self._last):
             return self._pass(locate_within(self._curve, step, change), end)
         return self._pass(locate_change(change, end.value), end)
+
+    def _look_back(self) -> BranchStop | None:
+        """Add what the last two steps passed over, where the spectral radius came nearest to 1."""
+        rows = self.rows[-3:]
+        if len(rows) < 3 or any(row.bifurcation for row in rows):
+            return None
+        before, middle, after = (row.point for row in rows)
+        extreme, passes_one = locate_approach(self._family, before, middle, after)
+        if extreme is None:
+            return None
+        is_past_middle = abs(extreme.value - before.value) > abs(middle.value - before.value)
+        place = -1 if is_past_middle else -2
+        if not passes_one:
+            self.rows.insert(place, LandscapeRow(extreme, kind_at(self._family, extreme)))
+            return None
+        # A whole stretch of the other stability lies within a step, so go back to before it.
+        del self.rows[place:]
+        change = BranchChange(self._last, extreme, self._sizes, self._family)
+        return self._pass(locate_change(change, extreme.value), extreme)
 
     def _add_turn_before(self, position: Array, step: LandscapeStep) -> None:
         """Add the turn of a step that ends early at a known position, if it comes before that."""

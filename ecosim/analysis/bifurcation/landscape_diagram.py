@@ -285,11 +285,11 @@ def _as_branches(legs: list[_Leg]) -> list[list[LandscapeRow]]:
     branches: list[list[LandscapeRow]] = []
     last_point = None
     for leg in legs:
-        rows = leg.branch.rows_with_touches()
+        rows = list(leg.branch.rows)
         if last_point is leg.branch.start:
             branches[-1] += rows[1:]
         elif leg.backward is not None:
-            branches.append([*leg.backward.rows_with_touches()[:0:-1], *rows])
+            branches.append([*leg.backward.rows[:0:-1], *rows])
         elif leg.origin is None:
             branches.append(rows)
         else:

@@ -280,33 +280,40 @@ def locate_change(change: BranchChange, far_value: float) -> BranchChange:
     return change
 
 
-def locate_touch(
-    family: LandscapeFamily, before: SteadyPoint, peak: SteadyPoint, after: SteadyPoint
-) -> SteadyPoint | None:
-    """The point among three successive ones at which the spectral radius touches 1, if it does.
+def locate_approach(
+    family: LandscapeFamily, before: SteadyPoint, middle: SteadyPoint, after: SteadyPoint
+) -> tuple[SteadyPoint | None, bool]:
+    """Where the spectral radius reaches 1 among three points on one side, and whether it passes 1.
 
-    Where one stable branch merges into another, as when a fragment of the habitat loses its
-    population, the radius only rises to 1 and falls again.
+    The point is None if it keeps away. Where one stable branch merges into another, as when a
+    fragment of the habitat loses its population, the radius only touches 1 and falls again.
     """
-    rise = peak.radius - min(before.radius, after.radius)
-    is_peak = before.radius <= peak.radius > after.radius
-    if not (is_peak and 1 - _RISES_TO_THE_PEAK * rise < peak.radius < 1):
-        return None
-    nearest = peak
+    is_below = middle.radius < 1
+
+    def gap(point: SteadyPoint) -> float:
+        return 1 - point.radius if is_below else point.radius - 1
+
+    rise = max(gap(before), gap(after)) - gap(middle)
+    is_nearest = gap(before) >= gap(middle) < gap(after)
+    has_turned = (middle.value - before.value) * (after.value - middle.value) <= 0
+    if has_turned or not (is_nearest and 0 < gap(middle) < _RISES_TO_THE_PEAK * rise):
+        return None, False
+    tried = [middle]
 
     def distance_from_one(value: float) -> float:
-        nonlocal nearest
-        # From both sides, since Newton's method would not leave the simpler of the two branches.
+        # From both sides, since Newton's method would not leave the simpler of two branches.
         solutions = [family.solve(value, end.state) for end in (before, after)]
         points = [point for point in solutions if point is not None]
         if not points:
             return 1.0
-        stablest = min(points, key=lambda point: point.radius)
-        nearest = min(nearest, stablest, key=lambda point: abs(1 - point.radius))
-        return abs(1 - stablest.radius)
+        tried.append(max(points, key=gap))
+        return abs(gap(tried[-1]))
 
-    accuracy = {"xatol": _RESOLUTION * family.parameter.span_at(peak.value)}
+    accuracy = {"xatol": _RESOLUTION * family.parameter.span_at(middle.value)}
     minimize_scalar(distance_from_one, bounds=sorted([before.value, after.value]), options=accuracy)
-    gap_beside_peak = 1 - max(before.radius, after.radius)
-    largest_gap = min(_TOUCHING, _GAP_LEFT * gap_beside_peak)
-    return nearest if abs(1 - nearest.radius) < largest_gap else None
+    largest_gap = min(_TOUCHING, _GAP_LEFT * min(gap(before), gap(after)))
+    beyond = min(tried, key=gap)
+    if gap(beyond) <= -largest_gap and not beyond.is_like(middle):
+        return beyond, True
+    nearest = min(tried, key=lambda point: abs(gap(point)))
+    return nearest if is_below and abs(gap(nearest)) < largest_gap else None, False

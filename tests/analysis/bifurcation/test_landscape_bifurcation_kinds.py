@@ -162,3 +162,34 @@ def test_the_patches_of_a_one_way_river_share_one_threshold():
     table = analysis.bifurcations(model, "rate", (0.2, 1.2))
     assert table.kind.tolist() == ["transcritical"]
     assert table.value.item() == approx(-np.log(0.7), abs=1e-5)
+
+
+class Hatching(es.PatchRule):
+    day: float = 100.0
+
+    def update(self, n):
+        return (0.5 + np.exp(-(((self.day - 131) / 4) ** 2))) * n / (1 + n / 20)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("day", [100.0, 299.0])
+def test_both_ends_of_a_window_within_one_step(day):
+    table = analysis.bifurcations(in_a_row(Hatching("n", day=day)), "day", (0, 365))
+    half_width = 4 * np.sqrt(np.log(2))
+    assert table["kind"].tolist() == ["transcritical"] * 2
+    assert table["value"].tolist() == approx([131 - half_width, 131 + half_width], abs=1e-3)
+
+
+class Calmed(es.PatchRule):
+    day: float = 98.0
+
+    def update(self, n):
+        return n * np.exp((2.5 - np.exp(-(((self.day - 131) / 4) ** 2))) * (1 - n / 20))
+
+
+@pytest.mark.slow
+def test_a_stable_window_within_one_step():
+    table = analysis.bifurcations(in_a_row(Calmed("n"), initial=5), "day", (0, 365))
+    half_width = 4 * np.sqrt(np.log(2))
+    assert table["kind"].tolist() == ["flip"] * 2
+    assert table["value"].tolist() == approx([131 - half_width, 131 + half_width], abs=1e-3)
