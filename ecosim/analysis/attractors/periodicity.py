@@ -2,7 +2,7 @@
 
 The first clear peak of the autocorrelation function picks the rhythm, because the periodogram alone
 might pick an overtone. The periodogram then gives the period to a fraction of a sample. The lag is
-the peak of the cross-correlation function.
+the peak of the cross-correlation function, once a moving average has taken out the trends.
 """
 
 from __future__ import annotations
@@ -23,6 +23,8 @@ _EXACT = 1e-6
 _MOST_RETURNS = 200
 # Beside a straight line, variation under this share of the range is rounding.
 _STRAIGHT = 1e-9
+# Correlations that differ by less are equal but for rounding.
+_SAME_CORRELATION = 1e-12
 # A peak of a correlation is clear above this. A lower value would find noisier cycles, and also
 # more that are mere chance.
 _CLEAR_CORRELATION = 0.4
@@ -44,6 +46,44 @@ _WEAK_POWER = 0.1
 _SHORT_PERIOD = 8
 # A lower frequency is the fundamental if it has this share of the power of the strongest overtone.
 _FUNDAMENTAL_POWER = 0.2
+
+# A wave is fitted with a level, a slope, a sine and a cosine.
+_TERMS_OF_A_WAVE = 4
+# About this share of series of white noise have a wave that is taken to bridge their gaps.
+_CHANCE = 0.01
+
+
+def bridged(times: Array, values: Array, even_times: Array) -> Array:
+    """Return the values at even times. Gaps follow the strongest wave, if that is beyond chance.
+
+    Straight lines alone would make a slow rhythm of a fast one. The wave is the peak of the
+    periodogram of the known values, fitted to them by least squares beside a straight line.
+    """
+    lines = np.asarray(np.interp(even_times, times, values))
+    size = len(even_times)
+    positions = np.interp(times, even_times, np.arange(size))
+    nearest = np.rint(positions).astype(int)
+    if min(len(times), size) <= _TERMS_OF_A_WAVE or not (np.diff(nearest) > 1).any():
+        return lines
+    swings = values - np.polynomial.Polynomial.fit(positions, values, 1)(positions)
+    padding = _PADDING if size < _LONG_SERIES else 1
+    power = abs(np.fft.rfft(np.bincount(nearest, swings), padding * size))
+    # The wave must fit twice into the series.
+    strongest = 2 * padding + power[2 * padding :].argmax()
+
+    def terms(at: Array) -> Array:
+        phases = 2 * np.pi * strongest / (padding * size) * at
+        return np.column_stack([np.ones(len(at)), at / size, np.sin(phases), np.cos(phases)])
+
+    # The sine of a wave of two samples is mere rounding.
+    weights = np.linalg.lstsq(terms(positions), values, rcond=_STRAIGHT)[0]
+    rest = values - terms(positions) @ weights
+    # This is the F test of one wave, with its level shared among all that could be told apart.
+    left_by_chance = (_CHANCE / size) ** (2 / (len(times) - _TERMS_OF_A_WAVE))
+    if not rest @ rest < left_by_chance * (swings @ swings):
+        return lines
+    grid = np.clip(np.arange(size), positions[0], positions[-1])
+    return np.asarray(terms(grid) @ weights + np.interp(grid, positions, rest))
 
 
 def estimate_period(values: Array) -> float:
@@ -74,14 +114,47 @@ def estimate_lag(leader: Array, follower: Array, period: float) -> float:
         return math.nan
     if follower is leader:
         return 0.0
+    reach = size // 4
+    if math.isfinite(period):
+        reach = min(math.ceil(period / 2), size - _FEWEST_VALUES)
+        leader = _without_trend(leader, period)
+        follower = _without_trend(follower, period)
+        if min(leader.std(), follower.std()) < _STRAIGHT:
+            return math.nan
     correlations = _cross_correlation(follower - follower.mean(), leader - leader.mean())
-    no_lag = size - 1
-    reach = math.ceil(period / 2) if math.isfinite(period) else size // 4
-    reach = min(reach, size - 2)
-    best = no_lag - reach + int(np.argmax(correlations[no_lag - reach : no_lag + reach + 1]))
-    if correlations[best] < _CLEAR_CORRELATION:
+    within_reach = correlations[size - 1 - reach : size + reach]
+    if within_reach.max() < _CLEAR_CORRELATION:
         return math.nan
-    return best - no_lag + _vertex_offset(*correlations[best - 1 : best + 2])
+
+    # That function shrinks with the overlap, which picks the nearest of equal peaks but also draws
+    # it toward 0. The correlation of the overlapping parts alone has it in the right place.
+    lag = int(within_reach.argmax()) - reach
+    while abs(lag) <= reach:
+        before, here, after = (_correlation_at(leader, follower, lag + step) for step in (-1, 0, 1))
+        if not max(before, after) > here + _SAME_CORRELATION:
+            return lag + _vertex_offset(before, here, after)
+        lag += 1 if after > before else -1
+    return math.nan
+
+
+def _without_trend(values: Array, period: float) -> Array:
+    """Subtract the moving average over one period. The result is in units of the values' range."""
+    window = round(period)
+    trend = signal.convolve(values, np.full(window, 1 / window), mode="valid")
+    # Mirrored through its end points, a straight trend goes on straight.
+    trend = np.pad(trend, (window // 2, (window - 1) // 2), mode="reflect", reflect_type="odd")
+    return np.asarray((values - trend) / np.ptp(values))
+
+
+def _correlation_at(leader: Array, follower: Array, lag: int) -> float:
+    """Return Pearson's correlation of the parts that overlap at this lag, or 0 if one is flat."""
+    if lag < 0:
+        return _correlation_at(follower, leader, -lag)
+    earlier = leader[: len(leader) - lag]
+    later = follower[lag:]
+    if not (earlier.std() and later.std()):
+        return 0.0
+    return float(np.corrcoef(earlier, later)[0, 1])
 
 
 def _exact_period(values: Array, tolerance: float) -> int | None:
@@ -134,7 +207,7 @@ def _period_from_periodogram(wave: Array, rough_period: int) -> float:
 def _vertex_offset(before: float, peak: float, after: float) -> float:
     """Return how far from the middle one of three values the parabola through them is highest."""
     curvature = before - 2 * peak + after
-    if not curvature < 0:
+    if not curvature < -_SAME_CORRELATION:
         return 0.0
     return float(np.clip((before - after) / (2 * curvature), -0.5, 0.5))
 

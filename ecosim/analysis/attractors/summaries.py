@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
-from ecosim.analysis.attractors.periodicity import estimate_lag, estimate_period
+from ecosim.analysis.attractors.periodicity import bridged, estimate_lag, estimate_period
 from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array
 
@@ -40,7 +40,8 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         A row for each column, with its `mean`, `min`, `max`, `range` and coefficient of variation
         `cv`. `constant` means that `cv` is under 0.01. `period` is that of an exact repetition or
         else of a clear oscillation, and NaN if there is neither. `lag` is the time by which the
-        column follows the first column. With dates, `period` and `lag` are in days.
+        column follows the first column, apart from their trends if that one has a period. With
+        dates, `period` and `lag` are in days.
 
     Examples
     --------
@@ -127,7 +128,7 @@ def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _evenly_spaced(table: pd.DataFrame) -> tuple[list[Array], float]:
-    """Return the columns at even times, and the interval. Straight lines bridge the gaps."""
+    """Return the columns at even times, with their gaps bridged, and the interval."""
     times = table.index.to_numpy(float)
     gaps = np.diff(times)
     if (gaps <= 0).any():
@@ -142,7 +143,7 @@ def _evenly_spaced(table: pd.DataFrame) -> tuple[list[Array], float]:
     for values in table.to_numpy().T:
         is_known = np.isfinite(values)
         if is_known.any():
-            columns.append(np.interp(even_times, times[is_known], values[is_known]))
+            columns.append(bridged(times[is_known], values[is_known], even_times))
         else:
             columns.append(np.zeros(count))
     return columns, span / max(count - 1, 1)

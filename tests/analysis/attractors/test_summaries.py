@@ -68,3 +68,41 @@ def test_dates_count_in_days():
     )
     with pytest.warns(UserWarning, match='not the column "day"'):
         analysis.summarize(pd.DataFrame({"day": days, "n": values}))
+
+
+@pytest.mark.parametrize(
+    ("period", "level", "other_level"),
+    [
+        (10, lambda t: 3 + t / 10, lambda t: 3 + t / 5),
+        (10, lambda t: 12 - t / 10, lambda t: 3 + t / 10),
+        (9.6, lambda t: 2 * np.exp(t / 40), lambda t: 2 * np.exp(t / 40)),
+        (40, lambda t: 3, lambda t: 3),
+    ],
+)
+def test_neither_a_trend_nor_a_short_record_shortens_the_lag(period, level, other_level):
+    time = np.arange(90)
+    prey = level(time) + np.sin(2 * np.pi * time / period)
+    predator = other_level(time) + np.sin(2 * np.pi * (time / period - 0.25))
+    summary = analysis.summarize(pd.DataFrame({"prey": prey, "predator": predator}))
+    assert summary.lag["predator"] == approx(period / 4, rel=0.02)
+
+
+def test_the_lag_of_an_invasion_that_comes_later():
+    def arrival(step):
+        return 1 / (1 + np.exp((step - np.arange(80)) / 4))
+
+    summary = analysis.summarize(pd.DataFrame({"near": arrival(30), "far": arrival(37)}))
+    assert summary.lag["far"] == approx(7, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("time", "period"),
+    [
+        (np.r_[0:100:5, 100:140], 3.8),
+        (np.flatnonzero(np.arange(96) % 12 < 7), 5.3),
+        (np.flatnonzero(np.arange(60) % 7 < 4), 2),
+    ],
+)
+def test_gaps_make_no_rhythm_of_their_own(time, period):
+    counts = pd.Series(5 + np.cos(2 * np.pi * time / period), time, name="n")
+    assert analysis.summarize(counts).period["n"] == approx(period, rel=0.01)
