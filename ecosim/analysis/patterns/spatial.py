@@ -71,7 +71,8 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     -------
     float
         The wavelength in cells. Only waves that fit a whole number of times into the lattice are
-        told apart, so that of a few long waves is rough. A uniform map gives NaN.
+        told apart, and standing half waves between edges. So that of a few long waves is rough. A
+        uniform map gives NaN.
 
     Examples
     --------

@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.fft import dctn
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
@@ -56,17 +57,34 @@ def autocorrelation(landscape: Landscape, values: Array) -> float:
     return float(habitat.sum() / total_weight * cross_products / (deviations**2).sum())
 
 
-def dominant_wavelength(lattice: Landscape, frames: Array) -> float:
-    """Return the wavelength in cells of the ring of equal wavenumbers that has the most power."""
-    spectra = np.fft.fftn(_deviations(lattice, frames), axes=range(1, frames.ndim))
-    power = (abs(spectra) ** 2).sum(axis=0).ravel()
-    if not power.any():
+def dominant_wavelength(lattice: Lattice, frames: Array) -> float:
+    """Return the wavelength in cells of the ring of equal wavenumbers that has the most power.
+
+    Between edges, half a wave fits as well as a whole one. The cosine transform has those waves,
+    and is taken if it gathers more of the power in one ring.
+    """
+    deviations = _deviations(lattice, frames)
+    if not deviations.any():
         return math.nan
-    along_axes = np.meshgrid(*map(np.fft.fftfreq, lattice.shape), indexing="ij")
-    frequencies = np.linalg.norm(along_axes, axis=0).ravel()
-    rings = np.rint(frequencies * max(lattice.shape)).astype(int)
+    axes = range(1, frames.ndim)
+    side = max(lattice.shape)
+    whole_waves = [np.fft.fftfreq(cells) for cells in lattice.shape]
+    rings = [_strongest_ring(np.fft.fftn(deviations, axes=axes), whole_waves, side)]
+    if lattice.boundary != "periodic":
+        half_waves = [np.arange(cells) / (2 * cells) for cells in lattice.shape]
+        spectra = dctn(deviations, axes=axes, norm="ortho")
+        rings.append(_strongest_ring(spectra, half_waves, 2 * side))
+    return max(rings)[1]
+
+
+def _strongest_ring(spectra: Array, along_axes: list[Array], side: int) -> tuple[float, float]:
+    """Return its share of the power, and its wavelength. Rings are 1 / `side` wide in frequency."""
+    power = (abs(spectra) ** 2).sum(axis=0).ravel()
+    frequencies = np.linalg.norm(np.meshgrid(*along_axes, indexing="ij"), axis=0).ravel()
+    rings = np.rint(frequencies * side).astype(int)
     in_strongest = rings == np.argmax(np.bincount(rings, power))
-    return float(1 / np.average(frequencies[in_strongest], weights=power[in_strongest]))
+    frequency = np.average(frequencies[in_strongest], weights=power[in_strongest])
+    return float(power[in_strongest].sum() / power.sum()), float(1 / frequency)
 
 
 def mean_correlation(landscape: Landscape, frames: Array) -> float:

@@ -88,3 +88,9 @@ def test_cores_on_the_seams_of_a_torus_are_found():
         [7.5, 3.5],
         [7.5, 7.5],
     ]
+
+
+def test_half_waves_fit_between_edges():
+    waves = 2 + np.cos(2 * np.pi * (np.arange(70) + 0.5) / 20)
+    assert analysis.wavelength(showing(waves, "reflecting")) == approx(20)
+    assert analysis.wavelength(showing(np.tile(waves, (9, 1)), "reflecting")) == approx(20)
