@@ -20,6 +20,9 @@ _TIME_NAMES = ("time", "t", "day", "week", "year", "date", "generation")
 # An even grid has at most this many points for each row, so that one huge gap cannot fill the
 # memory.
 _MOST_POINTS_PER_ROW = 100
+# Where more than this share of an even grid is filled in, a rhythm may come from the filling. Field
+# counts with a few missing years stay well under it.
+_MOST_BRIDGED = 0.25
 
 
 def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -73,7 +76,21 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
     lags = [estimate_lag(columns[0], column, periods[0]) for column in columns]
     summary["period"] = np.where(summary["constant"], np.nan, np.array(periods) * interval)
     summary["lag"] = np.where(summary["constant"], np.nan, np.array(lags) * interval)
+    _warn_of_gaps(summary, 1 - scaled.count() / len(columns[0]))
     return summary
+
+
+def _warn_of_gaps(summary: pd.DataFrame, missing: pd.Series) -> None:
+    """Warn if a column has a period or a lag, although this share of it is `missing`."""
+    has_rhythm = summary["period"].notna() | (summary["lag"].fillna(0) != 0)
+    doubtful = missing[has_rhythm & (missing > _MOST_BRIDGED)]
+    if len(doubtful):
+        warn(
+            f'summarize: {doubtful.iloc[0]:.0%} of "{doubtful.index[0]}" is missing at its usual '
+            "interval, so periods and lags may come from how the gaps were bridged. Compare them "
+            "with those of a stretch without gaps.",
+            code="gaps_bridged",
+        )
 
 
 def _indexed_by_time(table: pd.DataFrame) -> pd.DataFrame:

@@ -151,7 +151,7 @@ class SteadyState(ReprMixin):
 
 
 def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
-    """Find the equilibrium of a whole landscape nearest its present state, stable or not.
+    """Find an equilibrium of a whole landscape near its present state, stable or not.
 
     If none is near, this finds the one that the present state leads to, or circles around. With
     seasons, it is the state that returns after each whole period. Rate equations are judged by the

@@ -327,7 +327,7 @@ def sensitivity(
         run, method, doubt = run_at_steady_state(model_map, traced, horizon)
         result = Sensitivity(run, method)
         if method is not SteadyMethod.RUN_FROM_START:
-            result._add_check("The steady state is the nearest one, which a run need not reach.")
+            result._add_check("The steady state was sought near the start, and a run may miss it.")
         for note in filter(None, [doubt, note_on_time(run)]):
             result._add_note(note)
     else:

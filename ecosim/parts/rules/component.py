@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
-from ecosim.basics.errors import ConfigurationError, check_name, suggestion
+from ecosim.basics.errors import ConfigurationError, check_name, suggestion, warn
 from ecosim.basics.signatures import ClassSignature
 from ecosim.basics.values import Immutable, brief
 from ecosim.parts.origin import is_built_in
@@ -136,6 +136,13 @@ class Component(Immutable):
         for method, arguments in self._methods_of_users.items():
             what = f"{type(self).__name__}.{method}"
             require_arguments(what, getattr(self, method), arguments, method=method)
+        if hasattr(self, "__post_init__"):
+            warn(
+                f"{type(self).__name__}.__post_init__ is never called. Sweeps, fits and analyses "
+                "change the fields, so compute what follows from them in the formula, or in a "
+                "property.",
+                code="method_ignored",
+            )
 
     def _result_of(self, method: str, *arguments: object) -> Any:
         """Call one of the `_methods_of_users`, and refuse a result that is no quantity."""

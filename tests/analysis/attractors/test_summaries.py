@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+import ecosim as es
 from ecosim import analysis, catalog
 
 
@@ -105,4 +106,5 @@ def test_the_lag_of_an_invasion_that_comes_later():
 )
 def test_gaps_make_no_rhythm_of_their_own(time, period):
     counts = pd.Series(5 + np.cos(2 * np.pi * time / period), time, name="n")
-    assert analysis.summarize(counts).period["n"] == approx(period, rel=0.01)
+    with pytest.warns(es.EcosimWarning, match='of "n" is missing'):
+        assert analysis.summarize(counts).period["n"] == approx(period, rel=0.01)

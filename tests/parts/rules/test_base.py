@@ -106,3 +106,17 @@ def test_slips_in_naming():
         single(rule, landscape=es.Lattice((2, 2)), refuges=[bank]).with_parameters(
             {"bank.capacity": 1}
         )
+
+
+def test_a_post_init_is_not_ignored_in_silence():
+    class Monthly(es.PatchRule):
+        rate: float = 1.2
+
+        def __post_init__(self):
+            self.rate /= 12
+
+        def update(self, n):
+            return n * (1 + self.rate)
+
+    with pytest.warns(es.EcosimWarning, match="Monthly.__post_init__ is never called"):
+        Monthly("n")
