@@ -24,6 +24,8 @@ from ecosim.numerics.irreducible import log_moduli
 # fewer than Noda's iteration gives.
 _TIED_DECIMALS = 9
 _TIED = 10.0**-_TIED_DECIMALS
+# An eigenvalue of 0 comes out as up to this share of its block's largest, and so has no decimals.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -123,7 +125,8 @@ class BlockTriangularForm:
             if not terms.size:
                 continue
             pairs = blocks.pairs(block)
-            is_tied = abs(pairs.values - origin.value) <= _TIED * abs(origin.value)
+            tolerance = _TIED * abs(origin.value) + _ROUNDING * abs(pairs.values).max()
+            is_tied = abs(pairs.values - origin.value) <= tolerance
             if is_tied.any():
                 # The eigenvalue is defective, and only the block downstream has a vector for it.
                 factors[:] = 0

@@ -1,7 +1,8 @@
 """No analysis of a generated model disagrees with brute force in silence."""
 
 import pytest
-from generated.survey import table_of
+from generated import comparisons
+from generated.survey import compare, table_of
 
 QUICK = range(10)
 # A model takes about a second. `survey.py` goes through any number of them.
@@ -18,6 +19,11 @@ def test_each_life_history(seed):
     table = table_of([seed])
     assert_none_is_wrong(table)
     assert (table["verdict"] == "agrees").any()
+
+
+def test_a_river_whose_reaches_share_an_eigenvalue_of_zero():
+    """The harvest down to an escapement makes several blocks of its Jacobian singular."""
+    assert compare(1741, comparisons.steady_state).verdict == "agrees"
 
 
 @pytest.mark.slow
