@@ -34,14 +34,30 @@ _RECOVERED = 1e-290
 def refuse_underflow_in(orbit: Orbit) -> None:
     """Raise an error if a population has underflowed in the last stretch of this orbit."""
     states = orbit.last
-    tail_length = min(TAIL, states.shape[1] // 2 + 1)
-    refuse_underflow(orbit.map, states[:, -tail_length:], orbit.seen)
+    tail = states[:, -min(TAIL, states.shape[1] // 2 + 1) :]
+    refuse_underflow(orbit.map, tail, orbit.seen)
 
     has_few_digits = (abs(states) < _FEW_DIGITS) & (states != 0)
     has_lost_digits = np.logical_or.accumulate(has_few_digits, axis=1)
-    recovers = (has_lost_digits & (abs(states) > _RECOVERED)).any(axis=1) & ~orbit.map.signed
-    if recovers.any():
-        raise _underflow_error(orbit.map, int(recovers.argmax()))
+    is_back = (has_lost_digits & (abs(states) > _RECOVERED)).any(axis=1) & ~orbit.map.signed
+    if is_back.any() and not _is_a_fading_cohort(orbit.map, tail, is_back):
+        raise _underflow_error(orbit.map, int(is_back.argmax()))
+
+
+def _is_a_fading_cohort(model_map: ModelMap, tail: Array, is_back: Array) -> bool:
+    """Tell whether the rows that are back hold another cohort, and the lost one declines when rare.
+
+    Where individuals breed once at a fixed age, one year class can drive out the others. Each
+    stage is then full at some steps of `tail[row, step]`, and empty at the rest.
+    """
+    is_gone = (abs(tail.T) < TINY) & is_back
+    takes_turns = np.diff(is_gone, axis=0).sum(axis=0) > 0
+    if not (takes_turns[is_back].all() and is_gone.any(axis=1).all()):
+        return False
+    jacobians = finite_slopes(model_map.jacobian(np.where(is_gone.T, 0.0, tail)))
+    when_rare = jacobians[:-1] * is_gone[1:, :, None] * is_gone[:-1, None, :]
+    logs = growth_through(when_rare, is_gone[:1] / np.sqrt(is_gone[0].sum())).logs
+    return bool(-np.inf < logs.mean() < -_LEAST_GROWTH)
 
 
 def refuse_underflow(model_map: ModelMap, tail: Array, seen: Array) -> None:
