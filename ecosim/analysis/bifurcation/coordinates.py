@@ -13,6 +13,10 @@ from ecosim.basics.values import Array
 _SPAN_PER_VALUE = 10
 # But it counts as at least this share of its width, so that a bisection toward 0 comes to an end.
 _LEAST_SPAN = 1e-6
+# The low end of such a range is tried over this many decades, between these shares of its width.
+# The lowest is just clear of the end, and neither is likely to fall on a round value.
+_LOW_DECADES = 4
+_LOW_SHARES = (1.3e-6, 1.3e-2)
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,16 @@ class ParameterRange:
         if self.low < 0:
             return self.width
         return min(self.width, max(_SPAN_PER_VALUE * value, _LEAST_SPAN * self.width))
+
+    def low_decades(self, per_decade: int) -> Array:
+        """Rising values for the low end of a positive range, which even spacing passes over.
+
+        There are none unless the range covers decades. A user who does not know the size of a
+        quota gives a range that is far too wide.
+        """
+        shares = np.geomspace(*_LOW_SHARES, _LOW_DECADES * per_decade, endpoint=False)
+        distances = shares * self.width
+        return self.low + distances[(self.low >= 0) & (distances > self.low / _SPAN_PER_VALUE)]
 
     def share(self, value: float) -> float:
         """0 at the low end, and 1 at the high end."""

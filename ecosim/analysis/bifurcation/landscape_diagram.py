@@ -65,6 +65,8 @@ _NUDGES_AT_A_BRANCH_POINT = (_NUDGE / 10, _NUDGE / 100, _NUDGE / 1000)
 # The model is run at these shares of the range, which are unlikely to fall on a round value. They
 # are few, because each search for a steady state that fails takes long.
 _RUN_SHARES = np.linspace(0.0013, 0.9989, 16)
+# At the low end of a range that covers decades, it is also run at this many values in each.
+_RUNS_PER_DECADE = 3
 # Newton's method starts from the end of a run of this many periods, as a full search does.
 _PERIODS_OF_A_RUN = 100
 # The run has kept a population that has over this share of its start. One that fades by 5% in a
@@ -115,8 +117,8 @@ def landscape_branches(
         )
     first = family.settled(first)
     branches = _completed(_legs(family, first, direction=-1), _legs(family, first, direction=1))
-    for share in _RUN_SHARES:
-        missed = _missed_state(family, branches, family.parameter.value(share))
+    for value in _run_values(family.parameter):
+        missed = _missed_state(family, branches, value)
         if missed is not None:
             downward = _only_leg(family, missed, direction=-1)
             upward = _only_leg(family, missed, direction=1)
@@ -124,6 +126,11 @@ def landscape_branches(
     table = _table(family, branches)
     table.attrs["verification"] = _verify(family, branches)
     return table
+
+
+def _run_values(parameter: ParameterRange) -> list[float]:
+    """The values at which plain runs look for populations that the branches lack."""
+    return [*map(parameter.value, _RUN_SHARES), *parameter.low_decades(_RUNS_PER_DECADE)[::-1]]
 
 
 def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_Leg]:
@@ -354,11 +361,12 @@ def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
             f"but plain steps change it by {error:.1g} of its size. Compare it with steady_state.",
             code="check_failed",
         )
+    run_count = len(_run_values(family.parameter))
     check = describe_return(family.map, error, "each point between the bifurcations")
     return (
         f"Followed by continuation from the model's own value. {check} Only the leading eigenvalue "
         "and the growth of absent populations were watched, and only on the branches that the "
-        f"model passes along, or on which runs at {len(_RUN_SHARES)} values keep further "
+        f"model passes along, or on which runs at {run_count} values keep further "
         f"populations.{family.totals.describe()}"
     )
 

@@ -19,6 +19,11 @@ from ecosim.dynamics.model_map import ModelMap
 # The shares of the range at which equilibria are searched for. They are unlikely to fall on a round
 # value, where bifurcations like to be.
 _SEARCHED_SHARES = (0.5037, 0.0013, 0.9989, 0.1271, 0.2593, 0.3779, 0.6317, 0.7541, 0.8803)
+# They are also searched for at this multiple of the share of the model's own value, since that is
+# often a round one.
+_BESIDE = 1.0013
+# If that is the low end, as a quota of 0 is, the share is this: the shortest step along a branch.
+_BESIDE_THE_END = 1e-9
 # Each search gets this share of the starts that `equilibria` takes. That is enough, because a
 # branch need only be found at one of the values.
 _EFFORT = 0.4
@@ -26,6 +31,8 @@ _EFFORT = 0.4
 # To find cycles, the model is run at this many values. They cut the range into 1,000 equal parts,
 # without its two ends. More would find narrower windows of cycles, and take longer.
 _RUNS = 999
+# At the low end of a range that covers decades, it is also run at this many values in each.
+_RUNS_PER_DECADE = 10
 # The steps that each run gets to settle. More would find cycles that attract more weakly.
 _TRANSIENT = 2000
 # A model with inexact derivatives calls Python in each step, so only one value in this many is run.
@@ -98,8 +105,12 @@ def with_own_scales(patch: OnePatch, values: dict[str, float]) -> OnePatch:
 
 
 def seed_equilibria(patch: OnePatch, parameter: ParameterRange) -> list[SeedOrbit]:
-    """The equilibria at several values."""
+    """The equilibria at several values across the range, and beside the model's own."""
     values = [parameter.value(share) for share in _SEARCHED_SHARES]
+    own_value = np.mean(patch.map.spec.addresses.entries[parameter.address].value)
+    own_share = parameter.share(float(own_value))
+    if 0 <= own_share < 1 / _BESIDE:
+        values.append(parameter.value(_BESIDE * own_share or _BESIDE_THE_END))
     patches = [with_own_scales(patch, {parameter.address: value}) for value in values]
     equilibria = list(find_equilibria_of_each(patches, _EFFORT))
     seeds = [
@@ -129,6 +140,7 @@ def settled_runs(patch: OnePatch, parameter: ParameterRange, max_period: int) ->
     elif max_period == 1:
         values = values[::_THINNING_FOR_EQUILIBRIA]
         transient = _SHORT_TRANSIENT
+    values = np.union1d(values, parameter.low_decades(_RUNS_PER_DECADE))
     stepper = model_map.stepper(varied=[parameter.address], steps=transient, runs=len(values))
     starts = np.repeat(patch.state[:, None, None], len(values), axis=1)
     runs = model_map.runs(starts, values={parameter.address: values})

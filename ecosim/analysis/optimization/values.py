@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -31,6 +32,9 @@ ValueRanges: TypeAlias = tuple[float, float] | Sequence[tuple[float, float]]
 # Half of a sample is spread over this many decades above the lower bounds. A user who does not know
 # the size of a quota gives a range that is far too wide.
 _DECADES = 4
+# If the starts of two samples do not agree, all may lie on the flat ground of ruinous values. So
+# every third sample reaches further down.
+_DECADES_BY_SAMPLE = (_DECADES, _DECADES, 3 * _DECADES)
 # A value between these shares of its range is searched on a logarithmic axis. With smaller ones a
 # sample would have under two points in each decade, so they count as the least.
 _TINY_SHARES = (1e-12, 1e-3)
@@ -134,9 +138,12 @@ class ValueDecision:
         local_search = LocalSearch(
             surface, [axes.stop - 1 for axes in self._schedules], self._shifted_schedules
         )
-        search = Multistart(
-            surface, local_search, lambda count: self._sample(count, rng), self._other_rhythms, rng
-        )
+        decades = itertools.cycle(_DECADES_BY_SAMPLE)
+
+        def sample(count: int) -> list[Array]:
+            return self._sample(count, next(decades), rng)
+
+        search = Multistart(surface, local_search, sample, self._other_rhythms, rng)
         return search.run(known, self._point(self._own_values))
 
     def user_choice(self, point: Array) -> dict[str, float | pd.Series]:
@@ -161,13 +168,13 @@ class ValueDecision:
                 new_values[key] = value
         return self.trial_snapshot.spec.changed(new_values)
 
-    def _sample(self, count: int, rng: np.random.Generator) -> list[Array]:
+    def _sample(self, count: int, decades: int, rng: np.random.Generator) -> list[Array]:
         """Draw `count` points in which each schedule is constant, and half as many with pulses.
 
         A schedule whose values are drawn one by one nearly always has one that is ruinous.
         """
         even = self._constant_points(count - count // 2, rng)
-        by_decades = 10 ** (-_DECADES * self._constant_points(count // 2, rng))
+        by_decades = 10 ** (-decades * self._constant_points(count // 2, rng))
         families = [np.concatenate([even, by_decades])]
         if self._schedules:
             families.append(self._pulsed_points(len(even), rng))
