@@ -29,6 +29,13 @@ _ALIGNMENT = 500
 _JACOBIANS_AT_ONCE = 4096
 # A slope as large as this is an infinite one that was evaluated beside its pole.
 _INFINITE_SLOPE = 1e60
+# Slopes under this may be all rounding error, which is far larger in finite differences than 1e-16.
+_FLAT_SLOPE = 1e-8
+# They are taken again with the state larger by these shares, which give other rounding errors and
+# hardly change a true slope. Rounding errors take few values, so one repeat would not do.
+_NUDGES = np.geomspace(1e-10, 1e-8, 12)
+# A slope that this changes by over this share has no correct digit.
+_ERRATIC = 0.5
 # A variable's unit is its median on the orbit, but within this factor of its typical density, so
 # that one that is dying out still has a sensible unit.
 _UNIT_RANGE = 1e3
@@ -262,7 +269,9 @@ def _log_growth_by_step(
     logs = []
     tangents = {}
     for first in range(0, states.shape[1], _JACOBIANS_AT_ONCE):
-        jacobians = model_map.jacobian(states[:, first : first + _JACOBIANS_AT_ONCE])
+        jacobians = _cleaned_jacobians(
+            model_map, states[:, first : first + _JACOBIANS_AT_ONCE], units
+        )
         if not (abs(jacobians) < _INFINITE_SLOPE).all():
             raise SimulationError(_NO_DERIVATIVE)
         jacobians = jacobians * units / units[:, None]
@@ -272,6 +281,29 @@ def _log_growth_by_step(
             logs.append(growth.logs)
             basis = growth.basis
     return np.concatenate(logs), tangents
+
+
+def _cleaned_jacobians(model_map: ModelMap, states: Array, units: Array) -> Array:
+    """Return the Jacobians at `states[row, step]`, with 0 in rows that are only rounding error.
+
+    A harvest down to a fixed stock leaves such a row, because its slope is a difference of equal
+    terms. The logarithm of that error would pass for an exponent.
+    """
+    jacobians = np.array(model_map.jacobian(states))
+    largest = abs(jacobians * units / units[:, None]).max(axis=2)
+    is_flat = (largest > 0) & (largest < _FLAT_SLOPE)
+    steps = np.flatnonzero(is_flat.any(axis=1))
+    if not len(steps):
+        return jacobians
+    # A cycle visits the same few states again and again.
+    distinct, positions = np.unique(states[:, steps], axis=1, return_inverse=True)
+    slopes = jacobians[steps]
+    for nudge in _NUDGES:
+        nudged = model_map.jacobian(distinct * (1 + nudge))[positions.ravel()]
+        is_erratic = abs(nudged - slopes) > _ERRATIC * abs(slopes)
+        slopes[is_erratic & is_flat[steps, :, None]] = 0
+    jacobians[steps] = slopes
+    return jacobians
 
 
 def _with_measured_leader(

@@ -178,6 +178,18 @@ def test_a_slope_of_zero_keeps_its_exponent_of_minus_infinity(formula, landscape
     assert analysis.lyapunov(model, 20, 40).tolist() == [-math.inf]
 
 
+@pytest.mark.parametrize(("rate", "escapement"), [(3.3, 2.5), (3.1, 2.2), (3.7, 3.1)])
+def test_a_cycle_through_an_escapement_is_superstable(rate, escapement):
+    rules = es.Ricker("n", rate=rate), es.Harvest("n", escapement=escapement)
+    model = single(*rules, initial=0.3, engine="numpy")
+    assert analysis.lyapunov(model, 100, 100).tolist() == [-math.inf]
+
+
+def test_a_tiny_slope_that_is_true_keeps_its_exponent():
+    model = model_of(lambda n: 40 * -np.expm1(-n), {"n": 1})
+    assert analysis.lyapunov(model, 20, 40) == approx([math.log(40) - 40])
+
+
 def test_a_rule_that_bends_at_every_density_keeps_its_exponent_when_it_dies_out():
     growth = es.ThetaLogistic("n", rate=0.5, capacity=10, theta=0.05)
     model = single(growth, es.Harvest("n", fraction=0.6), initial=1, engine="numpy")
