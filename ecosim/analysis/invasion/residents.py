@@ -50,6 +50,8 @@ _MOST_TRANSIENTS = 50
 _LEAST_TRANSIENT = 1000
 # On a large landscape, this limit on the densities times the steps bounds the time.
 _WORK_LIMIT = 3e9
+# The rest of the way is then tried from this many starts, which cost under a tenth of the wait.
+_STARTS_ON_THE_WAY = 16
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,8 @@ def _settle(invader: Invader, transient: int) -> Residents:
 
     steady_state = _steady_state_near(model_map, state, units, totals)
     is_steady = steady_state is not None
+    if notes and steady_state is not None and _leads_to(model_map, state, steady_state, units):
+        notes = ()
     state = _without_the_dying(model_map, state if steady_state is None else steady_state, start)
     _require_no_other_source(invader, state)
     if is_steady:
@@ -161,6 +165,22 @@ def _steady_state_near(
     if steady_state is not None and is_returned(model_map, steady_state):
         return steady_state
     return state if change < _ROUNDING else None
+
+
+def _leads_to(model_map: ModelMap, state: Array, steady_state: Array, units: Array) -> bool:
+    """Tell whether a run that is too slow to wait for would end at the steady state.
+
+    That must not repel, and plain steps must bring each density nearer from all along the way.
+    """
+    steps = _WATCHED_PERIODS * model_map.period
+    for share in np.linspace(0, 1, _STARTS_ON_THE_WAY, endpoint=False):
+        # The first run lets the fast variables catch up with the slow ones.
+        earlier = model_map.run(state + share * (steady_state - state), steps)
+        gaps = abs(model_map.run(earlier, steps) - steady_state)
+        has_arrived = gaps <= _RETURNED * abs(steady_state)
+        if not (has_arrived | (gaps < abs(earlier - steady_state))).all():
+            return False
+    return not _escape_time(model_map, steady_state, steady_state != 0, units)
 
 
 def _is_recovering(model_map: ModelMap, state: Array, units: Array) -> bool:
@@ -256,8 +276,13 @@ def _steps_to_escape(model_map: ModelMap, state: Array, start: Array, is_total: 
     has_rising_trace = ((changes > _NEARLY_STEADY * abs(state)) & ~has_crashed).any()
     if not (change < _NEARLY_STEADY and (change > _ROUNDING or has_rising_trace)):
         return 0.0
+    return _escape_time(model_map, state, (state != 0) & counts, units)
+
+
+def _escape_time(model_map: ModelMap, state: Array, is_disturbed: Array, units: Array) -> float:
+    """Return the steps in which a nudge of the marked densities grows large, or 0 if it fades."""
     try:
-        pairs = LandscapeJacobian(model_map, state, (state != 0) & counts, units).right_eigenpairs()
+        pairs = LandscapeJacobian(model_map, state, is_disturbed, units).right_eigenpairs()
     except SimulationError:
         return 0.0
     radius = abs(pairs.values[0])
