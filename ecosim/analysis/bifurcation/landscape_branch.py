@@ -231,9 +231,9 @@ class LandscapeBranch:
         after = step.end.linearization.point
         turn = locate_turn(self._curve, step)
         self.stop_point = turn.point
-        # Beyond a pitchfork lies only the branch's mirror image.
-        if turn.kind == "pitchfork":
-            self._add(turn.point, "pitchfork")
+        # Beyond a branch point lies another branch, or only this one's mirror image.
+        if turn.kind != "fold":
+            self._add(turn.point, turn.kind)
             return BranchStop.BRANCH_POINT
         # A fold would change the stability.
         if before.is_attracting and after.is_attracting:
@@ -279,10 +279,10 @@ class LandscapeBranch:
         if is_diverging or not change.is_continuous:
             return self._end_at(change)
 
-        kind = self._kind_of(change)
+        kind = "" if change.is_jump_on_a_limit else self._kind_of(change)
         self._add(change.critical_point, kind)
         assert change.after is not None
-        if kind in _OSCILLATORY or not change.kind:
+        if kind in _OSCILLATORY or not change.kind or change.is_jump_on_a_limit:
             # Right beside the change the stability is undecided, or a population is too small to
             # give a scale. So go on from further off.
             if beyond is None or not beyond.is_like(change.after):
@@ -305,7 +305,7 @@ class LandscapeBranch:
         if is_at_limit and kind in ("infinity", "border_collision"):
             self._add(last)
             return BranchStop.END_OF_RANGE
-        self._add(last, kind)
+        self._add(last, "" if change.is_jump_on_a_limit else kind)
         return _STOP_AT.get(kind, BranchStop.DEAD_END)
 
     def _earlier(self, last: SteadyPoint, share: float) -> SteadyPoint:

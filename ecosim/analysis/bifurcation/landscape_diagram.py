@@ -4,7 +4,7 @@ First the steady state is followed from the model's own value to both ends of th
 model would go: where its branch ends, it goes on along the one that it falls to. Then each of these
 branches is continued beyond its fold, where it is unstable at first. A branch that the model
 jumps to from anything but a fold is also followed back, to its other end. Last, plain runs at some
-values check that no population persists there which those branches lack.
+values check that the model's present state leads to nothing there that those branches lack.
 """
 
 from __future__ import annotations
@@ -72,6 +72,9 @@ _PERIODS_OF_A_RUN = 100
 # The run has kept a population that has over this share of its start. One that fades by 5% in a
 # period falls under it.
 _KEPT = 0.01
+# A run has come to another state if a total is outside those of a branch by this share. States that
+# differ in a few patches only are too many to follow.
+_OTHER_TOTAL = 0.15
 # After so many legs one way, each further one starts a whole step on. That may pass over
 # bifurcations, but bounds the time in which the end of the range is reached.
 _MOST_CLOSE_LEGS = 100
@@ -116,20 +119,29 @@ def landscape_branches(
             kind="convergence",
         )
     first = family.settled(first)
-    branches = _completed(_legs(family, first, direction=-1), _legs(family, first, direction=1))
+    legs_down = _legs(family, first, direction=-1)
+    legs_up = _legs(family, first, direction=1)
+    _continue_beyond_folds([*legs_down, *legs_up])
+    branches = _joined(legs_down, legs_up)
     for value in _run_values(family.parameter):
-        missed = _missed_state(family, branches, value)
+        known = _sizes_around(branches, value)
+        missed = _missed_state(family, known, value)
         if missed is not None:
-            downward = _only_leg(family, missed, direction=-1)
-            upward = _only_leg(family, missed, direction=1)
-            branches += _completed([downward], [upward])
+            branches += _branches_through(family, missed, known)
+    # From a start that is too small for those runs, a population still grows at a quota of 0.
+    end = legs_down[-1].branch.rows[-1].point
+    if end.value == family.parameter.low and end.invaders:
+        known = _sizes_around(branches, end.value)
+        invaded = family.settled(end)
+        if invaded is not end and not _has_populations(known, invaded.sizes > 0):
+            branches += _branches_through(family, invaded, known)
     table = _table(family, branches)
     table.attrs["verification"] = _verify(family, branches)
     return table
 
 
 def _run_values(parameter: ParameterRange) -> list[float]:
-    """The values at which plain runs look for populations that the branches lack."""
+    """The values at which plain runs look for states that the branches lack."""
     return [*map(parameter.value, _RUN_SHARES), *parameter.low_decades(_RUNS_PER_DECADE)[::-1]]
 
 
@@ -165,6 +177,18 @@ def _legs(family: LandscapeFamily, first: SteadyPoint, direction: int) -> list[_
             return legs
         start = family.settled(ahead)
         origin = branch.rows[-1].point if _leads_to(family, legs[-1], ahead, start) else None
+
+
+def _branches_through(
+    family: LandscapeFamily, start: SteadyPoint, known: list[Array]
+) -> list[list[LandscapeRow]]:
+    """The branch of a state that was missed, given the `_sizes_around` its value."""
+    downward = _only_leg(family, start, direction=-1)
+    upward = _only_leg(family, start, direction=1)
+    # Other states of the same populations may be many, and fold into the known branches.
+    if not _has_populations(known, start.sizes > 0):
+        _continue_beyond_folds([downward, upward])
+    return _joined([downward], [upward])
 
 
 def _only_leg(family: LandscapeFamily, start: SteadyPoint, direction: int) -> _Leg:
@@ -210,37 +234,51 @@ def _state_ahead(
             nearer = family.solve(value_after(nudge), last.state)
             if nearer is not None and leg.branch.adjoins(nearer) and not nearer.has_fading_traces:
                 return nearer
-    return ahead
+    # A run may still be too slow to leave the old state, as in a river that empties from the top.
+    return ahead or family.search(value_after(LONGEST_PARAMETER_STEP), last.state)
 
 
-def _missed_state(
-    family: LandscapeFamily, branches: list[list[LandscapeRow]], value: float
-) -> SteadyPoint | None:
-    """The steady state to which a run leads at this value, if no branch has its populations."""
-    known = [
-        (first.point.sizes > 0) | (second.point.sizes > 0)
+def _sizes_around(branches: list[list[LandscapeRow]], value: float) -> list[Array]:
+    """For each step of a branch that passes the value, the totals at its ends, `[end, row]`."""
+    return [
+        np.array([first.point.sizes, second.point.sizes])
         for rows in branches
         for first, second in itertools.pairwise(rows)
         if (first.point.value - value) * (second.point.value - value) <= 0
     ]
 
-    def is_known(populations: Array) -> bool:
-        return any(present[populations].all() for present in known)
 
-    start_sizes = abs(family.map.start).sum(axis=1)
-    if is_known(start_sizes > 0):
-        return None
+def _has_populations(known: list[Array], populations: Array) -> bool:
+    """Whether one of the `_sizes_around` a value has all the marked rows."""
+    return any(ends[:, populations].any(axis=0).all() for ends in known)
+
+
+def _missed_state(family: LandscapeFamily, known: list[Array], value: float) -> SteadyPoint | None:
+    """The steady state to which a run leads at this value, unless its totals are `known`."""
     model_map = family.map_at(value)
     try:
         state = model_map.run(model_map.start, _PERIODS_OF_A_RUN * model_map.period)
     except SimulationError:
         return None
-    is_kept = abs(state).sum(axis=1) > _KEPT * start_sizes
-    if is_known(is_kept):
+    end = family.point(value, state)
+    is_kept = end.sizes > _KEPT * abs(family.map.start).sum(axis=1)
+
+    def has_known_totals(point: SteadyPoint) -> bool:
+        sizes = point.sizes[is_kept]
+        return any(
+            (sizes >= (1 - _OTHER_TOTAL) * ends.min(axis=0)[is_kept]).all()
+            and (sizes <= (1 + _OTHER_TOTAL) * ends.max(axis=0)[is_kept]).all()
+            for ends in known
+        )
+
+    has_new_populations = not _has_populations(known, is_kept)
+    if not has_new_populations and (has_known_totals(end) or not end.is_nearly_steady):
         return None
     point = family.solve(value, state)
     # Newton's method may fall to a state without a population that the run has kept.
-    return point if point is not None and point.sizes[is_kept].all() else None
+    if point is None or not point.sizes[is_kept].all() or has_known_totals(point):
+        return None
+    return point if has_new_populations or point.is_attracting else None
 
 
 def _leads_to(family: LandscapeFamily, leg: _Leg, ahead: SteadyPoint, start: SteadyPoint) -> bool:
@@ -305,9 +343,8 @@ def _as_branches(legs: list[_Leg]) -> list[list[LandscapeRow]]:
     return branches
 
 
-def _completed(legs_down: list[_Leg], legs_up: list[_Leg]) -> list[list[LandscapeRow]]:
-    """The branches of the legs from one start, beyond their folds too, from low values to high."""
-    _continue_beyond_folds([*legs_down, *legs_up])
+def _joined(legs_down: list[_Leg], legs_up: list[_Leg]) -> list[list[LandscapeRow]]:
+    """The branches of the legs from one start, from low values to high."""
     downward = _as_branches(legs_down)
     upward = _as_branches(legs_up)
     # The first of each way are one branch.
@@ -366,8 +403,8 @@ def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
     return (
         f"Followed by continuation from the model's own value. {check} Only the leading eigenvalue "
         "and the growth of absent populations were watched, and only on the branches that the "
-        f"model passes along, or on which runs at {run_count} values keep further "
-        f"populations.{family.totals.describe()}"
+        f"model passes along, or to which runs at {run_count} values lead."
+        f"{family.totals.describe()}"
     )
 
 

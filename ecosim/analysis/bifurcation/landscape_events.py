@@ -98,6 +98,18 @@ class BranchChange:
         return self.after is not None and self.is_continuous and self.after.is_like(self.before)
 
     @property
+    def is_jump_on_a_limit(self) -> bool:
+        """Whether a located change only sets a limit of the range apart from all other values.
+
+        An empty landscape is stable under any quota but 0, and stays empty under no release but 0.
+        """
+        limits = (self.family.parameter.low, self.family.parameter.high)
+        if not any(point and point.value in limits for point in (self.before, self.after)):
+            return False
+        is_false_fold = self.kind == "fold" and not is_critical(self.before)
+        return is_false_fold or self.kind == "border_collision"
+
+    @property
     def critical_point(self) -> SteadyPoint:
         """The point that stands for a located change. Where a population appears, it has none."""
         if self.after is not None and _only_in(self.before, self.after).any():

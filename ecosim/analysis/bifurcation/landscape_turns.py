@@ -18,6 +18,7 @@ from ecosim.analysis.bifurcation.landscape_curve import (
     LandscapeStep,
 )
 from ecosim.analysis.bifurcation.landscape_family import SteadyPoint
+from ecosim.analysis.equilibrium.landscape_search import TRACE, row_units
 from ecosim.numerics.continuation import CurveStep, correct, parameter_axis
 
 # A turn is located to this share of its step. The error of the value is about the square of that.
@@ -29,6 +30,9 @@ _TEST_TOLERANCE = 1e-6
 # The test function has its pole at the turn if it has grown so many times. At a located pitchfork
 # it has grown by hundreds or more, and at a fold that only lies near a branch point hardly at all.
 _GROWTH_AT_A_POLE = 10
+# A density has vanished if a step leaves under this share of it. Around a fold, even a far tail
+# changes much less.
+_EMPTIED = 1e-4
 
 # Newton's method finds a double root to the square root of its tolerance, so the eigenvalue there
 # is off by about 1e-6. This leaves room for a sharp fold.
@@ -44,13 +48,15 @@ _ROUNDING = 1e-14
 @dataclass(frozen=True)
 class BranchTurn:
     point: SteadyPoint
-    #: "fold" or "pitchfork".
+    #: "fold", "pitchfork" or "transcritical".
     kind: str
 
 
 def locate_turn(curve: LandscapeCurve, step: LandscapeStep) -> BranchTurn:
     """Find and name the point within a step at which the parameter turns back."""
     turn = _slowest_point(curve, step)
+    if _empties_a_patch(step):
+        return BranchTurn(turn.linearization.point, "transcritical")
     kind = "pitchfork" if _is_branch_point(step, turn) else "fold"
     return BranchTurn(turn.linearization.point, kind)
 
@@ -112,6 +118,18 @@ def _slowest_point(curve: LandscapeCurve, step: LandscapeStep) -> LandscapePoint
             except _CorrectorFailedError:
                 failed = middle
     return min(points.values(), key=lambda point: abs(point.tangent[-1]))
+
+
+def _empties_a_patch(step: LandscapeStep) -> bool:
+    """Whether the step has left a stable branch for one that lacks a population in some patch.
+
+    At the top of a river, the two meet at so sharp an angle that it looks like a fold.
+    """
+    before = step.start.linearization.point
+    after = step.end.linearization.point
+    traces = TRACE * row_units(before.state)
+    is_emptied = (before.state > traces) & (abs(after.state) < _EMPTIED * before.state)
+    return before.is_attracting and bool(is_emptied.any())
 
 
 def _is_branch_point(step: LandscapeStep, turn: LandscapePoint) -> bool:

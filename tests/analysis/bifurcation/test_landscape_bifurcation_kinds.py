@@ -83,6 +83,9 @@ def test_a_subcritical_pitchfork_from_its_side_branch(unevenness):
     rule = Allee("n", quality=np.array([1, 1 + unevenness]))
     model = in_a_row(rule, initial=[2.6, 0.37], patches=2, fraction=0.01)
     table = analysis.bifurcations(model, "rate", (1.5, 4))
+    # The start also leads to a state with one full patch, which keeps 99.5% of its young.
+    assert (table.kind.iloc[-1], table.value.iloc[-1]) == ("fold", approx(2 / 0.995, abs=1e-5))
+    table = table.iloc[:-1]
     n = np.sqrt(2 * 0.99 - 1)
     assert table.value.iloc[-1] == approx(n + 1 / n, abs=1e-8 + 50 * unevenness)
     if not unevenness:
@@ -154,7 +157,6 @@ def test_too_many_folds_are_passed_over_with_a_warning(folding_one_by_one, monke
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The steady state could not be followed")
 def test_the_patches_of_a_one_way_river_share_one_threshold():
     """All but the last lose 30% downstream, and empty together where 0.7 exp(rate) = 1."""
     river = es.Network(nx.path_graph(9, create_using=nx.DiGraph))
@@ -162,6 +164,28 @@ def test_the_patches_of_a_one_way_river_share_one_threshold():
     table = analysis.bifurcations(model, "rate", (0.2, 1.2))
     assert table.kind.tolist() == ["transcritical"]
     assert table.value.item() == approx(-np.log(0.7), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_parasitoid_that_leaves_the_top_of_a_river_has_no_fold():
+    """A rare one grows by attack / 2, and 12.45% of it leave each patch but the last."""
+
+    class Ratio(es.PatchRule):
+        attack: float = 2.4
+
+        def update(self, host, wasp):
+            attacked = -np.expm1(-self.attack * wasp / (host + wasp) / 2)
+            return host * (1 - attacked) * np.exp(0.78 * (1 - host / 100)), host * attacked
+
+    moves = [es.Dispersal("host", fraction=0.257), es.Dispersal("wasp", fraction=0.1245)]
+    model = es.Ecosystem(
+        populations=[es.Population("host", 80), es.Population("wasp", 10)],
+        rules=[Ratio("host", "wasp"), *moves],
+        landscape=es.Network(nx.path_graph(8, create_using=nx.DiGraph)),
+    )
+    table = analysis.bifurcations(model, "attack", (1, 3.2))
+    assert table.kind.tolist() == ["transcritical", "transcritical"]
+    assert table.value.tolist() == approx([2, 2 / 0.8755], abs=1e-5)
 
 
 class Hatching(es.PatchRule):
@@ -193,3 +217,29 @@ def test_a_stable_window_within_one_step():
     half_width = 4 * np.sqrt(np.log(2))
     assert table["kind"].tolist() == ["flip"] * 2
     assert table["value"].tolist() == approx([131 - half_width, 131 + half_width], abs=1e-3)
+
+
+@pytest.mark.parametrize("initial", [50, pytest.param(1e-6, marks=pytest.mark.slow)])
+def test_a_quota_of_zero_is_no_bifurcation_of_an_empty_landscape(initial):
+    rules = [es.BevertonHolt("n", factor=2, capacity=100), es.Harvest("n", quota=30)]
+    table = analysis.bifurcations(in_a_row(*rules, initial=initial), "quota", (0, 50))
+    assert table.kind.tolist() == ["fold"]
+    assert table.value[0] == approx(100 * (np.sqrt(2) - 1) ** 2)
+
+
+def test_a_release_of_zero_is_no_bifurcation_of_an_empty_landscape():
+    rules = [es.BevertonHolt("n", factor=2, capacity=100), es.Release("n", number=0)]
+    assert analysis.bifurcations(in_a_row(*rules, initial=0), "number", (0, 10)).empty
+
+
+def test_the_low_state_that_a_smaller_release_would_keep_is_found():
+    # It solves n = 2.5 n² / (1 + n²) + release, and folds where the right side has the slope 1.
+    class Mating(es.PatchRule):
+        def update(self, n):
+            return 2.5 * n**2 / (1 + n**2)
+
+    model = in_a_row(Mating("n"), es.Release("n", number=0.3), initial=0.01)
+    table = analysis.bifurcations(model, "number", (0, 0.4))
+    n = optimize.brentq(lambda n: 5 * n / (1 + n**2) ** 2 - 1, 0, 0.5)
+    assert table.kind.tolist() == ["fold"]
+    assert table.value[0] == approx(n - 2.5 * n**2 / (1 + n**2))
