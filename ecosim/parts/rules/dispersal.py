@@ -262,7 +262,7 @@ class Taxis(Dispersal):
         As in `Dispersal`.
     strength : float
         The exponent χ. A positive value attracts, a negative one repels, and 0 gives `Dispersal`.
-        It may be far larger than a weight can hold.
+        Large values do not overflow.
     scale : float
         The density C₀, above 0. Leavers cannot tell apart densities that are far below it.
     name : str, optional
