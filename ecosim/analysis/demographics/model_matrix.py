@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.one_patch import OnePatch
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.rare_map import RareMap
@@ -77,8 +78,44 @@ def marked_births(snapshot: Snapshot, matrix: Array) -> Array | None:
             changes[f"{rule.name}.fecundity"] = 0.0
     if not changes or snapshot.spec.parameters.seasons:
         return None
-    without_births = replace(snapshot, spec=snapshot.spec.changed(changes))
-    return np.asarray(np.maximum(matrix - LinearModel(without_births).table.to_numpy(), 0))
+    return np.asarray(np.maximum(matrix - _matrix_with(snapshot, changes), 0))
+
+
+def doubt_about_unmarked_births(snapshot: Snapshot) -> Note | None:
+    """Return a note if rules other than the `Projection`s with marked births may give births too.
+
+    Those are a `Projection` with a life cycle of its own, and any rules that add individuals.
+    """
+    spec = snapshot.spec
+    projections = [rule for rule in spec.rules if isinstance(rule, Projection)]
+    marked = [rule for rule in projections if rule.birth_shares]
+    if not marked or counts_twice(snapshot):
+        return None
+    marked_stages = {stage for rule in marked for stage in rule.populations}
+    other_cycles = [
+        f'"{rule.name}"'
+        for rule in projections
+        if marked_stages.isdisjoint(rule.populations) and np.triu(rule.matrix, 1).any()
+    ]
+    identities = {f"{rule.name}.matrix": np.eye(len(rule.populations)) for rule in marked}
+    # A lag is a copy, and adds no individuals.
+    totals = _matrix_with(snapshot, identities)[: len(spec.names)].sum(axis=0)
+    if other_cycles:
+        reason = f"{other_cycles[0]} marks none"
+    elif totals.max() > 1 + _LINEARITY_TOLERANCE:
+        reason = "another rule adds individuals"
+    else:
+        return None
+    return Note(
+        f"R₀ and the generation time count only the marked entries as births, but {reason}. If "
+        "that has births too, mark all of them with fecundity=.",
+        "ambiguous_births",
+    )
+
+
+def _matrix_with(snapshot: Snapshot, changes: Mapping[str, Array | float]) -> Array:
+    changed = replace(snapshot, spec=snapshot.spec.changed(changes))
+    return LinearModel(changed).table.to_numpy()
 
 
 def order_of_stages(snapshot: Snapshot) -> list[int]:

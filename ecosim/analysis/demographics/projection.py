@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,6 +14,7 @@ from ecosim.analysis.demographics.life_cycle import LifeCycle, analyze_life_cycl
 from ecosim.analysis.demographics.model_matrix import (
     LinearModel,
     counts_twice,
+    doubt_about_unmarked_births,
     marked_births,
     order_of_stages,
 )
@@ -165,6 +166,10 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
     if births is not None:
         overlap = snapshot is not None and counts_twice(snapshot)
         lifetime = reproduction(entries, births, life_cycle, table.index, stages_overlap=overlap)
+        if snapshot and fecundity is None:
+            assumption = "R₀ assumes that the births are those that the rules mark."
+            doubt = lifetime.doubt or doubt_about_unmarked_births(snapshot)
+            lifetime = replace(lifetime, doubt=doubt)
     elif period_steps == 1:
         order = order_of_stages(snapshot) if snapshot else list(range(len(entries)))
         has_lags = snapshot is not None and bool(snapshot.spec.lags)

@@ -199,3 +199,32 @@ def test_stages_that_are_all_but_empty_keep_their_digits():
     result = analysis.demography(matrix[::-1, ::-1])
     stages = result.stable_stages.to_numpy()[::-1]
     np.testing.assert_allclose(matrix @ stages, result.growth_rate * stages, rtol=1e-12)
+
+
+def marked_site(*more_rules, stages="ja"):
+    marked = es.Projection("j", "a", matrix=[[0, 1], [0.3, 0.5]], fecundity=[[0, 1], [0, 0]])
+    populations = [es.Population(name, 1) for name in stages]
+    return es.Ecosystem(populations=populations, rules=[marked, *more_rules])
+
+
+def test_a_second_site_without_marked_births():
+    def second(**marks):
+        rule = es.Projection("k", "b", matrix=[[0, 0.4], [0.9, 0.6]], name="second", **marks)
+        return es.analysis.demography(marked_site(rule, stages="jakb"))
+
+    with pytest.warns(match='"second" marks none'):
+        _ = second().net_reproductive_rate
+    both_marked = second(fecundity=[[0, 0.4], [0, 0]])
+    assert both_marked.net_reproductive_rate == pytest.approx(0.9 * 0.4 / (1 - 0.6))
+
+
+def test_another_rule_beside_marked_births():
+    class SecondBrood(es.PatchRule):
+        def update(self, j, a):
+            return j + 0.2 * a, a
+
+    with pytest.warns(match="another rule adds individuals"):
+        _ = es.analysis.demography(marked_site(SecondBrood("j", "a"))).net_reproductive_rate
+    winter = es.Projection("j", "a", matrix=[[0.5, 0], [0, 1]], name="winter")
+    result = es.analysis.demography(marked_site(winter))
+    assert result.net_reproductive_rate == pytest.approx(0.5 * 0.3 / (1 - 0.5))
