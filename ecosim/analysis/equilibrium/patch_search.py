@@ -22,6 +22,7 @@ from ecosim.analysis.equilibrium.patch_starts import (
     OrbitEnd,
     OrbitStarts,
     scattered_starts,
+    starts_between,
     starts_on_axis,
     without_traces,
 )
@@ -78,6 +79,10 @@ def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
     orbit_starts = OrbitStarts(patch, 1)
     search = _Search(patch, patch.totals, orbit_starts(patch))
     roots = search.first_round(1)
+    typical = search.equations.typical
+    between = starts_between(distinct_states(roots, typical), typical)
+    if between.size:
+        roots = np.hstack([roots, search.roots_from(between)])
     if search.orbit_end.resting is None and _has_singular_root(search, roots):
         # On a continuum, only the run itself can tell where it ends.
         search = _Search(patch, patch.totals, orbit_starts.further(patch) or search.orbit_end)

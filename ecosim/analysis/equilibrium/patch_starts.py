@@ -11,6 +11,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.basics.errors import is_numerical
@@ -113,6 +114,20 @@ def starts_on_axis(patch: OnePatch, row: int, effort: float) -> Array:
 
     grid = density_grid(patch, row, np.geomspace(*_SCAN_RANGE, int(effort * points)))
     return axis * sign_changes(residual, grid)
+
+
+def starts_between(roots: Array, typical: Array) -> Array:
+    """The point halfway from each root to its nearest neighbor.
+
+    Near a cusp or a pitchfork three roots lie close together, and distant starts reach only the
+    outer two. From halfway between two roots of a cubic, Newton's method goes to the third.
+    """
+    if roots.shape[1] < 2:
+        return roots[:, :0]
+    scaled = (roots / typical[:, None]).T
+    distances = cdist(scaled, scaled, "chebyshev")
+    np.fill_diagonal(distances, np.inf)
+    return np.asarray(roots / 2 + roots[:, distances.argmin(axis=1)] / 2)
 
 
 def density_grid(patch: OnePatch, row: int, multiples: Array) -> Array:

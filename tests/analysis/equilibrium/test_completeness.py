@@ -43,3 +43,15 @@ def test_a_list_that_may_be_incomplete_says_so_and_has_what_the_run_reaches():
     assert np.isclose(table[end.index], end, atol=1e-7).all(axis=1).sum() == 1
     with pytest.warns(UserWarning, match="may be incomplete"):
         analysis.equilibria(custom(lambda self, n: n + 0.1 * np.sin(n), {"n": 1}))
+
+
+@pytest.mark.parametrize("threshold", [501, 500.4])
+def test_the_threshold_between_two_close_stable_states(threshold):
+    class Meadow(es.PatchRule):
+        def update(self, n):
+            return n - 1e-3 * (n - 500) * (n - threshold) * (n - 502) * n / (500 + n**3 / 100)
+
+    model = es.Ecosystem(populations=[es.Population("n", 100)], rules=[Meadow("n")])
+    table = es.analysis.equilibria(model)
+    assert table.n.tolist() == pytest.approx([0, 500, threshold, 502])
+    assert table.stable.tolist() == [False, True, False, True]
