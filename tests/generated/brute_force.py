@@ -17,6 +17,8 @@ SETTLED = 1e-13
 STEP = 1e-6
 #: So they differ by far less than this, unless there is a kink or a jump between them.
 SMOOTH = 1e-4
+#: A density under this share of a typical one is what a run or a search has left of a 0.
+TRACE = 1e-10
 LONG_RUN = 3000
 
 
@@ -44,7 +46,7 @@ def settle(system, state, years=LONG_RUN):
                 between = following[-period:-1]
                 is_fading = any(distance(system, state, other) < 1e-6 for other in between)
                 if not is_fading:
-                    return np.where(state < 1e-10 * system.typical, 0, state), period
+                    return np.where(state < TRACE * system.typical, 0, state), period
     return state, None
 
 
@@ -160,7 +162,7 @@ def multipliers(system, state):
 
     Those of 1 that belong to conserved totals are left out. Absent populations have one factor.
     """
-    absent = state < 1e-12 * system.typical
+    absent = state < TRACE * system.typical
     # Without a population's last resource, its growth per head may be 0/0.
     if absent.all() and set(system.history.invader) != set(system.names):
         if any("Ratio" in process.rule.__name__ for process in system.processes):

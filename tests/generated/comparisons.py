@@ -321,7 +321,9 @@ def branches(system):
     system = with_one_value(system)
     address = system.history.address
     table = analysis.branches(system.model(), address, system.history.limits, max_period=1)
-    ordinary = table[table["bifurcation"] == ""]
+    # Where two branches meet, only one of their rows names the bifurcation. Neither has a verdict.
+    special_values = table.loc[table["bifurcation"] != "", "value"].to_numpy()
+    ordinary = table[~np.isclose(table[["value"]], special_values).any(axis=1)]
     for _, row in ordinary.iloc[:: len(ordinary) // 12 + 1].iterrows():
         varied = system.with_values({address: row["value"]})
         state = state_in_table(varied, row)
