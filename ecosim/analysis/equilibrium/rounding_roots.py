@@ -20,6 +20,9 @@ from ecosim.basics.values import Array
 _SUSPECT = 1e-9
 # What cancellation leaves is under this share of the terms: some fifty rounding errors.
 _CANCELLED = 1e-14
+# A state on the edge of a stair looks like one on a kink. So the slopes are also checked at these
+# multiples of its tiny densities. They are no round numbers, which could lie on other edges.
+_NEIGHBORS = (0.9871, 1.0173)
 
 
 def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool:
@@ -31,5 +34,12 @@ def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool
     terms = abs(jacobian * state) * ~np.eye(len(state), dtype=bool)
     if not patch.map.is_flow and (is_tiny & (state < _CANCELLED * terms.sum(axis=1))).any():
         return True
+    neighbors = (np.where(is_tiny, multiple * state, state) for multiple in _NEIGHBORS)
+    return any(_is_on_a_stair(patch, point, is_tiny, periods) for point in (state, *neighbors))
+
+
+def _is_on_a_stair(patch: OnePatch, state: Array, is_tiny: Array, periods: int) -> bool:
+    """Tell whether plain steps contradict the slopes among the tiny densities."""
+    jacobian = monodromy(patch.map, state[:, None], periods)[0]
     check = check_slopes(patch, state, jacobian, periods)
     return bool(check.is_contradicted[np.ix_(is_tiny, is_tiny)].any())
