@@ -24,6 +24,8 @@ from ecosim.numerics.eigenvalues import growth_rates
 _RESONANCE = 1e-5
 # For the same reason, a sum under this share of its terms has no known sign.
 _CANCELLATION = 1e-6
+# And an eigenvalue this near to a number, as a share of the critical one, may be equal to it.
+_COINCIDENT = 1e-7
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ def normal_form(
     if not np.isfinite(turn.jacobian).all():
         return NormalForm()
     mode = _critical_mode(turn.jacobian, kind)
+    if _excites_a_neutral_mode(turn.jacobian, mode, kind):
+        return NormalForm()
     if kind == "flip":
         terms = _flip_terms(turn, mode)
     elif kind == "hopf":
@@ -83,6 +87,16 @@ def _critical_mode(jacobian: Array, kind: str) -> _CriticalMode:
     q = right[:, index] / np.linalg.norm(right[:, index])
     p = left[:, index].conj()
     return _CriticalMode(values[index], q, p / (p @ q))
+
+
+def _excites_a_neutral_mode(jacobian: Array, mode: _CriticalMode, kind: str) -> bool:
+    """Whether the constant or the second harmonic is a mode too, as with separate year classes.
+
+    The quadratic terms then act on their own, and the formulas would divide by 0.
+    """
+    harmonics = [0, 2 * mode.value] if kind == "hopf" else [1, mode.value**2]
+    gaps = abs(np.subtract.outer(linalg.eigvals(jacobian), harmonics))
+    return bool(gaps.min() < _COINCIDENT * abs(mode.value))
 
 
 def _flip_terms(turn: _TurnDerivatives, mode: _CriticalMode) -> Array:

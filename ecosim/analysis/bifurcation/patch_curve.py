@@ -263,6 +263,12 @@ class CycleCurve(Curve[CycleLinearization]):
     def move(self, position: Array, change: Array) -> Array:
         moved = position + change
         moved[self.pinned(position)] = 0
+        # With one year class, a stage is empty at some visits only. Rounding must not make it
+        # negative there, which would end the branch.
+        entries = self.coordinates.entries(moved)
+        rounding = _ROUNDING_OF_SCALE * entries.max(axis=1, keepdims=True)
+        is_empty = (-rounding < entries) & (entries < 0) & ~self.map.signed[:, None]
+        moved[np.flatnonzero(is_empty)] = 0
         return moved
 
     def stopping_rule(self) -> SmallStep:
