@@ -32,6 +32,9 @@ from ecosim.parts.hints import Matrix
 from ecosim.parts.labels import in_order
 from ecosim.parts.matrices import as_matrix, birth_shares
 
+# An eigenvalue under this share of the dominant one is 0 but for some fifty rounding errors.
+_ROUNDING = 1e-14
+
 
 @dataclass(frozen=True, repr=False)
 class Demography(ReprMixin):
@@ -58,7 +61,8 @@ class Demography(ReprMixin):
     net_reproductive_rate : float
         R₀, the mean number of offspring in a lifetime.
     generation_time : float
-        ln R₀ / ln λ, or its limit if λ is 1.
+        ln R₀ / ln λ, or its limit if λ is 1. This λ leaves out stages that never breed, such as
+        males or post-reproductive females, which in a decline may outlast the others.
     irreducible : bool
         Whether each stage contributes to every other stage, sooner or later.
     primitive : bool
@@ -165,7 +169,7 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
 
     if births is not None:
         overlap = snapshot is not None and counts_twice(snapshot)
-        lifetime = reproduction(entries, births, life_cycle, table.index, stages_overlap=overlap)
+        lifetime = reproduction(entries, births, table.index, stages_overlap=overlap)
         if snapshot and fecundity is None:
             assumption = "R₀ assumes that the births are those that the rules mark."
             doubt = lifetime.doubt or doubt_about_unmarked_births(snapshot)
@@ -173,9 +177,7 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
     elif period_steps == 1:
         order = order_of_stages(snapshot) if snapshot else list(range(len(entries)))
         has_lags = snapshot is not None and bool(snapshot.spec.lags)
-        lifetime = reproduction_by_first_row(
-            entries, life_cycle, table.index, order, has_lags=has_lags
-        )
+        lifetime = reproduction_by_first_row(entries, table.index, order, has_lags=has_lags)
         assumption = f'R₀ assumes that the births are the row of "{table.index[order[0]]}".'
     else:
         lifetime = Reproduction()
@@ -274,4 +276,6 @@ def _damping_ratio(life_cycle: LifeCycle) -> float:
     if life_cycle.growth_rate == 0:
         return math.nan
     second = abs(life_cycle.eigenvalues[1:]).max(initial=0)
-    return life_cycle.growth_rate / float(second) if second else math.inf
+    if second <= _ROUNDING * life_cycle.growth_rate:
+        return math.inf
+    return life_cycle.growth_rate / float(second)

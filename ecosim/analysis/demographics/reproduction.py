@@ -12,8 +12,9 @@ from dataclasses import dataclass, replace
 import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
-from ecosim.analysis.demographics.life_cycle import LifeCycle
+from ecosim.analysis.demographics.life_cycle import analyze_life_cycle
 from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.numerics.eigenvalues import eigenvalues
@@ -37,7 +38,6 @@ class Reproduction:
 def reproduction(
     matrix: Array,
     births: Array,
-    life_cycle: LifeCycle,
     stages: pd.Index,
     *,
     stages_overlap: bool = False,
@@ -51,17 +51,17 @@ def reproduction(
     if doubt := doubt or _immortality(survival):
         return Reproduction(doubt=doubt)
     net_rate = _net_rate(matrix, births)
-    return Reproduction(net_rate, _generation_time(net_rate, births, life_cycle))
+    return Reproduction(net_rate, _generation_time(net_rate, matrix, births))
 
 
 def reproduction_by_first_row(
-    matrix: Array, life_cycle: LifeCycle, stages: pd.Index, order: list[int], *, has_lags: bool
+    matrix: Array, stages: pd.Index, order: list[int], *, has_lags: bool
 ) -> Reproduction:
     """Compute R₀ and the generation time, with the first row as the births (a Leslie matrix).
 
     The `order` lists the positions of the stages, from the first to the last.
     """
-    result = reproduction(matrix, _births_in_row(matrix, order[0]), life_cycle, stages)
+    result = reproduction(matrix, _births_in_row(matrix, order[0]), stages)
     if result.doubt:
         return result
     in_order = matrix[np.ix_(order, order)]
@@ -91,16 +91,27 @@ def _net_rate(matrix: Array, births: Array) -> float:
     return float(abs(eigenvalues(births @ time_in_stages)[0]))
 
 
-def _generation_time(net_rate: float, births: Array, life_cycle: LifeCycle) -> float:
-    """Return the time in which the population grows by the factor R₀."""
-    if not net_rate > 0:
+def _generation_time(net_rate: float, matrix: Array, births: Array) -> float:
+    """Return the time in which the breeding part of the population grows by the factor R₀."""
+    breeding = _breeding_stages(matrix, births)
+    if not (net_rate > 0 and breeding):
         return math.nan
+    # In a decline, stages that do not breed can outlast the others and set the matrix's own λ.
+    block = np.ix_(breeding, breeding)
+    life_cycle = analyze_life_cycle(matrix[block])
     with np.errstate(all="ignore"):
         if abs(life_cycle.growth_rate - 1) > _NEAR_ONE:
             return float(np.log(net_rate) / np.log(life_cycle.growth_rate))
         left = life_cycle.reproductive_values
         right = life_cycle.stable_stages
-        return float((left @ right) / (left @ births @ right))
+        return float((left @ right) / (left @ births[block] @ right))
+
+
+def _breeding_stages(matrix: Array, births: Array) -> list[int]:
+    """Return the stages on a loop of the life cycle that includes a birth."""
+    _, labels = connected_components(matrix != 0, connection="strong")
+    has_birth_in_loop = ((births > 0) & (labels[:, None] == labels)).any(axis=0)
+    return list(np.flatnonzero(np.isin(labels, labels[has_birth_in_loop])).tolist())
 
 
 def _excess_of_survival(survival: Array, stages: pd.Index) -> Note | None:
