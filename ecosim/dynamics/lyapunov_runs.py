@@ -71,6 +71,7 @@ class LyapunovRuns:
         tangents = np.repeat(directions, runs, axis=2)
         self.runs = model_map.runs(states, tangents=tangents, values=values)
         gram_schmidt(self._basis())
+        self._first_basis = self._basis().copy()
         # Several tangents start with single steps, until it is known how fast they part.
         self._interval = _LONGEST_INTERVAL if count == 1 else 1
 
@@ -84,6 +85,20 @@ class LyapunovRuns:
         basis = self._basis()
         basis[:, is_absent.ravel()] = 0
         gram_schmidt(basis)
+
+    def settle(self, steps: int) -> None:
+        """Take the steps of a transient, which says nothing about the growth after it.
+
+        One slope of 0, as at the top of a hump, wipes a tangent out for good. Such tangents start
+        anew halfway, which leaves them time to find their direction, and again at the end.
+        """
+        for half in (steps // 2, steps - steps // 2):
+            self.advance(half)
+            basis = self._basis()
+            has_vanished = ~basis.any(axis=1, keepdims=True)
+            if has_vanished.any():
+                np.copyto(basis, self._first_basis, where=has_vanished)
+                self._put_basis(gram_schmidt(basis)[0])
 
     def advance(self, steps: int) -> Array:
         """Take these steps, and return `[tangent, run]`: the logarithm of each tangent's growth.

@@ -168,7 +168,7 @@ def _settle(patch: OnePatch, disturbed: LyapunovRuns, lengths: _RunLengths) -> _
     """Take the runs through all their steps, and keep their last states and largest exponents."""
     runs = disturbed.runs
     size = patch.map.size
-    disturbed.advance(lengths.transient)
+    disturbed.settle(lengths.transient)
     states = np.empty((lengths.keep, size, runs.count))
     log_growth = np.zeros(runs.count)
     steps_to_next_visit = lengths.steps - lengths.keep + 1
