@@ -23,6 +23,8 @@ from ecosim.numerics.eigenvalues import eigenvalues
 _MOST_SURVIVAL = 1.01
 # Where λ is this near to 1, ln R₀ / ln λ has lost half its digits, and its limit is more exact.
 _NEAR_ONE = 1e-8
+# Shares that sum to 1 can leave this much mortality by rounding, and no measured one is so low.
+_NO_MORTALITY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -48,10 +50,17 @@ def reproduction(
     """
     survival = matrix - births
     doubt = None if stages_overlap else _excess_of_survival(survival, stages)
-    if doubt := doubt or _immortality(survival):
+    if doubt:
         return Reproduction(doubt=doubt)
-    net_rate = _net_rate(matrix, births)
-    return Reproduction(net_rate, _generation_time(net_rate, matrix, births))
+    # The other stages add nothing to R₀, but may be immortal, or set the matrix's λ in a decline.
+    breeding = _breeding_stages(matrix, births)
+    if not breeding:
+        return Reproduction(net_rate=0.0)
+    block = np.ix_(breeding, breeding)
+    if doubt := _immortality(survival[block]):
+        return Reproduction(doubt=doubt)
+    net_rate = _net_rate(matrix[block], births[block])
+    return Reproduction(net_rate, _generation_time(net_rate, matrix[block], births[block]))
 
 
 def reproduction_by_first_row(
@@ -92,19 +101,14 @@ def _net_rate(matrix: Array, births: Array) -> float:
 
 
 def _generation_time(net_rate: float, matrix: Array, births: Array) -> float:
-    """Return the time in which the breeding part of the population grows by the factor R₀."""
-    breeding = _breeding_stages(matrix, births)
-    if not (net_rate > 0 and breeding):
-        return math.nan
-    # In a decline, stages that do not breed can outlast the others and set the matrix's own λ.
-    block = np.ix_(breeding, breeding)
-    life_cycle = analyze_life_cycle(matrix[block])
+    """Return the time in which a population of breeding stages grows by the factor R₀."""
+    life_cycle = analyze_life_cycle(matrix)
     with np.errstate(all="ignore"):
         if abs(life_cycle.growth_rate - 1) > _NEAR_ONE:
             return float(np.log(net_rate) / np.log(life_cycle.growth_rate))
         left = life_cycle.reproductive_values
         right = life_cycle.stable_stages
-        return float((left @ right) / (left @ births[block] @ right))
+        return float((left @ right) / (left @ births @ right))
 
 
 def _breeding_stages(matrix: Array, births: Array) -> list[int]:
@@ -129,7 +133,7 @@ def _excess_of_survival(survival: Array, stages: pd.Index) -> Note | None:
 
 
 def _immortality(survival: Array) -> Note | None:
-    if abs(eigenvalues(survival)[0]) >= 1:
+    if abs(eigenvalues(survival)[0]) >= 1 - _NO_MORTALITY:
         return Note(
             "R₀ and the generation time are NaN, because some individuals never die.",
             "immortal_stage",

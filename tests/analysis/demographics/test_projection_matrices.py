@@ -228,3 +228,14 @@ def test_another_rule_beside_marked_births():
     winter = es.Projection("j", "a", matrix=[[0.5, 0], [0, 1]], name="winter")
     result = es.analysis.demography(marked_site(winter))
     assert result.net_reproductive_rate == pytest.approx(0.5 * 0.3 / (1 - 0.5))
+
+
+def test_rounding_does_not_make_immortal_adults_mortal():
+    matrix = [[0, 1, 2, 3], [0.1, 0.6, 0.3, 0.1], [0, 0.3, 0.6, 0.3], [0, 0.1, 0.1, 0.6]]
+    with pytest.warns(match="never die"):
+        assert np.isnan(analysis.demography(matrix).net_reproductive_rate)
+
+
+def test_an_immortal_stage_that_never_breeds_leaves_r0_defined():
+    result = analysis.demography([[0, 2, 0], [0.5, 0.5, 0], [0, 0.3, 1]])
+    assert result.net_reproductive_rate == approx(0.5 * 2 / (1 - 0.5))
