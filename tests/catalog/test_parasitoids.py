@@ -70,6 +70,7 @@ def test_attractors(model, kind, period):
 @pytest.mark.parametrize(
     ("rate", "capacity", "exponent"), [(2.65, 24.97, 0.127), (3, 26.95, 0.218)]
 )
+@pytest.mark.slow
 def test_the_chaos_of_beddington(rate, capacity, exponent):
     largest = analysis.lyapunov(catalog.beddington(rate, capacity), steps=200_000, count=1)
     assert largest[0] == approx(exponent, abs=0.003)

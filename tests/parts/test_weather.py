@@ -77,6 +77,7 @@ def test_correlation_falls_with_distance_on_a_lattice(shape, boundary, scale):
     )
 
 
+@pytest.mark.slow
 def test_correlation_on_a_network_in_space_and_time():
     graph = nx.path_graph(3)
     with refused("distance=", '"pos"'):

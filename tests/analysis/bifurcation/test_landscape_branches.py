@@ -165,6 +165,7 @@ def test_a_pattern_that_fades_at_a_pitchfork_is_no_fold():
     assert table.value.item() == approx(0, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_state_that_grows_without_limit_has_a_bifurcation_at_infinity():
     model = es.catalog.affine(0.5, 1, landscape=es.Lattice((3,)))
     table = analysis.bifurcations(model, "factor", (0, 1.5))

@@ -150,6 +150,7 @@ def test_the_fitted_model_keeps_the_time_of_a_function(lag):
 
 @pytest.mark.filterwarnings("ignore:The linear interval .* disagrees with its profile")
 @pytest.mark.filterwarnings("ignore:The profile found a better fit")
+@pytest.mark.slow
 def test_a_trajectory_cannot_follow_chaos():
     rng = np.random.default_rng(3)
     table = pd.DataFrame({"n": ricker_counts(rng, 40, 3, 100, 0, 30) * rng.lognormal(0, 0.05, 40)})

@@ -134,6 +134,7 @@ def by_enumeration(counts, survival):
     return total
 
 
+@pytest.mark.slow
 def test_whole_individuals():
     counts, seen = [63, 47, 45, 33, 36, 21, 22, 12, 15, 9], [es.Observation("n", "poisson")]
     table = pd.DataFrame({"n": counts})
@@ -189,6 +190,7 @@ def test_counts_that_the_distribution_cannot_give():
         es.fit(log_linear(), TABLE, ["a"], method="state_space")
 
 
+@pytest.mark.slow
 def test_the_command(tmp_path, fit):
     TABLE.to_csv(tmp_path / "counts.csv", index=False)
     words = "--set shock=0.2 --set capacity=20 --method state_space --initial stationary"
@@ -234,6 +236,7 @@ def test_an_estimated_start_does_not_draw_the_sd_of_the_counts_to_zero():
         es.compare({"free": fit, "fixed": es.fit(log_linear(), table, UNKNOWNS[:3], **options)})
 
 
+@pytest.mark.slow
 def test_a_known_start_that_is_the_first_count_is_conditioned_on_too():
     model = log_linear().with_parameters({"n.initial": COUNTS[0]})
     fit = es.fit(model, TABLE, UNKNOWNS, method="state_space", observations=SEEN)
@@ -242,6 +245,7 @@ def test_a_known_start_that_is_the_first_count_is_conditioned_on_too():
     assert fit.log_likelihood == approx(kalman(COUNTS, a, c, sd, error, COUNTS[0]) - first)
 
 
+@pytest.mark.slow
 def test_a_distant_start_is_noticed_although_the_sd_is_estimated():
     model = log_linear().with_parameters({"n.initial": 0.1})
     with pytest.warns(UserWarning) as caught:

@@ -76,6 +76,7 @@ def test_a_lattice_has_maps_an_animation_and_a_pattern_with_no_network(report, t
         assert browser.get_log("browser") == []
 
 
+@pytest.mark.slow
 def test_the_report_speaks_in_words_and_symbols(tmp_path):
     options = ["--set", "layout=none", "--set", "size=21", "--steps", 200, "--out", tmp_path]
     assert command("run", "refuge-lattice", *options) == 0
