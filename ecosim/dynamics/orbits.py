@@ -28,6 +28,11 @@ _ALIGNMENT = 200
 # The relative error that one Runge-Kutta step may have. A smaller one would cover less time in the
 # steps that an analysis has.
 _STEP_TOLERANCE = 1e-6
+# A Runge-Kutta step h damps swings of frequency ω by (hω)⁶/144, which at hω = 1 would turn a center
+# into a stable focus. This many steps in a radian leave 3e-8.
+_STEPS_PER_RADIAN = 8
+# Swings that grow or fade by more than this in a radian outweigh even the 0.007 of hω = 1.
+_WEAK_DAMPING = 0.1
 # The error is measured at this many states of a stretch. More would catch briefer fast phases.
 _TESTED_STATES = 500
 # It must be small enough at this share of them. At the others the rates may have a kink, where no
@@ -229,10 +234,15 @@ class FlowOrbit(Orbit):
         return step
 
     def _fastest_time_scale(self, states: Array) -> float:
-        """Return a power of 2 just under 1/|λ|, for the fastest rate λ of nonzero variables."""
+        """Return a power of 2 just under 1/|λ|, for the fastest rate λ of nonzero variables.
+
+        Weakly damped swings count as faster. Step doubling cannot see the error in small ones.
+        """
         present = np.flatnonzero(states.any(axis=1))
         jacobians = finite_slopes(self.flow.jacobian(states))[:, present][:, :, present]
-        fastest_rate = abs(np.linalg.eigvals(jacobians)).max(initial=0)
+        values = np.linalg.eigvals(jacobians)
+        keeps_swinging = abs(values.real) < _WEAK_DAMPING * abs(values.imag)
+        fastest_rate = (abs(values) * np.where(keeps_swinging, _STEPS_PER_RADIAN, 1)).max(initial=0)
         if not fastest_rate:
             return max(self.interval, 1.0)
         return float(2.0 ** math.floor(-math.log2(fastest_rate)))
