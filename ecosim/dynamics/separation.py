@@ -48,7 +48,8 @@ class Separation:
     def confirms(self, states: Array, directions: Array, factors: Array) -> Array:
         """Tell for each run whether a step stretches its direction by its entry in `factors`.
 
-        That must hold for a change either way along the direction, and arrivals must add up.
+        That must hold for a change either way along the direction. If several populations are
+        absent, the step must also be linear in them, or another direction could grow faster.
         """
         trials: list[Array] = [distance * self.sizes for distance in (SMALL, TINY)]
         trials.append(SMALL * np.where(states != 0, abs(states), _SIZE_OF_ZERO * self.sizes))
