@@ -79,10 +79,6 @@ def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
     orbit_starts = OrbitStarts(patch, 1)
     search = _Search(patch, patch.totals, orbit_starts(patch))
     roots = search.first_round(1)
-    typical = search.equations.typical
-    between = starts_between(distinct_states(roots, typical), typical)
-    if between.size:
-        roots = np.hstack([roots, search.roots_from(between)])
     if search.orbit_end.resting is None and _has_singular_root(search, roots):
         # On a continuum, only the run itself can tell where it ends.
         search = _Search(patch, patch.totals, orbit_starts.further(patch) or search.orbit_end)
@@ -193,7 +189,10 @@ class _Search:
             *(starts_on_axis(patch, row, effort) for row in range(count)),
             self.orbit_end.starts,
         ]
-        return self.roots_from(np.hstack(starts))
+        roots = self.roots_from(np.hstack(starts))
+        typical = self.equations.typical
+        between = starts_between(distinct_states(roots, typical), typical)
+        return np.hstack([roots, self.roots_from(between)]) if between.size else roots
 
     def roots_from(self, starts: Array) -> Array:
         """The feasible roots that Newton's method reaches from these starts, with repeats."""

@@ -122,3 +122,16 @@ def test_a_boundary_that_chance_decides_is_warned_of():
     plane = {"n.initial": np.linspace(0.9, 1.1, 8)}, {"factor": (0, 4)}
     with pytest.warns(es.EcosimWarning, match="depends on chance"):
         analysis.boundary(model, *plane, measure=lambda run: run.density("n") > 3, steps=1, rng=1)
+
+
+def test_a_state_between_two_close_ones_is_found():
+    class Meadow(es.PatchRule):
+        speed: float = 1e-3
+
+        def update(self, n):
+            return n + self.speed * (n - 500) * (n - 505) * (n - 510) * n / (500 + n**3 / 100)
+
+    model = es.Ecosystem(populations=[es.Population("n", 100)], rules=[Meadow("n")])
+    assert analysis.stability_region(model, {"speed": [1e-3]}).outcome.tolist() == ["n"]
+    table = analysis.branches(model, "speed", (1e-3, 2e-3), max_period=1)
+    assert sorted(set(table.n.round(3))) == [0, 500, 505, 510]
