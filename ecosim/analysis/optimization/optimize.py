@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
+from ecosim.analysis.optimization.clock import ObjectiveFromStep, notes_on_clock
 from ecosim.analysis.optimization.confirmation import confirm, notes_on_failed_choices
 from ecosim.analysis.optimization.decision import BestPoint, Decision, ScoredPoint
 from ecosim.analysis.optimization.places import PatchDecision
 from ecosim.analysis.optimization.trials import Criterion, Trials
 from ecosim.analysis.optimization.values import ValueDecision, ValueRanges
 from ecosim.analysis.sensitivities.forward import Horizon
-from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import (
     ConfigurationError,
@@ -44,8 +44,8 @@ class Optimum(ReprMixin):
     Attributes
     ----------
     choice : dict or list
-        The values by their addresses, with a `pandas.Series` by step for a schedule. Or the list of
-        the chosen patches.
+        The values by their addresses, or the list of the chosen patches. A schedule is a
+        `pandas.Series` by the steps of the given model.
     value : float
         The objective, from a run of `model`.
     model : Ecosystem
@@ -119,6 +119,7 @@ def optimize(
         be `es.Seasonal`, and each season has an address, such as "rate.season_1".
     objective : str, list of str, or callable
         A column of the series, several to add up, or a function of the totals in NumPy.
+        `totals["step"]` is 1 in the next step, as in the `model` of the result.
     choose : dict or Refuge
         `{address: (low, high)}` for values. A list with one such pair for each step asks for a
         schedule. A `Refuge` asks for the best `patches` among its own to give its parameters to.
@@ -158,7 +159,7 @@ def optimize(
     decision = _decision(snapshot, choose, patches, steps)
     criterion = Criterion(
         horizon=Horizon.of(snapshot, steps, transient),
-        objective=Objective(objective, decision.trial_snapshot.spec.columns),
+        objective=ObjectiveFromStep(objective, decision.trial_snapshot.spec.columns, snapshot.step),
         sign=1 if goal == "maximize" else -1,
     )
 
@@ -182,6 +183,7 @@ def optimize(
         *_notes_on_budget(best, trials, decision),
         *confirmation.notes,
         *notes_on_failed_choices(criterion, failed_maps, confirmation.value),
+        *notes_on_clock(criterion, objective, chosen_map, confirmation.value),
     ]
     for note in notes:
         note.warn()

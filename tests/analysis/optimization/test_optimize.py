@@ -70,6 +70,21 @@ def test_from_the_present_season_on():
     assert best.model.series.catch[1] == approx(0.1 * model.density("n"))
 
 
+def test_after_a_burn_in_the_chosen_model_gives_the_discounted_value():
+    model = stock(es.Harvest("n", fraction=0.1, catch="catch"), es.BevertonHolt("n", factor=2))
+    model.run(10)
+
+    def discounted(totals):
+        return totals["catch"] * 0.9 ** totals["step"]
+
+    with pytest.warns(UserWarning, match="Counted from 11"):
+        best = es.optimize(model, discounted, {"fraction": [(0, 1)] * 3}, steps=3)
+    series = best.model.run(3).iloc[1:]
+    assert discounted(series.reset_index()).mean() == approx(best.value)
+    # Clark's rule leaves the stock at which one more fish would grow by the rate of discount.
+    assert (series.n.shift() - series.catch)[2] == approx(np.sqrt(2 * 0.9) - 1, abs=1e-5)
+
+
 def test_chaos_is_searched_without_derivatives():
     with (
         pytest.warns(UserWarning, match="did without them"),
