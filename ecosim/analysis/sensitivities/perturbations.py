@@ -40,6 +40,11 @@ class Direction:
     address: str
     is_scaling: bool = False
 
+    @property
+    def name(self) -> str:
+        """How messages name it."""
+        return f'a factor on "{self.address}"' if self.is_scaling else f'"{self.address}"'
+
 
 @dataclass(frozen=True)
 class _Values:

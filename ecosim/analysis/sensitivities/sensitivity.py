@@ -116,7 +116,7 @@ class Sensitivity:
             "the table",
             rows.claimed,
             perturbations.along(rows.directions),
-            lambda position: f'"{rows.directions[position].address}"',
+            lambda position: rows.directions[position].name,
             bound_groups=_BOUND_GROUPS,
         )
         return rows.frame(slopes, self.value)

@@ -174,6 +174,19 @@ def test_a_tie_of_the_sexes_has_two_derivatives():
     assert result.table.derivative["custom.survival"] == approx(50)
 
 
+def test_a_warning_tells_a_factor_on_a_map_from_an_addition_to_it():
+    class Pairs(es.PatchRule):
+        def update(self, female, male):
+            return np.minimum(female, male), male
+
+    model = model_of([Pairs("female", "male")], es.Lattice((2,)), female=[2, 5], male=[2, 5])
+    with pytest.warns(es.EcosimWarning) as caught:
+        analysis.sensitivity(model, "female", steps=1)
+    message = str(caught[0].message)
+    assert 'for "female.initial" (2 for a fall' in message
+    assert 'a factor on "female.initial" (7 for a fall' in message
+
+
 def test_a_threshold_matters_only_to_a_run_that_lies_on_it():
     def start_at(density):
         def update(self, n):
