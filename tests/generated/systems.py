@@ -157,9 +157,32 @@ def _untraceable(rule, writing):
     return OnArrays if writing == "on arrays" else OnNumbers
 
 
+class RoundNumbers:
+    """A generator that draws what people type, such as 2 or 0.5.
+
+    Such values meet ties, kinks and bifurcation points, which uniform draws never do.
+    """
+
+    def __init__(self, rng):
+        self.choice = rng.choice
+        self.integers = rng.integers
+        self.random = rng.random
+
+    def uniform(self, low, high, size=None):
+        hundredths = np.arange(round(100 * low), round(100 * high) + 1)
+        grids = (hundredths[hundredths % spacing == 0] for spacing in (100, 50, 25, 10, 5))
+        coarsest = next(grid for grid in grids if len(grid) > 1)
+        return self.choice(coarsest / 100, size)
+
+
 def generate(seed):
-    """Consecutive seeds go through the life histories in turn. All else is drawn."""
+    """Consecutive seeds go through the life histories in turn. All else is drawn.
+
+    Every third round of the life histories has round numbers.
+    """
     rng = np.random.default_rng(seed)
+    if seed // len(LIFE_HISTORIES) % 3 == 1:
+        rng = RoundNumbers(rng)
     unit = float(rng.choice([1e-4, 1, 100, 100, 1e7]))
     history = LIFE_HISTORIES[seed % len(LIFE_HISTORIES)](rng, unit)
     place = PLACES[rng.integers(len(PLACES))](rng)
