@@ -11,7 +11,8 @@ taken, and the steps of a model never are:
 | 0 times a singular f   | u * exp(-u ** 0.1) | u times the limit of f, at zero only        |
 
 A double zero, as in (u + expm1(-u)) / u ** 2, is cancelled twice. The inside of an untraced rule
-cannot be rewritten. It is wrapped in `GuardedAtZero`.
+cannot be rewritten. It is wrapped in `GuardedAtZero`. A parameter that a rule guards at 0 is
+treated like a density (see `parameter_guards.py`).
 
 `vanishing.py` recognizes the forms by their values. That only proposes a rewriting: the new formula
 tests its conditions on the real numbers at each point, and is the old one where they fail.
@@ -32,6 +33,7 @@ from ecosim.compiler.finite_differences import GuardedAtZero
 from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import Node, ancestors, descendants, in_order
 from ecosim.compiler.operations.table import OPERATIONS
+from ecosim.compiler.parameter_guards import Guards, beyond_guard, guards_on_parameters
 from ecosim.compiler.rays import NEGLIGIBLE, Ray, is_elementwise, without_kink
 from ecosim.compiler.rule_calls import RuleCall
 from ecosim.compiler.terms import Term, where
@@ -67,18 +69,19 @@ def without_singularities(graph: Graph, outputs: Sequence[Node]) -> dict[Node, N
 
 
 def _replacements(graph: Graph, nodes: Sequence[Node]) -> dict[Node, Node]:
-    states = {node for node in nodes if node.is_input("state")}
-    varying = descendants(states, among=nodes)
-    if not any(_may_be_irregular(node, varying) for node in nodes):
-        return {}
     with np.errstate(all="ignore"):
+        guards = guards_on_parameters(nodes)
+        sources = {node for node in nodes if node.is_input("state")}.union(*guards.values())
+        varying = descendants(sources, among=nodes)
+        if not any(_may_be_irregular(node, varying) for node in nodes):
+            return {}
         # The lost digits of a difference do harm only where something magnifies them again.
-        if not is_singular_at_zero(nodes, states):
-            rewriting = _Rewriting(graph, varying, differences=False)
+        if not is_singular_at_zero(nodes, sources):
+            rewriting = _Rewriting(graph, varying, guards, differences=False)
             replacements = rewriting.of(nodes)
             if not rewriting.has_met_zero_over_zero:
                 return replacements
-        return _Rewriting(graph, varying, differences=True).of(nodes)
+        return _Rewriting(graph, varying, guards, differences=True).of(nodes)
 
 
 class _Factored(NamedTuple):
@@ -90,11 +93,17 @@ class _Factored(NamedTuple):
 
 
 class _Rewriting:
-    """One pass through a graph. `varying` holds its nodes that depend on the state."""
+    """One pass through a graph.
 
-    def __init__(self, graph: Graph, varying: Collection[Node], *, differences: bool) -> None:
+    `varying` holds its nodes that depend on the state, or on a parameter of one of the `guards`.
+    """
+
+    def __init__(
+        self, graph: Graph, varying: Collection[Node], guards: Guards, *, differences: bool
+    ) -> None:
         self._graph = graph
         self._varying = varying
+        self._guards = guards
         self._differences = differences
         self.has_met_zero_over_zero = False
         #: For each node of the old graph, the one that takes its place.
@@ -119,6 +128,8 @@ class _Rewriting:
             nearest = min(self._after_guard.get(arg, math.inf) for arg in node.args)
             self._after_guard[node] = 0 if _is_guard(node, self._varying) else nearest + 1
             better = self._quotient(node) or self._difference(node) or self._product(node)
+            if node in self._guards:
+                better = beyond_guard(self._graph, self._new[node], self._guards[node])
             if better is not None:
                 self._new[node] = better
         return {old: new for old, new in self._new.items() if new is not old}
