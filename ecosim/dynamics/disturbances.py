@@ -23,6 +23,9 @@ from ecosim.dynamics.conservation import ConservedTotals
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.tangent_linear import TangentLinearModel
 
+#: The rounding error of a step, as a share of its terms: some fifty of one operation.
+STEP_ROUNDING = 1e-14
+
 #: The usual size of a disturbance, as a share of each variable's own. In a one-sided difference it
 #: leaves errors of 1e-7 from curvature and 1e-9 from rounding.
 SMALL = 1e-7
@@ -41,8 +44,6 @@ _LARGEST_SHARE = COARSE
 # Within that limit, a low density is measured against itself, so that a small patch counts beside a
 # large one. Its unit is at least this share of the largest density, or rounding would swamp it.
 _LEAST_UNIT = 1e-4
-# The rounding error of a step, as a share of a density's unit: some fifty of one operation.
-_ROUNDING = 1e-14
 # A Fourier transform or a cancellation leaves this share of the largest density in every patch.
 _SPREAD_ROUNDING = 1e-15
 # A variable whose largest value is under this is absent. Its disturbances would underflow.
@@ -132,8 +133,12 @@ class Disturbances:
         *,
         sizes: Array | None = None,
         step: Callable[[Array], Array] | None = None,
+        local_units: Array | None = None,
     ) -> None:
         """Prepare to disturb the state. The `totals` must be sized like it.
+
+        On a landscape, `local_units[row, patch]` are the sizes to which the state is known to be
+        steady. With them, a patch counts however small it is beside the others.
 
         Two things can be given for one patch. The `sizes[row]` take the place of the densities, to
         which disturbances are relative. A `step` of points `[row, point]` takes that of the map.
@@ -145,6 +150,8 @@ class Disturbances:
         magnitudes = abs(self._state) if sizes is None else sizes[:, None, None]
         largest = magnitudes.max(axis=2, keepdims=True)
         largest = np.where(largest > _ABSENT, largest, 1.0)
+        if local_units is not None:
+            largest = np.minimum(largest, local_units[:, None] / _LEAST_UNIT)
         # A variable that may be negative has no size of its own near 0.
         is_signed = model_map.signed[:, None, None]
         self._sizes = np.where(is_signed, largest, magnitudes) * model_map.habitat
@@ -152,7 +159,7 @@ class Disturbances:
         self._units = np.clip(
             _LARGEST_RELATIVE_CHANGE * self._sizes, _LEAST_UNIT * largest, largest
         )
-        self._rounding = np.maximum(_ROUNDING * self._units, _SPREAD_ROUNDING * largest)
+        self._rounding = np.maximum(STEP_ROUNDING * self._units, _SPREAD_ROUNDING * largest)
         self._image = self._images(self._state)
 
     def random_directions(self, pairs: int) -> list[Array]:

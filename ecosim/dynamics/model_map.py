@@ -213,6 +213,10 @@ class ModelMap:
         is_allowed = (np.isfinite(state) & (signed | (state >= 0))).all(axis=0)
         return np.asarray(is_allowed & self._source.pointwise.passes_checks(state, self.values))
 
+    def error_at(self, state: Array) -> Exception | None:
+        """Return what a rule raises at one state `[row]`, where F only gives NaN."""
+        return self._source.pointwise.error_at(state, self.values)
+
     # One run, step by step.
 
     def run(

@@ -55,10 +55,13 @@ class PointwiseProgram:
         *arguments: Hashable,
     ) -> Array:
         """Return `[node, ...]`: the values of `nodes_of(program, *arguments)`, called once."""
-        key = (nodes_of, arguments)
-        if key not in self._functions:
-            self._functions[key] = _NodeFunction(nodes_of(self._program, *arguments))
-        return self._functions[key](states, values)
+        return self._function(nodes_of, *arguments)(states, values, RunContext())
+
+    def error_at(self, state: Array, values: Mapping[str, object]) -> Exception | None:
+        """Return what a rule raises at one state `[row]`, if anything."""
+        errors: dict[int, Exception] = {}
+        self._function(_result_nodes)(state[:, None], values, RunContext(errors=errors))
+        return errors.get(0)
 
     def nonnegative(self, states: Array) -> Array:
         """Return a mask of the rows that cannot be negative, which broadcasts with the states."""
@@ -76,6 +79,14 @@ class PointwiseProgram:
         has_unknown_functions = any(isinstance(node.data, ElementwiseCall) for node in nodes)
         return has_roots or has_unknown_functions or has_branches(nodes)
 
+    def _function(
+        self, nodes_of: Callable[..., Sequence[Node]], *arguments: Hashable
+    ) -> _NodeFunction:
+        key = (nodes_of, arguments)
+        if key not in self._functions:
+            self._functions[key] = _NodeFunction(nodes_of(self._program, *arguments))
+        return self._functions[key]
+
 
 class _NodeFunction:
     """Computes some nodes of a graph, for a state and values as in `PointwiseProgram`."""
@@ -84,10 +95,12 @@ class _NodeFunction:
         self._evaluate = Evaluator(results)
         self._keys = [node.key for node in self._evaluate.given]
 
-    def __call__(self, states: Array, values: Mapping[str, object]) -> Array:
+    def __call__(
+        self, states: Array, values: Mapping[str, object], run_context: RunContext
+    ) -> Array:
         given = [states[key] if kind == "state" else values[key] for kind, key in self._keys]
         with np.errstate(all="ignore"):
-            results = self._evaluate(given, RunContext())
+            results = self._evaluate(given, run_context)
         # A result that does not depend on the state is one number, which this repeats.
         stacked = np.empty((len(results), *states.shape[1:]))
         for row, result in enumerate(results):

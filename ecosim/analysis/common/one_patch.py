@@ -17,6 +17,7 @@ from ecosim.analysis.common.applicability import (
     require_autonomous,
     require_one_patch,
 )
+from ecosim.analysis.common.failed_trials import FailedTrials
 from ecosim.analysis.common.scales import StateScales
 from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array, as_number
@@ -80,6 +81,11 @@ class OnePatch:
     def totals(self) -> ConservedTotals:
         """The totals that the model conserves, with the values of its present state."""
         return conserved_totals(self.map)
+
+    @cached_property
+    def failed_trials(self) -> FailedTrials:
+        """Where the searches of this patch have found that the model gives no result."""
+        return FailedTrials(self.map, self.scales)
 
     def with_values(self, values: Changes) -> Self:
         """Return it with other values for these parameters. The scales stay those of the model."""

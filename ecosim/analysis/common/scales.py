@@ -9,6 +9,7 @@ growth turns into decline set a limit.
 
 from __future__ import annotations
 
+import warnings
 from functools import cached_property
 
 import numpy as np
@@ -112,19 +113,25 @@ class StateScales:
 
     @cached_property
     def _scans(self) -> list[list[tuple[Array, Array]]]:
-        """For each population, three scans of its density: states `[row, point]` and their images.
+        """For each population, the scans of its density: states `[row, point]` and their images.
 
-        The other populations are in turn as they are now, as dense as this one, and rare.
+        Any other populations are in turn as they are now, as dense as this one, and rare.
         """
         densities = 10**_LOG_DENSITIES
-        backgrounds = (self._current[self._owners, None], densities, _RARE)
+        backgrounds: list[Array | float] = [self._current[self._owners, None]]
+        if len(self._current) > 1:
+            backgrounds += [densities, _RARE]
         scans = []
         for owner in range(len(self._current)):
             is_scanned = self._owners[:, None] == owner
             lines = [np.where(is_scanned, densities, others) for others in backgrounds]
-            with np.errstate(all="ignore"):
-                scans.append([(states, self._map(states)) for states in lines])
+            scans.append([(states, self._images(states)) for states in lines])
         return scans
+
+    def _images(self, states: Array) -> Array:
+        # A solver in a rule may complain of these densities, at which the user never runs it.
+        with warnings.catch_warnings(action="ignore"):
+            return self._map(states)
 
     def _reach(self, owner: int) -> float:
         """Return about how dense a run can make a population, or inf if it reverses no growth."""
@@ -159,7 +166,7 @@ class StateScales:
         """Return `[row, point]`: the elasticities to the scanned rows, or NaN if unresolved."""
 
         def by_plain_steps(nudge: float) -> Array:
-            nudged = self._map(np.where(is_scanned[:, None], (1 + nudge) * states, states))
+            nudged = self._images(np.where(is_scanned[:, None], (1 + nudge) * states, states))
             return np.asarray(np.log(nudged / images) / np.log1p(nudge))
 
         if self._map.is_exact:

@@ -8,12 +8,13 @@ they really grow as its leading eigenvalue, and is otherwise replaced by one tha
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.lost_digits import slopes_above_noise
-from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
+from ecosim.analysis.equilibrium.patch_equations import advanced, chain_rule, iterates, monodromy
 from ecosim.analysis.equilibrium.slope_check import check_slopes
 from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
@@ -98,8 +99,7 @@ def checked_jacobians(patch: OnePatch, states: Array, periods: int = 1) -> list[
     jacobians = []
     for state, matrix, rare in zip(states.T, matrices, growths, strict=True):
         checked = _checked(patch, state, matrix, rare, periods)
-        # Over several periods a map folds too often for long secants to say anything.
-        jacobians.append(_without_noise(patch, state, checked) if periods == 1 else checked)
+        jacobians.append(_without_noise(patch, state, checked, periods))
     return jacobians
 
 
@@ -134,13 +134,18 @@ def _checked(
     )
 
 
-def _without_noise(patch: OnePatch, state: Array, checked: CheckedJacobian) -> CheckedJacobian:
+def _without_noise(
+    patch: OnePatch, state: Array, checked: CheckedJacobian, periods: int
+) -> CheckedJacobian:
     """Replace the slopes for which a rule has lost its digits, and warn if there are any."""
-    secants = slopes_above_noise(patch, state, checked.matrix)
-    is_spoiled = ~np.isnan(secants)
+    # Over several periods a map folds too often for long secants, so each visit has its own.
+    visits = iterates(patch.map, state, periods)
+    slopes = checked.matrix[None] if periods == 1 else patch.map.jacobian(visits)
+    by_visit = np.array(list(map(partial(slopes_above_noise, patch), visits.T, slopes)))
     if checked.rare:
         # These entries are checked by their growth, since single slopes need not exist.
-        is_spoiled &= ~np.outer(checked.rare.is_absent, checked.rare.is_absent)
+        by_visit[:, np.outer(checked.rare.is_absent, checked.rare.is_absent)] = np.nan
+    is_spoiled = ~np.isnan(by_visit).all(axis=0)
     if not is_spoiled.any():
         return checked
     name = patch.map.spec.variables[is_spoiled.any(axis=0).argmax()]
@@ -152,7 +157,7 @@ def _without_noise(patch: OnePatch, state: Array, checked: CheckedJacobian) -> C
     )
     return replace(
         checked,
-        matrix=np.where(is_spoiled, secants, checked.matrix),
+        matrix=chain_rule(np.where(np.isnan(by_visit), slopes, by_visit)),
         is_confirmed=checked.is_confirmed & ~is_spoiled,
         is_corrected=checked.is_corrected | is_spoiled,
     )

@@ -69,6 +69,9 @@ _BLUR = 1e-3
 _SHARES_OF_THE_WAY = (0.2, 0.35)
 # Two cycles are one if all visits agree to this share. It allows for errors that grow on the way.
 _SAME_CYCLE = 1e-6
+# A run that repeats within `_BLUR` is on a cycle if it is within this share of it. It may still
+# be creeping toward the cycle, or toward a shorter one.
+_ON_A_CYCLE = 0.05
 # Keeps the unit of a variable that is 0 throughout from being 0.
 _SMALLEST_UNIT = 1e-300
 
@@ -119,7 +122,34 @@ def find_cycles(patch: OnePatch, period: int) -> list[Array]:
         )
     cycles = [_confirmed(patch, cycle) for cycle in collection.cycles]
     confirmed = [cycle for cycle in cycles if cycle is not None]
+    patch.failed_trials.warn()
+    if _follows_an_unlisted_cycle(orbit, period, confirmed):
+        warn(
+            f"The list of cycles may be incomplete: a run all but repeats after {period} steps, "
+            "but no state there returns exactly. A rule may lose its digits there, or call a "
+            "solver that needs a smaller tolerance.",
+            code="incomplete_equilibria",
+        )
     return sorted(confirmed, key=lambda cycle: tuple(cycle[:, 0]))
+
+
+def _follows_an_unlisted_cycle(orbit: Array, period: int, cycles: list[Array]) -> bool:
+    """Whether the later half of `orbit[variable, step]` stays on a cycle that is none of these."""
+    turns = orbit.shape[1] // (2 * period)
+    if turns < 2:
+        return False
+    # [variable, turn, visit]
+    late = orbit[:, -turns * period :].reshape(len(orbit), turns, period)
+    last = late[:, -1]
+    # What is dying out has no size of its own.
+    sizes = np.maximum(abs(last).max(axis=1), _BLUR * abs(orbit).max(axis=1))[:, None]
+
+    def is_near(visits: Array, share: float) -> Array:
+        return np.asarray((abs(visits - last[:, :1]) <= share * sizes).all(axis=0))
+
+    if not is_near(late[:, :, 0], _BLUR).all() or is_near(last[:, 1:], _ON_A_CYCLE).any():
+        return False
+    return not any(is_near(cycle, _ON_A_CYCLE).any() for cycle in cycles)
 
 
 def _confirmed(patch: OnePatch, cycle: Array) -> Array | None:

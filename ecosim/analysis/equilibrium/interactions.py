@@ -13,6 +13,7 @@ from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verification import describe_derivatives
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.disturbances import STEP_ROUNDING
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.numerics.eigenvalues import finite_slopes
 
@@ -30,8 +31,6 @@ _COLUMNS = ["first", "second", "effect_on_first", "effect_on_second", "kind"]
 # A solver in a rule chooses its steps by all populations, so each has a trace of an effect on the
 # others. Solvers are seldom asked for less than this relative accuracy.
 _SOLVER_ERROR = 1e-5
-# Without a solver, terms that cancel leave this share of themselves: some fifty rounding errors.
-_ROUNDING = 1e-14
 # A real effect keeps growing as a density is raised by these shares. An error does not.
 _RAISES = np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
 # The sides of a kink are told by a rise and a fall of this share, which outweigh a solver's error.
@@ -119,7 +118,7 @@ def _slopes_and_signs(
         points = state[:, None, None] + (sizes[:, None] * belongs_to)[:, :, None] * shares
         return np.asarray(patch.map(points)[:count] - image[:, None, None])
 
-    noise = (_ROUNDING if patch.map.is_exact else _SOLVER_ERROR) * terms
+    noise = (STEP_ROUNDING if patch.map.is_exact else _SOLVER_ERROR) * terms
     is_error = (abs(changes(state, np.append(_SIDES, _RAISES))) <= noise).all(axis=2)
     if slopes[is_error].any():
         # A rare population has a small effect too, until it is raised to a usual density.
@@ -133,6 +132,6 @@ def _slopes_and_signs(
     is_open = ((~jacobian.is_confirmed @ belongs_to)[:count] > 0) & ~is_error
     if is_open.any():
         nearby = changes(state, _SIDES)
-        sides = np.sign(nearby * _SIDES) * (abs(nearby) > _ROUNDING * terms)
+        sides = np.sign(nearby * _SIDES) * (abs(nearby) > STEP_ROUNDING * terms)
         signs[is_open & (sides != signs[:, :, None]).any(axis=2)] = np.nan
     return slopes, signs

@@ -18,6 +18,7 @@ import numpy as np
 from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
+from ecosim.dynamics.disturbances import STEP_ROUNDING
 from ecosim.dynamics.fixed_point_check import is_returned
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.linear_solvers import GmresSolver
@@ -53,8 +54,6 @@ _BEND_STEP = 0.1
 # It does if the second difference is over this share of the density, which is ten times the error
 # that a wide kernel may have.
 _BENDS = 1e-7
-# A term such as 1 - exp(-x) has a few rounding errors of the largest density in its patch.
-_ROUNDING_IN_PATCH = 1e-14
 
 #: A density under this share of its local unit is within the error of a search, so it may be 0.
 TRACE = 1e-10
@@ -125,7 +124,8 @@ def local_units(model_map: ModelMap, state: Array) -> Array:
     except SimulationError:
         return largest
     sizes = np.maximum(state, image)
-    bend = abs(above - 2 * image + below) - _ROUNDING_IN_PATCH * abs(image).max(axis=0)
+    # A term such as 1 - exp(-x) has the rounding errors of the largest density in its patch.
+    bend = abs(above - 2 * image + below) - STEP_ROUNDING * abs(image).max(axis=0)
     # Crowding at the largest density K bends a tail too, by about this step squared times n² / K.
     bends = is_low & (bend > sizes * np.maximum(_BENDS, sizes / largest))
     # Any population that is low in such a patch may be the cause.
@@ -181,11 +181,14 @@ def newton_steady_state(
     return _first_credible(model_map, _attempts_from(model_map, start, totals))
 
 
-def projected_steady_state(
-    model_map: ModelMap, start: Array, totals: ConservedTotals
-) -> Array | None:
-    """A steady state beside the start, even if such states form a continuum there."""
-    return _RegularizedProblem(model_map, start, totals).solve()
+def has_other_steady_state(
+    model_map: ModelMap, start: Array, totals: ConservedTotals, known: Array, margin: Array | float
+) -> bool:
+    """Whether a steady state beside the start differs from a `known` one by more than a margin.
+
+    Such states may form a continuum there.
+    """
+    return _OtherStateProblem(model_map, start, totals, known, margin).solve() is not None
 
 
 def try_trajectory(model_map: ModelMap, state: Array) -> Array | None:
@@ -290,8 +293,29 @@ class _NearbyProblem(_SteadyStateProblem):
         return moved
 
 
-class _RegularizedProblem(_NearbyProblem):
-    """The residual is taken off the diagonal, which keeps steps along a continuum short."""
+class _OtherStateProblem(_NearbyProblem):
+    """It is also given up as soon as a step comes within a margin of a `known` state.
+
+    The residual is taken off the diagonal, which keeps steps along a continuum short.
+    """
+
+    def __init__(
+        self,
+        model_map: ModelMap,
+        start: Array,
+        totals: ConservedTotals,
+        known: Array,
+        margin: Array | float,
+    ) -> None:
+        super().__init__(model_map, start, totals)
+        self._known = known
+        self._margin = margin
+
+    def move(self, x: Array, step: Array) -> Array:
+        moved = super().move(x, step)
+        if (abs(moved.reshape(self._known.shape) - self._known) <= self._margin).all():
+            return np.full(x.shape, np.nan)
+        return moved
 
     def _diagonal(self, state: Array, image: Array) -> float:
         return 1 + float((abs(image - state) / row_units(state)).max())

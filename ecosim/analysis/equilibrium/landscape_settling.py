@@ -22,8 +22,8 @@ from ecosim.analysis.equilibrium.landscape_jacobian import may_drift
 from ecosim.analysis.equilibrium.landscape_search import (
     TRACE,
     find_steady_state,
+    has_other_steady_state,
     local_units,
-    projected_steady_state,
     settling_periods,
 )
 from ecosim.basics.errors import SimulationError
@@ -40,8 +40,8 @@ _STAYS_AWAY = 3e-4
 _LEAST_UNIT = 1e-3
 # A population under this share of the largest density may be what a search has left of such a root.
 _BLURRED_ZERO = 1e-6
-# A line of steady states is followed for this share of the largest density. From so far, even a
-# very slow return to a single state shows in one period.
+# A line of steady states is followed for this share of the largest density, which is far beyond
+# the blur of a multiple root.
 _ALONG_A_LINE = 0.1
 
 # The first stretch of a run has this many periods, and each further one twice as many.
@@ -90,9 +90,7 @@ def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTota
     # An empty state has no size of its own, and is pushed toward the start.
     pushable = state if state.any() else model_map.start
     pushes = _PUSH * pushable * np.random.default_rng(0).uniform(0.5, 1.5, state.shape)
-
-    def stays_away(other: Array | None) -> bool:
-        return other is not None and bool((abs(other - state) > _STAYS_AWAY * units).any())
+    margin = _STAYS_AWAY * units
 
     # One push raises all populations, and the other changes their ratios.
     alternating = (-1) ** np.arange(len(state))[:, None]
@@ -100,14 +98,17 @@ def lies_on_a_continuum(model_map: ModelMap, state: Array, totals: ConservedTota
         pushed = totals.restore(state + signs * pushes)
         # A short run costs less than Newton's method, and mostly takes the push back.
         with contextlib.suppress(SimulationError):
-            if not stays_away(model_map.run(pushed, _FIRST_PERIODS * model_map.period)):
+            later = model_map.run(pushed, _FIRST_PERIODS * model_map.period)
+            if (abs(later - state) <= margin).all():
                 continue
-        if stays_away(projected_steady_state(model_map, pushed, totals)):
+        if has_other_steady_state(model_map, pushed, totals, state, margin):
             return True
     return False
 
 
-def lies_on_a_line(model_map: ModelMap, state: Array, direction: Array) -> bool:
+def lies_on_a_line(
+    model_map: ModelMap, state: Array, direction: Array, totals: ConservedTotals
+) -> bool:
     """Whether a state is still steady after a long move along a neutral direction, or against it.
 
     This sees a continuum even at its end, where a population is too small to be pushed by a share
@@ -117,7 +118,13 @@ def lies_on_a_line(model_map: ModelMap, state: Array, direction: Array) -> bool:
     move[abs(move) < _BLURRED_ZERO * abs(move).max()] = 0
     others = (state + move, state - move) if move.any() else ()
     is_unsigned = ~model_map.signed
-    return any((x[is_unsigned] >= 0).all() and is_returned(model_map, x) for x in others)
+    for other in others:
+        if (other[is_unsigned] < 0).any() or not is_returned(model_map, other):
+            continue
+        # A slow model returns any state nearly, but Newton's method then takes the move back.
+        if has_other_steady_state(model_map, other, totals, state, abs(move).max() / 2):
+            return True
+    return False
 
 
 def loss_in_a_run(model_map: ModelMap, totals: ConservedTotals) -> float:

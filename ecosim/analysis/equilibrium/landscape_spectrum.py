@@ -33,6 +33,7 @@ from ecosim.dynamics.disturbances import (
     COARSE,
     MODERATE,
     SMALL,
+    STEP_ROUNDING,
     TINY,
     DisturbanceGrowth,
     Disturbances,
@@ -52,8 +53,6 @@ NEAR_ONE = 1e-5
 _SAME_SLOPE = 1e-4
 # A size that rises above the rounding of any state that the search accepts, which is 1e-10.
 _ABOVE_ROUNDING = 1e-5
-# A period has a rounding error of up to this share, under which plain steps confirm nothing.
-_ROUNDING = 1e-14
 # A verdict needs the spectral radius to lie this many times as far from 1 as plain steps miss the
 # Jacobian. At a fold it does not, since the state is then off by less than a small disturbance.
 _DECISIVE_MISSES = 4
@@ -126,6 +125,8 @@ class _LinearTheory:
     derivative: TangentLinearModel
     #: Whether the eigenvalues of conserved totals are left out.
     keeps_totals: bool
+    #: Whether plain steps take a tiny density to a far higher one, though its slope is finite.
+    jumps_at_zero: bool = False
 
 
 def _free_entries(model_map: ModelMap, state: Array, totals: ConservedTotals | None) -> Array:
@@ -184,6 +185,8 @@ def _linear_theory(
 
     require_finite_slope(model_map, state, active)
     growth = growth_of(rare)
+    if np.isinf(growth.factor):
+        return replace(at(state, active), jumps_at_zero=True)
     if growth.is_steady and not rare.drift and _is_slope_of(rare, growth.state * rare.active):
         # On the shape that the rare populations tend to, the Jacobian has their growth factor.
         linear = at(np.where(rare.active, growth.state, state), active)
@@ -251,9 +254,14 @@ def _checked_by_plain_steps(
 ) -> LandscapeStability:
     """The verdict of the linear theory if small disturbances follow it, and else theirs."""
     pairs = linear.pairs
+    if linear.jumps_at_zero:
+        cause = "A rule jumps where a population is absent, or loses its digits at tiny densities."
+        growth = DisturbanceGrowth(np.inf, 0.0, pairs.vectors[0].real)
+        return _disputed(model_map, pairs, growth, "a tiny density", cause)
     residents = state if rare is None else np.where(rare.active, 0, state)
     kept = totals.sized_like(residents) if totals and linear.keeps_totals else None
-    disturbances = Disturbances(model_map, residents, kept)
+    units = local_units(model_map, residents)
+    disturbances = Disturbances(model_map, residents, kept, local_units=units)
     directions = disturbances.directions(pairs.vectors[0])
 
     radius = abs(pairs.values[0])
@@ -279,7 +287,7 @@ def _checked_by_plain_steps(
     for size in sizes:
         mismatch = disturbances.mismatch(linear.derivative, directions, size)
         follows = follows or _is_same_slope(mismatch, size)
-        margin = min(margin, _DECISIVE_MISSES * (mismatch + _ROUNDING / size))
+        margin = min(margin, _DECISIVE_MISSES * (mismatch + STEP_ROUNDING / size))
         if follows and abs(radius - 1) > margin:
             break
     if not follows:

@@ -16,6 +16,7 @@ from ecosim.analysis.equilibrium.patch_equations import advanced
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.disturbances import STEP_ROUNDING
 from ecosim.dynamics.fixed_point_check import describe_return, return_error
 from ecosim.dynamics.higher_derivatives import partial_derivative
 from ecosim.model.ecosystem import Ecosystem
@@ -34,10 +35,8 @@ _RATE_IN_SLOPES_NEARBY = 100
 _NEGLIGIBLE_DERIVATIVE = 1e-4
 
 # Plain steps start at these shares of the equilibrium's size from it. At the shortest, a second
-# derivative of 1 still moves a density by a hundred times the `_NOISE`.
+# derivative of 1 still moves a density by a hundred times the `STEP_ROUNDING`.
 _DISTANCES = np.geomspace(1e-6, 1e-2, 9)
-# The error of two steps, as a share of the density: some fifty rounding errors.
-_NOISE = 1e-14
 # A move counts if it is this many times what a slope that is not quite neutral would cause.
 _BEYOND_THE_SLOPE = 10
 
@@ -186,7 +185,7 @@ def _moves_toward(
             move_of_state = move_of_state - state[row]
             slope_error = abs(slope**periods - 1)
             terms = abs(points[row])
-        noise = _BEYOND_THE_SLOPE * slope_error * abs(offsets) + _NOISE * terms
+        noise = _BEYOND_THE_SLOPE * slope_error * abs(offsets) + STEP_ROUNDING * terms
         moves = moves - move_of_state
         is_clear = (abs(moves) > noise) & model_map.is_feasible(points)
     return np.where(is_clear, -np.sign(moves) * np.sign(offsets), 0)

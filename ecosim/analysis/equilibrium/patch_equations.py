@@ -13,6 +13,7 @@ import numpy as np
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import ConservedTotals
+from ecosim.dynamics.disturbances import STEP_ROUNDING
 from ecosim.dynamics.flows import Flow
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.numerics.eigenvalues import finite_slopes
@@ -53,10 +54,8 @@ _LARGEST_DENSITY = 1e200
 _OFF_THE_ROOT = 1.1
 # Two states are one if they agree to this share. A double root is known to about 1e-8.
 _SAME_STATE = 1e-7
-# A tiny density may be what is left where terms of the typical size cancel. It then has their
-# rounding errors, which are under this share of that size.
-_CANCELLED = 1e-14
-# That allowance is at most this share of the density, so that tiny roots stay apart from 0.
+# A tiny density may be what is left where terms of the typical size cancel, and have their rounding
+# errors. That allowance is at most this share of the density, so that tiny roots stay apart from 0.
 _LARGEST_BLUR = 1e-3
 
 
@@ -70,6 +69,7 @@ class PatchEquations(ABC):
     def __init__(self, patch: OnePatch, owners: Array, totals: ConservedTotals | None) -> None:
         self.map = patch.map
         self.totals = totals
+        self._failed_trials = patch.failed_trials
         self._owners = owners
         self._count = int(owners.max()) + 1
         #: A typical size of each unknown.
@@ -97,6 +97,7 @@ class PatchEquations(ABC):
         """g, as `[equation, point]`."""
         states = self.whole_state(x)
         residual = self._whole_residual(states)
+        self._failed_trials.note(states, residual)
         if self.totals:
             with np.errstate(all="ignore"):
                 excess = self.totals.proportional_excess(states)
@@ -264,7 +265,7 @@ def same_state(points: Array, point: Array, typical: Array | float = 0.0) -> Arr
 
     With the `typical` size of each variable, tiny ones may differ by the rounding error of that.
     """
-    blur = np.minimum(_CANCELLED * typical, _LARGEST_BLUR * abs(point))
+    blur = np.minimum(STEP_ROUNDING * typical, _LARGEST_BLUR * abs(point))
     agrees = abs(points - point[:, None]) <= (_SAME_STATE * abs(point) + blur)[:, None]
     return np.asarray(agrees.all(axis=0))
 

@@ -65,10 +65,13 @@ def find_equilibria_of_each(
     `effort` is the share of the usual number of starts that each search gets.
     """
     orbit_starts = None
+    has_warned = False
     for patch in patches:
         orbit_starts = orbit_starts or OrbitStarts(patch, effort)
         search = _Search(patch, patch.totals, orbit_starts(patch))
-        yield _listed(search, search.first_round(effort), effort)
+        equilibria = _listed(search, search.first_round(effort), effort)
+        has_warned = has_warned or patch.failed_trials.warn()
+        yield equilibria
 
 
 def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
@@ -87,6 +90,7 @@ def find_all_equilibria(patch: OnePatch) -> list[Equilibrium]:
     roots, is_exhausted = _further_rounds(search, roots) if has_all_faces else (roots, True)
     equilibria = _listed(search, roots, 1)
 
+    patch.failed_trials.warn()
     if not is_exhausted:
         _warn_incomplete("each new round of the search still found more")
     elif not has_all_faces and any(_is_on_a_face(point.state) for point in equilibria):

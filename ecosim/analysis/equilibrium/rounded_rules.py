@@ -8,10 +8,11 @@ steps.
 from __future__ import annotations
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_equations import advanced
-from ecosim.basics.errors import warn
+from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.compiler.nodes import ancestors, descendants
 from ecosim.dynamics.conservation import ConservedTotals
@@ -30,12 +31,22 @@ _DIFFERENT_VALUES = 3
 _MULTIPLE = 1e-15
 # Beyond this many units, a float can be a multiple by chance.
 _MOST_UNITS = 1e12
-# Stairs of one individual are sought among this many, where they are coarse.
-_FEW_INDIVIDUALS = (10, 100)
-# Each state is scaled by these factors. The outer pairs give two slopes, and the inner a chord.
-_SCALINGS = np.array([0.9999, 1, 1.1, 1.1001])
-# The chord must miss both slopes by this share of the image, which is far beyond a solver's error.
-_STAIR = 0.01
+# Stairs are sought between these multiples of a state, which lie 20% apart. They reach high, where
+# even a small term passes a stair between each two.
+_MULTIPLES = np.geomspace(0.1, 1000, 51)
+# In one patch they are also sought from this many individuals, where they are coarse.
+_FEW_INDIVIDUALS = 10.0
+# A slope is taken over this share of the densities, which seldom holds the edge of a stair.
+_WITHIN_A_STAIR = 1e-6
+# A jump must be this large, which is a part of an individual and far beyond a solver's error at 0.
+_LEAST_JUMP = 1e-3
+# It must also be this share of the image, which is beyond a solver's error at other densities.
+_LEAST_RELATIVE_JUMP = 1e-5
+# And it must be this many times the gap between Simpson's and the trapezoidal rule. A kink makes
+# an error of up to that gap.
+_BEYOND_QUADRATURE = 3
+# A rounding jumps in this many intervals in a row, and a few thresholds do not.
+_STAIRS_IN_A_ROW = 6
 
 # A disturbance is followed through this many steps. In the later half, it must have decided.
 _STEPS = 100
@@ -63,9 +74,12 @@ def rounding_units(patch: OnePatch) -> Array | None:
         return None
 
     sizes = np.where(patch.state != 0, patch.state, 1)[:, None]
-    images = _images(model_map, sizes * _scattered(model_map, _PROBED_RANGE))
+    low, high = np.log(_PROBED_RANGE)
+    logs = np.random.default_rng(0).uniform(low, high, (model_map.size, _PROBES))
+    images = _images(model_map, sizes * np.exp(logs))
     units = np.array([_common_unit(values) for values in images])
-    if not (is_known_to_round or units.any() or _has_stairs(model_map)):
+    starts = (sizes, np.full(sizes.shape, _FEW_INDIVIDUALS))
+    if not (is_known_to_round or units.any() or any(_has_stairs(model_map, x) for x in starts)):
         return None
     return np.where(units > 0, units, 1.0)
 
@@ -73,12 +87,23 @@ def rounding_units(patch: OnePatch) -> Array | None:
 def warn_of_rounding(patch: OnePatch) -> None:
     """Warn if a rule rounds, because a result with derivatives is about to be given."""
     if rounding_units(patch) is not None:
-        warn(
-            f"{patch.caller}: a rule rounds its numbers. Derivatives take what it rounds for a "
-            "constant, so they do not show how the populations change, and a search by them can "
-            "miss states. Analyze the model without the rounding.",
-            code="rule_rounds",
-        )
+        rounding_note(patch.caller).warn()
+
+
+def rounding_note(caller: str) -> Note:
+    return Note(
+        f"{caller}: a rule rounds its numbers. Derivatives take what it rounds for a constant, so "
+        "they do not show how the populations change, and a search by them can miss states. "
+        "Analyze the model without the rounding.",
+        "rule_rounds",
+    )
+
+
+def rounds_around(model_map: ModelMap, state: Array) -> bool:
+    """Tell whether a rule rounds, by its trace or by steps around a state `[row, patch]`."""
+    if has_rounding_operation(model_map):
+        return True
+    return model_map.calls_rules and _has_stairs(model_map, state)
 
 
 def stability_against_units(
@@ -112,12 +137,6 @@ def stability_against_units(
     return True if is_tried.any() and is_gone and not is_far.any() else None
 
 
-def _scattered(model_map: ModelMap, limits: tuple[float, float]) -> Array:
-    """Return `[row, probe]`: numbers between these limits, even on a logarithmic scale."""
-    low, high = np.log(limits)
-    return np.exp(np.random.default_rng(0).uniform(low, high, (model_map.size, _PROBES)))
-
-
 def _images(model_map: ModelMap, points: Array) -> Array:
     try:
         return model_map(points)
@@ -125,17 +144,33 @@ def _images(model_map: ModelMap, points: Array) -> Array:
         return np.full(points.shape, np.nan)
 
 
-def _has_stairs(model_map: ModelMap) -> bool:
-    """Tell whether most chords of some row are steeper, or flatter, than the slopes at both ends.
+def _has_stairs(model_map: ModelMap, state: Array) -> bool:
+    """Tell whether a step keeps jumping as all densities of a state `[row, patch]` are multiplied.
 
-    Without jumps, that can happen only across a point of inflection.
+    A jump is the part of a change that the integral of the slopes leaves unexplained.
     """
-    images = _images(model_map, _scattered(model_map, _FEW_INDIVIDUALS)[:, :, None] * _SCALINGS)
+    ends = np.log(_MULTIPLES)
+    width = ends[1] - ends[0]
+    logs = np.linspace(ends[0], ends[-1], 2 * len(ends) - 1)
+    # Each row rises at its own pace, or a rounding of their ratios would not show.
+    paces = np.linspace(1, 0.8, len(state))[:, None, None]
+
+    def images_at(logs: Array) -> Array:
+        """Return `[point, row, patch]`."""
+        states = state[:, :, None] * np.exp(paces * logs)
+        if model_map.is_spatial:
+            return np.array([_images(model_map, point) for point in np.moveaxis(states, 2, 0)])
+        return _images(model_map, states[:, 0]).T[:, :, None]
+
     with np.errstate(all="ignore"):
-        before, chord, after = np.moveaxis(np.diff(images) / np.diff(_SCALINGS), -1, 0)
-        excess = np.maximum(chord - np.maximum(before, after), np.minimum(before, after) - chord)
-        is_stair = excess > _STAIR * abs(images).max(axis=2)
-    return bool((is_stair.mean(axis=1) > 0.5).any())
+        images = images_at(logs)
+        slopes = (images_at(logs + _WITHIN_A_STAIR) - images) / _WITHIN_A_STAIR
+        trapezoid = width * (slopes[:-1:2] + slopes[2::2]) / 2
+        simpson = (trapezoid + 2 * width * slopes[1::2]) / 3
+        jumps = abs(np.diff(images[::2], axis=0) - simpson)
+        least = np.maximum(_LEAST_JUMP, _LEAST_RELATIVE_JUMP * abs(images[1::2]))
+        is_jump = jumps > least + _BEYOND_QUADRATURE * abs(simpson - trapezoid)
+    return bool(sliding_window_view(is_jump, _STAIRS_IN_A_ROW, axis=0).all(axis=-1).any())
 
 
 def _common_unit(values: Array) -> float:

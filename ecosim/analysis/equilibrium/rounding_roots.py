@@ -14,12 +14,11 @@ from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_equations import monodromy
 from ecosim.analysis.equilibrium.slope_check import check_slopes
 from ecosim.basics.values import Array
+from ecosim.dynamics.disturbances import STEP_ROUNDING
 
 # Stairs are coarse enough only within a few decades of 1e-16 of the density at which a rule
 # saturates. Densities under this share of the model's own are examined, which leaves a wide margin.
 _SUSPECT = 1e-9
-# What cancellation leaves is under this share of the terms: some fifty rounding errors.
-_CANCELLED = 1e-14
 # A state on the edge of a stair looks like one on a kink. So the slopes are also checked at these
 # multiples of its tiny densities. They are no round numbers, which could lie on other edges.
 _NEIGHBORS = (0.9871, 1.0173)
@@ -32,7 +31,7 @@ def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool
         return False
     jacobian = monodromy(patch.map, state[:, None], periods)[0]
     terms = abs(jacobian * state) * ~np.eye(len(state), dtype=bool)
-    if not patch.map.is_flow and (is_tiny & (state < _CANCELLED * terms.sum(axis=1))).any():
+    if not patch.map.is_flow and (is_tiny & (state < STEP_ROUNDING * terms.sum(axis=1))).any():
         return True
     neighbors = (np.where(is_tiny, multiple * state, state) for multiple in _NEIGHBORS)
     return any(_is_on_a_stair(patch, point, is_tiny, periods) for point in (state, *neighbors))

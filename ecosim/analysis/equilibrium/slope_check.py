@@ -14,6 +14,7 @@ import numpy as np
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.patch_equations import advanced
 from ecosim.basics.values import Array
+from ecosim.dynamics.disturbances import STEP_ROUNDING
 from ecosim.numerics.eigenvalues import finite_slopes
 
 # The distances, as shares of each density. The long ones are for rules that lose digits, and the
@@ -21,9 +22,7 @@ from ecosim.numerics.eigenvalues import finite_slopes
 _DISTANCES = 10 ** np.array([-3, -4.5, -6, -7.5, -9])
 # A rule without exact derivatives may call a solver, whose own error swamps shorter distances.
 _INEXACT_DISTANCES = 10 ** np.array([-3, -4, -5.0])
-# The error of a step, as a share of its terms: some fifty rounding errors.
-_NOISE = 1e-14
-# That of a solver, which is typically asked for eight digits and gives a few more.
+# The error of a solver, which is typically asked for eight digits and gives a few more.
 _INEXACT_NOISE = 1e-9
 # A quotient matches a slope within this share. It allows for curvature over the longer distances.
 _MATCH = 1e-3
@@ -63,7 +62,7 @@ def check_slopes(patch: OnePatch, state: Array, jacobian: Array, periods: int = 
     """Check the Jacobian of this many periods from a state `[row]`."""
     model_map = patch.map
     distances = _DISTANCES if model_map.is_exact else _INEXACT_DISTANCES
-    noise = _NOISE if model_map.is_exact else _INEXACT_NOISE
+    noise = STEP_ROUNDING if model_map.is_exact else _INEXACT_NOISE
     units = disturbance_units(patch, state)
     steps = distances[:, None, None] * units
     image, above, below = _difference_quotients(patch, state, steps[:, 0], periods)

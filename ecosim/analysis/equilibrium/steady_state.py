@@ -23,6 +23,7 @@ from ecosim.analysis.equilibrium.landscape_spectrum import (
     LandscapeStability,
     landscape_stability,
 )
+from ecosim.analysis.equilibrium.rounded_rules import rounding_note, rounds_around
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, Note, SimulationError, check_count, plain_texts
 from ecosim.basics.values import Array, read_only
@@ -194,6 +195,8 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
     state = outcome.state
     verdict = outcome.verdict
     notes = (outcome.doubt, *verdict.notes) if outcome.doubt else verdict.notes
+    if not notes and rounds_around(model_map, state):
+        notes = (rounding_note("steady_state"),)
     for note in notes:
         note.warn()
     spec = snapshot.spec
@@ -321,7 +324,7 @@ def _is_one_of_many(
 ) -> bool:
     """Whether the state lies on a continuum, as it does if something is conserved but no total."""
     neutral_directions = verdict.neutral_directions
-    if any(lies_on_a_line(model_map, state, direction) for direction in neutral_directions):
+    if any(lies_on_a_line(model_map, state, direction, totals) for direction in neutral_directions):
         return True
     # The eigenvalue of 1 may also come after those that were found.
     may_be_hidden = abs(verdict.eigenpairs.values[-1]) > 1 - NEAR_ONE

@@ -26,6 +26,7 @@ def describe_search(patch: OnePatch, orbits: Sequence[Array], verdicts: Sequence
         ]
     else:
         sentences = ["Newton's method found none from many starts."]
+    sentences += patch.failed_trials.describe()
     if any(verdict.kind == "semistable" for verdict in verdicts):
         sentences.append("What attracts from one side only is not called stable, even at 0.")
     if patch.totals:

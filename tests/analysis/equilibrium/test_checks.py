@@ -418,6 +418,7 @@ def test_a_neutral_test_does_not_depend_on_the_unit_of_time(speed):
     assert table.kind.tolist() == ["semistable"] and "except" not in table.attrs["verification"]
 
 
+@pytest.mark.filterwarnings("error")
 def test_the_error_of_a_solver_is_no_interaction():
     def update(self, a, b):
         def rates(y, time):

@@ -5,10 +5,11 @@ import math
 import numpy as np
 import pytest
 from scipy import optimize, special
-from support import custom
+from support import custom, single
 
 import ecosim as es
 from ecosim import analysis
+from ecosim.analysis.common.one_patch import OnePatch
 
 
 def escaping(share):
@@ -83,3 +84,103 @@ def test_a_guard_on_a_parameter_does_not_hold_a_search_at_zero():
     model = custom(update, {"n": 1}, m=0.0)
     best = es.optimize(model, lambda s: -((s["n"] - 9.9) ** 2), {"m": (0, 1)}, max_runs=100)
     assert best.choice["m"] == pytest.approx(np.expm1(0.005) / 9.9, rel=1e-3)
+
+
+@pytest.mark.parametrize("value", [0.0, 1e-10])
+@pytest.mark.parametrize(
+    ("update", "slope"),
+    [
+        (lambda c, n: n * np.where(c > 0, (1 - np.exp(-c)) / c, 1), -1),
+        (lambda c, n: n * np.where(c * n > 0, (1 - np.exp(-c * n)) / (c * n), 1), -2),
+        (lambda c, n: np.where(c == 0, np.log(n), (n**c - 1) / c), math.log(2) ** 2 / 2),
+    ],
+    ids=["rate", "product", "Box-Cox"],
+)
+def test_the_slope_by_a_guarded_parameter_is_that_of_its_formula(update, slope, value):
+    patch = OnePatch.of(custom(lambda self, n: update(self.c, n), {"n": 2}, c=value), "test")
+    assert patch.map.parameter_derivative(patch.state, patch.address("c")) == pytest.approx([slope])
+
+
+def test_a_parameter_that_switches_a_rule_off_leaves_its_slopes_off():
+    model = custom(lambda self, n: np.where(self.c > 0, 0.5 * n, n), {"n": 0}, c=0.0)
+    patch = OnePatch.of(model, "test")
+    assert patch.map.jacobian(patch.state).item() == 1
+
+
+def test_a_solver_that_fails_around_an_equilibrium_is_named():
+    def update(self, n):
+        if 15 < n < 25:
+            raise RuntimeError("failed to converge")
+        return n * math.exp(0.1 * (1 - n / 100) * (n / 20 - 1))
+
+    with pytest.warns(UserWarning, match=r"cannot be evaluated at n = 2.*failed to converge"):
+        table = analysis.equilibria(custom(update, {"n": 90}))
+    assert "gives no result" in table.attrs["verification"]
+
+
+@pytest.mark.slow
+def test_a_narrow_bracket_is_told_from_the_edge_of_the_equations():
+    def update(self, n):
+        return optimize.brentq(lambda x: x * (1 + x / 100) - 3 * float(n), 0, 150)
+
+    with pytest.warns(UserWarning, match="different signs"):
+        analysis.equilibria(custom(update, {"n": 3}))
+    table = analysis.equilibria(custom(lambda self, p: 0.7 - math.sqrt(1 - p) / 2, {"p": 0.3}))
+    assert "gives no result" in table.attrs["verification"]
+
+
+def parasitism(growth, immigrants):
+    def update(self, n, p):
+        escape = np.where(p > 0, 2 * (p + np.expm1(-p)) / p**2, 1)
+        hosts = n * np.exp(growth * (1 - n / 10)) * escape
+        return hosts, immigrants + 0.15 * n * (1 - escape) + 0.2 * p
+
+    return update
+
+
+@pytest.mark.slow
+def test_a_cycle_that_lost_digits_keep_from_returning_is_not_missed_in_silence():
+    with pytest.warns(UserWarning, match="all but repeats after 2 steps"):
+        analysis.cycles(custom(parasitism(2.2, 1e-6), {"n": 8, "p": 1}), 2)
+
+
+def test_lost_digits_at_zero_are_no_infinite_growth_on_a_landscape():
+    rule = type("Parasitism", (es.PatchRule,), {"update": parasitism(0.5, 0)})("n", "p")
+    populations = [es.Population("n", 10), es.Population("p", 0)]
+    model = es.Ecosystem(populations=populations, rules=[rule], landscape=es.Lattice((3,)))
+    with pytest.warns(UserWarning, match="loses its digits"):
+        assert analysis.steady_state(model).spectral_radius == pytest.approx(0.2 + 1.5 / 3)
+
+
+def in_patches(update, start, **fields):
+    body = {"update": update, "__annotations__": dict.fromkeys(fields, float)}
+    rule = type("Local", (es.PatchRule,), body)("n", **fields)
+    return single(rule, initial=start, landscape=es.Lattice((len(start),)))
+
+
+def test_a_rounding_in_a_small_term_of_an_untraced_rule_is_seen():
+    def update(self, n):
+        return n * math.exp(0.05 * (1 - n / 1000)) - int(0.02 * n)
+
+    with pytest.warns(UserWarning, match="rounds its numbers"):
+        analysis.jacobian(custom(update, {"n": 510}))
+    with pytest.warns(UserWarning, match="rounds its numbers"):
+        analysis.steady_state(in_patches(update, [500, 500]))
+
+
+def test_a_kink_counts_however_small_its_patch():
+    def update(self, n):
+        return self.size + np.where(n > self.size, self.above, 0.5) * (n - self.size)
+
+    sizes = np.array([1e13, 10])
+    state = analysis.steady_state(in_patches(update, sizes, size=sizes, above=np.array([0.5, 1.5])))
+    assert (state.stable, state.spectral_radius) == (False, pytest.approx(1.5))
+
+
+def test_slow_growth_is_no_continuum():
+    def update(self, n):
+        return n + 1e-8 * n * (1 - n / self.capacity)
+
+    capacities = np.array([100, 200, 400.0])
+    state = analysis.steady_state(in_patches(update, [150] * 3, capacity=capacities))
+    assert state.density("n") == pytest.approx(capacities) and not state.notes
