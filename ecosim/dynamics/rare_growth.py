@@ -131,13 +131,9 @@ def fastest_growth(rare: RareMap, growth: RareGrowth) -> RareGrowth:
     """Return the `growth` of one patch, or that of a mixture of the rows that is clearly faster."""
     if rare.is_linear.all():
         return growth
-    rows = len(rare.active)
-    random = 10 ** np.random.default_rng(0).uniform(-_MIXTURE_DECADES, 0, (_MIXTURES, rows))
-    mixtures = np.vstack([np.eye(rows), random])
-    shapes = mixtures.reshape(-1, rows, *[1] * (rare.active.ndim - 1)) * rare.active
     to_beat = np.where(rare.is_linear, np.inf, growth.factor + _FASTER * abs(growth.factor))
 
-    shapes, _ = power_method(rare, shapes, _FIRST_LOOK)
+    shapes, _ = power_method(rare, mixtures(rare), _FIRST_LOOK)
     shapes, first_look = power_method(rare, shapes, _FIRST_LOOK)
     if not (first_look > to_beat).any():
         return growth
@@ -153,6 +149,14 @@ def fastest_growth(rare: RareMap, growth: RareGrowth) -> RareGrowth:
         is_steady=growth.is_steady & ~is_faster,
         has_several_shapes=np.asarray(is_faster),
     )
+
+
+def mixtures(rare: RareMap) -> Array:
+    """Return shapes `[index, row, ...]` to start from: each row alone, and random proportions."""
+    rows = len(rare.active)
+    random = 10 ** np.random.default_rng(0).uniform(-_MIXTURE_DECADES, 0, (_MIXTURES, rows))
+    proportions = np.vstack([np.eye(rows), random])
+    return np.asarray(proportions.reshape(-1, rows, *[1] * (rare.active.ndim - 1)) * rare.active)
 
 
 @dataclass(frozen=True)

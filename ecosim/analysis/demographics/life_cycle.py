@@ -86,7 +86,7 @@ def analyze_life_cycle(matrix: Array) -> LifeCycle:
 
 def _analyzed(matrix: Array, graph: nx.DiGraph, components: list[list[int]]) -> LifeCycle:
     """Do the work of `analyze_life_cycle` with LAPACK, on the matrix as it is."""
-    spectra = [eigenvalues(matrix[np.ix_(stages, stages)]) for stages in components]
+    spectra = [_spectrum(matrix[np.ix_(stages, stages)]) for stages in components]
     radii = np.array([abs(spectrum[0]) for spectrum in spectra])
     growth_rate = float(radii.max())
     dominant = components[int(radii.argmax())]
@@ -115,6 +115,21 @@ def _analyzed(matrix: Array, graph: nx.DiGraph, components: list[list[int]]) -> 
         period=_period(graph.subgraph(dominant)),
         bounds=collatz_wielandt_bounds(shape, matrix[np.ix_(dominant, dominant)] @ shape),
     )
+
+
+def _spectrum(matrix: Array) -> Array:
+    """Return the eigenvalues, with the largest modulus first.
+
+    Two stages with equal columns, such as ages with the same rates, are merged, which takes away an
+    eigenvalue of exactly 0. LAPACK would scatter k of these by the k-th root of the rounding error.
+    """
+    size = len(matrix)
+    while True:
+        columns, groups = np.unique(matrix, axis=1, return_inverse=True)
+        if columns.shape == matrix.shape:
+            return np.pad(eigenvalues(matrix), (0, size - len(matrix)))
+        is_member = np.arange(columns.shape[1])[:, None] == groups.ravel()
+        matrix = is_member @ columns
 
 
 def _perron_vector(matrix: Array, growth_rate: float, support: list[int]) -> Array:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
@@ -73,18 +72,13 @@ def reproduction_by_first_row(
     result = reproduction(matrix, _births_in_row(matrix, order[0]), stages)
     if result.doubt:
         return result
-    in_order = matrix[np.ix_(order, order)]
-    first = stages[order[0]]
-    if columns := _survival_in_first_row(in_order, has_lags=has_lags):
-        entries = ", ".join(f"[0, {column}]" for column in columns)
-        reason = f', {entries} too. If that is survival in or into "{first}"'
-    elif (other := _other_newborn_stage(in_order, result.net_rate)) is not None:
-        reason = f', that of "{first}". If individuals are born as "{stages[order[other]]}"'
-    else:
+    names = [f'"{name}"' for name in stages[order]]
+    reading = _other_reading(matrix[np.ix_(order, order)], names, has_lags=has_lags)
+    if reading is None:
         return result
     text = (
-        f"R₀ and the generation time count the whole first row as births{reason}, mark the births "
-        "with fecundity=."
+        f"R₀ and the generation time count the whole first row as births, {reading}, mark the "
+        "births with fecundity=."
     )
     return replace(result, doubt=Note(text, "ambiguous_births"))
 
@@ -113,9 +107,9 @@ def _generation_time(net_rate: float, matrix: Array, births: Array) -> float:
 
 def _breeding_stages(matrix: Array, births: Array) -> list[int]:
     """Return the stages on a loop of the life cycle that includes a birth."""
-    _, labels = connected_components(matrix != 0, connection="strong")
-    has_birth_in_loop = ((births > 0) & (labels[:, None] == labels)).any(axis=0)
-    return list(np.flatnonzero(np.isin(labels, labels[has_birth_in_loop])).tolist())
+    is_on_loop = _is_on_loop(matrix)
+    is_parent = (births * is_on_loop).any(axis=0)
+    return list(np.flatnonzero(is_on_loop[is_parent].any(axis=0)).tolist())
 
 
 def _excess_of_survival(survival: Array, stages: pd.Index) -> Note | None:
@@ -141,38 +135,80 @@ def _immortality(survival: Array) -> Note | None:
     return None
 
 
-def _survival_in_first_row(matrix: Array, *, has_lags: bool) -> list[int]:
-    """Return the columns whose first entry may be survival, as where plants stay or shrink."""
-    if has_lags:
-        # A lag is a copy of the population, and takes nobody out of it.
-        return [0] if 0 < matrix[0, 0] < 1 else []
-    could_be_survival = (matrix[0] > 0) & (matrix.sum(axis=0) <= _MOST_SURVIVAL)
-    later_stages_shrink = np.triu(matrix, 1)[1:].any()
-    later_stages_stay = np.diag(matrix)[1:].any()
-    if later_stages_shrink:
-        return list(np.flatnonzero(could_be_survival).tolist())
-    return [0] if later_stages_stay and could_be_survival[0] else []
+def _other_reading(matrix: Array, names: list[str], *, has_lags: bool) -> str | None:
+    """Say how else the matrix may be read than with births in its first row, if it gives cause."""
 
+    def survival_in(*columns: int) -> str:
+        entries = ", ".join(f"[0, {column}]" for column in columns)
+        return f"{entries} too. If that is survival in or into {names[0]}"
 
-def _other_newborn_stage(matrix: Array, net_rate: float) -> int | None:
-    """Return a later stage that may be newborn, with another R₀ than `net_rate`, if one may.
-
-    Either no earlier stage grows into it. Or the first stage may be adults that live on, because
-    its row as the births leaves a plain life cycle: survivors stay, or go on to one next stage.
-    """
-    for stage in range(1, len(matrix)):
-        if matrix[stage, stage + 1 :].any() and not matrix[stage, :stage].any():
-            return stage
-        births = _births_in_row(matrix, stage)
-        survival = matrix - births
-        moves = survival - np.diag(np.diag(survival))
-        is_plain = (
-            survival[0, 0] > 0
-            and (survival.sum(axis=0) <= _MOST_SURVIVAL).all()
-            and (np.diag(survival) < 1).all()
-            and (np.count_nonzero(moves, axis=0) <= 1).all()
-            and nx.is_directed_acyclic_graph(nx.DiGraph(moves))
+    has_first_entry = matrix[0, 0] > 0
+    if has_first_entry and (has_lags or len(matrix) == 1):
+        # Survivors have no other stage to go to. A lag is a copy, and takes nobody away.
+        return survival_in(0)
+    needs_no_births = matrix.sum(axis=0) <= _MOST_SURVIVAL
+    if way_back := _way_back(matrix):
+        if columns := np.flatnonzero(needs_no_births & (matrix[0] > 0)).tolist():
+            return survival_in(*columns)
+        target, source = way_back
+        return (
+            f"and the way back from {names[source]} to {names[target]} as survival. If "
+            f"individuals are born as {names[target]}, as clonal offspring may be"
         )
-        if is_plain and not math.isclose(_net_rate(matrix, births), net_rate):
+    if not has_first_entry:
+        return None
+
+    # The first stage stays, or else breeds at once. Only in an age class is the latter the rule.
+    may_stay = not _has_age_classes(matrix)
+    if may_stay and needs_no_births[0]:
+        return survival_in(0)
+    if (newborn := _offspring_of_first_stage(matrix)) is not None:
+        return f"that of {names[0]}. If individuals are born as {names[newborn]}"
+    if (may_stay or matrix[-1, -1] > 0) and needs_no_births[1:].all():
+        # Only the first stage must breed, so it may be adults that live on.
+        return survival_in(0)
+    return None
+
+
+def _has_age_classes(matrix: Array) -> bool:
+    """Tell whether a matrix whose first stage may breed has the form of a Leslie matrix.
+
+    Breeding then goes on at the next age, or has ended. Survivors move on by one class, and stay
+    only in a last one for all older ages. With just two classes, that could be any life cycle.
+    """
+    pauses = matrix[0, 1] == 0 and matrix[0, 2:].any()
+    stays = np.diag(matrix)[1:-1] if len(matrix) > 2 else np.diag(matrix)[1:]
+    return not (pauses or stays.any() or np.tril(matrix, -2).any())
+
+
+def _way_back(matrix: Array) -> tuple[int, int] | None:
+    """Return the row and column of an entry that leads to an earlier stage other than the first."""
+    rows, columns = np.nonzero(np.triu(matrix * _is_on_loop(matrix), 1)[1:])
+    return (int(rows[0]) + 1, int(columns[0])) if len(rows) else None
+
+
+def _offspring_of_first_stage(matrix: Array) -> int | None:
+    """Return a later stage that may be newborn, if the first may be adults that live on."""
+    is_on_loop = _is_on_loop(matrix)
+    for stage in range(1, len(matrix)):
+        births = _births_in_row(matrix, stage)
+        if births[is_on_loop].any() and _is_chain(matrix - births):
             return stage
     return None
+
+
+def _is_chain(survival: Array) -> bool:
+    """Tell whether these can be survivors that stay, or go on to one next stage, until they die."""
+    moves = survival - np.diag(np.diag(survival))
+    return bool(
+        (survival.sum(axis=0) <= _MOST_SURVIVAL).all()
+        and (np.diag(survival) < 1).all()
+        and (np.count_nonzero(moves, axis=0) <= 1).all()
+        and not moves[_is_on_loop(moves)].any()
+    )
+
+
+def _is_on_loop(matrix: Array) -> Array:
+    """Tell for each entry whether its two stages lead to each other. No other bears on R₀."""
+    _, labels = connected_components(matrix != 0, connection="strong")
+    return np.asarray(labels[:, None] == labels)

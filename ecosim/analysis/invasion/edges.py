@@ -39,7 +39,7 @@ def _losses(invader: Invader, lattice: Lattice) -> str | None:
     """Describe how absorbing edges lower the growth of the rare invader, if they notably do."""
     snapshot = invader.map.snapshot
     torus = Lattice(lattice.shape, lattice.neighborhood, "periodic")
-    spec = ModelSpec(snapshot.spec.populations, snapshot.spec.rules, torus)
+    spec = ModelSpec(snapshot.spec.populations, snapshot.spec.rules, torus, snapshot.spec.refuges)
     on_torus = Invader(replace(snapshot, spec=spec), invader.names, invader.caller)
     with_edges = _growth_factor(invader)
     without_edges = _growth_factor(on_torus)

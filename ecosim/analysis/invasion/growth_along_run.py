@@ -67,31 +67,34 @@ _NOT_SETTLED = Note(
 
 
 def growth_along_run(
-    rare: RareMap, steps: int, *, waits: bool, ignored: Sequence[int] = ()
+    rare: RareMap, start: Array, steps: int, *, waits: bool, ignored: Sequence[int] = ()
 ) -> InvaderGrowth:
     """Average the growth over at least `steps` of the residents' run from their present state.
 
-    If it `waits`, an average that has a trend is repeated, and at last gets a note. A trend in the
-    `ignored` rows does not count.
+    The invader starts in the proportions `start[row, patch]`. If it `waits`, an average that has a
+    trend is repeated, and at last gets a note. A trend in the `ignored` rows does not count.
     """
     averages = partial(_averages, waits=waits, ignored=ignored)
     if rare.drift.any():
-        return _extrapolated_growth(rare, steps, averages)
+        return _extrapolated_growth(rare, start, steps, averages)
     if not rare.is_linear.all():
-        return averages([_PlainRun(rare, steps)])[0]
+        return averages([_PlainRun(rare, start, steps)])[0]
     try:
-        return averages([_LinearizedRun(rare, steps)])[0]
+        return averages([_LinearizedRun(rare, start, steps)])[0]
     except _FailedCheckError:
-        (plain,) = averages([_PlainRun(rare, steps)])
+        (plain,) = averages([_PlainRun(rare, start, steps)])
     return replace(plain, verification=f"{plain.verification} The Jacobians failed their check.")
 
 
 def _extrapolated_growth(
-    rare: RareMap, steps: int, averages: Callable[[list[_InvaderRun]], list[InvaderGrowth]]
+    rare: RareMap,
+    start: Array,
+    steps: int,
+    averages: Callable[[list[_InvaderRun]], list[InvaderGrowth]],
 ) -> InvaderGrowth:
     """Find the growth of an invader that still feels its own density, however low that is."""
     require_finite(rare, growth_of(rare).factor.item())
-    runs = averages([_PlainRun(lower, steps) for lower in falling_densities(rare)])
+    runs = averages([_PlainRun(lower, start, steps) for lower in falling_densities(rare)])
     # All share one run of the residents, so its standard error does not blur their differences.
     factor, error = limit_toward_zero(np.array([run.factor for run in runs]), np.zeros(len(runs)))
     lowest = runs[-1]
@@ -133,10 +136,10 @@ class _InvaderRun:
     #: Whether the last average was taken while something was still changing.
     has_trend = False
 
-    def __init__(self, rare: RareMap, steps: int) -> None:
+    def __init__(self, rare: RareMap, start: Array, steps: int) -> None:
         self._rare = rare
         self._residents = rare.residents
-        self._numbers = rare.active / rare.active.sum()
+        self._numbers = start / start.sum()
         self._batch_steps = _batch_steps(steps, rare.map.period)
         longest = _WINDOW_ON_A_LANDSCAPE if rare.is_spatial else _WINDOW_IN_ONE_PATCH
         self._window_steps = int(np.clip(_WINDOW_NUMBERS // rare.active.size, 2, longest))
@@ -262,8 +265,8 @@ class _LinearizedRun(_InvaderRun):
     # The largest share by which the two have differed.
     _mismatch = 0.0
 
-    def __init__(self, rare: RareMap, steps: int) -> None:
-        super().__init__(rare, steps)
+    def __init__(self, rare: RareMap, start: Array, steps: int) -> None:
+        super().__init__(rare, start, steps)
         self._random = np.random.default_rng(0)
         self._has_cancelling_term = bool(rare.decade != USUAL_DECADE)
 
@@ -367,10 +370,7 @@ class _PlainRun(_InvaderRun):
         return self._rare.at_decade(self._suited[kind].decade)
 
     def _verification(self) -> str:
-        return (
-            f"Averaged over {BATCHES * self._batch_steps:,} plain steps from a tiny density, "
-            "which start from equal numbers of the stages."
-        )
+        return f"Averaged over {BATCHES * self._batch_steps:,} plain steps from a tiny density."
 
 
 def _batch_steps(steps: int, period: int) -> int:

@@ -23,7 +23,7 @@ from ecosim.analysis.invasion.growth import (
 )
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
-from ecosim.dynamics.rare_growth import RareGrowth, fastest_growth, growth_of
+from ecosim.dynamics.rare_growth import RareGrowth, growth_of
 from ecosim.dynamics.rare_map import RareMap
 
 # A step may find this many times the error of an eigenvalue, since that is only an estimate.
@@ -46,13 +46,6 @@ def growth_at_steady_state(rare: RareMap) -> InvaderGrowth:
     linearization = _linearization_at(rare, plain.state)
     if rare.drift.any():
         return _extrapolated(rare, plain, linearization)
-    if not rare.is_spatial and (fastest := fastest_growth(rare, plain)).has_several_shapes.item():
-        text = (
-            "Growth when rare depends on the proportions in which the stages start. This is the "
-            f"fastest that was found. From equal numbers, the factor is {plain.factor.item():.7g}."
-        )
-        growth = _by_plain_steps(rare, fastest, None, "in several proportions")
-        return replace(growth, notes=(Note(text, "growth_depends_on_start"),))
     if linearization is None:
         return _by_plain_steps(rare, plain, None, "since the Jacobian is not finite")
     if _is_a_trace(rare, linearization.factor):
@@ -97,7 +90,7 @@ def _at_limiting_shape(growth: InvaderGrowth, eigenvalue_error: float) -> Invade
             "river. Run the model to see what it does."
         )
         notes = (*notes, Note(text, "eigenvalue_not_converged"))
-    method = "Growth depends on the ratios of the stages, at their limit from equal numbers."
+    method = "Growth depends on the ratios of the stages, and is that at their limit."
     verification = f"{method} {growth.verification}"
     return replace(growth, verification=verification, notes=notes)
 

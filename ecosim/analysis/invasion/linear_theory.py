@@ -137,7 +137,7 @@ def _slowest_wave(
     if steepness > _AT_THE_BOUND * steepest:
         # The speed is still falling toward its limit, and does so as 1 / steepness.
         speed = min(speed, 2 * wave_speed(steepest) - wave_speed(steepest / 2))
-    return LinearTheory(speed, growth_factor, steepness)
+    return LinearTheory(float(speed), growth_factor, steepness)
 
 
 def _transition_kernels(torus: Invader, farthest: int) -> Array:

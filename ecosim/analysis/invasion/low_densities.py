@@ -1,7 +1,8 @@
-"""Two ways in which the limit toward a density of 0 is not what a population at low density does.
+"""Ways in which the limit toward a density of 0 is not what a population at low density does.
 
 A constant that guards a division, as in `total + 1e-9`, acts as an Allee effect on densities below
-it. And the residents may respond to the invader however rare it is, as to a ratio of its stages.
+it. Rounding may wipe out a term that grows without limit. And the residents may respond to the
+invader however rare it is, as to a ratio of its stages.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ import numpy as np
 from ecosim.analysis.invasion.growth import allowed_mismatch, mismatch
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.rare_growth import falling_densities
 from ecosim.dynamics.rare_map import USUAL_DECADE, RareMap
 
 # Growth is tried at these decades, below 1 and below the invader's present density. The first is
@@ -22,6 +24,9 @@ _TRIED_DECADES = (-2.5, -4.5)
 _LEVEL = 0.01
 # It is worth a note if it exceeds the limit by this share, which is several times that change.
 _NOTABLE_GAIN = 0.03
+# Growth that goes as a power of the density, as with interference among parasitoids, rises by less
+# than this factor for each decade down. Where crowding has saturated, it rises by 10 or more.
+_STEEPEST_RISE = 9
 # The growth for the note is an average over this many periods, after as many that do not count. It
 # is a multiple of many short cycles, and enough for the two digits that are shown.
 _PERIODS = 60
@@ -30,22 +35,36 @@ _PERIODS = 60
 _RESPONSE = 10 ** (USUAL_DECADE / 2)
 
 
-def notes_on_guards(rare: RareMap) -> list[Note]:
-    """Return a note if the invader does better at low densities than in the limit."""
+def notes_on_low_densities(rare: RareMap, factor_found: float) -> list[Note]:
+    """Return a note if the invader does better at low densities than in the limit.
+
+    `factor_found` is the growth in a period that the analysis has taken for that limit.
+    """
     present = abs(rare.map.start[rare.active]).max() or 1.0
     try:
-        decade = _decade_of_better_growth(rare, min(math.log10(present), 0))
-        if decade is None:
+        better = _better_growth(rare, min(math.log10(present), 0))
+        if better is None:
             return []
+        decade, is_level = better
         factor = _growth_factor(rare.at_decade(np.array(decade)))
     except SimulationError:
         return []
+    observation = f"At a density of {10**decade:.0e}, the factor is about {factor:.3g}"
+    if is_level:
+        text = (
+            f"This is the limit toward a density of 0. {observation}. If a rule adds a small "
+            "constant to guard a division, that makes the difference: write "
+            "np.where(total > 0, ..., 0) instead."
+        )
+        return [Note(text, "growth_below_guard")]
+    if factor <= factor_found:
+        return []
     text = (
-        f"This is the limit toward a density of 0. At a density of {10**decade:.0e}, the factor is "
-        f"about {factor:.3g}. If a rule adds a small constant to guard a division, that makes the "
-        "difference: write np.where(total > 0, ..., 0) instead."
+        f"Growth when rare may be infinite, and not what was found. {observation}, and it rises as "
+        "the density falls. A rule may lose its digits further down: for 1 - np.exp(-x), write "
+        "-np.expm1(-x)."
     )
-    return [Note(text, "growth_below_guard")]
+    return [Note(text, "check_failed")]
 
 
 def notes_on_feedback(rare: RareMap) -> list[Note]:
@@ -74,21 +93,26 @@ def notes_on_feedback(rare: RareMap) -> list[Note]:
     return [Note(text, "check_failed")]
 
 
-def _decade_of_better_growth(rare: RareMap, highest: float) -> float | None:
-    """Return a decade at which growth is level, and higher than in the limit, if there is one."""
+def _better_growth(rare: RareMap, highest: float) -> tuple[float, bool] | None:
+    """Return a decade at which growth is higher than in the limit, and whether it is level there.
+
+    If it is not, it rises toward lower densities. Return None if there is no such decade.
+    """
 
     def total_at(decade: float) -> float:
         shape = _after_period(rare.at_decade(np.array(decade)), rare.residents, rare.probe)
         return float(abs(shape).sum())
 
-    limit = total_at(rare.decade.item())
+    limit = total_at(falling_densities(rare)[-1].decade.item())
+    rises = []
     for offset in _TRIED_DECADES:
         decade = highest + offset
         total = total_at(decade)
         is_better = total > (1 + _NOTABLE_GAIN) * limit
-        if is_better and abs(total - total_at(decade - 1)) < _LEVEL * total:
-            return decade
-    return None
+        rises.append(total_at(decade - 1) / total if is_better else math.nan)
+        if abs(rises[-1] - 1) < _LEVEL:
+            return decade, True
+    return (decade, False) if all(1 < rise < _STEEPEST_RISE for rise in rises) else None
 
 
 def _after_period(rare: RareMap, residents: Array, shape: Array) -> Array:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from ecosim.analysis.common.applicability import require_differentiable
+from ecosim.analysis.invasion.empty_state import settle_even_if_undefined
 from ecosim.analysis.invasion.growth import require_finite
 from ecosim.analysis.invasion.growth_along_run import growth_along_run
 from ecosim.analysis.invasion.growth_at_steady_state import growth_at_steady_state
 from ecosim.analysis.invasion.invader import Invader
-from ecosim.analysis.invasion.low_densities import notes_on_feedback, notes_on_guards
-from ecosim.analysis.invasion.residents import with_its_mates
+from ecosim.analysis.invasion.low_densities import notes_on_feedback, notes_on_low_densities
+from ecosim.analysis.invasion.proportions import STEPS_AT_A_STEADY_STATE, fastest_of_all_starts
+from ecosim.analysis.invasion.residents import Residents
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, check_count, plain_texts
 from ecosim.basics.values import Array, read_only
@@ -99,7 +101,8 @@ def invasion_rate(
 
     The factor is checked by plain steps from a tiny density. If births need both sexes, it is the
     factor at the sex ratio that a rare population settles on. Males that the invader bears and
-    needs count as one of its stages, even if they are not named.
+    needs count as one of its stages, even if they are not named. If growth depends on the
+    proportions in which the stages start, the fastest is given, with a warning.
 
     Parameters
     ----------
@@ -126,20 +129,28 @@ def invasion_rate(
     """
     snapshot = require_differentiable(model, "invasion_rate")
     named = Invader(snapshot, population, "invasion_rate")
-    if steps is None:
-        steps = _STEPS_ON_A_LANDSCAPE if named.map.is_spatial else _STEPS_IN_ONE_PATCH
-    steps = check_count("steps", steps, 100)
-    invader, residents = with_its_mates(named, check_count("transient", transient))
+    if steps is not None:
+        steps = check_count("steps", steps, 100)
+    invader, residents = settle_even_if_undefined(named, check_count("transient", transient))
     rare = invader.rare_among(residents.state)
-    if residents.is_steady:
-        growth = growth_at_steady_state(rare)
-    else:
+    average = partial(
+        growth_along_run,
+        rare,
+        steps=steps or _default_steps(invader, residents),
         # If the residents have a note, the wait for them has been given up already.
-        waits = not residents.notes
-        growth = growth_along_run(rare, steps, waits=waits, ignored=residents.total_rows)
+        waits=not residents.notes,
+        ignored=residents.total_rows,
+    )
+    growth = growth_at_steady_state(rare) if residents.is_steady else average(rare.active)
     require_finite(rare, growth.factor)
+    growth = fastest_of_all_starts(rare, growth, average)
 
-    notes = [*residents.notes, *growth.notes, *notes_on_guards(rare), *notes_on_feedback(rare)]
+    notes = [
+        *residents.notes,
+        *growth.notes,
+        *notes_on_low_densities(rare, growth.factor),
+        *notes_on_feedback(rare),
+    ]
     if growth.error > _NEGLIGIBLE_ERROR and 0 < abs(growth.factor - 1) < 2 * growth.error:
         notes.append(_TOO_NEAR_ONE)
     if invader.has_threshold:
@@ -156,3 +167,9 @@ def invasion_rate(
         _at=replace(snapshot, state=residents.state.reshape(snapshot.state.shape)),
         verification=" ".join(filter(None, sentences)),
     )
+
+
+def _default_steps(invader: Invader, residents: Residents) -> int:
+    if residents.is_steady:
+        return STEPS_AT_A_STEADY_STATE
+    return _STEPS_ON_A_LANDSCAPE if invader.map.is_spatial else _STEPS_IN_ONE_PATCH

@@ -10,9 +10,11 @@ import numpy as np
 from ecosim.analysis.equilibrium.landscape_jacobian import LandscapeJacobian
 from ecosim.analysis.equilibrium.landscape_search import nearby_steady_state, row_units
 from ecosim.analysis.invasion.invader import Invader
+from ecosim.analysis.invasion.stages import LEAST_SLOPE
 from ecosim.analysis.invasion.trends import BATCHES, has_trend
 from ecosim.basics.errors import ConfigurationError, Note, SimulationError
 from ecosim.basics.values import Array
+from ecosim.compiler.rays import BESIDE_ZERO
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals
 from ecosim.dynamics.fixed_point_check import describe_return, is_returned, return_error
 from ecosim.dynamics.model_map import ModelMap
@@ -299,8 +301,10 @@ def _require_no_other_source(invader: Invader, state: Array) -> None:
     frames = model_map.trajectory(state, model_map.period * (1 + len(spec.lags)))
     # With random weights, effects on different stages or patches do not cancel.
     weights = invader.active * np.random.default_rng(0).uniform(1, 2, state.shape)
-    effects = model_map.along(frames[:-1]).vjp(weights)
-    is_source = (abs(effects[:, model_map.habitat]) > 0).any(axis=1) & ~invader.rows
+    # A resident that is absent must still outnumber any trace of the invader, in case ratios count.
+    present = model_map.beside_zero(np.where(abs(frames) < BESIDE_ZERO, 0, frames))
+    effects = model_map.along(invader.combined(frames, present)[:-1]).vjp(weights)
+    is_source = (abs(effects[:, model_map.habitat]) > LEAST_SLOPE).any(axis=1) & ~invader.rows
     sources = [spec.owner(row).name for row in np.flatnonzero(is_source).tolist()]
     if sources:
         all_stages = list(dict.fromkeys([*invader.names, *sources]))

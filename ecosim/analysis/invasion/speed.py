@@ -20,7 +20,8 @@ from ecosim.analysis.invasion.fronts import FRONT_TRANSIENT, MeasuredFront
 from ecosim.analysis.invasion.homogeneous import HomogeneousLattice, is_homogeneous
 from ecosim.analysis.invasion.invader import Invader
 from ecosim.analysis.invasion.linear_theory import LinearTheory, linear_theory
-from ecosim.analysis.invasion.low_densities import notes_on_guards
+from ecosim.analysis.invasion.low_densities import notes_on_low_densities
+from ecosim.analysis.invasion.proportions import notes_on_proportions
 from ecosim.analysis.invasion.residents import Residents, settle_residents, with_its_mates
 from ecosim.analysis.invasion.straight_front import measure_straight_front
 from ecosim.basics.display import ReprMixin
@@ -208,10 +209,13 @@ def _straight_front_speed(
     objection = objection or _objection_to_theory(theory, front, one_patch)
 
     notes = [*theory.notes, *residents.notes]
+    rare = one_patch.rare_among(residents.state)
+    if residents.is_steady:
+        notes += notes_on_proportions(rare)
     if objection:
         text = f"Theory does not hold, because {objection}. The front was measured."
         notes += [Note(text, "speed_measured"), *front.notes]
-        notes += notes_on_guards(one_patch.rare_among(residents.state))
+        notes += notes_on_low_densities(rare, theory.growth_factor**rare.map.period)
         return _measured(front, theory.speed, "Measured in a run of a straight front."), notes
     if math.isnan(front.speed):
         check = "No front could be measured, so it is assumed to be pulled."

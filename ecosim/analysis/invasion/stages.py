@@ -9,9 +9,9 @@ from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_map import RareMap
 
-# All densities are tiny here, and so is the slope of an interaction, which has one of them as a
-# factor. This limit lies halfway between that and 1, in orders of magnitude.
-_LEAST_SLOPE = 1e-30
+#: One population gives rise to another if the slope is above this. That of an interaction has a
+#: tiny density as a factor, and this limit lies halfway between that and 1, in orders of magnitude.
+LEAST_SLOPE = 1e-30
 
 
 def stage_groups(snapshot: Snapshot) -> list[list[str]]:
@@ -30,7 +30,7 @@ def stage_groups(snapshot: Snapshot) -> list[list[str]]:
             tangent = np.zeros(nearly_empty.shape)
             tangent[source] = model_map.habitat
             slopes = abs(step.jvp(tangent)).max(axis=1)
-            for target in np.flatnonzero(slopes > _LEAST_SLOPE).tolist():
+            for target in np.flatnonzero(slopes > LEAST_SLOPE).tolist():
                 graph.add_edge(spec.owner(source).name, spec.owner(target).name)
     # A Jacobian does not see the sex that is in excess.
     everyone = np.ones(model_map.size, bool)

@@ -9,6 +9,7 @@ measurement takes against its error.
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -188,9 +189,13 @@ def _established_state(one_patch: Invader) -> Array | None:
     """Return the state of one patch after an introduction that succeeds, or None if none does."""
     model_map = ModelMap(one_patch.snapshot)
     steps = _ESTABLISHMENT_PERIODS * model_map.period
-    current_density = model_map.start[one_patch.rows].max() or 1.0
-    for power in _INTRODUCTION_POWERS:
-        start = one_patch.combined(current_density * 2**power, model_map.start)
+    current = one_patch.combined(model_map.start, np.zeros(model_map.start.shape))
+    equal_numbers = (current.max() or 1.0) * one_patch.active
+    mixtures = [equal_numbers]
+    if current.any() and (current != equal_numbers).any():
+        mixtures.insert(0, current)
+    for power, mixture in itertools.product(_INTRODUCTION_POWERS, mixtures):
+        start = one_patch.combined(mixture * 2**power, model_map.start)
         try:
             frames = model_map.trajectory(model_map.run(start, steps), steps)
         except SimulationError:

@@ -239,3 +239,40 @@ def test_rounding_does_not_make_immortal_adults_mortal():
 def test_an_immortal_stage_that_never_breeds_leaves_r0_defined():
     result = analysis.demography([[0, 2, 0], [0.5, 0.5, 0], [0, 0.3, 1]])
     assert result.net_reproductive_rate == approx(0.5 * 2 / (1 - 0.5))
+
+
+@pytest.mark.parametrize(
+    ("matrix", "doubt"),
+    [
+        ([[0, 0, 5], [0.1, 0.3, 0.3], [0, 0.3, 0.6]], 'way back from "stage_3" to "stage_2"'),
+        ([[0.8, 0.3, 0.2], [0.5, 0, 0], [0.4, 0, 0]], "survival in"),
+        ([[0.6, 0, 5], [0.3, 0, 0], [0, 0.5, 0]], "survival in"),
+        ([[1.2, 0.1], [0.1, 0.7]], "survival in"),
+        ([[1.1]], "survival in"),
+    ],
+    ids=["clonal", "adults before two newborn", "biennial's seed bank", "two sites", "one stage"],
+)
+def test_a_matrix_that_leaves_doubt_about_its_births(matrix, doubt):
+    with pytest.warns(es.EcosimWarning, match=f"{doubt}.*fecundity="):
+        assert analysis.demography(matrix).generation_time > 0
+
+
+@pytest.mark.parametrize(
+    ("matrix", "net_rate"),
+    [
+        ([[0.1, 0.45, 0.5], [0.6, 0, 0], [0, 0.85, 0.9]], 0.1 + 0.6 * (0.45 + 0.85 * 0.5 / 0.1)),
+        ([[0, 0, 5], [0.1, 0.3, 0], [0, 0.3, 0.6]], 0.1 * 0.3 / 0.7 * 5 / 0.4),
+        ([[0, 0, 2], [0, 0.9, 0.1], [0.5, 0, 0.5]], 0.5 * 2 / 0.5),
+    ],
+    ids=["a last class for all older ages", "stages", "a way back that ends breeding"],
+)
+def test_the_usual_life_cycles_leave_no_doubt(matrix, net_rate):
+    assert analysis.demography(matrix).net_reproductive_rate == approx(net_rate)
+
+
+def test_ages_with_equal_rates_are_stable_after_finitely_many_steps():
+    matrix = 0.5 * np.eye(8, k=-1)
+    matrix[0] = 1
+    matrix[-1, -1] = 0.5
+    result = analysis.demography(matrix)
+    assert result.eigenvalues.tolist() == [1.5, *[0] * 7] and result.damping_ratio == np.inf

@@ -395,14 +395,75 @@ def test_a_slow_limit_beside_a_term_that_cancels_is_not_silent():
         analysis.invasion_rate(model_of(update, {"young": 1, "old": 1}), ["young", "old"])
 
 
-def test_growth_that_depends_on_the_proportions_at_the_start():
-    def update(a, b):
-        share = np.where(a + b > 0, a / (a + b), 0)
-        return a * (0.2 + 1.3 * share), b * (0.9 + 0.2 * share)
+def majority_wins(a, b, *_):
+    share = np.where(a + b > 0, a / (a + b), 0)
+    return a * (0.2 + 1.3 * share) / (1 + a), b * (0.9 + 0.2 * share) / (1 + b)
 
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: model_of(majority_wins, {"a": 1, "b": 1}),
+        lambda: model_of(majority_wins, {"a": 1, "b": 1}, landscape=es.Lattice((3,))),
+        pytest.param(lambda: on_cycling_food(majority_wins, ["a", "b"]), marks=pytest.mark.slow),
+    ],
+    ids=["one patch", "landscape", "among a cycle"],
+)
+def test_growth_that_depends_on_the_proportions_at_the_start(build):
     with pytest.warns(es.EcosimWarning, match="From equal numbers, the factor is 0.9"):
-        result = analysis.invasion_rate(model_of(update, {"a": 1, "b": 1}), ["a", "b"])
+        result = analysis.invasion_rate(build(), ["a", "b"], steps=100)
     assert result.growth_factor == approx(1.5)
+
+
+@pytest.mark.slow
+def test_the_models_own_proportions_may_be_the_slow_ones():
+    model = model_of(lambda a, b: (a * (0.6 + 0.9 * a / (a + b)), 0.9 * b), {"a": 1, "b": 100})
+    with pytest.warns(es.EcosimWarning, match="present proportions, it is 0.9"):
+        assert analysis.invasion_rate(model, ["a", "b"], steps=100).growth_factor == approx(1.5)
+
+
+@pytest.mark.slow
+def test_a_front_that_depends_on_the_proportions_at_the_start():
+    moves = [es.Dispersal(name, fraction=0.5) for name in "ab"]
+    start = {"a": {0: 1}, "b": {0: 0.01}}
+    model = model_of(majority_wins, start, *moves, landscape=es.Lattice((20,)))
+    with pytest.warns(es.EcosimWarning) as caught:
+        result = analysis.invasion_speed(model, ["a", "b"])
+    pulled = minimize_scalar(lambda s: np.log(0.75 * (1 + np.cosh(s))) / s, bounds=(0.1, 9)).fun
+    assert result.speed == approx(pulled, rel=0.01)
+    assert "depends on the proportions" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("named", "landscape"), [("female", None), ("male", None), (SEXES, es.Lattice((3,)))]
+)
+def test_births_that_are_undefined_in_the_empty_state(named, landscape):
+    def update(female, male):
+        born = 2 * female * male / (female + male)
+        return 0.5 * female + born, 0.1 * male + born
+
+    model = model_of(update, dict.fromkeys(SEXES, 1), landscape=landscape)
+    result = analysis.invasion_rate(model, named)
+    # With three females to two males, 2.4 of each sex are born: (3, 2) becomes (3.9, 2.6).
+    assert result.growth_factor == approx(1.3) and "limit from above" in result.verification
+
+
+def test_a_limit_that_rounding_loses_is_refused():
+    def update(host, wasp):
+        parasitized = 1 - np.exp(-wasp)
+        return host * np.exp(1 - host / 10) * parasitized / wasp, 0.2 * host * parasitized
+
+    with pytest.raises(es.SimulationError, match="0/0"):
+        analysis.invasion_rate(model_of(update, {"host": 5, "wasp": 1}), "wasp")
+
+
+@pytest.mark.parametrize("power", [0.2, 0.9])
+def test_infinite_growth_that_rounding_hides(power):
+    def update(host, wasp):
+        return host, host * (1 - np.exp(-0.5 * wasp**power))
+
+    with pytest.warns(es.EcosimWarning, match="may be infinite"):
+        analysis.invasion_rate(model_of(update, {"host": 10, "wasp": 1}), "wasp")
 
 
 def test_sexes_that_tie():
