@@ -107,7 +107,7 @@ def _compare_with_equal_numbers(rare: RareMap, own: Array | None) -> tuple[Array
             equal, usual_factor = _advanced(rare, residents, equal)
             for index, shape in shapes.items():
                 shapes[index], factor = _advanced(rare, residents, shape)
-                log_gains[index] += np.log(factor / usual_factor) / (rescalings * _PERIODS)
+                log_gains[index] += float(np.log(factor / usual_factor)) / (rescalings * _PERIODS)
             residents = rare.map.run(residents, _PERIODS * rare.map.period)
         if stretch == 0:
             continue
