@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
+from zlib import crc32
 
 import numpy as np
 
@@ -141,19 +142,37 @@ def warn_of_last_patch(spec: ModelSpec, reader: BoundRule) -> None:
 
 def responses(rule: BoundRule) -> list[bytes | None]:
     """Return the rule's results for a wide range of densities, to be compared with later ones."""
-    inputs = _telling_inputs(rule)
     outcomes = []
     for scale in _SCALES:
-        scaled = replace(inputs, densities=[scale * density for density in inputs.densities])
         with rule.convention.trials.guard():
-            results = _call(rule, scaled)
+            results = _call(rule, _telling_inputs(rule, scale))
         outcomes.append(None if results is None else results.tobytes())
     return outcomes
 
 
-def _telling_inputs(rule: BoundRule) -> RuleInputs:
+def checksum_of_calls(spec: ModelSpec, steps: int) -> int:
+    """Return a checksum of what users' rules give in this many calls, at a wide range of densities.
+
+    Each call sees what the earlier ones have changed, so a counter goes on as it does in a run.
+    """
+    rules = [rule for rule in spec.bound_rules if not rule.convention.built_in]
+    everything = CapturedVariables(
+        root for rule in rules for root in rule.convention.captured.roots
+    )
+    checksum = 0
+    for scale in _SCALES:
+        calls = [(rule, _telling_inputs(rule, scale)) for rule in rules]
+        with everything.trial(), np.errstate(all="ignore"):
+            for rule, inputs in calls * steps:
+                results = _call(rule, inputs)
+                checksum = crc32(b"" if results is None else results.tobytes(), checksum)
+    return checksum
+
+
+def _telling_inputs(rule: BoundRule, scale: float = 1.0) -> RuleInputs:
     """Return inputs beside the start, at which no density or parameter of 0 hides a term."""
-    return rule.start().disturbed().switched_on(rule.fields)
+    inputs = rule.start().disturbed().switched_on(rule.fields)
+    return replace(inputs, densities=[scale * density for density in inputs.densities])
 
 
 def is_exact(spec: ModelSpec) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from ecosim.stepper.stepper import Stepper, engine_for_replicates
 from ecosim.studies.factory import ModelFactory, ModelSource, as_factory
 from ecosim.studies.rows import Row, failed_row, row_of_error
 from ecosim.studies.seeds import generators
-from ecosim.studies.sharing import can_share_values, needs_own_model
+from ecosim.studies.sharing import LeftoverCheck, can_share_values, needs_own_model
 from ecosim.studies.threads import StepperPerThread
 
 # On this many patches, a step spends little of its time in Python even if it must go there.
@@ -128,6 +128,10 @@ class ReplicateJob(DropCachesOnPickle):
     def _steppers(self) -> StepperPerThread:
         return StepperPerThread(Stepper(self.example.spec, self.example.engine, threads=1))
 
+    @cached_property
+    def _leftovers(self) -> LeftoverCheck:
+        return LeftoverCheck(self.steps, self.factory.builder)
+
     def _shape_of_totals(self, count: int) -> tuple[int, int, int]:
         return self.steps + 1, len(self.columns), count
 
@@ -162,8 +166,11 @@ class ReplicateJob(DropCachesOnPickle):
     def _through_mesa(self, seeds: Array) -> BlockResult:
         """A block of one replicate. If that fails, its series is kept as far as it came."""
         result = BlockResult(np.full(self._shape_of_totals(1), np.nan))
+        build = partial(self.build, int(seeds[0]))
+        self._leftovers.check(build)
         try:
-            model = self.build(int(seeds[0]))
+            model = build()
+            self._leftovers.note_model(model)
             self._require_like_the_example(model)
         except Exception as error:
             result.failures[0] = row_of_error(error)

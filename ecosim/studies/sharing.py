@@ -15,12 +15,11 @@ from zlib import crc32
 import numpy as np
 
 from ecosim.basics.errors import warn
-from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.repetition import RepeatedRuns
 from ecosim.compiler.spec.call_history import warn_of_carry_over
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.compiler.traceability import has_random_rule, traceability
+from ecosim.compiler.traceability import checksum_of_calls, has_random_rule, traceability
 from ecosim.model.access import snapshot_of, spec_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.runs import Runs
@@ -28,6 +27,7 @@ from ecosim.stepper.stepper import Stepper
 
 #: The remedy for all that copies of one model share.
 USE_A_BUILDER = "Or give a function that builds the model."
+_RESET_IN_A_BUILDER = "Or give a function that builds the model and sets the counter back."
 
 # A counter shows early, and a study of a few long runs should not pay for three more of them.
 _STEPS_FOR_COUNTERS = 200
@@ -82,32 +82,54 @@ def warn_of_shared_state(model: Ecosystem, steps: int, advice: str) -> None:
 class LeftoverCheck:
     """Checks that what earlier runs have left in rules' outside variables does not change a run.
 
-    It is made before the first run of a study of this `model`. A log or a tally changes nothing.
+    A log or a tally changes nothing. Nor does a counter that the models' `builder` sets back.
     """
 
-    def __init__(self, model: Ecosystem, steps: int) -> None:
-        rules = [rule for rule in spec_of(model).bound_rules if not rule.convention.built_in]
-        self._at_first = CapturedVariables(cls for rule in rules for cls in _classes_of(rule))
+    def __init__(self, steps: int, builder: object = None) -> None:
         self._steps = steps
+        self._builder = builder
         self._runs_with_leftovers = 0
-        has_warned = any(rule.convention.carries_over for rule in rules)
-        self._is_settled = has_warned or self._at_first.may_draw
+        self._is_settled = False
+        self._has_model = False
+        # The variables of the rules before the last run, and with the builder's before the first.
+        self._before_run = self._at_first = CapturedVariables([])
+
+    def note_model(self, model: Ecosystem) -> None:
+        """Note a model that is about to run. What a builder has changed for it is no leftover."""
+        if self._is_settled or self._runs_with_leftovers:
+            return
+        if self._has_model:
+            self._before_run = self._before_run.refreshed()
+            return
+        self._has_model = True
+        conventions = [rule.convention for rule in spec_of(model).bound_rules]
+        code = [root for convention in conventions for root in convention.captured.roots]
+        self._before_run = rules = CapturedVariables(code)
+        has_warned = any(convention.carries_over for convention in conventions)
+        self._is_settled = has_warned or rules.may_draw or not rules.inventory.has_data
+        if not self._is_settled:
+            self._at_first = CapturedVariables([*code, self._builder])
 
     def check(self, build: Callable[[], Ecosystem]) -> None:
         """Warn once if the next run, of the model from `build`, would go otherwise as the first."""
-        watches = self._at_first.inventory.watches
+        watches = self._before_run.inventory.watches
         if self._is_settled or not any(watch.has_changed() for watch in watches):
             return
         self._runs_with_leftovers += 1
         count = self._runs_with_leftovers
         if count > _FIRST_COMPARISONS and count % _COMPARISON_INTERVAL:
             return
-        if self._outcome(build, as_first_run=True) != self._outcome(build, as_first_run=False):
+        if self._at_first.has_iterator:  # A trial would use up the builder's values.
+            return
+        as_first = self._outcome(build, as_first_run=True)
+        if as_first != self._outcome(build, as_first_run=False):
             self._is_settled = True
-            warn_of_carry_over("A rule of your own", USE_A_BUILDER)
+            # A builder may also give another model each time by chance.
+            if as_first == self._outcome(build, as_first_run=True):
+                warn_of_carry_over("A rule of your own", _RESET_IN_A_BUILDER)
 
     def _outcome(self, build: Callable[[], Ecosystem], *, as_first_run: bool) -> int | None:
-        """Return the checksum of a trial run, or None if its rules cannot be run by themselves."""
+        """Return the checksum of a trial run, or None if its model cannot be built."""
         with warnings.catch_warnings(action="ignore"), self._at_first.trial():
             if as_first_run:
                 self._at_first.restore()
@@ -116,7 +138,8 @@ class LeftoverCheck:
             except Exception:  # The run itself will report this.
                 return None
             if start.custom_logic or not start.spec.parameters.repeatable:
-                return None
+                # Its agents or functions may do what cannot be undone, so only its rules are tried.
+                return checksum_of_calls(start.spec, self._steps)
             return _checksum_of_run(start, self._steps)
 
 
@@ -195,7 +218,7 @@ def _rule_that_carries_over(start: Snapshot, steps: int) -> str | None:
     """The words for the first rule by which one run changes the next."""
     for rule in start.spec.bound_rules:
         if rule.convention.stateful or rule.convention.captured.has_iterator:
-            if _runs_of_rules(start, steps).carry_over(_classes_of(rule)):
+            if _runs_of_rules(start, steps).carry_over(rule.convention.captured.roots):
                 rule.convention.carries_over = True
                 return f'The rule "{rule.name}"'
     return None
@@ -206,13 +229,9 @@ def _runs_of_rules(start: Snapshot, steps: int) -> RepeatedRuns:
 
 
 def _users_code(start: Snapshot) -> list[object]:
-    """The classes of all rules, and the functions of the step."""
-    classes = [cls for rule in start.spec.bound_rules for cls in _classes_of(rule)]
-    return [*classes, *start.spec.parameters.functions]
-
-
-def _classes_of(rule: BoundRule) -> list[type]:
-    return [type(component) for component in rule.rule._all_components()]
+    """The classes of users' rules, what they have stored, and the functions of the step."""
+    roots = [root for rule in start.spec.bound_rules for root in rule.convention.captured.roots]
+    return [*roots, *start.spec.parameters.functions]
 
 
 def _trial_run(start: Snapshot) -> Runs:

@@ -109,14 +109,12 @@ class Study(DropCachesOnPickle):
         return StepperPerThread(self._new_stepper(self.shared.snapshot, varied))
 
     @cached_property
-    def _leftovers(self) -> LeftoverCheck | None:
+    def _leftovers(self) -> LeftoverCheck:
         if isinstance(self.source, ModelFactory):
-            return None
-        return LeftoverCheck(self.source, self._measure.steps)
-
-    def _check_leftovers(self, run: PlannedRun) -> None:
-        if self._leftovers is not None:
-            self._leftovers.check(partial(self.build, run))
+            return LeftoverCheck(self._measure.steps, self.source.builder)
+        leftovers = LeftoverCheck(self._measure.steps)
+        leftovers.note_model(self.source)
+        return leftovers
 
     def _side_by_side(self, shared: SharedProgram, runs: Sequence[PlannedRun]) -> dict[int, Row]:
         """The rows of these runs, except for those with a value outside its parameter's range."""
@@ -135,7 +133,7 @@ class Study(DropCachesOnPickle):
             batch = [runs[index] for index in indices]
             batch_values = {address: column[indices] for address, column in values.items()}
             rngs = generators([run.seed for run in batch]) if spec.noisy else []
-            self._check_leftovers(batch[0])
+            self._leftovers.check(partial(self.build, batch[0]))
             try:
                 batch_rows = self._on_stepper(
                     stepper, shared.snapshot, len(batch), batch_values, rngs
@@ -147,9 +145,11 @@ class Study(DropCachesOnPickle):
 
     def _alone(self, run: PlannedRun) -> Row:
         """Build the run's own model. A failure is its row, so that the other runs go on."""
-        self._check_leftovers(run)
+        build = partial(self.build, run)
+        self._leftovers.check(build)
         try:
-            model = self.build(run)
+            model = build()
+            self._leftovers.note_model(model)
             snapshot = snapshot_of(model)
             if self._can_bypass_mesa(snapshot):
                 stepper = self._new_stepper(snapshot)

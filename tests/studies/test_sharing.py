@@ -8,6 +8,7 @@ import uuid
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import mesa
 import numpy as np
 import pandas as pd
 import pytest
@@ -230,3 +231,34 @@ def test_a_warning_from_a_librarys_callback_names_the_users_line():
     with pytest.warns(es.EcosimWarning) as caught:
         pd.Series([2]).map(model.run)
     assert caught[0].filename == __file__
+
+
+class Bystander(mesa.Agent):
+    def step(self):
+        pass
+
+
+@pytest.mark.parametrize("has_agents", [False, True])
+@pytest.mark.parametrize("resets", [False, True])
+def test_a_counter_that_matters_late_is_found_beside_a_builder(has_agents, resets):
+    clock = {"year": 0}
+
+    class Ban(es.PatchRule):
+        def update(self, n):
+            clock["year"] += 1
+            return n + (clock["year"] == 55)
+
+    def build(start=1):
+        if resets:
+            clock["year"] = 0
+        rules = [Ban("n"), *[es.Activate(Bystander)] * has_agents]
+        return es.Ecosystem(populations=[es.Population("n", start)], rules=rules)
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table = es.sweep(build, {"start": [1, 2]}, steps=60)
+        clock["year"] = 0
+        runs = es.ensemble(build, 60, replicates=2)
+    assert table["n"].tolist() == [2, 2 + resets]
+    assert runs.series["n"].xs(60, level="step").tolist() == [2, 1 + resets]
+    codes = [warning.message.code for warning in caught]
+    assert codes == ([] if resets else ["runs_share_state"] * 2)

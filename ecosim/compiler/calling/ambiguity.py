@@ -139,6 +139,17 @@ def warn_of_lone_number(rule: Rule) -> None:
     )
 
 
+def warn_of_summary_of_one(rule: Rule) -> None:
+    """Warn of a rule that is called patch by patch, and summarizes a plain array of a density."""
+    warn(
+        f"{rule._title} fails on arrays, so a summary such as np.asarray(n).mean() covers only one "
+        "patch at a time. To work on the whole map, write np.where for if, np.maximum for max, and "
+        "NumPy's functions for those of math. If one patch is meant, put vectorized = False in its "
+        "class, without an annotation.",
+        code="ambiguous_rule",
+    )
+
+
 def warn_of_count_by_patch(rule: Rule) -> None:
     """Warn of a rule that is called patch by patch, and depends on what its earlier calls left."""
     warn(

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
+from types import ModuleType
 from typing import Any, NoReturn
 
 import numpy as np
@@ -236,6 +238,26 @@ class RecordingArray(np.ndarray):
         shapes = [factor.shape for factor in factors if isinstance(factor, np.ndarray)]
         if name in _MATRIX_PRODUCTS and self.ndim == 2 and shapes.count(self.shape) > 1:
             self.usage.products.add(name)
+
+
+def keeping_subclasses(value: object) -> object:
+    """Return a version of NumPy, or of one of its conversions, that leaves a `RecordingArray` one.
+
+    `np.asarray` makes a plain array of it without calling any of its methods. Other values are
+    returned as they are.
+    """
+    if value is np:
+        return _NumPyKeepingSubclasses(np.__name__)
+    if value is np.asarray:
+        return np.asanyarray
+    if value is np.array:
+        return partial(np.array, subok=True)
+    return value
+
+
+class _NumPyKeepingSubclasses(ModuleType):
+    def __getattr__(self, name: str) -> object:
+        return keeping_subclasses(getattr(np, name))
 
 
 def _recorded_method(name: str) -> Callable[..., Any]:

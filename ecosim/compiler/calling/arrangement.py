@@ -231,6 +231,11 @@ class Arrangement:
         names = {name.removeprefix("nan") for name in self._inventory.mentioned}
         if names & RANK_FUNCTIONS and outside_cells.ranks_values_outside(trials, inputs):
             return True
-        # On a line, the length also sets the width of a cell, and where a kernel wraps around.
+        if outside_cells.finds_empty_cells_outside(trials, inputs):
+            return True
+        # The length also sets where the kernel of a Fourier transform wraps around.
+        if "len" in names and "fft" not in names and outside_cells.counts_rows(trials, inputs):
+            return True
+        # On a line, a side of the map's shape may as well set the width of a cell.
         may_divide_by_count = self._takes_summary or len(self._layout) > 1
         return may_divide_by_count and outside_cells.counts_number_of_cells(trials, inputs)

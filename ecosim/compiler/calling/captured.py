@@ -19,8 +19,8 @@ class CapturedVariables:
     """The outside values of some classes or functions, as they were when this was made."""
 
     def __init__(self, roots: Iterable[object], inventory: Inventory | None = None) -> None:
-        self._roots = list(roots)
-        self.inventory = inventory or Inventory(self._roots)
+        self.roots = list(roots)
+        self.inventory = inventory or Inventory(self.roots)
         # The newest inventory of the same roots, which is used again while nothing changes.
         self._latest = self.inventory
         #: Whether a trial call has been seen to take random numbers that no seed controls.
@@ -45,7 +45,7 @@ class CapturedVariables:
 
     def refreshed(self) -> CapturedVariables:
         """Return the same variables with their present values."""
-        refreshed = CapturedVariables(self._roots, self._present_inventory())
+        refreshed = CapturedVariables(self.roots, self._present_inventory())
         refreshed.has_drawn = self.has_drawn
         refreshed.keeps_state = self.keeps_state
         return refreshed
@@ -98,11 +98,11 @@ class CapturedVariables:
                 watch.restore()
                 written_arrays[id(array)] = array
                 self.keeps_state = True
-        self.inventory = self._latest = Inventory(self._roots)
+        self.inventory = self._latest = Inventory(self.roots)
 
     def _present_inventory(self) -> Inventory:
         if _is_out_of_date(self._latest):
-            self._latest = Inventory(self._roots)
+            self._latest = Inventory(self.roots)
         return self._latest
 
 

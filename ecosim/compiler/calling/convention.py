@@ -18,6 +18,8 @@ from ecosim.basics.values import Array
 from ecosim.compiler.calling import ambiguity
 from ecosim.compiler.calling.arrangement import Arrangement
 from ecosim.compiler.calling.captured import CapturedVariables
+from ecosim.compiler.calling.derived_values import DerivedValues
+from ecosim.compiler.calling.habitat_arrays import SUMMARIES
 from ecosim.compiler.calling.inputs import COLUMN, FLAT, ROW, RuleInputs
 from ecosim.compiler.calling.schedule import CheckSchedule
 from ecosim.compiler.calling.trials import RuleTrials, Trial, sample_of_patches
@@ -90,8 +92,9 @@ class CallingConvention:
         self.built_in = all(is_built_in(cls) for cls in classes)
         #: Whether it takes the model's generator.
         self.takes_rng = rule._takes_rng
-        self.captured = CapturedVariables([] if self.built_in else classes)
-        self.trials = RuleTrials(rule, self.captured)
+        self.derived = DerivedValues(rule)
+        self.captured = CapturedVariables([] if self.built_in else [*classes, *self.derived.roots])
+        self.trials = RuleTrials(rule, self.captured, self.derived)
         self.arrangement = Arrangement(rule, self.trials, self.captured.inventory, self._layout)
         #: What the rule's class says in `vectorized`.
         self.declared = None if self.built_in else rule._declared_vectorized
@@ -116,6 +119,10 @@ class CallingConvention:
         self._schedule = CheckSchedule()
         # Whether a call patch by patch could still reveal a second meaning.
         self._may_be_ambiguous = self.declared is None and patch_index.size > 1
+
+        # Whether it could summarize the density of one patch in a plain array, and so unseen.
+        mentioned = self.captured.inventory.mentioned
+        self._may_hide_summary = bool(mentioned & {"array", "asarray"} and mentioned & SUMMARIES)
 
         if self.built_in or rule._transfer(patch_index.landscape) is not None:
             return
@@ -273,8 +280,18 @@ class CallingConvention:
         if inventory.uses_filter or inventory.uses_statistic:
             if not self._on_numbers(inputs, draws=True).usage.has_own_axis:
                 ambiguity.warn_of_lone_number(self._rule)
+        self._question_plain_arrays(inputs)
         if self.stateful and self.trials.vary(inputs, self._trial_as_in_a_run, _CALLS_FOR_COUNTERS):
             ambiguity.warn_of_count_by_patch(self._rule)
+
+    def _question_plain_arrays(self, inputs: RuleInputs) -> None:
+        """Warn of a rule that needs numbers, and takes a summary such as `np.asarray(n).mean()`."""
+        if not self._may_hide_summary or self.looks_across:
+            return
+        patches = sample_of_patches(inputs, self._schedule.checks)
+        if self.trials.usage_past_conversions(inputs, patches).combines(self._layout):
+            self._may_hide_summary = False
+            ambiguity.warn_of_summary_of_one(self._rule)
 
     # Chance that no seed controls
 
@@ -394,7 +411,9 @@ class CallingConvention:
             return True
         self._schedule.follows_extremes = True
         if self.looks_across or inputs.size >= _MANY_PATCHES or self._schedule.is_due(inputs):
-            return not self._on_numbers(inputs, draws=True).usage.combines(self._layout)
+            if self._on_numbers(inputs, draws=True).usage.combines(self._layout):
+                return False
+            self._question_plain_arrays(inputs)
         return True
 
     def note_fallback(self) -> None:

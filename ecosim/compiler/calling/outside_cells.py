@@ -59,28 +59,47 @@ def ranks_values_outside(trials: RuleTrials, inputs: RuleInputs) -> bool:
     return bool(_act_alike(trials, inputs, margins, near, far))
 
 
+def finds_empty_cells_outside(trials: RuleTrials, inputs: RuleInputs) -> bool:
+    """Return whether empty cells act alike from two distances, if all others outside are occupied.
+
+    As it is, the cells outside have settled a truth value such as "some cell is empty" for good.
+    """
+    margins = [(_margin(side), 2 * _margin(side)) for side in inputs.shape]
+    return bool(
+        _act_alike(trials, inputs, margins, [_INSET], [-1 - _INSET], background=1, marks=[0])
+    )
+
+
 def _act_alike(
     trials: RuleTrials,
     inputs: RuleInputs,
     margins: list[tuple[int, int]],
     near: Sequence[int],
     far: Sequence[int],
+    background: float = 0,
+    marks: Sequence[float] = (2, -2),
 ) -> bool | None:
     """Return whether extreme densities do the same in the `near` and the `far` rows and columns.
 
-    The answer is False if they do nothing, and None if they act, but not alike.
+    The answer is False if they do nothing, and None if they act, but not alike. The `marks` and
+    the `background` of all other cells outside are multiples of the highest density. A minimum
+    notices only a mark below the background.
     """
     extend = partial(_extended, habitat=inputs.habitat, margins=margins)
-    unmarked = trials.on_other_map(inputs, extend)
+
+    def marked(mark: float, lines: Sequence[int]) -> Array | None:
+        change = partial(_marked, background=background, mark=mark, lines=lines)
+        return trials.on_other_map(inputs, extend, change)
+
+    unmarked = marked(background, [])
     if unmarked is None:
         return False
     verdict: bool | None = False
-    # A minimum notices only a density below the zeros that are there already.
-    for sign in (1, -1):
-        from_far = trials.on_other_map(inputs, extend, partial(_marked, sign=sign, lines=far))
+    for mark in marks:
+        from_far = marked(mark, far)
         if from_far is None or agree(from_far, unmarked):
             continue
-        from_near = trials.on_other_map(inputs, extend, partial(_marked, sign=sign, lines=near))
+        from_near = marked(mark, near)
         if from_near is None or not np.isfinite([from_near, from_far, unmarked]).all():
             continue
         is_affected = ~are_close(from_far, unmarked)
@@ -97,20 +116,35 @@ def counts_number_of_cells(trials: RuleTrials, inputs: RuleInputs) -> bool:
 
     A line has only one side, so there the two cannot be told apart.
     """
+    return _grow_alike(trials, inputs, axis=-1, at_start=False)
 
-    def with_doubled(axis: int | None) -> Array | None:
-        margins = [(0, _margin(side)) for side in inputs.shape]
-        if axis is not None:
-            side = inputs.shape[axis]
-            margins[axis] = (0, side + 2 * _margin(side))
-        extend = partial(_extended, habitat=inputs.habitat, margins=margins)
+
+def counts_rows(trials: RuleTrials, inputs: RuleInputs) -> bool:
+    """Return whether the results depend on the length of the first side, as on `10 / len(n)`.
+
+    A gradient along that side depends on it too, but also on the end at which the side grows.
+    """
+    return _grow_alike(trials, inputs, axis=0, at_start=True)
+
+
+def _grow_alike(trials: RuleTrials, inputs: RuleInputs, axis: int, *, at_start: bool) -> bool:
+    """Return whether more rows at the end change the results, and as more along the `axis` do."""
+    margins = [(_margin(side) if at_start else 0, _margin(side)) for side in inputs.shape]
+
+    def results(doubled_axis: int | None, *, before: bool = False) -> Array | None:
+        widths = list(margins)
+        if doubled_axis is not None:
+            start, end = widths[doubled_axis]
+            length = start + inputs.shape[doubled_axis] + end
+            widths[doubled_axis] = (start + length, end) if before else (start, end + length)
+        extend = partial(_extended, habitat=inputs.habitat, margins=widths)
         return trials.on_other_map(inputs, extend)
 
-    smaller = with_doubled(None)
-    larger = with_doubled(0)
+    smaller = results(None)
+    larger = results(0)
     if smaller is None or larger is None or agree(smaller, larger, SAME_SOLUTION):
         return False
-    return agree(larger, with_doubled(-1))
+    return agree(larger, results(axis, before=at_start))
 
 
 def _margin(side: int) -> int:
@@ -123,11 +157,13 @@ def _extended(array: Array, habitat: Array | None, margins: list[tuple[int, int]
     return np.pad(array, margins, constant_values=array.flat[first_outside])
 
 
-def _marked(inputs: RuleInputs, sign: int, lines: Sequence[int]) -> RuleInputs:
-    """Return the inputs with an extreme density in the rows and the columns at these indices."""
+def _marked(inputs: RuleInputs, background: float, mark: float, lines: Sequence[int]) -> RuleInputs:
+    """Return the inputs with the `mark` in the rows and the columns at these indices."""
     densities = [density.copy() for density in inputs.densities]
     for density in densities:
-        extreme = sign * 2 * abs(density).max()
-        density[lines] = extreme
-        density[..., lines] = extreme
+        highest = abs(density).max()
+        if background:
+            density[~np.asarray(inputs.habitat)] = background * highest
+        density[lines] = mark * highest
+        density[..., lines] = mark * highest
     return replace(inputs, densities=densities)

@@ -15,8 +15,14 @@ import numpy as np
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
-from ecosim.compiler.calling.arguments import ArrayUsage, RecordingArray, array_arguments
+from ecosim.compiler.calling.arguments import (
+    ArrayUsage,
+    RecordingArray,
+    array_arguments,
+    keeping_subclasses,
+)
 from ecosim.compiler.calling.captured import CapturedVariables
+from ecosim.compiler.calling.derived_values import DerivedValues
 from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
 from ecosim.compiler.calling.typical_draws import TypicalDraws
@@ -77,8 +83,9 @@ class Trial:
 class RuleTrials:
     """Makes the trial calls of one rule, which reads the `captured` variables."""
 
-    def __init__(self, rule: Rule, captured: CapturedVariables) -> None:
+    def __init__(self, rule: Rule, captured: CapturedVariables, derived: DerivedValues) -> None:
         self._rule = rule
+        self.derived = derived
         self._captured = captured
         self._returns = ReturnValues(rule)
         self._takes_rng = rule._takes_rng
@@ -142,14 +149,25 @@ class RuleTrials:
             is_map = isinstance(value, np.ndarray) and value.shape == inputs.shape
             return arrange(np.asarray(value)) if is_map else value
 
+        with self._replacing(arranged):
+            return self.on_arrays(change(inputs.rearranged(arrange))).results
+
+    @contextlib.contextmanager
+    def _replacing(self, replace: Callable[[object], object]) -> Iterator[None]:
+        """Surround trial calls in which the rule reads `replace(value)` for each outside value."""
         with self.guard():
             before = self._captured.refreshed()
             try:
                 for watch in before.inventory.watches:
-                    replace_values(watch, arranged)
-                return self.on_arrays(change(inputs.rearranged(arrange))).results
+                    replace_values(watch, replace)
+                yield
             finally:
                 before.restore()
+
+    def usage_past_conversions(self, inputs: RuleInputs, patches: list[int]) -> ArrayUsage:
+        """Return the usage of a call patch by patch, with what it does after `np.asarray`."""
+        with self._replacing(keeping_subclasses):
+            return self.by_patch(inputs, patches, draws=True).usage
 
     def recorded_on_arrays(self, inputs: RuleInputs) -> Trial:
         """Call the rule on all patches at once, for its `usage`. Its summaries ignore any mask."""
@@ -168,7 +186,8 @@ class RuleTrials:
     ) -> Trial:
         with self.guard():
             try:
-                results = self._returns.as_densities(rule._apply(rng, *arguments), inputs.shape)
+                returned = self.derived.completed(rule)._apply(rng, *arguments)
+                results = self._returns.as_densities(returned, inputs.shape)
             except Exception as error:
                 return Trial(error=_without_arrays(error), usage=usage)
         return Trial(inputs.in_habitat(np.array(results)), usage=usage)
@@ -206,7 +225,10 @@ class RuleTrials:
             for address, value in inputs.values.items()
         }
         numbers = [RecordingArray.of(density.flat[position], usage) for density in inputs.densities]
-        rule = self._rule._with_values(values, checked=False)
+        rule = self._rule
+        if self.derived.are_needed:
+            rule = self.derived.for_all_patches(inputs.bound(rule))
+        rule = self.derived.completed(rule._with_values(values, checked=False))
         return self._returns.as_densities(rule._apply(rng, *numbers), ())
 
     def _rng(self, *, draws: bool) -> object:

@@ -14,6 +14,7 @@ from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, Immutable, Range
 from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calling.convention import CallingConvention
+from ecosim.compiler.calling.derived_values import with_fresh_values
 from ecosim.compiler.spec import naming
 from ecosim.compiler.spec.addresses import AddressEntry, Addresses
 from ecosim.compiler.spec.parameters import Parameters
@@ -109,6 +110,13 @@ class ModelSpec(Immutable):
 
     def _place(self, rules: tuple[Rule, ...], refuges: tuple[Refuge, ...]) -> None:
         """Keep the refuges and rules as they act on this landscape, and beside its agents."""
+        for rule in rules:
+            if "_populations" not in vars(rule):
+                raise ConfigurationError(
+                    f"{type(rule).__name__} has not been set up as a rule. Leave out any "
+                    "@dataclass, since its annotations are fields already. An __init__ of your own "
+                    "must call super().__init__(...) with the names of the populations."
+                )
         self._set(refuges=tuple(refuge._on_landscape(self.landscape) for refuge in refuges))
         agent_counts = [self.populations[row].name for row in self.agent_classes]
         if agent_counts:
@@ -467,7 +475,7 @@ def _shifted(function: Callable[[int], T], by: int, step: int) -> T:
 def _rule_with(rule: Rule, new: Mapping[str, object]) -> Rule:
     """Return the rule with those of the new values, by address, that are its own."""
     if any(entry.address in new for entry in rule._addressed_values()):
-        return rule._with_values(new, checked=True)
+        return with_fresh_values(rule._with_values(new, checked=True))
     return rule
 
 

@@ -48,21 +48,6 @@ class RuleCaution(NamedTuple):
     message: Note
 
 
-class MatrixRows(tuple[Any, ...]):
-    """A matrix field as a formula sees it, which takes `[i, j]` as well as `[i][j]`.
-
-    It is no NumPy array, because each entry may be a number, a map or a symbol.
-    """
-
-    def __getitem__(self, index: Any) -> Any:
-        if not isinstance(index, tuple):
-            return super().__getitem__(index)
-        rows, columns = index
-        if isinstance(rows, slice):
-            return tuple(row[columns] for row in self[rows])
-        return self[rows][columns]
-
-
 class Rule(Component):
     """One event of a generation, such as growth or dispersal. It is the base of all rules.
 
@@ -231,14 +216,6 @@ class Rule(Component):
         return self
 
     # In each step, on a copy whose fields hold the values of that step, or symbols for them.
-
-    def _with_values(self, changes: Mapping[str, Any], *, checked: bool) -> Self:
-        changed = super()._with_values(changes, checked=checked)
-        if not checked:
-            for key, field in self._fields.items():
-                if field.axes == 2 and getattr(changed, key) is not None:
-                    changed._set(**{key: MatrixRows(getattr(changed, key))})
-        return changed
 
     def _apply(self, context: RuleContext, /, *densities: Quantity) -> Quantity:
         """Return the next density of each `_written` population, in a tuple if there are several.

@@ -947,3 +947,37 @@ def test_a_value_that_is_stored_patch_by_patch_is_warned_of():
     update = lambda self, n: n + shared["seeds"]  # noqa: E731
     with pytest.warns(es.EcosimWarning, match="last patch"):
         model_of(update, {"n": [1, 4, 9]}, es.Lattice((3,)), before=[Seeding("n")]).run(1)
+
+
+@pytest.mark.parametrize("convert", [lambda n: np.asarray(n), lambda n: np.array(n), np.asarray])
+def test_a_summary_of_a_plain_array_in_one_patch_is_warned_of(convert):
+    update = lambda self, n: convert(n).mean() if n > 1 else n  # noqa: E731
+    with pytest.warns(es.EcosimWarning, match="covers only one patch"):
+        model_of(update, {"n": [1.0, 2, 3]}, es.Lattice((3,)))
+    stages = lambda self, n: np.array([n, 2 * n]).sum() if n > 1 else n  # noqa: E731
+    assert_allclose(after(model_of(stages, {"n": [1.0, 2, 3]}, es.Lattice((3,)))), [1, 6, 9])
+
+
+@pytest.mark.parametrize("inside", [HABITAT, HABITAT.ravel()], ids=["plane", "line"])
+@pytest.mark.parametrize(
+    "immigrants",
+    [
+        lambda n: 10 / len(n),
+        lambda n: (np.asarray(n) == 0).any(),
+        lambda n: (np.array([n, n]) > 0).all(),
+    ],
+)
+def test_a_length_or_a_settled_truth_beside_a_shift_is_warned_of(inside, immigrants):
+    landscape = es.Lattice(inside.shape, habitat=inside)
+    with pytest.warns(es.EcosimWarning, match="outside the habitat"):
+        model_of(lambda self, n: np.roll(n, 1) + immigrants(n), {"n": 2.0}, landscape)
+
+
+@pytest.mark.parametrize(
+    "factor", [lambda n: np.linspace(1, 2, len(n)), lambda n: 2.0 * (n < 9).all()]
+)
+def test_a_gradient_or_a_truth_of_the_habitat_beside_a_shift_is_no_count(factor):
+    inside = HABITAT.ravel()
+    line = es.Lattice(inside.shape, habitat=inside)
+    model = model_of(lambda self, n: np.roll(n, 1) * factor(n), {"n": 2.0}, line)
+    assert_allclose(after(model), np.roll(2.0 * inside, 1) * factor(2.0 * inside) * inside)
