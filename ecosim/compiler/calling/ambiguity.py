@@ -160,6 +160,16 @@ def warn_of_count_by_patch(rule: Rule) -> None:
     )
 
 
+def warn_of_memory(rule: Rule) -> None:
+    """Warn of a rule whose results depend on what its formula has stored in the rule."""
+    warn(
+        f"{rule._title} stores a value in itself for its next call. But ecosim calls copies of a "
+        "rule, so that value may be lost at any step. Keep it in a population of its own, or read "
+        "the past with es.Lag. To count steps, give a parameter as lambda step: step.",
+        code="stale_value",
+    )
+
+
 def _widest_gap(first: Array, second: Array) -> tuple[np.intp, ...]:
     """Return the population and the patch in which two results differ the most."""
     with np.errstate(all="ignore"):

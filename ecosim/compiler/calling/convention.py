@@ -183,6 +183,10 @@ class CallingConvention:
         self._notice_own_generator(start)
         if not self._can_be_compared:
             return
+        if self.is_repeatable and self.trials.remembers(
+            self.arrangement.applied(start), _CALLS_FOR_COUNTERS, by_patch=self.by_patch
+        ):
+            ambiguity.warn_of_memory(self._rule)
         if self.by_patch:
             if self._may_be_ambiguous:
                 self._question_single_numbers(start)

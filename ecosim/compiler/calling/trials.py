@@ -242,6 +242,31 @@ class RuleTrials:
                 return False
             return any(not agree(call(inputs).results, first, 0.0) for _ in range(repeats))
 
+    def remembers(self, inputs: RuleInputs, repeats: int, *, by_patch: bool) -> bool:
+        """Return whether the results depend on what earlier calls have stored in the rule."""
+        others = inputs.disturbed()
+        if by_patch:
+            inputs = inputs.of_patches([0]).rearranged(np.squeeze)
+            others = others.of_patches([0]).rearranged(np.squeeze)
+
+        def results(given: RuleInputs) -> Array | None:
+            arguments = [n[()] for n in given.densities] if by_patch else array_arguments(given)
+            return self._on_all_patches(
+                rule, arguments, self.generator(), given, ArrayUsage()
+            ).results
+
+        with self.guard(), contextlib.suppress(Exception):
+            rule = self.derived.completed(inputs.bound(self._rule))
+            before = dict(vars(rule))
+            first = results(inputs)
+            if first is None or all(before.get(key) is value for key, value in vars(rule).items()):
+                return False
+            for _ in range(repeats):
+                results(others)
+                if not agree(results(inputs), first, SAME_SOLUTION):
+                    return True
+        return False
+
     def follows_order(
         self, inputs: RuleInputs, order: Array, tolerance: float = SAME_SOLUTION
     ) -> bool:

@@ -299,7 +299,8 @@ class PatchRule(Rule, RuleKeywords):  # type: ignore[misc]
     Define the method `update`. It receives the densities of the named populations, and returns
     their next values in that order, as a tuple if there are several. It must depend only on its
     arguments and the fields. It is called on arrays to run the model, and on symbols to be
-    differentiated, compiled and typeset.
+    differentiated, compiled and typeset. A `__post_init__` may store values that follow from the
+    fields. It is called again whenever these are varied.
 
     A rule that cannot take arrays is called for one patch at a time. If a rule can be called both
     ways, with different results, put `vectorized = True` or `False` in the body of its class.

@@ -150,3 +150,17 @@ def test_a_field_that_the_constructor_computes_is_warned_of_when_varied():
     with pytest.warns(es.EcosimWarning, match="another rate .* keeps the factor"):
         es.analysis.sensitivity(model, "n", steps=1)
     assert_allclose(model.run(2).n[2], 2)
+
+
+@pytest.mark.parametrize("exp", [np.exp, math.exp])
+def test_a_memory_in_the_rule_itself_is_warned_of(exp):
+    class Delayed(Growth):
+        last = 1.0
+
+        def update(self, n):
+            result = n * exp(self.rate - self.last * n)
+            object.__setattr__(self, "last", n)
+            return result
+
+    with pytest.warns(es.EcosimWarning, match="stores a value in itself"):
+        single(Delayed("n"), initial=1, landscape=SQUARE)
