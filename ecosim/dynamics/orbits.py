@@ -202,6 +202,16 @@ class FlowOrbit(Orbit):
         self.flow = model_map
         super().restart(model_map.integrated(self.interval))
 
+    def refined(self, steps: int, pieces: int) -> Array:
+        """Return `[row, step]`: the states in the next `steps`, each of which is cut into `pieces`.
+
+        The orbit itself stays where it is.
+        """
+        finer = self.fork()
+        finer.map = self.flow.integrated(self.interval / pieces)
+        Orbit._record(finer, steps * pieces)
+        return finer.last
+
     def _record(self, steps: int) -> Runs:
         later_half = self.last[:, self.last.shape[1] // 2 :]
         step = self._longest_accurate_step(later_half)

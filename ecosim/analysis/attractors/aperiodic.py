@@ -1,8 +1,7 @@
 """Orbits that never come to rest: chaos, long cycles, limit cycles and quasiperiodic motion.
 
 Each name needs evidence of its own. For chaos that is a Lyapunov exponent well above its standard
-error. For the limit cycle of a flow it is a fixed point of the Poincaré map. For quasiperiodic
-motion it is the fast convergence of weighted Birkhoff averages (Das, Saiki, Sander and Yorke 2017).
+error. Limit cycles are in `limit_cycles.py`, and quasiperiodic motion is in `quasiperiodic.py`.
 """
 
 from __future__ import annotations
@@ -11,8 +10,9 @@ import math
 from typing import Literal, TypeAlias
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
+from ecosim.analysis.attractors.limit_cycles import limit_cycle
+from ecosim.analysis.attractors.quasiperiodic import averages_converge, is_rotation
 from ecosim.analysis.attractors.verdict import Attractor, Unsettled
 from ecosim.analysis.common.underflow import TINY
 from ecosim.basics.errors import is_numerical
@@ -20,7 +20,6 @@ from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import FlowOrbit, Orbit
 from ecosim.dynamics.separation import Separation, confirms_tangent
-from ecosim.numerics.bisection import sign_changes
 
 #: What a variable does over a stretch. The last three complete the sentence '"hare" still ...'.
 Trend: TypeAlias = Literal["is gone", "rests", "swings", "rises", "falls", "changes its swing"]
@@ -53,20 +52,6 @@ _EXACT_RETURN = 1e-11
 # All states must then repeat within this distance. It is wider, because rounding errors grow along
 # parts of a cycle.
 _EXACT_REPEAT = 1e-9
-# Weighted averages of the two halves agree this well on a torus. In chaos their difference falls
-# only as one over the square root of the steps.
-_AVERAGES_AGREE = 1e-6
-
-# On a limit cycle, a variable's ranges in the two halves agree to this share. It allows for steps
-# that miss the very top of a peak.
-_SAME_RANGE = 2e-3
-# Crossings of the Poincaré section are the same within this share of each variable's range. It
-# allows for the error of the spline between the orbit's steps.
-_SAME_CROSSING = 1e-3
-# A limit cycle may cross the section up to this many times before it closes.
-_MOST_TURNS = 32
-# The spline goes through no more than this many last states, which bounds its cost.
-_SPLINED_STATES = 60_000
 
 
 def classify_aperiodic(
@@ -81,7 +66,8 @@ def classify_aperiodic(
     drift = describe_drift(orbit.map, trends)
     if drift or "swings" not in trends:
         return Unsettled(drift or "it still changes very slowly")
-    motion = states[[trend == "swings" for trend in trends]]
+    swings = np.array([trend == "swings" for trend in trends])
+    motion = states[swings]
     is_flow = isinstance(orbit, FlowOrbit)
 
     logs, verification = _log_growth_by_part(orbit, states, typical)
@@ -92,7 +78,7 @@ def classify_aperiodic(
             reason = "Nearby orbits part exponentially."
             return Attractor("chaos", None, reason, exponent, verification=verification)
 
-    cycle = _limit_cycle(motion, interval, exponent) if interval else None
+    cycle = limit_cycle(orbit, states, swings, interval, exponent) if interval else None
     if not cycle and not is_flow:
         cycle = _long_cycle(motion, interval, exponent)
     if cycle:
@@ -103,11 +89,13 @@ def classify_aperiodic(
         tendency = "part" if exponent > 0 else "approach"
         return Unsettled(f"nearby orbits {tendency}, but not steadily")
     # A flow in a plane cannot fill a torus (the Poincaré-Bendixson theorem).
-    if (is_flow and len(motion) < 3) or not _averages_converge(motion):
-        return Unsettled("it neither repeats nor fills a curve or torus evenly")
-    reason = (
-        "The orbit fills a curve or torus evenly without repeating, and nearby orbits stay near."
-    )
+    if not (is_flow and len(motion) < 3) and averages_converge(motion):
+        reason = "The orbit fills a curve or torus evenly without repeating"
+    elif not is_flow and is_rotation(orbit, states, swings):
+        reason = "The orbit moves like a rotation of a circle without repeating"
+    else:
+        return Unsettled(_describe_irregular(motion))
+    reason += ", and nearby orbits stay near."
     return Attractor("quasiperiodic", None, reason, exponent, verification=verification)
 
 
@@ -127,6 +115,17 @@ def describe_drift(model_map: ModelMap, trends: list[Trend]) -> str:
         if trend not in ("is gone", "rests", "swings"):
             return f'"{model_map.spec.owner(row).name}" still {trend}'
     return ""
+
+
+def _describe_irregular(motion: Array) -> str:
+    """Return a clause on swings `[row, step]` that are neither a cycle nor quasiperiodic."""
+    ranges = [np.ptp(part, axis=1) for part in np.array_split(motion, _PARTS, axis=1)]
+    widenings = np.diff(ranges, axis=0)
+    if (widenings < 0).all():
+        return "its swings still fade"
+    if (widenings > 0).all():
+        return "its swings still grow"
+    return "it neither repeats nor fills a curve or torus evenly"
 
 
 def _trend(values: Array, *, is_signed: bool) -> Trend:
@@ -214,49 +213,3 @@ def _long_cycle(states: Array, interval: float | None, exponent: float | None) -
     return Attractor(
         "cycle", duration, "The orbit repeats itself.", exponent, verification=verification
     )
-
-
-def _limit_cycle(states: Array, interval: float, exponent: float | None) -> Attractor | None:
-    """Return the cycle of a flow, if it crosses a Poincaré section in the same places again.
-
-    The states are `interval` apart in time. The section is where the variable that swings most
-    rises through its mean.
-    """
-    ranges = np.ptp(states, axis=1)
-    early, late = np.array_split(states, 2, axis=1)
-    if (abs(np.ptp(early, axis=1) - np.ptp(late, axis=1)) > _SAME_RANGE * ranges).any():
-        return None
-    states = states[:, -_SPLINED_STATES:]
-    steps = np.arange(states.shape[1], dtype=float)
-    leader = states[np.argmax(ranges / abs(states).max(axis=1))]
-    above_mean = CubicSpline(steps, leader - leader.mean())
-    times = sign_changes(above_mean, steps)
-    times = times[above_mean(times, 1) > 0]
-    crossings = CubicSpline(steps, states, axis=1)(times) / ranges[:, None]
-
-    # A cycle of this number of turns must have been gone through at least three times.
-    for turns in range(1, min(len(times) // 3, _MOST_TURNS) + 1):
-        scatter = max(np.ptp(crossings[:, first::turns], axis=1).max() for first in range(turns))
-        if scatter <= _SAME_CROSSING:
-            period = float(np.mean(times[turns:] - times[:-turns])) * interval
-            verification = (
-                f"Reached by a run, which crosses a section at the same place to {scatter:.0e} of "
-                "its range."
-            )
-            reason = "The orbit is a closed curve."
-            return Attractor("cycle", period, reason, exponent, verification=verification)
-    return None
-
-
-def _averages_converge(states: Array) -> bool:
-    """Tell whether the two halves have the same weighted Birkhoff averages of x and of x²."""
-    scaled = (states - states.mean(axis=1, keepdims=True)) / np.ptp(states, axis=1, keepdims=True)
-    observables = np.vstack([scaled, scaled**2])
-    half = states.shape[1] // 2
-    time = (np.arange(half) + 0.5) / half
-    # All derivatives of this weight vanish at both ends, which is why the averages converge so
-    # fast.
-    weights = np.exp(-1 / (time * (1 - time)))
-    early = np.einsum("vt,t->v", observables[:, :half], weights)
-    late = np.einsum("vt,t->v", observables[:, -half:], weights)
-    return bool(abs(early - late).max() < _AVERAGES_AGREE * weights.sum())
