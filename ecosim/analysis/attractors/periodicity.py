@@ -28,6 +28,15 @@ _SAME_CORRELATION = 1e-12
 # A peak of a correlation is clear above this. A lower value would find noisier cycles, and also
 # more that are mere chance.
 _CLEAR_CORRELATION = 0.4
+# A series must resemble itself at least this much after its period. Two lone outbreaks give a peak
+# in the periodogram that the series does not bear out.
+_SOME_CORRELATION = 0.1
+# A lag needs a correlation of this many standard errors, since it is the best of several tries.
+_STANDARD_ERRORS = 2.5
+# This correlation is enough, however few independent values two smooth curves have.
+_CLOSE_CORRELATION = 0.9
+# Correlations are interpolated at this many points in each sample, to compare the heights of peaks.
+_UPSAMPLING = 8
 
 # Padding a series with zeros to this multiple of its length makes the periodogram's grid this many
 # times finer.
@@ -97,10 +106,13 @@ def estimate_period(values: Array) -> float:
     wave = signal.detrend(values)
     if wave.std() < _STRAIGHT * value_range:
         return math.nan
-    rough_period = _first_autocorrelation_peak(wave)
+    autocorrelations = _autocorrelations(wave)
+    rough_period = _first_clear_peak(autocorrelations)
     if not rough_period:
         return math.nan
-    return _period_from_periodogram(wave, rough_period)
+    period = _period_from_periodogram(wave, rough_period)
+    after_a_period = autocorrelations[math.floor(period) : math.ceil(period) + 1]
+    return period if after_a_period.max() > _SOME_CORRELATION else math.nan
 
 
 def estimate_lag(leader: Array, follower: Array, period: float) -> float:
@@ -122,19 +134,39 @@ def estimate_lag(leader: Array, follower: Array, period: float) -> float:
         if min(leader.std(), follower.std()) < _STRAIGHT:
             return math.nan
     correlations = _cross_correlation(follower - follower.mean(), leader - leader.mean())
-    within_reach = correlations[size - 1 - reach : size + reach]
-    if within_reach.max() < _CLEAR_CORRELATION:
+    # Of peaks that are a cycle apart, a sample may hit a far one and miss the top of the nearest.
+    between_samples = signal.resample(correlations, _UPSAMPLING * len(correlations))
+    within_reach = between_samples[
+        _UPSAMPLING * (size - 1 - reach) : _UPSAMPLING * (size - 1 + reach) + 1
+    ]
+    if correlations[size - 1 - reach : size + reach].max() < _CLEAR_CORRELATION:
         return math.nan
 
     # That function shrinks with the overlap, which picks the nearest of equal peaks but also draws
     # it toward 0. The correlation of the overlapping parts alone has it in the right place.
-    lag = int(within_reach.argmax()) - reach
+    lag = round(within_reach.argmax() / _UPSAMPLING) - reach
     while abs(lag) <= reach:
         before, here, after = (_correlation_at(leader, follower, lag + step) for step in (-1, 0, 1))
         if not max(before, after) > here + _SAME_CORRELATION:
-            return lag + _vertex_offset(before, here, after)
+            is_clear = max(here, within_reach.max()) > _by_chance(leader, follower, period)
+            return lag + _vertex_offset(before, here, after) if is_clear else math.nan
         lag += 1 if after > before else -1
     return math.nan
+
+
+def _by_chance(leader: Array, follower: Array, period: float) -> float:
+    """Return a correlation that unrelated series seldom reach, by Bartlett's formula.
+
+    Two cycles of the same `period` have a lag even if they are unrelated. So a cycle is compared
+    with white noise.
+    """
+    inflation = 1.0
+    if not math.isfinite(period):
+        # Autocorrelations at longer lags rest on too few pairs.
+        lags = slice(1, len(leader) // 4 + 1)
+        products = _autocorrelations(leader)[lags] @ _autocorrelations(follower)[lags]
+        inflation += 2 * max(float(products), 0)
+    return min(_STANDARD_ERRORS * math.sqrt(inflation / len(leader)), _CLOSE_CORRELATION)
 
 
 def _without_trend(values: Array, period: float) -> Array:
@@ -165,10 +197,10 @@ def _exact_period(values: Array, tolerance: float) -> int | None:
     return None
 
 
-def _first_autocorrelation_peak(wave: Array) -> int | None:
+def _first_clear_peak(autocorrelations: Array) -> int | None:
     """Return the first lag at which the autocorrelation has a clear peak after being negative."""
-    size = len(wave)
-    autocorrelations = _cross_correlation(wave, wave)[size - 1 : size + size // 2]
+    size = len(autocorrelations)
+    autocorrelations = autocorrelations[: size // 2 + 1]
     # The autocorrelations of white noise have a standard error of 1 / sqrt(size).
     least_height = max(_CLEAR_CORRELATION, 2 / np.sqrt(size))
     for lag in signal.find_peaks(autocorrelations, height=least_height)[0].tolist():
@@ -210,6 +242,12 @@ def _vertex_offset(before: float, peak: float, after: float) -> float:
     if not curvature < -_SAME_CORRELATION:
         return 0.0
     return float(np.clip((before - after) / (2 * curvature), -0.5, 0.5))
+
+
+def _autocorrelations(values: Array) -> Array:
+    """Return the correlation of a series with itself at each lag from 0 on."""
+    centered = values - values.mean()
+    return _cross_correlation(centered, centered)[len(values) - 1 :]
 
 
 def _cross_correlation(first: Array, second: Array) -> Array:

@@ -66,7 +66,7 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
     units = table.abs().max().replace(0, 1)
     scaled = table.astype(float) / units
     summary = pd.DataFrame({"mean": scaled.mean() * units, "min": table.min(), "max": table.max()})
-    summary["range"] = summary["max"] - summary["min"]
+    summary["range"] = summary["max"].astype(float) - summary["min"]
     cv = scaled.std() / scaled.mean().abs()
     summary["cv"] = cv.mask(summary["max"] == summary["min"], 0.0)
     summary["constant"] = summary["cv"] < _CONSTANT_BELOW

@@ -68,7 +68,7 @@ _TOO_SLOW = "too slow"
 
 IS_UNIFORM = Question("spread", 0.015, "uniform", "patterned")
 IS_STILL = Question("restlessness", 0.2, "still", "moving")
-IS_STANDING = Question("travel", 0.3, "standing", "traveling")
+IS_STANDING = Question("travel", 0.3, "standing", "out of phase")
 # This question only tests whether the frames suffice. It speaks neither for a kind nor against one,
 # so it has no part in the reason, the margin or the rival.
 _STAYS_IN_PLACE = Question("drift", 0.4, "settled", _TOO_SLOW)
@@ -80,6 +80,8 @@ _KEY = {
     "calm": _STAYS_IN_PLACE,
     "settled": Question("morans_i", 0.4, "crystal", "mosaic"),
     "moving": IS_STANDING,
+    # Patches that cycle each on their own have all phases too, but no wave passes between them.
+    "out of phase": Question("morans_i", 0.2, "standing", "traveling"),
     "standing": Question("lyapunov", 0.01, "undetermined", "chaos"),
     "traveling": Question("variability", 9.0, "moderate", "waves"),
     "moderate": Question("divergence", 0.2, "orderly", "chaos"),

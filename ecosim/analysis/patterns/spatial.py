@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,12 @@ import pandas as pd
 from ecosim.analysis.common.applicability import require_lattice
 from ecosim.analysis.patterns.spatial_statistics import (
     autocorrelation,
-    dominant_wavelength,
     logarithm,
     mean_correlation,
     phase_singularities,
+    strongest_waves,
 )
-from ecosim.basics.errors import ConfigurationError, check_count
+from ecosim.basics.errors import ConfigurationError, check_count, warn
 from ecosim.basics.values import Array
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
@@ -72,7 +73,7 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     float
         The wavelength in cells. Only waves that fit a whole number of times into the lattice are
         told apart, and standing half waves between edges. So that of a few long waves is rough. A
-        uniform map gives NaN.
+        uniform map gives NaN. There is a warning if chance could explain the strongest waves.
 
     Examples
     --------
@@ -84,7 +85,16 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     lattice = require_lattice(model, "wavelength")
     density = _current_map(model, population, "wavelength")
     values = logarithm(density) if log else density
-    return dominant_wavelength(lattice, values[None])
+    ring = strongest_waves(lattice, values[None])
+    if ring is None:
+        return math.nan
+    if not ring.is_beyond_chance:
+        warn(
+            f"wavelength: the waves of {ring.wavelength:.3g} cells are no stronger than by "
+            "chance, so this map may have no wavelength. If a few peaks dominate it, try log=True.",
+            code="no_clear_wave",
+        )
+    return ring.wavelength
 
 
 def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 100) -> pd.DataFrame:

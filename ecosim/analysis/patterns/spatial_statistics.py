@@ -6,9 +6,11 @@ A map has the shape of its landscape, and `frames` are successive maps. Only the
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.fft import dctn
+from scipy.special import betainc
 
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
@@ -25,6 +27,14 @@ _LEAST_VARIANCE = 1e-6
 # Nor has a patch a phase if it merely alternates, with an autocorrelation from step to step under
 # this. An exact cycle of two steps has -1.
 _ALTERNATING = -0.7
+# About this share of maps of white noise have a ring that is taken to be beyond chance.
+_CHANCE = 0.01
+# A map repeats itself if it does so within this share of its range, which allows for its edges.
+_REPEATS = 0.3
+# A wave with this share of the greatest power is as strong, but for the part cut off at an edge.
+_EQUAL_POWER = 0.8
+# The first overtone of a square grid is shorter than its spacing by the factor √2, just above this.
+_OVERTONE = 1.3
 # Each picks, for every corner where four cells meet, one of those cells. They go around in order.
 _CELLS_AROUND_CORNERS = (
     np.s_[..., :-1, :-1],
@@ -32,6 +42,17 @@ _CELLS_AROUND_CORNERS = (
     np.s_[..., 1:, 1:],
     np.s_[..., 1:, :-1],
 )
+
+
+@dataclass(frozen=True, order=True)
+class Ring:
+    """The waves of one length, in all directions."""
+
+    #: Their share of the power.
+    share: float
+    wavelength: float
+    #: Whether white noise would hardly give any ring as much.
+    is_beyond_chance: bool
 
 
 def logarithm(densities: Array) -> Array:
@@ -58,14 +79,20 @@ def autocorrelation(landscape: Landscape, values: Array) -> float:
 
 
 def dominant_wavelength(lattice: Lattice, frames: Array) -> float:
-    """Return the wavelength in cells of the ring of equal wavenumbers that has the most power.
+    """Return the wavelength in cells of the `strongest_waves`, or NaN if the maps are uniform."""
+    ring = strongest_waves(lattice, frames)
+    return ring.wavelength if ring else math.nan
+
+
+def strongest_waves(lattice: Lattice, frames: Array) -> Ring | None:
+    """Return the ring of equal wavenumbers that has the most power, unless the maps are uniform.
 
     Between edges, half a wave fits as well as a whole one. The cosine transform has those waves,
     and is taken if it gathers more of the power in one ring.
     """
     deviations = _deviations(lattice, frames)
     if not deviations.any():
-        return math.nan
+        return None
     axes = range(1, frames.ndim)
     side = max(lattice.shape)
     whole_waves = [np.fft.fftfreq(cells) for cells in lattice.shape]
@@ -74,17 +101,38 @@ def dominant_wavelength(lattice: Lattice, frames: Array) -> float:
         half_waves = [np.arange(cells) / (2 * cells) for cells in lattice.shape]
         spectra = dctn(deviations, axes=axes, norm="ortho")
         rings.append(_strongest_ring(spectra, half_waves, 2 * side))
-    return max(rings)[1]
+    strongest = max(rings)
+    # The overtones of narrow spots or stripes are as strong as their spacing, and more numerous.
+    spacing = _regular_spacing(deviations[-1])
+    if spacing > _OVERTONE * strongest.wavelength:
+        return Ring(strongest.share, spacing, is_beyond_chance=True)
+    return strongest
 
 
-def _strongest_ring(spectra: Array, along_axes: list[Array], side: int) -> tuple[float, float]:
-    """Return its share of the power, and its wavelength. Rings are 1 / `side` wide in frequency."""
+def _strongest_ring(spectra: Array, along_axes: list[Array], side: int) -> Ring:
+    """Return the ring with the most power. Rings are 1 / `side` wide in frequency."""
     power = (abs(spectra) ** 2).sum(axis=0).ravel()
     frequencies = np.linalg.norm(np.meshgrid(*along_axes, indexing="ij"), axis=0).ravel()
     rings = np.rint(frequencies * side).astype(int)
-    in_strongest = rings == np.argmax(np.bincount(rings, power))
-    frequency = np.average(frequencies[in_strongest], weights=power[in_strongest])
-    return float(power[in_strongest].sum() / power.sum()), float(1 / frequency)
+    inside = rings == np.argmax(np.bincount(rings, power))
+    frequency = np.average(frequencies[inside], weights=power[inside])
+    share = power[inside].sum() / power.sum()
+    # In white noise, the share of some of the terms has a beta distribution.
+    chance = betainc((~inside).sum() / 2, inside.sum() / 2, max(1 - share, 0))
+    return Ring(float(share), float(1 / frequency), bool(chance * rings.max() < _CHANCE))
+
+
+def _regular_spacing(deviations: Array) -> float:
+    """Return the cells after which a map repeats along an axis, if no wave is stronger, or 0."""
+    greatest_power = abs(np.fft.fftn(deviations)).max() ** 2
+    for axis, cells in enumerate(deviations.shape):
+        profile = np.moveaxis(deviations, axis, 0).reshape(cells, -1).sum(axis=1)
+        for shift in range(2, cells // 2 + 1):
+            if abs(profile[shift:] - profile[:-shift]).max() < _REPEATS * np.ptp(profile):
+                amplitude = profile @ np.exp(2j * np.pi * np.arange(cells) / shift)
+                if abs(amplitude) ** 2 > _EQUAL_POWER * greatest_power:
+                    return float(shift)
+    return 0.0
 
 
 def mean_correlation(landscape: Landscape, frames: Array) -> float:
