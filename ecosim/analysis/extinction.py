@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import check_count
+from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import Range, Seed, as_confidence, as_number
 from ecosim.compiler.spec.plausibility import living_populations
 from ecosim.model.access import snapshot_of
@@ -18,6 +20,9 @@ from ecosim.studies.factory import as_factory
 from ecosim.studies.first_loss import FirstLoss, first_loss, first_losses
 from ecosim.studies.intervals import risk_curve
 from ecosim.studies.workers import DaskClient
+
+# A total under this means nothing in any unit, and is on its way to underflow.
+_VANISHING = 1e-100
 
 
 def persistence_time(
@@ -52,7 +57,9 @@ def persistence_time(
     7
     """
     loss = _what_counts_as_lost(model, population, steps, threshold, "persistence_time")
-    return first_loss(model, loss)
+    time = first_loss(model, loss)
+    _warn_if_it_underflowed(model, loss, time)
+    return time
 
 
 def quasi_extinction(
@@ -126,13 +133,36 @@ def _what_counts_as_lost(
     caller: str,
 ) -> FirstLoss:
     """Check the user's arguments, and return the measure of the time of the first loss."""
-    spec = snapshot_of(model, caller).spec
+    snapshot = snapshot_of(model, caller)
+    spec = snapshot.spec
     names = [population] if isinstance(population, str) else population
     # The populations of one group are added up, and the loss of any group counts.
     if names:
         groups = [[spec.row(name, caller) for name in dict.fromkeys(names)]]
     else:
         groups = [[spec.row(name, caller)] for name in living_populations(spec)]
-    return FirstLoss(
+    loss = FirstLoss(
         groups, as_number("threshold", threshold, Range(0)), check_count("steps", steps)
     )
+    absent = [spec.names[rows[0]] for rows in groups if snapshot.state[rows].sum() <= threshold]
+    if 0 < len(absent) < len(groups):
+        warn(
+            f'{caller}: "{absent[0]}" starts at or under the threshold, so it is lost at step 0. '
+            "Name the population to watch, or list the stages that make it up.",
+            code="starts_extinct",
+        )
+    return loss
+
+
+def _warn_if_it_underflowed(model: Ecosystem, loss: FirstLoss, time: float) -> None:
+    """Warn if a density only reached 0 because it became too small for a float."""
+    spec = snapshot_of(model).spec
+    has_thresholds = all(population.extinction_threshold for population in spec.populations)
+    if loss.threshold or has_thresholds or spec.noisy or not 1 < time < math.inf:
+        return
+    if first_loss(model, replace(loss, threshold=_VANISHING, steps=int(time) - 1)) < time:
+        warn(
+            f"persistence_time: a density only reaches 0 at step {time} because it becomes too "
+            "small for the computer to represent. Give a threshold, such as one individual.",
+            code="lost_to_underflow",
+        )

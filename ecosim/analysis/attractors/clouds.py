@@ -56,7 +56,10 @@ class AttractorCloud:
         scaled = points.T / self._units
         self._tree = KDTree(scaled)
         if self._is_finite_set:
-            self._radius = _ON_UNSTABLE_CYCLE if fate.is_unstable else _NEAR
+            # A single variable cannot pass by an equilibrium. If it nears an unstable one, that
+            # attracts from one side, as at the largest sustainable quota.
+            can_be_passed = fate.is_unstable and points.size > 1
+            self._radius = _ON_UNSTABLE_CYCLE if can_be_passed else _NEAR
         else:
             self._radius = max(_HOLE_FACTOR * _size_of_holes(scaled), _NEAR)
 
@@ -74,7 +77,10 @@ class AttractorCloud:
         """
         distances = self._distances(looks)
         if not self._is_finite_set:
-            return np.asarray(np.isfinite(distances).mean(axis=0) > _NEAR_SHARE)
+            is_near = np.isfinite(distances).mean(axis=0) > _NEAR_SHARE
+            # Chaos surrounds unstable equilibria and cycles, and a round start can sit on one.
+            repeats = (looks[:-1] == looks[-1]).all(axis=1).any(axis=0)
+            return np.asarray(is_near & ~(repeats & (self.attractor.kind == "chaos")))
         remnants = abs(looks / self._units[:, None])[:, self._is_absent].max(axis=1, initial=0)
         return np.asarray(_shrinks(distances, to=1) & _shrinks(remnants, to=_FALLING))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,11 +12,16 @@ from ecosim.analysis.attractors.aperiodic import BOUNDED_GROWTH, describe_drift,
 from ecosim.analysis.common.applicability import require_autonomous
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
-from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation, warn_of_rounding
+from ecosim.analysis.equilibrium.rounded_rules import (
+    rounding_note,
+    rounds_around,
+    warn_of_rounding,
+)
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.flat_slopes import cleaned_jacobians
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
 from ecosim.dynamics.separation import Separation, confirms_tangent, nearly_all
@@ -29,13 +35,6 @@ _ALIGNMENT = 500
 _JACOBIANS_AT_ONCE = 4096
 # A slope as large as this is an infinite one that was evaluated beside its pole.
 _INFINITE_SLOPE = 1e60
-# Slopes under this may be all rounding error, which is far larger in finite differences than 1e-16.
-_FLAT_SLOPE = 1e-8
-# They are taken again with the state larger by these shares, which give other rounding errors and
-# hardly change a true slope. Rounding errors take few values, so one repeat would not do.
-_NUDGES = np.geomspace(1e-10, 1e-8, 12)
-# A slope that this changes by over this share has no correct digit.
-_ERRATIC = 0.5
 # A variable's unit is its median on the orbit, but within this factor of its typical density, so
 # that one that is dying out still has a sensible unit.
 _UNIT_RANGE = 1e3
@@ -69,8 +68,8 @@ class _Estimate:
     exponents: Array
     #: `[batch, tangent]`: the log growth in each of up to `_BATCHES` parts of the steps.
     batches: Array
-    #: A clause such as '"hare" still rises', if the densities have a trend.
-    drift: str = ""
+    #: Gives a clause such as '"hare" still rises' if the densities have a trend, or else "".
+    drift: Callable[[], str] = str
 
 
 def lyapunov(
@@ -156,9 +155,10 @@ def _warn_if_unsettled(estimate: _Estimate, steps: int) -> None:
         return
     # Differences of neighbors give the scatter, which a single shift in the mean hardly inflates.
     standard_error = math.sqrt(np.mean(np.diff(batches) ** 2) / 2 * _BATCHES)
-    if estimate.drift or difference > max(_STANDARD_ERRORS * standard_error, BOUNDED_GROWTH):
+    drift = estimate.drift()
+    if drift or difference > max(_STANDARD_ERRORS * standard_error, BOUNDED_GROWTH):
         warn(
-            f"The orbit has not settled: {estimate.drift or 'it changes its behavior'}, and the "
+            f"The orbit has not settled: {drift or 'it changes its behavior'}, and the "
             f"leading exponent is {2 * early / steps:.3g} in the first half of the steps but "
             f"{2 * late / steps:.3g} in the second. Give a longer transient, and more steps.",
             code="not_settled",
@@ -179,12 +179,8 @@ def _exponents_of_a_landscape(
     snapshot: Snapshot, steps: int, transient: int, count: int
 ) -> _Estimate:
     orbit = disturbed_landscape(snapshot, "lyapunov", transient + steps, count=count)
-    if has_rounding_operation(orbit.map):
-        warn(
-            "lyapunov: a rule rounds its numbers, so very small differences vanish even in chaos. "
-            "Analyze the model without the rounding.",
-            code="rule_rounds",
-        )
+    if rounds_around(orbit.map, orbit.state):
+        rounding_note("lyapunov").warn()
     from_start = orbit.fork()
     orbit.settle(transient)
     batches = np.array([orbit.log_growth(len(batch)) for batch in _in_batches(np.arange(steps))])
@@ -245,9 +241,10 @@ def _exponents_of_one_patch(
         exponents = _with_measured_leader(exponents, separation, periods, alignment, period)
 
     batches = np.array([batch.sum(axis=0) for batch in _in_batches(logs[alignment:])])
-    drift = describe_drift(
-        patch.map, trends_of(patch.map, states[:, alignment:], patch.scales.typical)
-    )
+
+    def drift() -> str:
+        return describe_drift(patch.map, trends_of(patch.map, states[:, alignment:], typical))
+
     return _Estimate(exponents, batches, drift)
 
 
@@ -269,7 +266,7 @@ def _log_growth_by_step(
     logs = []
     tangents = {}
     for first in range(0, states.shape[1], _JACOBIANS_AT_ONCE):
-        jacobians = _cleaned_jacobians(
+        jacobians = cleaned_jacobians(
             model_map, states[:, first : first + _JACOBIANS_AT_ONCE], units
         )
         if not (abs(jacobians) < _INFINITE_SLOPE).all():
@@ -281,29 +278,6 @@ def _log_growth_by_step(
             logs.append(growth.logs)
             basis = growth.basis
     return np.concatenate(logs), tangents
-
-
-def _cleaned_jacobians(model_map: ModelMap, states: Array, units: Array) -> Array:
-    """Return the Jacobians at `states[row, step]`, with 0 in rows that are only rounding error.
-
-    A harvest down to a fixed stock leaves such a row, because its slope is a difference of equal
-    terms. The logarithm of that error would pass for an exponent.
-    """
-    jacobians = np.array(model_map.jacobian(states))
-    largest = abs(jacobians * units / units[:, None]).max(axis=2)
-    is_flat = (largest > 0) & (largest < _FLAT_SLOPE)
-    steps = np.flatnonzero(is_flat.any(axis=1))
-    if not len(steps):
-        return jacobians
-    # A cycle visits the same few states again and again.
-    distinct, positions = np.unique(states[:, steps], axis=1, return_inverse=True)
-    slopes = jacobians[steps]
-    for nudge in _NUDGES:
-        nudged = model_map.jacobian(distinct * (1 + nudge))[positions.ravel()]
-        is_erratic = abs(nudged - slopes) > _ERRATIC * abs(slopes)
-        slopes[is_erratic & is_flat[steps, :, None]] = 0
-    jacobians[steps] = slopes
-    return jacobians
 
 
 def _with_measured_leader(

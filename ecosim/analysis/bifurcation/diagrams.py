@@ -17,11 +17,14 @@ from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.common.underflow import TAIL, TINY, refuse_underflow
 from ecosim.analysis.equilibrium.patch_equations import monodromy
+from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
 from ecosim.basics.machine import cores, require_memory
 from ecosim.basics.values import Array, as_numbers
+from ecosim.dynamics.flat_slopes import FLAT_SLOPE, cleaned_jacobians
 from ecosim.dynamics.lyapunov_runs import LyapunovRuns, lyapunov_stepper
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.numerics.lyapunov import growth_through
 
 # With fewer runs side by side, Python's share of each step would outweigh the arithmetic.
 _FEWEST_AT_ONCE = 64
@@ -31,6 +34,13 @@ _BYTES_PER_DENSITY = 40
 _DIED_OUT = 1e-100
 # The residents of a run count as repeating up to this period, the default of `bifurcations`.
 _LONGEST_CYCLE = 16
+# A run that repeats itself is unstable above this exponent. A neutral cycle may have a smaller one
+# if the steps end partway through it.
+_UNSTABLE = 0.01
+# Fewer states than this often go one way within a cycle.
+_FEWEST_FOR_A_TREND = 20
+# A change shows in a diagram if it is this share of the variable's largest value there.
+_VISIBLE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,6 +52,8 @@ class _SettledRuns:
     exponents: Array
     #: "ok", or the kind of the failure.
     status: Array
+    #: Whether a step between two visits all but wiped the tangent out.
+    passes_flat_slope: Array
 
 
 @dataclass(frozen=True)
@@ -90,7 +102,7 @@ def orbit_diagram(
         `lyapunov` and `status`. `lyapunov` is the run's largest exponent per step, after the
         transient. A run that fails has one row without densities, whose `status` is "overflow",
         "negative", "nan" or "underflow" in place of "ok". `attrs["verification"]` says what the
-        exponents rest on.
+        exponents rest on, and names runs that sit on an unstable state or have not settled.
 
     Examples
     --------
@@ -108,17 +120,19 @@ def orbit_diagram(
     grid = _checked_values(patch, address, values)
     densities = patch.map.size * keep * grid.size
     require_memory(_BYTES_PER_DENSITY * densities, "This orbit diagram", "Use a smaller keep.")
+    warn_of_rounding(patch)
 
     runs = _run_all(patch, address, grid, _RunLengths(transient, steps, keep))
+    _mark_superstable(patch, address, grid, runs)
     _correct_exponents(patch, address, grid, runs)
     _mark_underflows(patch, address, grid, runs)
     table = _long_table(patch, grid, runs)
     table.attrs["parameter"] = parameter
-    table.attrs["verification"] = _verification(patch)
+    table.attrs["verification"] = _verification(patch, grid, runs)
     return table
 
 
-def _verification(patch: OnePatch) -> str:
+def _verification(patch: OnePatch, grid: Array, runs: _SettledRuns) -> str:
     text = (
         "The densities are those of plain runs. The exponents come from the derivatives along "
         "them, and are checked only where several populations have died out and the rest repeat."
@@ -128,7 +142,35 @@ def _verification(patch: OnePatch) -> str:
             f" At its own value the model conserves {patch.totals.describe()}. A conserved total "
             "has the exponent 0, so the largest is then never negative."
         )
+    repeats = (runs.states[:-1] == runs.states[-1]).all(axis=1).any(axis=0)
+    on_unstable = grid[repeats & (runs.exponents > _UNSTABLE) & (runs.status == "ok")]
+    if on_unstable.size:
+        text += (
+            f" At {on_unstable.size} of the values, first at {on_unstable[0]:.6g}, the run sits on "
+            "an unstable equilibrium or cycle, so its positive exponent is no chaos. Try a less "
+            "round start, with every population present."
+        )
+    unsettled = grid[_keeps_moving(runs)]
+    if unsettled.size:
+        text += (
+            f" At {unsettled.size} of the values, first at {unsettled[0]:.6g}, a density still "
+            "rises or falls through all the kept states. Give a longer transient, or keep more."
+        )
     return text
+
+
+def _keeps_moving(runs: _SettledRuns) -> Array:
+    """Tell for each run whether a variable goes one way, by an amount that the diagram shows."""
+    is_ok = runs.status == "ok"
+    if len(runs.states) < _FEWEST_FOR_A_TREND:
+        return np.zeros(len(is_ok), bool)
+    states = np.where(is_ok, runs.states, 0)
+    changes = np.diff(states, axis=0)
+    goes_one_way = (changes > 0).all(axis=0) | (changes < 0).all(axis=0)
+    is_visible = np.ptp(states, axis=0) > _VISIBLE * abs(states).max(axis=(0, 2))[:, None]
+    # A population that grows while it is rare will show later.
+    is_visible |= abs(states[-1]) > (1 + _VISIBLE) * abs(states[0])
+    return np.asarray((goes_one_way & is_visible).any(axis=0))
 
 
 def _checked_values(patch: OnePatch, address: str, values: Iterable[float] | float) -> Array:
@@ -161,6 +203,7 @@ def _run_all(patch: OnePatch, address: str, grid: Array, lengths: _RunLengths) -
         states=np.concatenate([part.states for part in parts], axis=-1),
         exponents=np.concatenate([part.exponents for part in parts]),
         status=np.concatenate([part.status for part in parts]),
+        passes_flat_slope=np.concatenate([part.passes_flat_slope for part in parts]),
     )
 
 
@@ -170,10 +213,10 @@ def _settle(patch: OnePatch, disturbed: LyapunovRuns, lengths: _RunLengths) -> _
     size = patch.map.size
     disturbed.settle(lengths.transient)
     states = np.empty((lengths.keep, size, runs.count))
-    log_growth = np.zeros(runs.count)
+    log_growth = np.empty((lengths.keep, runs.count))
     steps_to_next_visit = lengths.steps - lengths.keep + 1
     for visit in range(lengths.keep):
-        log_growth += disturbed.advance(steps_to_next_visit)[0]
+        log_growth[visit] = disturbed.advance(steps_to_next_visit)[0]
         states[visit] = runs.last_states()[:size, :, 0]
         steps_to_next_visit = 1
 
@@ -181,7 +224,20 @@ def _settle(patch: OnePatch, disturbed: LyapunovRuns, lengths: _RunLengths) -> _
     status = np.full(runs.count, "ok", dtype=object)
     for run, error in runs.errors.items():
         status[run] = error.kind if isinstance(error, SimulationError) else "nan"
-    return _SettledRuns(states, log_growth / (lengths.steps * patch.map.period), status)
+    exponents = log_growth.sum(axis=0) / (lengths.steps * patch.map.period)
+    passes_flat_slope = log_growth[1:].min(axis=0, initial=0) < math.log(FLAT_SLOPE)
+    return _SettledRuns(states, exponents, status, passes_flat_slope)
+
+
+def _mark_superstable(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> None:
+    """Give the exponent -inf to runs in which only a rounding error keeps a disturbance alive."""
+    units = patch.scales.typical
+    tangent = np.random.default_rng(0).normal(size=(1, patch.map.size))
+    for run in np.flatnonzero(runs.passes_flat_slope & np.isfinite(runs.exponents)):
+        model_map = patch.map.with_values({address: grid[run]})
+        jacobians = cleaned_jacobians(model_map, runs.states[:, :, run].T, units)
+        if np.isneginf(growth_through(jacobians, tangent).logs).any():
+            runs.exponents[run] = -np.inf
 
 
 def _correct_exponents(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> None:

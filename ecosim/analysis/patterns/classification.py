@@ -15,7 +15,7 @@ import pandas as pd
 
 from ecosim.analysis.attractors.exponents import disturbed_landscape
 from ecosim.analysis.common.applicability import require_lattice, why_not_autonomous
-from ecosim.analysis.equilibrium.rounded_rules import has_rounding_operation
+from ecosim.analysis.equilibrium.rounded_rules import rounds_around
 from ecosim.analysis.patterns import key, spatial_statistics, temporal
 from ecosim.analysis.patterns.key import PatternKind, PatternMeasures
 from ecosim.analysis.patterns.watching import ModelCopy, Watch, watch
@@ -52,6 +52,9 @@ _FLICKER = 1e-3
 _MOTIONLESS = 1e-9
 # A cycle of up to this many steps has too few phases to be told from a traveling wave.
 _SHORT_PERIOD = 4
+# A still map evens out if its spread falls to this share in every quarter of the watch. One that
+# has all but settled changes less.
+_EVENING_OUT = 0.995
 
 
 @dataclass(frozen=True)
@@ -212,11 +215,12 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
 def _why_no_exponent(snapshot: Snapshot) -> str | None:
     """Name what keeps this analysis from carrying a tangent along, if anything does."""
     obstacle = why_not_autonomous(snapshot)
-    if not obstacle and snapshot.spec.parameters.seasons:
+    if obstacle:
+        return obstacle
+    if snapshot.spec.parameters.seasons:
         return "seasons"
-    if not obstacle and has_rounding_operation(ModelMap(snapshot)):
-        return "rounded numbers"
-    return obstacle
+    model_map = ModelMap(snapshot)
+    return "rounded numbers" if rounds_around(model_map, model_map.start) else None
 
 
 def _watch_until_steady(
@@ -305,6 +309,9 @@ def _lasting_pattern(
     if identification.kind == "chaos" and measures.restlessness < _MOTIONLESS:
         reason = "The map stands still, but a disturbance would grow. Try a less even start."
         identification = key.Identification("undetermined", reason)
+    if identification.kind in ("crystal", "mosaic") and _evens_out(chosen.quarters):
+        remark = "But the map keeps evening out, so this may not last: try a longer transient."
+        identification = replace(identification, reason=f"{identification.reason} {remark}")
     period = None if identification.kind == "uniform" else _standing_period(logs, measures)
     if period:
         travel = ", and nothing travels" if key.IS_STANDING.is_below(measures) else ""
@@ -363,6 +370,14 @@ def _drift(quarters: Array, spread: float) -> float:
         return math.inf
     before, after = spatial_statistics.logarithm(quarters[-2:])
     return float(abs(after - before).mean() / spread)
+
+
+def _evens_out(quarters: Array) -> bool:
+    """Tell whether the spread of the log densities `[quarter, patch]` keeps falling."""
+    if quarters.min() < 0:
+        return False
+    spreads = spatial_statistics.logarithm(quarters).std(axis=1)
+    return bool((spreads[1:] < _EVENING_OUT * spreads[:-1]).all())
 
 
 def _standing_period(logs: Array, measures: PatternMeasures) -> int | None:
