@@ -119,12 +119,9 @@ def are_same_fields(first: Any, second: Any) -> bool:
     """Return whether two values of a field are the same. A symbol or a masked map is not."""
     if first is second:
         return True
-    if isinstance(first, Immutable) and type(first) is type(second):
-        # Of a part, only the fields count. A pickle may have made two objects of one.
-        keys = getattr(first, "_fields", None)
-        return keys is None or all(
-            are_same_fields(getattr(first, key), getattr(second, key)) for key in keys
-        )
+    if isinstance(first, Constructed) and type(first) is type(second):
+        keys = first._fields
+        return all(are_same_fields(getattr(first, key), getattr(second, key)) for key in keys)
     if isinstance(second, tuple | list):
         is_list = isinstance(first, tuple | list) or np.ndim(first) > 0
         return is_list and len(first) == len(second) and all(map(are_same_fields, first, second))
@@ -206,9 +203,15 @@ def _post_init(component: Constructed, fields: Mapping[str, Any]) -> dict[str, A
     """Call `__post_init__` on a copy with these fields, and return what it assigns."""
     copy: Any = component._changed(**fields, _is_open=True)
     before = dict(vars(copy))
+    # It may change a map in place, as by `self.rate /= 12`.
+    maps = {key: before[key].copy() for key in copy._fields if isinstance(before[key], np.ndarray)}
+    copy._set(**maps)
     copy.__post_init__()
     # A function that it has stored may hold on to the copy.
     del vars(copy)["_is_open"]
+    for key, given in maps.items():
+        if np.array_equal(np.asarray(given), np.asarray(before[key]), equal_nan=True):
+            before[key] = given
     return {
         key: value
         for key, value in vars(copy).items()
@@ -240,10 +243,10 @@ def rebuilt(original: C, changes: Mapping[str, Any], *, with_init: bool) -> C:
     for name, parameter in call.signature.parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
             given = call.arguments[name]
-            call.arguments[name] = {
-                key: _like(value, changes[key]) if key in changes else value
-                for key, value in given.items()
-            }
+            # A field that was left at its default may be looked up here too.
+            left_out = changes.keys() - original._construction.received - call.arguments.keys()
+            for key in left_out | (changes.keys() & given):
+                given[key] = _like(given.get(key), changes[key])
         elif name in changes:
             call.arguments[name] = _like(call.arguments[name], changes[name])
     component._set(_new_fields=fields)

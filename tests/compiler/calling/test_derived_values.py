@@ -35,6 +35,12 @@ class FromArgument(Growth):
         object.__setattr__(self, "factor", math.exp(rate))
 
 
+class FromKeywords(Growth):
+    def __init__(self, *populations, **values):
+        super().__init__(*populations, **values)
+        object.__setattr__(self, "factor", np.exp(values.get("rate", 0.7)))
+
+
 class IntoField(FromField):
     factor: float = 0.0
 
@@ -68,7 +74,17 @@ class PostInitByPatch(PostInit):
 
 
 @pytest.mark.parametrize(
-    "cls", [FromField, FromArgument, IntoField, Closure, CachedMethod, PostInit, PostInitByPatch]
+    "cls",
+    [
+        FromField,
+        FromArgument,
+        FromKeywords,
+        IntoField,
+        Closure,
+        CachedMethod,
+        PostInit,
+        PostInitByPatch,
+    ],
 )
 def test_a_derived_value_follows_its_field(cls):
     model = single(cls("n"), initial=1, engine="numpy")
@@ -123,6 +139,21 @@ def test_a_check_of_single_numbers_lets_a_rule_keep_its_maps():
     model = single(Drift("n", rate=RATES), initial=1, landscape=SQUARE)
     model.step()
     assert_allclose(model.density("n"), np.roll(RATES, 1))
+
+
+def test_a_post_init_may_change_a_map_in_place():
+    class Monthly(Growth):
+        def __post_init__(self):
+            self.rate /= 12
+
+        def update(self, n):
+            return np.roll(self.rate * n, 1)
+
+    model = single(Monthly("n", rate=RATES), initial=1, landscape=SQUARE)
+    for scale in (2, 1):
+        changed = model.with_parameters({"rate": scale * RATES})
+        changed.step()
+        assert_allclose(changed.density("n"), np.roll(scale * RATES / 12, 1))
 
 
 def test_a_stored_log_sees_each_step_once():
