@@ -52,6 +52,8 @@ _CONCERNED = 0.5
 # A state is moved by this share to see how its eigenvalue changes. That shows far above the error
 # of the eigenvalue, while the second order is still small.
 _PROBE = 1e-2
+# A smaller rise of the radius in such a probe may be the error of the eigenvalue.
+_LEAST_RISE = 1e-9
 # A line of steady states is followed from the probe through this many doublings of the distance.
 # That reaches 1e13 times the start, so that crowding shows even after a start from one founder.
 _DOUBLINGS = 50
@@ -77,12 +79,28 @@ class BranchChange:
         """Whether the state beyond is the same branch, or one that meets it, without a jump."""
         if self.after is None or not self.is_near:
             return False
-        value = (self.before.value + self.after.value) / 2
-        state = (self.before.state + self.after.state) / 2
         # A population that appears or vanishes in between has no size to measure a jump against.
         if not self.after.has_populations_of(self.before):
-            return True
+            return self._is_invasion or self._is_onset_of_supply
+        value = (self.before.value + self.after.value) / 2
+        state = (self.before.state + self.after.state) / 2
         return self.family.point(value, state).is_nearly_steady
+
+    @cached_property
+    def _is_invasion(self) -> bool:
+        """Whether populations appear or vanish because their growth when rare passes 1."""
+        return any(_crosses_threshold(present, absent) for present, absent in self._sides)
+
+    @property
+    def _is_onset_of_supply(self) -> bool:
+        """Whether they appear or vanish together with a supply, such as a release."""
+        sides = self._sides
+        return all(_is_supplied(present, _only_in(present, absent)) for present, absent in sides)
+
+    @property
+    def _sides(self) -> list[tuple[SteadyPoint, SteadyPoint]]:
+        assert self.after is not None
+        return [(self.before, self.after), (self.after, self.before)]
 
     @property
     def is_near(self) -> bool:
@@ -95,7 +113,7 @@ class BranchChange:
     @property
     def is_uneventful(self) -> bool:
         """Whether the branch simply goes on."""
-        return self.after is not None and self.is_continuous and self.after.is_like(self.before)
+        return self.after is not None and self.after.is_like(self.before) and self.is_continuous
 
     @property
     def is_jump_on_a_limit(self) -> bool:
@@ -129,12 +147,9 @@ class BranchChange:
                 if before.is_unstable == after.is_unstable:
                     return _kind_of_invasion(self.family, before, after)
                 return kind_at(self.family, max(before, after, key=lambda point: point.radius))
-            sides = [(before, after), (after, before)]
-            if any(_crosses_threshold(present, absent) for present, absent in sides):
+            if self._is_invasion:
                 return "transcritical"
-            if all(_is_supplied(present, _only_in(present, absent)) for present, absent in sides):
-                return "" if before.is_unstable == after.is_unstable else "border_collision"
-            # What remains is a jump, by a population too small for it to show.
+            return "" if before.is_unstable == after.is_unstable else "border_collision"
         if before.radius > 1 - _NEAR_A_FOLD:
             # Newton's method can get lost beside a transcritical point too.
             is_vanishing = (before.sizes > 0) & (before.sizes < _VANISHING * self.sizes)
@@ -180,15 +195,14 @@ def _is_supplied(point: SteadyPoint, rows: Array) -> bool:
 def _crosses_threshold(present: SteadyPoint, absent: SteadyPoint) -> bool:
     """Whether the populations that only `present` has can just invade, between the two values.
 
-    The state without them then has an eigenvalue 1, which need not be the leading one.
+    The state without them then has an eigenvalue 1, which need not be the leading one. A growth
+    that jumps over 1, as where an escapement starts, makes no such threshold.
     """
     rows = _only_in(present, absent)
     if _is_supplied(present, rows):
         return False
-    factors = [
-        float(rare_growth(point.map, absent.state, rows).factor) for point in (present, absent)
-    ]
-    return bool(min(factors) - _NEAR_A_FOLD < 1 < max(factors) + _NEAR_A_FOLD)
+    growths = (rare_growth(point.map, absent.state, rows) for point in (present, absent))
+    return all(abs(growth.factor - 1) < _NEAR_A_FOLD for growth in growths)
 
 
 def kind_at(family: LandscapeFamily, point: SteadyPoint) -> str:
@@ -240,7 +254,7 @@ def _starts_a_line(family: LandscapeFamily, origin: SteadyPoint, mode: Array) ->
 
 
 def _is_lopsided(point: SteadyPoint) -> bool:
-    """Whether the mode is no pattern, and grows on one side of the state but fades on the other.
+    """Whether the mode is no pattern, and grows on only one side of the state.
 
     That is the quadratic term of a transcritical point, which a pitchfork lacks.
     """
@@ -250,9 +264,10 @@ def _is_lopsided(point: SteadyPoint) -> bool:
         return False
     push = _PROBE * mode / (abs(mode) / row_units(point.state)).max()
     push = np.clip(push, -abs(point.state) / 2, abs(point.state) / 2)
-    above = replace(point, state=point.state + push).radius
-    below = replace(point, state=point.state - push).radius
-    return (above - point.radius) * (below - point.radius) < 0
+    above = replace(point, state=point.state + push).radius - point.radius
+    below = replace(point, state=point.state - push).radius - point.radius
+    # The radius cannot fall while an equal patch that the mode does not reach stays as it was.
+    return max(above, below) > _LEAST_RISE and min(above, below) < max(above, below) / 2
 
 
 def is_critical(point: SteadyPoint) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ecosim.analysis.bifurcation.coordinates import ParameterRange
 from ecosim.analysis.bifurcation.held_totals import HeldTotals
 from ecosim.analysis.common.applicability import refuse_whole_seasons
 from ecosim.analysis.equilibrium.landscape_search import (
+    TRACE,
     find_steady_state,
     newton_steady_state,
     row_units,
@@ -187,13 +188,40 @@ class LandscapeFamily:
         """The point itself or, if a disturbance grows steadily from it, where that leads."""
         for invader in point.invaders:
             rows = invader.shape.any(axis=1)
-            for other in self._states_after_push(point, invader.shape):
+            for other in self._states_after_push(point, self._within_reach(invader.shape)):
                 if other.state[rows].any():
-                    return other
+                    return self._with_gaps_filled(other)
         if point.is_unstable and not point.oscillates:
             for other in self._states_after_push(point, point.mode.real):
-                if other.radius < point.radius - _LEAST_GROWTH:
-                    return other
+                filled = self._with_gaps_filled(other)
+                if filled.radius < point.radius - _LEAST_GROWTH:
+                    return filled
+        return point
+
+    def _within_reach(self, shape: Array) -> Array:
+        """An invader's shape, or its start if that is elsewhere. It may be unable to move."""
+        start = self.map.start * shape.any(axis=1, keepdims=True)
+        is_elsewhere = start.any() and not (start.any(axis=0) & shape.any(axis=0)).any()
+        return start if is_elsewhere else shape
+
+    def _with_gaps_filled(self, point: SteadyPoint) -> SteadyPoint:
+        """The point, or the state in which a population also holds the patches that it can invade.
+
+        Where it does not move, equal patches share one eigenvalue, and a single eigenvector may
+        reach only one of them. The model's start tells which patches it has.
+        """
+        largest = point.state.max(axis=1, keepdims=True)
+        is_gap = (abs(point.state) < TRACE * largest) & (self.map.start > 0)
+        if not is_gap.any() or not point.is_unstable:
+            return point
+        is_growing = (is_gap & (abs(point.mode) > TRACE)).any(axis=1, keepdims=True)
+        if not is_growing.any():
+            return point
+        filled = np.where(is_gap & is_growing, largest, point.state)
+        for find in (self.solve, partial(self.search, settling=True)):
+            other = find(point.value, filled)
+            if other is not None and other.radius < point.radius - _LEAST_GROWTH:
+                return other
         return point
 
     def _states_after_push(self, point: SteadyPoint, mode: Array) -> Iterator[SteadyPoint]:

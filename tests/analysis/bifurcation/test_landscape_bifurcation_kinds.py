@@ -243,3 +243,63 @@ def test_the_low_state_that_a_smaller_release_would_keep_is_found():
     n = optimize.brentq(lambda n: 5 * n / (1 + n**2) ** 2 - 1, 0, 0.5)
     assert table.kind.tolist() == ["fold"]
     assert table.value[0] == approx(n - 2.5 * n**2 / (1 + n**2))
+
+
+def in_separate_patches(rule, initial):
+    return single(rule, initial=initial, landscape=es.Lattice((3,)))
+
+
+class Saturating(es.PatchRule):
+    factor: float = 0.5
+
+    def update(self, n):
+        return self.factor * n / (1 + n / 100)
+
+
+@pytest.mark.parametrize("initial", [[10, 10, 10], [10, 0, 0]])
+def test_a_population_that_does_not_move_fills_the_patches_of_its_start(initial):
+    model = in_separate_patches(Saturating("n"), np.array(initial))
+    table = analysis.branches(model, "factor", (0.5, 2))
+    assert table[table.value == 2].n.tolist() == [approx(100 * np.count_nonzero(initial))]
+
+
+class Selection(es.PatchRule):
+    heterozygote: float = 0.9
+
+    def update(self, n):
+        shared = n * (1 - n) * self.heterozygote
+        return (n**2 + shared) / (n**2 + 2 * shared + 0.8 * (1 - n) ** 2)
+
+
+@pytest.mark.slow
+def test_equal_patches_without_movement_make_no_pitchfork():
+    model = in_separate_patches(Selection("n"), 0.5)
+    table = analysis.bifurcations(model, "heterozygote", (0.85, 1.2))
+    assert table[["kind", "value"]].values.tolist() == [["transcritical", approx(1)]]
+
+
+class Habitat(es.PatchRule):
+    warmth: float = 12.0
+
+    def update(self, n):
+        return np.minimum(2 * n, 5 * np.maximum(self.warmth - 10, 0))
+
+
+def test_growth_that_jumps_over_one_is_no_transcritical_point():
+    table = analysis.bifurcations(in_a_row(Habitat("n")), "warmth", (9, 13))
+    assert table[["kind", "value"]].values.tolist() == [["border_collision", approx(10)]]
+
+
+class LastIndividual(es.PatchRule):
+    factor: float = 2.0
+
+    def update(self, n):
+        grown = self.factor * n / (1 + n / 100)
+        return np.where(grown < 1, 0, grown)
+
+
+@pytest.mark.slow
+def test_a_low_cutoff_is_no_fold():
+    table = analysis.bifurcations(in_a_row(LastIndividual("n"), initial=50), "factor", (0, 3))
+    assert table.kind.tolist() == ["border_collision"]
+    assert (table.value[0], table.n[0]) == approx((1.01, 3), rel=1e-4)
