@@ -16,7 +16,7 @@ from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
 from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts, judge_equilibria
 from ecosim.basics.errors import ConfigurationError
-from ecosim.basics.values import as_number
+from ecosim.basics.values import Array, as_number
 from ecosim.model.ecosystem import Ecosystem
 
 # A grid has many points, so each gets this share of the starts that `equilibria` takes.
@@ -49,7 +49,8 @@ def stability_region(
         is a stable equilibrium with all populations present, and is missing if the eigenvalues do
         not decide. `outcome` names the populations at each stable equilibrium, as in
         "host + parasitoid" or "u or v". It can also be "extinction", "none stable", or
-        "undecided" if none is known to be stable but the eigenvalues leave one open.
+        "undecided" if none is known to be stable but the eigenvalues leave one open. A population
+        is present unless it is 0 in every season.
         `attrs["verification"]` says how the equilibria were checked.
 
     Examples
@@ -110,6 +111,14 @@ def _is_slow_extinction(patch: OnePatch, equilibrium: Equilibrium, verdict: Verd
     return higher_order_test(patch, equilibrium.state).attracts_from == "above"
 
 
+def _is_ever_present(patch: OnePatch, equilibrium: Equilibrium) -> Array:
+    """For each variable, whether it is there in some season. Eggs may be so in winter only."""
+    if patch.map.period == 1:
+        return equilibrium.state != 0
+    frames = patch.map.trajectory(equilibrium.state[:, None], patch.map.period - 1)
+    return np.asarray(frames.any(axis=(0, 2)))
+
+
 def _stable_and_outcome(
     patch: OnePatch, equilibria: list[Equilibrium], verdicts: list[Verdict]
 ) -> tuple[bool | None, str]:
@@ -117,7 +126,7 @@ def _stable_and_outcome(
     outcomes = []
     verdicts_on_coexistence = []
     for equilibrium, verdict in zip(equilibria, verdicts, strict=True):
-        present = list(itertools.compress(patch.names, equilibrium.state))
+        present = list(itertools.compress(patch.names, _is_ever_present(patch, equilibrium)))
         if verdict.stable or _is_slow_extinction(patch, equilibrium, verdict):
             outcomes.append(" + ".join(present) or "extinction")
         if len(present) == len(patch.names):

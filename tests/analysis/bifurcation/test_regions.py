@@ -135,3 +135,21 @@ def test_a_state_between_two_close_ones_is_found():
     assert analysis.stability_region(model, {"speed": [1e-3]}).outcome.tolist() == ["n"]
     table = analysis.branches(model, "speed", (1e-3, 2e-3), max_period=1)
     assert sorted(set(table.n.round(3))) == [0, 500, 505, 510]
+
+
+def test_a_stage_that_is_empty_in_one_season_is_present():
+    class Annual(es.PatchRule):
+        laying: float = 4.0
+        hatching: float = 0.5
+
+        def update(self, eggs, adults):
+            return self.laying * adults / (1 + adults / 100), self.hatching * eggs
+
+    seasons = {"laying": es.Seasonal([4, 0]), "hatching": es.Seasonal([0, 0.5])}
+    model = es.Ecosystem(
+        populations=[es.Population("eggs", 0), es.Population("adults", 10)],
+        rules=[Annual("eggs", "adults", **seasons)],
+    )
+    table = analysis.stability_region(model, {"laying.season_0": [1, 4]})
+    assert table.stable.tolist() == [False, True]
+    assert table.outcome.tolist() == ["extinction", "eggs + adults"]
