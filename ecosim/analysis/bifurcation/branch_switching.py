@@ -76,8 +76,10 @@ def switch_branch(curve: CycleCurve, position: Array, tangent: Array) -> BranchS
 
 def _parameter_shift(curve: CycleCurve, origin: Array, near: Array, direction: Array) -> float:
     """The first change of the parameter's share onward from `near`. On a line of equilibria, 0."""
-    parameter = curve.coordinates.parameter
-    noise = _FAR_NOISE * parameter.span_at(parameter.value(origin[-1])) / parameter.width
+    noise = _FAR_NOISE
+    # Small values are known more exactly, but 0 only as well as the model's other rates.
+    if abs(near[-1]) > _FAR_NOISE:
+        noise *= curve.coordinates.span_share(origin)
     for distance in _FARTHER:
         far = correct(curve, near + distance * direction, direction)
         if far is None:

@@ -94,6 +94,10 @@ class ScaledCoordinates:
     def value(self, position: Array) -> float:
         return self.parameter.value(position[-1])
 
+    def span_share(self, position: Array) -> float:
+        """The parameter's `span_at` this position, as a share of its range."""
+        return self.parameter.span_at(self.value(position)) / self.parameter.width
+
     def density_slopes(self, states: Array) -> Array:
         """The derivative of each density by its own coordinate."""
         return np.hypot(states, self.scales[:, None]) / self.weight

@@ -98,7 +98,11 @@ def _locate(step: CycleStep, kind: CrossingKind) -> CyclePoint:
     def has_changed(point: CyclePoint) -> bool:
         return (crossing_test(kind, point) > 0) != (before > 0)
 
-    step = narrow(curve_of(step.start), step, has_changed, _BISECTED_SHARE * step.length)
+    curve = curve_of(step.start)
+    step = narrow(curve, step, has_changed, _BISECTED_SHARE * step.length)
+    # At the low end of a range that covers decades, that may still be longer than the value itself.
+    span = curve.coordinates.span_share(step.start.position)
+    step = narrow(curve, step, has_changed, _BISECTED_SHARE * span)
     first = crossing_test(kind, step.start)
     share = first / (first - crossing_test(kind, step.end))
     return replace(step.start, position=step.start.position + share * step.chord)

@@ -20,6 +20,7 @@ from ecosim.analysis.bifurcation.patch_curve import CycleCurve, CyclePoint, curv
 from ecosim.analysis.bifurcation.patch_verdicts import checked
 from ecosim.analysis.bifurcation.patch_walk import Walk, WalkEnd, halves, walk_from
 from ecosim.basics.values import Array
+from ecosim.dynamics.conservation import conserved_totals
 from ecosim.numerics.continuation import correct, parameter_axis, passes_through
 
 # This bounds the time in chaotic ranges, where cycles are without number.
@@ -149,6 +150,7 @@ class BranchExplorer:
     def _walk(self, start: CyclePoint, branch: list[PatchBranchPoint], end_index: int) -> Walk:
         """Append the points from the start on, with the bifurcations between them."""
         walk, changes = checked(walk_from(start))
+        changes = [change for change in changes if not self._is_known_end(walk, change)]
         self.walks.append(walk)
         self.paths += walk.paths()
         branch.append(self._regular_point(walk.start))
@@ -168,6 +170,19 @@ class BranchExplorer:
         elif walk.end in (WalkEnd.BORDER, WalkEnd.INFINITY):
             self._open_ends.append((walk, branch, end_index))
         return walk
+
+    def _is_known_end(self, walk: Walk, change: Change) -> bool:
+        """Whether a change is the known branch point at which the walk ends, located less well.
+
+        Where the parameter hardly moves, its error shifts the crossing far along the branch.
+        """
+        end = walk.last.position
+        if walk.end is not WalkEnd.BORDER or change.step_index < len(walk.steps) - 1:
+            return False
+        if change.kind is not CrossingKind.PLUS_ONE or change.turns_back:
+            return False
+        has_same_value = abs(change.point.position[-1] - end[-1]) < self.curve.resolution
+        return has_same_value and "transcritical" in self._kinds_at(end)
 
     def _regular_point(self, point: CyclePoint) -> PatchBranchPoint:
         return PatchBranchPoint(point.position, point.linearization.stable)
@@ -234,9 +249,20 @@ class BranchExplorer:
         switch = switch_branch(self.curve, position, tangent)
         # These go first, so that their branches start at the bifurcation.
         self._seeds.extendleft(switch.seeds)
-        if self._has_line_of_equilibria(position):
+        if self._has_line_of_equilibria(position) or self._is_at_a_closed_limit(position):
             return "degenerate"
         return switch.kind or "transcritical"
+
+    def _is_at_a_closed_limit(self, position: Array) -> bool:
+        """Whether it is on a limit of the range at which the model conserves a further total.
+
+        A mortality of 0 is such a limit. Each value of that total then has its own equilibrium.
+        """
+        limit = round(position[-1])
+        if abs(position[-1] - limit) > self.curve.shortest_step:
+            return False
+        model_map = self.curve.map_at(np.append(position[:-1], limit))
+        return len(conserved_totals(model_map)) > len(self.curve.totals.at(model_map))
 
     def _has_line_of_equilibria(self, position: Array) -> bool:
         """Whether one is known at the value of this position."""
