@@ -63,7 +63,8 @@ def bifurcations(
         - Each population has its density at the lowest point of that orbit. On a landscape it has
           its total, overall and in each refuge, and the next two columns are absent.
         - `supercritical` says whether the small cycle or closed curve that appears at a flip,
-          Neimark-Sacker or Hopf point is stable.
+          Neimark-Sacker or Hopf point is stable along the mode that creates it. Other modes may
+          still grow.
         - `coefficient` is that of the normal form, whose sign decides `supercritical`.
 
         `attrs["verification"]` says how the branches were checked.

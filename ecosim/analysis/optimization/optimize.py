@@ -126,7 +126,7 @@ def optimize(
     goal : {"maximize", "minimize"}
         Whether the objective should be large or small.
     patches : int, optional
-        How many patches the refuge may have.
+        How many patches the refuge gets. Fewer are not tried, although they may do better.
     steps : int, optional
         The length of each run. By default the objective is taken at the steady state that the
         present state leads to.
