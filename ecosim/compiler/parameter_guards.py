@@ -63,3 +63,23 @@ def beyond_guard(graph: Graph, guard: Node, parameters: Sequence[Node]) -> Node 
     if not (np.isclose(at_guard, limit, _SAME_VALUE, 0) & np.isfinite(steepness)).all():
         return None
     return where(without_kink(abs(new - old) <= _SAME_VALUE * abs(old)), new, old).node
+
+
+def as_exponentials(graph: Graph, nodes: Sequence[Node], guards: Guards) -> dict[Node, Node]:
+    """Return the nodes that change if each 1 ** inf at a guard's zero is written with exp and log.
+
+    So (1 + c * n) ** (-1 / c) becomes a 0/0 in an exponent, which can be cancelled.
+    """
+    groups = list(guards.values())
+    changed: dict[Node, Node] = {}
+    for node in nodes if guards else ():
+        args = [changed.get(arg, arg) for arg in node.args]
+        if node.op == "power":
+            bases, exponents = near_zero(node.args, groups, (), near=0.0)
+            if ((bases == 1) & np.isinf(exponents)).any():
+                base, exponent = (Term(graph, arg) for arg in args)
+                changed[node] = np.exp(exponent * np.log(base)).node
+                continue
+        if not changed.keys().isdisjoint(node.args):
+            changed[node] = graph.apply(node.op, *args, data=node.data, axes=node.axes)
+    return changed

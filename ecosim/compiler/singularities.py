@@ -33,7 +33,12 @@ from ecosim.compiler.finite_differences import GuardedAtZero
 from ecosim.compiler.graph import Graph
 from ecosim.compiler.nodes import Node, ancestors, descendants, in_order
 from ecosim.compiler.operations.table import OPERATIONS
-from ecosim.compiler.parameter_guards import Guards, beyond_guard, guards_on_parameters
+from ecosim.compiler.parameter_guards import (
+    Guards,
+    as_exponentials,
+    beyond_guard,
+    guards_on_parameters,
+)
 from ecosim.compiler.rays import NEGLIGIBLE, Ray, is_elementwise, without_kink
 from ecosim.compiler.rule_calls import RuleCall
 from ecosim.compiler.terms import Term, where
@@ -71,6 +76,9 @@ def without_singularities(graph: Graph, outputs: Sequence[Node]) -> dict[Node, N
 def _replacements(graph: Graph, nodes: Sequence[Node]) -> dict[Node, Node]:
     with np.errstate(all="ignore"):
         guards = guards_on_parameters(nodes)
+        if changed := as_exponentials(graph, nodes, guards):
+            later = _replacements(graph, ancestors(changed.get(node, node) for node in nodes))
+            return later | {old: later.get(new, new) for old, new in changed.items()}
         sources = {node for node in nodes if node.is_input("state")}.union(*guards.values())
         varying = descendants(sources, among=nodes)
         if not any(_may_be_irregular(node, varying) for node in nodes):

@@ -93,8 +93,9 @@ def test_a_guard_on_a_parameter_does_not_hold_a_search_at_zero():
         (lambda c, n: n * np.where(c > 0, (1 - np.exp(-c)) / c, 1), -1),
         (lambda c, n: n * np.where(c * n > 0, (1 - np.exp(-c * n)) / (c * n), 1), -2),
         (lambda c, n: np.where(c == 0, np.log(n), (n**c - 1) / c), math.log(2) ** 2 / 2),
+        (lambda c, n: np.where(c > 0, (1 + c * n) ** (-1 / c), np.exp(-n)), 2 * math.exp(-2)),
     ],
-    ids=["rate", "product", "Box-Cox"],
+    ids=["rate", "product", "Box-Cox", "negative binomial"],
 )
 def test_the_slope_by_a_guarded_parameter_is_that_of_its_formula(update, slope, value):
     patch = OnePatch.of(custom(lambda self, n: update(self.c, n), {"n": 2}, c=value), "test")
