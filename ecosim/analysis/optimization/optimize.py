@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_differentiable
-from ecosim.analysis.optimization.clock import ObjectiveFromStep, notes_on_clock
 from ecosim.analysis.optimization.confirmation import confirm, notes_on_failed_choices
 from ecosim.analysis.optimization.decision import BestPoint, Decision, ScoredPoint
 from ecosim.analysis.optimization.places import PatchDecision
 from ecosim.analysis.optimization.trials import Criterion, Trials
 from ecosim.analysis.optimization.values import ValueDecision, ValueRanges
 from ecosim.analysis.sensitivities.forward import Horizon
+from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import (
     ConfigurationError,
@@ -119,7 +119,7 @@ def optimize(
         be `es.Seasonal`, and each season has an address, such as "rate.season_1".
     objective : str, list of str, or callable
         A column of the series, several to add up, or a function of the totals in NumPy.
-        `totals["step"]` is 1 in the next step, as in the `model` of the result.
+        `totals["step"]` goes on from the model's present step.
     choose : dict or Refuge
         `{address: (low, high)}` for values. A list with one such pair for each step asks for a
         schedule. A `Refuge` asks for the best `patches` among its own to give its parameters to.
@@ -159,7 +159,7 @@ def optimize(
     decision = _decision(snapshot, choose, patches, steps)
     criterion = Criterion(
         horizon=Horizon.of(snapshot, steps, transient),
-        objective=ObjectiveFromStep(objective, decision.trial_snapshot.spec.columns, snapshot.step),
+        objective=Objective(objective, decision.trial_snapshot.spec.columns),
         sign=1 if goal == "maximize" else -1,
     )
 
@@ -183,13 +183,18 @@ def optimize(
         *_notes_on_budget(best, trials, decision),
         *confirmation.notes,
         *notes_on_failed_choices(criterion, failed_maps, confirmation.value),
-        *notes_on_clock(criterion, objective, chosen_map, confirmation.value),
     ]
     for note in notes:
         note.warn()
     sentences = [_describe_search(best, trials), confirmation.sentence]
     if trials.failures:
         sentences.append(f"The choices of {trials.failures} runs gave no value, and were left out.")
+    has_schedule = isinstance(decision, ValueDecision) and decision.has_schedule
+    if snapshot.step and (criterion.objective.reads_step or has_schedule):
+        sentences.append(
+            f"The chosen model starts at step 0, so its step k is step k + {snapshot.step} of the "
+            "objective and of any schedule."
+        )
     return Optimum(
         choice=decision.user_choice(best.point),
         value=confirmation.value,

@@ -85,6 +85,10 @@ class ValueDecision:
         #: The inputs of a step by which a gradient must be taken, one for each parameter.
         self._inputs = [parameter.input.address for parameter in self._parameters]
 
+    @property
+    def has_schedule(self) -> bool:
+        return bool(self._schedules)
+
     def _checked_address(self, key: str, given: ValueRanges, steps: int | None) -> str:
         """Return the full address of a parameter, or refuse one that cannot be chosen so."""
         spec = self.trial_snapshot.spec

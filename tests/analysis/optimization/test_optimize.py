@@ -77,10 +77,10 @@ def test_after_a_burn_in_the_chosen_model_gives_the_discounted_value():
     def discounted(totals):
         return totals["catch"] * 0.9 ** totals["step"]
 
-    with pytest.warns(UserWarning, match="Counted from 11"):
-        best = es.optimize(model, discounted, {"fraction": [(0, 1)] * 3}, steps=3)
+    best = es.optimize(model, discounted, {"fraction": [(0, 1)] * 3}, steps=3)
     series = best.model.run(3).iloc[1:]
-    assert discounted(series.reset_index()).mean() == approx(best.value)
+    assert "its step k is step k + 10" in best.verification
+    assert discounted(series.assign(step=series.index + 10)).mean() == approx(best.value)
     # Clark's rule leaves the stock at which one more fish would grow by the rate of discount.
     assert (series.n.shift() - series.catch)[2] == approx(np.sqrt(2 * 0.9) - 1, abs=1e-5)
 
