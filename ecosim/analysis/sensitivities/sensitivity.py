@@ -106,6 +106,8 @@ class Sensitivity:
         At 0, at a bound and at a kink, the derivative is one-sided: for a rise, if one is possible.
         """
         inputs = differentiable_inputs(self._model_map.spec)
+        for address in inputs:
+            self._model_map.spec.addresses.warn_of_stale_values(address)
         gradient = self._differentiate(inputs=inputs)
         perturbations = self._perturbations(gradient)
         rows = TableRows(

@@ -180,8 +180,7 @@ class BoundRule:
         sampler: DemographicSampler | None = None,
     ) -> list[Any]:
         """Return one symbol or number for each population that the rule changes."""
-        rule = self.convention.derived.completed(self.with_values(values), on_symbols=True)
-        returned = self._apply(rule, context, densities, sampler)
+        returned = self._apply(self.with_values(values), context, densities, sampler)
         return self._returns.unpack(returned, ndim=0)
 
     def __call__(
@@ -251,7 +250,7 @@ class BoundRule:
         arguments = states if self.convention.by_patch else densities.copy().view(SinglePatchArray)
         result_count = len(self.writes)
         # Where the shortcut fails the rule is called again, which it must be able to bear.
-        use_shortcut = self.convention.is_repeatable and not self.convention.derived.are_needed
+        use_shortcut = self.convention.is_repeatable
 
         def results(run: int) -> list[float]:
             nonlocal use_shortcut
@@ -298,7 +297,6 @@ class BoundRule:
         sampler: DemographicSampler | None,
     ) -> object:
         """Return whatever the rule returns. With a `sampler`, it draws whole individuals."""
-        rule = self.convention.derived.completed(rule)
         if sampler is None:
             return rule._apply(context, *densities)
         with sampler.in_force():
@@ -407,8 +405,7 @@ class BoundRule:
         convention = self.convention
         guard = convention.trials.guard() if convention.stateful else contextlib.nullcontext()
         with guard, contextlib.suppress(Exception):
-            copies = [density.copy() for density in call.inputs.densities]
-            self._apply(call.rule, rng, copies, sampler=None)
+            call.rule._apply(rng, *(density.copy() for density in call.inputs.densities))
             rng.bit_generator.state = state
 
     def _not_local_error(self) -> ShapeError:
@@ -439,11 +436,6 @@ class BoundRule:
         everywhere = habitat is None or self.takes_rng
         patches = range(size) if everywhere else np.flatnonzero(np.asarray(habitat)).tolist()
 
-        derived = self.convention.derived
-        rule = derived.for_all_patches(rule)
-        # Two more calls for each patch would slow a small rule down.
-        is_plain = key is None and not derived.are_needed
-
         results = np.zeros((len(self.writes), size))
         for patch in patches:
             local_rule = rule
@@ -454,7 +446,7 @@ class BoundRule:
                 local_rule = rule._with_values(local_values, checked=False)
             numbers = map(as_number, by_patch[patch])
             try:
-                if is_plain:
+                if key is None:  # Two more calls for each patch would slow a small rule down.
                     returned = local_rule._apply(context, *numbers)
                 else:
                     sampler = self._sampler(key, shape, patch=patch)

@@ -47,7 +47,7 @@ def find_chance_usage(
         markers = size * (1 + positions / math.pi) + (positions + 1) / 97
         densities = [np.full(shape, marker)[()] for marker in markers]
         with trials.guard(), sampler.in_force(), contextlib.suppress(Exception):
-            trials.derived.completed(rule)._apply(trials.generator(), *densities)
+            rule._apply(trials.generator(), *densities)
         if by_patch or size == _MARKER_SIZES[0]:
             shared_out.update(np.flatnonzero(np.isin(markers, list(sampler.shared_out))).tolist())
         if sampler.is_called and not by_patch:

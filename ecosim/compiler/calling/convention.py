@@ -10,6 +10,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from ecosim.basics.values import Array
 from ecosim.compiler.calling import ambiguity
 from ecosim.compiler.calling.arrangement import Arrangement
 from ecosim.compiler.calling.captured import CapturedVariables
-from ecosim.compiler.calling.derived_values import DerivedValues
 from ecosim.compiler.calling.habitat_arrays import SUMMARIES
 from ecosim.compiler.calling.inputs import COLUMN, FLAT, ROW, RuleInputs
 from ecosim.compiler.calling.schedule import CheckSchedule
@@ -92,9 +92,8 @@ class CallingConvention:
         self.built_in = all(is_built_in(cls) for cls in classes)
         #: Whether it takes the model's generator.
         self.takes_rng = rule._takes_rng
-        self.derived = DerivedValues(rule)
-        self.captured = CapturedVariables([] if self.built_in else [*classes, *self.derived.roots])
-        self.trials = RuleTrials(rule, self.captured, self.derived)
+        self.captured = CapturedVariables([] if self.built_in else [*classes, *_stored_in(rule)])
+        self.trials = RuleTrials(rule, self.captured)
         self.arrangement = Arrangement(rule, self.trials, self.captured.inventory, self._layout)
         #: What the rule's class says in `vectorized`.
         self.declared = None if self.built_in else rule._declared_vectorized
@@ -441,3 +440,11 @@ class CallingConvention:
         if numbers.usage.combines(self._layout):
             self.looks_across = True
         return numbers
+
+
+def _stored_in(rule: Rule) -> list[SimpleNamespace]:
+    """Return what a user's constructor has stored and the formula could change, such as a list."""
+    stored = (component._stored_values() for component in rule._all_components())
+    return [
+        SimpleNamespace(**values) for values in stored if not all(map(np.isscalar, values.values()))
+    ]

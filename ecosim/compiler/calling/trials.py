@@ -22,7 +22,6 @@ from ecosim.compiler.calling.arguments import (
     keeping_subclasses,
 )
 from ecosim.compiler.calling.captured import CapturedVariables
-from ecosim.compiler.calling.derived_values import DerivedValues
 from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
 from ecosim.compiler.calling.typical_draws import TypicalDraws
@@ -83,9 +82,8 @@ class Trial:
 class RuleTrials:
     """Makes the trial calls of one rule, which reads the `captured` variables."""
 
-    def __init__(self, rule: Rule, captured: CapturedVariables, derived: DerivedValues) -> None:
+    def __init__(self, rule: Rule, captured: CapturedVariables) -> None:
         self._rule = rule
-        self.derived = derived
         self._captured = captured
         self._returns = ReturnValues(rule)
         self._takes_rng = rule._takes_rng
@@ -186,8 +184,7 @@ class RuleTrials:
     ) -> Trial:
         with self.guard():
             try:
-                returned = self.derived.completed(rule)._apply(rng, *arguments)
-                results = self._returns.as_densities(returned, inputs.shape)
+                results = self._returns.as_densities(rule._apply(rng, *arguments), inputs.shape)
             except Exception as error:
                 return Trial(error=_without_arrays(error), usage=usage)
         return Trial(inputs.in_habitat(np.array(results)), usage=usage)
@@ -225,10 +222,7 @@ class RuleTrials:
             for address, value in inputs.values.items()
         }
         numbers = [RecordingArray.of(density.flat[position], usage) for density in inputs.densities]
-        rule = self._rule
-        if self.derived.are_needed:
-            rule = self.derived.for_all_patches(inputs.bound(rule))
-        rule = self.derived.completed(rule._with_values(values, checked=False))
+        rule = self._rule._with_values(values, checked=False)
         return self._returns.as_densities(rule._apply(rng, *numbers), ())
 
     def _rng(self, *, draws: bool) -> object:
@@ -256,7 +250,7 @@ class RuleTrials:
             ).results
 
         with self.guard(), contextlib.suppress(Exception):
-            rule = self.derived.completed(inputs.bound(self._rule))
+            rule = inputs.bound(self._rule)
             before = dict(vars(rule))
             first = results(inputs)
             if first is None or all(before.get(key) is value for key, value in vars(rule).items()):

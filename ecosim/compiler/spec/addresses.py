@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from types import MappingProxyType
 from typing import Any, TypeVar
 
-from ecosim.basics.errors import ConfigurationError, closest_choice, suggestion
+from ecosim.basics.errors import ConfigurationError, closest_choice, suggestion, warn
 from ecosim.basics.values import Range
 from ecosim.parts.labels import in_order
 from ecosim.parts.noise import EnvironmentalNoise
@@ -50,6 +50,8 @@ class AddressEntry:
     part_of: str | None = None
     #: If it is an initial density, the name of the population.
     start_of: str | None = None
+    #: The values that a user's constructor has stored in its rule, and may have derived from it.
+    stored: tuple[str, ...] = ()
 
 
 class DictWithHiddenKeys(dict[str, T]):
@@ -76,8 +78,10 @@ class Addresses:
         #: Initial densities, single seasons and the parts of a noise are hidden keys.
         self.entries: DictWithHiddenKeys[AddressEntry] = DictWithHiddenKeys({}, {})
         for rule in rules:
+            stored = _may_be_derived(rule)
             for address, key, field, value in rule._addressed_values():
-                self._add(address, AddressEntry(key, field, value, populations=rule.populations))
+                entry = AddressEntry(key, field, value, populations=rule.populations, stored=stored)
+                self._add(address, entry)
         for refuge in refuges:
             for key, value in refuge.parameters.items():
                 self._add_override(refuge, key, value)
@@ -171,7 +175,26 @@ class Addresses:
         return first
 
     def matches(self, key: str, caller: str) -> list[str]:
-        """Return the address that `key` names, or those of all entries of a list or matrix."""
+        """Return the address that `key` names, or those of all entries of a list or matrix.
+
+        Whatever varies a parameter asks for its address, so here is the warning of stale values.
+        """
+        matching = self._matching(key, caller)
+        self.warn_of_stale_values(matching[0])
+        return matching
+
+    def warn_of_stale_values(self, address: str) -> None:
+        """Warn if the rule with this address holds values that will not follow a change of it."""
+        stored = self.entries[address].stored
+        if stored:
+            warn(
+                f'"{address}" is varied, but its rule keeps the {" and ".join(stored)} that its '
+                "constructor has stored. If that follows from the parameters, compute it in update "
+                "or in a @property. If it does not, make it a field or an attribute of the class.",
+                code="stale_value",
+            )
+
+    def _matching(self, key: str, caller: str) -> list[str]:
         if not isinstance(key, str):
             raise ConfigurationError(f"{caller}: a parameter's address is text, not {key!r}.")
         if key in self.entries:
@@ -257,6 +280,17 @@ class Addresses:
                 raise ConfigurationError(f'{caller}: "{whole}" is given both whole and in parts.')
             joined[whole] = self.entries[whole].value._with_values(**parts)
         return joined
+
+
+def _may_be_derived(rule: Rule) -> tuple[str, ...]:
+    """Return the names of the rule's stored values, except for text and for empty logs."""
+    return tuple(
+        key
+        for component in rule._all_components()
+        for key, value in component._stored_values().items()
+        if not isinstance(value, str | None)
+        and not (isinstance(value, list | dict | set) and not value)
+    )
 
 
 def unconverted(what: str, value: T) -> T:

@@ -14,7 +14,6 @@ from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, Immutable, Range
 from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.calling.convention import CallingConvention
-from ecosim.compiler.calling.derived_values import with_fresh_values
 from ecosim.compiler.spec import naming
 from ecosim.compiler.spec.addresses import AddressEntry, Addresses
 from ecosim.compiler.spec.parameters import Parameters
@@ -475,7 +474,7 @@ def _shifted(function: Callable[[int], T], by: int, step: int) -> T:
 def _rule_with(rule: Rule, new: Mapping[str, object]) -> Rule:
     """Return the rule with those of the new values, by address, that are its own."""
     if any(entry.address in new for entry in rule._addressed_values()):
-        return with_fresh_values(rule._with_values(new, checked=True))
+        return rule._with_values(new, checked=True)
     return rule
 
 

@@ -48,6 +48,21 @@ class RuleCaution(NamedTuple):
     message: Note
 
 
+class MatrixRows(tuple[Any, ...]):
+    """A matrix field as a formula sees it, which takes `[i, j]` as well as `[i][j]`.
+
+    It is no NumPy array, because each entry may be a number, a map or a symbol.
+    """
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, tuple):
+            return super().__getitem__(index)
+        rows, columns = index
+        if isinstance(rows, slice):
+            return tuple(row[columns] for row in self[rows])
+        return self[rows][columns]
+
+
 class Rule(Component):
     """One event of a generation, such as growth or dispersal. It is the base of all rules.
 
@@ -217,6 +232,14 @@ class Rule(Component):
 
     # In each step, on a copy whose fields hold the values of that step, or symbols for them.
 
+    def _with_values(self, changes: Mapping[str, Any], *, checked: bool) -> Self:
+        changed = super()._with_values(changes, checked=checked)
+        if not checked:
+            for key, field in self._fields.items():
+                if field.axes == 2 and getattr(changed, key) is not None:
+                    changed._set(**{key: MatrixRows(getattr(changed, key))})
+        return changed
+
     def _apply(self, context: RuleContext, /, *densities: Quantity) -> Quantity:
         """Return the next density of each `_written` population, in a tuple if there are several.
 
@@ -299,8 +322,7 @@ class PatchRule(Rule, RuleKeywords):  # type: ignore[misc]
     Define the method `update`. It receives the densities of the named populations, and returns
     their next values in that order, as a tuple if there are several. It must depend only on its
     arguments and the fields. It is called on arrays to run the model, and on symbols to be
-    differentiated, compiled and typeset. A `__post_init__` may store values that follow from the
-    fields. It is called again whenever these are varied.
+    differentiated, compiled and typeset.
 
     A rule that cannot take arrays is called for one patch at a time. If a rule can be called both
     ways, with different results, put `vectorized = True` or `False` in the body of its class.

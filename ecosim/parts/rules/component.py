@@ -9,17 +9,10 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
-from ecosim.basics.errors import ConfigurationError, check_name, suggestion
+from ecosim.basics.errors import ConfigurationError, check_name, suggestion, warn
 from ecosim.basics.signatures import ClassSignature
-from ecosim.basics.values import brief
+from ecosim.basics.values import Immutable, brief
 from ecosim.parts.origin import is_built_in
-from ecosim.parts.rules.construction import (
-    Constructed,
-    finish,
-    has_post_init,
-    has_users_init,
-    is_cached,
-)
 from ecosim.parts.rules.fields import REQUIRED, Field, entries, instance, with_entries
 from ecosim.parts.user_functions import require_arguments
 
@@ -54,7 +47,7 @@ def _keyword_parameters(cls: type[Component]) -> Iterator[inspect.Parameter]:
     yield inspect.Parameter("name", keyword_only, default=None, annotation="str | None")
 
 
-class Component(Constructed):
+class Component(Immutable):
     """A rule, or a part that a rule holds in a field, such as the `escape` of `Parasitism`.
 
     As in a dataclass, the annotations of a subclass become the keywords of its constructor. A
@@ -63,6 +56,8 @@ class Component(Constructed):
     """
 
     __signature__ = ClassSignature(_keyword_parameters)
+    #: The declarations of the class's fields, inherited ones included, by their names.
+    _fields: ClassVar[dict[str, Field]] = {}
     #: The methods that users write in a subclass, with the names of their arguments after `self`.
     _methods_of_users: ClassVar[dict[str, tuple[str, ...]]] = {}
     _name: str | None
@@ -81,10 +76,6 @@ class Component(Constructed):
         if name is not None:
             check_name("The name of a rule", name)
         self._set(_name=name)
-        if self._new_fields is not None:
-            self._set(**self._new_fields)
-            finish(self, values, is_first=False)
-            return
         for key in values:
             if key not in self._fields or self._fields[key].internal:
                 raise _unknown_keyword_error(self, key)
@@ -97,8 +88,6 @@ class Component(Constructed):
                 raise ConfigurationError(f"{title} needs a value for {key}=.")
             self._set(**{key: field.normalize(f"{title}: {key}", value)})
         self._check()
-        if has_users_init(type(self)) or has_post_init(type(self)):
-            finish(self, values, is_first=True)
 
     @property
     def name(self) -> str:
@@ -147,6 +136,13 @@ class Component(Constructed):
         for method, arguments in self._methods_of_users.items():
             what = f"{type(self).__name__}.{method}"
             require_arguments(what, getattr(self, method), arguments, method=method)
+        if hasattr(self, "__post_init__"):
+            warn(
+                f"{type(self).__name__}.__post_init__ is never called. Sweeps, fits and analyses "
+                "change the fields, so compute what follows from them in the formula, or in a "
+                "property.",
+                code="method_ignored",
+            )
 
     def _result_of(self, method: str, *arguments: object) -> Any:
         """Call one of the `_methods_of_users`, and refuse a result that is no quantity."""
@@ -181,6 +177,17 @@ class Component(Constructed):
             if isinstance(value, Component):
                 yield from value._all_components()
 
+    def _stored_values(self) -> dict[str, Any]:
+        """Return the attributes that a user's constructor has stored beside the fields."""
+        cls = type(self)
+        if is_built_in(cls):
+            return {}
+        declared = set(cls._fields)
+        for base in filter(is_built_in, cls.__mro__):
+            declared.update(vars(base), inspect.get_annotations(base))
+        attributes = _without_cached_properties(cls, vars(self))
+        return {key: value for key, value in attributes.items() if key not in declared}
+
     def _addressed_values(self) -> Iterator[AddressedValue]:
         """Yield each value that has an address, in this component and in those that it holds."""
         for component in self._all_components():
@@ -209,12 +216,10 @@ class Component(Constructed):
             if checked:
                 if value is not old_value:
                     value = field.normalize(f"{self._title}: {key}", value)
-            else:
-                value = field.for_formula(value)
+            elif field.whole and type(value) is float and value.is_integer():
+                value = int(value)
             attributes[key] = value
-        # What a user's constructor has stored is derived again only when the formula is called.
-        if self._construction:
-            attributes["_original"] = self._original or self
+        # A user's subclass may have a constructor with any arguments, so it is not called.
         changed = object.__new__(type(self))
         vars(changed).update(attributes)
         if checked:
@@ -253,7 +258,11 @@ def _without_cached_properties(
 
     A user's cached property may hold what it computed from fields that a copy is about to change.
     """
-    return {key: value for key, value in attributes.items() if not is_cached(cls, key)}
+    return {
+        key: value
+        for key, value in attributes.items()
+        if key in cls._fields or not hasattr(getattr(cls, key, None), "__get__")
+    }
 
 
 def _add_declared_fields(cls: type, fields: dict[str, Field]) -> None:
@@ -269,23 +278,12 @@ def _add_declared_fields(cls: type, fields: dict[str, Field]) -> None:
         if key in _RESERVED_NAMES:
             raise ConfigurationError(f'{cls.__name__}: a parameter cannot be called "{key}".')
         assigned = vars(cls).get(key, REQUIRED)
-        if isinstance(assigned, dataclasses.Field):
-            if not assigned.init:  # It is for `__post_init__` to set.
-                continue
-            assigned = _default_of(assigned)
         if isinstance(assigned, Field):
             fields[key] = assigned
         elif key not in fields:
             fields[key] = _inferred_field(type_name, assigned)
         elif assigned is not REQUIRED:
             fields[key] = dataclasses.replace(fields[key], default=assigned)
-
-
-def _default_of(field: dataclasses.Field[object]) -> object:
-    """Return the default that a user has declared as in a dataclass."""
-    if field.default_factory is not dataclasses.MISSING:
-        return field.default_factory()
-    return REQUIRED if field.default is dataclasses.MISSING else field.default
 
 
 def _inferred_field(type_name: str, default: object) -> Field:

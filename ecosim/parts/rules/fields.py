@@ -31,21 +31,6 @@ from ecosim.parts.varying import Numbers, Varying
 REQUIRED: Any = inspect.Parameter.empty
 
 
-class MatrixRows(tuple[Any, ...]):
-    """A matrix field as a formula sees it, which takes `[i, j]` as well as `[i][j]`.
-
-    It is no NumPy array, because each entry may be a number, a map or a symbol.
-    """
-
-    def __getitem__(self, index: Any) -> Any:
-        if not isinstance(index, tuple):
-            return super().__getitem__(index)
-        rows, columns = index
-        if isinstance(rows, slice):
-            return tuple(row[columns] for row in self[rows])
-        return self[rows][columns]
-
-
 @dataclass(frozen=True)
 class Field:
     """The declaration of a parameter or, if it has `convert`, of a setting."""
@@ -95,14 +80,6 @@ class Field:
         if value is None and self.default is None:
             return None
         return self._normalize_entries(what, value, self.axes)
-
-    def for_formula(self, value: Any) -> Any:
-        """Return a number, a map, a symbol or a table of these, in the type that a formula sees."""
-        if self.whole and type(value) is float and value.is_integer():
-            return int(value)
-        if self.axes == 2 and value is not None:
-            return MatrixRows(value)
-        return value
 
     def _normalize_entries(self, what: str, value: object, axes: int) -> object:
         """Return tuples nested `axes` deep, with a checked parameter in each place."""

@@ -109,7 +109,7 @@ def test_slips_in_naming():
         )
 
 
-def test_a_post_init_may_convert_a_field_for_the_formula():
+def test_a_post_init_is_not_ignored_in_silence():
     class Monthly(es.PatchRule):
         rate: float = 1.2
 
@@ -119,18 +119,8 @@ def test_a_post_init_may_convert_a_field_for_the_formula():
         def update(self, n):
             return n * (1 + self.rate)
 
-    model = single(Monthly("n"), initial=1)
-    assert_allclose(model.with_parameters({"rate": 2.4}).run(2).n, [1, 1.2, 1.44])
-    assert_allclose(model.run(2).n, [1, 1.1, 1.21])
-
-
-def test_a_post_init_cannot_change_a_field_of_a_built_in_rule():
-    class Monthly(es.Ricker):
-        def __post_init__(self):
-            self.rate /= 12
-
-    with pytest.warns(es.EcosimWarning, match="assigns to rate, a field of a built-in rule"):
-        Monthly("n", rate=1.2)
+    with pytest.warns(es.EcosimWarning, match="Monthly.__post_init__ is never called"):
+        Monthly("n")
 
 
 def test_a_dataclass_is_refused_by_name():
