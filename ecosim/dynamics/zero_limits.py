@@ -31,8 +31,8 @@ _SAME_ABSOLUTE = 1e-25
 _SLOW_RISE = 5e-5
 # The rise must also exceed this amount, so that the noise in a slope of 0 does not count.
 _NEGLIGIBLE_SLOPE = 1e-9
-# What stands for an infinite slope. The product of two of these does not overflow.
-_INFINITE_SLOPE = 1e100
+#: What stands for an infinite slope. The product of two of these does not overflow.
+INFINITE_SLOPE = 1e100
 # No population grows by such a factor in one period.
 _LARGEST_FINITE_SLOPE = 1e15
 
@@ -71,7 +71,7 @@ def has_finite_limit(slope_at: Callable[[float], float]) -> bool:
     closer = slope_at(BESIDE_ZERO / _SPACING)
     if not _rises(beside, closer):
         return True
-    return bool(_limit(slope_at(BESIDE_ZERO * _SPACING), beside, closer) < _INFINITE_SLOPE)
+    return bool(_limit(slope_at(BESIDE_ZERO * _SPACING), beside, closer) < INFINITE_SLOPE)
 
 
 def _limit(farther: Array | float, beside: Array | float, closer: Array | float) -> Array:
@@ -85,7 +85,7 @@ def _limit(farther: Array | float, beside: Array | float, closer: Array | float)
         extrapolated = np.where(
             abs(extrapolated) < _SAME_RELATIVE * np.abs(closer), 0, extrapolated
         )
-        unbounded = np.copysign(_INFINITE_SLOPE, closer)
+        unbounded = np.copysign(INFINITE_SLOPE, closer)
         return np.select([converges, _rises(beside, closer)], [extrapolated, unbounded], beside)
 
 

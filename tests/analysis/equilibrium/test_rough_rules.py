@@ -185,3 +185,13 @@ def test_slow_growth_is_no_continuum():
     capacities = np.array([100, 200, 400.0])
     state = analysis.steady_state(in_patches(update, [150] * 3, capacity=capacities))
     assert state.density("n") == pytest.approx(capacities) and not state.notes
+
+
+@pytest.mark.parametrize("exp", [np.exp, math.exp])
+def test_interference_lets_a_rare_parasitoid_grow_without_bound(exp):
+    def update(self, h, p):
+        escape = exp(-0.5 * p**0.6)
+        return 2 * h / (1 + h / 100) * escape, h * (1 - escape)
+
+    hosts_alone = analysis.equilibria(custom(update, {"h": 50, "p": 1})).iloc[1]
+    assert not hosts_alone.stable and hosts_alone.spectral_radius == math.inf
