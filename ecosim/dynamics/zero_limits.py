@@ -36,6 +36,11 @@ INFINITE_SLOPE = 1e100
 # No population grows by such a factor in one period.
 _LARGEST_FINITE_SLOPE = 1e15
 
+#: At these shares of a usual density, crowding is over and 1 - exp(-x) still has some digits.
+LOW_DENSITIES = np.array([1e-5, 1e-8, 1e-11])
+# Growth is unbounded if it rises by this factor from each to the next, as that of p ** 0.97 does.
+_RISE = 1.2
+
 
 def jacobian_from_above(program: MapProgram, states: Array, values: Mapping[str, object]) -> Array:
     """Return `[..., result, row]`: the Jacobians, with limits from above where a density is 0."""
@@ -72,6 +77,15 @@ def has_finite_limit(slope_at: Callable[[float], float]) -> bool:
     if not _rises(beside, closer):
         return True
     return bool(_limit(slope_at(BESIDE_ZERO * _SPACING), beside, closer) < INFINITE_SLOPE)
+
+
+def is_unbounded(factors: Array, lowest: Array | float) -> Array:
+    """Tell where growth `factors[density, ...]` at the `LOW_DENSITIES` rise beyond the `lowest`.
+
+    That is the factor at a far lower density, where rounding can hide a root such as p ** 0.6.
+    """
+    keeps_rising = (factors[1:] > _RISE * abs(factors[:-1])).all(axis=0)
+    return np.asarray(keeps_rising & (factors[-1] > _RISE * np.abs(lowest)))
 
 
 def _limit(farther: Array | float, beside: Array | float, closer: Array | float) -> Array:

@@ -21,15 +21,11 @@ from ecosim.basics.values import Array
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_growth import factors_agree, fastest_growth, growth_of
 from ecosim.dynamics.rare_map import RareMap
-from ecosim.dynamics.zero_limits import INFINITE_SLOPE
+from ecosim.dynamics.zero_limits import INFINITE_SLOPE, LOW_DENSITIES, is_unbounded
 from ecosim.numerics.eigenvalues import eigenvalues
 
 # A growth factor whose error is over this share confirms nothing. Single slopes must match as well.
 _ROUGH_GROWTH = 1e-3
-# At these shares of the typical density, crowding is over and 1 - exp(-x) still has some digits.
-_LOW_DENSITIES = np.array([1e-5, 1e-8, 1e-11])
-# Growth is unbounded if it rises by this factor from each to the next, as that of p ** 0.97 does.
-_RISE = 1.2
 
 
 @dataclass(frozen=True)
@@ -148,19 +144,15 @@ def _checked(
 
 
 def _has_infinite_growth(patch: OnePatch, state: Array, rare: RareSlopes, periods: int) -> Array:
-    """Return `[row]`: whether an absent variable outgrows the `rare` factor ever more as it falls.
-
-    A root such as p ** 0.6 does. Inside 1 - exp(-x), rounding hides it at the lowest densities.
-    """
+    """Return `[row]`: whether an absent variable grows ever faster as its density falls."""
     rows = np.flatnonzero(rare.is_absent)
     # [density, absent row]
-    densities = np.outer(_LOW_DENSITIES, patch.scales.typical[rows])
+    densities = np.outer(LOW_DENSITIES, patch.scales.typical[rows])
     points = state[:, None, None] + np.eye(len(state))[:, None, rows] * densities
     images = advanced(patch.map, points.reshape(len(state), -1), periods).reshape(points.shape)
     factors = images[rows, :, np.arange(len(rows))].T / densities
-    keeps_rising = (factors[1:] > _RISE * abs(factors[:-1])).all(axis=0)
     is_infinite = np.zeros(len(state), bool)
-    is_infinite[rows] = keeps_rising & (factors[-1] > _RISE * abs(rare.factor))
+    is_infinite[rows] = is_unbounded(factors, rare.factor)
     return is_infinite
 
 

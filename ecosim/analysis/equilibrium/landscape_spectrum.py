@@ -42,6 +42,7 @@ from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.rare_growth import RareGrowth, factors_agree, growth_of
 from ecosim.dynamics.rare_map import RareMap
 from ecosim.dynamics.tangent_linear import TangentLinearModel
+from ecosim.dynamics.zero_limits import LOW_DENSITIES, is_unbounded
 from ecosim.numerics.arnoldi import Eigenpairs, leading_order
 from ecosim.numerics.eigenvalues import stability
 
@@ -180,6 +181,8 @@ def _linear_theory(
         pairs = jacobian.right_eigenpairs(min(count, freedom or count))
         return _LinearTheory(pairs, jacobian.linear_model, bool(kept))
 
+    if rare is not None and not model_map.is_exact and _hides_infinite_growth(rare):
+        return replace(at(state, active), jumps_at_zero=True)
     if rare is None or (rare.is_linear and _is_slope_of(rare, rare.probe)):
         return at(state, active)
 
@@ -200,6 +203,13 @@ def _linear_theory(
         return _LinearTheory(pairs, model_map.linearized(state), keeps_totals=False)
     linear = at(state, active & ~rare.active)
     return replace(linear, pairs=_merged(linear.pairs, pairs, count))
+
+
+def _hides_infinite_growth(rare: RareMap) -> bool:
+    """Whether rare populations grow ever faster as they fall, until a rule loses its digits."""
+    decades = np.log10(LOW_DENSITIES * (abs(rare.residents).max() or 1))
+    totals = np.array([rare.at_decade(decade)(rare.probe).sum() for decade in decades])
+    return bool(is_unbounded(totals, rare(rare.probe).sum()))
 
 
 def _is_slope_of(rare: RareMap, shape: Array) -> bool:

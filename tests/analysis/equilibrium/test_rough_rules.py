@@ -195,3 +195,11 @@ def test_interference_lets_a_rare_parasitoid_grow_without_bound(exp):
 
     hosts_alone = analysis.equilibria(custom(update, {"h": 50, "p": 1})).iloc[1]
     assert not hosts_alone.stable and hosts_alone.spectral_radius == math.inf
+
+
+def test_growth_that_an_untraced_rule_hides_leaves_a_steady_state_undecided():
+    def update(self, n):
+        return 100 * (1 - math.exp(-0.5 * n**0.6))
+
+    with pytest.warns(UserWarning, match="loses its digits"):
+        assert analysis.steady_state(in_patches(update, [0, 0])).stable is None
