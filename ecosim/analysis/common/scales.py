@@ -14,6 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ecosim.basics.errors import EcosimWarning, warn_at_users_line
 from ecosim.basics.values import Array
 from ecosim.dynamics.higher_derivatives import partial_derivative
 from ecosim.dynamics.model_map import ModelMap
@@ -130,8 +131,12 @@ class StateScales:
 
     def _images(self, states: Array) -> Array:
         # A solver in a rule may complain of these densities, at which the user never runs it.
-        with warnings.catch_warnings(action="ignore"):
-            return self._map(states)
+        with warnings.catch_warnings(record=True, action="always") as held_back:
+            images = self._map(states)
+        for record in held_back:
+            if isinstance(record.message, EcosimWarning):  # Some are given only once.
+                warn_at_users_line(record.message)
+        return images
 
     def _reach(self, owner: int) -> float:
         """Return about how dense a run can make a population, or inf if it reverses no growth."""

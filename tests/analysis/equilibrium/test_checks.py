@@ -464,3 +464,18 @@ def test_jury_is_not_misled_by_rounded_coefficients():
     crowded = np.diag(np.linspace(0.98, 0.99, 12))
     assert not analysis.jury(np.poly(crowded)).holds.all()
     assert analysis.jury(crowded).holds.all()
+
+
+def test_a_counter_that_only_a_scan_of_densities_sets_off_is_warned_of():
+    outbreaks = [0]
+
+    class Wary(es.PatchRule):
+        def update(self, n):
+            if n > 500:
+                outbreaks[0] += 1
+            return (1.5 if outbreaks[0] else 2) * n / (1 + n / 10)
+
+    model = es.Ecosystem(populations=[es.Population("n", 1)], rules=[Wary("n")])
+    with pytest.warns(es.EcosimWarning) as caught:
+        es.analysis.equilibria(model)
+    assert "runs_share_state" in [warning.message.code for warning in caught]
