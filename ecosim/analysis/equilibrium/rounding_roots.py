@@ -1,9 +1,12 @@
-"""Telling a tiny equilibrium from a state that only rounding keeps in place.
+"""Telling a tiny or huge equilibrium from a state that only rounding keeps in place.
 
 Near 0 a rule may lose its digits, by underflow of a product or by cancellation as in 1 - exp(-x).
 It then rises in stairs, and a stair can cross the diagonal where the equations do not. A plain step
 returns such a state exactly. But its neighbors do not follow the slope of the equations. A tiny
 density can also be all that is left where the terms of other populations cancel.
+
+Far above its usual densities a rule may lose its digits too, as p² + 2pq + q² does with q = 1 - p.
+Its results then scatter, and some hit the diagonal by chance.
 """
 
 from __future__ import annotations
@@ -11,7 +14,7 @@ from __future__ import annotations
 import numpy as np
 
 from ecosim.analysis.common.one_patch import OnePatch
-from ecosim.analysis.equilibrium.patch_equations import monodromy
+from ecosim.analysis.equilibrium.patch_equations import advanced, monodromy
 from ecosim.analysis.equilibrium.slope_check import check_slopes
 from ecosim.basics.values import Array
 from ecosim.dynamics.disturbances import STEP_ROUNDING
@@ -22,10 +25,22 @@ _SUSPECT = 1e-9
 # A state on the edge of a stair looks like one on a kink. So the slopes are also checked at these
 # multiples of its tiny densities. They are no round numbers, which could lie on other edges.
 _NEIGHBORS = (0.9871, 1.0173)
+# Squares cancel entirely from about 1e8 times the density at which a rule changes. Densities over
+# this multiple of the model's own are examined.
+_HUGE = 1e5
+# They are multiplied by these factors, a range too short for real equations to turn often.
+_NEARBY = np.geomspace(0.999, 1.001, 200)
+# Results scatter if they turn more often than this. A kink turns once, and a jump twice.
+_MOST_TURNS = 8
+# A change under this share of the density makes no turn. It may be the error of a solver.
+_LEAST_CHANGE = 1e-6
 
 
 def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool:
     """Tell whether a state `[row]` returns after these periods only because digits are lost."""
+    huge_rows = np.flatnonzero(abs(state) > _HUGE * patch.scales.highest).tolist()
+    if not patch.map.is_flow and any(_scatters(patch, state, row, periods) for row in huge_rows):
+        return True
     is_tiny = (state != 0) & (abs(state) < _SUSPECT * patch.scales.highest) & ~patch.map.signed
     if not is_tiny.any():
         return False
@@ -35,6 +50,16 @@ def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool
         return True
     neighbors = (np.where(is_tiny, multiple * state, state) for multiple in _NEIGHBORS)
     return any(_is_on_a_stair(patch, point, is_tiny, periods) for point in (state, *neighbors))
+
+
+def _scatters(patch: OnePatch, state: Array, row: int, periods: int) -> bool:
+    """Tell whether a variable's next value goes up and down at random as it is slightly raised."""
+    points = np.repeat(state[:, None], len(_NEARBY), axis=1)
+    points[row] *= _NEARBY
+    images = advanced(patch.map, points, periods)[row]
+    changes = np.diff(np.where(np.isfinite(images), images, 0))
+    rises = changes[abs(changes) > _LEAST_CHANGE * abs(state[row])] > 0
+    return bool(np.count_nonzero(np.diff(rises)) > _MOST_TURNS)
 
 
 def _is_on_a_stair(patch: OnePatch, state: Array, is_tiny: Array, periods: int) -> bool:

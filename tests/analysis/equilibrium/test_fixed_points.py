@@ -159,3 +159,16 @@ def test_a_food_chain_of_ones_own_gets_everything():
     }
     matrix = equations.jacobian.subs(values | {equations.symbols["custom.r"]: 1.2})
     assert np.array(matrix, float) == approx(analysis.jacobian(model, table.iloc[-1]).to_numpy())
+
+
+@pytest.mark.parametrize("cost", [0.2, 0.5, 0.75])
+def test_cancellation_makes_no_huge_allele_frequencies(cost):
+    class Drive(es.PatchRule):
+        def update(self, q):
+            p = 1 - q
+            homozygous = q * q * (1 - cost)
+            heterozygous = p * q * (1 - 0.5 * cost)
+            return (homozygous + 1.8 * heterozygous) / (homozygous + 2 * heterozygous + p * p)
+
+    model = es.Ecosystem(populations=[es.Population("q", 0.3)], rules=[Drive("q")])
+    assert es.analysis.equilibria(model)["q"].tolist() == pytest.approx([0, 1])
