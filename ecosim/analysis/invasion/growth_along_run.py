@@ -252,7 +252,10 @@ class _InvaderRun:
     def _tangents(self, states: Array, first: int) -> Array:
         """Return `[step, row, patch]`: the invader's numbers in linearized steps, within range."""
         tangents = self._rare.map.along(states, first).tangents(self._numbers)
-        history = np.where(self._rare.active, tangents, 0)
+        # The trace that stands for 0 feeds back through the residents. That can take a year class
+        # which falls far behind the others below 0, from where no plain step could check it.
+        is_possible = (tangents >= 0) | self._rare.map.signed[:, None] | np.isnan(tangents)
+        history = np.where(self._rare.active & is_possible, tangents, 0)
         totals = abs(history).sum(axis=(1, 2))
         is_in_range = np.maximum.accumulate(totals) < _WIDEST_RANGE * np.minimum.accumulate(totals)
         # The step that leaves the range is the last.

@@ -97,3 +97,15 @@ def test_a_resident_that_responds_to_any_trace_of_the_invader():
     with pytest.warns(es.EcosimWarning, match='"spray" responds'):
         growth_factor(lambda spray, p: (np.where(p > 0, 0.5, 0), p * (1.6 - spray)), {"spray": 0})
     assert growth_factor(lambda seen, p: (np.where(p > 0, 1, 0), 1.6 * p), {"seen": 0}) == 1.6
+
+
+def test_a_year_class_that_falls_far_behind_on_a_cycling_host():
+    class TwoYears(es.PatchRule):
+        def update(self, host, larva, wasp):
+            return host * np.exp(2.3 * (1 - host) - wasp), host * -np.expm1(-wasp), larva
+
+    populations = [es.Population(name, 0.5) for name in ("host", "larva", "wasp")]
+    model = es.Ecosystem(populations=populations, rules=[TwoYears("host", "larva", "wasp")])
+    peak = es.catalog.ricker(2.3, 1, initial=0.5).run(500)["n"].iloc[-2:].max()
+    rare = es.analysis.invasion_rate(model, ["larva", "wasp"])
+    assert rare.growth_factor == pytest.approx(peak**0.5)
