@@ -16,6 +16,8 @@ from ecosim.basics.values import Array
 
 # Fewer values cannot show the shortest cycle twice.
 _FEWEST_VALUES = 4
+# Two series must share this many cycles, so that a whole one is left at a lag of half a period.
+_FEWEST_CYCLES = 1.5
 # A series repeats exactly if it does so within this share of its range, which allows for the end of
 # a transient.
 _EXACT = 1e-6
@@ -95,12 +97,15 @@ def bridged(times: Array, values: Array, even_times: Array) -> Array:
     return np.asarray(terms(grid) @ weights + np.interp(grid, positions, rest))
 
 
-def estimate_period(values: Array) -> float:
-    """Return the period of an exact repetition or else of a clear oscillation, or NaN."""
-    value_range = np.ptp(values)
-    if len(values) < _FEWEST_VALUES or not value_range:
+def estimate_period(values: Array, must_repeat: Array) -> float:
+    """Return the period of an exact repetition or else of a clear oscillation, or NaN.
+
+    An exact repetition is asked only of the values that `must_repeat`, unlike those in a gap.
+    """
+    if len(values) < _FEWEST_VALUES or not np.ptp(values):
         return math.nan
-    exact_period = _exact_period(values, _EXACT * value_range)
+    value_range = np.ptp(values)
+    exact_period = _exact_period(np.where(must_repeat, values, np.nan), _EXACT * value_range)
     if exact_period:
         return float(exact_period)
     wave = signal.detrend(values)
@@ -124,8 +129,10 @@ def estimate_lag(leader: Array, follower: Array, period: float) -> float:
     size = len(leader)
     if size < _FEWEST_VALUES or not (np.ptp(leader) and np.ptp(follower)):
         return math.nan
-    if follower is leader:
+    if np.array_equal(leader, follower):
         return 0.0
+    if size < _FEWEST_CYCLES * period:
+        return math.nan
     reach = size // 4
     if math.isfinite(period):
         reach = min(math.ceil(period / 2), size - _FEWEST_VALUES)
@@ -190,9 +197,14 @@ def _correlation_at(leader: Array, follower: Array, lag: int) -> float:
 
 
 def _exact_period(values: Array, tolerance: float) -> int | None:
-    is_return = abs(values[1 : len(values) // 2 + 1] - values[0]) <= tolerance
-    for period in (np.flatnonzero(is_return)[:_MOST_RETURNS] + 1).tolist():
-        if abs(values[period:] - values[:-period]).max() <= tolerance:
+    """Return the least period whose phases all recur, with equal values. Gaps are NaN."""
+    may_return = ~(abs(values[1 : len(values) // 2 + 1] - values[0]) > tolerance)
+    for period in (np.flatnonzero(may_return)[:_MOST_RETURNS] + 1).tolist():
+        if (abs(values[period:] - values[:-period]) > tolerance).any():
+            continue
+        cycles = np.pad(values, (0, -len(values) % period), constant_values=np.nan)
+        phases = (phase[~np.isnan(phase)] for phase in cycles.reshape(-1, period).T)
+        if all(len(phase) > 1 and abs(np.diff(phase)).max() <= tolerance for phase in phases):
             return int(period)
     return None
 

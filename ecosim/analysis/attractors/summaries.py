@@ -11,7 +11,6 @@ from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
 from ecosim.analysis.attractors.periodicity import bridged, estimate_lag, estimate_period
 from ecosim.basics.errors import ConfigurationError, warn
-from ecosim.basics.values import Array
 
 # The coefficient of variation under which a column is called constant, as `summarize` documents.
 _CONSTANT_BELOW = 0.01
@@ -59,24 +58,33 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         )
     table = _with_numeric_times(_indexed_by_time(pd.DataFrame(series)))
     table = table.select_dtypes(include="number", exclude="timedelta")
+    # A spreadsheet may end in blank rows.
+    table = table[table.index.notna() | table.notna().any(axis=1)]
     if table.empty:
         raise ConfigurationError("summarize needs at least one row and one column of numbers.")
 
     # In units of its largest value, no sum of squares overflows.
-    units = table.abs().max().replace(0, 1)
+    units = table.astype(float).abs().replace(np.inf, 0).max().replace(0, 1)
     scaled = table.astype(float) / units
     summary = pd.DataFrame({"mean": scaled.mean() * units, "min": table.min(), "max": table.max()})
     summary["range"] = summary["max"].astype(float) - summary["min"]
-    cv = scaled.std() / scaled.mean().abs()
+    with np.errstate(invalid="ignore"):  # The logarithm of a count of 0 is infinite.
+        cv = scaled.std() / scaled.mean().abs()
     summary["cv"] = cv.mask(summary["max"] == summary["min"], 0.0)
     summary["constant"] = summary["cv"] < _CONSTANT_BELOW
 
     columns, interval = _evenly_spaced(scaled)
-    periods = [estimate_period(column) for column in columns]
-    lags = [estimate_lag(columns[0], column, periods[0]) for column in columns]
+    periods = []
+    lags = []
+    for column in columns:
+        # Between wide gaps, the few values that are left could repeat by chance.
+        must_repeat = column["seen"] | (column["seen"].mean() < 1 - _MOST_BRIDGED)
+        periods.append(estimate_period(column["value"].to_numpy(), must_repeat.to_numpy()))
+        leader, follower = columns[0]["value"].align(column["value"], join="inner")
+        lags.append(estimate_lag(leader.to_numpy(), follower.to_numpy(), periods[0]))
     summary["period"] = np.where(summary["constant"], np.nan, np.array(periods) * interval)
     summary["lag"] = np.where(summary["constant"], np.nan, np.array(lags) * interval)
-    _warn_of_gaps(summary, 1 - scaled.count() / len(columns[0]))
+    _warn_of_gaps(summary, 1 - np.isfinite(scaled).sum() / list(map(len, columns)))
     return summary
 
 
@@ -144,23 +152,29 @@ def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis((times - times[0]) / pd.Timedelta(days=1))
 
 
-def _evenly_spaced(table: pd.DataFrame) -> tuple[list[Array], float]:
-    """Return the columns at even times, with their gaps bridged, and the interval."""
+def _evenly_spaced(table: pd.DataFrame) -> tuple[list[pd.DataFrame], float]:
+    """Return the columns at even times, and the interval.
+
+    Each reaches from its first known value to its last. Its `value` has the gaps bridged, and
+    `seen` is False in those. The index counts intervals from the start of the table.
+    """
     times = table.index.to_numpy(float)
     gaps = np.diff(times)
-    if (gaps <= 0).any():
+    if np.isnan(times).any() or (gaps <= 0).any():
         raise ConfigurationError(
-            "summarize needs an index that increases; give it one run at a time."
+            "summarize needs an index that increases, without blanks; give it one run at a time."
         )
     span = np.ptp(times)
     usual_gap = float(np.median(gaps)) if len(gaps) else 1.0
     count = min(round(span / usual_gap) + 1, _MOST_POINTS_PER_ROW * len(times))
     even_times = np.linspace(times[0], times[-1], count)
+    nearest = np.rint(np.interp(times, even_times, np.arange(count))).astype(int)
     columns = []
     for values in table.to_numpy().T:
         is_known = np.isfinite(values)
+        column = pd.DataFrame({"value": 0.0, "seen": np.isin(range(count), nearest[is_known])})
         if is_known.any():
-            columns.append(bridged(times[is_known], values[is_known], even_times))
-        else:
-            columns.append(np.zeros(count))
+            column["value"] = bridged(times[is_known], values[is_known], even_times)
+            column = column.loc[nearest[is_known][0] : nearest[is_known][-1]]
+        columns.append(column)
     return columns, span / max(count - 1, 1)

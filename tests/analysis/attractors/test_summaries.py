@@ -108,3 +108,32 @@ def test_gaps_make_no_rhythm_of_their_own(time, period):
     counts = pd.Series(5 + np.cos(2 * np.pi * time / period), time, name="n")
     with pytest.warns(es.EcosimWarning, match='of "n" is missing'):
         assert analysis.summarize(counts).period["n"] == approx(period, rel=0.01)
+
+
+@pytest.mark.parametrize("missing", [[200], [204], [250], [299, 300], [210, 214, 233]])
+def test_a_missing_count_does_not_halve_an_exact_period(missing):
+    series = catalog.logistic(3.5).run(300).loc[200:]
+    series.loc[missing] = np.nan
+    assert analysis.summarize(series).period["n"] == 4
+
+
+@pytest.mark.parametrize("start", [26, 45])
+def test_the_lag_of_a_survey_that_starts_late(start):
+    time = np.arange(120)
+    table = pd.DataFrame({lag: 2 + np.sin(2 * np.pi * (time - lag) / 9.6) for lag in (0, 2)})
+    table.loc[: start - 1, 2] = np.nan
+    assert analysis.summarize(table).lag[2] == approx(2, abs=0.05)
+
+
+def test_the_logarithms_of_counts_with_zeros_have_a_period():
+    counts = np.round(5 + 5 * np.sin(2 * np.pi * np.arange(120) / 9.37))
+    with np.errstate(divide="ignore"):
+        logs = pd.Series(np.log(counts))
+    assert analysis.summarize(logs).period.item() == approx(9.37, rel=0.01)
+
+
+def test_a_blank_row_is_left_out_but_a_count_needs_its_time():
+    counts = pd.Series([1, 5, 3] * 5 + [np.nan], [*range(1990, 2005), np.nan])
+    assert analysis.summarize(counts).period.item() == 3
+    with pytest.raises(es.ConfigurationError, match="without blanks"):
+        analysis.summarize(counts.fillna(1))
