@@ -25,15 +25,15 @@ _SUSPECT = 1e-9
 # A state on the edge of a stair looks like one on a kink. So the slopes are also checked at these
 # multiples of its tiny densities. They are no round numbers, which could lie on other edges.
 _NEIGHBORS = (0.9871, 1.0173)
-# Squares cancel entirely from about 1e8 times the density at which a rule changes. Densities over
-# this multiple of the model's own are examined.
-_HUGE = 1e5
-# They are multiplied by these factors, a range too short for real equations to turn often.
+# Squares that cancel lose more digits than a root allows from about a hundred times the density at
+# which a rule changes. Densities over this multiple of the model's own are examined.
+_HUGE = 10
+# They are multiplied by these factors, a range too short for real equations to have many roots.
 _NEARBY = np.geomspace(0.999, 1.001, 200)
-# Results scatter if they turn more often than this. A kink turns once, and a jump twice.
-_MOST_TURNS = 8
-# A change under this share of the density makes no turn. It may be the error of a solver.
-_LEAST_CHANGE = 1e-6
+# Results scatter if they cross the diagonal more often than this.
+_MOST_CROSSINGS = 8
+# Along a true continuum they miss it by less than this share, which makes no crossing.
+_LEAST_MISS = 10 * STEP_ROUNDING
 
 
 def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool:
@@ -53,13 +53,13 @@ def is_made_by_rounding(patch: OnePatch, state: Array, periods: int = 1) -> bool
 
 
 def _scatters(patch: OnePatch, state: Array, row: int, periods: int) -> bool:
-    """Tell whether a variable's next value goes up and down at random as it is slightly raised."""
+    """Tell whether a variable rises or falls at random in a step, as it is slightly changed."""
     points = np.repeat(state[:, None], len(_NEARBY), axis=1)
     points[row] *= _NEARBY
     images = advanced(patch.map, points, periods)[row]
-    changes = np.diff(np.where(np.isfinite(images), images, 0))
-    rises = changes[abs(changes) > _LEAST_CHANGE * abs(state[row])] > 0
-    return bool(np.count_nonzero(np.diff(rises)) > _MOST_TURNS)
+    changes = np.where(np.isfinite(images), images, 0) - points[row]
+    rises = changes[abs(changes) > _LEAST_MISS * abs(state[row])] > 0
+    return bool(np.count_nonzero(np.diff(rises)) > _MOST_CROSSINGS)
 
 
 def _is_on_a_stair(patch: OnePatch, state: Array, is_tiny: Array, periods: int) -> bool:

@@ -479,3 +479,12 @@ def test_a_counter_that_only_a_scan_of_densities_sets_off_is_warned_of():
     with pytest.warns(es.EcosimWarning) as caught:
         es.analysis.equilibria(model)
     assert "runs_share_state" in [warning.message.code for warning in caught]
+
+
+def test_a_neutral_allele_has_one_line_though_its_mean_fitness_loses_digits():
+    def update(self, p):
+        q = 1 - p
+        return (p * p + p * q) / (p * p + 2 * p * q + q * q)
+
+    table = analysis.equilibria(custom(update, {"p": 0.3}))
+    assert table[["p", "kind"]].values.tolist() == [[approx(0.3), "line"]]
