@@ -206,6 +206,10 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     for row in np.flatnonzero(watched.is_accumulating).tolist():
         remark = f'"{snapshot.spec.names[row]}" keeps rising, as a running total does.'
         result = replace(result, reason=f"{result.reason} {remark}")
+    period = snapshot.spec.parameters.period
+    if period > frame_count:
+        remark = f"But this describes only {frame_count} steps of the {period} in a seasonal cycle."
+        result = replace(result, reason=f"{result.reason} {remark}")
     if result.kind == "uniform" and _may_be_unstable(result, snapshot, habitat):
         advice = "But this may be unstable: try a less even start, and a longer transient."
         return replace(result, reason=f"{result.reason} {advice}")

@@ -37,12 +37,14 @@ class MainCycle:
 
 
 def period(logs: Array) -> int | None:
-    """Return the least number of steps, from 2 on, after which the whole map is the same again."""
+    """Return the least number of steps, from 2 on, after which the whole map is the same again.
+
+    All frames count, since a map may rest for the last few, as in winter.
+    """
     mean_swing = logs.std(axis=0).mean()
     for lag in range(2, min(_LONGEST_PERIOD, len(logs) // 3) + 1):
-        last_cycle = logs[-lag:]
-        cycle_before = logs[-2 * lag : -lag]
-        if abs(last_cycle - cycle_before).max() < _REPEATS * mean_swing:
+        pairs = zip(logs[lag:], logs[:-lag], strict=True)
+        if all(abs(later - earlier).max() < _REPEATS * mean_swing for later, earlier in pairs):
             return lag
     return None
 

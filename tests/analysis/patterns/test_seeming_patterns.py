@@ -44,3 +44,25 @@ def test_a_cline_that_dispersal_wears_down_may_not_last():
     start = 1.0 + (COLUMNS[:4, :16] < 8)
     model = single(es.Dispersal("n", fraction=0.02), initial=start, landscape=es.Lattice((4, 16)))
     assert "may not last" in analysis.pattern(model, 1000).reason
+
+
+def mown_meadow(interval):
+    capacity = np.random.default_rng(5).uniform(20, 200, (6, 6))
+    return es.Ecosystem(
+        landscape=es.Lattice(capacity.shape),
+        populations=[es.Population("n", 10)],
+        rules=[
+            es.BevertonHolt("n", factor=3, capacity=capacity),
+            es.Exponential("n", factor=es.Seasonal([0.1] + [1] * (interval - 1))),
+        ],
+    )
+
+
+def test_a_map_that_rests_in_the_last_frames_has_the_period_of_its_whole_cycle():
+    assert analysis.pattern(mown_meadow(25), steps=200, transient=100).period == 25
+
+
+def test_a_seasonal_cycle_that_is_longer_than_the_frames_is_named():
+    result = analysis.pattern(mown_meadow(150), steps=200, transient=80)
+    assert result.period is None
+    assert "100 steps of the 150" in result.reason
