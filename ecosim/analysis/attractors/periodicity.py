@@ -8,6 +8,7 @@ the peak of the cross-correlation function, once a moving average has taken out 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import signal
@@ -67,20 +68,51 @@ _CHANCE = 0.01
 def bridged(times: Array, values: Array, even_times: Array) -> Array:
     """Return the values at even times. Gaps follow the strongest wave, if that is beyond chance.
 
-    Straight lines alone would make a slow rhythm of a fast one. The wave is the peak of the
-    periodogram of the known values, fitted to them by least squares beside a straight line.
+    Straight lines alone would make a slow rhythm of a fast one.
     """
     lines = np.asarray(np.interp(even_times, times, values))
     size = len(even_times)
     positions = np.interp(times, even_times, np.arange(size))
-    nearest = np.rint(positions).astype(int)
-    if min(len(times), size) <= _TERMS_OF_A_WAVE or not (np.diff(nearest) > 1).any():
+    if min(len(times), size) <= _TERMS_OF_A_WAVE or not (np.diff(np.rint(positions)) > 1).any():
         return lines
-    swings = values - np.polynomial.Polynomial.fit(positions, values, 1)(positions)
+    wave = _strongest_wave(positions, values, size)
+    rest = values - wave(positions)
+    if not _is_beyond_chance(rest, _swings(positions, values), size):
+        return lines
+    grid = np.clip(np.arange(size), positions[0], positions[-1])
+    return np.asarray(wave(grid) + np.interp(grid, positions, rest))
+
+
+def is_aliased(times: Array, values: Array, interval: float, even_times: Array) -> bool:
+    """Tell whether a wave that is too fast for this `interval` fits far better than any other.
+
+    The `even_times` are those of a finer grid.
+    """
+    size = len(even_times)
+    if len(times) <= _TERMS_OF_A_WAVE or size <= _TERMS_OF_A_WAVE or not np.ptp(values):
+        return False
+    positions = np.interp(times, even_times, np.arange(size))
+    nyquist_frequency = (even_times[1] - even_times[0]) / (2 * interval)
+    best = _strongest_wave(positions, values, size)
+    slow = _strongest_wave(positions, values, size, nyquist_frequency)
+    return _is_beyond_chance(values - best(positions), values - slow(positions), size)
+
+
+def _strongest_wave(
+    positions: Array, values: Array, size: int, highest_frequency: float = 0.5
+) -> Callable[[Array], Array]:
+    """Fit the peak of the periodogram by least squares, beside a straight line.
+
+    The `positions` lie on or between the `size` samples of an even grid. The result gives the
+    fitted values at any positions.
+    """
     padding = _PADDING if size < _LONG_SERIES else 1
-    power = abs(np.fft.rfft(np.bincount(nearest, swings), padding * size))
+    on_grid = np.bincount(np.rint(positions).astype(int), _swings(positions, values))
+    power = abs(np.fft.rfft(on_grid, padding * size))
     # The wave must fit twice into the series.
-    strongest = 2 * padding + power[2 * padding :].argmax()
+    slowest = 2 * padding
+    fastest = max(int(highest_frequency * padding * size), slowest)
+    strongest = slowest + power[slowest : fastest + 1].argmax()
 
     def terms(at: Array) -> Array:
         phases = 2 * np.pi * strongest / (padding * size) * at
@@ -88,13 +120,18 @@ def bridged(times: Array, values: Array, even_times: Array) -> Array:
 
     # The sine of a wave of two samples is mere rounding.
     weights = np.linalg.lstsq(terms(positions), values, rcond=_STRAIGHT)[0]
-    rest = values - terms(positions) @ weights
-    # This is the F test of one wave, with its level shared among all that could be told apart.
-    left_by_chance = (_CHANCE / size) ** (2 / (len(times) - _TERMS_OF_A_WAVE))
-    if not rest @ rest < left_by_chance * (swings @ swings):
-        return lines
-    grid = np.clip(np.arange(size), positions[0], positions[-1])
-    return np.asarray(terms(grid) @ weights + np.interp(grid, positions, rest))
+    return lambda at: terms(at) @ weights
+
+
+def _swings(positions: Array, values: Array) -> Array:
+    """Return what a straight line leaves of the values."""
+    return np.asarray(values - np.polynomial.Polynomial.fit(positions, values, 1)(positions))
+
+
+def _is_beyond_chance(rest: Array, rest_without_wave: Array, size: int) -> bool:
+    """Make the F test of one wave, with its level shared among all that could be told apart."""
+    left_by_chance = (_CHANCE / size) ** (2 / (len(rest) - _TERMS_OF_A_WAVE))
+    return bool(rest @ rest < left_by_chance * (rest_without_wave @ rest_without_wave))
 
 
 def estimate_period(values: Array, must_repeat: Array) -> float:

@@ -9,8 +9,14 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
-from ecosim.analysis.attractors.periodicity import bridged, estimate_lag, estimate_period
+from ecosim.analysis.attractors.periodicity import (
+    bridged,
+    estimate_lag,
+    estimate_period,
+    is_aliased,
+)
 from ecosim.basics.errors import ConfigurationError, warn
+from ecosim.basics.values import Array
 
 # The coefficient of variation under which a column is called constant, as `summarize` documents.
 _CONSTANT_BELOW = 0.01
@@ -22,6 +28,8 @@ _MOST_POINTS_PER_ROW = 100
 # Where more than this share of an even grid is filled in, a rhythm may come from the filling. Field
 # counts with a few missing years stay well under it.
 _MOST_BRIDGED = 0.25
+# A gap under this share of the usual one belongs to a denser schedule. Months differ far less.
+_DENSER = 0.8
 
 
 def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -159,15 +167,12 @@ def _evenly_spaced(table: pd.DataFrame) -> tuple[list[pd.DataFrame], float]:
     `seen` is False in those. The index counts intervals from the start of the table.
     """
     times = table.index.to_numpy(float)
-    gaps = np.diff(times)
-    if np.isnan(times).any() or (gaps <= 0).any():
+    if np.isnan(times).any() or (np.diff(times) <= 0).any():
         raise ConfigurationError(
             "summarize needs an index that increases, without blanks; give it one run at a time."
         )
-    span = np.ptp(times)
-    usual_gap = float(np.median(gaps)) if len(gaps) else 1.0
-    count = min(round(span / usual_gap) + 1, _MOST_POINTS_PER_ROW * len(times))
-    even_times = np.linspace(times[0], times[-1], count)
+    even_times = _even_times(times, table.to_numpy().T)
+    count = len(even_times)
     nearest = np.rint(np.interp(times, even_times, np.arange(count))).astype(int)
     columns = []
     for values in table.to_numpy().T:
@@ -177,4 +182,23 @@ def _evenly_spaced(table: pd.DataFrame) -> tuple[list[pd.DataFrame], float]:
             column["value"] = bridged(times[is_known], values[is_known], even_times)
             column = column.loc[nearest[is_known][0] : nearest[is_known][-1]]
         columns.append(column)
-    return columns, span / max(count - 1, 1)
+    return columns, np.ptp(times) / max(count - 1, 1)
+
+
+def _even_times(times: Array, columns: Array) -> Array:
+    """Return a grid at the usual interval, or at a shorter one if a column's rhythm needs that."""
+
+    def grid(interval: float) -> Array:
+        count = min(round(np.ptp(times) / interval) + 1, _MOST_POINTS_PER_ROW * len(times))
+        return np.linspace(times[0], times[-1], count)
+
+    usual_gap = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+    for values in columns:
+        is_known = np.isfinite(values)
+        gaps = np.diff(times[is_known])
+        short_gaps = gaps[gaps < _DENSER * usual_gap]
+        if len(short_gaps):
+            finer = grid(float(np.median(short_gaps)))
+            if is_aliased(times[is_known], values[is_known], usual_gap, finer):
+                return finer
+    return grid(usual_gap)

@@ -137,3 +137,18 @@ def test_a_blank_row_is_left_out_but_a_count_needs_its_time():
     assert analysis.summarize(counts).period.item() == 3
     with pytest.raises(es.ConfigurationError, match="without blanks"):
         analysis.summarize(counts.fillna(1))
+
+
+@pytest.mark.parametrize(("early_gap", "period"), [(2, 3.7), (3, 4.1), (4, 6.3)])
+def test_surveys_that_became_more_frequent_give_no_alias(early_gap, period):
+    years = np.r_[early_gap * np.arange(30), 30 * early_gap + np.arange(25)]
+    voles = pd.Series(5 + np.sin(2 * np.pi * years / period), years)
+    with pytest.warns(es.EcosimWarning, match="is missing"):
+        summary = analysis.summarize(voles)
+    assert summary["period"].item() == approx(period, rel=0.01)
+
+
+def test_more_frequent_surveys_of_a_slow_cycle_need_no_bridges():
+    years = np.r_[np.arange(0, 90, 3), np.arange(90, 115)]
+    hares = pd.Series(5 + np.sin(2 * np.pi * years / 14.5), years)
+    assert analysis.summarize(hares)["period"].item() == approx(14.5, rel=0.01)
