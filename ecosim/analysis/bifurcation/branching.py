@@ -64,7 +64,7 @@ def bifurcations(
           its total, overall and in each refuge, and the next two columns are absent.
         - `supercritical` says whether the small cycle or closed curve that appears at a flip,
           Neimark-Sacker or Hopf point is stable along the mode that creates it. Other modes may
-          still grow.
+          still grow. It is missing for a mode of an absent population, where no cycle is born.
         - `coefficient` is that of the normal form, whose sign decides `supercritical`.
 
         `attrs["verification"]` says how the branches were checked.

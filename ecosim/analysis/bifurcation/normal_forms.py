@@ -26,6 +26,8 @@ _RESONANCE = 1e-5
 _CANCELLATION = 1e-6
 # And an eigenvalue this near to a number, as a share of the critical one, may be equal to it.
 _COINCIDENT = 1e-7
+# A mode does not move a variable whose entry in its unit eigenvector is under this, as by rounding.
+_UNMOVED = 1e-9
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,9 @@ def normal_form(
     mode = _critical_mode(turn.jacobian, kind)
     if _excites_a_neutral_mode(turn.jacobian, mode, kind):
         return NormalForm()
+    is_absent = (cycle[:, 0] == 0) & ~model_map.signed
+    if (abs(mode.q[is_absent]) > _UNMOVED).any():
+        return NormalForm()  # To swing about 0, a density would have to become negative.
     if kind == "flip":
         terms = _flip_terms(turn, mode)
     elif kind == "hopf":

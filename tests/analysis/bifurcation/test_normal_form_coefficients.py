@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from pytest import approx
 from support import custom
@@ -72,3 +73,16 @@ def test_the_coefficient_of_a_cycle_is_that_of_its_iterate():
     assert of_cycle.supercritical and of_cycle.coefficient == approx(
         of_iterate.coefficient, rel=1e-5
     )
+
+
+def test_no_closed_curve_is_born_around_the_extinct_state():
+    class Clark(es.PatchRule):
+        rate: float = 1.0
+
+        def update(self, adults, parents):
+            return 0.5 * adults + 0.5 * parents * np.exp(self.rate * (1 - parents))
+
+    whales = es.Ecosystem(populations=[es.Population("n", 1)], rules=[Clark("n", es.Lag("n", 2))])
+    points = es.analysis.bifurcations(whales, "rate", (0.2, 3))
+    assert points["n"].round(6).tolist() == [0, 1]
+    assert points["supercritical"].isna().tolist() == [True, False]
