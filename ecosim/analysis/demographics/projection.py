@@ -26,6 +26,7 @@ from ecosim.analysis.demographics.reproduction import (
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, plain_texts
 from ecosim.basics.values import Array
+from ecosim.compiler.spec.plausibility import catches
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.hints import Matrix
@@ -196,6 +197,10 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
         notes.append(lifetime.doubt)
     if period_steps > 1:
         notes.append(_note_on_seasons(period_steps, has_births=births is not None))
+    notes += [
+        f'The catch "{name}" counts as a stage. For shares among the living, leave out catch=.'
+        for name in (catches(snapshot.spec) if snapshot else [])
+    ]
     if np.isnan(life_cycle.stable_stages).all():
         notes.append(
             "No single part of the life cycle sets the growth rate, so there is no stable stage "

@@ -276,3 +276,16 @@ def test_ages_with_equal_rates_are_stable_after_finitely_many_steps():
     matrix[-1, -1] = 0.5
     result = analysis.demography(matrix)
     assert result.eigenvalues.tolist() == [1.5, *[0] * 7] and result.damping_ratio == np.inf
+
+
+def test_a_note_says_that_a_catch_counts_as_a_stage():
+    model = es.Ecosystem(
+        populations=[es.Population(name, 5) for name in ("young", "adult", "bag")],
+        rules=[
+            es.Projection("young", "adult", matrix=[[0, 3], [0.4, 0.7]]),
+            es.Harvest("adult", fraction=0.2, catch="bag"),
+        ],
+    )
+    result = es.analysis.demography(model)
+    assert result.stable_stages["bag"] == pytest.approx(result.stable_stages["adult"] / 4)
+    assert any('"bag" counts as a stage' in note for note in result.notes)
