@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -11,18 +12,26 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ecosim.basics.errors import check_count, warn
+from ecosim.basics.errors import SimulationError, check_count, warn
 from ecosim.basics.values import Range, Seed, as_confidence, as_number
+from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.plausibility import living_populations
-from ecosim.model.access import snapshot_of
+from ecosim.model.access import snapshot_of, spec_of, state_of
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.rules.management import Release
 from ecosim.studies.factory import as_factory
 from ecosim.studies.first_loss import FirstLoss, first_loss, first_losses
 from ecosim.studies.intervals import risk_curve
+from ecosim.studies.seeds import draw_entropy, sweep_seeds
 from ecosim.studies.workers import DaskClient
 
 # A total under this means nothing in any unit, and is on its way to underflow.
 _VANISHING = 1e-100
+# An empty population is watched for this many steps more than its seasons, lags and stages take.
+# That outlasts most spells of bad years, and costs little beside a run.
+_STEPS_TO_RETURN = 10
+# Chance can prevent a return, so this many of the replicates that were lost first are watched.
+_WATCHED_REPLICATES = 5
 
 
 def persistence_time(
@@ -41,6 +50,7 @@ def persistence_time(
     population : str or list of str, optional
         The population to watch. A list, such as the stages of one species, is added up and counts
         as one population. By default, the loss of any population counts, except a catch.
+        There is a warning if one is only empty for a while, as a stage or a year class can be.
     steps : int
         The greatest number of steps to run.
     threshold : float
@@ -59,6 +69,8 @@ def persistence_time(
     loss = _what_counts_as_lost(model, population, steps, threshold, "persistence_time")
     time = first_loss(model, loss)
     _warn_if_it_underflowed(model, loss, time)
+    if 0 < time < math.inf and _may_be_a_stage(spec_of(model), loss):
+        _warn_if_it_returns(copy.deepcopy(model), loss, int(time), "persistence_time")
     return time
 
 
@@ -84,6 +96,7 @@ def quasi_extinction(
     population : str or list of str, optional
         The population to watch. A list, such as the stages of one species, is added up and counts
         as one population. By default, the loss of any population counts, except a catch.
+        There is a warning if one is only empty for a while, as a stage or a year class can be.
     steps : int
         How many steps to look ahead.
     threshold : float
@@ -113,15 +126,20 @@ def quasi_extinction(
     """
     as_confidence(confidence)
     replicates = check_count("replicates", replicates, 1)
-    if isinstance(model, Ecosystem):
-        example = model
-    else:
-        example = as_factory(model, "quasi_extinction")({}, None)
+    factory = as_factory(model, "quasi_extinction")
+    example = model if isinstance(model, Ecosystem) else factory({}, None)
     loss = _what_counts_as_lost(example, population, steps, threshold, "quasi_extinction")
     if rng is None:
         rng = copy.deepcopy(example.rng)
-    loss_times = np.sort(first_losses(model, loss, replicates, rng, executor))
-    lost_by_step = np.searchsorted(loss_times, np.arange(loss.steps + 1), side="right")
+    seeds = sweep_seeds(draw_entropy(rng), replicates)
+    times = first_losses(model, loss, seeds, executor)
+    if _may_be_a_stage(spec_of(example), loss):
+        for run in np.argsort(times, kind="stable")[:_WATCHED_REPLICATES]:
+            if 0 < times[run] < math.inf and _warn_if_it_returns(
+                factory({}, seeds[run]), loss, int(times[run]), "quasi_extinction"
+            ):
+                break
+    lost_by_step = np.searchsorted(np.sort(times), np.arange(loss.steps + 1), side="right")
     return risk_curve(lost_by_step, replicates, confidence)
 
 
@@ -152,6 +170,44 @@ def _what_counts_as_lost(
             code="starts_extinct",
         )
     return loss
+
+
+def _may_be_a_stage(spec: ModelSpec, loss: FirstLoss) -> bool:
+    """Tell whether a group that counts as lost could live on in a lag or in another group."""
+    return len(loss.groups) > 1 or bool(spec.lags)
+
+
+def _warn_if_it_returns(replicate: Ecosystem, loss: FirstLoss, time: int, caller: str) -> bool:
+    """Run the replicate past its loss, and return whether an empty group came back by itself.
+
+    A recovery from a low density is no such case, since a threshold is meant to count it as a loss.
+    """
+    spec = spec_of(replicate)
+    released = {
+        name for rule in spec.rules if isinstance(rule, Release) for name in rule.populations
+    }
+    groups = [rows for rows in loss.groups if released.isdisjoint(spec.names[row] for row in rows)]
+    wait = _STEPS_TO_RETURN + (spec.parameters.period or 1) * len(spec.variables)
+
+    def returned(model: Ecosystem) -> list[str]:
+        return [spec.names[rows[0]] for rows in empty if state_of(model)[rows].sum() > 0]
+
+    with warnings.catch_warnings(action="ignore"):  # Those of the run itself have been given.
+        try:
+            replicate.run(time)
+            empty = [rows for rows in groups if not state_of(replicate)[rows].any()]
+            replicate.run(wait if empty else 0, until=returned)
+        except SimulationError:  # A rule may be undefined without the population.
+            return False
+    names = returned(replicate)
+    if names:
+        warn(
+            f'{caller}: "{names[0]}" counts as lost at step {time}, but it is only empty for a '
+            "while, and comes back. If it is a stage, list all stages of its species. If it lives "
+            "on in a lag, make its year classes populations, and list those.",
+            code="loss_not_lasting",
+        )
+    return bool(names)
 
 
 def _warn_if_it_underflowed(model: Ecosystem, loss: FirstLoss, time: float) -> None:

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecosim.basics.errors import SimulationError, warn
-from ecosim.basics.values import Array, Seed
+from ecosim.basics.values import Array
 from ecosim.compiler.program import Program
 from ecosim.compiler.terms import where
 from ecosim.compiler.transforms import accumulate
@@ -24,7 +24,6 @@ from ecosim.stepper.stepper import Stepper
 from ecosim.studies.factory import ModelSource, as_factory
 from ecosim.studies.measures import Total
 from ecosim.studies.rows import Row, ok_row
-from ecosim.studies.seeds import draw_entropy, sweep_seeds
 from ecosim.studies.sharing import (
     USE_A_BUILDER,
     needs_own_model,
@@ -123,12 +122,11 @@ def first_loss(model: Ecosystem, measure: FirstLoss) -> float:
 def first_losses(
     source: ModelSource,
     measure: FirstLoss,
-    count: int,
-    rng: Seed,
+    seeds: Sequence[int],
     executor: Executor | DaskClient | None,
 ) -> Array:
-    """The time of the loss in each of `count` replicates, which have seeds of their own."""
-    seeds = sweep_seeds(draw_entropy(rng), count)
+    """The time of the loss in the replicate with each of these seeds."""
+    count = len(seeds)
     runs = [PlannedRun(number, {}, seed) for number, seed in enumerate(seeds)]
     study = Study(as_factory(source, "quasi_extinction"), measure, count)
     if isinstance(source, Ecosystem):

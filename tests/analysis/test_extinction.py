@@ -27,3 +27,39 @@ def test_an_empty_stage_is_not_taken_for_a_loss_in_silence():
     with pytest.warns(es.EcosimWarning, match='"young" starts at'):
         assert analysis.persistence_time(model) == 0
     assert analysis.persistence_time(model, ["young", "adult"], 50) == math.inf
+
+
+def test_a_year_class_that_is_empty_for_a_while_is_not_taken_for_a_loss_in_silence():
+    biennial = es.Ecosystem(
+        populations=[es.Population("n", 50, past=[0])],
+        rules=[es.Recurrence("n", es.Lag("n", 1), coefficients=[0, 1])],
+    )
+    with pytest.warns(es.EcosimWarning, match="comes back"):
+        assert analysis.persistence_time(biennial) == 1
+    assert biennial.run(4)["n"].tolist() == [50, 0, 50, 0, 50]
+
+
+def test_plants_that_return_from_a_seed_bank_are_not_taken_for_lost_in_silence():
+    class Annual(es.PatchRule):
+        germination: float
+
+        def update(self, seed, plant):
+            return 0.8 * seed + 10 * plant / (1 + plant / 50), self.germination * seed
+
+    model = es.Ecosystem(
+        populations=[es.Population("seed", 1000), es.Population("plant", 50)],
+        rules=[Annual("seed", "plant", germination=es.OneOf([0, 0.1], [0.02, 0.98]))],
+        rng=1,
+    )
+    options = {"steps": 5, "threshold": 0, "replicates": 100}
+    with pytest.warns(es.EcosimWarning, match='"plant" counts as lost'):
+        analysis.quasi_extinction(model, **options)
+    assert not analysis.quasi_extinction(model, ["seed", "plant"], **options)["probability"].any()
+
+
+def test_a_loss_that_only_a_release_makes_good_gets_no_warning():
+    model = es.Ecosystem(
+        populations=[es.Population("pest", 5), es.Population("wasp", 4, extinction_threshold=1)],
+        rules=[es.Exponential("wasp", factor=0.4), es.Release("wasp", number=9, at_steps=[5])],
+    )
+    assert analysis.persistence_time(model) == 2
