@@ -3,6 +3,7 @@
 A copy of the model is watched for a long stretch, and then recorded frame by frame. While the
 densities keep rising or falling, that is done again. Populations that die out, explode or still
 spread have no pattern. Otherwise one population is measured, and `key.py` names its pattern.
+`checks.py` then holds that name against the whole watch.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ import pandas as pd
 from ecosim.analysis.attractors.exponents import disturbed_landscape
 from ecosim.analysis.common.applicability import require_lattice, why_not_autonomous
 from ecosim.analysis.equilibrium.rounded_rules import rounds_around
-from ecosim.analysis.patterns import key, spatial_statistics, temporal
+from ecosim.analysis.patterns import checks, key, spatial_statistics, temporal
 from ecosim.analysis.patterns.key import PatternKind, PatternMeasures
 from ecosim.analysis.patterns.watching import ModelCopy, Watch, watch
 from ecosim.basics.display import ReprMixin
@@ -36,7 +37,7 @@ _MOST_FRAMES = 200
 # With fewer steps, a quarter of the watch would have under five.
 _FEWEST_STEPS = 40
 # Beside the frames of each population, the measures need about this many arrays of that size.
-_WORKING_ARRAYS = 4
+_WORKING_ARRAYS = 5
 # The costly measures of a single map are averaged over this many of the frames.
 _SAMPLED_FRAMES = 8
 
@@ -44,12 +45,14 @@ _SAMPLED_FRAMES = 8
 _MOST_WATCHES = 10
 # A falling population is gone under this share of its first peak. Few equilibria lie lower.
 _GONE = 1e-12
-# A rising one has exploded at this multiple of the highest start. Few capacities lie higher.
+# A rising one has exploded at this multiple of the highest start, or of 1. Few capacities do.
 _EXPLODED = 1e18
 # Below this restlessness, what repeats itself is the flicker of rounding in a still map.
 _FLICKER = 1e-3
-# Below this restlessness nothing moves but the last digits, so there is no chaos.
-_MOTIONLESS = 1e-9
+# A map in which no log density moves by this much is not in chaos.
+_MOTIONLESS = 1e-3
+# A higher exponent is growth. A running total, which multiplies nothing, gives up to about 0.001.
+_UNSTABLE = 0.003
 # A cycle of up to this many steps has too few phases to be told from a traveling wave.
 _SHORT_PERIOD = 4
 # A still map evens out if its spread falls to this share in every quarter of the watch. One that
@@ -203,17 +206,34 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
             reason = f'"{recording.name}" keeps spreading into patches that have been empty.'
             return Pattern("front", reason, population=recording.name)
     result = _lasting_pattern(lattice, recordings, watched.exponent, obstacle)
+    remarks = _remarks(result, snapshot, watched, recordings)
+    return replace(result, reason=" ".join([result.reason, *remarks]))
+
+
+def _remarks(
+    result: Pattern, snapshot: Snapshot, watched: Watch, recordings: list[_Recording]
+) -> list[str]:
+    """Return the sentences that say what the kind leaves out, or what speaks against it."""
+    names = snapshot.spec.names
+    rows = {recording.name: names.index(recording.name) for recording in recordings}
+    remarks = []
+    if result.kind != "undetermined":
+        contradiction = checks.contradiction(result.kind, result.period, watched, rows)
+        if contradiction:
+            remarks.append(contradiction)
     for row in np.flatnonzero(watched.is_accumulating).tolist():
-        remark = f'"{snapshot.spec.names[row]}" keeps rising, as a running total does.'
-        result = replace(result, reason=f"{result.reason} {remark}")
+        remarks.append(f'"{names[row]}" keeps rising, as a running total does.')
+    for row in np.flatnonzero(watched.is_falling & watched.is_present).tolist():
+        remarks.append(f'"{names[row]}" keeps falling, and is not read.')
     period = snapshot.spec.parameters.period
-    if period > frame_count:
-        remark = f"But this describes only {frame_count} steps of the {period} in a seasonal cycle."
-        result = replace(result, reason=f"{result.reason} {remark}")
-    if result.kind == "uniform" and _may_be_unstable(result, snapshot, habitat):
-        advice = "But this may be unstable: try a less even start, and a longer transient."
-        return replace(result, reason=f"{result.reason} {advice}")
-    return result
+    frames = watched.frames.shape[1]
+    if period > frames:
+        remarks.append(
+            f"But this describes only {frames} steps of the {period} in a seasonal cycle."
+        )
+    if _may_be_unstable(result, snapshot, watched.habitat):
+        remarks.append("But this may be unstable: try a less even start, and a longer transient.")
+    return remarks
 
 
 def _why_no_exponent(snapshot: Snapshot) -> str | None:
@@ -236,18 +256,19 @@ def _watch_until_steady(
     """
     names = snapshot.spec.names
     first_peaks = abs(snapshot.state[: len(names)]).reshape(len(names), -1).max(axis=1)
-    ceiling = _EXPLODED * (first_peaks.max() or 1.0)
+    ceiling = _EXPLODED * max(first_peaks.max(), 1.0)
     for _ in range(_MOST_WATCHES):
         watched = watch(run, steps, frame_count, len(names), habitat)
         peaks = watched.peaks.max(axis=1)
         first_peaks = np.where(first_peaks > 0, first_peaks, peaks)
         is_gone = ~watched.is_present | (watched.is_falling & (peaks < _GONE * first_peaks))
         if is_gone.all():
-            return Pattern("extinct", "Every density goes to 0.")
+            return _extinction(watched, has_exponent=isinstance(run, Orbit))
         if (watched.is_rising & (peaks > ceiling)).any():
             return Pattern("divergent", "A population keeps multiplying.")
         is_lasting = ~(is_gone | watched.is_falling | watched.is_accumulating)
-        if is_lasting.any() and not watched.is_rising.any():
+        has_just_vanished = not watched.peaks[:, -1].any() and not _comes_back(watched)
+        if is_lasting.any() and not watched.is_rising.any() and not has_just_vanished:
             return watched
     trend = "All densities still fall"
     rises = watched.is_rising if watched.is_rising.any() else watched.is_accumulating
@@ -256,11 +277,30 @@ def _watch_until_steady(
     return Pattern("undetermined", f"{trend} after {_MOST_WATCHES * steps:,} watched steps.")
 
 
+def _extinction(watched: Watch, *, has_exponent: bool) -> Pattern:
+    """Return the verdict on a watch at whose end all populations are gone."""
+    if has_exponent:
+        return Pattern("extinct", "Every density goes to 0.")
+    # A season, a release or chance may fill an empty map again.
+    if _comes_back(watched):
+        return Pattern("undetermined", "Every density goes to 0, but has come back before.")
+    return Pattern("extinct", "Every density goes to 0. What happens later was not watched.")
+
+
+def _comes_back(watched: Watch) -> bool:
+    """Tell whether all populations were gone in some step, and one was there in a later step."""
+    sizes = abs(watched.totals)
+    is_there = (sizes > _GONE * sizes.max(axis=1, keepdims=True)).any(axis=0)
+    return bool((is_there[1:] & ~is_there[:-1]).any())
+
+
 def _recordings(snapshot: Snapshot, watched: Watch) -> list[_Recording]:
     """Return the populations that last, and that can speak for the model."""
     rows = np.flatnonzero(watched.is_present & ~watched.is_falling).tolist()
     # A trait that is negative has no logarithm.
     rows = [row for row in rows if watched.frames[row].min() >= 0] or rows
+    # A running total has the pattern of its past.
+    rows = [row for row in rows if not watched.is_accumulating[row]] or rows
     # A few agents are a sparse and noisy map.
     counted = snapshot.spec.agent_classes
     rows = [row for row in rows if row not in counted] or rows
@@ -279,27 +319,31 @@ def _is_front(recording: _Recording, habitat: Array) -> bool:
     return temporal.keeps_spreading(recording.quarters, recording.frames[:, habitat])
 
 
-def _may_be_unstable(uniform: Pattern, snapshot: Snapshot, habitat: Array) -> bool:
-    """Tell whether a map may be uniform only because its patches have had no chance to part."""
+def _may_be_unstable(result: Pattern, snapshot: Snapshot, habitat: Array) -> bool:
+    """Tell whether a map may be still or uniform only because nothing has disturbed it."""
+    if result.kind in ("crystal", "mosaic"):
+        return result.lyapunov > _UNSTABLE and result.variability < _MOTIONLESS
+    if result.kind != "uniform":
+        return False
     starts = snapshot.state.reshape(len(snapshot.state), -1)[:, habitat]
     if not np.ptp(starts, axis=1).any():
         # Without an exponent, nothing says that a disturbance would fade.
-        return not uniform.lyapunov <= 0
+        return not result.lyapunov <= 0
     # Equal patches can swing in chaos together. If they rest, growth can only be that of a pattern.
-    return uniform.lyapunov > 0 and uniform.variability < key.IS_UNIFORM.border
+    return result.lyapunov > 0 and result.variability < key.IS_UNIFORM.border
 
 
 def _lasting_pattern(
     lattice: Lattice, recordings: list[_Recording], exponent: float, obstacle: str | None
 ) -> Pattern:
     """Measure the population that shows its pattern best, and name that pattern."""
-    # The logarithms take the place of the densities, which halves the memory that is needed.
-    for recording in recordings:
-        recording.frames[...] = spatial_statistics.logarithm(recording.frames)
-    candidates = [(recording, _measure(lattice, recording.frames)) for recording in recordings]
+    candidates = [
+        (recording, _measure(lattice, spatial_statistics.logarithm(recording.frames)))
+        for recording in recordings
+    ]
     chosen, measures = min(candidates, key=lambda candidate: _preference(candidate[1]))
 
-    logs = chosen.frames[:, PatchIndex(lattice).positions()]
+    logs = spatial_statistics.logarithm(chosen.frames)[:, PatchIndex(lattice).positions()]
     cycle = temporal.main_cycle(logs)
     measures = replace(
         measures,
@@ -310,7 +354,7 @@ def _lasting_pattern(
         drift=_drift(chosen.quarters, measures.spread),
     )
     identification = key.identify(measures, len(logs), obstacle)
-    if identification.kind == "chaos" and measures.restlessness < _MOTIONLESS:
+    if identification.kind == "chaos" and np.ptp(logs, axis=0).max() < _MOTIONLESS:
         reason = "The map stands still, but a disturbance would grow. Try a less even start."
         identification = key.Identification("undetermined", reason)
     if identification.kind in ("crystal", "mosaic") and _evens_out(chosen.quarters):

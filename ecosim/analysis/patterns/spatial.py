@@ -21,12 +21,20 @@ from ecosim.basics.values import Array
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 
+# Under this Moran's I, neighbors swing too differently for a wave to pass between them.
+_LEAST_LIKENESS = 0.2
+# The synchrony of the later half of a run may differ by this much from that of the whole. By chance
+# alone, that of two patches differs by about 0.07 in 200 steps.
+_SYNCHRONY_DRIFT = 0.25
+# In fewer steps, chance explains any such difference.
+_FEWEST_COMPARED_STEPS = 100
+
 
 def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
     """Measure how alike neighboring patches are now, by Moran's I.
 
-    The neighbors of each patch share a weight of at most 1, in the same way as they share the
-    individuals that leave it.
+    On a lattice, all pairs of neighbors have the same weight. On a network, the neighbors of each
+    patch share a weight of 1, in the same way as they share the individuals that leave it.
 
     Parameters
     ----------
@@ -118,7 +126,7 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
     pandas.DataFrame
         A row for each core, with its `row`, `column`, `charge` and `step`. A core lies between
         four cells, so its row and column end in .5. The charge is 1 or -1, by the direction in
-        which the spiral turns.
+        which the spiral turns. There is a warning if neighbors are too unlike to form waves.
 
     Examples
     --------
@@ -134,6 +142,13 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
     middle = steps // 2
     charges = phase_singularities(lattice, logs, [middle])[0]
     rows, columns = np.nonzero(charges)
+    likeness = autocorrelation(lattice, logs[middle] - logs.mean(axis=0))
+    if len(rows) and likeness < _LEAST_LIKENESS:
+        warn(
+            f"spiral_cores: neighbors hardly swing together (Moran's I is {likeness:.2g}), so "
+            "these points may be chance, and not the centers of waves. See what pattern() says.",
+            code="no_clear_wave",
+        )
     cores = {"row": rows + 0.5, "column": columns + 0.5, "charge": charges[rows, columns]}
     return pd.DataFrame(cores).assign(step=model.steps + middle)
 
@@ -155,6 +170,7 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
     float
         The correlation over time between the log densities of two patches, averaged over all
         pairs. Patches that do not change are left out. If fewer than two remain, it is NaN.
+        The present map counts too. There is a warning if the later half of the run disagrees.
 
     Examples
     --------
@@ -164,7 +180,17 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
     """
     steps = check_count("steps", steps, 2)
     logs = logarithm(_next_frames(model, population, steps, "synchrony"))
-    return mean_correlation(model.landscape, logs)
+    whole = mean_correlation(model.landscape, logs)
+    if steps >= _FEWEST_COMPARED_STEPS and not math.isnan(whole):
+        late = mean_correlation(model.landscape, logs[steps // 2 :])
+        if not abs(late - whole) < _SYNCHRONY_DRIFT:
+            later = "the patches rest" if math.isnan(late) else f"it is {late:.2g}"
+            warn(
+                f"synchrony is {whole:.2g} in these {steps} steps, but in their later half "
+                f"{later}. Run the model past its transient first, or use more steps.",
+                code="not_settled",
+            )
+    return whole
 
 
 def _current_map(model: Ecosystem, population: str | None, caller: str) -> Array:

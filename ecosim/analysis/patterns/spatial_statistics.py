@@ -71,10 +71,16 @@ def autocorrelation(landscape: Landscape, values: Array) -> float:
     habitat = _habitat(landscape)
     deviations = _deviations(landscape, values[None])[0]
     sum_over_neighbors = landscape._neighbor_route()
-    total_weight = (habitat * sum_over_neighbors(1.0 * habitat)).sum()
+    own_weight = 0.0
+    if isinstance(landscape, Lattice):
+        # Across the joined edges of a single row, each cell is its own neighbor. That is no pair.
+        impulse = np.zeros(landscape.shape)
+        impulse.flat[0] = 1
+        own_weight = sum_over_neighbors(impulse).flat[0]
+    total_weight = (habitat * (sum_over_neighbors(1.0 * habitat) - own_weight)).sum()
     if not deviations.any() or not total_weight:
         return math.nan
-    cross_products = (deviations * sum_over_neighbors(deviations)).sum()
+    cross_products = (deviations * (sum_over_neighbors(deviations) - own_weight * deviations)).sum()
     return float(habitat.sum() / total_weight * cross_products / (deviations**2).sum())
 
 
@@ -114,12 +120,16 @@ def _strongest_ring(spectra: Array, along_axes: list[Array], side: int) -> Ring:
     power = (abs(spectra) ** 2).sum(axis=0).ravel()
     frequencies = np.linalg.norm(np.meshgrid(*along_axes, indexing="ij"), axis=0).ravel()
     rings = np.rint(frequencies * side).astype(int)
-    inside = rings == np.argmax(np.bincount(rings, power))
+    ring_powers = np.bincount(rings, power)
+    inside = rings == ring_powers.argmax()
     frequency = np.average(frequencies[inside], weights=power[inside])
     share = power[inside].sum() / power.sum()
     # In white noise, the share of some of the terms has a beta distribution.
     chance = betainc((~inside).sum() / 2, inside.sum() / 2, max(1 - share, 0))
-    return Ring(float(share), float(1 / frequency), bool(chance * rings.max() < _CHANCE))
+    # A single line has waves of every length, all equally strong.
+    stands_out = np.median(ring_powers) < _EQUAL_POWER * ring_powers.max()
+    is_beyond_chance = bool(stands_out and chance * rings.max() < _CHANCE)
+    return Ring(float(share), float(1 / frequency), is_beyond_chance)
 
 
 def _regular_spacing(deviations: Array) -> float:

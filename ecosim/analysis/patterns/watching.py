@@ -33,6 +33,9 @@ _EVEN = 0.9
 _LEAST_GAIN = 1e-4
 # A trend can also set in late. The peak then rises all through the frames, by this factor in all.
 _RUNAWAY = 1e6
+# Before the frames, an orbit is looked at once in this many steps, since a look costs about ten. A
+# rare event in it needs a slow variable, which these looks show. Other runs are seen at every step.
+_STRIDE = 11
 
 
 class ModelCopy:
@@ -50,20 +53,24 @@ class ModelCopy:
     def settle(self, steps: int) -> None:
         """Run for these steps, and raise an error if the model stops itself on the way."""
         self._model.run(steps)
-        if not self._model.running:
-            raise SimulationError(
-                f"The model stopped itself at step {self._model.steps}.", kind="cancelled"
-            )
+        self._require_running()
 
     def log_growth(self, steps: int) -> Array:
-        """Run for these steps. There is no tangent, so its growth is NaN."""
-        self.settle(steps)
+        """Take these steps. There is no tangent, so its growth is NaN."""
+        self.advance(steps)
         return np.full(1, np.nan)
 
     def advance(self, steps: int) -> None:
         """Take a few steps, without the table of the series that `run` would make."""
         for _ in range(steps):
             self._model.step()
+            self._require_running()
+
+    def _require_running(self) -> None:
+        if not self._model.running:
+            raise SimulationError(
+                f"The model stopped itself at step {self._model.steps}.", kind="cancelled"
+            )
 
 
 @dataclass(frozen=True)
@@ -77,6 +84,17 @@ class Watch:
     quarters: Array
     #: `[population, step, patch]`: the densities after each of the last steps, in all patches.
     frames: Array
+    #: The flat positions of the patches of the habitat.
+    habitat: Array
+    #: `[look]`: the watched steps, from 1 on, after which the map was looked at.
+    times: Array
+    #: `[population, look]`: the totals.
+    totals: Array
+    #: `[population, patch of the habitat]`: the least and the greatest density at any look.
+    lowest: Array
+    highest: Array
+    #: `[population]`: the greatest share by which one patch lies under another at the same look.
+    gaps: Array
 
     @cached_property
     def peaks(self) -> Array:
@@ -123,22 +141,39 @@ def watch(
     run: Orbit | ModelCopy, steps: int, frame_count: int, populations: int, habitat: Array
 ) -> Watch:
     """Go on for these steps, and record the last `frame_count`. `habitat` has flat positions."""
-    lengths = np.diff(np.linspace(0, steps - frame_count, 5).astype(int)).tolist()
-    log_growths = []
+    ends = np.linspace(0, steps - frame_count, 5).astype(int)
+    stride = 1 if isinstance(run, ModelCopy) else _STRIDE
+    early_times = np.union1d(np.arange(1, ends[-1], stride), ends[1:])
+    times = np.append(early_times, ends[-1] + 1 + np.arange(frame_count))
+    log_growths = np.empty(len(early_times))
     quarters = []
-    for length in lengths:
-        log_growths.append(float(run.log_growth(length)[0]))
-        quarters.append(run.state[:populations, habitat])
-    exponent = sum(log_growths) / sum(lengths)
-    late_exponent = log_growths[-1] / lengths[-1]
+    frames = np.empty((populations, frame_count, run.state.shape[1]))
+    totals, floors, peaks = np.empty((3, populations, len(times)))
+    lowest = np.full((populations, len(habitat)), np.inf)
+    highest = -lowest
+    for look, length in enumerate(np.diff(times, prepend=0).tolist()):
+        if look < len(early_times):
+            log_growths[look] = run.log_growth(length)[0]
+        else:
+            run.advance(1)
+            frames[:, look - len(early_times)] = run.state[:populations]
+        densities = run.state[:populations].take(habitat, axis=1)
+        if times[look] in ends:
+            quarters.append(densities)
+        with np.errstate(over="ignore"):
+            totals[:, look] = densities.sum(axis=1)
+        floors[:, look] = densities.min(axis=1)
+        peaks[:, look] = densities.max(axis=1)
+        np.minimum(lowest, densities, out=lowest)
+        np.maximum(highest, densities, out=highest)
+
+    exponent = float(log_growths.sum() / ends[-1])
+    late_exponent = float(log_growths[early_times > ends[-2]].sum() / (ends[-1] - ends[-2]))
     if late_exponent < _FADED * exponent:
         exponent = late_exponent
-
-    frames = np.empty((populations, frame_count, run.state.shape[1]))
-    for step in range(frame_count):
-        run.advance(1)
-        frames[:, step] = run.state[:populations]
-    return Watch(exponent, np.stack(quarters, axis=1), frames)
+    gaps = 1 - np.divide(floors, peaks, out=np.ones_like(peaks), where=peaks >= TINY).min(axis=1)
+    quarter_maps = np.stack(quarters, axis=1)
+    return Watch(exponent, quarter_maps, frames, habitat, times, totals, lowest, highest, gaps)
 
 
 def _is_trend(rises: Array) -> Array:
