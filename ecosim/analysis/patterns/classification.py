@@ -27,6 +27,7 @@ from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
+from ecosim.dynamics.separation import confirms_tangent
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
@@ -58,6 +59,8 @@ _SHORT_PERIOD = 4
 # A still map evens out if its spread falls to this share in every quarter of the watch. One that
 # has all but settled changes less.
 _EVENING_OUT = 0.995
+# The slopes behind "chaos" are checked in this many more steps, each of which costs a few.
+_CHECKED_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -198,6 +201,11 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
         has_diverged = error.kind in ("overflow", "negative")
         return Pattern("divergent" if has_diverged else "undetermined", str(error))
     if isinstance(watched, Pattern):
+        period = snapshot.spec.parameters.period
+        # The trend is read at the quarters of a watch, which could all lie in one season.
+        if period > steps // 2:
+            remark = f"But a seasonal cycle has {period} steps, so this may be only a season."
+            return replace(watched, reason=f"{watched.reason} {remark}")
         return watched
 
     recordings = _recordings(snapshot, watched)
@@ -207,6 +215,8 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
             return Pattern("front", reason, population=recording.name)
     result = _lasting_pattern(lattice, recordings, watched.exponent, obstacle)
     remarks = _remarks(result, snapshot, watched, recordings)
+    if result.kind == "chaos" and isinstance(run, Orbit) and not _slopes_hold(run):
+        remarks.append("But plain steps do not confirm the exponent: compare it with lyapunov().")
     return replace(result, reason=" ".join([result.reason, *remarks]))
 
 
@@ -234,6 +244,12 @@ def _remarks(
     if _may_be_unstable(result, snapshot, watched.habitat):
         remarks.append("But this may be unstable: try a less even start, and a longer transient.")
     return remarks
+
+
+def _slopes_hold(orbit: Orbit) -> bool:
+    """Tell whether two nearby runs part as the tangent of this orbit says."""
+    sizes = abs(orbit.state).max(axis=1)
+    return confirms_tangent(orbit, np.where(sizes > 0, sizes, 1.0), _CHECKED_STEPS)
 
 
 def _why_no_exponent(snapshot: Snapshot) -> str | None:

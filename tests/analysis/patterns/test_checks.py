@@ -85,3 +85,8 @@ def test_independent_patches_have_neither_synchrony_nor_spirals():
     assert abs(analysis.synchrony(model)) < 0.05
     with pytest.warns(es.EcosimWarning, match="may be chance"):
         analysis.spiral_cores(model)
+
+
+def test_growth_through_a_long_season_may_be_only_a_season():
+    factor = es.Seasonal([1.2] * 600 + [1 / 1.2] * 600)
+    assert "only a season" in pattern_of(es.Exponential("n", factor=factor)).reason
