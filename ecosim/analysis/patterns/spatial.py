@@ -29,6 +29,11 @@ _SYNCHRONY_DRIFT = 0.25
 # In fewer steps, chance explains any such difference.
 _FEWEST_COMPARED_STEPS = 100
 
+# A wave repeats if it fits into the lattice this many times.
+_FEWEST_WAVES = 1.5
+# With this share of the power, even a single wave is the whole map. A straight gradient has 0.986.
+_PURE_WAVE = 0.999
+
 
 def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
     """Measure how alike neighboring patches are now, by Moran's I.
@@ -81,7 +86,8 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     float
         The wavelength in cells. Only waves that fit a whole number of times into the lattice are
         told apart, and standing half waves between edges. So that of a few long waves is rough. A
-        uniform map gives NaN. There is a warning if chance could explain the strongest waves.
+        uniform map gives NaN. There is a warning if chance could explain the strongest waves, or
+        if they do not repeat within the lattice, as on a gradient.
 
     Examples
     --------
@@ -100,6 +106,12 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
         warn(
             f"wavelength: the waves of {ring.wavelength:.3g} cells are no stronger than by "
             "chance, so this map may have no wavelength. If a few peaks dominate it, try log=True.",
+            code="no_clear_wave",
+        )
+    elif max(lattice.shape) < _FEWEST_WAVES * ring.wavelength and ring.share < _PURE_WAVE:
+        warn(
+            f"wavelength: a wave of {ring.wavelength:.3g} cells does not repeat within this "
+            "lattice. It may stand for a gradient or a single spot, and can hide shorter waves.",
             code="no_clear_wave",
         )
     return ring.wavelength
