@@ -69,7 +69,9 @@ def persistence_time(
     loss = _what_counts_as_lost(model, population, steps, threshold, "persistence_time")
     time = first_loss(model, loss)
     _warn_if_it_underflowed(model, loss, time)
-    if 0 < time < math.inf and _may_be_a_stage(spec_of(model), loss):
+    if time == 0:
+        _warn_if_it_arrives(copy.deepcopy(model), loss, "persistence_time")
+    elif time < math.inf and _may_be_a_stage(spec_of(model), loss):
         _warn_if_it_returns(copy.deepcopy(model), loss, int(time), "persistence_time")
     return time
 
@@ -133,7 +135,9 @@ def quasi_extinction(
         rng = copy.deepcopy(example.rng)
     seeds = sweep_seeds(draw_entropy(rng), replicates)
     times = first_losses(model, loss, seeds, executor)
-    if _may_be_a_stage(spec_of(example), loss):
+    if not np.any(times):
+        _warn_if_it_arrives(factory({}, seeds[0]), loss, "quasi_extinction")
+    elif _may_be_a_stage(spec_of(example), loss):
         for run in np.argsort(times, kind="stable")[:_WATCHED_REPLICATES]:
             if 0 < times[run] < math.inf and _warn_if_it_returns(
                 factory({}, seeds[run]), loss, int(times[run]), "quasi_extinction"
@@ -173,8 +177,31 @@ def _what_counts_as_lost(
 
 
 def _may_be_a_stage(spec: ModelSpec, loss: FirstLoss) -> bool:
-    """Tell whether a group that counts as lost could live on in a lag or in another group."""
-    return len(loss.groups) > 1 or bool(spec.lags)
+    """Tell whether a group that counts as lost could live on in a lag or another population."""
+    return len(spec.variables) > len(loss.groups[0])
+
+
+def _warn_if_it_arrives(replicate: Ecosystem, loss: FirstLoss, caller: str) -> None:
+    """Warn if all groups are lost at step 0 only because they have yet to be released or grow."""
+
+    def has_arrived(model: Ecosystem) -> bool:
+        return any(state_of(model)[rows].sum() > loss.threshold for rows in loss.groups)
+
+    if has_arrived(replicate):  # Some groups are there, and the others have had their warning.
+        return
+    start = replicate.steps
+    with warnings.catch_warnings(action="ignore"):  # The answer does not rest on this run.
+        try:
+            replicate.run(loss.steps, until=has_arrived)
+        except SimulationError:  # A rule may be undefined without the population.
+            return
+    if has_arrived(replicate):
+        warn(
+            f"{caller}: the population starts at or under the threshold, so it is lost at step 0, "
+            f"although it is above that at step {replicate.steps - start}. To count from then, "
+            "run the model that far first, or use es.ensemble and since=.",
+            code="starts_extinct",
+        )
 
 
 def _warn_if_it_returns(replicate: Ecosystem, loss: FirstLoss, time: int, caller: str) -> bool:

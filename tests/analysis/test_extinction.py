@@ -63,3 +63,26 @@ def test_a_loss_that_only_a_release_makes_good_gets_no_warning():
         rules=[es.Exponential("wasp", factor=0.4), es.Release("wasp", number=9, at_steps=[5])],
     )
     assert analysis.persistence_time(model) == 2
+
+
+def test_a_population_that_is_released_later_is_not_taken_for_lost_in_silence():
+    model = es.Ecosystem(
+        populations=[es.Population("n", 0)],
+        rules=[es.Release("n", number=500, at_steps=30), es.Exponential("n", factor=1.1)],
+    )
+    with pytest.warns(es.EcosimWarning, match="above that at step 30"):
+        assert analysis.persistence_time(model) == 0
+    with pytest.warns(es.EcosimWarning, match="above that at step 30"):
+        analysis.quasi_extinction(model, threshold=5, replicates=2)
+    # Within these steps nobody arrives, so the answer stands.
+    assert analysis.persistence_time(model, steps=29) == 0
+
+
+def test_a_named_stage_that_refills_is_not_taken_for_lost_in_silence():
+    model = es.Ecosystem(
+        populations=[es.Population("seed", 0), es.Population("plant", 10)],
+        rules=[es.Projection("seed", "plant", matrix=[[0, 2], [0.5, 0]])],
+    )
+    with pytest.warns(es.EcosimWarning, match="comes back"):
+        assert analysis.persistence_time(model, "plant") == 1
+    assert model.run(2)["plant"].tolist() == [10, 0, 10]
