@@ -3,12 +3,12 @@
 The first clear peak of the autocorrelation function picks the rhythm, because the periodogram alone
 might pick an overtone. The periodogram then gives the period to a fraction of a sample. The lag is
 the peak of the cross-correlation function, once a moving average has taken out the trends.
+These are first estimates, which `rhythm_checks` then compares with the observations.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from scipy import signal
@@ -17,8 +17,6 @@ from ecosim.basics.values import Array
 
 # Fewer values cannot show the shortest cycle twice.
 _FEWEST_VALUES = 4
-# Two series must share this many cycles, so that a whole one is left at a lag of half a period.
-_FEWEST_CYCLES = 1.5
 # A series repeats exactly if it does so within this share of its range, which allows for the end of
 # a transient.
 _EXACT = 1e-6
@@ -31,13 +29,6 @@ _SAME_CORRELATION = 1e-12
 # A peak of a correlation is clear above this. A lower value would find noisier cycles, and also
 # more that are mere chance.
 _CLEAR_CORRELATION = 0.4
-# A series must resemble itself at least this much after its period. Two lone outbreaks give a peak
-# in the periodogram that the series does not bear out.
-_SOME_CORRELATION = 0.1
-# A lag needs a correlation of this many standard errors, since it is the best of several tries.
-_STANDARD_ERRORS = 2.5
-# This correlation is enough, however few independent values two smooth curves have.
-_CLOSE_CORRELATION = 0.9
 # Correlations are interpolated at this many points in each sample, to compare the heights of peaks.
 _UPSAMPLING = 8
 
@@ -59,102 +50,44 @@ _SHORT_PERIOD = 8
 # A lower frequency is the fundamental if it has this share of the power of the strongest overtone.
 _FUNDAMENTAL_POWER = 0.2
 
-# A wave is fitted with a level, a slope, a sine and a cosine.
-_TERMS_OF_A_WAVE = 4
-# About this share of series of white noise have a wave that is taken to bridge their gaps.
-_CHANCE = 0.01
+# An exact cycle is a sampled wave if that wave's harmonics leave under this share of its variance.
+_PURE_WAVE = 1e-6
 
 
-def bridged(times: Array, values: Array, even_times: Array) -> Array:
-    """Return the values at even times. Gaps follow the strongest wave, if that is beyond chance.
-
-    Straight lines alone would make a slow rhythm of a fast one.
-    """
-    lines = np.asarray(np.interp(even_times, times, values))
-    size = len(even_times)
-    positions = np.interp(times, even_times, np.arange(size))
-    if min(len(times), size) <= _TERMS_OF_A_WAVE or not (np.diff(np.rint(positions)) > 1).any():
-        return lines
-    wave = _strongest_wave(positions, values, size)
-    rest = values - wave(positions)
-    if not _is_beyond_chance(rest, _swings(positions, values), size):
-        return lines
-    grid = np.clip(np.arange(size), positions[0], positions[-1])
-    return np.asarray(wave(grid) + np.interp(grid, positions, rest))
+def exact_period(values: Array) -> float:
+    """Return the least period whose phases all recur with equal values, or NaN. Gaps are NaN."""
+    tolerance = _EXACT * (np.nanmax(values) - np.nanmin(values))
+    may_return = ~(abs(values[1 : len(values) // 2 + 1] - values[0]) > tolerance)
+    for period in (np.flatnonzero(may_return)[:_MOST_RETURNS] + 1).tolist():
+        if (abs(values[period:] - values[:-period]) > tolerance).any():
+            continue
+        cycles = np.pad(values, (0, -len(values) % period), constant_values=np.nan)
+        phases = [phase[~np.isnan(phase)] for phase in cycles.reshape(-1, period).T]
+        if all(len(phase) > 1 and abs(np.diff(phase)).max() <= tolerance for phase in phases):
+            return period / _waves_in(np.array([phase[0] for phase in phases]))
+    return math.nan
 
 
-def is_aliased(times: Array, values: Array, interval: float, even_times: Array) -> bool:
-    """Tell whether a wave that is too fast for this `interval` fits far better than any other.
-
-    The `even_times` are those of a finer grid.
-    """
-    size = len(even_times)
-    if len(times) <= _TERMS_OF_A_WAVE or size <= _TERMS_OF_A_WAVE or not np.ptp(values):
-        return False
-    positions = np.interp(times, even_times, np.arange(size))
-    nyquist_frequency = (even_times[1] - even_times[0]) / (2 * interval)
-    best = _strongest_wave(positions, values, size)
-    slow = _strongest_wave(positions, values, size, nyquist_frequency)
-    return _is_beyond_chance(values - best(positions), values - slow(positions), size)
+def _waves_in(cycle: Array) -> int:
+    """Count the turns of a smooth wave in one exact cycle, as 5 of 9.6 samples in 48, or give 1."""
+    power = abs(np.fft.rfft(cycle - cycle.mean())) ** 2
+    turns = max(int(power.argmax()), 1)
+    is_pure = power[::turns].sum() > (1 - _PURE_WAVE) * power.sum()
+    return turns if is_pure and math.gcd(turns, len(cycle)) == 1 else 1
 
 
-def _strongest_wave(
-    positions: Array, values: Array, size: int, highest_frequency: float = 0.5
-) -> Callable[[Array], Array]:
-    """Fit the peak of the periodogram by least squares, beside a straight line.
-
-    The `positions` lie on or between the `size` samples of an even grid. The result gives the
-    fitted values at any positions.
-    """
-    padding = _PADDING if size < _LONG_SERIES else 1
-    on_grid = np.bincount(np.rint(positions).astype(int), _swings(positions, values))
-    power = abs(np.fft.rfft(on_grid, padding * size))
-    # The wave must fit twice into the series.
-    slowest = 2 * padding
-    fastest = max(int(highest_frequency * padding * size), slowest)
-    strongest = slowest + power[slowest : fastest + 1].argmax()
-
-    def terms(at: Array) -> Array:
-        phases = 2 * np.pi * strongest / (padding * size) * at
-        return np.column_stack([np.ones(len(at)), at / size, np.sin(phases), np.cos(phases)])
-
-    # The sine of a wave of two samples is mere rounding.
-    weights = np.linalg.lstsq(terms(positions), values, rcond=_STRAIGHT)[0]
-    return lambda at: terms(at) @ weights
-
-
-def _swings(positions: Array, values: Array) -> Array:
-    """Return what a straight line leaves of the values."""
-    return np.asarray(values - np.polynomial.Polynomial.fit(positions, values, 1)(positions))
-
-
-def _is_beyond_chance(rest: Array, rest_without_wave: Array, size: int) -> bool:
-    """Make the F test of one wave, with its level shared among all that could be told apart."""
-    left_by_chance = (_CHANCE / size) ** (2 / (len(rest) - _TERMS_OF_A_WAVE))
-    return bool(rest @ rest < left_by_chance * (rest_without_wave @ rest_without_wave))
-
-
-def estimate_period(values: Array, must_repeat: Array) -> float:
-    """Return the period of an exact repetition or else of a clear oscillation, or NaN.
-
-    An exact repetition is asked only of the values that `must_repeat`, unlike those in a gap.
-    """
+def estimate_period(values: Array) -> float:
+    """Return the period of a clear oscillation, or NaN."""
     if len(values) < _FEWEST_VALUES or not np.ptp(values):
         return math.nan
-    value_range = np.ptp(values)
-    exact_period = _exact_period(np.where(must_repeat, values, np.nan), _EXACT * value_range)
-    if exact_period:
-        return float(exact_period)
     wave = signal.detrend(values)
-    if wave.std() < _STRAIGHT * value_range:
+    if wave.std() < _STRAIGHT * np.ptp(values):
         return math.nan
     autocorrelations = _autocorrelations(wave)
     rough_period = _first_clear_peak(autocorrelations)
     if not rough_period:
         return math.nan
-    period = _period_from_periodogram(wave, rough_period)
-    after_a_period = autocorrelations[math.floor(period) : math.ceil(period) + 1]
-    return period if after_a_period.max() > _SOME_CORRELATION else math.nan
+    return _period_from_periodogram(wave, rough_period)
 
 
 def estimate_lag(leader: Array, follower: Array, period: float) -> float:
@@ -165,10 +98,6 @@ def estimate_lag(leader: Array, follower: Array, period: float) -> float:
     """
     size = len(leader)
     if size < _FEWEST_VALUES or not (np.ptp(leader) and np.ptp(follower)):
-        return math.nan
-    if np.array_equal(leader, follower):
-        return 0.0
-    if size < _FEWEST_CYCLES * period:
         return math.nan
     reach = size // 4
     if math.isfinite(period):
@@ -192,25 +121,9 @@ def estimate_lag(leader: Array, follower: Array, period: float) -> float:
     while abs(lag) <= reach:
         before, here, after = (_correlation_at(leader, follower, lag + step) for step in (-1, 0, 1))
         if not max(before, after) > here + _SAME_CORRELATION:
-            is_clear = max(here, within_reach.max()) > _by_chance(leader, follower, period)
-            return lag + _vertex_offset(before, here, after) if is_clear else math.nan
+            return lag + _vertex_offset(before, here, after)
         lag += 1 if after > before else -1
     return math.nan
-
-
-def _by_chance(leader: Array, follower: Array, period: float) -> float:
-    """Return a correlation that unrelated series seldom reach, by Bartlett's formula.
-
-    Two cycles of the same `period` have a lag even if they are unrelated. So a cycle is compared
-    with white noise.
-    """
-    inflation = 1.0
-    if not math.isfinite(period):
-        # Autocorrelations at longer lags rest on too few pairs.
-        lags = slice(1, len(leader) // 4 + 1)
-        products = _autocorrelations(leader)[lags] @ _autocorrelations(follower)[lags]
-        inflation += 2 * max(float(products), 0)
-    return min(_STANDARD_ERRORS * math.sqrt(inflation / len(leader)), _CLOSE_CORRELATION)
 
 
 def _without_trend(values: Array, period: float) -> Array:
@@ -231,19 +144,6 @@ def _correlation_at(leader: Array, follower: Array, lag: int) -> float:
     if not (earlier.std() and later.std()):
         return 0.0
     return float(np.corrcoef(earlier, later)[0, 1])
-
-
-def _exact_period(values: Array, tolerance: float) -> int | None:
-    """Return the least period whose phases all recur, with equal values. Gaps are NaN."""
-    may_return = ~(abs(values[1 : len(values) // 2 + 1] - values[0]) > tolerance)
-    for period in (np.flatnonzero(may_return)[:_MOST_RETURNS] + 1).tolist():
-        if (abs(values[period:] - values[:-period]) > tolerance).any():
-            continue
-        cycles = np.pad(values, (0, -len(values) % period), constant_values=np.nan)
-        phases = (phase[~np.isnan(phase)] for phase in cycles.reshape(-1, period).T)
-        if all(len(phase) > 1 and abs(np.diff(phase)).max() <= tolerance for phase in phases):
-            return int(period)
-    return None
 
 
 def _first_clear_peak(autocorrelations: Array) -> int | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Hashable
 
@@ -9,11 +10,14 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype, is_numeric_dtype
 
-from ecosim.analysis.attractors.periodicity import (
-    bridged,
-    estimate_lag,
-    estimate_period,
-    is_aliased,
+from ecosim.analysis.attractors.periodicity import estimate_lag, estimate_period, exact_period
+from ecosim.analysis.attractors.rhythm_checks import (
+    REGULAR,
+    Checked,
+    Observations,
+    check_lag_of_changes,
+    check_lag_of_cycles,
+    check_period,
 )
 from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array
@@ -22,14 +26,23 @@ from ecosim.basics.values import Array
 _CONSTANT_BELOW = 0.01
 # A column of one of these names is probably the time.
 _TIME_NAMES = ("time", "t", "day", "week", "year", "date", "generation")
+# These may also name a measurement, such as a temperature, so they count only if they increase.
+_POSSIBLE_TIME_NAMES = ("T", "hour", "month", "yr", "days", "weeks", "months", "years")
 # An even grid has at most this many points for each row, so that one huge gap cannot fill the
 # memory.
 _MOST_POINTS_PER_ROW = 100
-# Where more than this share of an even grid is filled in, a rhythm may come from the filling. Field
+# Where more than this share of an even grid is empty, only a close fit settles a rhythm. Field
 # counts with a few missing years stay well under it.
-_MOST_BRIDGED = 0.25
-# A gap under this share of the usual one belongs to a denser schedule. Months differ far less.
-_DENSER = 0.8
+_MOST_MISSING = 0.25
+# Gaps of one length are a schedule if they make up this share of all gaps.
+_SCHEDULE = 0.15
+# To bound its cost, a check takes only the last values: this many, and this many cycles.
+_CHECKED_VALUES = 5000
+_CHECKED_CYCLES = 20
+# Fewer values cannot show the shortest cycle twice.
+_FEWEST_VALUES = 4
+# Two series must share this many cycles, so that a whole one is left at a lag of half a period.
+_FEWEST_CYCLES = 1.5
 
 
 def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
@@ -51,7 +64,8 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         `cv`. `constant` means that `cv` is under 0.01. `period` is that of an exact repetition or
         else of a clear oscillation, and NaN if there is neither. `lag` is the time by which the
         column follows the first column, apart from their trends if that one has a period. With
-        dates, `period` and `lag` are in days.
+        dates, `period` and `lag` are in days. Both are checked against the observations, and
+        `attrs["verification"]` says how each was found.
 
     Examples
     --------
@@ -81,32 +95,120 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
     summary["cv"] = cv.mask(summary["max"] == summary["min"], 0.0)
     summary["constant"] = summary["cv"] < _CONSTANT_BELOW
 
-    columns, interval = _evenly_spaced(scaled)
+    times = scaled.index.to_numpy(float)
+    if np.isnan(times).any() or (np.diff(times) <= 0).any():
+        raise ConfigurationError(
+            "summarize needs an index that increases, without blanks; give it one run at a time."
+        )
+    columns = [
+        pd.Series(values, times - times[0], name=name)[np.isfinite(values)]
+        for name, values in zip(scaled.columns, scaled.to_numpy().T, strict=True)
+    ]
+    first_period = _period(columns[0])
     periods = []
     lags = []
-    for column in columns:
-        # Between wide gaps, the few values that are left could repeat by chance.
-        must_repeat = column["seen"] | (column["seen"].mean() < 1 - _MOST_BRIDGED)
-        periods.append(estimate_period(column["value"].to_numpy(), must_repeat.to_numpy()))
-        leader, follower = columns[0]["value"].align(column["value"], join="inner")
-        lags.append(estimate_lag(leader.to_numpy(), follower.to_numpy(), periods[0]))
-    summary["period"] = np.where(summary["constant"], np.nan, np.array(periods) * interval)
-    summary["lag"] = np.where(summary["constant"], np.nan, np.array(lags) * interval)
-    _warn_of_gaps(summary, 1 - np.isfinite(scaled).sum() / list(map(len, columns)))
+    accounts = []
+    for column, is_constant in zip(columns, summary["constant"], strict=True):
+        if is_constant:
+            period = lag = Checked(math.nan, "constant")
+        else:
+            period = first_period if column is columns[0] else _period(column)
+            lag = _lag(columns[0], column, first_period.value)
+            _warn_of_doubts(column, columns[0], period, lag)
+        periods.append(period.value)
+        lags.append(lag.value)
+        account = period.account
+        if not (is_constant or column is columns[0]):
+            account += f", and {lag.account}"
+        accounts.append(f"{column.name}: {account}")
+    summary["period"] = periods
+    summary["lag"] = lags
+    summary.attrs["verification"] = (
+        "Checked on the observed values, against red noise and rival periods. Regular visits are "
+        f"assumed to come at least twice in a cycle. {'; '.join(accounts)}."
+    )
     return summary
 
 
-def _warn_of_gaps(summary: pd.DataFrame, missing: pd.Series) -> None:
-    """Warn if a column has a period or a lag, although this share of it is `missing`."""
-    has_rhythm = summary["period"].notna() | (summary["lag"].fillna(0) != 0)
-    doubtful = missing[has_rhythm & (missing > _MOST_BRIDGED)]
-    if len(doubtful):
+def _warn_of_doubts(column: pd.Series, leader: pd.Series, period: Checked, lag: Checked) -> None:
+    """Warn if the times of the observations leave a column's period or lag in doubt."""
+    if period.alias:
         warn(
-            f'summarize: {doubtful.iloc[0]:.0%} of "{doubtful.index[0]}" is missing at its usual '
-            "interval, so periods and lags may come from how the gaps were bridged. Compare them "
-            "with those of a stretch without gaps.",
-            code="gaps_bridged",
+            f'summarize: at the times when "{column.name}" was observed, a period of '
+            f"{period.alias:.4g} fits about as well as {period.value:.4g}. Only observations at "
+            "other times can tell them apart.",
+            code="check_failed",
         )
+        return
+    for checked, source in ((period, column), (lag, column), (lag, leader)):
+        if math.isnan(checked.value) or checked.is_decisive:
+            continue
+        missing = _missing_share(source.index.to_numpy(float))
+        if missing > _MOST_MISSING:
+            warn(
+                f'summarize: {missing:.0%} of "{source.name}" is missing between its visits, '
+                "and no cycle fits closely, so periods and lags may come from the gaps. Compare "
+                "them with those of a stretch without gaps.",
+                code="gaps_bridged",
+            )
+            return
+
+
+def _missing_share(times: Array) -> float:
+    """Return the share of visits that the most frequent schedule in the series would add."""
+    gaps = np.diff(times)
+    lengths, counts = np.unique(gaps, return_counts=True)
+    interval = min([np.median(gaps), *lengths[counts > max(_SCHEDULE * len(gaps), 2)]])
+    return float(1 - len(gaps) * interval / np.ptp(times))
+
+
+def _period(column: pd.Series) -> Checked:
+    """Return the period of a column without blanks."""
+    if len(column) < _FEWEST_VALUES or column.min() == column.max():
+        return Checked(math.nan, "no period, as there are too few different values")
+    times = column.index.to_numpy(float)
+    values = column.to_numpy()
+    grid, interval = _even_times(times)
+    positions = (times - times[0]) / interval
+    if abs(positions - np.rint(positions)).max() < REGULAR:
+        period = exact_period(_observed_at(grid, column))
+        if not math.isnan(period):
+            return Checked(period * interval, "period of an exact repetition", is_decisive=True)
+
+    estimate = estimate_period(np.interp(grid, times, values)) * interval
+    return check_period(_observations(column, estimate), estimate)
+
+
+def _lag(leader: pd.Series, follower: pd.Series, period: float) -> Checked:
+    """Return the lag in the stretch that both columns cover."""
+    too_short = Checked(math.nan, "no lag, as the two columns share too little")
+    if leader.empty or follower.empty:
+        return too_short
+    shared = slice(
+        max(leader.index[0], follower.index[0]), min(leader.index[-1], follower.index[-1])
+    )
+    pair = [leader.loc[shared], follower.loc[shared]]
+    if any(len(column) < _FEWEST_VALUES or column.min() == column.max() for column in pair):
+        return too_short
+    if pair[0].equals(pair[1]):
+        return Checked(0.0, "equal to the first column", is_decisive=True)
+    grid, interval = _even_times(np.union1d(pair[0].index, pair[1].index))
+    if len(grid) * interval < _FEWEST_CYCLES * period:
+        return too_short
+
+    bridged = [np.interp(grid, column.index, column) for column in pair]
+    # A cycle that is too fast for the grid leaves only its fit.
+    estimate = math.nan
+    if not period < 2 * (1 - REGULAR) * interval:
+        estimate = estimate_lag(bridged[0], bridged[1], period / interval)
+    if not math.isnan(period):
+        seen = [_observations(column, period) for column in pair]
+        return check_lag_of_cycles(seen[0], seen[1], period, estimate * interval)
+    observed = [_observed_at(grid, column) for column in pair]
+    if math.isnan(estimate) or not check_lag_of_changes(observed[0], observed[1], estimate):
+        return Checked(math.nan, "no lag, as none clearly lines up the observations")
+    account = "lag from the cross-correlation, which lines up the observations"
+    return Checked(estimate * interval, account)
 
 
 def _indexed_by_time(table: pd.DataFrame) -> pd.DataFrame:
@@ -127,9 +229,13 @@ def _indexed_by_time(table: pd.DataFrame) -> pd.DataFrame:
 
 def _warn_if_it_is_the_time(table: pd.DataFrame, name: Hashable) -> None:
     """Warn of a column that is named like the time, unless it advances just as the index does."""
-    if str(name).strip().lower() not in _TIME_NAMES:
-        return
     column = table[name]
+    label = str(name).strip()
+    if label in _POSSIBLE_TIME_NAMES or label.lower() in _POSSIBLE_TIME_NAMES:
+        if not (isinstance(column, pd.Series) and column.is_monotonic_increasing):
+            return
+    elif label.lower() not in _TIME_NAMES:
+        return
     if not (is_numeric_dtype(column) and np.allclose(np.diff(column), np.diff(table.index))):
         warn(
             f'summarize takes the index for time, not the column "{name}". If that is '
@@ -160,45 +266,28 @@ def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis((times - times[0]) / pd.Timedelta(days=1))
 
 
-def _evenly_spaced(table: pd.DataFrame) -> tuple[list[pd.DataFrame], float]:
-    """Return the columns at even times, and the interval.
-
-    Each reaches from its first known value to its last. Its `value` has the gaps bridged, and
-    `seen` is False in those. The index counts intervals from the start of the table.
-    """
-    times = table.index.to_numpy(float)
-    if np.isnan(times).any() or (np.diff(times) <= 0).any():
-        raise ConfigurationError(
-            "summarize needs an index that increases, without blanks; give it one run at a time."
-        )
-    even_times = _even_times(times, table.to_numpy().T)
-    count = len(even_times)
-    nearest = np.rint(np.interp(times, even_times, np.arange(count))).astype(int)
-    columns = []
-    for values in table.to_numpy().T:
-        is_known = np.isfinite(values)
-        column = pd.DataFrame({"value": 0.0, "seen": np.isin(range(count), nearest[is_known])})
-        if is_known.any():
-            column["value"] = bridged(times[is_known], values[is_known], even_times)
-            column = column.loc[nearest[is_known][0] : nearest[is_known][-1]]
-        columns.append(column)
-    return columns, np.ptp(times) / max(count - 1, 1)
+def _observations(column: pd.Series, period: float) -> Observations:
+    """Return the values against which a `period` is checked: all, or the end of a long series."""
+    if len(column) > _CHECKED_VALUES and not math.isnan(period):
+        start = min(column.index[-_CHECKED_VALUES], column.index[-1] - _CHECKED_CYCLES * period)
+        column = column.loc[start:]
+    return Observations(column.index.to_numpy(float), column.to_numpy())
 
 
-def _even_times(times: Array, columns: Array) -> Array:
-    """Return a grid at the usual interval, or at a shorter one if a column's rhythm needs that."""
+def _even_times(times: Array) -> tuple[Array, float]:
+    """Return a grid from the first time to the last at about the usual gap, and its interval."""
+    gaps = np.diff(times)
+    usual_gap = np.median(gaps)
+    # Months differ in length, so their median would miscount a long record.
+    usual_gaps = gaps[abs(gaps / usual_gap - 1) < REGULAR]
+    if len(usual_gaps):
+        usual_gap = usual_gaps.mean()
+    count = min(round(np.ptp(times) / usual_gap) + 1, _MOST_POINTS_PER_ROW * len(times))
+    return np.linspace(times[0], times[-1], count), np.ptp(times) / (count - 1)
 
-    def grid(interval: float) -> Array:
-        count = min(round(np.ptp(times) / interval) + 1, _MOST_POINTS_PER_ROW * len(times))
-        return np.linspace(times[0], times[-1], count)
 
-    usual_gap = float(np.median(np.diff(times))) if len(times) > 1 else 1.0
-    for values in columns:
-        is_known = np.isfinite(values)
-        gaps = np.diff(times[is_known])
-        short_gaps = gaps[gaps < _DENSER * usual_gap]
-        if len(short_gaps):
-            finer = grid(float(np.median(short_gaps)))
-            if is_aliased(times[is_known], values[is_known], usual_gap, finer):
-                return finer
-    return grid(usual_gap)
+def _observed_at(grid: Array, column: pd.Series) -> Array:
+    """Put each value at the nearest time of the grid, and NaN where there is none."""
+    values = np.full(len(grid), np.nan)
+    values[np.rint(np.interp(column.index, grid, np.arange(len(grid)))).astype(int)] = column
+    return values

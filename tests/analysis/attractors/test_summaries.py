@@ -106,8 +106,7 @@ def test_the_lag_of_an_invasion_that_comes_later():
 )
 def test_gaps_make_no_rhythm_of_their_own(time, period):
     counts = pd.Series(5 + np.cos(2 * np.pi * time / period), time, name="n")
-    with pytest.warns(es.EcosimWarning, match='of "n" is missing'):
-        assert analysis.summarize(counts).period["n"] == approx(period, rel=0.01)
+    assert analysis.summarize(counts).period["n"] == approx(period, rel=0.01)
 
 
 @pytest.mark.parametrize("missing", [[200], [204], [250], [299, 300], [210, 214, 233]])
@@ -143,8 +142,7 @@ def test_a_blank_row_is_left_out_but_a_count_needs_its_time():
 def test_surveys_that_became_more_frequent_give_no_alias(early_gap, period):
     years = np.r_[early_gap * np.arange(30), 30 * early_gap + np.arange(25)]
     voles = pd.Series(5 + np.sin(2 * np.pi * years / period), years)
-    with pytest.warns(es.EcosimWarning, match="is missing"):
-        summary = analysis.summarize(voles)
+    summary = analysis.summarize(voles)
     assert summary["period"].item() == approx(period, rel=0.01)
 
 
@@ -152,3 +150,46 @@ def test_more_frequent_surveys_of_a_slow_cycle_need_no_bridges():
     years = np.r_[np.arange(0, 90, 3), np.arange(90, 115)]
     hares = pd.Series(5 + np.sin(2 * np.pi * years / 14.5), years)
     assert analysis.summarize(hares)["period"].item() == approx(14.5, rel=0.01)
+
+
+def test_a_sampled_wave_has_its_own_period_and_not_that_of_its_samples():
+    summary = analysis.summarize(pd.Series(2 + np.sin(2 * np.pi * np.arange(200) / 9.6)))
+    assert summary["period"].item() == approx(9.6)
+    assert "exact repetition" in summary.attrs["verification"]
+
+
+def test_jittered_visits_show_a_cycle_of_under_two_gaps():
+    times = np.arange(80) + np.random.default_rng(0).uniform(-0.3, 0.3, 80)
+    table = pd.DataFrame({lag: 2 + np.sin(2 * np.pi * (times - lag) / 1.6) for lag in (0, 0.3)})
+    summary = analysis.summarize(table.set_axis(times))
+    assert summary["period"].tolist() == approx([1.6, 1.6], rel=0.01)
+    assert summary["lag"].tolist() == approx([0, 0.3], abs=0.01)
+
+
+def test_a_little_noise_does_not_halve_a_period():
+    counts = catalog.logistic(3.52).run(400).loc[300:, "n"]
+    counts += np.random.default_rng(0).normal(0, 0.005, len(counts))
+    assert analysis.summarize(counts)["period"].item() == approx(4, rel=0.01)
+
+
+def test_random_walks_seldom_have_a_period_or_a_lag():
+    walks = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 60)).cumsum(axis=0))
+    assert analysis.summarize(walks)[["period", "lag"]][1:].notna().mean().max() < 0.06
+
+
+def test_a_loose_fit_between_wide_gaps_is_warned_of():
+    months = np.flatnonzero(np.arange(240) % 12 < 7)
+    counts = 5 + np.sin(2 * np.pi * months / 5.3) + np.random.default_rng(0).normal(0, 0.4, 140)
+    with pytest.warns(es.EcosimWarning, match="is missing"):
+        assert analysis.summarize(pd.Series(counts, months)).period.item() == approx(5.3, rel=0.01)
+
+
+def test_a_temperature_is_not_taken_for_the_time():
+    analysis.summarize(pd.DataFrame({"T": [12, 15, 11, 14], "n": [1, 2, 4, 3]}))
+    with pytest.warns(es.EcosimWarning, match='not the column "T"'):
+        analysis.summarize(pd.DataFrame({"T": [0, 5, 10, 15], "n": [1, 2, 4, 3]}))
+
+
+def test_a_cycle_of_half_the_period_has_no_lag():
+    table = pd.DataFrame({p: 2 + np.sin(2 * np.pi * np.arange(200) / p) for p in (10, 5)})
+    assert np.isnan(analysis.summarize(table).lag[5])
