@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ecosim.basics.errors import SimulationError, check_count, warn
-from ecosim.basics.values import Range, Seed, as_confidence, as_number
+from ecosim.basics.values import Array, Range, Seed, as_confidence, as_number
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.plausibility import living_populations
 from ecosim.model.access import snapshot_of, spec_of, state_of
@@ -68,6 +68,8 @@ def persistence_time(
     """
     loss = _what_counts_as_lost(model, population, steps, threshold, "persistence_time")
     time = first_loss(model, loss)
+    if _keeps_state(spec_of(model)):
+        return time
     _warn_if_it_underflowed(model, loss, time)
     if time == 0:
         _warn_if_it_arrives(copy.deepcopy(model), loss, "persistence_time")
@@ -135,14 +137,8 @@ def quasi_extinction(
         rng = copy.deepcopy(example.rng)
     seeds = sweep_seeds(draw_entropy(rng), replicates)
     times = first_losses(model, loss, seeds, executor)
-    if not np.any(times):
-        _warn_if_it_arrives(factory({}, seeds[0]), loss, "quasi_extinction")
-    elif _may_be_a_stage(spec_of(example), loss):
-        for run in np.argsort(times, kind="stable")[:_WATCHED_REPLICATES]:
-            if 0 < times[run] < math.inf and _warn_if_it_returns(
-                factory({}, seeds[run]), loss, int(times[run]), "quasi_extinction"
-            ):
-                break
+    if not _keeps_state(spec_of(example)):
+        _check_replicates(lambda run: factory({}, seeds[run]), spec_of(example), loss, times)
     lost_by_step = np.searchsorted(np.sort(times), np.arange(loss.steps + 1), side="right")
     return risk_curve(lost_by_step, replicates, confidence)
 
@@ -174,6 +170,27 @@ def _what_counts_as_lost(
             code="starts_extinct",
         )
     return loss
+
+
+def _keeps_state(spec: ModelSpec) -> bool:
+    """Tell whether a further run, as a check, would use up a user's iterator or counter."""
+    captured = [rule.convention.captured for rule in spec.bound_rules]
+    has_state = any(variables.keeps_state or variables.has_iterator for variables in captured)
+    return has_state or not spec.parameters.repeatable
+
+
+def _check_replicates(
+    replicate: Callable[[int], Ecosystem], spec: ModelSpec, loss: FirstLoss, times: Array
+) -> None:
+    """Run the replicates that were lost first again, and warn if they are not lost for good."""
+    if not np.any(times):
+        _warn_if_it_arrives(replicate(0), loss, "quasi_extinction")
+    elif _may_be_a_stage(spec, loss):
+        for run in np.argsort(times, kind="stable")[:_WATCHED_REPLICATES]:
+            if not 0 < times[run] < math.inf:
+                continue
+            if _warn_if_it_returns(replicate(run), loss, int(times[run]), "quasi_extinction"):
+                return
 
 
 def _may_be_a_stage(spec: ModelSpec, loss: FirstLoss) -> bool:

@@ -1,4 +1,5 @@
 import math
+import warnings
 
 import pytest
 from support import single
@@ -86,3 +87,21 @@ def test_a_named_stage_that_refills_is_not_taken_for_lost_in_silence():
     with pytest.warns(es.EcosimWarning, match="comes back"):
         assert analysis.persistence_time(model, "plant") == 1
     assert model.run(2)["plant"].tolist() == [10, 0, 10]
+
+
+def test_the_check_of_a_loss_does_not_use_up_an_iterator():
+    def values_used(*others):
+        rain = iter([0.5] * 1000)
+
+        class Drought(es.PatchRule):
+            def update(self, n):
+                return n * next(rain)
+
+        populations = [es.Population(name, 100) for name in ("n", *others)]
+        model = es.Ecosystem(populations=populations, rules=[Drought("n")])
+        with warnings.catch_warnings(action="ignore"):  # A copy shares the iterator, and says so.
+            assert es.analysis.persistence_time(model, threshold=1) == 7
+        return 1000 - len(list(rain))
+
+    # Only beside another population could it be a stage, and so come back.
+    assert values_used("seeds") == values_used()
