@@ -52,6 +52,8 @@ _FUNDAMENTAL_POWER = 0.2
 
 # An exact cycle is a sampled wave if that wave's harmonics leave under this share of its variance.
 _PURE_WAVE = 1e-6
+# All harmonics together fit any cycle, so only this share of them, the lowest, may be used.
+_LOW_HARMONICS = 2 / 3
 
 
 def exact_period(values: Array) -> float:
@@ -72,8 +74,13 @@ def _waves_in(cycle: Array) -> int:
     """Count the turns of a smooth wave in one exact cycle, as 5 of 9.6 samples in 48, or give 1."""
     power = abs(np.fft.rfft(cycle - cycle.mean())) ** 2
     turns = max(int(power.argmax()), 1)
-    is_pure = power[::turns].sum() > (1 - _PURE_WAVE) * power.sum()
-    return turns if is_pure and math.gcd(turns, len(cycle)) == 1 else 1
+    if math.gcd(turns, len(cycle)) > 1:
+        return 1
+    # In the order of their phases, the samples trace one turn, in which no harmonic is aliased.
+    one_turn = cycle[np.argsort(turns * np.arange(len(cycle)) % len(cycle))]
+    harmonics = abs(np.fft.rfft(one_turn)[1:]) ** 2
+    rest = harmonics[round(_LOW_HARMONICS * len(harmonics)) :]
+    return turns if rest.sum() < _PURE_WAVE * harmonics.sum() else 1
 
 
 def estimate_period(values: Array) -> float:

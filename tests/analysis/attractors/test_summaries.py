@@ -193,3 +193,9 @@ def test_a_temperature_is_not_taken_for_the_time():
 def test_a_cycle_of_half_the_period_has_no_lag():
     table = pd.DataFrame({p: 2 + np.sin(2 * np.pi * np.arange(200) / p) for p in (10, 5)})
     assert np.isnan(analysis.summarize(table).lag[5])
+
+
+@pytest.mark.parametrize(("sharpness", "period"), [(3, 9.6), (2, 9.5), (0.5, 4.5)])
+def test_a_skewed_wave_has_its_own_period_and_not_that_of_its_samples(sharpness, period):
+    counts = pd.Series(np.exp(sharpness * np.sin(2 * np.pi * np.arange(120) / period)))
+    assert es.analysis.summarize(counts)["period"].item() == pytest.approx(period)
