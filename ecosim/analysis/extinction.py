@@ -8,9 +8,11 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from ecosim.basics.errors import SimulationError, check_count, warn
 from ecosim.basics.values import Array, Range, Seed, as_confidence, as_number
@@ -71,6 +73,9 @@ def persistence_time(
     if _keeps_state(spec_of(model)):
         return time
     _warn_if_it_underflowed(model, loss, time)
+    _warn_if_a_trait_decides(
+        spec_of(model), loss, time, partial(first_loss, model), "persistence_time"
+    )
     if time == 0:
         _warn_if_it_arrives(copy.deepcopy(model), loss, "persistence_time")
     elif time < math.inf and _may_be_a_stage(spec_of(model), loss):
@@ -136,8 +141,10 @@ def quasi_extinction(
     if rng is None:
         rng = copy.deepcopy(example.rng)
     seeds = sweep_seeds(draw_entropy(rng), replicates)
-    times = first_losses(model, loss, seeds, executor)
+    times_of = partial(first_losses, model, seeds=seeds, executor=executor)
+    times = times_of(loss)
     if not _keeps_state(spec_of(example)):
+        _warn_if_a_trait_decides(spec_of(example), loss, times, times_of, "quasi_extinction")
         _check_replicates(lambda run: factory({}, seeds[run]), spec_of(example), loss, times)
     lost_by_step = np.searchsorted(np.sort(times), np.arange(loss.steps + 1), side="right")
     return risk_curve(lost_by_step, replicates, confidence)
@@ -191,6 +198,33 @@ def _check_replicates(
                 continue
             if _warn_if_it_returns(replicate(run), loss, int(times[run]), "quasi_extinction"):
                 return
+
+
+def _warn_if_a_trait_decides(
+    spec: ModelSpec,
+    loss: FirstLoss,
+    times: ArrayLike,
+    times_of: Callable[[FirstLoss], ArrayLike],
+    caller: str,
+) -> None:
+    """Warn if the `times` would differ without the variables that may be negative."""
+    signed = [rows for rows in loss.groups if spec.populations[rows[0]].negative == "allow"]
+    others = [rows for rows in loss.groups if rows not in signed]
+    # A loss at the start has had its warning.
+    if not (signed and others and np.any(times) and np.isfinite(times).any()):
+        return
+    with warnings.catch_warnings(action="ignore"):  # The answer does not rest on these runs.
+        try:
+            if np.array_equal(times, times_of(replace(loss, groups=others))):
+                return
+        except SimulationError:  # The runs went on beyond the loss, so that was a signed one.
+            pass
+    names = " or ".join(f'"{spec.names[rows[0]]}"' for rows in signed)
+    warn(
+        f"{caller}: the fall of {names} to the threshold counts as a loss, although it may be "
+        "negative, as a trait may. Name the population to watch.",
+        code="trait_counted",
+    )
 
 
 def _may_be_a_stage(spec: ModelSpec, loss: FirstLoss) -> bool:
