@@ -8,7 +8,13 @@ from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.inputs import ROW, RuleInputs
 from ecosim.compiler.calling.inventory import Inventory
-from ecosim.compiler.calling.trials import SAME_SOLUTION, RuleTrials, Trial, agree
+from ecosim.compiler.calling.trials import (
+    SAME_SOLUTION,
+    RuleTrials,
+    Trial,
+    agree,
+    sample_of_patches,
+)
 from ecosim.parts.rules.base import Rule
 
 _KEEP_ARRAYS = (
@@ -81,6 +87,28 @@ def warn_of_two_results(rule: Rule, numbers: Trial, difference: str) -> None:
             f"{difference} It is called on arrays. {_KEEP_ARRAYS}",
             code="ambiguous_rule",
         )
+
+
+def question_updates(rule: Rule, trials: RuleTrials, inputs: RuleInputs) -> None:
+    """Warn if an update such as `total += b` reaches another name, as it would not on numbers."""
+    patches = sample_of_patches(inputs)
+    as_arrays = trials.by_patch(inputs, patches).results
+    as_numbers = trials.by_patch(inputs, patches, update_factor=1.0).results
+    if as_arrays is None or as_numbers is None or as_arrays.shape != as_numbers.shape:
+        return
+    if agree(as_arrays, as_numbers, SAME_SOLUTION):
+        return
+    # If the updated name is never read, as in `for n in (a, b): n *= 0.9`, arrays must be meant.
+    if agree(trials.by_patch(inputs, patches, update_factor=2.0).results, as_numbers):
+        return
+    row, patch = _widest_gap(as_arrays, as_numbers)
+    warn(
+        f"{rule._title} changes an array that has two names: after total = a, total += b changes "
+        f'a too. Near the start, "{rule._written[row]}" thus becomes {as_arrays[row, patch]:.6g}, '
+        f"but {as_numbers[row, patch]:.6g} on plain numbers. For that, write total = total + b. If "
+        "both are meant to change, put vectorized = True in its class, without an annotation.",
+        code="ambiguous_rule",
+    )
 
 
 def warn_of_equal_lengths(rule: Rule, difference: str) -> None:

@@ -7,6 +7,7 @@ one patch pass for a number, and a number for its own mean.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -113,6 +114,11 @@ class ArrayUsage:
     picks: bool = False
     #: Whether it has assigned floats to an array of integers, which cuts off their fractions.
     truncates: bool = False
+    #: Whether it has updated one in place, as `total += n` does.
+    updates: bool = False
+    #: If this is set, such an update of one without axes leaves the array as it is, as it would a
+    #: number. The updated name gets the new value times this factor.
+    update_factor: float | None = None
 
     @property
     def has_own_axis(self) -> bool:
@@ -280,6 +286,20 @@ def _flattening_method(name: str) -> Callable[..., Any]:
     return method
 
 
+def _updating_method(name: str) -> Callable[..., Any]:
+    """Return a version of an operator such as `+=` that follows the `update_factor`."""
+
+    def method(self: RecordingArray, other: object) -> Any:
+        self.usage.updates = True
+        if self.ndim or self.usage.update_factor is None:
+            return getattr(np.ndarray, f"__i{name}__")(self, other)
+        return getattr(operator, name)(self, other) * self.usage.update_factor
+
+    return method
+
+
+for _name in ("add", "sub", "mul", "truediv", "pow"):
+    setattr(RecordingArray, f"__i{_name}__", _updating_method(_name))
 for _name in ("ravel", "flatten", "reshape"):
     setattr(RecordingArray, _name, _flattening_method(_name))
 for _name in SUMMARY_METHODS:

@@ -119,6 +119,9 @@ class CallingConvention:
         # Whether a call patch by patch could still reveal a second meaning.
         self._may_be_ambiguous = self.declared is None and patch_index.size > 1
 
+        # Whether it has been seen to update an array in place, as `total += n` does.
+        self._updates_in_place = False
+
         # Whether it could summarize the density of one patch in a plain array, and so unseen.
         mentioned = self.captured.inventory.mentioned
         self._may_hide_summary = bool(mentioned & {"array", "asarray"} and mentioned & SUMMARIES)
@@ -190,6 +193,8 @@ class CallingConvention:
             if self._may_be_ambiguous:
                 self._question_single_numbers(start)
             return
+        if self._updates_in_place and not self.looks_across:
+            ambiguity.question_updates(self._rule, self.trials, start.disturbed())
         if start.habitat is not None:
             # The start may hide that cells outside count. That must be known now, since a trace is
             # compared with the calls, and whole individuals are drawn by their place in a call.
@@ -205,6 +210,7 @@ class CallingConvention:
         else:
             numbers = self._try_numbers(start, may_raise=comes_first and arrays.results is None)
         takes_numbers = numbers.results is not None and not self.looks_across
+        self._updates_in_place = numbers.usage.updates
 
         if arrays.results is None and takes_numbers:
             if self._fails_only_for_parameters(start):

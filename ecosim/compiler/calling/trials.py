@@ -189,12 +189,20 @@ class RuleTrials:
                 return Trial(error=_without_arrays(error), usage=usage)
         return Trial(inputs.in_habitat(np.array(results)), usage=usage)
 
-    def by_patch(self, inputs: RuleInputs, patches: list[int], *, draws: bool = False) -> Trial:
+    def by_patch(
+        self,
+        inputs: RuleInputs,
+        patches: list[int],
+        *,
+        draws: bool = False,
+        update_factor: float | None = None,
+    ) -> Trial:
         """Call the rule on the numbers of some `patches`, given by their places in the habitat.
 
-        It may fail in some of them, as a solver does at a density of 0.
+        It may fail in some of them, as a solver does at a density of 0. `ArrayUsage` explains the
+        `update_factor`.
         """
-        trial = Trial()
+        trial = Trial(usage=ArrayUsage(update_factor=update_factor))
         positions = patches if inputs.habitat is None else inputs.positions()[patches]
         columns = []
         # One guard for all patches is quicker, but a counter must be put back after each.

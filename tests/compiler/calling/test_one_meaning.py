@@ -433,3 +433,37 @@ def test_a_rule_on_numbers_may_assign_under_a_mask_to_a_converted_density():
     model = single(Capped("n"), initial=[1, 3, 4.5, 6], landscape=es.Lattice((4,)))
     model.run(1)
     assert model.density("n").tolist() == [2, 6, 6.75, 7]
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((3,)), es.Lattice((3, 3))], ids=repr)
+def test_an_update_that_reaches_a_second_name_gets_a_warning(landscape):
+    def of_an_argument(self, young, old):
+        total = young
+        total += old
+        return 2 * old / (1 + total / 100), 0.5 * young + 0.6 * old
+
+    def of_a_result(self, young, old):
+        recruits = 0.5 * young
+        adults = recruits
+        adults += 0.6 * old
+        return 2 * old / (1 + recruits), adults
+
+    for update in (of_an_argument, of_a_result):
+        with pytest.warns(es.EcosimWarning, match="two names"):
+            stages(update, {"young": 10, "old": 0}, landscape=landscape)
+
+
+def test_an_update_with_one_meaning_gets_no_warning():
+    def update(self, young, old):
+        for stage in (young, old):
+            stage *= 0.5
+        return young + old, old
+
+    def of_a_sum(self, young, old):
+        total = 0.5 * young
+        total += 0.5 * old
+        old /= 2
+        return total, old
+
+    for formula in (update, of_a_sum):
+        assert stages(formula, {"young": 10, "old": 4}).run(1).loc[1].tolist() == [7, 2]
