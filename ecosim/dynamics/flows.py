@@ -93,14 +93,14 @@ def step_notes(spec: ModelSpec) -> list[Note]:
     return [Note(text, "numerical_step")]
 
 
-def describe_steps(spec: ModelSpec) -> str:
-    """Return the caveat of an analysis that takes any rate equations as the model steps them."""
+def step_caveats(spec: ModelSpec) -> list[str]:
+    """Return the caveat, if any, of an analysis that takes rate equations as the model's steps."""
     if not is_flow(spec):
-        return " ".join(step_notes(spec))
-    return (
+        return list(map(str, step_notes(spec)))
+    return [
         "The model's numerical steps were analyzed. To see how near those are to its rate "
         "equations, raise substeps tenfold."
-    )
+    ]
 
 
 def solves_rate_equations(

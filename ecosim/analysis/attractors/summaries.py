@@ -27,7 +27,10 @@ _CONSTANT_BELOW = 0.01
 # A column of one of these names is probably the time.
 _TIME_NAMES = ("time", "t", "day", "week", "year", "date", "generation")
 # These may also name a measurement, such as a temperature, so they count only if they increase.
+# So does a longer name that holds any of these words, such as "Census year".
 _POSSIBLE_TIME_NAMES = ("T", "hour", "month", "yr", "days", "weeks", "months", "years")
+# A month or a day as a whole number, such as 202401 or 20240131.
+_DATE_AS_NUMBER = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
 # An even grid has at most this many points for each row, so that one huge gap cannot fill the
 # memory.
 _MOST_POINTS_PER_ROW = 100
@@ -78,7 +81,9 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         raise ConfigurationError(
             f"summarize takes a DataFrame, such as model.series, not {series!r:.60}."
         )
-    table = _with_numeric_times(_indexed_by_time(pd.DataFrame(series)))
+    table = _indexed_by_time(pd.DataFrame(series))
+    clock = "the index" if table.index.name is None else f'"{table.index.name}"'
+    table = _with_numeric_times(table)
     table = table.select_dtypes(include="number", exclude="timedelta")
     # A spreadsheet may end in blank rows.
     table = table[table.index.notna() | table.notna().any(axis=1)]
@@ -127,6 +132,9 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         "Checked on the observed values, against red noise and rival periods. Regular visits are "
         f"assumed to come at least twice in a cycle. {'; '.join(accounts)}."
     )
+    if len(times) > 1:
+        interval = np.median(np.diff(times))
+        summary.attrs["verification"] += f" The time is {clock}, with rows {interval:.4g} apart."
     return summary
 
 
@@ -231,11 +239,12 @@ def _warn_if_it_is_the_time(table: pd.DataFrame, name: Hashable) -> None:
     """Warn of a column that is named like the time, unless it advances just as the index does."""
     column = table[name]
     label = str(name).strip()
-    if label in _POSSIBLE_TIME_NAMES or label.lower() in _POSSIBLE_TIME_NAMES:
-        if not (isinstance(column, pd.Series) and column.is_monotonic_increasing):
+    if label == "T" or label.lower() not in _TIME_NAMES:
+        # A single letter in a longer name, as in "N_t", is a subscript.
+        words = {label, *map(str.lower, re.findall(r"[A-Z]?[a-z]{2,}|[A-Z]{2,}", label))}
+        is_increasing = isinstance(column, pd.Series) and column.is_monotonic_increasing
+        if words.isdisjoint(_TIME_NAMES + _POSSIBLE_TIME_NAMES) or not is_increasing:
             return
-    elif label.lower() not in _TIME_NAMES:
-        return
     if not (is_numeric_dtype(column) and np.allclose(np.diff(column), np.diff(table.index))):
         warn(
             f'summarize takes the index for time, not the column "{name}". If that is '
@@ -249,6 +258,14 @@ def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
     times = table.index
     if isinstance(times, pd.PeriodIndex):
         return table.set_axis(times.asi8)
+    # Steps that pass through such numbers are evenly spaced, and dates jump at the end of a year.
+    is_uneven = is_integer_dtype(times) and times.to_series().diff().nunique() > 1
+    if is_uneven and all(_DATE_AS_NUMBER.fullmatch(str(time)) for time in times):
+        warn(
+            f"summarize takes times such as {times[0]} for plain numbers. If they are dates, "
+            "convert them with pd.to_datetime and a format.",
+            code="time_assumed",
+        )
     if is_numeric_dtype(times) or not len(times):
         return table
     if not isinstance(times, pd.TimedeltaIndex):

@@ -34,6 +34,7 @@ from ecosim.analysis.common.tables import require_free_names
 from ecosim.basics.errors import Note, SimulationError, warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
+from ecosim.dynamics.flows import step_caveats
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.failures import series_totals
 
@@ -136,7 +137,9 @@ def landscape_branches(
         if invaded is not end and not _has_populations(known, invaded.sizes > 0):
             branches += _branches_through(family, invaded, known)
     table = _table(family, branches)
-    table.attrs["verification"] = _verify(family, branches)
+    table.attrs["verification"] = " ".join(
+        [_verify(family, branches), *step_caveats(family.map.spec)]
+    )
     return table
 
 

@@ -27,6 +27,7 @@ from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, plain_texts
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.plausibility import catches
+from ecosim.dynamics.flows import step_caveats
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.hints import Matrix
@@ -206,6 +207,8 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
             "No single part of the life cycle sets the growth rate, so there is no stable stage "
             "distribution."
         )
+    if snapshot:
+        checks += step_caveats(snapshot.spec)
     verification = " ".join([*checks, assumption]).strip()
     return _result(table, life_cycle, lifetime, plain_texts(notes), verification)
 

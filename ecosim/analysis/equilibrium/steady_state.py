@@ -30,6 +30,7 @@ from ecosim.basics.values import Array, read_only
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals, no_totals
 from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
+from ecosim.dynamics.flows import step_caveats
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
@@ -344,4 +345,4 @@ def _verification(model_map: ModelMap, outcome: CheckedSteadyState) -> str:
     ]
     if totals and totals.drift(outcome.state) <= return_tolerance(model_map):
         sentences.append(f"It keeps the start's {totals.describe()}.")
-    return " ".join([*sentences, outcome.verdict.verification])
+    return " ".join([*sentences, outcome.verdict.verification, *step_caveats(model_map.spec)])

@@ -19,7 +19,7 @@ from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, check_count, plain_texts
 from ecosim.basics.values import Array, read_only
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.dynamics.flows import describe_steps
+from ecosim.dynamics.flows import step_caveats
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
 
@@ -159,7 +159,7 @@ def invasion_rate(
     for note in notes:
         note.warn()
     sentences = [growth.verification, invader.describe_mates(named), residents.verification]
-    sentences.append(describe_steps(snapshot.spec))
+    sentences += step_caveats(snapshot.spec)
     return InvasionRate(
         growth_factor=growth.factor,
         error=growth.error,

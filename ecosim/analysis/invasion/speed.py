@@ -27,6 +27,7 @@ from ecosim.analysis.invasion.straight_front import measure_straight_front
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, Note, check_choice, plain_texts
 from ecosim.basics.values import Array
+from ecosim.dynamics.flows import step_caveats
 from ecosim.model.ecosystem import Ecosystem
 
 # Residents count as even if their densities differ among patches by at most this share.
@@ -153,7 +154,8 @@ def invasion_speed(
 
     for note in notes:
         note.warn()
-    verification = f"{result.verification} {invader.describe_mates(named)}".strip()
+    sentences = [result.verification, invader.describe_mates(named), *step_caveats(snapshot.spec)]
+    verification = " ".join(filter(None, sentences))
     return replace(result, notes=plain_texts(notes), verification=verification)
 
 

@@ -28,6 +28,7 @@ from ecosim.basics.errors import (
 )
 from ecosim.basics.values import Seed, as_rng
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.flows import step_caveats
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.refuge import Refuge
@@ -186,7 +187,11 @@ def optimize(
     ]
     for note in notes:
         note.warn()
-    sentences = [_describe_search(best, trials), confirmation.sentence]
+    sentences = [
+        _describe_search(best, trials),
+        confirmation.sentence,
+        *step_caveats(snapshot.spec),
+    ]
     if trials.failures:
         sentences.append(f"The choices of {trials.failures} runs gave no value, and were left out.")
     has_schedule = isinstance(decision, ValueDecision) and decision.has_schedule

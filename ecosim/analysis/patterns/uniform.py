@@ -24,6 +24,7 @@ from ecosim.analysis.patterns.impulse_responses import impulse_responses, wave_m
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
+from ecosim.dynamics.flows import step_caveats
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
 
@@ -89,7 +90,7 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     rows, columns = (1, *lattice.shape)[-2:]
     table = _table_of_waves(multipliers[:rows, :columns], responses.shape[2:])
 
-    assumptions = [linearized.verification]
+    assumptions = [linearized.verification, *step_caveats(spec)]
     if lattice.boundary != "periodic" or len(habitat) < spec.patch_index.size or spec.refuges:
         assumptions.append("Refuges, masks and the effects of edges are left out.")
     if shape != _shape_of_torus(lattice, math.inf):

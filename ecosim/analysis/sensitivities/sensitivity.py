@@ -33,6 +33,7 @@ from ecosim.analysis.sensitivities.steady import SteadyMethod, run_at_steady_sta
 from ecosim.analysis.sensitivities.table import TableRows, differentiable_inputs
 from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
+from ecosim.dynamics.flows import step_caveats
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
@@ -334,6 +335,8 @@ def sensitivity(
             result._add_note(note)
     else:
         result = Sensitivity(run_objective(model_map, traced, horizon, model_map.start))
+    for caveat in step_caveats(snapshot.spec):
+        result._add_check(caveat)
     if horizon.steps * model_map.start.size <= _SMALL_JOB:
         _ = result.table
     return result

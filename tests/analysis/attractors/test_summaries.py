@@ -199,3 +199,21 @@ def test_a_cycle_of_half_the_period_has_no_lag():
 def test_a_skewed_wave_has_its_own_period_and_not_that_of_its_samples(sharpness, period):
     counts = pd.Series(np.exp(sharpness * np.sin(2 * np.pi * np.arange(120) / period)))
     assert es.analysis.summarize(counts)["period"].item() == pytest.approx(period)
+
+
+@pytest.mark.parametrize("name", ["Census year", "sample_day", "SamplingDate"])
+def test_a_longer_name_of_the_time_is_noticed(name):
+    rows = np.arange(40)
+    table = pd.DataFrame({"n": 5 + np.sin(2 * np.pi * rows / 8), name: 3 * rows})
+    with pytest.warns(es.EcosimWarning, match=f'not the column "{name}"'):
+        summary = analysis.summarize(table)
+    assert "the index, with rows 1 apart" in summary.attrs["verification"]
+    assert analysis.summarize(table.set_index(name))["period"].item() == approx(24)
+    assert analysis.summarize(table.rename(columns={name: "N_t"}))["period"]["n"] == approx(8)
+
+
+@pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d"])
+def test_dates_as_whole_numbers_get_a_warning(form):
+    dates = pd.date_range("2020-01-01", periods=20, freq="MS").strftime(form).astype(int)
+    with pytest.warns(es.EcosimWarning, match="plain numbers"):
+        analysis.summarize(pd.Series(1.0, dates))
