@@ -26,6 +26,11 @@ def test_a_river_whose_reaches_share_an_eigenvalue_of_zero():
     assert compare(1741, comparisons.steady_state).verdict == "agrees"
 
 
+def test_a_model_that_rests_on_a_triple_root():
+    """Two seasons at a flip point blur the root by the cube root of the rounding error."""
+    assert compare(5655, comparisons.equilibria).verdict == "agrees"
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seeds", LONG, ids=str)
 def test_many_models(seeds):

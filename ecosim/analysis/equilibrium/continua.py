@@ -89,20 +89,23 @@ def merge_connected(
 
     The Jacobian must be nearly singular at each root, and the roots must be sorted best first: by
     the fewest populations, and then by the smallest residual. A multiple root is shown by its first
-    point, and a continuum by its point nearest to the `target`.
+    point, or by the `target` if that is as good. A continuum is shown by its point nearest to that.
     """
     merged: list[Equilibrium] = []
     while roots.shape[1]:
         first = roots[:, 0]
         is_member = same_state(roots, first) | are_connected(equations, first, roots)
+        holds_target = same_state(roots[:, is_member], target).any()
         if _lies_on_a_continuum(equations, first):
             shown = _representative(equations, roots[:, is_member], target)
             # Where continua cross or bend, several sets of roots can lead to the same point.
             if not any(same_state(point.state[:, None], shown.state)[0] for point in merged):
                 merged.append(shown)
-        elif same_state(roots[:, is_member], target).any() and _is_flat(equations, target):
+        elif holds_target and _is_flat(equations, target):
             # The model rests on a plateau that is too short to be seen from its other points.
             merged.append(Equilibrium(target, 1))
+        elif holds_target and _is_no_worse(equations, target, first):
+            merged.append(Equilibrium(target))
         else:
             merged.append(Equilibrium(first))
         roots = roots[:, ~is_member]
@@ -121,6 +124,14 @@ def _representative(
     distances = (abs(candidates - target) / units).sum(axis=0)
     dimension = int(np.median(singular_directions(equations, candidates, _SINGULAR)))
     return Equilibrium(candidates[:, np.argmin(distances)], max(dimension, 1))
+
+
+def _is_no_worse(equations: EquilibriumEquations, root: Array, other: Array) -> bool:
+    """Whether a root has the same populations as another, and no larger a residual."""
+    residuals = abs(equations.residual(np.column_stack([root, other])))
+    return np.array_equal(root == 0, other == 0) and bool(
+        (residuals[:, 0] <= residuals[:, 1]).all()
+    )
 
 
 def _is_flat(equations: EquilibriumEquations, root: Array) -> bool:
