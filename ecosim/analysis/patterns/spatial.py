@@ -14,6 +14,7 @@ from ecosim.analysis.patterns.spatial_statistics import (
     logarithm,
     mean_correlation,
     phase_singularities,
+    recurs,
     strongest_waves,
 )
 from ecosim.basics.errors import ConfigurationError, check_count, warn
@@ -87,7 +88,7 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
         The wavelength in cells. Only waves that fit a whole number of times into the lattice are
         told apart, and standing half waves between edges. So that of a few long waves is rough. A
         uniform map gives NaN. There is a warning if chance could explain the strongest waves, or
-        if they do not repeat within the lattice, as on a gradient.
+        if they do not repeat within the habitat, as on a gradient or around a single spot.
 
     Examples
     --------
@@ -102,16 +103,17 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     ring = strongest_waves(lattice, values[None])
     if ring is None:
         return math.nan
+    fits = max(lattice.shape) >= _FEWEST_WAVES * ring.wavelength
     if not ring.is_beyond_chance:
         warn(
             f"wavelength: the waves of {ring.wavelength:.3g} cells are no stronger than by "
             "chance, so this map may have no wavelength. If a few peaks dominate it, try log=True.",
             code="no_clear_wave",
         )
-    elif max(lattice.shape) < _FEWEST_WAVES * ring.wavelength and ring.share < _PURE_WAVE:
+    elif ring.share < _PURE_WAVE and not (fits and recurs(lattice, values, ring.wavelength)):
         warn(
             f"wavelength: a wave of {ring.wavelength:.3g} cells does not repeat within this "
-            "lattice. It may stand for a gradient or a single spot, and can hide shorter waves.",
+            "map. It may stand for a gradient or a single spot, and can hide shorter waves.",
             code="no_clear_wave",
         )
     return ring.wavelength

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.fft import dctn
+from scipy.signal import correlate
 from scipy.special import betainc
 
 from ecosim.basics.errors import ConfigurationError
@@ -35,6 +36,13 @@ _REPEATS = 0.3
 _EQUAL_POWER = 0.8
 # The first overtone of a square grid is shorter than its spacing by the factor √2, just above this.
 _OVERTONE = 1.3
+# The next crest may lie this share of a wavelength off. In a hexagonal array it is 0.15 farther.
+_CREST_SHIFT = 0.25
+# A shifted map must still cover this share of the habitat, as it does with a wave and a half.
+_LEAST_OVERLAP = 1 / 3
+# From trough to crest, the correlation must rise by this much. Stripes give 2, and waves that run
+# in all directions about 0.5.
+_LEAST_RISE = 0.1
 # Each picks, for every corner where four cells meet, one of those cells. They go around in order.
 _CELLS_AROUND_CORNERS = (
     np.s_[..., :-1, :-1],
@@ -143,6 +151,23 @@ def _regular_spacing(deviations: Array) -> float:
                 if abs(amplitude) ** 2 > _EQUAL_POWER * greatest_power:
                     return float(shift)
     return 0.0
+
+
+def recurs(lattice: Lattice, values: Array, wavelength: float) -> bool:
+    """Tell whether a map is more like itself a wavelength on than halfway, in some direction."""
+    habitat = 1.0 * _habitat(lattice)
+    deviations = _deviations(lattice, values[None])[0]
+    # These arrays have an entry for each shift of the map, with no shift at the center.
+    pairs = np.rint(correlate(habitat, habitat))
+    variance = (deviations**2).sum() / habitat.sum()
+    correlations = correlate(deviations, deviations) / np.maximum(pairs, 1) / variance
+    center = np.array(lattice.shape) - 1
+    shifts = np.argwhere(pairs >= _LEAST_OVERLAP * habitat.sum()) - center
+    misfits = abs(np.linalg.norm(shifts, axis=1) - wavelength)
+    shifts = shifts[misfits <= max(_CREST_SHIFT * wavelength, 1)]
+    at_crests = correlations[tuple((center + shifts).T)]
+    at_troughs = correlations[tuple((center + shifts // 2).T)]
+    return bool((at_crests - at_troughs > _LEAST_RISE).any())
 
 
 def mean_correlation(landscape: Landscape, frames: Array) -> float:
