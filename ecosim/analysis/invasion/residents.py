@@ -127,7 +127,7 @@ def _settle(invader: Invader, transient: int) -> Residents:
         name = model_map.spec.names[is_total.argmax()]
         outcome = f'The others ran on from their present state. "{name}" rises, but has no effect.'
     else:
-        outcome = "The others keep fluctuating in a run from their present state."
+        outcome = "The others had not come to rest in a run from their present state."
     total_rows = tuple(np.flatnonzero(is_total).tolist())
     return Residents(state, is_steady, notes, f"{outcome} {assumption}".strip(), total_rows)
 
