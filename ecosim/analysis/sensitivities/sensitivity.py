@@ -21,6 +21,7 @@ from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
 from ecosim.analysis.sensitivities.findings import describe_check, notes_on_check
 from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
 from ecosim.analysis.sensitivities.gradient_check import check_gradient
+from ecosim.analysis.sensitivities.jumps import note_on_jumps
 from ecosim.analysis.sensitivities.objectives import Objective
 from ecosim.analysis.sensitivities.perturbations import (
     Perturbations,
@@ -229,6 +230,9 @@ class Sensitivity:
         self._add_check(describe_check(what, check, name_of))
         for note in notes_on_check(what, check, name_of):
             self._add_note(note)
+        if not self._notes and (jumps := note_on_jumps(what, around, check.gradient)):
+            # The derivatives are exact all the same, so this is no warning.
+            self._notes.append(jumps)
         return check.gradient + 0.0
 
     def _add_check(self, sentence: str) -> None:
