@@ -34,7 +34,7 @@ _LEAST_SIGNAL = 1000
 
 def note_on_jumps(what: str, around: Neighborhood, gradient: Array) -> str | None:
     """Return a note if jumps keep the gradient from predicting a small change of all values."""
-    if around.is_smooth or around.is_searched or not np.isfinite(gradient).all():
+    if not np.isfinite(gradient).all():
         return None
     # No entry's effect may hide the others', so those with an elasticity over 1 change less.
     elasticities = abs(gradient) * around.scale / around.size

@@ -230,10 +230,17 @@ class Sensitivity:
         self._add_check(describe_check(what, check, name_of))
         for note in notes_on_check(what, check, name_of):
             self._add_note(note)
-        if not self._notes and (jumps := note_on_jumps(what, around, check.gradient)):
-            # The derivatives are exact all the same, so this is no warning.
-            self._notes.append(jumps)
+        if not (self._notes or around.is_smooth or around.is_searched):
+            self._look_for_jumps(what, around, check.gradient)
         return check.gradient + 0.0
+
+    def _look_for_jumps(self, what: str, around: Neighborhood, gradient: Array) -> None:
+        """Note jumps near the run. That takes dozens of runs, so a large job only gets a caveat."""
+        if self._run.horizon.steps * self._run.start.size > _SMALL_JOB:
+            self._add_check("If the model jumps at thresholds, these hold only between the jumps.")
+        elif note := note_on_jumps(what, around, gradient):
+            # The derivatives are exact all the same, so this is no warning.
+            self._notes.append(note)
 
     def _add_check(self, sentence: str) -> None:
         if sentence not in self._checks:
