@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 
 from ecosim.basics.errors import warn
@@ -16,6 +19,9 @@ from ecosim.compiler.calling.trials import (
     sample_of_patches,
 )
 from ecosim.parts.rules.base import Rule
+
+# A run may cross thresholds far from its start, or reach 0. So these multiples of it are tried.
+_DENSITY_FACTORS = (1.0, 0.0, 10.0, 0.1, 1e3, 1e-3, 1e9, 1e-9)
 
 _KEEP_ARRAYS = (
     "If that is meant, put vectorized = True in its class, without an annotation. "
@@ -109,6 +115,33 @@ def question_updates(rule: Rule, trials: RuleTrials, inputs: RuleInputs) -> None
         "both are meant to change, put vectorized = True in its class, without an annotation.",
         code="ambiguous_rule",
     )
+
+
+def question_arithmetic(rule: Rule, trials: RuleTrials, start: RuleInputs) -> None:
+    """Warn if a rule would give other results with Python's arithmetic than with NumPy's."""
+    patch = start.of_patches([0]).disturbed()
+    # Each population is scaled alone, and then all are together.
+    selections = [*np.eye(len(patch.densities), dtype=bool), np.ones(len(patch.densities), bool)]
+    for factor, is_scaled in itertools.product(_DENSITY_FACTORS, selections):
+        factors = np.where(is_scaled, factor, 1.0)
+        inputs = replace(patch, densities=list(map(np.multiply, factors, patch.densities)))
+        in_numpy = trials.by_patch(inputs, [0]).results
+        in_python = trials.by_patch(inputs, [0], as_python=True).results
+        if in_numpy is None or in_python is None or agree(in_numpy, in_python):
+            continue
+        # A result that is not finite stops a run with an error of its own.
+        if np.isfinite(in_numpy).all():
+            row, _ = _widest_gap(in_numpy, in_python)
+            densities = ", ".join(f"{density.item():.3g}" for density in inputs.densities)
+            warn(
+                f"{rule._title} receives NumPy's numbers. For them True + True is True, and a "
+                f'division by 0 raises no error. From {densities}, "{rule._written[row]}" thus '
+                f"becomes {in_numpy[row, 0]:.6g}, but {in_python[row, 0]:.6g} in plain Python. "
+                'To count conditions, write 1 * (a > b) + (c > d), and for "or" write |. '
+                "In place of except ZeroDivisionError, test the divisor.",
+                code="ambiguous_rule",
+            )
+            return
 
 
 def warn_of_equal_lengths(rule: Rule, difference: str) -> None:

@@ -119,6 +119,10 @@ class ArrayUsage:
     #: If this is set, such an update of one without axes leaves the array as it is, as it would a
     #: number. The updated name gets the new value times this factor.
     update_factor: float | None = None
+    #: Whether it has added two truth values, which NumPy takes for "or".
+    adds_truths: bool = False
+    #: If this is set, truth values add up and division by 0 raises an error, as in plain Python.
+    as_python: bool = False
 
     @property
     def has_own_axis(self) -> bool:
@@ -209,6 +213,25 @@ class RecordingArray(np.ndarray):
         if self.ndim:
             raise TypeError("An array of densities cannot be a key.")
         return id(self)
+
+    def __add__(self, other: Any) -> Any:  # type: ignore[override]
+        if self.dtype == bool and np.asarray(other).dtype == bool:
+            self.usage.adds_truths = True
+            if self.usage.as_python:
+                return self.astype(int) + other
+        return super().__add__(other)
+
+    def __truediv__(self, other: Any) -> Any:  # type: ignore[override]
+        self._check_divisor(other)
+        return super().__truediv__(other)
+
+    def __rtruediv__(self, other: Any) -> Any:  # type: ignore[override, misc]
+        self._check_divisor(self)
+        return super().__rtruediv__(other)
+
+    def _check_divisor(self, divisor: ArrayLike) -> None:
+        if self.usage.as_python and not np.asarray(divisor).all():
+            raise ZeroDivisionError
 
     def __matmul__(self, other: Any) -> Any:  # type: ignore[override]
         self._note_product("matmul", [self, other])

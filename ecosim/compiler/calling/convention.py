@@ -121,6 +121,8 @@ class CallingConvention:
 
         # Whether it has been seen to update an array in place, as `total += n` does.
         self._updates_in_place = False
+        # Whether it has been seen to add truth values, as `(n > 2) + (n > 6)` does.
+        self._adds_truths = False
 
         # Whether it could summarize the density of one patch in a plain array, and so unseen.
         mentioned = self.captured.inventory.mentioned
@@ -189,6 +191,9 @@ class CallingConvention:
             self.arrangement.applied(start), _CALLS_FOR_COUNTERS, by_patch=self.by_patch
         ):
             ambiguity.warn_of_memory(self._rule)
+        catches_division = "ZeroDivisionError" in self.captured.inventory.mentioned
+        if (self._adds_truths or catches_division) and not (self.declared or self.looks_across):
+            ambiguity.question_arithmetic(self._rule, self.trials, start)
         if self.by_patch:
             if self._may_be_ambiguous:
                 self._question_single_numbers(start)
@@ -445,6 +450,7 @@ class CallingConvention:
         numbers = self.trials.by_patch(inputs, patches, draws=draws)
         if numbers.usage.combines(self._layout):
             self.looks_across = True
+        self._adds_truths |= numbers.usage.adds_truths
         return numbers
 
 

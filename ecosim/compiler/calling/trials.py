@@ -196,13 +196,14 @@ class RuleTrials:
         *,
         draws: bool = False,
         update_factor: float | None = None,
+        as_python: bool = False,
     ) -> Trial:
         """Call the rule on the numbers of some `patches`, given by their places in the habitat.
 
         It may fail in some of them, as a solver does at a density of 0. `ArrayUsage` explains the
-        `update_factor`.
+        `update_factor` and `as_python`.
         """
-        trial = Trial(usage=ArrayUsage(update_factor=update_factor))
+        trial = Trial(usage=ArrayUsage(update_factor=update_factor, as_python=as_python))
         positions = patches if inputs.habitat is None else inputs.positions()[patches]
         columns = []
         # One guard for all patches is quicker, but a counter must be put back after each.
