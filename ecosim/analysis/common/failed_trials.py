@@ -79,7 +79,11 @@ class FailedTrials:
         if self._map.is_flow:
             return None
         starts = self._scales.sample(_EXAMINED, np.random.default_rng(0))
-        images = self._map(self._within_reach(np.hstack([self._map.start, starts])))
+        states = self._within_reach(np.hstack([self._map.start, starts]))
+        images = self._map(states)
+        # A rule that works at none of the starts has a mistake, and no domain.
+        if np.isnan(images).any(axis=0).all() and (error := self._map.error_at(states[:, 0])):
+            return states[:, 0], error
         for _ in range(_STEPS):
             states = self._within_reach(images)
             images = self._map(states)

@@ -102,6 +102,11 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
 def _richest_equilibrium(isolated: Ecosystem) -> pd.Series:
     """Return the equilibrium with the most populations, or the stable one among several of them."""
     table = equilibria(isolated, discretized=True)
+    if table.empty:
+        raise ConfigurationError(
+            "wavenumbers found no equilibrium of one patch. If a rule works only on the whole map, "
+            "give its uniform equilibrium as at=."
+        )
     names = [population.name for population in isolated.populations]
     richness = (table[names] != 0).sum(axis=1)
     candidates = table[richness == richness.max()]

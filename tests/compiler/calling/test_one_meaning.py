@@ -467,3 +467,50 @@ def test_an_update_with_one_meaning_gets_no_warning():
 
     for formula in (update, of_a_sum):
         assert stages(formula, {"young": 10, "old": 4}).run(1).loc[1].tolist() == [7, 2]
+
+
+def ratio_or_nothing(self, n):
+    try:
+        ratio = 1 / n
+    except ZeroDivisionError:
+        ratio = 0
+    return n + min(ratio, 2)
+
+
+@pytest.mark.parametrize("landscape", [None, es.Lattice((3, 4))])
+@pytest.mark.parametrize(
+    ("update", "message"),
+    [
+        (lambda self, n: 3.0 - ((n > 20) + (n > 60)), "becomes 2, but 1 in plain Python"),
+        (ratio_or_nothing, "becomes 2, but 0 in plain Python"),
+    ],
+)
+def test_a_rule_that_relies_on_pythons_arithmetic_gets_a_warning(update, message, landscape):
+    with pytest.warns(es.EcosimWarning, match=message):
+        single(rule(update), landscape=landscape)
+
+
+@pytest.mark.parametrize(
+    ("update", "expected"),
+    [
+        (lambda self, n: 3.0 - (1 * (n > 2) + (n > 6)), 1),
+        (lambda self, n: 3.0 - ((n < 2) + (n > 6)), 2),
+        (lambda self, n: np.where((n > 2) + (n > 6), 4.0, n), 4),
+    ],
+)
+def test_a_sum_of_conditions_with_one_meaning_gets_none(update, expected):
+    assert single(rule(update), initial=7).run(1)["n"][1] == expected
+
+
+def test_a_rule_that_needs_two_axes_is_not_taken_to_lack_equilibria():
+    def update(self, n):
+        neighbors = (np.roll(n, 1, axis=1) + np.roll(n, -1, axis=1)) / 2
+        return n * np.exp(1.5 * (1 - neighbors))
+
+    model = single(rule(update), landscape=es.Lattice((4, 4), boundary="periodic"))
+    with (
+        pytest.warns(es.EcosimWarning, match="AxisError"),
+        pytest.raises(es.ConfigurationError, match="give its uniform equilibrium"),
+    ):
+        analysis.wavenumbers(model)
+    assert analysis.wavenumbers(model, at=1)["growth_rate"].max() == approx(2.5)
