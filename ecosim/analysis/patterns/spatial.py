@@ -10,6 +10,7 @@ import pandas as pd
 
 from ecosim.analysis.common.applicability import require_lattice
 from ecosim.analysis.patterns.spatial_statistics import (
+    FEWEST_WAVES,
     autocorrelation,
     logarithm,
     mean_correlation,
@@ -30,8 +31,6 @@ _SYNCHRONY_DRIFT = 0.25
 # In fewer steps, chance explains any such difference.
 _FEWEST_COMPARED_STEPS = 100
 
-# A wave repeats if it fits into the lattice this many times.
-_FEWEST_WAVES = 1.5
 # With this share of the power, even a single wave is the whole map. A straight gradient has 0.986.
 _PURE_WAVE = 0.999
 
@@ -85,8 +84,9 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     Returns
     -------
     float
-        The wavelength in cells. Only waves that fit a whole number of times into the lattice are
-        told apart, and standing half waves between edges. So that of a few long waves is rough. A
+        The wavelength in cells. That of straight stripes is fitted to the habitat's cells. Other
+        waves are only told apart if they fit a whole number of times into the lattice, or as half
+        waves between edges. So that of a few long waves, or in a narrow habitat, is rough. A
         uniform map gives NaN. There is a warning if chance could explain the strongest waves, or
         if they do not repeat within the habitat, as on a gradient or around a single spot.
 
@@ -103,7 +103,7 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     ring = strongest_waves(lattice, values[None])
     if ring is None:
         return math.nan
-    fits = max(lattice.shape) >= _FEWEST_WAVES * ring.wavelength
+    fits = max(lattice.shape) >= FEWEST_WAVES * ring.wavelength
     if not ring.is_beyond_chance:
         warn(
             f"wavelength: the waves of {ring.wavelength:.3g} cells are no stronger than by "

@@ -6,10 +6,11 @@ A map has the shape of its landscape, and `frames` are successive maps. Only the
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.fft import dctn
+from scipy.optimize import least_squares
 from scipy.signal import correlate
 from scipy.special import betainc
 
@@ -38,11 +39,23 @@ _EQUAL_POWER = 0.8
 _OVERTONE = 1.3
 # The next crest may lie this share of a wavelength off. In a hexagonal array it is 0.15 farther.
 _CREST_SHIFT = 0.25
-# A shifted map must still cover this share of the habitat, as it does with a wave and a half.
+# A shifted map must keep this share of its overlap, as it does with a wave and a half.
 _LEAST_OVERLAP = 1 / 3
 # From trough to crest, the correlation must rise by this much. Stripes give 2, and waves that run
 # in all directions about 0.5.
 _LEAST_RISE = 0.1
+# A wave repeats if it fits into the map this many times.
+FEWEST_WAVES = 1.5
+# A map has straight stripes if one plane wave explains this share of its variance. Each of two
+# crossed waves explains half, and a square wave's fundamental 0.81.
+_STRIPED = 0.6
+# A ring's wavelength stands if that of the stripes is within this share of it.
+_SAME_LENGTH = 0.02
+# To bound its cost, the fit of a plane wave takes at most this many cells.
+_FITTED_CELLS = 4000
+# A hedgerow cannot show which way stripes cross it. This slight cost of a wavenumber, beside a
+# misfit of at most 1, picks the waves that run along it.
+_WAVENUMBER_COST = 1e-3
 # Each picks, for every corner where four cells meet, one of those cells. They go around in order.
 _CELLS_AROUND_CORNERS = (
     np.s_[..., :-1, :-1],
@@ -120,6 +133,11 @@ def strongest_waves(lattice: Lattice, frames: Array) -> Ring | None:
     spacing = _regular_spacing(deviations[-1])
     if spacing > _OVERTONE * strongest.wavelength:
         return Ring(strongest.share, spacing, is_beyond_chance=True)
+    # The edges of the habitat spread a wave over many rings, which biases the strongest of them.
+    if lattice.boundary != "periodic" or lattice.habitat is not None:
+        stripes = _length_of_stripes(_habitat(lattice), deviations[-1])
+        if abs(stripes / strongest.wavelength - 1) > _SAME_LENGTH:
+            return replace(strongest, wavelength=stripes)
     return strongest
 
 
@@ -138,6 +156,33 @@ def _strongest_ring(spectra: Array, along_axes: list[Array], side: int) -> Ring:
     stands_out = np.median(ring_powers) < _EQUAL_POWER * ring_powers.max()
     is_beyond_chance = bool(stands_out and chance * rings.max() < _CHANCE)
     return Ring(float(share), float(1 / frequency), is_beyond_chance)
+
+
+def _length_of_stripes(habitat: Array, deviations: Array) -> float:
+    """Return the length of the plane wave that fits the habitat's cells best, by least squares.
+
+    It is NaN unless that wave explains most of the map, and repeats within the habitat.
+    """
+    if not deviations.any():
+        return math.nan
+    cells = np.argwhere(habitat)
+    if len(cells) > _FITTED_CELLS:
+        cells = np.random.default_rng(0).choice(cells, _FITTED_CELLS, replace=False)
+    values = deviations[tuple(cells.T)] / (deviations[habitat].std() * math.sqrt(len(cells)))
+
+    def misfits(frequencies: Array) -> Array:
+        phases = 2 * np.pi * cells @ frequencies
+        terms = np.column_stack([np.ones(len(cells)), np.cos(phases), np.sin(phases)])
+        fitted = terms @ np.linalg.lstsq(terms, values, rcond=None)[0]
+        return np.append(values - fitted, _WAVENUMBER_COST * frequencies)
+
+    peak = np.unravel_index(abs(np.fft.fftn(deviations)).argmax(), deviations.shape)
+    start = [np.fft.fftfreq(side)[index] for side, index in zip(habitat.shape, peak, strict=True)]
+    fit = least_squares(misfits, start, x_scale=1 / np.array(habitat.shape))
+    is_striped = fit.fun @ fit.fun < (1 - _STRIPED) * (values @ values)
+    if not is_striped or np.ptp(cells @ fit.x) < FEWEST_WAVES:
+        return math.nan
+    return float(1 / np.linalg.norm(fit.x))
 
 
 def _regular_spacing(deviations: Array) -> float:
@@ -162,7 +207,9 @@ def recurs(lattice: Lattice, values: Array, wavelength: float) -> bool:
     variance = (deviations**2).sum() / habitat.sum()
     correlations = correlate(deviations, deviations) / np.maximum(pairs, 1) / variance
     center = np.array(lattice.shape) - 1
-    shifts = np.argwhere(pairs >= _LEAST_OVERLAP * habitat.sum()) - center
+    # Any shift at all leaves few pairs in a fragmented habitat, so the best one is the measure.
+    pairs[tuple(center)] = 0
+    shifts = np.argwhere(pairs >= _LEAST_OVERLAP * pairs.max()) - center
     misfits = abs(np.linalg.norm(shifts, axis=1) - wavelength)
     shifts = shifts[misfits <= max(_CREST_SHIFT * wavelength, 1)]
     at_crests = correlations[tuple((center + shifts).T)]

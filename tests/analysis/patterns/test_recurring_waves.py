@@ -32,3 +32,18 @@ def test_what_does_not_repeat_gets_a_warning(density, habitat):
 def test_stripes_on_an_island_get_none(length):
     stripes = ISLAND * (2 + np.sin(2 * np.pi * COLUMNS / length))
     assert wavelength(stripes, ISLAND) == pytest.approx(length, rel=0.1)
+
+
+@pytest.mark.parametrize("length", [9, 12, 20])
+@pytest.mark.parametrize("shape", ["hedgerow", "valley", "diagonal", "fragments", "whole"])
+def test_the_shape_of_the_habitat_does_not_bias_stripes(shape, length):
+    rows, columns = np.mgrid[:60, :60]
+    habitat, distance = {
+        "hedgerow": (rows == 30, columns),
+        "valley": (abs(rows - 30) < 4, columns),
+        "diagonal": (abs(rows - columns) < 3, (rows + columns) / 2**0.5),
+        "fragments": (np.random.default_rng(0).random(rows.shape) < 0.3, columns),
+        "whole": (rows >= 0, 0.6 * rows + 0.8 * columns),
+    }[shape]
+    stripes = habitat * (2 + np.cos(2 * np.pi * distance / length))
+    assert wavelength(stripes, habitat) == pytest.approx(length, rel=0.02)
