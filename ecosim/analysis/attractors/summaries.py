@@ -84,7 +84,7 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
     table = _indexed_by_time(pd.DataFrame(series))
     clock = "the index" if table.index.name is None else f'"{table.index.name}"'
     table = _with_numeric_times(table)
-    table = table.select_dtypes(include="number", exclude="timedelta")
+    table = _columns_of_numbers(table)
     # A spreadsheet may end in blank rows.
     table = table[table.index.notna() | table.notna().any(axis=1)]
     if table.empty:
@@ -253,6 +253,23 @@ def _warn_if_it_is_the_time(table: pd.DataFrame, name: Hashable) -> None:
         )
 
 
+def _columns_of_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the other columns. Warn of counts that are text, as one "n.d." makes them."""
+    table = table.infer_objects()
+    for name, column in table.items():
+        is_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
+        if (
+            is_text
+            and pd.to_numeric(column.astype(str), errors="coerce").count() > column.count() / 2
+        ):
+            warn(
+                f'summarize leaves out "{name}", whose numbers are stored as text, so no lag is '
+                'measured from it. To include it, convert it with pd.to_numeric(errors="coerce").',
+                code="column_left_out",
+            )
+    return table.select_dtypes(include="number", exclude="timedelta")
+
+
 def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
     """Turn the index into numbers. Dates and durations count in days, and periods as themselves."""
     times = table.index
@@ -270,6 +287,8 @@ def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
         return table
     if not isinstance(times, pd.TimedeltaIndex):
         are_years = re.fullmatch(r"\d{4}", str(times[0]))
+        if times.inferred_type == "integer":
+            times = times.astype(str)
         try:
             times = pd.to_datetime(times, format="ISO8601")
         except (TypeError, ValueError):

@@ -217,3 +217,13 @@ def test_dates_as_whole_numbers_get_a_warning(form):
     dates = pd.date_range("2020-01-01", periods=20, freq="MS").strftime(form).astype(int)
     with pytest.warns(es.EcosimWarning, match="plain numbers"):
         analysis.summarize(pd.Series(1.0, dates))
+
+
+def test_a_first_column_of_objects_or_text_is_not_dropped_in_silence():
+    years = np.arange(1900, 1960)
+    waves = {"hare": np.sin(2 * np.pi * years / 10), "lynx": np.sin(2 * np.pi * (years - 2) / 10)}
+    table = pd.DataFrame(waves, pd.Index(years, dtype=object)).astype({"hare": object})
+    assert es.analysis.summarize(table).loc["lynx", "lag"] == pytest.approx(2, abs=0.05)
+    table.loc[1907, "hare"] = "n.d."
+    with pytest.warns(UserWarning, match='leaves out "hare"'):
+        es.analysis.summarize(table)
