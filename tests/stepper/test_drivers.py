@@ -61,7 +61,9 @@ ON_NUMBERS = [
 SCOPE = {"np": np, "math": math, "special": special, "R": np.array([0.5, 0.8, 1.1])}
 SCOPE["A"] = np.array([[0.1, 0.7, 0.5], [0.5, 0.2, 0], [0.1, 0.4, 0.6]])
 # Two of the lines give an array a second name on purpose. Any other warning is an error.
-ALIASING_IS_MEANT = pytest.mark.filterwarnings("ignore:.*changes an array that has two names")
+ALIASING_IS_MEANT = pytest.mark.filterwarnings(
+    "error", "ignore:.*changes an array that has two names"
+)
 
 
 class Case:
