@@ -31,6 +31,8 @@ _TIME_NAMES = ("time", "t", "day", "week", "year", "date", "generation")
 _POSSIBLE_TIME_NAMES = ("T", "hour", "month", "yr", "days", "weeks", "months", "years")
 # A month or a day as a whole number, such as 202401 or 20240131.
 _DATE_AS_NUMBER = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
+# The start of a date as text, such as 2024-01-31.
+_ISO_DATE = r"\d{4}-\d\d-\d\d"
 # An even grid has at most this many points for each row, so that one huge gap cannot fill the
 # memory.
 _MOST_POINTS_PER_ROW = 100
@@ -229,10 +231,38 @@ def _indexed_by_time(table: pd.DataFrame) -> pd.DataFrame:
     dated = table.select_dtypes(["datetime", "datetimetz", "timedelta"]).columns
     if len(dated) == 1:
         return table.set_index(dated[0])
-    if not len(dated):
+    steps = np.diff(table.index)
+    gaps = {name: _gaps_between_dates(column) for name, column in table.items()}
+    gaps_by_date = {name: values for name, values in gaps.items() if values is not None}
+    agree = [(np.isclose(gap, steps) | np.isnan(gap)).all() for gap in gaps_by_date.values()]
+    if gaps_by_date and not any(agree):
+        _warn_that_index_is_the_time(next(iter(gaps_by_date)))
+    elif not len(dated):
         for name in table:
             _warn_if_it_is_the_time(table, name)
     return table
+
+
+def _gaps_between_dates(column: pd.Series) -> Array | None:
+    """Return the time from each row to the next, or None unless the column has rising dates.
+
+    It is in days, or in the unit of periods. Next to a blank it is NaN.
+    """
+    if is_numeric_dtype(column):
+        return None
+    if isinstance(column.dtype, pd.PeriodDtype):
+        gaps = np.diff(_ordinals(pd.PeriodIndex(column)))
+    elif column.dropna().astype(str).str.match(_ISO_DATE).all():
+        times = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce", utc=True)
+        gaps = (times.diff() / pd.Timedelta(days=1)).to_numpy()[1:]
+    else:
+        return None
+    return gaps if (gaps > 0).any() and not (gaps < 0).any() else None
+
+
+def _ordinals(periods: pd.PeriodIndex) -> Array:
+    """Count periods in their own unit, with NaN for a blank."""
+    return np.where(periods.isna(), np.nan, periods.asi8)
 
 
 def _warn_if_it_is_the_time(table: pd.DataFrame, name: Hashable) -> None:
@@ -246,11 +276,15 @@ def _warn_if_it_is_the_time(table: pd.DataFrame, name: Hashable) -> None:
         if words.isdisjoint(_TIME_NAMES + _POSSIBLE_TIME_NAMES) or not is_increasing:
             return
     if not (is_numeric_dtype(column) and np.allclose(np.diff(column), np.diff(table.index))):
-        warn(
-            f'summarize takes the index for time, not the column "{name}". If that is '
-            f'the time, pass table.set_index("{name}").',
-            code="time_assumed",
-        )
+        _warn_that_index_is_the_time(name)
+
+
+def _warn_that_index_is_the_time(name: Hashable) -> None:
+    warn(
+        f'summarize takes the index for time, not the column "{name}". If that is '
+        f'the time, pass table.set_index("{name}").',
+        code="time_assumed",
+    )
 
 
 def _columns_of_numbers(table: pd.DataFrame) -> pd.DataFrame:
@@ -274,7 +308,7 @@ def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
     """Turn the index into numbers. Dates and durations count in days, and periods as themselves."""
     times = table.index
     if isinstance(times, pd.PeriodIndex):
-        return table.set_axis(times.asi8)
+        return table.set_axis(_ordinals(times))
     # Steps that pass through such numbers are evenly spaced, and dates jump at the end of a year.
     is_uneven = is_integer_dtype(times) and times.to_series().diff().nunique() > 1
     if is_uneven and all(_DATE_AS_NUMBER.fullmatch(str(time)) for time in times):

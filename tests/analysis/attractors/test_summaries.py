@@ -227,3 +227,36 @@ def test_a_first_column_of_objects_or_text_is_not_dropped_in_silence():
     table.loc[1907, "hare"] = "n.d."
     with pytest.warns(UserWarning, match='leaves out "hare"'):
         es.analysis.summarize(table)
+
+
+WEEKS = pd.date_range("2020", periods=60, freq="7D")
+MOTHS = 5 + np.sin(2 * np.pi * np.arange(60) / 13)
+
+
+@pytest.mark.parametrize(
+    ("dates", "period"),
+    [
+        ({"sampled": WEEKS.date}, 91),
+        ({"sampled": WEEKS.strftime("%Y-%m-%d")}, 91),
+        ({"sampled": WEEKS, "emptied": WEEKS + pd.Timedelta(days=2)}, 91),
+        ({"sampled": pd.period_range("1900", periods=60, freq="2Y")}, 26),
+    ],
+)
+def test_dates_that_are_not_taken_for_the_time_get_a_warning(dates, period):
+    table = pd.DataFrame({**dates, "moths": MOTHS})
+    with pytest.warns(es.EcosimWarning, match='set_index\\("sampled"\\)'):
+        es.analysis.summarize(table)
+    summary = es.analysis.summarize(table.set_index("sampled"))
+    assert summary.loc["moths", "period"] == pytest.approx(period)
+
+
+def test_dates_that_advance_as_the_rows_do_get_no_warning():
+    days = [*pd.date_range("2020", periods=59).date, None]
+    table = pd.DataFrame({"sampled": days, "remark": None, "moths": MOTHS})
+    assert es.analysis.summarize(table).loc["moths", "period"] == 13
+
+
+def test_a_blank_last_row_is_left_out_of_periods():
+    months = pd.PeriodIndex([*pd.period_range("2000-01", periods=60, freq="M"), pd.NaT])
+    moths = pd.Series([*MOTHS, np.nan], months, name="moths")
+    assert es.analysis.summarize(moths).loc["moths", "period"] == 13
