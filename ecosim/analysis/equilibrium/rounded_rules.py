@@ -34,6 +34,9 @@ _MOST_UNITS = 1e12
 # Stairs are sought between these multiples of a state, which lie 20% apart. They reach high, where
 # even a small term passes a stair between each two.
 _MULTIPLES = np.geomspace(0.1, 1000, 51)
+# Each row rises by its own power of the multiple, from 1 down to this. With equal powers, a
+# rounding of their ratios would not show.
+_SLOWEST_PACE = 0.8
 # In one patch they are also sought from this many individuals, where they are coarse.
 _FEW_INDIVIDUALS = 10.0
 # A slope is taken over this share of the densities, which seldom holds the edge of a stair.
@@ -152,8 +155,7 @@ def _has_stairs(model_map: ModelMap, state: Array) -> bool:
     ends = np.log(_MULTIPLES)
     width = ends[1] - ends[0]
     logs = np.linspace(ends[0], ends[-1], 2 * len(ends) - 1)
-    # Each row rises at its own pace, or a rounding of their ratios would not show.
-    paces = np.linspace(1, 0.8, len(state))[:, None, None]
+    paces = np.linspace(1, _SLOWEST_PACE, len(state))[:, None, None]
 
     def images_at(logs: Array) -> Array:
         """Return `[point, row, patch]`."""

@@ -46,7 +46,8 @@ _SAMPLED_FRAMES = 8
 _MOST_WATCHES = 10
 # A falling population is gone under this share of its first peak. Few equilibria lie lower.
 _GONE = 1e-12
-# A rising one has exploded at this multiple of the highest start, or of 1. Few capacities do.
+# A rising one has exploded at this multiple of the highest start, or of 1 if that is more. Few
+# capacities lie higher.
 _EXPLODED = 1e18
 # Below this restlessness, what repeats itself is the flicker of rounding in a still map.
 _FLICKER = 1e-3
