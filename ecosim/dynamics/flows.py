@@ -1,17 +1,15 @@
 """A model of rate equations as the flow that they define, apart from how the model steps them.
 
 With lags, seasons or other rules there is no flow in the model's variables. Analyses then take the
-model's steps, and the second half of this module tells how far those stand for the equations.
+model's steps, and `finer_steps.py` tells how far those stand for the equations.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 
-from ecosim.basics.errors import Note
 from ecosim.basics.values import Array
 from ecosim.compiler.calling.bound_rule import BoundRule
 from ecosim.compiler.flows import STEP_SIZE, flow, runge_kutta
@@ -24,13 +22,8 @@ from ecosim.parts.rules.rate_rule import RateRule
 # Rates are 0 if they would change a density by less than this share in a step. Searches stop far
 # below it, and at a false equilibrium the stages that cancel are of the size of the density.
 _AT_REST = 1e-4
-# A variable near 0 is measured against this share of the largest, for the sake of rounding.
-_LEAST_SIZE = 1e-9
-# A step is compared with one of this many times the substeps, which has at most a quarter of its
-# error, even by Euler's method.
-_REFINEMENT = 4
-# It is coarse if they differ by this share of a density, which shows in a result's second digit.
-_COARSE = 0.02
+#: A variable near 0 is measured against this share of the largest, for the sake of rounding.
+LEAST_SIZE = 1e-9
 
 
 def is_flow(spec: ModelSpec) -> bool:
@@ -76,33 +69,6 @@ def step_size_of(spec: ModelSpec) -> float:
     return spec.parameters.in_first_patch[f"{_rate_rules(spec)[0].name}.step_size"]
 
 
-def step_notes(spec: ModelSpec) -> list[Note]:
-    """Return the note for a model whose rate equations can only be analyzed as its steps."""
-    if not _rate_rules(spec) or is_flow(spec):
-        return []
-    if spec.lags:
-        reason = "a lag"
-        remedy = "halve step_size and double each Lag"
-    else:
-        reason = "seasons" if _has_only_rates(spec) else "other rules beside them"
-        remedy = "double substeps"
-    text = (
-        f"The rate equations have {reason}, so the model's numerical steps were analyzed. To see "
-        f"how near those are to the equations, {remedy}."
-    )
-    return [Note(text, "numerical_step")]
-
-
-def step_caveats(spec: ModelSpec) -> list[str]:
-    """Return the caveat, if any, of an analysis that takes rate equations as the model's steps."""
-    if not is_flow(spec):
-        return list(map(str, step_notes(spec)))
-    return [
-        "The model's numerical steps were analyzed. To see how near those are to its rate "
-        "equations, raise substeps tenfold."
-    ]
-
-
 def solves_rate_equations(
     snapshot: Snapshot, states: Array, values: Changes | None = None
 ) -> Array:
@@ -118,30 +84,8 @@ def solves_rate_equations(
     rates = Flow(snapshot).with_values(values or {})
     step_size = np.asarray(rates.values[f"{_rate_rules(spec)[0].name}.step_size"])
     change = abs(rates(states)) * step_size
-    sizes = np.maximum(abs(states), abs(states).max(axis=0) * _LEAST_SIZE)
+    sizes = np.maximum(abs(states), abs(states).max(axis=0) * LEAST_SIZE)
     return np.asarray((change <= _AT_REST * sizes).all(axis=0))
-
-
-def is_step_coarse(snapshot: Snapshot, states: Array) -> Array:
-    """Tell for each of `states[row, point]` whether more substeps would take it somewhere else.
-
-    This is for any model of one patch, whatever it has beside its rate equations.
-    """
-    spec = snapshot.spec
-    if not _rate_rules(spec):
-        return np.zeros(states.shape[1:], bool)
-    substeps = {
-        f"{rule.name}.substeps": _REFINEMENT * rule.substeps
-        for rule in spec.rules
-        if isinstance(rule, RateRule)
-    }
-    rules = [rule._with_values(substeps, checked=True) for rule in spec.rules]
-    refined_spec = ModelSpec(spec.populations, rules, spec.landscape, spec.refuges)
-    coarse = ModelMap(snapshot)(states)
-    refined = ModelMap(replace(snapshot, spec=refined_spec))(states)
-    sizes = np.maximum(abs(refined), abs(states))
-    sizes = np.maximum(sizes, sizes.max(axis=0) * _LEAST_SIZE)
-    return np.asarray(~(abs(coarse - refined) <= _COARSE * sizes).all(axis=0))
 
 
 def _rate_rules(spec: ModelSpec) -> list[BoundRule]:

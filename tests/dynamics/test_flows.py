@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import brentq
 
 import ecosim as es
-from ecosim.dynamics.flows import is_step_coarse, solves_rate_equations, step_notes
+from ecosim.dynamics.finer_steps import describe_steps, is_step_coarse
+from ecosim.dynamics.flows import solves_rate_equations
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import snapshot_of
 
@@ -43,8 +44,8 @@ def test_a_fixed_point_of_the_step_alone_solves_no_delay_equation():
     ],
 )
 def test_the_note_says_why_the_steps_were_analyzed(rules, reason):
-    notes = step_notes(snapshot_with(*rules).spec)
-    assert [reason in note for note in notes] == ([True] if reason else [])
+    description = describe_steps(snapshot_with(*rules).spec)
+    assert f"have {reason}" in description if reason else "have" not in description
 
 
 @pytest.mark.parametrize("substeps, is_coarse", [(1, True), (8, False)])

@@ -26,7 +26,8 @@ from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
 from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.values import Array
-from ecosim.dynamics.flows import is_delay_equation, is_step_coarse, step_notes, step_size_of
+from ecosim.dynamics.finer_steps import describe_steps, is_step_coarse
+from ecosim.dynamics.flows import is_delay_equation, step_size_of
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import FlowOrbit, Orbit, orbit_of
 from ecosim.model.ecosystem import Ecosystem
@@ -116,10 +117,10 @@ def attractor(
     if patch.map.period > 1:
         seasons = f"The model is looked at once in each period of {patch.map.period} steps."
         verdict = _with_remark(verdict, seasons)
-    if discretized:
+    if discretized or patch.map.is_flow:
         return verdict
-    notes = step_notes(patch.map.spec)
-    return replace(verdict, verification=" ".join([verdict.verification, *notes]).strip())
+    steps_taken = describe_steps(patch.map.spec)
+    return replace(verdict, verification=f"{verdict.verification} {steps_taken}".strip())
 
 
 def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:

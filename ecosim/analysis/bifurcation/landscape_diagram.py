@@ -10,7 +10,7 @@ values check that the model's present state leads to nothing there that those br
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -33,8 +33,9 @@ from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.basics.errors import Note, SimulationError, warn
 from ecosim.basics.values import Array
+from ecosim.dynamics.finer_steps import Answer, amounts, check_steps, has_numerical_steps
 from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
-from ecosim.dynamics.flows import step_caveats
+from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.stepper.failures import series_totals
 
@@ -138,7 +139,7 @@ def landscape_branches(
             branches += _branches_through(family, invaded, known)
     table = _table(family, branches)
     table.attrs["verification"] = " ".join(
-        [_verify(family, branches), *step_caveats(family.map.spec)]
+        [_verify(family, branches), *_describe_steps(family, branches)]
     )
     return table
 
@@ -409,6 +410,35 @@ def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
         f"model passes along, or to which runs at {run_count} values lead."
         f"{family.totals.describe()}"
     )
+
+
+def _describe_steps(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> list[str]:
+    """Compare the bifurcations and the branches' ends with finer steps, and warn if they differ."""
+    if not has_numerical_steps(family.map.spec):
+        return []
+    points = [
+        row.point
+        for rows in branches
+        for row in rows
+        if row.bifurcation or row is rows[0] or row is rows[-1]
+    ]
+
+    def answers_of(model_map: ModelMap) -> dict[str, Answer]:
+        answers: dict[str, Answer] = {}
+        for point in points:
+            moved = replace(point, map=model_map.with_values(point.map.changes))
+            where = f"at {point.value:.6g} (total {point.state.sum():.6g})"
+            totals = moved.map(point.state).sum(axis=1)
+            answers |= amounts(model_map.spec.variables, totals, f"{where} the next total of")
+            answers[f"the spectral radius {where}"] = Answer.factor(moved.radius)
+        return answers
+
+    step_check = check_steps(
+        family.map.snapshot, answers_of(family.map), lambda finer: answers_of(ModelMap(finer))
+    )
+    for note in step_check.notes:
+        note.warn()
+    return step_check.sentences
 
 
 def landscape_bifurcations(

@@ -26,10 +26,10 @@ from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import state_table
 from ecosim.analysis.equilibrium.patch_equations import from_lowest_point
 from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
+from ecosim.analysis.equilibrium.verification import describe_steps_at
 from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import as_interval
 from ecosim.dynamics.fixed_point_check import return_tolerance
-from ecosim.dynamics.flows import step_notes
 
 # A warning lists this many values at most, to fit a line.
 _MOST_LISTED = 5
@@ -181,6 +181,11 @@ class PatchDiagram:
         if not self._gaps:
             end = "other end" if self._explorer.detached_cycles else "end"
             sentences.append(f"Each {end} of a branch and each change of stability is listed.")
-        if not self._patch.discretized:
-            sentences += step_notes(self._patch.map.spec)
+        orbits = [
+            (self._coordinates.states(point.position), self._curve.map_at(point.position).changes)
+            for branch in self._explorer.branches
+            for point in branch
+            if point.bifurcation or point is branch[0] or point is branch[-1]
+        ]
+        sentences += describe_steps_at(self._patch, orbits)
         return " ".join(sentences) + self._curve.totals.describe()

@@ -27,7 +27,7 @@ from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, plain_texts
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.plausibility import catches
-from ecosim.dynamics.flows import step_caveats
+from ecosim.dynamics.finer_steps import Answer, amounts, check_steps
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.hints import Matrix
@@ -208,9 +208,24 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
             "distribution."
         )
     if snapshot:
-        checks += step_caveats(snapshot.spec)
+        step_check = check_steps(
+            snapshot,
+            _answers(table, life_cycle),
+            lambda finer: _answers(table, analyze_life_cycle(LinearModel(finer).table.to_numpy())),
+        )
+        for note in step_check.notes:
+            note.warn()
+        notes += step_check.notes
+        checks += step_check.sentences
     verification = " ".join([*checks, assumption]).strip()
     return _result(table, life_cycle, lifetime, plain_texts(notes), verification)
+
+
+def _answers(table: pd.DataFrame, life_cycle: LifeCycle) -> dict[str, Answer]:
+    return {
+        "the growth rate": Answer.factor(life_cycle.growth_rate),
+        **amounts(list(table.index), life_cycle.stable_stages, "the stable share of"),
+    }
 
 
 def _accuracy(life_cycle: LifeCycle) -> str:

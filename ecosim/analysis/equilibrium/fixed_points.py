@@ -118,9 +118,10 @@ def jacobian(
     """
     patch = OnePatch.of(model, "jacobian", discretized=discretized)
     names = list(patch.map.spec.variables)
-    (checked,) = checked_jacobians(patch, patch.parse_state(at)[:, None])
+    state = patch.parse_state(at)
+    (checked,) = checked_jacobians(patch, state[:, None])
     table = pd.DataFrame(checked.matrix, index=names, columns=names)
-    table.attrs["verification"] = describe_derivatives(patch, checked)
+    table.attrs["verification"] = describe_derivatives(patch, state, checked)
     warn_of_rounding(patch)
     return table
 

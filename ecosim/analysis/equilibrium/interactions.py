@@ -90,7 +90,7 @@ def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
         kind = _KINDS.get((lower, higher), "undetermined")
         rows.append((names[first], names[second], on_first, on_second, kind))
     table = pd.DataFrame(rows, columns=_COLUMNS)
-    table.attrs["verification"] = describe_derivatives(patch, jacobian)
+    table.attrs["verification"] = describe_derivatives(patch, state, jacobian)
     warn_of_rounding(patch)
     return table
 

@@ -29,8 +29,8 @@ from ecosim.basics.errors import ConfigurationError, Note, SimulationError, chec
 from ecosim.basics.values import Array, read_only
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.conservation import ConservedTotals, conserved_totals, no_totals
+from ecosim.dynamics.finer_steps import Answer, amounts, check_steps
 from ecosim.dynamics.fixed_point_check import describe_return, return_error, return_tolerance
-from ecosim.dynamics.flows import step_caveats
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
@@ -198,6 +198,13 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
     notes = (outcome.doubt, *verdict.notes) if outcome.doubt else verdict.notes
     if not notes and rounds_around(model_map, state):
         notes = (rounding_note("steady_state"),)
+    at = replace(snapshot, state=read_only(state.reshape(snapshot.state.shape).copy()))
+    step_check = check_steps(
+        at,
+        _answers(at, outcome),
+        lambda finer: _answers(finer, checked_steady_state(ModelMap(finer), count=1)),
+    )
+    notes = (*notes, *step_check.notes)
     for note in notes:
         note.warn()
     spec = snapshot.spec
@@ -208,10 +215,17 @@ def steady_state(model: Ecosystem, *, count: int | None = None) -> SteadyState:
         eigenvalues=verdict.eigenpairs.values,
         error=verdict.error,
         notes=plain_texts(notes),
-        _at=replace(snapshot, state=read_only(state.reshape(snapshot.state.shape).copy())),
+        _at=at,
         _vectors=verdict.eigenpairs.vectors,
-        verification=_verification(model_map, outcome),
+        verification=" ".join([_verification(model_map, outcome), *step_check.sentences]),
     )
+
+
+def _answers(snapshot: Snapshot, outcome: CheckedSteadyState) -> dict[str, Answer]:
+    return {
+        "the spectral radius": Answer.factor(outcome.verdict.spectral_radius),
+        **amounts(snapshot.spec.variables, outcome.state.sum(axis=1), "the total of"),
+    }
 
 
 @dataclass(frozen=True)
@@ -345,4 +359,4 @@ def _verification(model_map: ModelMap, outcome: CheckedSteadyState) -> str:
     ]
     if totals and totals.drift(outcome.state) <= return_tolerance(model_map):
         sentences.append(f"It keeps the start's {totals.describe()}.")
-    return " ".join([*sentences, outcome.verdict.verification, *step_caveats(model_map.spec)])
+    return " ".join([*sentences, outcome.verdict.verification])

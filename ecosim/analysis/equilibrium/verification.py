@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -10,8 +11,11 @@ from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.checked_jacobian import CheckedJacobian, describe_checks
 from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts
 from ecosim.basics.values import Array
+from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.courses import Changes
+from ecosim.dynamics.finer_steps import Answer, amounts, check_steps, has_numerical_steps
 from ecosim.dynamics.fixed_point_check import cycle_error, describe_return
-from ecosim.dynamics.flows import is_step_coarse, step_notes
+from ecosim.dynamics.model_map import ModelMap
 
 
 def describe_search(patch: OnePatch, orbits: Sequence[Array], verdicts: Sequence[Verdict]) -> str:
@@ -34,20 +38,49 @@ def describe_search(patch: OnePatch, orbits: Sequence[Array], verdicts: Sequence
             f"The model conserves {patch.totals.describe()}, so the search and the stability are "
             "for states with the same total."
         )
-    sentences += _notes_on_steps(patch)
-    if orbits and _notes_on_steps(patch):
-        coarse = is_step_coarse(patch.map.snapshot, np.array([orbit[:, 0] for orbit in orbits]).T)
-        if coarse.any():
-            sentences.append(f"For {coarse.sum()} of those listed, shorter steps differ markedly.")
+    sentences += describe_steps_at(patch, [(orbit, {}) for orbit in orbits])
     return " ".join(sentences)
 
 
-def describe_derivatives(patch: OnePatch, jacobian: CheckedJacobian) -> str:
-    """Describe a result that is read off one Jacobian."""
+def describe_derivatives(patch: OnePatch, state: Array, jacobian: CheckedJacobian) -> str:
+    """Describe a result that is read off the Jacobian at one state `[row]`."""
     method = "Exact derivatives." if patch.map.is_exact else "Numerical derivatives."
-    return " ".join([method, describe_checks([jacobian]), *_notes_on_steps(patch)])
+    steps = describe_steps_at(patch, [(state[:, None], {})])
+    return " ".join([method, describe_checks([jacobian]), *steps])
 
 
-def _notes_on_steps(patch: OnePatch) -> list[str]:
-    """Say if numerical steps stand for rate equations, unless the user has asked for that."""
-    return [] if patch.discretized else list(step_notes(patch.map.spec))
+def describe_steps_at(patch: OnePatch, orbits: Sequence[tuple[Array, Changes]]) -> list[str]:
+    """Say how near numerical steps are to the rate equations, and warn if they are coarse.
+
+    Each orbit `[row, visit]` comes with the values of the parameters that differ from the model's.
+    """
+    if patch.discretized or patch.map.is_flow or not has_numerical_steps(patch.map.spec):
+        return []
+
+    def answers_of(snapshot: Snapshot) -> dict[str, Answer]:
+        model_map = ModelMap(snapshot)
+        answers: dict[str, Answer] = {}
+        for orbit, changes in orbits:
+            answers |= _answers_at(model_map.with_values(changes), orbit)
+        return answers
+
+    snapshot = patch.map.snapshot
+    step_check = check_steps(snapshot, answers_of(snapshot), answers_of)
+    for note in step_check.notes:
+        note.warn()
+    return step_check.sentences
+
+
+def _answers_at(model_map: ModelMap, orbit: Array) -> dict[str, Answer]:
+    """Return where an orbit's first point goes, and how fast disturbances of the orbit grow."""
+    names = [population.name for population in model_map.spec.populations]
+    values = {**model_map.changes, **{name: orbit[row, 0] for row, name in enumerate(names)}}
+    where = " and ".join(f"{name} = {value:.6g}" for name, value in values.items())
+    image = model_map(orbit[:, :1])[:, 0]
+    answers = amounts(model_map.spec.variables, image, f"from {where} the next")
+    with np.errstate(all="ignore"):
+        monodromy = reduce(np.matmul, model_map.jacobian(orbit)[::-1])
+    if np.isfinite(monodromy).all():
+        radius = abs(np.linalg.eigvals(monodromy)).max()
+        answers[f"the spectral radius at {where}"] = Answer.factor(radius)
+    return answers

@@ -19,7 +19,7 @@ from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import Note, check_count, plain_texts
 from ecosim.basics.values import Array, read_only
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.dynamics.flows import step_caveats
+from ecosim.dynamics.finer_steps import Answer, check_steps
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
 
@@ -129,6 +129,29 @@ def invasion_rate(
     4.0
     """
     snapshot = require_differentiable(model, "invasion_rate")
+    result = _invasion_rate(snapshot, population, steps, transient)
+    step_check = check_steps(
+        snapshot,
+        _answers(result),
+        lambda finer: _answers(_invasion_rate(finer, population, steps, transient)),
+    )
+    for note in step_check.notes:
+        note.warn()
+    return replace(
+        result,
+        notes=result.notes + plain_texts(step_check.notes),
+        verification=" ".join([result.verification, *step_check.sentences]),
+    )
+
+
+def _answers(result: InvasionRate) -> dict[str, Answer]:
+    # Two averages over a chaotic run seldom differ by over four times the error of one.
+    return {"the growth factor": Answer.factor(result.growth_factor, 4 * result.error)}
+
+
+def _invasion_rate(
+    snapshot: Snapshot, population: str | Sequence[str], steps: int | None, transient: int
+) -> InvasionRate:
     named = Invader(snapshot, population, "invasion_rate")
     if steps is not None:
         steps = check_count("steps", steps, 100)
@@ -159,7 +182,6 @@ def invasion_rate(
     for note in notes:
         note.warn()
     sentences = [growth.verification, invader.describe_mates(named), residents.verification]
-    sentences += step_caveats(snapshot.spec)
     return InvasionRate(
         growth_factor=growth.factor,
         error=growth.error,

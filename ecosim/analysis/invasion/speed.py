@@ -27,8 +27,10 @@ from ecosim.analysis.invasion.straight_front import measure_straight_front
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, Note, check_choice, plain_texts
 from ecosim.basics.values import Array
-from ecosim.dynamics.flows import step_caveats
+from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.finer_steps import Answer, check_steps
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.parts.landscapes.lattice import Lattice
 
 # Residents count as even if their densities differ among patches by at most this share.
 _EVEN_SHARE = 0.01
@@ -131,6 +133,29 @@ def invasion_speed(
     lattice = require_lattice(model, caller, plane=is_diagonal)
     snapshot = require_differentiable(model, caller)
     require_local_rules(snapshot, caller)
+
+    def speed_in(model: Snapshot) -> InvasionSpeed:
+        return _invasion_speed(model, population, lattice, is_diagonal=is_diagonal)
+
+    result = speed_in(snapshot)
+    step_check = check_steps(snapshot, _answers(result), lambda finer: _answers(speed_in(finer)))
+    for note in step_check.notes:
+        note.warn()
+    return replace(
+        result,
+        notes=result.notes + plain_texts(step_check.notes),
+        verification=" ".join([result.verification, *step_check.sentences]),
+    )
+
+
+def _answers(result: InvasionSpeed) -> dict[str, Answer]:
+    return {"the speed": Answer.amount(result.speed)}
+
+
+def _invasion_speed(
+    snapshot: Snapshot, population: str | Sequence[str], lattice: Lattice, *, is_diagonal: bool
+) -> InvasionSpeed:
+    caller = "invasion_speed"
     named = Invader(snapshot, population, caller)
     invader = named
 
@@ -154,7 +179,7 @@ def invasion_speed(
 
     for note in notes:
         note.warn()
-    sentences = [result.verification, invader.describe_mates(named), *step_caveats(snapshot.spec)]
+    sentences = [result.verification, invader.describe_mates(named)]
     verification = " ".join(filter(None, sentences))
     return replace(result, notes=plain_texts(notes), verification=verification)
 

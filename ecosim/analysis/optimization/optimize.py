@@ -28,7 +28,7 @@ from ecosim.basics.errors import (
 )
 from ecosim.basics.values import Seed, as_rng
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.dynamics.flows import step_caveats
+from ecosim.dynamics.finer_steps import Answer, check_steps
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.refuge import Refuge
@@ -180,17 +180,25 @@ def optimize(
         for scored in random_choices
         if scored.score == -math.inf
     ]
+    step_check = check_steps(
+        chosen_snapshot,
+        {"the value of this choice": Answer.amount(confirmation.value)},
+        lambda finer: {
+            "the value of this choice": Answer.amount(criterion.value(criterion.map_of(finer)))
+        },
+    )
     notes = [
         *_notes_on_budget(best, trials, decision),
         *confirmation.notes,
         *notes_on_failed_choices(criterion, failed_maps, confirmation.value),
+        *step_check.notes,
     ]
     for note in notes:
         note.warn()
     sentences = [
         _describe_search(best, trials),
         confirmation.sentence,
-        *step_caveats(snapshot.spec),
+        *step_check.sentences,
     ]
     if trials.failures:
         sentences.append(f"The choices of {trials.failures} runs gave no value, and were left out.")

@@ -24,7 +24,8 @@ from ecosim.analysis.patterns.impulse_responses import impulse_responses, wave_m
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
-from ecosim.dynamics.flows import step_caveats
+from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.finer_steps import Answer, check_steps
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
 
@@ -66,6 +67,21 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     lattice = require_lattice(model, "wavenumbers")
     snapshot = require_autonomous(model, "wavenumbers")
     refuse_seasons(snapshot, "wavenumbers")
+    table = _wavenumbers(snapshot, lattice, at)
+    step_check = check_steps(
+        snapshot, _answers(table), lambda finer: _answers(_wavenumbers(finer, lattice, at))
+    )
+    for note in step_check.notes:
+        note.warn()
+    table.attrs["verification"] = " ".join([table.attrs["verification"], *step_check.sentences])
+    return table
+
+
+def _answers(table: pd.DataFrame) -> dict[str, Answer]:
+    return {"the highest growth rate": Answer.factor(table["growth_rate"].max())}
+
+
+def _wavenumbers(snapshot: Snapshot, lattice: Lattice, at: State | None) -> pd.DataFrame:
     spec = snapshot.spec
     habitat = spec.patch_index.positions()
     mean_state = snapshot.state.reshape(len(spec.variables), -1)[:, habitat].mean(axis=1)
@@ -90,7 +106,7 @@ def wavenumbers(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
     rows, columns = (1, *lattice.shape)[-2:]
     table = _table_of_waves(multipliers[:rows, :columns], responses.shape[2:])
 
-    assumptions = [linearized.verification, *step_caveats(spec)]
+    assumptions = [linearized.verification]
     if lattice.boundary != "periodic" or len(habitat) < spec.patch_index.size or spec.refuges:
         assumptions.append("Refuges, masks and the effects of edges are left out.")
     if shape != _shape_of_torus(lattice, math.inf):

@@ -34,7 +34,8 @@ from ecosim.analysis.sensitivities.steady import SteadyMethod, run_at_steady_sta
 from ecosim.analysis.sensitivities.table import TableRows, differentiable_inputs
 from ecosim.basics.errors import ConfigurationError, Note
 from ecosim.basics.values import Array, read_only
-from ecosim.dynamics.flows import step_caveats
+from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.finer_steps import Answer, check_steps, has_numerical_steps
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
@@ -42,6 +43,8 @@ from ecosim.model.ecosystem import Ecosystem
 # Up to this many densities times steps, the table costs next to nothing. It is then made at once,
 # so that its warnings come with the call of `sensitivity`.
 _SMALL_JOB = 2 * 10**6
+# A smaller change of an elasticity shows in no table with two decimals.
+_LEAST_ELASTICITY = 0.002
 # Only an infinite slope gives a derivative of this many times the objective's size.
 _INFINITE = 1e100
 # The table's entries at a bound are checked in up to this many groups, so in most models singly.
@@ -336,6 +339,32 @@ def sensitivity(
     snapshot = require_differentiable(model, "sensitivity", timed=steps is not None)
     horizon = Horizon.of(snapshot, steps, transient)
     traced = Objective(objective, snapshot.spec.columns)
+    result = _sensitivity(snapshot, traced, horizon)
+    has_table = horizon.steps * snapshot.state.size <= _SMALL_JOB
+    if has_table:
+        _ = result.table
+    if has_numerical_steps(snapshot.spec):
+        step_check = check_steps(
+            snapshot,
+            _answers(result, has_table=has_table),
+            lambda finer: _answers(_sensitivity(finer, traced, horizon), has_table=has_table),
+        )
+        for sentence in step_check.sentences:
+            result._add_check(sentence)
+        for note in step_check.notes:
+            result._add_note(note)
+    return result
+
+
+def _answers(result: Sensitivity, *, has_table: bool) -> dict[str, Answer]:
+    answers = {"the objective": Answer.amount(result.value)}
+    if has_table:
+        for address, elasticity in result.table["elasticity"].items():
+            answers[f'the elasticity to "{address}"'] = Answer.amount(elasticity, _LEAST_ELASTICITY)
+    return answers
+
+
+def _sensitivity(snapshot: Snapshot, traced: Objective, horizon: Horizon) -> Sensitivity:
     model_map = ModelMap(snapshot, columns=traced.columns, steps=horizon.run_length)
     if horizon.is_steady:
         run, method, doubt = run_at_steady_state(model_map, traced, horizon)
@@ -346,8 +375,4 @@ def sensitivity(
             result._add_note(note)
     else:
         result = Sensitivity(run_objective(model_map, traced, horizon, model_map.start))
-    for caveat in step_caveats(snapshot.spec):
-        result._add_check(caveat)
-    if horizon.steps * model_map.start.size <= _SMALL_JOB:
-        _ = result.table
     return result
