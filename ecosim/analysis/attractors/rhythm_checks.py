@@ -270,9 +270,30 @@ def check_period(seen: Observations, estimate: float) -> Checked:
     if math.isnan(estimate) and seen.span < fewest_cycles * period:
         return Checked(math.nan, "no period, as the series holds too few cycles")
 
-    aliases = (rival.period for rival in rivals if _is_as_good(seen, rival, best))
-    account = f"period from {route} (a fixed cycle explains {best.share:.0%} of the variance)"
-    return Checked(period, account, best.share > _DECISIVE_SHARE, next(aliases, None))
+    aliases = [rival.period for rival in rivals if _is_as_good(seen, rival, best)]
+    is_decisive = best.share > _DECISIVE_SHARE
+    evidence = f"a fixed cycle explains {best.share:.0%} of the variance"
+    if not is_decisive:
+        evidence += ", too little to be sure of it"
+    main_wave = _main_wave(seen, best)
+    if abs(main_wave / best.period - 1) > _SAME:
+        evidence += f", and most of that is a wave of {main_wave:.4g}"
+        # Between gaps, or folded into slower waves, overtones can mimic any series.
+        harmonic = best.period / main_wave
+        if seen.has_gaps or not math.isclose(harmonic, round(harmonic)):
+            aliases.append(main_wave)
+    account = f"period from {route} ({evidence})"
+    return Checked(period, account, is_decisive, next(iter(aliases), None))
+
+
+def _main_wave(seen: Observations, cycle: Cycle) -> float:
+    """Return the period of a cycle, or that of an overtone which makes up most of it."""
+    powers = abs(seen.decompose(cycle.period, cycle.harmonics)[0]) ** 2
+    if powers[0] >= _MAIN_SHARE * powers.max():
+        return cycle.period
+    # Regular visits see a wave of under two gaps as a slower one.
+    turns = seen.gap * (int(powers.argmax()) + 1) / cycle.period
+    return seen.gap / max(abs(turns - round(turns)), seen.gap / seen.span)
 
 
 def _winner(seen: Observations, rival: Cycle, best: Cycle) -> Cycle:
@@ -340,22 +361,27 @@ def check_lag_of_cycles(
     shifts = period * np.fft.fftfreq(_SHIFTS)
     share = min(first.share, second.share)
     is_decisive = share > _DECISIVE_SHARE
+    doubt = "" if is_decisive else ", but those fit too loosely to be sure of it"
     # Between gaps the estimate rests on values that were filled in.
     prefers_fit = is_decisive and (leader.has_gaps or follower.has_gaps)
     at_estimate = np.interp(estimate, shifts, likeness, period=period)
     if at_estimate > _CLOSE_CORRELATION * likeness.max() and not prefers_fit:
         account = "lag from the cross-correlation, which lines up the fitted cycles"
-        return Checked(estimate, account, is_decisive)
+        return Checked(estimate, account + doubt, is_decisive)
     if share > _MAIN_SHARE:
-        return Checked(shifts[likeness.argmax()], "lag from the fitted cycles", is_decisive)
+        return Checked(shifts[likeness.argmax()], f"lag from the fitted cycles{doubt}", is_decisive)
     return Checked(math.nan, "no lag, as the cross-correlation and the fitted cycles disagree")
 
 
-def check_lag_of_changes(leader: Array, follower: Array, estimate: float) -> bool:
-    """Tell whether a lag in samples lines up two series that have no period. Gaps are NaN.
+def check_lag_of_changes(leader: Array, follower: Array, estimate: float) -> Checked:
+    """Keep a lag in samples, which may be NaN, if it lines up two series without a period.
 
-    Unrelated series that wander are often correlated, but their unforeseen changes are not.
+    Unrelated series that wander are often correlated, but their unforeseen changes are not. Gaps
+    are NaN.
     """
+    no_lag = Checked(math.nan, "no lag, as none clearly lines up the observations")
+    if math.isnan(estimate):
+        return no_lag
     shift = round(estimate)
     changes = [
         values[1:] - _correlation(values, values, 1)[0] * values[:-1]
@@ -369,12 +395,15 @@ def check_lag_of_changes(leader: Array, follower: Array, estimate: float) -> boo
         (_correlation(changes[0], changes[1], rival)[0] for rival in rivals), default=0
     )
     if best_rival > max(correlation / _CLOSE_CORRELATION, _ALIKE):
-        return False
+        return no_lag
+    account = "lag from the cross-correlation, which lines up the observations"
     if _correlation(leader, follower, shift)[0] > _CLOSE_CORRELATION:
-        return True
+        return Checked(estimate, account)
     # The estimate is the best of the lags within a quarter of the series either way.
     chance = special.betainc(max(pairs - 2, 1) / 2, 0.5, 1 - correlation**2) / 2 * len(leader) / 2
-    return correlation > 0 and chance < _CHANCE_OF_A_LAG
+    if correlation > 0 and chance < _CHANCE_OF_A_LAG:
+        return Checked(estimate, f"{account}, but too loosely to be sure of it")
+    return no_lag
 
 
 def _correlation(leader: Array, follower: Array, shift: int) -> tuple[float, int]:

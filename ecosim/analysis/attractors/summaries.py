@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-import re
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_integer_dtype, is_numeric_dtype
+from scipy import signal
 
 from ecosim.analysis.attractors.periodicity import estimate_lag, estimate_period, exact_period
 from ecosim.analysis.attractors.rhythm_checks import (
@@ -19,20 +21,12 @@ from ecosim.analysis.attractors.rhythm_checks import (
     check_lag_of_cycles,
     check_period,
 )
+from ecosim.analysis.attractors.series_times import by_time
 from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array
 
 # The coefficient of variation under which a column is called constant, as `summarize` documents.
 _CONSTANT_BELOW = 0.01
-# A column of one of these names is probably the time.
-_TIME_NAMES = ("time", "t", "day", "week", "year", "date", "generation")
-# These may also name a measurement, such as a temperature, so they count only if they increase.
-# So does a longer name that holds any of these words, such as "Census year".
-_POSSIBLE_TIME_NAMES = ("T", "hour", "month", "yr", "days", "weeks", "months", "years")
-# A month or a day as a whole number, such as 202401 or 20240131.
-_DATE_AS_NUMBER = re.compile(r"(18|19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])?")
-# The start of a date as text, such as 2024-01-31.
-_ISO_DATE = r"\d{4}-\d\d-\d\d"
 # An even grid has at most this many points for each row, so that one huge gap cannot fill the
 # memory.
 _MOST_POINTS_PER_ROW = 100
@@ -46,11 +40,17 @@ _CHECKED_VALUES = 5000
 _CHECKED_CYCLES = 20
 # Fewer values cannot show the shortest cycle twice.
 _FEWEST_VALUES = 4
+# In fewer values, small counts may repeat by chance after what only looks like a transient.
+_FEWEST_LATER_VALUES = 20
+# Noise rises and falls by turns, and does so regularly by chance in fewer values.
+_FEWEST_DIRECTIONS = 30
+# Columns are in units of their largest value, in which a smaller change is rounding.
+_ROUNDING = 1e-13
 # Two series must share this many cycles, so that a whole one is left at a lag of half a period.
 _FEWEST_CYCLES = 1.5
 
 
-def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
+def summarize(series: pd.DataFrame | pd.Series, *, time: Hashable | None = None) -> pd.DataFrame:
     """Describe each column of a time series: its mean, its variation and its period.
 
     This needs no model, so it also works for counts from the field and for runs with noise or
@@ -59,8 +59,10 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
     Parameters
     ----------
     series : pandas.DataFrame or pandas.Series
-        One run. Its index, or its column `step`, is the time and must increase. Columns that do
-        not hold numbers are left out.
+        One run, in the order of time. Columns that do not hold numbers are left out.
+    time : str, optional
+        The column that holds the time, or "index". The default is the column `step`, or else the
+        index, with a warning if another column looks like the time.
 
     Returns
     -------
@@ -68,9 +70,9 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         A row for each column, with its `mean`, `min`, `max`, `range` and coefficient of variation
         `cv`. `constant` means that `cv` is under 0.01. `period` is that of an exact repetition or
         else of a clear oscillation, and NaN if there is neither. `lag` is the time by which the
-        column follows the first column, apart from their trends if that one has a period. With
-        dates, `period` and `lag` are in days. Both are checked against the observations, and
-        `attrs["verification"]` says how each was found.
+        column follows the first that is not the time, apart from their trends if that one has a
+        period. With dates, `period` and `lag` are in days. Both are checked against the
+        observations, and `attrs["verification"]` says how each was found, and how sure it is.
 
     Examples
     --------
@@ -83,10 +85,8 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         raise ConfigurationError(
             f"summarize takes a DataFrame, such as model.series, not {series!r:.60}."
         )
-    table = _indexed_by_time(pd.DataFrame(series))
-    clock = "the index" if table.index.name is None else f'"{table.index.name}"'
-    table = _with_numeric_times(table)
-    table = _columns_of_numbers(table)
+    timed = by_time(pd.DataFrame(series), time)
+    table = _columns_of_numbers(timed.table)
     # A spreadsheet may end in blank rows.
     table = table[table.index.notna() | table.notna().any(axis=1)]
     if table.empty:
@@ -111,21 +111,23 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
         pd.Series(values, times - times[0], name=name)[np.isfinite(values)]
         for name, values in zip(scaled.columns, scaled.to_numpy().T, strict=True)
     ]
-    first_period = _period(columns[0])
+    measured = [column for column in columns if column.name not in timed.other_clocks]
+    leader = (measured or columns)[0]
+    first_period = _period(leader)
     periods = []
     lags = []
     accounts = []
     for column, is_constant in zip(columns, summary["constant"], strict=True):
         if is_constant:
-            period = lag = Checked(math.nan, "constant")
+            period = lag = Checked(math.nan, f"not examined, as its cv is under {_CONSTANT_BELOW}")
         else:
-            period = first_period if column is columns[0] else _period(column)
-            lag = _lag(columns[0], column, first_period.value)
-            _warn_of_doubts(column, columns[0], period, lag)
+            period = first_period if column is leader else _period(column)
+            lag = _lag(leader, column, first_period.value)
+            _warn_of_doubts(column, leader, period, lag)
         periods.append(period.value)
         lags.append(lag.value)
         account = period.account
-        if not (is_constant or column is columns[0]):
+        if not (is_constant or column is leader):
             account += f", and {lag.account}"
         accounts.append(f"{column.name}: {account}")
     summary["period"] = periods
@@ -136,7 +138,11 @@ def summarize(series: pd.DataFrame | pd.Series) -> pd.DataFrame:
     )
     if len(times) > 1:
         interval = np.median(np.diff(times))
-        summary.attrs["verification"] += f" The time is {clock}, with rows {interval:.4g} apart."
+        summary.attrs["verification"] += (
+            f" The time is {timed.clock}, with rows {interval:.4g} apart."
+        )
+    if len(columns) > 1:
+        summary.attrs["verification"] += f' Lags are behind "{leader.name}".'
     return summary
 
 
@@ -174,6 +180,45 @@ def _missing_share(times: Array) -> float:
 
 def _period(column: pd.Series) -> Checked:
     """Return the period of a column without blanks."""
+    return _on_the_better_scale(_period_of_values, column)
+
+
+def _lag(leader: pd.Series, follower: pd.Series, period: float) -> Checked:
+    """Return the lag in the stretch that both columns cover."""
+    return _on_the_better_scale(partial(_lag_of_values, period=period), leader, follower)
+
+
+def _on_the_better_scale(measure: Callable[..., Checked], *columns: pd.Series) -> Checked:
+    """Measure the values. Unless they fit closely, try other scales, and take one that does."""
+    plain = measure(*columns)
+    if plain.is_decisive:
+        return plain
+    scales: dict[str, Callable[..., Any]] = {}
+    # Populations grow by factors, so their swings grow with their level, and outbreaks are skewed.
+    if all(column.min() > 0 for column in columns):
+        scales["in logarithms"] = np.log
+    if math.isnan(plain.value) and all(map(_is_long_and_even, columns)):
+        # No outlier, change of level or damping can hide when a series rises and when it falls.
+        scales["seen only in its rises and falls, and so to about half a row"] = _directions
+    for description, transform in scales.items():
+        checked = measure(*map(transform, columns))
+        if checked.is_decisive:
+            return replace(checked, account=f"{checked.account}, {description}")
+    return plain
+
+
+def _is_long_and_even(column: pd.Series) -> bool:
+    gaps = np.diff(column.index)
+    return len(column) >= _FEWEST_DIRECTIONS and np.ptp(gaps) < 2 * REGULAR * gaps.mean()
+
+
+def _directions(column: pd.Series) -> pd.Series:
+    """Return 1 where a column has risen, -1 where it has fallen, and 0 within rounding."""
+    changes = column.diff().iloc[1:]
+    return (changes > _ROUNDING).astype(float) - (changes < -_ROUNDING)
+
+
+def _period_of_values(column: pd.Series) -> Checked:
     if len(column) < _FEWEST_VALUES or column.min() == column.max():
         return Checked(math.nan, "no period, as there are too few different values")
     times = column.index.to_numpy(float)
@@ -181,17 +226,35 @@ def _period(column: pd.Series) -> Checked:
     grid, interval = _even_times(times)
     positions = (times - times[0]) / interval
     if abs(positions - np.rint(positions)).max() < REGULAR:
-        period = exact_period(_observed_at(grid, column))
-        if not math.isnan(period):
-            return Checked(period * interval, "period of an exact repetition", is_decisive=True)
+        exact = _exact_repetition(_observed_at(grid, column))
+        if exact:
+            return replace(exact, value=exact.value * interval)
 
     estimate = estimate_period(np.interp(grid, times, values)) * interval
     return check_period(_observations(column, estimate), estimate)
 
 
-def _lag(leader: pd.Series, follower: pd.Series, period: float) -> Checked:
-    """Return the lag in the stretch that both columns cover."""
-    too_short = Checked(math.nan, "no lag, as the two columns share too little")
+def _exact_repetition(values: Array) -> Checked | None:
+    """Return the period in rows with which the values repeat, if need be after a transient."""
+    account = "period of an exact repetition"
+    period = exact_period(values)
+    observed = np.flatnonzero(np.isfinite(values))
+    later = values[observed[len(observed) // 2] :]
+    swings = np.nanmax(later) - np.nanmin(later) > _CONSTANT_BELOW * np.nanmax(abs(values))
+    if math.isnan(period) and len(later) >= _FEWEST_LATER_VALUES and swings:
+        account += " in its later half"
+        values = later
+        period = exact_period(later)
+    if math.isnan(period):
+        return None
+    peaks = round(period * len(signal.find_peaks(values[np.isfinite(values)])[0]) / len(values))
+    if peaks > 1:
+        account += f", with {peaks} peaks in each"
+    return Checked(period, account, is_decisive=True)
+
+
+def _lag_of_values(leader: pd.Series, follower: pd.Series, period: float) -> Checked:
+    too_short = Checked(math.nan, "no lag, as the two columns do not vary over a shared stretch")
     if leader.empty or follower.empty:
         return too_short
     shared = slice(
@@ -215,81 +278,21 @@ def _lag(leader: pd.Series, follower: pd.Series, period: float) -> Checked:
         seen = [_observations(column, period) for column in pair]
         return check_lag_of_cycles(seen[0], seen[1], period, estimate * interval)
     observed = [_observed_at(grid, column) for column in pair]
-    if math.isnan(estimate) or not check_lag_of_changes(observed[0], observed[1], estimate):
-        return Checked(math.nan, "no lag, as none clearly lines up the observations")
-    account = "lag from the cross-correlation, which lines up the observations"
-    return Checked(estimate * interval, account)
-
-
-def _indexed_by_time(table: pd.DataFrame) -> pd.DataFrame:
-    """Make the column `step` the index, or the only column of dates if rows are only numbered."""
-    if "step" in table.columns:
-        return table.set_index("step")
-    rows_are_numbered = table.index.name is None and is_integer_dtype(table.index)
-    if not rows_are_numbered:
-        return table
-    dated = table.select_dtypes(["datetime", "datetimetz", "timedelta"]).columns
-    if len(dated) == 1:
-        return table.set_index(dated[0])
-    steps = np.diff(table.index)
-    gaps = {name: _gaps_between_dates(column) for name, column in table.items()}
-    gaps_by_date = {name: values for name, values in gaps.items() if values is not None}
-    agree = [(np.isclose(gap, steps) | np.isnan(gap)).all() for gap in gaps_by_date.values()]
-    if gaps_by_date and not any(agree):
-        _warn_that_index_is_the_time(next(iter(gaps_by_date)))
-    elif not len(dated):
-        for name in table:
-            _warn_if_it_is_the_time(table, name)
-    return table
-
-
-def _gaps_between_dates(column: pd.Series) -> Array | None:
-    """Return the time from each row to the next, or None unless the column has rising dates.
-
-    It is in days, or in the unit of periods. Next to a blank it is NaN.
-    """
-    if is_numeric_dtype(column):
-        return None
-    if isinstance(column.dtype, pd.PeriodDtype):
-        gaps = np.diff(_ordinals(pd.PeriodIndex(column)))
-    elif column.dropna().astype(str).str.match(_ISO_DATE).all():
-        times = pd.to_datetime(column.astype(str), format="ISO8601", errors="coerce", utc=True)
-        gaps = (times.diff() / pd.Timedelta(days=1)).to_numpy()[1:]
-    else:
-        return None
-    return gaps if (gaps > 0).any() and not (gaps < 0).any() else None
-
-
-def _ordinals(periods: pd.PeriodIndex) -> Array:
-    """Count periods in their own unit, with NaN for a blank."""
-    return np.where(periods.isna(), np.nan, periods.asi8)
-
-
-def _warn_if_it_is_the_time(table: pd.DataFrame, name: Hashable) -> None:
-    """Warn of a column that is named like the time, unless it advances just as the index does."""
-    column = table[name]
-    label = str(name).strip()
-    if label == "T" or label.lower() not in _TIME_NAMES:
-        # A single letter in a longer name, as in "N_t", is a subscript.
-        words = {label, *map(str.lower, re.findall(r"[A-Z]?[a-z]{2,}|[A-Z]{2,}", label))}
-        is_increasing = isinstance(column, pd.Series) and column.is_monotonic_increasing
-        if words.isdisjoint(_TIME_NAMES + _POSSIBLE_TIME_NAMES) or not is_increasing:
-            return
-    if not (is_numeric_dtype(column) and np.allclose(np.diff(column), np.diff(table.index))):
-        _warn_that_index_is_the_time(name)
-
-
-def _warn_that_index_is_the_time(name: Hashable) -> None:
-    warn(
-        f'summarize takes the index for time, not the column "{name}". If that is '
-        f'the time, pass table.set_index("{name}").',
-        code="time_assumed",
-    )
+    checked = check_lag_of_changes(observed[0], observed[1], estimate)
+    return replace(checked, value=checked.value * interval)
 
 
 def _columns_of_numbers(table: pd.DataFrame) -> pd.DataFrame:
     """Leave out the other columns. Warn of counts that are text, as one "n.d." makes them."""
     table = table.infer_objects()
+    numbers = table.select_dtypes(include="number", exclude="timedelta")
+    leading = table.select_dtypes(include=["number", "bool", "boolean"], exclude="timedelta")
+    if len(numbers.columns) and leading.columns[0] != numbers.columns[0]:
+        warn(
+            f'summarize leaves out "{leading.columns[0]}", which holds True and False, so no lag '
+            "is measured from it. To include it, convert it with astype(float).",
+            code="column_left_out",
+        )
     for name, column in table.items():
         is_text = column.dtype == object or isinstance(column.dtype, pd.StringDtype)
         if (
@@ -301,39 +304,7 @@ def _columns_of_numbers(table: pd.DataFrame) -> pd.DataFrame:
                 'measured from it. To include it, convert it with pd.to_numeric(errors="coerce").',
                 code="column_left_out",
             )
-    return table.select_dtypes(include="number", exclude="timedelta")
-
-
-def _with_numeric_times(table: pd.DataFrame) -> pd.DataFrame:
-    """Turn the index into numbers. Dates and durations count in days, and periods as themselves."""
-    times = table.index
-    if isinstance(times, pd.PeriodIndex):
-        return table.set_axis(_ordinals(times))
-    # Steps that pass through such numbers are evenly spaced, and dates jump at the end of a year.
-    is_uneven = is_integer_dtype(times) and times.to_series().diff().nunique() > 1
-    if is_uneven and all(_DATE_AS_NUMBER.fullmatch(str(time)) for time in times):
-        warn(
-            f"summarize takes times such as {times[0]} for plain numbers. If they are dates, "
-            "convert them with pd.to_datetime and a format.",
-            code="time_assumed",
-        )
-    if is_numeric_dtype(times) or not len(times):
-        return table
-    if not isinstance(times, pd.TimedeltaIndex):
-        are_years = re.fullmatch(r"\d{4}", str(times[0]))
-        if times.inferred_type == "integer":
-            times = times.astype(str)
-        try:
-            times = pd.to_datetime(times, format="ISO8601")
-        except (TypeError, ValueError):
-            warn(
-                "summarize cannot read the index as time, so each row is one step.",
-                code="time_assumed",
-            )
-            return table.reset_index(drop=True)
-        if are_years:
-            return table.set_axis(times.year)
-    return table.set_axis((times - times[0]) / pd.Timedelta(days=1))
+    return numbers
 
 
 def _observations(column: pd.Series, period: float) -> Observations:

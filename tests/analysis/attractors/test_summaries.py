@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -201,15 +203,16 @@ def test_a_skewed_wave_has_its_own_period_and_not_that_of_its_samples(sharpness,
     assert es.analysis.summarize(counts)["period"].item() == pytest.approx(period)
 
 
-@pytest.mark.parametrize("name", ["Census year", "sample_day", "SamplingDate"])
-def test_a_longer_name_of_the_time_is_noticed(name):
+@pytest.mark.parametrize("name", ["Census year", "SamplingDate", "Jahr", "x"])
+def test_the_time_is_noticed_under_any_name(name):
     rows = np.arange(40)
     table = pd.DataFrame({"n": 5 + np.sin(2 * np.pi * rows / 8), name: 3 * rows})
     with pytest.warns(es.EcosimWarning, match=f'not the column "{name}"'):
         summary = analysis.summarize(table)
     assert "the index, with rows 1 apart" in summary.attrs["verification"]
     assert analysis.summarize(table.set_index(name))["period"].item() == approx(24)
-    assert analysis.summarize(table.rename(columns={name: "N_t"}))["period"]["n"] == approx(8)
+    assert analysis.summarize(table, time=name)["period"].item() == approx(24)
+    assert analysis.summarize(table, time="index")["period"]["n"] == approx(8)
 
 
 @pytest.mark.parametrize("form", ["%Y%m", "%Y%m%d"])
@@ -260,3 +263,97 @@ def test_a_blank_last_row_is_left_out_of_periods():
     months = pd.PeriodIndex([*pd.period_range("2000-01", periods=60, freq="M"), pd.NaT])
     moths = pd.Series([*MOTHS, np.nan], months, name="moths")
     assert es.analysis.summarize(moths).loc["moths", "period"] == 13
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        WEEKS.strftime("%d %b %Y"),
+        WEEKS.strftime("%d/%m/%Y"),
+        WEEKS,
+        np.cumsum(np.random.default_rng(0).uniform(5, 9, 60)),
+        np.arange(600, 0, -10),
+        np.repeat(np.arange(1990, 1995), 12),
+    ],
+)
+@pytest.mark.parametrize("index", ["id", "sample"])
+def test_a_named_index_does_not_hide_another_clock(times, index):
+    table = pd.DataFrame({"when": times, "moths": MOTHS}).rename_axis(index)
+    with pytest.warns(es.EcosimWarning, match='not the column "when"'):
+        analysis.summarize(table)
+
+
+def test_growth_is_not_taken_for_the_time():
+    table = pd.DataFrame({"moths": MOTHS, "N_t": 1.1 ** np.arange(60)})
+    assert analysis.summarize(table)["period"]["moths"] == 13
+
+
+def test_written_dates_and_winters_are_read():
+    table = pd.DataFrame({"when": WEEKS.strftime("%d %b %Y"), "moths": MOTHS})
+    assert analysis.summarize(table, time="when")["period"].item() == approx(91)
+    winters = [f"{year}-{(year + 1) % 100:02}" for year in range(2001, 2012)]
+    counts = pd.Series(np.resize([1.0, 5, 9, 4], 11), winters)
+    assert analysis.summarize(counts)["period"].item() == 4
+    with pytest.raises(es.ConfigurationError, match=r"no column 'whn'.*when"):
+        analysis.summarize(table, time="whn")
+
+
+def test_lags_are_not_measured_behind_the_year():
+    years = np.arange(1900, 1960)
+    waves = {name: 2 + np.sin(2 * np.pi * (years - lag) / 10) for name, lag in [("a", 0), ("b", 2)]}
+    summary = analysis.summarize(pd.DataFrame({"year": years, **waves}))
+    assert summary["lag"]["b"] == approx(2, abs=0.05)
+    assert 'Lags are behind "a"' in summary.attrs["verification"]
+
+
+def test_a_first_column_of_truth_values_is_not_dropped_in_silence():
+    table = pd.DataFrame({"mast": MOTHS > 5.9, "moths": MOTHS})
+    with pytest.warns(es.EcosimWarning, match='leaves out "mast"'):
+        analysis.summarize(table)
+
+
+@pytest.mark.parametrize("rate", [0.08, -0.15, 0.3])
+def test_swings_that_grow_with_the_population_have_their_period_and_lag(rate):
+    time = np.arange(60)
+    logs = {lag: rate * time + 0.4 * np.sin(2 * np.pi * (time - lag) / 5.4) for lag in (0, 1)}
+    summary = analysis.summarize(np.exp(pd.DataFrame(logs)).rename_axis("time"))
+    assert summary["period"].tolist() == approx([5.4, 5.4], rel=0.01)
+    assert summary["lag"][1] == approx(1, abs=0.05)
+
+
+STEPS = np.arange(80)
+
+
+@pytest.mark.parametrize(
+    "distort",
+    [
+        lambda wave: 5 + 4 * np.exp(-STEPS / 5) * wave,
+        lambda wave: 5 + wave + 8 * (STEPS > 40),
+        lambda wave: 5 + wave + 100 * (STEPS == 30),
+    ],
+    ids=["damping", "change of level", "outlier"],
+)
+def test_a_distorted_wave_keeps_its_period(distort):
+    counts = pd.Series(distort(np.sin(2 * np.pi * STEPS / 7)))
+    assert analysis.summarize(counts)["period"].item() == approx(7, rel=0.01)
+
+
+def test_a_transient_does_not_halve_an_exact_period():
+    summary = analysis.summarize(catalog.logistic(3.5, initial=0.01).run(100))
+    assert summary["period"]["n"] == 4
+    assert "later half, with 2 peaks in each" in summary.attrs["verification"]
+
+
+def test_a_slow_season_is_not_made_of_the_overtones_of_a_fast_cycle():
+    rows = np.flatnonzero(np.arange(50) % 25 < 18)
+    counts = pd.Series(np.exp(np.sin(2 * np.pi * rows / 26)), rows)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        period = analysis.summarize(counts)["period"].item()
+    assert caught or not abs(period - 26) > 1
+
+
+def test_an_index_of_two_levels_is_counted_in_rows():
+    index = pd.MultiIndex.from_product([range(2000, 2005), range(12)])
+    with pytest.warns(es.EcosimWarning, match="each row is one step"):
+        assert analysis.summarize(pd.Series(MOTHS, index))["period"].item() == 13
