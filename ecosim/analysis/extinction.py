@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.loss_checks import check_persistence_time, check_replicates
 from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import Range, Seed, as_confidence, as_number
 from ecosim.compiler.spec.plausibility import living_populations
@@ -19,6 +18,7 @@ from ecosim.model.ecosystem import Ecosystem
 from ecosim.studies.factory import as_factory
 from ecosim.studies.first_loss import FirstLoss, first_loss, first_losses
 from ecosim.studies.intervals import risk_curve
+from ecosim.studies.loss_checks import check_persistence_time, check_replicates
 from ecosim.studies.seeds import draw_entropy, sweep_seeds
 from ecosim.studies.workers import DaskClient
 

@@ -15,12 +15,14 @@ from ecosim.basics.display import as_html
 from ecosim.basics.errors import ConfigurationError, check_choice, check_count, warn
 from ecosim.basics.values import Array, Range, as_confidence, as_number
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.studies.first_loss import FirstLoss
 from ecosim.studies.intervals import (
     IntervalEstimate,
     mean_with_interval,
     paired_difference_of_shares,
     risk_curve,
 )
+from ecosim.studies.loss_checks import warn_if_replicates_return
 from ecosim.studies.replicate_job import OccupancyQuery
 from ecosim.studies.scenario_outcome import Populations, ScenarioOutcome
 from ecosim.studies.stored_form import from_stored_form, to_stored_form
@@ -106,6 +108,7 @@ class Ensemble:
 
         The interval is exact (Clopper-Pearson). If a replicate failed before it died out, the
         probability is the Kaplan-Meier estimate, and the interval allows for both possible fates.
+        There is a warning if the population is only empty for a while, as a stage can be.
 
         Parameters
         ----------
@@ -128,12 +131,7 @@ class Ensemble:
 
         def table(outcome: ScenarioOutcome) -> pd.DataFrame:
             total = self._total_since(outcome, population, since)
-            if (total[0] <= threshold).all():
-                warn(
-                    "All replicates start at or under the threshold, so the risk is 1. To count "
-                    "from a later step, give since=.",
-                    code="starts_extinct",
-                )
+            _check_losses(outcome, population, total, threshold)
             lost = np.logical_or.accumulate(total <= threshold, axis=0)
             censored = (np.isnan(total) & ~lost).sum(axis=1)
             self._warn_of_left_out(censored[-1])
@@ -300,10 +298,12 @@ class Ensemble:
             raise ConfigurationError('A threshold needs measure="extinction".')
         baseline = check_choice("baseline", baseline or self.scenarios[0], self.scenarios)
         threshold = as_number("threshold", threshold, Range(0))
-        measured = {
-            name: _measured(self._total_since(outcome, population, since), measure, threshold)
-            for name, outcome in self._outcomes.items()
-        }
+        measured = {}
+        for name, outcome in self._outcomes.items():
+            total = self._total_since(outcome, population, since)
+            if measure == "extinction":
+                _check_losses(outcome, population, total, threshold)
+            measured[name] = _measured(total, measure, threshold)
         in_baseline = measured.pop(baseline)
         estimator = paired_difference_of_shares if measure == "extinction" else mean_with_interval
         rows = [
@@ -533,6 +533,35 @@ class Ensemble:
             return dict(final.mean(axis=1))
 
         return as_html(repr(self)[1:-1], {"mean final totals": self._rows(mean_final_totals)})
+
+
+def _check_losses(
+    outcome: ScenarioOutcome, population: Populations, total: Array, threshold: float
+) -> None:
+    """Warn if a fall to the threshold is no extinction. `total` has the steps that count."""
+    if (total[0] <= threshold).all():
+        warn(
+            "All replicates start at or under the threshold, so the risk is 1. To count from a "
+            "later step, give since=.",
+            code="starts_extinct",
+        )
+        return
+    names = outcome.checked_names(population, outcome.job.columns)
+    if not set(names) <= set(outcome.spec.names):
+        return
+    first_low = np.argmax(total <= threshold, axis=0)
+    is_empty = total[first_low, np.arange(len(first_low))] == 0
+    # The series tell which replicates are worth running again.
+    is_back = (np.logical_or.accumulate(total == 0, axis=0) & (total > 0)).any(axis=0)
+    is_watched = is_empty & is_back if is_back.any() else is_empty
+    skipped_steps = outcome.job.steps + 1 - len(total)
+    warn_if_replicates_return(
+        outcome.spec,
+        FirstLoss([list(outcome.spec.rows(names))], threshold, outcome.job.steps),
+        np.where(is_watched, skipped_steps + first_low, math.inf),
+        lambda replicate: outcome.job.build(int(outcome.seeds[replicate])),
+        "ensemble",
+    )
 
 
 def _measured(total: Array, measure: str, threshold: float) -> Array:

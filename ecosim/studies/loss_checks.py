@@ -62,12 +62,24 @@ def check_replicates(
     _warn_if_a_trait_decides(spec, loss, times, times_of, "quasi_extinction")
     if not np.any(times):
         _warn_if_it_arrives(replicate(0), loss, "quasi_extinction")
-    elif _may_be_a_stage(spec, loss):
-        for run in np.argsort(times, kind="stable")[:_WATCHED_REPLICATES]:
-            if not 0 < times[run] < math.inf:
-                continue
-            if _warn_if_it_returns(replicate(run), loss, int(times[run]), "quasi_extinction"):
-                return
+    else:
+        warn_if_replicates_return(spec, loss, times, replicate, "quasi_extinction")
+
+
+def warn_if_replicates_return(
+    spec: ModelSpec,
+    loss: FirstLoss,
+    times: Array,
+    replicate: Callable[[int], Ecosystem],
+    caller: str,
+) -> None:
+    """Warn if one of the replicates that were lost first is only empty for a while."""
+    if _keeps_state(spec) or not _may_be_a_stage(spec, loss):
+        return
+    lost = [run for run in np.argsort(times, kind="stable") if 0 < times[run] < math.inf]
+    for run in lost[:_WATCHED_REPLICATES]:
+        if _warn_if_it_returns(replicate(run), loss, int(times[run]), caller):
+            return
 
 
 def _keeps_state(spec: ModelSpec) -> bool:
