@@ -20,6 +20,7 @@ from ecosim.analysis.demographics.model_matrix import (
 )
 from ecosim.analysis.demographics.reproduction import (
     Reproduction,
+    describe_first_row,
     reproduction,
     reproduction_by_first_row,
 )
@@ -180,7 +181,7 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
         order = order_of_stages(snapshot) if snapshot else list(range(len(entries)))
         has_lags = snapshot is not None and bool(snapshot.spec.lags)
         lifetime = reproduction_by_first_row(entries, table.index, order, has_lags=has_lags)
-        assumption = f'R₀ assumes that the births are the row of "{table.index[order[0]]}".'
+        assumption = describe_first_row(entries, table.index, order[0])
     else:
         lifetime = Reproduction()
 

@@ -83,6 +83,24 @@ def reproduction_by_first_row(
     return replace(result, doubt=Note(text, "ambiguous_births"))
 
 
+def describe_first_row(matrix: Array, stages: pd.Index, first: int) -> str:
+    """Say what `reproduction_by_first_row` assumes, with the R₀ of a seed bank if one would fit."""
+    text = (
+        f'R₀ and the generation time assume that the births are the row of "{stages[first]}", and '
+        "that all else is survival, with no clonal offspring."
+    )
+    births = _births_in_row(matrix, first)
+    births[first, first] = 0
+    if matrix[first, first] and births.any():
+        net_rate = reproduction(matrix, births, stages).net_rate
+        if net_rate > 0:
+            text += (
+                f" If its own entry {matrix[first, first]:.4g} is survival, as in a seed bank, R₀ "
+                f"is {net_rate:.6g}."
+            )
+    return f"{text} To mark the births, give fecundity=."
+
+
 def _births_in_row(matrix: Array, row: int) -> Array:
     births = np.zeros(matrix.shape)
     births[row] = matrix[row]
