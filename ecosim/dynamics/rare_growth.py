@@ -128,9 +128,11 @@ def growth_of(rare: RareMap) -> RareGrowth:
 
 @np.errstate(all="ignore")
 def fastest_growth(rare: RareMap, growth: RareGrowth) -> RareGrowth:
-    """Return the `growth` of one patch, or that of a mixture of the rows that is clearly faster."""
+    """Return the `growth` from equal numbers, or that of a mixture that is clearly faster."""
     if rare.is_linear.all():
         return growth
+    if rare.is_spatial:
+        return _fastest_on_landscape(rare, growth)
     to_beat = np.where(rare.is_linear, np.inf, growth.factor + _FASTER * abs(growth.factor))
 
     shapes, _ = power_method(rare, mixtures(rare), _FIRST_LOOK)
@@ -148,6 +150,40 @@ def fastest_growth(rare: RareMap, growth: RareGrowth) -> RareGrowth:
         state=np.where(is_faster, rare.state(pair.shape), growth.state),
         is_steady=growth.is_steady & ~is_faster,
         has_several_shapes=np.asarray(is_faster),
+    )
+
+
+def _fastest_on_landscape(rare: RareMap, growth: RareGrowth) -> RareGrowth:
+    """Follow only the fastest mixture, as steps cost much here, until its growth has settled."""
+    if rare.active.any(axis=1).sum() < 2:
+        return growth
+    # In a current, any start long outgrows the limit. So equal numbers take the same steps.
+    shapes = np.concatenate([rare.active[None], mixtures(rare)])
+    shapes, _ = power_method(rare, shapes, _FIRST_LOOK)
+    shapes, factors = power_method(rare, shapes, _FIRST_LOOK)
+    followed = [0, np.nan_to_num(factors).argmax()]
+    shapes = shapes[followed]
+    usual, factor = factors[followed]
+    error = np.inf
+    for batch in range(2 * _BATCHES + 1):
+        if not factor > (1 + _FASTER) * max(usual, growth.factor):
+            return growth
+        if error <= _AGREEMENT * factor or batch == 2 * _BATCHES:
+            break
+        previous = factor
+        shapes, (usual, factor) = power_method(rare, shapes, _BATCH_STEPS)
+        # What is left of a slow trend is about its last change times the batches so far.
+        error = (batch + 1) * abs(factor - previous)
+    if growth.agrees(factor, error):
+        return growth
+    return replace(
+        growth,
+        factor=np.asarray(factor),
+        error=np.asarray(error + rare.precision * factor),
+        shape=abs(shapes[1]),
+        state=rare.state(abs(shapes[1])),
+        is_steady=np.array(False),
+        has_several_shapes=np.array(True),
     )
 
 

@@ -39,7 +39,7 @@ from ecosim.dynamics.disturbances import (
     Disturbances,
 )
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.dynamics.rare_growth import RareGrowth, factors_agree, growth_of
+from ecosim.dynamics.rare_growth import RareGrowth, factors_agree, fastest_growth, growth_of
 from ecosim.dynamics.rare_map import RareMap
 from ecosim.dynamics.tangent_linear import TangentLinearModel
 from ecosim.dynamics.zero_limits import LOW_DENSITIES, is_unbounded
@@ -187,7 +187,7 @@ def _linear_theory(
         return at(state, active)
 
     require_finite_slope(model_map, state, active)
-    growth = growth_of(rare)
+    growth = fastest_growth(rare, growth_of(rare))
     if np.isinf(growth.factor):
         return replace(at(state, active), jumps_at_zero=True)
     if growth.is_steady and not rare.drift and _is_slope_of(rare, growth.state * rare.active):
@@ -286,7 +286,7 @@ def _checked_by_plain_steps(
         growth = disturbances.fastest_growth(directions, size)
         if rare is None:
             return growth
-        when_rare = growth_of(rare)
+        when_rare = fastest_growth(rare, growth_of(rare))
         if not when_rare.factor > growth.factor:
             return growth
         return DisturbanceGrowth(when_rare.factor.item(), when_rare.error.item(), when_rare.shape)

@@ -18,7 +18,7 @@ from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.compiler.traceability import is_local
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.dynamics.rare_growth import growth_of
+from ecosim.dynamics.rare_growth import fastest_growth, growth_of
 from ecosim.dynamics.rare_map import RareMap
 
 # How far a step may move a user's equilibrium. It accepts one that was typed with six digits.
@@ -61,7 +61,7 @@ def impulse_responses(
     state_of_jacobian = equilibrium
     if is_absent.any():
         rare = RareMap(patch_map, equilibrium, is_absent)
-        growth = growth_of(rare)
+        growth = fastest_growth(rare, growth_of(rare))
         if rare.drift or not rare.is_linear:
             # Absent sexes get the ratio that they have when they are rare.
             state_of_jacobian = growth.state
