@@ -7,26 +7,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ecosim.analysis.equilibrium.landscape_settling import end_of_run
 from ecosim.analysis.optimization.decision import BestPoint
 from ecosim.analysis.optimization.trials import Criterion
 from ecosim.analysis.sensitivities.adjoint import differentiate
 from ecosim.analysis.sensitivities.doubts import CHAOTIC, doubt_about
-from ecosim.analysis.sensitivities.forward import Horizon, ObjectiveRun, run_objective
+from ecosim.analysis.sensitivities.forward import Horizon
 from ecosim.analysis.sensitivities.settling import (
-    approach,
+    SAME_VALUE,
+    check_by_run,
+    differs,
     is_stable,
-    note_on_stability,
     note_on_time,
 )
 from ecosim.basics.errors import Note, SimulationError
-from ecosim.basics.values import Array
-from ecosim.dynamics.fixed_point_check import describe_return, return_error
 from ecosim.dynamics.model_map import ModelMap
 
-# Two values of the objective are the same within this share of its size. Steady states near a fold,
-# where the best harvest often lies, are known to little more than that.
-_SAME_VALUE = 1e-5
 # In chaos, the best choice is run again from this many starts. That is enough for a rough mean and
 # standard deviation.
 _NEARBY_STARTS = 10
@@ -60,7 +55,7 @@ def confirm(
 
     sentence = "The value is that of a plain run."
     if criterion.horizon.is_steady:
-        sentence, doubt = _check_steady_state(criterion, run)
+        sentence, doubt = check_by_run(run, is_stable(chosen_map, run.start))
         notes = list(filter(None, [doubt, note_on_time(run)]))
     elif best.has_met_chaos or doubt_about(run, differentiate(run)) is CHAOTIC:
         # Rounding alone makes two such runs differ.
@@ -69,7 +64,7 @@ def confirm(
     else:
         notes = []
     searched_value = criterion.sign * best.scored.score
-    if _differs(searched_value, run):
+    if differs(searched_value, run):
         notes.append(
             Note(
                 f"The search saw the value {searched_value:.7g} for this choice, but the chosen "
@@ -81,38 +76,6 @@ def confirm(
     return Confirmation(run.value, sentence, notes)
 
 
-def _differs(value: float, run: ObjectiveRun) -> bool:
-    return not abs(value - run.value) <= _SAME_VALUE * run.size
-
-
-def _check_steady_state(criterion: Criterion, run: ObjectiveRun) -> tuple[str, Note | None]:
-    """See whether a plain run from the start leads to the steady state of the value."""
-    model_map = run.model_map
-    stable = is_stable(model_map, run.start)
-    plain = approach(model_map, run.start)
-    if plain.has_arrived:
-        sentence = f"A plain run reaches its steady state within {plain.steps:,} steps."
-        return sentence, note_on_stability(model_map, run.start, stable is not False)
-
-    returned = describe_return(model_map, return_error(model_map, run.start))
-    sentence = f"The value is that of a steady state. {returned}"
-    if stable is False:
-        return sentence, note_on_stability(model_map, run.start, stable)
-    # A slow run may come nearer to a steady state, and yet come to rest on another.
-    end = end_of_run(model_map, model_map.start)
-    if end is None and (plain.is_closing_in or stable is None):
-        return sentence, note_on_stability(model_map, run.start, stable)
-    reached = _value_at(criterion, model_map, plain.state if end is None else end)
-    if not _differs(reached, run):
-        return sentence, None
-    when = f"after {plain.steps:,} steps" if end is None else "once it has come to rest"
-    return sentence, Note(
-        f"The steady state of this choice gives {run.value:.7g}, but a run does not approach it, "
-        f"and gives {reached:.7g} {when}. To judge choices by their runs, give steps=.",
-        "check_failed",
-    )
-
-
 def notes_on_failed_choices(
     criterion: Criterion, failed_maps: list[ModelMap], best_value: float
 ) -> list[Note]:
@@ -122,7 +85,7 @@ def notes_on_failed_choices(
     steps = _UNSETTLED_PERIODS * criterion.horizon.steps
     by_run = replace(criterion, horizon=Horizon(steps, steps // 2, is_steady=False))
     for value in map(by_run.value, failed_maps):
-        if criterion.sign * (value - best_value) > _SAME_VALUE * abs(best_value):
+        if criterion.sign * (value - best_value) > SAME_VALUE * abs(best_value):
             text = (
                 "Some choices lead to no steady state, and were left out. In a run, one of them "
                 f"gives {value:.7g} over steps {steps // 2 + 1} to {steps}, which is better than "
@@ -130,14 +93,6 @@ def notes_on_failed_choices(
             )
             return [Note(text, "not_settled")]
     return []
-
-
-def _value_at(criterion: Criterion, model_map: ModelMap, state: Array) -> float:
-    """Return the objective over one period from this state, or NaN if that fails."""
-    try:
-        return run_objective(model_map, criterion.objective, criterion.horizon, state).value
-    except SimulationError:
-        return np.nan
 
 
 def _note_on_chaos(

@@ -18,6 +18,7 @@ from ecosim.analysis.optimization.trials import Criterion, Trials
 from ecosim.analysis.optimization.values import ValueDecision, ValueRanges
 from ecosim.analysis.sensitivities.forward import Horizon
 from ecosim.analysis.sensitivities.objectives import Objective
+from ecosim.analysis.sensitivities.settling import SAME_VALUE
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import (
     ConfigurationError,
@@ -202,6 +203,15 @@ def optimize(
     ]
     if trials.failures:
         sentences.append(f"The choices of {trials.failures} runs gave no value, and were left out.")
+    if isinstance(decision, ValueDecision) and not trials.is_flat:
+        arbitrary = decision.arbitrary_values(
+            best.point, lambda changes: criterion.value(trial_map.with_values(changes))
+        )
+        if arbitrary:
+            sentences.append(f"A lower value does as well for {', '.join(arbitrary)}.")
+    start_value = criterion.value(criterion.map_of(snapshot))
+    if criterion.sign * (start_value - confirmation.value) > SAME_VALUE * abs(start_value):
+        sentences.append("The model as it was does better than this choice.")
     has_schedule = isinstance(decision, ValueDecision) and decision.has_schedule
     if snapshot.step and (criterion.objective.reads_step or has_schedule):
         sentences.append(
@@ -212,7 +222,7 @@ def optimize(
         choice=decision.user_choice(best.point),
         value=confirmation.value,
         model=model_from_snapshot(chosen_snapshot),
-        start_value=criterion.value(criterion.map_of(snapshot)),
+        start_value=start_value,
         random_values=_objective_values(random_choices, criterion.sign),
         runs=trials.runs,
         converged=best.converged,
@@ -251,7 +261,10 @@ def _describe_search(best: BestPoint, trials: Trials) -> str:
     if not best.starts:
         return f"Found by {best.method}, without a second start to compare with."
     starts = "1 start" if best.starts == 1 else f"{best.starts} starts"
-    return f"Found by {best.method}. {best.agreeing} of {starts} reached this value."
+    return (
+        f"Found by {best.method}. {best.agreeing} of {starts} reached this value. It may still be "
+        "a local optimum."
+    )
 
 
 def _notes_on_budget(best: BestPoint, trials: Trials, decision: Decision) -> list[Note]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -40,6 +41,10 @@ _DECADES_BY_SAMPLE = (_DECADES, _DECADES, 3 * _DECADES)
 _TINY_SHARES = (1e-12, 1e-3)
 # The later part of a schedule is delayed by each of these numbers of steps.
 _DELAYS = (-1, 1, 2, 4)
+# A value is arbitrary if, this share nearer to its lower bound, it gives the same objective. On a
+# smooth peak that costs some 1e-4, far more than the share `_TIE`, which allows for rounding.
+_TIE_REACH = 0.02
+_TIE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -149,6 +154,26 @@ class ValueDecision:
 
         search = Multistart(surface, local_search, sample, self._other_rhythms, rng)
         return search.run(known, self._point(self._own_values))
+
+    def arbitrary_values(self, point: Array, value_of: Callable[[Changes], float]) -> list[str]:
+        """Name the values that lie on flat ground, where a change leaves the objective as it is."""
+        values = self._values(point)
+        objective = value_of(self.changes(point))
+        least_change = _TIE_REACH * _TINY_SHARES[1] * (self._high - self._low)
+        names = []
+        for parameter in self._parameters:
+            for axis in range(parameter.axes.start, parameter.axes.stop):
+                lowered = point.copy()
+                lowered[axis] *= 1 - _TIE_REACH
+                # A value that is all but at its lower bound cannot be lowered.
+                is_lower = values[axis] - self._values(lowered)[axis] > least_change[axis]
+                if is_lower and math.isclose(
+                    value_of(self.changes(lowered)), objective, rel_tol=_TIE
+                ):
+                    step = self.trial_snapshot.step + 1 + axis - parameter.axes.start
+                    when = f" in step {step}" if parameter.is_schedule else ""
+                    names.append(f'"{parameter.key}"{when}')
+        return names
 
     def user_choice(self, point: Array) -> dict[str, float | pd.Series]:
         values = self._values(point)

@@ -18,8 +18,12 @@ from ecosim.basics.values import Array
 
 # Values are changed by up to this share, about the least that anyone would use an elasticity for.
 _REACH = 0.03
-# Effects can cancel in one direction, as those of a threshold and a start do if both are scaled.
-_DIRECTIONS = 2
+# Up to this many entries are changed one by one. That covers most tables, at two runs for each.
+_MOST_SINGLY = 30
+# More are changed together in this many ways, since their effects can cancel in one.
+_MIXTURES = 2
+# An effect is judged as if its elasticity were at least this, under which nobody acts on it.
+_LEAST_ELASTICITY = 0.01
 # The derivatives may miss the effect of that by this share, as curvature often makes them.
 _TOLERANCE = 0.1
 # This many halvings leave a millionth of the way, in which even a long run has few jumps.
@@ -32,42 +36,62 @@ _REMAINING_SHARE = 1 / 8
 _LEAST_SIGNAL = 1000
 
 
-def note_on_jumps(what: str, around: Neighborhood, gradient: Array) -> str | None:
-    """Return a note if jumps keep the gradient from predicting a small change of all values."""
-    if not np.isfinite(gradient).all():
-        return None
+def note_on_jumps(
+    what: str, around: Neighborhood, gradient: Array, name_of: Callable[[int], str]
+) -> str | None:
+    """Return a note if jumps keep the gradient from predicting the effect of a small change."""
+    # An entry without a finite derivative has had its warning, and is left as it is.
+    is_finite = np.isfinite(gradient)
+    gradient = np.where(is_finite, gradient, 0)
     # No entry's effect may hide the others', so those with an elasticity over 1 change less.
     elasticities = abs(gradient) * around.scale / around.size
-    lengths = _REACH * around.scale / np.maximum(elasticities, 1)
-    lengths[(lengths > around.room_above) | (lengths > around.room_below)] = 0
-    rng = np.random.default_rng(0)
-    for _ in range(_DIRECTIONS):
-        amounts = lengths * rng.choice([-1, 1], len(lengths)) * rng.uniform(0.5, 1, len(lengths))
-        for signed in (amounts, -amounts):
-            # A rule may have a bound that it does not declare.
-            with contextlib.suppress(SimulationError):
-                if note := _note_along(what, around, gradient, signed):
-                    return note
+    lengths = is_finite * _REACH * around.scale / np.maximum(elasticities, 1)
+    for direction in _directions(len(gradient)):
+        for signed in (direction, -direction):
+            amounts = np.clip(signed * lengths, -around.room_below, around.room_above)
+            error = _error_from_jumps(around, gradient, amounts)
+            if not error:
+                continue
+            changed = np.flatnonzero(amounts).tolist()
+            change = f"values changed by up to {_REACH:.0%}"
+            if len(changed) == 1:
+                change = f"{name_of(changed[0])} changed by {amounts.sum():.3g}"
+            claimed = gradient @ amounts + 0.0
+            return (
+                f"The derivatives in {what} hold only between jumps, as when a threshold is "
+                f"crossed a step sooner. With {change}, they predict a change of {claimed:.3g}, "
+                f"but a run gives {claimed + error:.3g}. Compare runs with es.sweep."
+            )
     return None
 
 
-def _note_along(what: str, around: Neighborhood, gradient: Array, amounts: Array) -> str | None:
-    claimed = float(gradient @ amounts) + 0.0
+def _directions(count: int) -> Array:
+    """Return `[direction, entry]`: each entry alone if there are few, and else random mixtures."""
+    if count <= _MOST_SINGLY:
+        return np.eye(count)
+    rng = np.random.default_rng(0)
+    shape = (_MIXTURES, count)
+    return np.asarray(rng.choice([-1, 1], shape) * rng.uniform(0.5, 1, shape))
+
+
+def _error_from_jumps(around: Neighborhood, gradient: Array, amounts: Array) -> float:
+    """Return what the gradient misses of this change's effect, or 0 unless that is by jumps."""
+    if not amounts.any():
+        return 0.0
+    claimed = float(gradient @ amounts)
 
     def unexplained(share: float) -> float:
         return around.change(share * amounts) - share * claimed
 
-    error = unexplained(1)
+    effect = max(np.linalg.norm(gradient * amounts), _LEAST_ELASTICITY * _REACH * around.size)
     least_jump = _LEAST_SIGNAL * around.noise
-    if abs(error) <= _TOLERANCE * np.linalg.norm(gradient * amounts) + least_jump:
-        return None
-    if _jump(unexplained, error) <= least_jump:
-        return None
-    return (
-        f"The derivatives in {what} hold only between jumps, as when a threshold is crossed a step "
-        f"sooner. With values changed by up to {_REACH:.0%}, they predict a change of "
-        f"{claimed:.3g}, but a run gives {claimed + error:.3g}. Compare runs with es.sweep."
-    )
+    # A rule may have a bound that it does not declare.
+    with contextlib.suppress(SimulationError):
+        error = unexplained(1)
+        is_missed = abs(error) > _TOLERANCE * effect + least_jump
+        if is_missed and _jump(unexplained, error) > least_jump:
+            return error
+    return 0.0
 
 
 def _jump(function: Callable[[float], float], at_end: float) -> float:

@@ -29,7 +29,7 @@ from ecosim.analysis.sensitivities.perturbations import (
     rows_of_start,
 )
 from ecosim.analysis.sensitivities.pickles import from_second_release, run_as_data, run_from_data
-from ecosim.analysis.sensitivities.settling import note_on_time
+from ecosim.analysis.sensitivities.settling import check_by_run, note_on_time
 from ecosim.analysis.sensitivities.steady import SteadyMethod, run_at_steady_state
 from ecosim.analysis.sensitivities.table import TableRows, differentiable_inputs
 from ecosim.basics.errors import ConfigurationError, Note
@@ -111,8 +111,11 @@ class Sensitivity:
         At 0, at a bound and at a kink, the derivative is one-sided: for a rise, if one is possible.
         """
         inputs = differentiable_inputs(self._model_map.spec)
-        for address in inputs:
-            self._model_map.spec.addresses.warn_of_stale_values(address)
+        addresses = self._model_map.spec.addresses
+        # One warning for each rule is enough.
+        by_rule = {name.removesuffix(addresses.entries[name].key): name for name in inputs[::-1]}
+        for address in by_rule.values():
+            addresses.warn_of_stale_values(address)
         gradient = self._differentiate(inputs=inputs)
         perturbations = self._perturbations(gradient)
         rows = TableRows(
@@ -233,15 +236,17 @@ class Sensitivity:
         self._add_check(describe_check(what, check, name_of))
         for note in notes_on_check(what, check, name_of):
             self._add_note(note)
-        if not (self._notes or around.is_smooth or around.is_searched):
-            self._look_for_jumps(what, around, check.gradient)
+        if not (around.is_smooth or around.is_searched):
+            self._look_for_jumps(what, around, check.gradient, name_of)
         return check.gradient + 0.0
 
-    def _look_for_jumps(self, what: str, around: Neighborhood, gradient: Array) -> None:
+    def _look_for_jumps(
+        self, what: str, around: Neighborhood, gradient: Array, name_of: Callable[[int], str]
+    ) -> None:
         """Note jumps near the run. That takes dozens of runs, so a large job only gets a caveat."""
         if self._run.horizon.steps * self._run.start.size > _SMALL_JOB:
             self._add_check("If the model jumps at thresholds, these hold only between the jumps.")
-        elif note := note_on_jumps(what, around, gradient):
+        elif note := note_on_jumps(what, around, gradient, name_of):
             # The derivatives are exact all the same, so this is no warning.
             self._notes.append(note)
 
@@ -369,8 +374,10 @@ def _sensitivity(snapshot: Snapshot, traced: Objective, horizon: Horizon) -> Sen
     if horizon.is_steady:
         run, method, doubt = run_at_steady_state(model_map, traced, horizon)
         result = Sensitivity(run, method)
-        if method is not SteadyMethod.RUN_FROM_START:
-            result._add_check("The steady state was sought near the start, and a run may miss it.")
+        if not doubt and method is not SteadyMethod.RUN_FROM_START:
+            stable = True if method is SteadyMethod.SEARCH_NEARBY else None
+            sentence, doubt = check_by_run(run, stable)
+            result._add_check(sentence)
         for note in filter(None, [doubt, note_on_time(run)]):
             result._add_note(note)
     else:

@@ -8,12 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecosim.analysis.equilibrium.landscape_search import row_units
+from ecosim.analysis.equilibrium.landscape_settling import end_of_run
 from ecosim.analysis.equilibrium.landscape_spectrum import landscape_stability
-from ecosim.analysis.sensitivities.forward import ObjectiveRun
+from ecosim.analysis.sensitivities.forward import ObjectiveRun, run_objective
 from ecosim.basics.errors import Note, SimulationError
 from ecosim.basics.values import Array
+from ecosim.dynamics.fixed_point_check import describe_return, return_error
 from ecosim.dynamics.model_map import ModelMap
 
+#: Two values of the objective are the same within this share of its size. Steady states near a
+#: fold, where the best harvest often lies, are known to little more than that.
+SAME_VALUE = 1e-5
 # A run has arrived if no density is further off than this share of its variable's largest. That is
 # below the digits that results show.
 _ARRIVED = 1e-7
@@ -100,6 +105,47 @@ def note_on_stability(model_map: ModelMap, steady_state: Array, stable: bool | N
         f"{run.steps:,} steps does not approach it. To take the objective from a run, give steps=.",
         "not_settled",
     )
+
+
+def check_by_run(run: ObjectiveRun, stable: bool | None) -> tuple[str, Note | None]:
+    """See whether a plain run from the model's start leads to the steady state of the value."""
+    model_map = run.model_map
+    plain = approach(model_map, run.start)
+    if plain.has_arrived:
+        sentence = f"A plain run reaches its steady state within {plain.steps:,} steps."
+        return sentence, note_on_stability(model_map, run.start, stable is not False)
+
+    returned = describe_return(model_map, return_error(model_map, run.start))
+    sentence = f"The value is that of a steady state. {returned}"
+    if stable is False:
+        return sentence, note_on_stability(model_map, run.start, stable)
+    # A slow run may come nearer to a steady state, and yet come to rest on another.
+    end = end_of_run(model_map, model_map.start)
+    if end is None and (plain.is_closing_in or stable is None):
+        return sentence, note_on_stability(model_map, run.start, stable)
+    reached = _value_at(run, plain.state if end is None else end)
+    if not differs(reached, run):
+        return sentence, None
+    when = f"after {plain.steps:,} steps" if end is None else "once it has come to rest"
+    return sentence, Note(
+        f"The steady state gives {run.value:.7g}, but a run does not approach it, and gives "
+        f"{reached:.7g} {when}. To take the objective from a run, give steps=.",
+        "check_failed",
+    )
+
+
+def differs(value: float, run: ObjectiveRun) -> bool:
+    """Tell whether a value of the objective is not that of this run."""
+    return not abs(value - run.value) <= SAME_VALUE * run.size
+
+
+def _value_at(run: ObjectiveRun, state: Array) -> float:
+    """Return the run's objective from another state, or NaN if that fails."""
+    assert run.objective is not None
+    try:
+        return run_objective(run.model_map, run.objective, run.horizon, state).value
+    except SimulationError:
+        return np.nan
 
 
 def note_on_time(run: ObjectiveRun) -> Note | None:

@@ -104,3 +104,20 @@ def test_a_memory_in_the_rule_itself_is_warned_of(exp):
 
     with pytest.warns(es.EcosimWarning, match="stores a value in itself"):
         single(Delayed("n"), initial=1, landscape=SQUARE)
+
+
+def test_a_sensitivity_warns_once_for_a_rule_with_several_fields():
+    class Crowded(es.PatchRule):
+        factor: float = 2.0
+        capacity: float = 100.0
+
+        def __init__(self, *populations, **values):
+            super().__init__(*populations, **values)
+            object.__setattr__(self, "crowding", self.factor / self.capacity)
+
+        def update(self, n):
+            return self.factor * n / (1 + self.crowding * n)
+
+    with pytest.warns(es.EcosimWarning, match="keeps the crowding") as caught:
+        es.analysis.sensitivity(single(Crowded("n")), "n", steps=1)
+    assert len(caught) == 1
