@@ -161,7 +161,7 @@ def _fastest_on_landscape(rare: RareMap, growth: RareGrowth) -> RareGrowth:
     shapes = np.concatenate([rare.active[None], mixtures(rare)])
     shapes, _ = power_method(rare, shapes, _FIRST_LOOK)
     shapes, factors = power_method(rare, shapes, _FIRST_LOOK)
-    followed = [0, np.nan_to_num(factors).argmax()]
+    followed = [0, int(np.nan_to_num(factors).argmax())]
     shapes = shapes[followed]
     usual, factor = factors[followed]
     error = np.inf

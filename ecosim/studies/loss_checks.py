@@ -38,7 +38,7 @@ def check_persistence_time(model: Ecosystem, loss: FirstLoss, time: float) -> No
     spec = spec_of(model)
     if _keeps_state(spec):
         return
-    _warn_if_it_underflowed(model, loss, time)
+    _warn_if_it_underflowed(model, loss, time, "persistence_time")
     _warn_if_a_trait_decides(spec, loss, time, partial(first_loss, model), "persistence_time")
     if time == 0:
         _warn_if_it_arrives(copy.deepcopy(model), loss, "persistence_time")
@@ -63,20 +63,24 @@ def check_replicates(
     if not np.any(times):
         _warn_if_it_arrives(replicate(0), loss, "quasi_extinction")
     else:
-        warn_if_replicates_return(spec, loss, times, replicate, "quasi_extinction")
+        check_lost_replicates(spec, loss, times, replicate, "quasi_extinction")
 
 
-def warn_if_replicates_return(
+def check_lost_replicates(
     spec: ModelSpec,
     loss: FirstLoss,
     times: Array,
     replicate: Callable[[int], Ecosystem],
     caller: str,
 ) -> None:
-    """Warn if one of the replicates that were lost first is only empty for a while."""
-    if _keeps_state(spec) or not _may_be_a_stage(spec, loss):
+    """Warn if one of the replicates that were lost first is only empty for a while, or tiny."""
+    if _keeps_state(spec):
         return
     lost = [run for run in np.argsort(times, kind="stable") if 0 < times[run] < math.inf]
+    if lost and not loss.threshold:
+        _warn_if_it_underflowed(replicate(lost[0]), loss, int(times[lost[0]]), caller)
+    if not _may_be_a_stage(spec, loss):
+        return
     for run in lost[:_WATCHED_REPLICATES]:
         if _warn_if_it_returns(replicate(run), loss, int(times[run]), caller):
             return
@@ -177,15 +181,20 @@ def _warn_if_it_returns(replicate: Ecosystem, loss: FirstLoss, time: int, caller
     return bool(names)
 
 
-def _warn_if_it_underflowed(model: Ecosystem, loss: FirstLoss, time: float) -> None:
+def _warn_if_it_underflowed(model: Ecosystem, loss: FirstLoss, time: float, caller: str) -> None:
     """Warn if a density only reached 0 because it became too small for a float."""
     spec = snapshot_of(model).spec
     has_thresholds = all(population.extinction_threshold for population in spec.populations)
-    if loss.threshold or has_thresholds or spec.noisy or not 1 < time < math.inf:
+    if loss.threshold or has_thresholds or not 1 < time < math.inf:
         return
-    if first_loss(model, replace(loss, threshold=_VANISHING, steps=int(time) - 1)) < time:
+    before = replace(loss, steps=int(time) - 1)
+    with warnings.catch_warnings(action="ignore"):  # Those of the run itself have been given.
+        is_tiny = first_loss(model, replace(before, threshold=_VANISHING)) < time
+        # It may have been empty in steps that do not count, as before a reintroduction.
+        has_underflowed = is_tiny and first_loss(model, before) == math.inf
+    if has_underflowed:
         warn(
-            f"persistence_time: a density only reaches 0 at step {time} because it becomes too "
+            f"{caller}: a density only reaches 0 at step {time} because it becomes too "
             "small for the computer to represent. Give a threshold, such as one individual.",
             code="lost_to_underflow",
         )

@@ -22,7 +22,7 @@ from ecosim.studies.intervals import (
     paired_difference_of_shares,
     risk_curve,
 )
-from ecosim.studies.loss_checks import warn_if_replicates_return
+from ecosim.studies.loss_checks import check_lost_replicates
 from ecosim.studies.replicate_job import OccupancyQuery
 from ecosim.studies.scenario_outcome import Populations, ScenarioOutcome
 from ecosim.studies.stored_form import from_stored_form, to_stored_form
@@ -555,7 +555,7 @@ def _check_losses(
     is_back = (np.logical_or.accumulate(total == 0, axis=0) & (total > 0)).any(axis=0)
     is_watched = is_empty & is_back if is_back.any() else is_empty
     skipped_steps = outcome.job.steps + 1 - len(total)
-    warn_if_replicates_return(
+    check_lost_replicates(
         outcome.spec,
         FirstLoss([list(outcome.spec.rows(names))], threshold, outcome.job.steps),
         np.where(is_watched, skipped_steps + first_low, math.inf),

@@ -24,3 +24,14 @@ def test_a_stage_that_comes_back_gets_a_warning(biennials):
 
 def test_all_stages_together_get_none(biennials):
     assert not biennials.extinction(["rosette", "adult"]).probability.any()
+
+
+def test_a_density_that_only_underflows_gets_a_warning():
+    model = es.Ecosystem(
+        populations=[es.Population("n", 5)],
+        rules=[es.Exponential("n", factor=es.OneOf([0.01, 0.02], [0.5, 0.5]))],
+    )
+    with pytest.warns(es.EcosimWarning, match="too small for the computer"):
+        es.ensemble(model, 250, replicates=3, rng=1).extinction()
+    with pytest.warns(es.EcosimWarning, match="too small for the computer"):
+        es.analysis.quasi_extinction(model, steps=250, threshold=0, replicates=3, rng=1)

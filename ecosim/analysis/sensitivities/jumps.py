@@ -83,7 +83,8 @@ def _error_from_jumps(around: Neighborhood, gradient: Array, amounts: Array) -> 
     def unexplained(share: float) -> float:
         return around.change(share * amounts) - share * claimed
 
-    effect = max(np.linalg.norm(gradient * amounts), _LEAST_ELASTICITY * _REACH * around.size)
+    least_effect = _LEAST_ELASTICITY * _REACH * around.size
+    effect = max(float(np.linalg.norm(gradient * amounts)), least_effect)
     least_jump = _LEAST_SIGNAL * around.noise
     # A rule may have a bound that it does not declare.
     with contextlib.suppress(SimulationError):
