@@ -11,6 +11,8 @@ import inspect
 import sys
 import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 # The packages whose calls can stand between a user's line and a warning, as when a solver calls
@@ -54,3 +56,13 @@ def _users_frame_in_main_thread() -> FrameType | None:
 def _is_skipped(frame: FrameType) -> bool:
     package = frame.f_globals.get("__name__", "").partition(".")[0]
     return package in _SKIPPED_PACKAGES
+
+
+@contextmanager
+def deferred_warnings(category: type[Warning] = Warning) -> Iterator[None]:
+    """Hold all warnings back. If the block raises no error, then give those of this category."""
+    with warnings.catch_warnings(record=True, action="always") as held_back:
+        yield
+    for record in held_back:
+        if isinstance(record.message, category):
+            warn_at_users_line(record.message)

@@ -9,13 +9,12 @@ from __future__ import annotations
 import csv
 import io
 import re
-import warnings
 from collections.abc import Hashable
 from pathlib import Path
 
 import pandas as pd
 
-from ecosim.basics.stack_level import warn_at_users_line
+from ecosim.basics.stack_level import deferred_warnings
 from ecosim.basics.values import Array
 from ecosim.tables.cells import SAMPLE_ROWS, FileRow, tidy
 from ecosim.tables.columns import DistinctCells
@@ -47,14 +46,10 @@ def read_bulk(path: Path, text: str, separator: str, decimal: str | None) -> Bul
         return None
     try:
         # Warnings are held back, because the other way would give them again.
-        with warnings.catch_warnings(record=True, action="always") as held_back:
-            columns = _read_from_both_ends(path, text, separator, decimal)
+        with deferred_warnings():
+            return _read_from_both_ends(path, text, separator, decimal)
     except (ValueError, csv.Error):  # The other way words any error, with the right row.
         return None
-    for record in held_back:
-        assert isinstance(record.message, Warning)
-        warn_at_users_line(record.message)
-    return columns
 
 
 class BulkColumns:

@@ -9,12 +9,12 @@ growth turns into decline set a limit.
 
 from __future__ import annotations
 
-import warnings
 from functools import cached_property
 
 import numpy as np
 
-from ecosim.basics.errors import EcosimWarning, warn_at_users_line
+from ecosim.basics.errors import EcosimWarning
+from ecosim.basics.stack_level import deferred_warnings
 from ecosim.basics.values import Array
 from ecosim.dynamics.higher_derivatives import partial_derivative
 from ecosim.dynamics.model_map import ModelMap
@@ -131,12 +131,9 @@ class StateScales:
 
     def _images(self, states: Array) -> Array:
         # A solver in a rule may complain of these densities, at which the user never runs it.
-        with warnings.catch_warnings(record=True, action="always") as held_back:
-            images = self._map(states)
-        for record in held_back:
-            if isinstance(record.message, EcosimWarning):  # Some are given only once.
-                warn_at_users_line(record.message)
-        return images
+        # Our own warnings must pass, because some are given only once.
+        with deferred_warnings(EcosimWarning):
+            return self._map(states)
 
     def _reach(self, owner: int) -> float:
         """Return about how dense a run can make a population, or inf if it reverses no growth."""
