@@ -57,6 +57,11 @@ def orbit_of(model_map: ModelMap, steps: int) -> Orbit:
     return Orbit(model_map, steps)
 
 
+def is_compiled(model_map: ModelMap) -> bool:
+    """Tell whether a long orbit of this map runs in machine code."""
+    return model_map.is_exact and model_map.snapshot.engine != "numpy"
+
+
 class Orbit:
     """A state that moves on by the steps of `ModelMap.stepper`, for about `steps` in all.
 

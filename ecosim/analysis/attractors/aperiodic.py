@@ -11,6 +11,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from ecosim.analysis.attractors.drift import steady_drift
 from ecosim.analysis.attractors.limit_cycles import limit_cycle
 from ecosim.analysis.attractors.quasiperiodic import averages_converge, is_rotation
 from ecosim.analysis.attractors.verdict import Attractor, Unsettled
@@ -88,8 +89,10 @@ def classify_aperiodic(
     if abs(logs.sum()) > BOUNDED_GROWTH:
         tendency = "part" if exponent > 0 else "approach"
         return Unsettled(f"nearby orbits {tendency}, but not steadily")
-    # A flow in a plane cannot fill a torus (the Poincaré-Bendixson theorem).
-    if not (is_flow and len(motion) < 3) and averages_converge(motion):
+    # A flow in a plane cannot fill a torus (the Poincaré-Bendixson theorem). In a single variable,
+    # averages also converge at the end of a period-doubling cascade, so a map must be a rotation.
+    has_room_for_a_torus = len(motion) >= (3 if is_flow else 2)
+    if has_room_for_a_torus and averages_converge(motion):
         reason = "The orbit fills a curve or torus evenly without repeating"
     elif not is_flow and is_rotation(orbit, states, swings):
         reason = "The orbit moves like a rotation of a circle without repeating"
@@ -120,7 +123,7 @@ def describe_drift(model_map: ModelMap, trends: list[Trend]) -> str:
 def _describe_irregular(motion: Array) -> str:
     """Return a clause on swings `[row, step]` that are neither a cycle nor quasiperiodic."""
     ranges = [np.ptp(part, axis=1) for part in np.array_split(motion, _PARTS, axis=1)]
-    widenings = np.diff(ranges, axis=0)
+    widenings = steady_drift(np.transpose(ranges / np.ptp(motion, axis=1)))
     if (widenings < 0).all():
         return "its swings still fade"
     if (widenings > 0).all():

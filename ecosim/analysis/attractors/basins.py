@@ -19,14 +19,17 @@ from ecosim.analysis.attractors import old_pickles
 from ecosim.analysis.attractors.classification import classify_orbit
 from ecosim.analysis.attractors.clouds import AttractorCloud, is_finite_set
 from ecosim.analysis.attractors.dying_out import with_clipping
+from ecosim.analysis.attractors.rounding_traps import LEAK_REMARK, with_leak
 from ecosim.analysis.attractors.verdict import Attractor, Fate
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import require_free_names
+from ecosim.analysis.common.underflow import refuse_underflow
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, warn
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array, as_number
 from ecosim.compiler.transforms import nan_on_failure
+from ecosim.dynamics.finer_steps import describe_steps, is_step_coarse
 from ecosim.dynamics.flows import is_flow
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
@@ -64,6 +67,8 @@ _MOST_ATTRACTORS = 24
 _CHECKED_STARTS = 16
 # They take the user's steps divided by this, so that the check is a small part of the work.
 _CHECK_SHORTENING = 4
+# Of an attractor's doubtful starts, this many are classified on their own. Each takes a long run.
+_SECOND_OPINIONS = 2
 # The number of points in a cloud. More would leave smaller holes, and make matching slower.
 _CLOUD_POINTS = 20_000
 # Those points cover the attractor if each half of them spans this share of its range. The rest
@@ -138,11 +143,23 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
     for name in starts:
         states[spec.rows_of_start(name)] = starts[name].to_numpy()
 
+    verification = "Found by a run from each start."
     search = _BasinSearch(patch, states, steps)
     labels = search.label_all()
+    second_opinions = search.classify_doubtful(labels)
+    if any(fate.needs_leak for fate in second_opinions.values()):
+        verification += f" {LEAK_REMARK}"
+        patch = OnePatch.of(with_leak(patch.map.snapshot), "basins", discretized=True)
+        search = _BasinSearch(patch, states, steps)
+        labels = search.label_all()
+        second_opinions = search.classify_doubtful(labels)
     failed = np.flatnonzero(labels == _DIVERGENT)
     if len(failed) and not patch.map.signed.all():
         labels[failed[_die_out_if_clipped(patch, states[:, failed], steps)]] = _OVERSHOT
+    for start, fate in second_opinions.items():
+        if search.contradicts(fate, labels[start]):
+            _warn_of_start(starts.iloc[start], search.verdict(labels[start]), fate)
+            break
     undetermined = np.mean(labels == _UNDETERMINED)
     if undetermined:
         warn(
@@ -150,10 +167,23 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
             "model has a continuum of attractors, or rate equations with too coarse a step.",
             code="not_settled",
         )
-    verification = "Found by a run from each start."
     if search.checked:
         verification += f" {search.checked} of them ran on, and stayed on their attractors."
+    if not is_flow(spec):
+        verification = f"{verification} {describe_steps(spec)}".strip()
     return _numbered_by_share(starts, labels, search.clouds, names, verification)
+
+
+def _warn_of_start(start: pd.Series, listed: Attractor, alone: Fate) -> None:
+    densities = ", ".join(f"{name} = {density:.6g}" for name, density in start.items())
+    advice = "The model's step is too coarse there: raise substeps."
+    if alone.has_underflowed:
+        advice = alone.attractor.reason
+    warn(
+        f'The shares may be wrong. The start {densities} is listed as "{listed.kind}", but on its '
+        f'own, attractor gives it another fate: "{alone.attractor.kind}". {advice}',
+        code="check_failed",
+    )
 
 
 def _die_out_if_clipped(patch: OnePatch, states: Array, steps: int) -> Array:
@@ -258,6 +288,49 @@ class _BasinSearch:
                 break
         return labels
 
+    def classify_doubtful(self, labels: Array) -> dict[int, Fate]:
+        """Return the fates of some starts whose labels may come from the arithmetic, by start.
+
+        A coarse step can throw a start into another basin. Rounding can leave it on an unstable
+        state, and underflow without a population that would recover.
+        """
+        is_doubtful = is_step_coarse(self._map.snapshot, self._starts) & is_flow(self._map.spec)
+        fates = {}
+        for label in np.unique(labels[labels != _UNDETERMINED]).tolist():
+            members = labels == label
+            if label in self.clouds:
+                is_doubtful |= members & self._may_be_stuck(self.clouds[label])
+            doubtful = np.flatnonzero(members & is_doubtful)
+            for part in np.array_split(doubtful, _SECOND_OPINIONS):
+                if len(part):
+                    start = int(part[len(part) // 2])
+                    fates[start] = self._fate_of(self._starts[:, start])
+        return fates
+
+    def verdict(self, label: int) -> Attractor:
+        """Return what a label stands for."""
+        return self.clouds[label].attractor if label in self.clouds else _WITHOUT_CLOUD[label]
+
+    def contradicts(self, fate: Fate, label: int) -> bool:
+        """Tell whether a start with this fate of its own cannot have this label."""
+        kind = fate.attractor.kind
+        if fate.has_underflowed:
+            return label in self.clouds
+        if kind == "undetermined" or not is_flow(self._map.spec):
+            return False
+        if kind != self.verdict(label).kind:
+            return True
+        return kind == "equilibrium" and self._label_of(fate) != label
+
+    def _may_be_stuck(self, cloud: AttractorCloud) -> Array:
+        """Tell for each start whether rounding or underflow could have left it on this cloud."""
+        is_lost = (cloud.mean == 0)[:, None] & (self._starts != 0)
+        try:
+            refuse_underflow(self._map, cloud.last_points, is_lost.any(axis=1))
+        except SimulationError:
+            return np.asarray(is_lost.any(axis=0))
+        return np.full(self._starts.shape[1], cloud.is_unstable and not is_flow(self._map.spec))
+
     def _confirmed(self, labels: Array, states: Array, is_early: Array) -> Array:
         """Return the labels, without those of an attractor that one of its runs goes on to leave.
 
@@ -313,7 +386,7 @@ class _BasinSearch:
             run = candidates[len(candidates) // 2]
             is_untried[run] = False
             known = len(self.clouds)
-            label = self._classify(looks[-1, :, run])
+            label = self._label_of(self._fate_of(looks[-1, :, run]))
             labels[run] = label
             if label in self.clouds:
                 is_early[run] = self.clouds[label].is_left_by(looks[:, :, [run]])[0]
@@ -329,11 +402,13 @@ class _BasinSearch:
         if len(open_runs):
             labels[open_runs[self.clouds[label].contains(looks[:, :, open_runs])]] = label
 
-    def _classify(self, state: Array) -> int:
-        """Return the label of what this state leads to, and add a cloud if that is a new one."""
+    def _fate_of(self, state: Array) -> Fate:
         snapshot = replace(self._map.snapshot, state=state[:, None])
         # Rate equations are named by their flow, but matched by the steps that the runs take.
-        fate = classify_orbit(OnePatch.of(snapshot, "basins"))
+        return classify_orbit(OnePatch.of(snapshot, "basins"))
+
+    def _label_of(self, fate: Fate) -> int:
+        """Return the label of this fate, and add a cloud if that is a new one."""
         if fate.attractor.kind == "divergent":
             return _DIVERGENT
         if fate.attractor.kind == "undetermined":

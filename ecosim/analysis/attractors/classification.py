@@ -21,6 +21,7 @@ from ecosim.analysis.attractors.dying_out import (
     remark_on_losses,
     with_clipping,
 )
+from ecosim.analysis.attractors.rounding_traps import LEAK_REMARK, is_trapped_by_rounding, with_leak
 from ecosim.analysis.attractors.verdict import Attractor, AttractorKind, Fate, Unsettled
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.underflow import refuse_underflow_in
@@ -29,7 +30,7 @@ from ecosim.basics.values import Array
 from ecosim.dynamics.finer_steps import describe_steps, is_step_coarse
 from ecosim.dynamics.flows import is_delay_equation, step_size_of
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.dynamics.orbits import FlowOrbit, Orbit, orbit_of
+from ecosim.dynamics.orbits import FlowOrbit, Orbit, is_compiled, orbit_of
 from ecosim.model.ecosystem import Ecosystem
 
 # The default number of steps in machine code. More would decide slower orbits, at the price of a
@@ -128,6 +129,19 @@ def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:
 
     Unless the patch is `discretized`, the steps of a delay equation are read as a curve in time.
     """
+    fate = _follow_to_a_verdict(patch, steps)
+    snapshot = patch.map.snapshot
+    is_repelled = fate.is_unstable or fate.has_underflowed
+    if is_repelled and not patch.map.is_flow and is_trapped_by_rounding(snapshot):
+        leaky = OnePatch.of(with_leak(snapshot), patch.caller, discretized=patch.discretized)
+        freed = _follow_to_a_verdict(leaky, steps)
+        if freed.attractor.kind == "chaos":
+            verdict = _with_remark(freed.attractor, LEAK_REMARK)
+            return replace(freed, attractor=verdict, needs_leak=True)
+    return fate
+
+
+def _follow_to_a_verdict(patch: OnePatch, steps: int | None) -> Fate:
     most_steps = _default_steps(patch.map)
     steps_of_chaos = int(_CHAOS_SHARE * most_steps)
     if steps is not None:
@@ -146,7 +160,10 @@ def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:
         except SimulationError as error:
             if error.kind == "negative" and _dies_out_if_clipped(patch, steps):
                 return Fate(_verdict_on_overshoot(error), orbit.state)
-            return Fate(_verdict_on_failure(error, orbit), orbit.state)
+            has_underflowed = error.kind == "underflow"
+            return Fate(
+                _verdict_on_failure(error, orbit), orbit.state, has_underflowed=has_underflowed
+            )
         taken += length
         length *= _LENGTHENING
         peaks.append(abs(later_half).max(axis=1))
@@ -175,8 +192,7 @@ def classify_orbit(patch: OnePatch, steps: int | None = None) -> Fate:
 
 
 def _default_steps(model_map: ModelMap) -> int:
-    is_compiled = model_map.is_exact and model_map.snapshot.engine != "numpy"
-    steps = _COMPILED_STEPS if is_compiled else _INTERPRETED_STEPS
+    steps = _COMPILED_STEPS if is_compiled(model_map) else _INTERPRETED_STEPS
     return max(steps // model_map.period, _FEWEST_PERIODS)
 
 

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ecosim.analysis.attractors.verdict import Attractor, Fate
+from ecosim.analysis.common.exact_repeats import repeats_exactly
+from ecosim.analysis.common.underflow import TAIL
 from ecosim.basics.values import Array
 
 # Distances are in units of each variable's extent on the attractor. That is taken to be at least
@@ -18,10 +20,12 @@ _SPECK = 1e-12
 _NEAR = 1e-3
 # Orbits pass near an unstable cycle and leave again, so only those that sit on it belong to it.
 _ON_UNSTABLE_CYCLE = 1e-9
-# At this distance from a cycle an orbit has arrived, and rounding may move it either way.
-_ARRIVED = 1e-11
-# A population that is absent from the attractor must fall to this share between looks, or it may
-# rest at a low equilibrium. Rounding alone does not bring that about.
+# At this distance from a cycle an orbit has arrived. A double root is not known much better.
+_ARRIVED = 1e-6
+# A population that is absent from the attractor has gone at this distance.
+_GONE = 1e-11
+# Until then, a distance must fall to this share between looks, or the orbit may rest at another
+# equilibrium nearby. Rounding alone does not bring that about.
 _FALLING = 1 - 1e-9
 # A cloud of chaotic points has holes. Their size is the distance within which this share of its
 # later points have an earlier neighbor. It is under 1, so that a few stray points do not count.
@@ -44,6 +48,8 @@ class AttractorCloud:
     def __init__(self, fate: Fate, points: Array, sizes: Array) -> None:
         self.attractor = fate.attractor
         self.is_unstable = fate.is_unstable
+        #: `[row, step]`: enough successive points to tell whether an absent population would grow.
+        self.last_points = points.take(range(-TAIL, 0), axis=1, mode="wrap")
         self._is_finite_set = is_finite_set(self.attractor)
         largest = abs(points).max(axis=1)
         extents = largest if self._is_finite_set else np.ptp(points, axis=1)
@@ -73,16 +79,16 @@ class AttractorCloud:
     def contains(self, looks: Array) -> Array:
         """Tell for each run whether its `looks[look, row, run]` stay on the attractor.
 
-        For an equilibrium or a cycle, it is enough that they are near and come no farther from it.
+        For an equilibrium or a cycle, it is enough that they are near and come nearer.
         """
         distances = self._distances(looks)
         if not self._is_finite_set:
             is_near = np.isfinite(distances).mean(axis=0) > _NEAR_SHARE
             # Chaos surrounds unstable equilibria and cycles, and a round start can sit on one.
-            repeats = (looks[:-1] == looks[-1]).all(axis=1).any(axis=0)
-            return np.asarray(is_near & ~(repeats & (self.attractor.kind == "chaos")))
+            sits_still = repeats_exactly(looks) & (self.attractor.kind == "chaos")
+            return np.asarray(is_near & ~sits_still)
         remnants = abs(looks / self._units[:, None])[:, self._is_absent].max(axis=1, initial=0)
-        return np.asarray(_shrinks(distances, to=1) & _shrinks(remnants, to=_FALLING))
+        return np.asarray(_shrinks(distances, _ARRIVED) & _shrinks(remnants, _GONE))
 
     def is_left_by(self, looks: Array) -> Array:
         """Tell for each run whether none of its `looks[look, row, run]` is near the attractor."""
@@ -100,10 +106,10 @@ def is_finite_set(attractor: Attractor) -> bool:
     return attractor.kind == "extinct" or isinstance(attractor.period, int)
 
 
-def _shrinks(distances: Array, to: float) -> Array:
-    """Tell for each run whether `distances[look, run]` are finite, and fall to a share or to 0."""
+def _shrinks(distances: Array, arrived: float) -> Array:
+    """Tell for each run whether `distances[look, run]` are finite, and fall or have `arrived`."""
     early, late = (half.max(axis=0) for half in np.array_split(distances, 2))
-    return np.asarray(np.isfinite(early) & ((late <= to * early) | (late < _ARRIVED)))
+    return np.asarray(np.isfinite(early) & ((late <= _FALLING * early) | (late < arrived)))
 
 
 def _size_of_holes(points: Array) -> float:

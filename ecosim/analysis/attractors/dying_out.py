@@ -23,6 +23,8 @@ _BISECTIONS = 60
 _NO_UNDERFLOW = 1e-100
 # The state must lie inside the edge by this share of the way, or rounding may have put it there.
 _CLEARLY_INSIDE = 1e-9
+# In this many first steps it may lie on the edge, where only a round start can have put it.
+_EXACT_STEPS = 8
 # If the orbit collapses in its first step, a state this much smaller stands for the one before.
 _SMALLER = 1e-6
 # A population that dies out stays under this share of its typical density all year. It is far above
@@ -45,16 +47,20 @@ def has_collapsed(orbit: Orbit, typical: Array) -> Array:
     for row in np.flatnonzero(is_sudden).tolist():
         step = last_steps[row]
         before = states[:, step - 1] if step else _SMALLER * states[:, 0]
-        if _crosses_zero(orbit.map, row, before, states[:, step], typical[row]):
+        depth = _depth_beyond_zero(orbit.map, row, before, states[:, step], typical[row])
+        if depth is not None and (depth > _CLEARLY_INSIDE or step < _EXACT_STEPS):
             # Its lags, and the stages or enemies that it leaves with nothing, go with it.
             return is_sudden
     return np.zeros(len(states), bool)
 
 
-def _crosses_zero(
+def _depth_beyond_zero(
     model_map: ModelMap, row: int, surviving: Array, doomed: Array, typical: float
-) -> bool:
-    """Tell whether a variable's next value reaches 0 between two states, and does not fade away."""
+) -> float | None:
+    """Return the share of the way between two states on which a variable's next value is 0.
+
+    It is None if that value fades away to an underflow, and does not cross 0.
+    """
     outside = 0.0
     inside = 1.0
     least_value = model_map(surviving)[row]
@@ -66,7 +72,7 @@ def _crosses_zero(
             least_value = value
         else:
             inside = middle
-    return bool(least_value > _NO_UNDERFLOW * typical and inside < 1 - _CLEARLY_INSIDE)
+    return 1 - inside if least_value > _NO_UNDERFLOW * typical else None
 
 
 def with_clipping(snapshot: Snapshot) -> Snapshot:

@@ -9,23 +9,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from ecosim.analysis.attractors.aperiodic import BOUNDED_GROWTH, describe_drift, trends_of
+from ecosim.analysis.attractors.rounding_traps import is_trapped_by_rounding, with_leak
 from ecosim.analysis.common.applicability import require_autonomous
+from ecosim.analysis.common.exact_repeats import repeats_exactly
 from ecosim.analysis.common.one_patch import OnePatch
-from ecosim.analysis.common.underflow import refuse_underflow_in
+from ecosim.analysis.common.underflow import TAIL, refuse_underflow_in
 from ecosim.analysis.equilibrium.rounded_rules import (
     rounding_note,
     rounds_around,
     warn_of_rounding,
 )
-from ecosim.basics.errors import ConfigurationError, SimulationError, check_count, warn
+from ecosim.basics.errors import (
+    ConfigurationError,
+    SimulationError,
+    check_count,
+    is_numerical,
+    warn,
+)
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.flat_slopes import cleaned_jacobians
 from ecosim.dynamics.model_map import ModelMap
-from ecosim.dynamics.orbits import Orbit
+from ecosim.dynamics.orbits import Orbit, is_compiled
 from ecosim.dynamics.separation import Separation, confirms_tangent, nearly_all
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.numerics.eigenvalues import finite_slopes
 from ecosim.numerics.lyapunov import growth_through, householder
 
 # In one patch, the tangents join for this many last steps of the transient, to find their
@@ -54,6 +63,14 @@ _BATCHES = 20
 _SAME_IN_BOTH_HALVES = 0.2
 # Chance hardly ever makes them differ by this many standard errors, even from so few batches.
 _STANDARD_ERRORS = 6
+# A doubtful mean is compared with that of a run that is this many times as long. In machine code,
+# that costs less than the Jacobians did. Other models run only as long again.
+_LONGER = 30
+# The two agree within this share of the mean size of a step's log growth. That is a scale even
+# where the exponent itself is 0.
+_SHARE_OF_A_STEP = 0.05
+# An exponent under this is 0, but for rounding or the error of a numerical derivative.
+_NEUTRAL = 1e-7
 
 _NO_DERIVATIVE = (
     "The orbit passes a point where the model has no finite derivative, so it has no Lyapunov "
@@ -70,6 +87,15 @@ class _Estimate:
     batches: Array
     #: Gives a clause such as '"hare" still rises' if the densities have a trend, or else "".
     drift: Callable[[], str] = str
+    #: In one patch, the orbit after its last step, unless plain runs had to measure the exponent.
+    orbit: Orbit | None = None
+    #: With an `orbit`, the mean size of the first tangent's log growth in a step.
+    local_rate: float = 0.0
+
+    @property
+    def leading_batches(self) -> Array:
+        """The log growth in each batch, of the tangent that grows most."""
+        return self.batches[:, self.batches.sum(axis=0).argmax()]
 
 
 def lyapunov(
@@ -97,7 +123,8 @@ def lyapunov(
     model : Ecosystem
         A model without noise or agents, on any landscape. Its parameters may be `es.Seasonal`.
     steps : int, optional
-        The number of steps to average over. The default is 10,000, or 1,000 on a landscape.
+        The number of steps to average over. The default is 10,000, or 1,000 on a landscape. In one
+        patch, there is a warning if the defaults are too short for the model.
     transient : int, optional
         The number of steps to discard first. The default is 1,000, or 500 on a landscape. If you
         leave it out, there is a warning when the orbit has not settled after those.
@@ -123,6 +150,7 @@ def lyapunov(
     snapshot = require_autonomous(model, "lyapunov")
     is_spatial = snapshot.spec.is_spatial
     dimension = len(snapshot.spec.variables) * len(snapshot.spec.patch_index.positions())
+    has_default_length = steps is None and transient is None
     if steps is None:
         steps = 1000 if is_spatial else 10_000
     must_settle = transient is None
@@ -139,30 +167,82 @@ def lyapunov(
         )
     exponents_of = _exponents_of_a_landscape if is_spatial else _exponents_of_one_patch
     estimate = exponents_of(snapshot, steps, transient, count)
-    if must_settle:
-        _warn_if_unsettled(estimate, steps)
+    doubt = _disagreement_of_halves(estimate, steps) if must_settle else ""
+    if has_default_length and not doubt:
+        doubt = _doubt_of_the_long_run(estimate, steps)
+    if doubt:
+        warn(doubt, code="not_settled")
     return np.sort(estimate.exponents)[::-1]
 
 
-def _warn_if_unsettled(estimate: _Estimate, steps: int) -> None:
-    """Warn if the halves of the steps disagree, and neither chance nor a torus explains that."""
-    batches = estimate.batches[:, estimate.batches.sum(axis=0).argmax()]
+def _disagreement_of_halves(estimate: _Estimate, steps: int) -> str:
+    """Return a warning if the halves disagree, and neither chance nor a torus explains that."""
+    batches = estimate.leading_batches
     if len(batches) < _BATCHES or not np.isfinite(batches).all():
-        return
+        return ""
     early, late = (half.sum() for half in np.split(batches, 2))
     difference = abs(late - early)
     if difference <= _SAME_IN_BOTH_HALVES * max(abs(early), abs(late)):
-        return
+        return ""
     # Differences of neighbors give the scatter, which a single shift in the mean hardly inflates.
     standard_error = math.sqrt(np.mean(np.diff(batches) ** 2) / 2 * _BATCHES)
     drift = estimate.drift()
-    if drift or difference > max(_STANDARD_ERRORS * standard_error, BOUNDED_GROWTH):
-        warn(
-            f"The orbit has not settled: {drift or 'it changes its behavior'}, and the "
-            f"leading exponent is {2 * early / steps:.3g} in the first half of the steps but "
-            f"{2 * late / steps:.3g} in the second. Give a longer transient, and more steps.",
-            code="not_settled",
+    if not drift and difference <= max(_STANDARD_ERRORS * standard_error, BOUNDED_GROWTH):
+        return ""
+    return (
+        f"The orbit has not settled: {drift or 'it changes its behavior'}, and the "
+        f"leading exponent is {2 * early / steps:.3g} in the first half of the steps but "
+        f"{2 * late / steps:.3g} in the second. Give a longer transient, and more steps."
+    )
+
+
+def _doubt_of_the_long_run(estimate: _Estimate, steps: int) -> str:
+    """Return a warning if the leading exponent is not that of the model's attractor, or else ""."""
+    orbit = estimate.orbit
+    leading = estimate.exponents.max()
+    if orbit is None or not np.isfinite(estimate.leading_batches).all():
+        return ""
+    if repeats_exactly(orbit.last.T):
+        if leading * steps < BOUNDED_GROWTH:
+            return ""
+        return (
+            "The run sits on an unstable equilibrium or cycle, so its positive exponent is no sign "
+            "of chaos. Try a less round start, with every population present."
         )
+    tolerance = max(_SHARE_OF_A_STEP * estimate.local_rate, _NEUTRAL)
+    standard_error = estimate.leading_batches.std() * math.sqrt(_BATCHES) / steps
+    is_precise = _STANDARD_ERRORS * standard_error < _SAME_IN_BOTH_HALVES * abs(leading)
+    if is_precise and not estimate.drift():
+        return ""
+    more_steps = _LONGER * steps if is_compiled(orbit.map) else steps
+    later = _later_exponent(orbit, more_steps)
+    if abs(later) * more_steps > 2 * BOUNDED_GROWTH:
+        tolerance = min(tolerance, _SAME_IN_BOTH_HALVES * abs(later))
+    if not abs(later - leading) > tolerance:
+        return ""
+    return (
+        f"The run is too short for this model: the leading exponent is {leading:.3g}, but "
+        f"{later:.3g} in the next {more_steps:,} steps. Give a longer transient, and more steps."
+    )
+
+
+def _later_exponent(orbit: Orbit, steps: int) -> float:
+    """Return the leading exponent in the next steps, or NaN if they leave the range of numbers."""
+    periods = math.ceil(steps / orbit.map.period)
+    onward = Orbit(orbit.map, periods, orbit.state.copy())
+    onward.disturb()
+    try:
+        onward.settle(_ALIGNMENT)
+        log_growth = onward.log_growth(periods)[0]
+    except Exception as error:
+        if not is_numerical(error):
+            raise
+        return math.nan
+    # The slopes at 0 need not be those beside it, if there is a ratio of densities.
+    has_vanished = (abs(onward.state) < _VANISHED) & (abs(orbit.state) >= _VANISHED)
+    if has_vanished.sum() > 1 or not np.isfinite(log_growth):
+        return math.nan
+    return float(log_growth / (periods * orbit.map.period))
 
 
 def disturbed_landscape(snapshot: Snapshot, caller: str, steps: int, *, count: int) -> Orbit:
@@ -212,12 +292,14 @@ def _exponents_of_one_patch(
     have the right limits where a density is 0.
     """
     patch = OnePatch.of(snapshot, "lyapunov", discretized=True)
-    warn_of_rounding(patch)
     period = patch.map.period
     periods = math.ceil(steps / period)
     transient_periods = math.ceil(transient / period)
     orbit = Orbit(patch.map, transient_periods + periods)
     states = orbit.follow(transient_periods + periods)
+    if repeats_exactly(states.T) and _is_repelled(orbit) and is_trapped_by_rounding(snapshot):
+        return _exponents_of_one_patch(with_leak(snapshot), steps, transient, count)
+    warn_of_rounding(patch)
     refuse_underflow_in(orbit)
     alignment = min(transient_periods, _ALIGNMENT)
     aligning = orbit.fork(states[:, transient_periods - alignment, None])
@@ -237,7 +319,8 @@ def _exponents_of_one_patch(
     is_confirmed = separation.confirms(
         states[:, checked, None], directions, np.exp(logs[checked, 0])
     )
-    if not (exponents.max() > -np.inf and nearly_all(is_confirmed)):
+    is_from_slopes = exponents.max() > -np.inf and nearly_all(is_confirmed)
+    if not is_from_slopes:
         exponents = _with_measured_leader(exponents, separation, periods, alignment, period)
 
     batches = np.array([batch.sum(axis=0) for batch in _in_batches(logs[alignment:])])
@@ -245,7 +328,17 @@ def _exponents_of_one_patch(
     def drift() -> str:
         return describe_drift(patch.map, trends_of(patch.map, states[:, alignment:], typical))
 
-    return _Estimate(exponents, batches, drift)
+    if not is_from_slopes:
+        return _Estimate(exponents, batches, drift)
+    local_rate = abs(logs[alignment:, 0]).mean() / period
+    return _Estimate(exponents, batches, drift, orbit, local_rate)
+
+
+def _is_repelled(orbit: Orbit) -> bool:
+    """Tell whether a disturbance grows along the last states that an orbit has followed."""
+    jacobians = finite_slopes(orbit.map.jacobian(orbit.last[:, -TAIL:]))
+    tangent = np.random.default_rng(0).normal(size=(1, orbit.map.size))
+    return bool(growth_through(jacobians, tangent).logs.sum() > BOUNDED_GROWTH)
 
 
 def _in_batches(by_step: Array) -> list[Array]:

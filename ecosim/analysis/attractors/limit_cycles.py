@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
+from ecosim.analysis.attractors.drift import LEAST_DRIFT, steady_drift
 from ecosim.analysis.attractors.verdict import Attractor, Unsettled
 from ecosim.basics.values import Array
 from ecosim.dynamics.orbits import FlowOrbit, Orbit
@@ -32,12 +33,6 @@ _SPLINED_STATES = 60_000
 # The error of a cubic spline would hide a drift that the steps themselves resolve.
 _SPLINE_DEGREE = 5
 
-# Crossings drift if they move by this share of a range in each third of a stretch. Less may be the
-# error of the spline.
-_LEAST_DRIFT = 1e-8
-# The drift is steady if the second move is at least this share of the first. If it slows down more,
-# all that is still to come is no larger than what has been seen.
-_STEADY = 0.5
 # A drift is measured again with a step this many times shorter. That leaves at most 1/256 of the
 # error of the Runge-Kutta method.
 _REFINEMENT = 4
@@ -96,12 +91,12 @@ def limit_cycle(
         return None
     period = float(np.mean(times[turns:] - times[:-turns]))
 
-    drift = _steady_drift(crossings[:, ::turns])
+    drift = _drift_in_a_period(crossings[:, ::turns])
     if drift and isinstance(orbit, FlowOrbit):
         # Around a center, the integrator's own error makes a spiral of a closed curve.
         steps = math.ceil(min(_REFINED_PERIODS * period, motion.shape[1]))
         _, crossings = section.crossings(orbit.refined(steps, _REFINEMENT)[swings])
-        refined_drift = _steady_drift(crossings[:, ::turns])
+        refined_drift = _drift_in_a_period(crossings[:, ::turns])
         drift = refined_drift if refined_drift > _LEFT_OF_AN_ERROR * drift else 0.0
     if drift:
         return Unsettled(f"its swings still change, by {drift:.0e} of their range in a period")
@@ -113,7 +108,7 @@ def limit_cycle(
         period = refined_period
     verification = (
         f"Reached by a run, which crosses a section at the same place to {scatter:.0e} of its "
-        "range."
+        f"range. A drift of under {LEAST_DRIFT:.0e} in a period can go unseen."
     )
     return Attractor("cycle", period * interval, reason, exponent, verification=verification)
 
@@ -139,12 +134,10 @@ def _refined_period(
     return period
 
 
-def _steady_drift(crossings: Array) -> float:
+def _drift_in_a_period(crossings: Array) -> float:
     """Return how far `crossings[row, period]` keep moving in a period, or 0 if they do not."""
     third = crossings.shape[1] // 3
     if not third:
         return 0.0
     means = crossings[:, -3 * third :].reshape(-1, 3, third).mean(axis=2)
-    first, second = np.diff(means).T
-    is_steady = (abs(first) > _LEAST_DRIFT) & (second * np.sign(first) > _STEADY * abs(first))
-    return float(abs(second).max(where=is_steady, initial=0) / third)
+    return float(abs(steady_drift(means)).max() / third)

@@ -9,17 +9,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from ecosim.analysis.attractors.drift import steady_drift
 from ecosim.basics.values import Array
 from ecosim.dynamics.orbits import Orbit
 
 # Weighted averages of the two halves agree this well on a torus. In chaos their difference falls
 # only as one over the square root of the steps.
 _AVERAGES_AGREE = 1e-6
-# Those of the four quarters drift if they move by more than this. Less may be the error of a
-# short numerical step of rate equations.
-_LEAST_DRIFT = 1e-8
-# The three moves must also agree within this share, which errors of the averages hardly ever do.
-_EVEN = 0.1
+# Those of the four quarters drift only if they keep this pace, which their errors seldom do.
+_EVEN_PACE = 0.9
 
 # A tangent finds its direction in this share of the states, before a return is looked for.
 _ALIGNING_SHARE = 0.1
@@ -40,10 +38,8 @@ def averages_converge(states: Array) -> bool:
     observables = np.vstack([scaled, scaled**2])
     if not abs(np.diff(_weighted_averages(observables, 2))).max() < _AVERAGES_AGREE:
         return False
-    # A tight spiral passes that test, but its averages move on evenly.
-    moves = np.diff(_weighted_averages(observables, 4))
-    drift = abs(moves.mean(axis=1))
-    return not ((drift > _LEAST_DRIFT) & (np.ptp(moves, axis=1) < _EVEN * drift)).any()
+    # A tight spiral passes that test, but its averages keep moving.
+    return not steady_drift(_weighted_averages(observables, 4), _EVEN_PACE).any()
 
 
 def _weighted_averages(observables: Array, parts: int) -> Array:

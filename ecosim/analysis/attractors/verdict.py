@@ -53,6 +53,10 @@ class Fate:
     is_gone: Array | bool = False
     #: Whether the orbit is still so far from the `points` that it could end elsewhere.
     is_distant: bool = False
+    #: Whether the orbit ended because a population that would recover was lost to underflow.
+    has_underflowed: bool = False
+    #: Whether it is that of the model with a leak, as in `rounding_traps.py`.
+    needs_leak: bool = False
 
 
 @dataclass(frozen=True)

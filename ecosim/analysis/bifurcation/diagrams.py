@@ -13,6 +13,7 @@ import pandas as pd
 from ecosim.analysis.bifurcation.arguments import parameter_with_values
 from ecosim.analysis.bifurcation.long_runs import periods_of, states_after_transient
 from ecosim.analysis.bifurcation.rare_multipliers import corrected_multipliers
+from ecosim.analysis.common.exact_repeats import repeats_exactly
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.common.underflow import TAIL, TINY, refuse_underflow
@@ -142,13 +143,13 @@ def _verification(patch: OnePatch, grid: Array, runs: _SettledRuns) -> str:
             f" At its own value the model conserves {patch.totals.describe()}. A conserved total "
             "has the exponent 0, so the largest is then never negative."
         )
-    repeats = (runs.states[:-1] == runs.states[-1]).all(axis=1).any(axis=0)
+    repeats = repeats_exactly(runs.states)
     on_unstable = grid[repeats & (runs.exponents > _UNSTABLE) & (runs.status == "ok")]
     if on_unstable.size:
         text += (
             f" At {on_unstable.size} of the values, first at {on_unstable[0]:.6g}, the run sits on "
             "an unstable equilibrium or cycle, so its positive exponent is no chaos. Try a less "
-            "round start, with every population present."
+            "round start, with every population present, and no slope of exactly 2."
         )
     unsettled = grid[_keeps_moving(runs)]
     if unsettled.size:
