@@ -34,6 +34,8 @@ _COARSE = 0.02
 # at a bifurcation, may thus be off by a thousandth.
 _LEAST_GROWTH = 0.05
 
+_ACT_TOGETHER = "To have them act together, lower step_size or write them as one rule."
+
 
 @dataclass(frozen=True)
 class Answer:
@@ -80,6 +82,8 @@ def check_steps(
     if not rules:
         return StepCheck([], [])
     sentences = [describe_steps(spec)]
+    if len(rules) > 1 and is_flow(spec):
+        sentences += _describe_turns(snapshot)
     if not answers:
         return StepCheck(sentences, [])
 
@@ -115,7 +119,7 @@ def amounts(names: Sequence[str], values: Array, what: str) -> dict[str, Answer]
 
 
 def describe_steps(spec: ModelSpec) -> str:
-    """Say that numerical steps stand for the rate equations, and what no substep would change."""
+    """Say that numerical steps stand for the rate equations, and how they lengthen a lag."""
     rules = _rate_rules(spec)
     if not rules:
         return ""
@@ -132,8 +136,6 @@ def describe_steps(spec: ModelSpec) -> str:
             f"A lag is held through each step, which lengthens it by about {0.5 / min(delays):.1%}."
             " To lessen that, halve step_size and double each Lag."
         )
-    if len(rules) > 1:
-        sentences.append("The rules take turns. To have them act together, lower step_size.")
     return " ".join(sentences)
 
 
@@ -150,6 +152,27 @@ def is_step_coarse(snapshot: Snapshot, states: Array) -> Array:
     sizes = np.maximum(abs(refined), abs(states))
     sizes = np.maximum(sizes, sizes.max(axis=0) * LEAST_SIZE)
     return np.asarray(~(abs(coarse - refined) <= _COARSE * sizes).all(axis=0))
+
+
+def _describe_turns(snapshot: Snapshot) -> list[str]:
+    """Say so if it matters that several rate rules take turns, which no substep changes."""
+    spec = snapshot.spec
+    backward = reversed(_rate_rules(spec))
+    rules = [next(backward) if isinstance(rule, RateRule) else rule for rule in spec.rules]
+    reordered = ModelSpec(spec.populations, rules, spec.landscape, spec.refuges)
+    model_map = ModelMap(snapshot)
+    try:
+        image = model_map(model_map.start)
+        other_image = ModelMap(replace(snapshot, spec=reordered))(model_map.start)
+    except SimulationError:
+        return [f"The rules take turns. {_ACT_TOGETHER}"]
+    sizes = np.maximum(abs(image), abs(other_image)).max(axis=1)
+    change = (abs(image - other_image).max(axis=1) / np.where(sizes > 0, sizes, 1)).max()
+    if change <= _COARSE:
+        return []
+    return [
+        f"The rules take turns, and their order changes a step by {change:.0%}. {_ACT_TOGETHER}"
+    ]
 
 
 def _excess(answer: Answer, finer: float) -> float:

@@ -94,3 +94,10 @@ def test_each_analysis_warns_of_a_coarse_step(analyze):
     with pytest.warns(es.EcosimWarning) as caught:
         analyze()
     assert "coarse_steps" in [warning.message.code for warning in caught]
+
+
+def test_rules_that_take_turns_say_how_much_their_order_matters():
+    steady = analysis.steady_state(logistic(1, es.Malthus("n", rate=-0.5)))
+    # Together they would balance at 0.5.
+    assert steady.totals["n"] == pytest.approx(0.378, abs=1e-3)
+    assert "their order changes a step by 15%" in steady.verification

@@ -158,7 +158,8 @@ def warn_of_rows(rule: Rule, on_map: Array, on_list: Array) -> None:
     row, patch = _widest_gap(on_map, on_list)
     warn(
         f"{rule._title} works on the rows or columns of this lattice, though on a line it would "
-        "work on all patches. Python's sum and len do that, as do np.sort and most of scipy.stats. "
+        "work on all patches. Python's sum and len do that, as do n.shape[0], np.sort and most "
+        "of scipy.stats. "
         f'In one patch, "{rule._written[row]}" becomes {on_map[row, patch]:.6g}, but '
         f"{on_list[row, patch]:.6g} if all patches are taken together. For that, write n.sum(), "
         "n.size or axis=None. If rows or columns are meant, put vectorized = True in its class, "
@@ -203,10 +204,10 @@ def warn_of_lone_number(rule: Rule) -> None:
 def warn_of_summary_of_one(rule: Rule) -> None:
     """Warn of a rule that is called patch by patch, and summarizes a plain array of a density."""
     warn(
-        f"{rule._title} fails on arrays, so a summary such as np.asarray(n).mean() covers only one "
-        "patch at a time. To work on the whole map, write np.where for if, np.maximum for max, and "
-        "NumPy's functions for those of math. If one patch is meant, put vectorized = False in its "
-        "class, without an annotation.",
+        f"{rule._title} fails on arrays, so a summary such as pd.Series(n).mean() or n.size "
+        "covers only one patch at a time. To work on the whole map, write np.where for if, "
+        "np.maximum for max, and NumPy's functions for those of math. If one patch is meant, put "
+        "vectorized = False in its class, without an annotation.",
         code="ambiguous_rule",
     )
 

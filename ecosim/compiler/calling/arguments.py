@@ -242,6 +242,8 @@ class RecordingArray(np.ndarray):
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         name = function.__name__
+        if name == "linspace":  # It calls `any` for its own ends, which is no summary of the rule.
+            return function(*map(np.asarray, args), **options)
         if name in _NONLOCAL_FUNCTIONS and args and args[0] is self:
             self.usage.combined_shapes.add(self.shape)
         if name in _ROW_FUNCTIONS and self.ndim == 2 and "axis" not in options:
@@ -314,6 +316,8 @@ def _updating_method(name: str) -> Callable[..., Any]:
 
     def method(self: RecordingArray, other: object) -> Any:
         self.usage.updates = True
+        if name == "add" and self.dtype == bool and not self.ndim:
+            return self + other
         if self.ndim or self.usage.update_factor is None:
             return getattr(np.ndarray, f"__i{name}__")(self, other)
         return getattr(operator, name)(self, other) * self.usage.update_factor

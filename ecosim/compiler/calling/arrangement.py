@@ -139,7 +139,12 @@ class Arrangement:
         # A rule that names an axis means it. No stand-in sees the default axis of a statistic.
         if "axis" in self._inventory.mentioned:
             return
-        if self._inventory.uses_statistic or trials.recorded_on_arrays(inputs).usage.takes_rows:
+        takes_rows = trials.recorded_on_arrays(inputs).usage.takes_rows
+        # Beside a summary by column, a side of the map is plainly meant.
+        takes_side = "shape" in self._inventory.mentioned and trials.ignores_places(
+            inputs.disturbed()
+        )
+        if self._inventory.uses_statistic or takes_rows or takes_side:
             ambiguity.warn_of_rows(self._rule, results, on_list)
 
     # Habitat masks
@@ -234,8 +239,11 @@ class Arrangement:
         if outside_cells.finds_empty_cells_outside(trials, inputs):
             return True
         # The length also sets where the kernel of a Fourier transform wraps around.
-        if "len" in names and "fft" not in names and outside_cells.counts_rows(trials, inputs):
-            return True
+        if "fft" not in names:
+            if "len" in names and outside_cells.counts_rows(trials, inputs):
+                return True
+            if "shape" in names and outside_cells.counts_rows_of_level_map(trials, inputs):
+                return True
         # On a line, a side of the map's shape may as well set the width of a cell.
         may_divide_by_count = self._takes_summary or len(self._layout) > 1
         return may_divide_by_count and outside_cells.counts_number_of_cells(trials, inputs)

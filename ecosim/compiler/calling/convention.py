@@ -124,9 +124,10 @@ class CallingConvention:
         # Whether it has been seen to add truth values, as `(n > 2) + (n > 6)` does.
         self._adds_truths = False
 
-        # Whether it could summarize the density of one patch in a plain array, and so unseen.
-        mentioned = self.captured.inventory.mentioned
-        self._may_hide_summary = bool(mentioned & {"array", "asarray"} and mentioned & SUMMARIES)
+        # Whether its calls patch by patch could still reveal a summary, or a counter.
+        self._may_hide_summary = True
+        self._may_count_patches = True
+        self._summary_checks = 0
 
         if self.built_in or rule._transfer(patch_index.landscape) is not None:
             return
@@ -192,7 +193,7 @@ class CallingConvention:
         ):
             ambiguity.warn_of_memory(self._rule)
         catches_division = "ZeroDivisionError" in self.captured.inventory.mentioned
-        if (self._adds_truths or catches_division) and not (self.declared or self.looks_across):
+        if (self._adds_truths or catches_division) and not self.declared:
             ambiguity.question_arithmetic(self._rule, self.trials, start)
         if self.by_patch:
             if self._may_be_ambiguous:
@@ -294,18 +295,42 @@ class CallingConvention:
         if inventory.uses_filter or inventory.uses_statistic:
             if not self._on_numbers(inputs, draws=True).usage.has_own_axis:
                 ambiguity.warn_of_lone_number(self._rule)
+                self._may_hide_summary = False
         self._question_plain_arrays(inputs)
         if self.stateful and self.trials.vary(inputs, self._trial_as_in_a_run, _CALLS_FOR_COUNTERS):
+            self._may_count_patches = False
             ambiguity.warn_of_count_by_patch(self._rule)
 
     def _question_plain_arrays(self, inputs: RuleInputs) -> None:
-        """Warn of a rule that needs numbers, and takes a summary such as `np.asarray(n).mean()`."""
+        """Warn of a rule that needs numbers, and takes a summary such as `pd.Series(n).mean()`."""
         if not self._may_hide_summary or self.looks_across:
             return
         patches = sample_of_patches(inputs, self._schedule.checks)
-        if self.trials.usage_past_conversions(inputs, patches).combines(self._layout):
+        summarizes = self._summarizes_after_asarray(inputs, patches)
+        # `np.r_[young, old]` would join the stand-in's patches to a list of stages.
+        joins_arrays = "r_" in self.captured.inventory.mentioned
+        self._summary_checks += 1
+        is_due = self._summary_checks.bit_count() == 1  # It is slow, so its intervals double.
+        if is_due and self._can_be_compared and not (summarizes or joins_arrays):
+            summarizes = any(self.trials.summarizes_numbers(inputs, patch) for patch in patches)
+        if summarizes:
             self._may_hide_summary = False
             ambiguity.warn_of_summary_of_one(self._rule)
+
+    def _summarizes_after_asarray(self, inputs: RuleInputs, patches: list[int]) -> bool:
+        """A rule that begins with `n = np.asarray(n)` fails on a `NumberOrMap` at its next `if`."""
+        mentioned = self.captured.inventory.mentioned
+        if not (mentioned & {"array", "asarray"} and mentioned & SUMMARIES):
+            return False
+        return self.trials.usage_past_conversions(inputs, patches).combines(self._layout)
+
+    def _question_counter(self, inputs: RuleInputs) -> None:
+        """Warn of a rule whose calls patch by patch have by now changed its results."""
+        if not (self._may_count_patches and self.stateful and self._can_be_compared):
+            return
+        if self.trials.depends_on_own_changes(inputs, sample_of_patches(inputs)):
+            self._may_count_patches = False
+            ambiguity.warn_of_count_by_patch(self._rule)
 
     # Chance that no seed controls
 
@@ -428,6 +453,7 @@ class CallingConvention:
             if self._on_numbers(inputs, draws=True).usage.combines(self._layout):
                 return False
             self._question_plain_arrays(inputs)
+            self._question_counter(inputs)
         return True
 
     def note_fallback(self) -> None:

@@ -127,6 +127,15 @@ def counts_rows(trials: RuleTrials, inputs: RuleInputs) -> bool:
     return _grow_alike(trials, inputs, axis=0, at_start=True)
 
 
+def counts_rows_of_level_map(trials: RuleTrials, inputs: RuleInputs) -> bool:
+    """Return whether they do so even if all cells are alike, as on `10 / n.shape[0]`.
+
+    A side that only sets the width of a cell, for diffusion or a current, then has no effect.
+    """
+    levels = [np.full(inputs.shape, abs(density).max()) for density in inputs.densities]
+    return counts_rows(trials, replace(inputs, densities=levels))
+
+
 def _grow_alike(trials: RuleTrials, inputs: RuleInputs, axis: int, *, at_start: bool) -> bool:
     """Return whether more rows at the end change the results, and as more along the `axis` do."""
     margins = [(_margin(side) if at_start else 0, _margin(side)) for side in inputs.shape]

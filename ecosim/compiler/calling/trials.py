@@ -23,6 +23,7 @@ from ecosim.compiler.calling.arguments import (
 )
 from ecosim.compiler.calling.captured import CapturedVariables
 from ecosim.compiler.calling.inputs import RuleInputs, with_parameters
+from ecosim.compiler.calling.number_or_map import NumberOrMap
 from ecosim.compiler.calling.returns import ReturnValues, ShapeError
 from ecosim.compiler.calling.typical_draws import TypicalDraws
 from ecosim.compiler.calling.watches import replace_values
@@ -34,6 +35,8 @@ _SAME_FORMULA = 1e-9
 #: A solver in a rule takes other steps on other arrays. By default SciPy's `odeint` and `fsolve`
 #: aim at 1.5e-8 in each step, and this leaves room for those errors to add up.
 SAME_SOLUTION = 1e-5
+# The default of `solve_ivp` is an error of a thousandth, which may add up to this.
+_SAME_ROUGH_SOLUTION = 5e-3
 # A result that should be 0 may be left with the error of the terms that cancelled. So each may
 # also be off by the tolerance times this share of the population's largest result.
 _NEGLIGIBLE_SHARE = 1e-3
@@ -166,6 +169,46 @@ class RuleTrials:
         """Return the usage of a call patch by patch, with what it does after `np.asarray`."""
         with self._replacing(keeping_subclasses):
             return self.by_patch(inputs, patches, draws=True).usage
+
+    def summarizes_numbers(self, inputs: RuleInputs, patch: int) -> bool:
+        """Return whether the results in a patch change if a density is also a map of others."""
+        alone = self.by_patch(inputs, [patch], update_factor=1.0).results
+        if alone is None or not np.isfinite(alone).all():
+            return False
+        one = inputs.of_patches([patch])
+        rule = one.bound(self._rule)
+        for index in range(len(one.densities)):
+            numbers: list[object] = [density[0] for density in one.densities]
+            numbers[index] = NumberOrMap.of(one.densities[index][0])
+            with self.guard(), contextlib.suppress(Exception):
+                returned = rule._apply(self._rng(draws=False), *numbers)
+                values = returned if len(alone) > 1 or isinstance(returned, tuple) else [returned]
+                at_ends = np.array([np.asarray(value, float).ravel()[[0, -1]] for value in values])
+                if not are_close(at_ends, alone, _SAME_ROUGH_SOLUTION).all():
+                    return True
+        return False
+
+    def depends_on_own_changes(self, inputs: RuleInputs, patches: list[int]) -> bool:
+        """Return whether the results patch by patch depend on what the rule's calls have left."""
+        with self.guard():
+            present = self._captured.refreshed()
+            if not present.inventory.is_complete:  # A very long log could not be put back.
+                return False
+            try:
+                results = self.by_patch(inputs, patches).results
+                # The user may have changed other variables, such as a global capacity.
+                self._captured.restore()
+                self.by_patch(inputs, patches)
+                own = [watch for watch in self._captured.inventory.watches if watch.has_changed()]
+                present.restore()
+                for watch in own:
+                    watch.restore()
+                as_at_first = self.by_patch(inputs, patches).results
+            finally:
+                present.restore()
+        if results is None or as_at_first is None:
+            return False
+        return not agree(results, as_at_first, SAME_SOLUTION)
 
     def recorded_on_arrays(self, inputs: RuleInputs) -> Trial:
         """Call the rule on all patches at once, for its `usage`. Its summaries ignore any mask."""
