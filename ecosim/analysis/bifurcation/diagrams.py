@@ -42,6 +42,9 @@ _UNSTABLE = 0.01
 _FEWEST_FOR_A_TREND = 20
 # A change shows in a diagram if it is this share of the variable's largest value there.
 _VISIBLE = 1e-3
+# Swings still change if they do so by this share among the kept states. By default, those that fade
+# more slowly lie within about 1e-4 of a flip.
+_CHANGE_OF_SWINGS = 0.005
 
 
 @dataclass(frozen=True)
@@ -155,7 +158,8 @@ def _verification(patch: OnePatch, grid: Array, runs: _SettledRuns) -> str:
     if unsettled.size:
         text += (
             f" At {unsettled.size} of the values, first at {unsettled[0]:.6g}, a density still "
-            "rises or falls through all the kept states. Give a longer transient, or keep more."
+            "rises or falls through all the kept states, or its swings still fade or grow. Give a "
+            "longer transient, or keep more."
         )
     return text
 
@@ -166,12 +170,20 @@ def _keeps_moving(runs: _SettledRuns) -> Array:
     if len(runs.states) < _FEWEST_FOR_A_TREND:
         return np.zeros(len(is_ok), bool)
     states = np.where(is_ok, runs.states, 0)
-    changes = np.diff(states, axis=0)
-    goes_one_way = (changes > 0).all(axis=0) | (changes < 0).all(axis=0)
     is_visible = np.ptp(states, axis=0) > _VISIBLE * abs(states).max(axis=(0, 2))[:, None]
     # A population that grows while it is rare will show later.
-    is_visible |= abs(states[-1]) > (1 + _VISIBLE) * abs(states[0])
-    return np.asarray((goes_one_way & is_visible).any(axis=0))
+    is_invading = abs(states[-1]) > (1 + _VISIBLE) * abs(states[0])
+    # Beside a flip, swings that are fading would pass for a cycle.
+    alternate = states[::2]
+    swings_change = np.ptp(alternate, axis=0) > _CHANGE_OF_SWINGS * np.ptp(states, axis=0)
+    swings_change &= _goes_one_way(alternate) & is_visible
+    has_trend = _goes_one_way(states) & (is_visible | is_invading)
+    return np.asarray((has_trend | swings_change).any(axis=0))
+
+
+def _goes_one_way(states: Array) -> Array:
+    changes = np.diff(states, axis=0)
+    return np.asarray((changes > 0).all(axis=0) | (changes < 0).all(axis=0))
 
 
 def _checked_values(patch: OnePatch, address: str, values: Iterable[float] | float) -> Array:

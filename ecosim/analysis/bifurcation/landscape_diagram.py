@@ -31,6 +31,7 @@ from ecosim.analysis.bifurcation.landscape_family import (
 )
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.common.tables import require_free_names
+from ecosim.analysis.equilibrium.landscape_settling import lies_on_a_continuum
 from ecosim.basics.errors import Note, SimulationError, warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.finer_steps import Answer, amounts, check_steps, has_numerical_steps
@@ -64,6 +65,9 @@ _NUDGE_AT_A_FOLD = _NUDGE / 10
 # The branch that is met at a branch point may itself end within a nudge. It is then sought nearer,
 # down to some 30 times the accuracy with which the branch point is known.
 _NUDGES_AT_A_BRANCH_POINT = (_NUDGE / 10, _NUDGE / 100, _NUDGE / 1000)
+# A start on a bifurcation is moved by this share of the range. It is no whole number of
+# steps, which would lead right back to it.
+_OFF_A_BIFURCATION = 1.37 * LONGEST_PARAMETER_STEP
 # The model is run at these shares of the range, which are unlikely to fall on a round value. They
 # are few, because each search for a steady state that fails takes long.
 _RUN_SHARES = np.linspace(0.0013, 0.9989, 16)
@@ -80,6 +84,8 @@ _OTHER_TOTAL = 0.15
 # After so many legs one way, each further one starts a whole step on. That may pass over
 # bifurcations, but bounds the time in which the end of the range is reached.
 _MOST_CLOSE_LEGS = 100
+# Beside a bifurcation, the verdict is open for far less than this share of the range.
+_LONG_STRETCH = 2 * LONGEST_PARAMETER_STEP
 # Two branches meet if less than this share of their gap at a nudge is left at the branch point.
 _CLOSED_GAP = 0.5
 # Bifurcations of one kind within this share of the range are one, seen from two branches.
@@ -113,14 +119,7 @@ def landscape_branches(
     snapshot = require_differentiable(model, caller)
     require_free_names(caller, snapshot.spec.columns, _OWN_COLUMNS)
     family = landscape_family(snapshot, parameter, limits, caller)
-    first = family.search(family.first_value, family.map.start)
-    if first is None:
-        raise SimulationError(
-            f'No steady state was found with "{family.parameter.address}" at '
-            f"{family.first_value:g}.",
-            kind="convergence",
-        )
-    first = family.settled(first)
+    first = family.settled(_first_point(family))
     legs_down = _legs(family, first, direction=-1)
     legs_up = _legs(family, first, direction=1)
     _continue_beyond_folds([*legs_down, *legs_up])
@@ -142,6 +141,26 @@ def landscape_branches(
         [_verify(family, branches), *_describe_steps(family, branches)]
     )
     return table
+
+
+def _first_point(family: LandscapeFamily) -> SteadyPoint:
+    """The steady state at the model's own value, or beside it if that is a bifurcation."""
+    parameter = family.parameter
+    first = family.search(family.first_value, family.map.start)
+    if first is None:
+        raise SimulationError(
+            f'No steady state was found with "{parameter.address}" at {family.first_value:g}.',
+            kind="convergence",
+        )
+    if first.stability.stable is not None:
+        return first
+    # A branch cannot be taken up right at a fold, nor on a line of states, as without selection.
+    span = parameter.span_at(first.value) if first.value else parameter.width
+    distance = _OFF_A_BIFURCATION * span
+    values = [parameter.clip(first.value + change) for change in (distance, -distance)]
+    beside = [family.search(value, family.map.start) for value in values]
+    decided = [point for point in beside if point and point.stability.stable is not None]
+    return min(decided, key=lambda point: abs(point.state - first.state).sum(), default=first)
 
 
 def _run_values(parameter: ParameterRange) -> list[float]:
@@ -262,16 +281,18 @@ def _missed_state(family: LandscapeFamily, known: list[Array], value: float) -> 
     model_map = family.map_at(value)
     try:
         state = model_map.run(model_map.start, _PERIODS_OF_A_RUN * model_map.period)
+        least_kept = _KEPT * _first_totals(model_map)
     except SimulationError:
         return None
-    end = family.point(value, state)
-    is_kept = end.sizes > _KEPT * abs(family.map.start).sum(axis=1)
+    is_kept = abs(state).sum(axis=1) > least_kept
+    end = family.point(value, np.where(is_kept[:, None], state, 0.0))
 
     def has_known_totals(point: SteadyPoint) -> bool:
-        sizes = point.sizes[is_kept]
+        # What the run has lost may have any total that is too small to count as kept.
+        sizes = np.where(is_kept, point.sizes, np.maximum(point.sizes, least_kept))
         return any(
-            (sizes >= (1 - _OTHER_TOTAL) * ends.min(axis=0)[is_kept]).all()
-            and (sizes <= (1 + _OTHER_TOTAL) * ends.max(axis=0)[is_kept]).all()
+            (sizes >= (1 - _OTHER_TOTAL) * ends.min(axis=0)).all()
+            and (sizes <= (1 + _OTHER_TOTAL) * ends.max(axis=0))[is_kept].all()
             for ends in known
         )
 
@@ -283,6 +304,16 @@ def _missed_state(family: LandscapeFamily, known: list[Array], value: float) -> 
     if point is None or not point.sizes[is_kept].all() or has_known_totals(point):
         return None
     return point if has_new_populations or point.is_attracting else None
+
+
+def _first_totals(model_map: ModelMap) -> Array:
+    """The total of each row at the start, or for a stage that starts empty, once it has filled."""
+    state = model_map.start
+    totals = abs(state).sum(axis=1)
+    for _ in range(np.count_nonzero(totals == 0)):
+        state = model_map.run(state, model_map.period)
+        totals = np.where(totals > 0, totals, abs(state).sum(axis=1))
+    return np.asarray(totals)
 
 
 def _leads_to(family: LandscapeFamily, leg: _Leg, ahead: SteadyPoint, start: SteadyPoint) -> bool:
@@ -390,6 +421,7 @@ def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
             first_notes.setdefault(note.code, Note(f"At {point.value:.6g}: {note}", note.code))
     for note in first_notes.values():
         note.warn()
+    _warn_of_undecided_rows(family.parameter, branches)
 
     errors = [
         max(return_error(point.map, point.state), point.totals.drift(point.state))
@@ -439,6 +471,36 @@ def _describe_steps(family: LandscapeFamily, branches: list[list[LandscapeRow]])
     for note in step_check.notes:
         note.warn()
     return step_check.sentences
+
+
+def _warn_of_undecided_rows(parameter: ParameterRange, branches: list[list[LandscapeRow]]) -> None:
+    """Warn of what may be arbitrary on long stretches of branches without a verdict."""
+    steps = [
+        (first.point, second.point)
+        for rows in branches
+        for first, second in itertools.pairwise(rows)
+        if first.point.stability.stable is None and second.point.stability.stable is None
+    ]
+    values = np.array([(first.value, second.value) for first, second in steps])
+    if abs(np.diff(values)).sum() < _LONG_STRETCH * parameter.width:
+        return
+    low = values.min()
+    high = values.max()
+    middle, _ = steps[len(steps) // 2]
+    if lies_on_a_continuum(middle.map, middle.state, middle.totals):
+        doubt = (
+            "Its states are arbitrary ones of a continuum, as after an epidemic. For the state "
+            "that a run leads to, use steady_state at each value."
+        )
+    elif any(row.bifurcation and low < row.point.value < high for rows in branches for row in rows):
+        doubt = "A bifurcation that is listed there may be misplaced, or come from rounding."
+    else:
+        return
+    warn(
+        f"Between {low:.6g} and {high:.6g}, the eigenvalues do not decide the stability of a "
+        f"branch. {doubt}",
+        code="incomplete_branches",
+    )
 
 
 def landscape_bifurcations(

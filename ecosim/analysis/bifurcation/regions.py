@@ -77,15 +77,16 @@ def stability_region(
 
 
 def _verification(patches: list[OnePatch], verdicts: list[Verdict]) -> str:
-    if not verdicts:
-        return "Newton's method found no equilibrium from many starts."
-    text = (
-        "Equilibria were found by Newton's method from many starts, and a step of the model "
-        f"returns each. {describe_verdicts(verdicts)}"
-    )
+    text = "Newton's method found no equilibrium from many starts."
+    if verdicts:
+        text = (
+            "Equilibria were found by Newton's method from many starts, and a step of the model "
+            f"returns each. {describe_verdicts(verdicts)}"
+        )
     if any(patch.totals for patch in patches):
         text += " Where the model conserves totals, they are those of the start."
-    return text
+    failures = [sentence for patch in patches for sentence in patch.failed_trials.describe()]
+    return " ".join([text, *failures[:1]])
 
 
 def _checked_axes(patch: OnePatch, values: Mapping[str, Iterable[float]]) -> dict[str, list[float]]:

@@ -35,6 +35,9 @@ _NUDGE = 1e-4
 _RESOLVED = 0.05
 # Without exact derivatives, the elasticity is itself taken from plain steps, over this wider share.
 _WIDE_NUDGE = 1e-2
+# A change counts if it is this many times the errors at its ends. Where a rule loses its digits it
+# is about as large as those, and where the rule bends it is some fifty times larger or more.
+_BEYOND_ERRORS = 3
 # If all changes add up to less, they are rounding errors: the map is a power law everywhere.
 _NO_CHANGE = 1e-6
 # Beyond the density below which this share of the change lies, nothing new happens.
@@ -156,16 +159,21 @@ class StateScales:
         changes = np.zeros(len(_LOG_DENSITIES))
         for states, images in self._scans[owner]:
             with np.errstate(all="ignore"):
-                elasticities = self._elasticities(states, images, is_scanned)
+                elasticities, errors = self._elasticities(states, images, is_scanned)
                 turns = abs(np.diff(np.arctan(elasticities), axis=1))
+                noise = _BEYOND_ERRORS * (errors[:, 1:] + errors[:, :-1])
+                turns[abs(np.diff(elasticities, axis=1)) < noise] = 0
             changes[1:] += np.nan_to_num(np.minimum(turns, _LARGEST_TURN)).sum(axis=0)
         if changes.sum() < _NO_CHANGE:
             nearest_to_current = np.argmin(abs(_LOG_DENSITIES - np.log10(self._current[owner])))
             changes[nearest_to_current] = 1
         return np.asarray(changes / changes.sum())
 
-    def _elasticities(self, states: Array, images: Array, is_scanned: Array) -> Array:
-        """Return `[row, point]`: the elasticities to the scanned rows, or NaN if unresolved."""
+    def _elasticities(self, states: Array, images: Array, is_scanned: Array) -> tuple[Array, Array]:
+        """Return `[row, point]`: the elasticities to the scanned rows, and their errors.
+
+        An elasticity that plain steps do not resolve is NaN.
+        """
 
         def by_plain_steps(nudge: float) -> Array:
             nudged = self._images(np.where(is_scanned[:, None], (1 + nudge) * states, states))
@@ -177,5 +185,6 @@ class StateScales:
             elasticities = slopes * states[rows[0]] / images
         else:
             elasticities = by_plain_steps(_WIDE_NUDGE)
-        is_resolved = np.isclose(by_plain_steps(_NUDGE), elasticities, _RESOLVED, _RESOLVED)
-        return np.where(is_resolved, elasticities, np.nan)
+        errors = abs(by_plain_steps(_NUDGE) - elasticities)
+        is_resolved = errors <= _RESOLVED * (1 + abs(elasticities))
+        return np.where(is_resolved, elasticities, np.nan), errors

@@ -75,7 +75,7 @@ def describe_checks(jacobians: list[CheckedJacobian]) -> str:
     """Say what plain steps made of the slopes at one state, or at several."""
     corrected = sum(int(jacobian.is_corrected.sum()) for jacobian in jacobians)
     open_slopes = sum(int((~jacobian.is_confirmed).sum()) for jacobian in jacobians)
-    sentences = ["Plain steps from small disturbances confirm the slopes"]
+    sentences = ["Plain steps from small disturbances confirm the slopes to a thousandth"]
     if open_slopes:
         sentences[0] += f", except {open_slopes} at a kink, a jump or the limit of rounding"
     if corrected:

@@ -122,6 +122,8 @@ def jacobian(
     (checked,) = checked_jacobians(patch, state[:, None])
     table = pd.DataFrame(checked.matrix, index=names, columns=names)
     table.attrs["verification"] = describe_derivatives(patch, state, checked)
+    if patch.map.is_flow:
+        table.attrs["of_rates"] = True
     warn_of_rounding(patch)
     return table
 

@@ -35,6 +35,11 @@ _SOLVER_ERROR = 1e-5
 _RAISES = np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1])
 # The sides of a kink are told by a rise and a fall of this share, which outweigh a solver's error.
 _SIDES = np.array([0.001, -0.001])
+# The top of a hump, as of a response with group defense, is told by these shares to either side.
+_AROUND_A_HUMP = np.array([0.1, -0.1])
+# A slope that is under this share of those changes puts the top within 1e-8 of the density. That is
+# the error of a numerical derivative.
+_LEVEL = 1e-6
 
 
 def interactions(model: Ecosystem, at: State | None = None) -> pd.DataFrame:
@@ -127,6 +132,10 @@ def _slopes_and_signs(
         raised = changes(np.maximum(state, usual), _RAISES)
         keeps_growing = (np.diff(raised, prepend=0) * slopes[:, :, None] > 0).all(axis=2)
         slopes[is_error & (abs(raised) <= noise).all(axis=2) & ~keeps_growing] = 0
+
+    around = changes(state, _AROUND_A_HUMP)
+    is_hump = (around > noise).all(axis=2) | (around < -noise).all(axis=2)
+    slopes[is_hump & (abs(slopes) * state[:count] < _LEVEL * abs(around).min(axis=2))] = 0
 
     signs = np.sign(slopes)
     is_open = ((~jacobian.is_confirmed @ belongs_to)[:count] > 0) & ~is_error

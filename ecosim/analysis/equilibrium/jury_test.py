@@ -15,12 +15,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ecosim.basics.errors import ConfigurationError
+from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array, as_numbers
 
 # Eigenvalues are taken to this many decimals, which drops their rounding errors. So the eigenvalue
 # 1 of a matrix whose columns add up to 1 lies on the circle, and not by chance inside.
 _DECIMALS = 13
+# A coefficient that was computed, as 1/3 is, may be off by this share: a few rounding errors.
+_ROUNDING = Fraction(1, 10**15)
 
 
 class _Condition(NamedTuple):
@@ -59,6 +61,13 @@ def jury(polynomial: ArrayLike | pd.DataFrame) -> pd.DataFrame:
     2        |p(0)| < 1    0.5   True
     """
     given = np.asarray(as_numbers("jury: the polynomial", polynomial))
+    if isinstance(polynomial, pd.DataFrame) and polynomial.attrs.get("of_rates"):
+        warn(
+            "jury tests whether a map is stable, but this is the Jacobian of rate equations. Those "
+            "are stable if all eigenvalues have negative real parts, which es.analysis.equilibria "
+            "tells. To test the numerical step, give jacobian discretized=True.",
+            code="not_a_map",
+        )
     if np.isfinite(given).all() and given.ndim == 2 and given.shape[0] == given.shape[1] > 0:
         return _test_of_matrix(given)
     if given.ndim != 1 or len(given) < 2 or not given[0] or not np.isfinite(given).all():
@@ -67,9 +76,22 @@ def jury(polynomial: ArrayLike | pd.DataFrame) -> pd.DataFrame:
             f"not 0; not {polynomial!r:.60}."
         )
     coefficients = [_exact(coefficient) for coefficient in given]
-    table = _conditions([coefficient / coefficients[0] for coefficient in coefficients])
+    monic = [coefficient / coefficients[0] for coefficient in coefficients]
+    table = _conditions(monic)
     table.attrs["verification"] = "Computed without rounding, from the decimals given."
+    if table["holds"].all() and _rests_on_rounding(monic):
+        table.attrs["verification"] += (
+            " A change in their last digits makes a condition fail, so a root may lie on the unit "
+            "circle or beyond."
+        )
     return table
+
+
+def _rests_on_rounding(monic: list[Fraction]) -> bool:
+    """Whether a condition fails once the constant term is moved by the rounding of all terms."""
+    error = _ROUNDING * sum(map(abs, monic))
+    moved = ([*monic[:-1], monic[-1] + change] for change in (error, -error))
+    return not all(_conditions(coefficients)["holds"].all() for coefficients in moved)
 
 
 def _test_of_matrix(matrix: Array) -> pd.DataFrame:

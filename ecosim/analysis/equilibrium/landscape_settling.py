@@ -55,6 +55,8 @@ _RUN_WORK = 10**9
 # A run has settled if a stretch moves it by less than this share. Since that stretch is half of the
 # run, what is left to go is far less.
 _SETTLED = 1e-10
+# A run has come near a state if no population differs from it by more than this share.
+_ARRIVED = 0.01
 # A population that has fallen under this share of its largest density, and still falls, is gone.
 _VANISHED = 1e-12
 # A decline comes to rest among the subnormal numbers, and would feed the patches downstream for
@@ -137,6 +139,29 @@ def loss_in_a_run(model_map: ModelMap, totals: ConservedTotals) -> float:
         return totals.drift(model_map.run(model_map.start, periods * model_map.period))
     except SimulationError:
         return 0.0
+
+
+def distance_after_a_run(model_map: ModelMap, state: Array) -> tuple[float, int]:
+    """The share by which a short run from the start misses a state, and the periods of that run.
+
+    The share is 0 if the run comes near, and infinite if it fails.
+    """
+    sizes = abs(state).sum(axis=1)
+    later = model_map.start
+    # An absent population has no size of its own, so it is measured by its peak.
+    peaks = abs(later).sum(axis=1)
+    most_periods = max(_FIRST_PERIODS, settling_periods(model_map))
+    for periods in range(_FIRST_PERIODS, most_periods + 1, _FIRST_PERIODS):
+        try:
+            later = model_map.run(later, _FIRST_PERIODS * model_map.period)
+        except SimulationError:
+            return np.inf, periods
+        peaks = np.maximum(peaks, abs(later).sum(axis=1))
+        units = np.where(sizes > 0, sizes, peaks)
+        distances = abs(later - state).sum(axis=1)
+        if (distances <= _ARRIVED * units).all():
+            return 0.0, periods
+    return float((distances[units > 0] / units[units > 0]).max()), periods
 
 
 def rests_on_traces(model_map: ModelMap, state: Array) -> bool:

@@ -33,6 +33,8 @@ _NEARBY = 0.1
 _RATE_IN_SLOPES_NEARBY = 100
 # A triple root is known to about 1e-5, so a derivative there that is 0 may come out that large.
 _NEGLIGIBLE_DERIVATIVE = 1e-4
+# Terms that cancel in a derivative leave far less than this.
+_ROUNDED_DERIVATIVE = 1e-10
 
 # Plain steps start at these shares of the equilibrium's size from it. At the shortest, a second
 # derivative of 1 still moves a density by a hundred times the `STEP_ROUNDING`.
@@ -108,10 +110,13 @@ def neutral_test(model: Ecosystem, at: State | None = None) -> NeutralTest:
     tolerance = _GIVEN_ACCURACY
     if patch.map.is_flow:
         tolerance *= _RATE_IN_SLOPES_NEARBY * slope_nearby(patch, state)
-    if abs(patch.map.residual(state)[0]) > tolerance * size:
+    # At a slope of -1, a step moves a density by twice its error.
+    if abs(patch.map.residual(state)[0]) > 2 * tolerance * size:
         raise ConfigurationError(f"neutral_test: {state[0]:g} is not an equilibrium.")
     result = higher_order_test(patch, state)
-    slope = result.derivatives[0]
+    slope, curvature, _ = result.derivatives
+    # The error of the given density changes the slope too.
+    tolerance += _GIVEN_ACCURACY * abs(np.nan_to_num(curvature * state[0], posinf=0, neginf=0))
     if abs(growth_rates(np.array(slope), continuous=patch.map.is_flow)) > tolerance:
         raise ConfigurationError(
             f"neutral_test: the slope at {state[0]:g} is {slope:.8g}, so the slope "
@@ -152,7 +157,9 @@ def higher_order_test(patch: OnePatch, state: Array, row: int = 0) -> NeutralTes
         # The slope is -1. Two steps have the slope 1, no second derivative, and this third one.
         side = _attracting_side(0.0, -2 * cubic - 3 * quadratic**2)
     else:
-        side = _attracting_side(quadratic, cubic)
+        # An equilibrium at 0 is not blurred, so only rounding makes a second derivative negligible.
+        is_sharp = state[row] == 0 and abs(quadratic) > _ROUNDED_DERIVATIVE
+        side = _attracting_side(np.sign(quadratic) if is_sharp else quadratic, cubic)
     if side is None:
         text = "The first three derivatives do not decide."
         return NeutralTest(None, None, derivatives, verification=text)

@@ -12,6 +12,7 @@ from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.equilibrium.landscape_search import find_steady_state, local_residual
 from ecosim.analysis.equilibrium.landscape_settling import (
     colonized_steady_state,
+    distance_after_a_run,
     end_of_run,
     lies_on_a_continuum,
     lies_on_a_line,
@@ -359,4 +360,20 @@ def _verification(model_map: ModelMap, outcome: CheckedSteadyState) -> str:
     ]
     if totals and totals.drift(outcome.state) <= return_tolerance(model_map):
         sentences.append(f"It keeps the start's {totals.describe()}.")
-    return " ".join([*sentences, outcome.verdict.verification])
+    sentences.append(outcome.verdict.verification)
+    if outcome.verdict.stable and not outcome.is_end_of_run:
+        sentences += _unless_reached(model_map, outcome.state)
+    return " ".join(sentences)
+
+
+def _unless_reached(model_map: ModelMap, state: Array) -> list[str]:
+    """A sentence if a run from the start does not come near a stable state."""
+    distance, periods = distance_after_a_run(model_map, state)
+    if not distance:
+        return []
+    if np.isinf(distance):
+        return ["A run from the present state does not lead there, but fails."]
+    return [
+        f"A run from the present state still differs from it by {distance:.0%} after "
+        f"{periods * model_map.period} steps, so it goes elsewhere or is slow to arrive."
+    ]
