@@ -73,8 +73,9 @@ def impulse_responses(
         )
     if pools_patches and not uniform.is_symmetric(derivative, responses):
         raise ConfigurationError(
-            "wavenumbers needs rules that treat all patches alike, and opposite directions too. "
-            "Use steady_state for the stability of this landscape."
+            "wavenumbers needs rules that treat all patches alike, and whose weights stay the same "
+            "when up and down, or left and right, are swapped. Drift does not, nor does movement "
+            "along one diagonal. Use steady_state for the stability of this landscape."
         )
 
     notes = []

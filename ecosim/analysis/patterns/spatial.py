@@ -12,9 +12,9 @@ from ecosim.analysis.common.applicability import require_lattice
 from ecosim.analysis.patterns.spatial_statistics import (
     FEWEST_WAVES,
     autocorrelation,
+    cores_with_holes,
     logarithm,
     mean_correlation,
-    phase_singularities,
     recurs,
     strongest_waves,
 )
@@ -39,7 +39,8 @@ def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = Fal
     """Measure how alike neighboring patches are now, by Moran's I.
 
     On a lattice, all pairs of neighbors have the same weight. On a network, the neighbors of each
-    patch share a weight of 1, in the same way as they share the individuals that leave it.
+    patch share a weight of 1, in the same way as they share the individuals that leave it. A patch
+    is never paired with itself.
 
     Parameters
     ----------
@@ -140,7 +141,8 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
     pandas.DataFrame
         A row for each core, with its `row`, `column`, `charge` and `step`. A core lies between
         four cells, so its row and column end in .5. The charge is 1 or -1, by the direction in
-        which the spiral turns. There is a warning if neighbors are too unlike to form waves.
+        which the spiral turns. A hole in the habitat gets the sum of the spirals that turn about
+        it. There is a warning if neighbors are too unlike to form waves.
 
     Examples
     --------
@@ -154,7 +156,7 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
     steps = check_count("steps", steps, 8)
     logs = logarithm(_next_frames(model, population, steps, "spiral_cores"))
     middle = steps // 2
-    charges = phase_singularities(lattice, logs, [middle])[0]
+    charges = cores_with_holes(lattice, logs, middle)
     rows, columns = np.nonzero(charges)
     likeness = autocorrelation(lattice, logs[middle] - logs.mean(axis=0))
     if len(rows) and likeness < _LEAST_LIKENESS:

@@ -9,6 +9,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 from scipy.fft import dctn
 from scipy.optimize import least_squares
 from scipy.signal import correlate
@@ -237,6 +238,31 @@ def phase_singularities(lattice: Lattice, logs: Array, moments: list[int]) -> Ar
     `logs[step, row, column]` are log densities, and `moments` are some of those steps. A corner is
     where four cells meet. Its number is 1 or -1 at the core of a spiral, and otherwise 0.
     """
+    turns, has_phase = _turns(lattice, logs, moments)
+    return np.where(has_phase, turns, 0)
+
+
+def cores_with_holes(lattice: Lattice, logs: Array, moment: int) -> Array:
+    """Return the `phase_singularities` of one moment, with those in enclosed cells without a phase.
+
+    A spiral may turn about a cell that rests, or about a hole in the habitat. The turns around such
+    a hole are the sum of those at its corners, whatever phases its cells are given.
+    """
+    (turns,), has_phase = _turns(lattice, logs, [moment])
+    charges = np.where(has_phase, turns, 0)
+    holes, _ = ndimage.label(~has_phase)
+    for number, box in enumerate(ndimage.find_objects(holes), start=1):
+        if all(
+            span.start > 0 and span.stop < side for span, side in zip(box, holes.shape, strict=True)
+        ):
+            corners = np.argwhere(holes == number)
+            middle = corners[np.linalg.norm(corners - corners.mean(axis=0), axis=1).argmin()]
+            charges[tuple(middle)] = turns[holes == number].sum()
+    return charges
+
+
+def _turns(lattice: Lattice, logs: Array, moments: list[int]) -> tuple[Array, Array]:
+    """Return the turns around all corners, and whether the four cells of each have a phase."""
     swings = logs - logs.mean(axis=0)
     phases = _phases(swings, moments)
     variance = (swings**2).mean(axis=0)
@@ -255,7 +281,7 @@ def phase_singularities(lattice: Lattice, logs: Array, moments: list[int]) -> Ar
         for cell, next_cell in zip(_CELLS_AROUND_CORNERS, next_cells, strict=True)
     )
     all_have_phase = np.all([has_phase[cell] for cell in _CELLS_AROUND_CORNERS], axis=0)
-    return np.where(all_have_phase, turns, 0).astype(int)
+    return np.asarray(turns, int), all_have_phase
 
 
 def _phases(swings: Array, moments: list[int]) -> Array:

@@ -1,5 +1,6 @@
 import math
 
+import networkx as nx
 import numpy as np
 from pytest import approx
 from support import refused, single
@@ -54,6 +55,20 @@ def test_spiral_cores_are_found_where_they_were_put():
     assert cores[["row", "column"]].to_numpy().tolist() == [[2.5, 3.5], [6.5, 11.5]]
     assert cores.charge.prod() == -1
     assert analysis.spiral_cores(clocks(0.7 * columns)).empty
+
+
+def test_a_spiral_may_turn_about_a_cell_that_rests():
+    rows, columns = np.indices((11, 11)) - 5
+    populations = [es.Population("x", np.exp(columns / 5)), es.Population("y", np.exp(rows / 5))]
+    model = es.Ecosystem(
+        populations=populations, rules=[Clock("x", "y")], landscape=es.Lattice(rows.shape)
+    )
+    assert analysis.spiral_cores(model).values.tolist() == [[4.5, 4.5, 1, 50]]
+
+
+def test_a_link_to_itself_does_not_make_a_patch_like_its_neighbors():
+    network = es.Network(nx.Graph([(0, 0), (0, 1), (1, 1)]))
+    assert analysis.morans_i(single(initial=[1, 2], landscape=network)) == approx(-1)
 
 
 def test_synchrony():
