@@ -36,6 +36,8 @@ COMPUTED_OTHERWISE = {
     "best_value": ["runs"],
     # The totals at this transcritical point are 0. The stored 1e-4 is the error of a bisection.
     "bifurcations_of_a_landscape": ["n", "source.n"],
+    # This map is a single spot. It does not repeat, so it now has no wavelength.
+    "pattern": ["wavelength"],
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -17,7 +17,7 @@ import pandas as pd
 from ecosim.analysis.attractors.exponents import disturbed_landscape
 from ecosim.analysis.common.applicability import require_lattice, why_not_autonomous
 from ecosim.analysis.equilibrium.rounded_rules import rounds_around
-from ecosim.analysis.patterns import checks, key, spatial_statistics, temporal
+from ecosim.analysis.patterns import checks, key, spatial_statistics, temporal, wavelengths
 from ecosim.analysis.patterns.key import PatternKind, PatternMeasures
 from ecosim.analysis.patterns.watching import ModelCopy, Watch, watch
 from ecosim.basics.display import ReprMixin
@@ -90,7 +90,9 @@ class Pattern(ReprMixin):
     morans_i : float
         Moran's I of the ranks of the densities.
     wavelength : float
-        The length of the strongest waves, in cells.
+        The length of the strongest waves in cells, as `wavelength` gives it for one of the last
+        maps, or NaN if that map does not repeat itself. Its accuracy is checked only for "spiral"
+        and "waves", whose `reason` says if it is rough.
     cores : float
         The mean number of spiral cores.
     synchrony : float
@@ -360,10 +362,15 @@ def _lasting_pattern(
     ]
     chosen, measures = min(candidates, key=lambda candidate: _preference(candidate[1]))
 
-    logs = spatial_statistics.logarithm(chosen.frames)[:, PatchIndex(lattice).positions()]
+    all_logs = spatial_statistics.logarithm(chosen.frames)
+    logs = all_logs[:, PatchIndex(lattice).positions()]
+    # A standing wave is flat twice in each cycle, so the least even map is taken.
+    clearest_map = all_logs[logs.std(axis=1).argmax()].reshape(lattice.shape)
+    waves = wavelengths.estimate(lattice, clearest_map)
     cycle = temporal.main_cycle(logs)
     measures = replace(
         measures,
+        wavelength=waves.length if waves.repeats else math.nan,
         travel=cycle.travel,
         regularity=cycle.regularity,
         lyapunov=exponent,
@@ -382,6 +389,11 @@ def _lasting_pattern(
         travel = ", and nothing travels" if key.IS_STANDING.is_below(measures) else ""
         reason = f"The map repeats itself every {period} steps{travel}."
         identification = key.Identification("periodic", reason, margin=1.0)
+    if identification.kind in ("spiral", "waves"):
+        doubt = wavelengths.doubt(lattice, clearest_map, waves)
+        if doubt:
+            reason = f"{identification.reason} As for the wavelength, {doubt}"
+            identification = replace(identification, reason=reason)
 
     public_measures = asdict(measures)
     del public_measures["drift"]
@@ -420,7 +432,6 @@ def _measure(lattice: Lattice, logs: Array) -> PatternMeasures:
         restlessness=variability / spread if spread else math.nan,
         contrast=float(np.mean(upper_quartiles - lower_quartiles)),
         morans_i=float(np.mean(morans_i)),
-        wavelength=spatial_statistics.dominant_wavelength(lattice, maps[sampled]),
         cores=float(abs(charges).sum() / _SAMPLED_FRAMES),
         synchrony=spatial_statistics.mean_correlation(lattice, maps),
     )

@@ -36,9 +36,9 @@ class PatternMeasures:
     restlessness: float
     contrast: float
     morans_i: float
-    wavelength: float
     cores: float
     synchrony: float
+    wavelength: float = math.nan
     travel: float = math.nan
     regularity: float = math.nan
     lyapunov: float = math.nan

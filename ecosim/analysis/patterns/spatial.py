@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ecosim.analysis.common.applicability import require_lattice
+from ecosim.analysis.patterns import wavelengths
 from ecosim.analysis.patterns.spatial_statistics import (
-    FEWEST_WAVES,
+    UNIFORM,
     autocorrelation,
     cores_with_holes,
+    habitat_of,
     logarithm,
     mean_correlation,
-    recurs,
-    strongest_waves,
 )
 from ecosim.basics.errors import ConfigurationError, check_count, warn
 from ecosim.basics.values import Array
@@ -30,9 +30,6 @@ _LEAST_LIKENESS = 0.2
 _SYNCHRONY_DRIFT = 0.25
 # In fewer steps, chance explains any such difference.
 _FEWEST_COMPARED_STEPS = 100
-
-# With this share of the power, even a single wave is the whole map. A straight gradient has 0.986.
-_PURE_WAVE = 0.999
 
 
 def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
@@ -85,11 +82,10 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     Returns
     -------
     float
-        The wavelength in cells. That of straight stripes is fitted to the habitat's cells. Other
-        waves are only told apart if they fit a whole number of times into the lattice, or as half
-        waves between edges. So that of a few long waves, or in a narrow habitat, is rough. A
-        uniform map gives NaN. There is a warning if chance could explain the strongest waves, or
-        if they do not repeat within the habitat, as on a gradient or around a single spot.
+        The wavelength in cells, to about 3%. For spots, it is the distance between their rows. A
+        straight gradient is left out, and a uniform map gives NaN. There is a warning if the map
+        does not repeat itself, or if the lengths of the map and of its parts differ by over 3%.
+        A habitat under a third of a wave wide may show only the length along it.
 
     Examples
     --------
@@ -101,23 +97,14 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
     lattice = require_lattice(model, "wavelength")
     density = _current_map(model, population, "wavelength")
     values = logarithm(density) if log else density
-    ring = strongest_waves(lattice, values[None])
-    if ring is None:
+    if not np.ptp(values[habitat_of(lattice)]) > UNIFORM * abs(values).max():
         return math.nan
-    fits = max(lattice.shape) >= FEWEST_WAVES * ring.wavelength
-    if not ring.is_beyond_chance:
-        warn(
-            f"wavelength: the waves of {ring.wavelength:.3g} cells are no stronger than by "
-            "chance, so this map may have no wavelength. If a few peaks dominate it, try log=True.",
-            code="no_clear_wave",
-        )
-    elif ring.share < _PURE_WAVE and not (fits and recurs(lattice, values, ring.wavelength)):
-        warn(
-            f"wavelength: a wave of {ring.wavelength:.3g} cells does not repeat within this "
-            "map. It may stand for a gradient or a single spot, and can hide shorter waves.",
-            code="no_clear_wave",
-        )
-    return ring.wavelength
+    waves = wavelengths.estimate(lattice, values)
+    doubt = wavelengths.doubt(lattice, values, waves)
+    if doubt:
+        advice = "" if log or waves.repeats else " If a few peaks dominate it, try log=True."
+        warn(f"wavelength: {doubt}{advice}", code="no_clear_wave")
+    return waves.length
 
 
 def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 100) -> pd.DataFrame:

@@ -92,10 +92,11 @@ def test_growth_through_a_long_season_may_be_only_a_season():
     assert "only a season" in pattern_of(es.Exponential("n", factor=factor)).reason
 
 
-@pytest.mark.parametrize("bands", [0, 0.5])
-def test_a_gradient_is_not_taken_for_a_wave_in_silence(bands):
+def test_a_gradient_is_not_taken_for_a_wave_in_silence():
     x = np.arange(120)
-    densities = 2 + x / 40 + bands * np.sin(2 * np.pi * x / 10)
-    model = es.catalog.ricker(initial=densities, landscape=es.Lattice((120,)))
+    model = es.catalog.ricker(initial=2 + x / 40, landscape=es.Lattice((120,)))
     with pytest.warns(es.EcosimWarning, match="does not repeat"):
         es.analysis.wavelength(model)
+    bands = 2 + x / 40 + 0.5 * np.sin(2 * np.pi * x / 10)
+    model = es.catalog.ricker(initial=bands, landscape=es.Lattice((120,)))
+    assert es.analysis.wavelength(model) == pytest.approx(10)
