@@ -91,8 +91,7 @@ class Pattern(ReprMixin):
         Moran's I of the ranks of the densities.
     wavelength : float
         The length of the strongest waves in cells, as `wavelength` gives it for one of the last
-        maps, or NaN if that map does not repeat itself. Its accuracy is checked only for "spiral"
-        and "waves", whose `reason` says if it is rough.
+        maps, or NaN if that map does not repeat itself. The `reason` says if it is rough.
     cores : float
         The mean number of spiral cores.
     synchrony : float
@@ -389,7 +388,7 @@ def _lasting_pattern(
         travel = ", and nothing travels" if key.IS_STANDING.is_below(measures) else ""
         reason = f"The map repeats itself every {period} steps{travel}."
         identification = key.Identification("periodic", reason, margin=1.0)
-    if identification.kind in ("spiral", "waves"):
+    if waves.repeats or identification.kind in ("spiral", "waves"):
         doubt = wavelengths.doubt(lattice, clearest_map, waves)
         if doubt:
             reason = f"{identification.reason} As for the wavelength, {doubt}"
