@@ -17,6 +17,7 @@ from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts, judge_equilibria
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_number
+from ecosim.compiler.spec.plausibility import living_populations
 from ecosim.model.ecosystem import Ecosystem
 
 # A grid has many points, so each gets this share of the starts that `equilibria` takes.
@@ -50,7 +51,7 @@ def stability_region(
         not decide. `outcome` names the populations at each stable equilibrium, as in
         "host + parasitoid" or "u or v". It can also be "extinction", "none stable", or
         "undecided" if none is known to be stable but the eigenvalues leave one open. A population
-        is present unless it is 0 in every season.
+        is present unless it is 0 in every season. `stable` does not need a `Harvest`'s catch.
         `attrs["verification"]` says how the equilibria were checked.
 
     Examples
@@ -124,13 +125,15 @@ def _stable_and_outcome(
     patch: OnePatch, equilibria: list[Equilibrium], verdicts: list[Verdict]
 ) -> tuple[bool | None, str]:
     """The last two columns of the table, at one point of the grid."""
+    spec = patch.map.spec
+    living = set(living_populations(spec))
     outcomes = []
     verdicts_on_coexistence = []
     for equilibrium, verdict in zip(equilibria, verdicts, strict=True):
-        present = list(itertools.compress(patch.names, _is_ever_present(patch, equilibrium)))
+        present = list(itertools.compress(spec.names, _is_ever_present(patch, equilibrium)))
         if verdict.stable or _is_slow_extinction(patch, equilibrium, verdict):
             outcomes.append(" + ".join(present) or "extinction")
-        if len(present) == len(patch.names):
+        if living.issubset(present):
             verdicts_on_coexistence.append(verdict.stable)
 
     outcome = " or ".join(dict.fromkeys(outcomes))

@@ -153,3 +153,20 @@ def test_a_stage_that_is_empty_in_one_season_is_present():
     table = analysis.stability_region(model, {"laying.season_0": [1, 4]})
     assert table.stable.tolist() == [False, True]
     assert table.outcome.tolist() == ["extinction", "eggs + adults"]
+
+
+def test_a_stock_is_stable_where_nothing_is_caught():
+    stock = es.Ecosystem(
+        populations=[es.Population("fish", 1), es.Population("catch")],
+        rules=[es.Ricker("fish", rate=1), es.Harvest("fish", fraction=0.1, catch="catch")],
+    )
+    # The stock lasts while (1 - fraction) e > 1, and its slope is then between 0 and 1.
+    table = es.analysis.stability_region(stock, {"fraction": [0, 0.3, 0.7]})
+    assert table["stable"].tolist() == [True, True, False]
+    assert table["outcome"].tolist() == ["fish", "fish + catch", "extinction"]
+
+
+def test_the_outcome_of_a_seasonal_model_names_no_lags():
+    delayed = es.Ricker("n", es.Lag("n", 1), rate=es.Seasonal([0.3, 0.6]))
+    model = es.Ecosystem(populations=[es.Population("n", 0.5)], rules=[delayed])
+    assert es.analysis.stability_region(model, {"capacity": [1]})["outcome"].tolist() == ["n"]
