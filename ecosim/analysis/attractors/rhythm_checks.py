@@ -55,6 +55,8 @@ _CLEARLY_BETTER = 10.0
 _WORTHWHILE = 0.22
 # It must add this share of the variance too. Without noise, rounding could be significant.
 _FAINT_SHARE = 0.005
+# A season of visits that is shorter than this many cycles may hold just one peak.
+_FEWEST_SEEN_CYCLES = 1.75
 # The kurtosis of a normal distribution.
 _NORMAL_KURTOSIS = 3
 # Two curves are alike if they are correlated this much. Waves that are alike at the observed times
@@ -204,6 +206,18 @@ class Observations:
         is_visible = (periods > (1 - _SAME) * shortest) & (periods <= self.span / 2)
         return list(periods[is_visible][:_PEAKS])
 
+    def schedule(self) -> tuple[float, float]:
+        """Return the time after which the long breaks in the visits recur, and their length.
+
+        Both are 0 unless the breaks come regularly, as winters do.
+        """
+        gaps = np.diff(self.times)
+        is_break = gaps > max(gaps.max() / 2, (2 - REGULAR) * self.gap)
+        middles = (self.times[:-1] + gaps / 2)[is_break]
+        if len(middles) < 2 or np.ptp(np.diff(middles)) > 2 * REGULAR * np.diff(middles).mean():
+            return 0.0, 0.0
+        return float(np.diff(middles).mean()), float(np.median(gaps[is_break]) - self.gap)
+
     def are_aliases(self, first: float, second: float) -> bool:
         """Tell whether two distinct periods make similar waves at the observed times."""
         if abs(1 / first - 1 / second) * self.span < 1:
@@ -282,6 +296,15 @@ def check_period(seen: Observations, estimate: float) -> Checked:
         harmonic = best.period / main_wave
         if seen.has_gaps or not math.isclose(harmonic, round(harmonic)):
             aliases.append(main_wave)
+    year, break_length = seen.schedule()
+    cycles_in_a_year = round(year / best.period)
+    if cycles_in_a_year > 1 and abs(1 / best.period - cycles_in_a_year / year) * seen.span < 0.5:
+        # The cycle is seen at the same phases every year, and the breaks may hide any other course.
+        whole_year = cycles_in_a_year * best.period
+        if year - break_length < _FEWEST_SEEN_CYCLES * best.period:
+            route = "the return of the visits"
+            period = whole_year
+        aliases.insert(0, best.period if period == whole_year else whole_year)
     account = f"period from {route} ({evidence})"
     return Checked(period, account, is_decisive, next(iter(aliases), None))
 

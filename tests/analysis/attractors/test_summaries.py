@@ -357,3 +357,13 @@ def test_an_index_of_two_levels_is_counted_in_rows():
     index = pd.MultiIndex.from_product([range(2000, 2005), range(12)])
     with pytest.warns(es.EcosimWarning, match="each row is one step"):
         assert analysis.summarize(pd.Series(MOTHS, index))["period"].item() == 13
+
+
+@pytest.mark.parametrize("months", [range(4, 11), range(5, 10)])
+def test_one_flight_in_each_summer_of_visits_has_the_period_of_a_year(months):
+    dates = pd.date_range("2010", "2019", freq="7D")
+    dates = dates[dates.month.isin(months)]
+    flight = 80 * np.exp(-(((dates.day_of_year - 190) / 30) ** 2))
+    counts = pd.Series(np.random.default_rng(0).poisson(flight), dates)
+    with pytest.warns(es.EcosimWarning, match="fits about as well"):
+        assert analysis.summarize(counts)["period"].item() == approx(365.25, rel=0.01)
