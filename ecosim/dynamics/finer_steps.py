@@ -142,7 +142,7 @@ def describe_steps(spec: ModelSpec) -> str:
 def is_step_coarse(snapshot: Snapshot, states: Array) -> Array:
     """Tell for each of `states[row, point]` whether more substeps would take it somewhere else.
 
-    This is for any model of one patch, whatever it has beside its rate equations.
+    The model may have other rules too. On a landscape, the points are the patches of one state.
     """
     rules = _rate_rules(snapshot.spec)
     if not rules:

@@ -29,6 +29,7 @@ from ecosim.basics.errors import (
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.finer_steps import Answer, check_steps
 from ecosim.dynamics.flat_slopes import cleaned_jacobians
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit, is_compiled
@@ -116,7 +117,8 @@ def lyapunov(
     describe that, as at a kink, it is measured from those runs.
 
     They are per step, also with seasons. For rate equations they belong to the steps that the model
-    really takes, so divide by `step_size` to get a rate in time.
+    really takes, so divide by `step_size` to get a rate in time. There is a warning if more
+    substeps give another leading exponent.
 
     Parameters
     ----------
@@ -172,7 +174,25 @@ def lyapunov(
         doubt = _doubt_of_the_long_run(estimate, steps)
     if doubt:
         warn(doubt, code="not_settled")
+    step_check = check_steps(
+        snapshot,
+        _answers(estimate, steps),
+        lambda finer: _answers(exponents_of(finer, steps, transient, 1), steps),
+    )
+    for note in step_check.notes:
+        note.warn()
     return np.sort(estimate.exponents)[::-1]
+
+
+def _answers(estimate: _Estimate, steps: int) -> dict[str, Answer]:
+    """Return the leading exponent, which chance alone changes from one chaotic run to another."""
+    batches = estimate.leading_batches
+    if not np.isfinite(batches).all():
+        return {}
+    standard_error = batches.std() * math.sqrt(len(batches)) / steps
+    # Along a cycle, a disturbance swells and shrinks by an amount that depends on where it stops.
+    noise = _STANDARD_ERRORS * standard_error + BOUNDED_GROWTH / steps
+    return {"the leading exponent": Answer.amount(float(estimate.exponents.max()), noise)}
 
 
 def _disagreement_of_halves(estimate: _Estimate, steps: int) -> str:

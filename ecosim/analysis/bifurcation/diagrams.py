@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.common.underflow import TAIL, TINY, refuse_underflow
 from ecosim.analysis.equilibrium.patch_equations import monodromy
 from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
+from ecosim.analysis.equilibrium.verification import describe_steps_at
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
 from ecosim.basics.machine import cores, require_memory
 from ecosim.basics.values import Array, as_numbers
@@ -42,9 +43,12 @@ _UNSTABLE = 0.01
 _FEWEST_FOR_A_TREND = 20
 # A change shows in a diagram if it is this share of the variable's largest value there.
 _VISIBLE = 1e-3
-# Swings still change if they do so by this share among the kept states. By default, those that fade
-# more slowly lie within about 1e-4 of a flip.
-_CHANGE_OF_SWINGS = 0.005
+# Swings still change if their range does so by this share in this many more steps. Those that fade
+# more slowly have a multiplier within 5e-5 of the unit circle.
+_CHANGE_OF_SWINGS = 0.05
+_FURTHER_STEPS = 1000
+# The steps of rate equations are checked at up to this many values, to bound the time.
+_CHECKED_VALUES = 20
 
 
 @dataclass(frozen=True)
@@ -80,8 +84,8 @@ def orbit_diagram(
     """Run a model at many values of one parameter, and keep the last states of each run.
 
     Each run starts from the present state. Rate equations are followed in the steps that the model
-    really takes. With seasons, `steps`, `transient` and `keep` count whole periods, and one state
-    is kept in each. `es.plot.orbit_diagram` draws the result.
+    really takes, with a warning if those are coarse. With seasons, `steps`, `transient` and `keep`
+    count whole periods, and one state is kept in each. `es.plot.orbit_diagram` draws the result.
 
     Parameters
     ----------
@@ -132,11 +136,13 @@ def orbit_diagram(
     _mark_underflows(patch, address, grid, runs)
     table = _long_table(patch, grid, runs)
     table.attrs["parameter"] = parameter
-    table.attrs["verification"] = _verification(patch, grid, runs)
+    table.attrs["verification"] = " ".join(
+        [_verification(patch, address, grid, runs), *_describe_steps(patch, address, grid, runs)]
+    )
     return table
 
 
-def _verification(patch: OnePatch, grid: Array, runs: _SettledRuns) -> str:
+def _verification(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> str:
     text = (
         "The densities are those of plain runs. The exponents come from the derivatives along "
         "them, and are checked only where several populations have died out and the rest repeat."
@@ -154,7 +160,7 @@ def _verification(patch: OnePatch, grid: Array, runs: _SettledRuns) -> str:
             "an unstable equilibrium or cycle, so its positive exponent is no chaos. Try a less "
             "round start, with every population present, and no slope of exactly 2."
         )
-    unsettled = grid[_keeps_moving(runs)]
+    unsettled = grid[_keeps_moving(patch, address, grid, runs)]
     if unsettled.size:
         text += (
             f" At {unsettled.size} of the values, first at {unsettled[0]:.6g}, a density still "
@@ -164,21 +170,41 @@ def _verification(patch: OnePatch, grid: Array, runs: _SettledRuns) -> str:
     return text
 
 
-def _keeps_moving(runs: _SettledRuns) -> Array:
-    """Tell for each run whether a variable goes one way, by an amount that the diagram shows."""
+def _describe_steps(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> list[str]:
+    """Say how near the steps of rate equations are to finer ones, where some of the runs end."""
+    finished = np.flatnonzero(runs.status == "ok")
+    finished = finished[grid[finished].argsort()]
+    sample = np.linspace(0, finished.size - 1, min(finished.size, _CHECKED_VALUES)).astype(int)
+    ends = [(runs.states[-1][:, [run]], {address: grid[run]}) for run in finished[sample]]
+    # The diagram has to take the steps, but the user has not asked for them.
+    return describe_steps_at(replace(patch, discretized=False), ends)
+
+
+def _keeps_moving(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> Array:
+    """Tell for each run whether it has a trend, or swings that change, which the diagram shows."""
     is_ok = runs.status == "ok"
     if len(runs.states) < _FEWEST_FOR_A_TREND:
         return np.zeros(len(is_ok), bool)
     states = np.where(is_ok, runs.states, 0)
-    is_visible = np.ptp(states, axis=0) > _VISIBLE * abs(states).max(axis=(0, 2))[:, None]
+    swings = np.ptp(states, axis=0)
+    least_visible = _VISIBLE * abs(states).max(axis=(0, 2))[:, None]
+    is_visible = swings > least_visible
     # A population that grows while it is rare will show later.
     is_invading = abs(states[-1]) > (1 + _VISIBLE) * abs(states[0])
-    # Beside a flip, swings that are fading would pass for a cycle.
-    alternate = states[::2]
-    swings_change = np.ptp(alternate, axis=0) > _CHANGE_OF_SWINGS * np.ptp(states, axis=0)
-    swings_change &= _goes_one_way(alternate) & is_visible
-    has_trend = _goes_one_way(states) & (is_visible | is_invading)
-    return np.asarray((has_trend | swings_change).any(axis=0))
+    keeps_moving = (_goes_one_way(states) & (is_visible | is_invading)).any(axis=0)
+
+    # Swings that slowly fade or grow would pass for a cycle or a closed curve. In chaos, their
+    # range changes by chance.
+    may_change = is_ok & (runs.exponents < _UNSTABLE) & ~repeats_exactly(states)
+    suspects = np.flatnonzero(may_change & ~keeps_moving & swings.any(axis=0))
+    if suspects.size:
+        stepper = patch.map.stepper(varied=[address], steps=_FURTHER_STEPS, runs=suspects.size)
+        onward = patch.map.runs(states[-1][:, suspects, None], values={address: grid[suspects]})
+        later = np.ptp(states_after_transient(stepper, onward, _FURTHER_STEPS, len(states)), axis=0)
+        wider = np.maximum(later, swings[:, suspects])
+        has_changed = abs(later - swings[:, suspects]) > _CHANGE_OF_SWINGS * wider
+        keeps_moving[suspects] = (has_changed & (wider > least_visible)).any(axis=0)
+    return np.asarray(keeps_moving)
 
 
 def _goes_one_way(states: Array) -> Array:

@@ -15,6 +15,7 @@ from ecosim.analysis.equilibrium.neutral import higher_order_test
 from ecosim.analysis.equilibrium.patch_search import find_equilibria_of_each
 from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
 from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts, judge_equilibria
+from ecosim.analysis.equilibrium.verification import describe_steps_at
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array, as_number
 from ecosim.compiler.spec.plausibility import living_populations
@@ -68,12 +69,17 @@ def stability_region(
     searches = find_equilibria_of_each(patches, _EFFORT)
     rows = []
     all_verdicts = []
+    states = []
     for point, patch_there, equilibria in zip(grid, patches, searches, strict=True):
         verdicts = judge_equilibria(patch_there, equilibria)
         rows.append((*point, *_stable_and_outcome(patch_there, equilibria, verdicts)))
         all_verdicts += verdicts
+        changes = dict(zip(axes, point, strict=True))
+        states += [(equilibrium.state[:, None], changes) for equilibrium in equilibria]
     table = pd.DataFrame(rows, columns=[*values, "stable", "outcome"]).astype({"stable": "boolean"})
-    table.attrs["verification"] = _verification(patches, all_verdicts)
+    table.attrs["verification"] = " ".join(
+        [_verification(patches, all_verdicts), *describe_steps_at(patch, states)]
+    )
     return table
 
 

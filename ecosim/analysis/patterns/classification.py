@@ -25,6 +25,7 @@ from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.dynamics.finer_steps import is_step_coarse
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
 from ecosim.dynamics.separation import confirms_tangent
@@ -219,6 +220,8 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     remarks = _remarks(result, snapshot, watched, recordings)
     if result.kind == "chaos" and isinstance(run, Orbit) and not _slopes_hold(run):
         remarks.append("But plain steps do not confirm the exponent: compare it with lyapunov().")
+    if isinstance(run, Orbit) and is_step_coarse(snapshot, run.state).any():
+        remarks.append("But the steps are coarse for the rate equations: raise substeps.")
     return replace(result, reason=" ".join([result.reason, *remarks]))
 
 
