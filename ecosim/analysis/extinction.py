@@ -13,6 +13,7 @@ import pandas as pd
 from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import Range, Seed, as_confidence, as_number
 from ecosim.compiler.spec.plausibility import living_populations
+from ecosim.dynamics.finer_steps import warn_of_coarse_start
 from ecosim.model.access import snapshot_of, spec_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.studies.factory import as_factory
@@ -136,6 +137,7 @@ def _what_counts_as_lost(
     """Check the user's arguments, and return the measure of the time of the first loss."""
     snapshot = snapshot_of(model, caller)
     spec = snapshot.spec
+    warn_of_coarse_start(snapshot, caller)
     names = [population] if isinstance(population, str) else population
     # The populations of one group are added up, and the loss of any group counts.
     if names:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError, Note, SimulationError
+from ecosim.basics.errors import ConfigurationError, Note, SimulationError, warn
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
@@ -152,6 +152,34 @@ def is_step_coarse(snapshot: Snapshot, states: Array) -> Array:
     sizes = np.maximum(abs(refined), abs(states))
     sizes = np.maximum(sizes, sizes.max(axis=0) * LEAST_SIZE)
     return np.asarray(~(abs(coarse - refined) <= _COARSE * sizes).all(axis=0))
+
+
+def warn_of_coarse_start(snapshot: Snapshot, caller: str) -> None:
+    """Warn if more substeps would change the next step, for an analysis that only runs the model.
+
+    The rate rules are taken alone, so the other rules may draw random numbers.
+    """
+    spec = snapshot.spec
+    rules = [rule for rule in _rate_rules(spec) if rule.method != "euler"]
+    if not rules:
+        return
+    is_coarse = False
+    with (
+        warnings.catch_warnings(action="ignore"),
+        # A run that cannot take the step says so itself.
+        contextlib.suppress(SimulationError, ConfigurationError),
+    ):
+        alone = ModelSpec(spec.populations, rules, spec.landscape)
+        # Trial steps would use up the values of a function of the step, or need random numbers.
+        if not (alone.noisy or alone.parameters.scheduled) and alone.variables == spec.variables:
+            state = snapshot.state.reshape(len(snapshot.state), -1)
+            is_coarse = bool(is_step_coarse(replace(snapshot, spec=alone), state).any())
+    if is_coarse:
+        warn(
+            f"{caller}: the steps are too coarse for the rate equations. More substeps change the "
+            f"next step by over {_COARSE:.0%}. Raise substeps.",
+            code="coarse_steps",
+        )
 
 
 def _describe_turns(snapshot: Snapshot) -> list[str]:

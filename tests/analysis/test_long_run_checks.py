@@ -62,3 +62,22 @@ def test_a_pattern_says_if_its_step_is_coarse(substeps, is_coarse):
     result = analysis.pattern(model, 100, 50)
     assert (result.kind != "uniform") == is_coarse
     assert ("raise substeps" in result.reason) == is_coarse
+
+
+class FastDecay(es.RateRule):
+    rate: float = 2.7
+
+    def rates(self, n):
+        return -self.rate * n
+
+
+@pytest.mark.parametrize("noise", [[], [es.DemographicNoise("n")]])
+def test_a_time_to_extinction_from_coarse_steps_gets_a_warning(noise):
+    def time_to_extinction(substeps):
+        rules = [FastDecay("n", substeps=substeps), *noise]
+        model = es.Ecosystem(populations=[es.Population("n", 100_000)], rules=rules, rng=1)
+        return es.analysis.persistence_time(model, threshold=1000)
+
+    assert time_to_extinction(8) == np.ceil(np.log(100) / 2.7)
+    with pytest.warns(es.EcosimWarning, match="too coarse"):
+        time_to_extinction(1)

@@ -15,6 +15,7 @@ from ecosim.analysis.equilibrium.patch_search import find_equilibria
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, warn
 from ecosim.basics.values import Array, as_number
+from ecosim.dynamics.finer_steps import warn_of_coarse_start
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.numerics.bisection import sign_changes
@@ -90,6 +91,7 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
     (0.324, 0.9, False)
     """
     patch = OnePatch.of(model, "hump_bounds", discretized=True)
+    warn_of_coarse_start(patch.map.snapshot, "hump_bounds")
     patch.require_size(1)
     peak = _peak(patch)
     upper = _next_density(patch.map, peak)

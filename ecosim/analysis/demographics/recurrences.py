@@ -16,6 +16,7 @@ from ecosim.analysis.common.applicability import refuse_seasons
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.basics.errors import ConfigurationError, SimulationError, warn
 from ecosim.basics.values import Array
+from ecosim.dynamics.finer_steps import warn_of_coarse_start
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.ecosystem import Ecosystem
 
@@ -73,6 +74,7 @@ def closed_form(model: Ecosystem) -> dict[str, Expr]:
     import sympy as sp
 
     patch = OnePatch.of(model, "closed_form", discretized=True)
+    warn_of_coarse_start(patch.map.snapshot, "closed_form")
     refuse_seasons(patch.map.snapshot, "closed_form")
     matrix = _augmented_matrix(patch.map)
     start = sp.Matrix([*map(_as_written, patch.state.tolist()), 1])

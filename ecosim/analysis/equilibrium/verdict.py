@@ -54,6 +54,8 @@ def describe_verdicts(verdicts: Sequence[Verdict]) -> str:
     text = describe_checks([verdict.jacobian for verdict in verdicts])
     if any(verdict.was_followed for verdict in verdicts):
         text += " Where the slopes are in doubt, disturbances were followed through many steps."
+    if any(verdict.kind == "nonsmooth" for verdict in verdicts):
+        text += " At a kink, the eigenvalues are those of one side, and do not decide stability."
     if any(verdict.is_rounded for verdict in verdicts):
         text += " A rule rounds, so stability is judged by runs with one unit more or less."
     return text

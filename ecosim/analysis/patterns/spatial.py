@@ -20,6 +20,7 @@ from ecosim.analysis.patterns.spatial_statistics import (
 )
 from ecosim.basics.errors import ConfigurationError, check_count, warn
 from ecosim.basics.values import Array
+from ecosim.dynamics.finer_steps import warn_of_coarse_start
 from ecosim.model.access import snapshot_of
 from ecosim.model.ecosystem import Ecosystem
 
@@ -207,6 +208,7 @@ def _next_frames(model: Ecosystem, population: str | None, steps: int, caller: s
     """Return the population's maps in the next steps, from a run of a copy of the model."""
     # A wrong model or name is refused before the run, which may be long.
     _current_map(model, population, caller)
+    warn_of_coarse_start(snapshot_of(model), caller)
     clone = copy.deepcopy(model)
     clone._agent_bridge.keep_only_frames(())
     clone.run(steps, frames_every=1)
