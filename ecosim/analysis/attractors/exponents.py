@@ -54,6 +54,8 @@ _COPIES = 3
 _CHECKED_STEPS = 64
 # On a landscape each costs as much as a few steps of the analysis, and they follow its last one.
 _CHECKED_LANDSCAPE_STEPS = 8
+# A landscape is watched this long for a return, which covers cycles of up to four doublings.
+_RETURN_PERIODS = 16
 # An exponent that failed its check stands if plain runs come this near to it after all.
 _SAME_EXPONENT = 1e-3
 # The product of two densities under this underflows, so the slopes are taken at 0.
@@ -92,6 +94,8 @@ class _Estimate:
     orbit: Orbit | None = None
     #: With an `orbit`, the mean size of the first tangent's log growth in a step.
     local_rate: float = 0.0
+    #: Whether the run ends on an equilibrium or a cycle, to the last digit.
+    repeats: bool = False
 
     @property
     def leading_batches(self) -> Array:
@@ -220,15 +224,17 @@ def _doubt_of_the_long_run(estimate: _Estimate, steps: int) -> str:
     """Return a warning if the leading exponent is not that of the model's attractor, or else ""."""
     orbit = estimate.orbit
     leading = estimate.exponents.max()
-    if orbit is None or not np.isfinite(estimate.leading_batches).all():
+    if not np.isfinite(estimate.leading_batches).all():
         return ""
-    if repeats_exactly(orbit.last.T):
+    if estimate.repeats:
         if leading * steps < BOUNDED_GROWTH:
             return ""
         return (
             "The run sits on an unstable equilibrium or cycle, so its positive exponent is no sign "
             "of chaos. Try a less round start, with every population present."
         )
+    if orbit is None:
+        return ""
     tolerance = max(_SHARE_OF_A_STEP * estimate.local_rate, _NEUTRAL)
     standard_error = estimate.leading_batches.std() * math.sqrt(_BATCHES) / steps
     is_precise = _STANDARD_ERRORS * standard_error < _SAME_IN_BOTH_HALVES * abs(leading)
@@ -294,13 +300,24 @@ def _exponents_of_a_landscape(
     sizes = np.maximum(
         sizes, np.where(start_sizes > 0, start_sizes, start_sizes.max() or 1) / _UNIT_RANGE
     )
+    repeats = logs.max() > BOUNDED_GROWTH and _returns_exactly(orbit)
     if logs[0] > -np.inf and confirms_tangent(orbit, sizes, _CHECKED_LANDSCAPE_STEPS):
-        return _Estimate(logs / steps, batches)
+        return _Estimate(logs / steps, batches, repeats=repeats)
     alignment = min(transient, _ALIGNMENT)
     from_start.advance(transient - alignment)
     separation = Separation(from_start, sizes[:, None, None])
     exponents = _with_measured_leader(logs / steps, separation, steps, alignment)
-    return _Estimate(exponents, batches)
+    return _Estimate(exponents, batches, repeats=repeats)
+
+
+def _returns_exactly(orbit: Orbit) -> bool:
+    """Tell whether a landscape comes back to its present state within a few periods."""
+    onward = orbit.fork()
+    for _ in range(_RETURN_PERIODS):
+        onward.advance(orbit.map.period)
+        if np.array_equal(onward.state, orbit.state):
+            return True
+    return False
 
 
 def _exponents_of_one_patch(
@@ -351,7 +368,9 @@ def _exponents_of_one_patch(
     if not is_from_slopes:
         return _Estimate(exponents, batches, drift)
     local_rate = abs(logs[alignment:, 0]).mean() / period
-    return _Estimate(exponents, batches, drift, orbit, local_rate)
+    return _Estimate(
+        exponents, batches, drift, orbit, local_rate, bool(repeats_exactly(orbit.last.T))
+    )
 
 
 def _is_repelled(orbit: Orbit) -> bool:

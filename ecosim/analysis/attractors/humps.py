@@ -29,6 +29,8 @@ _SMALLEST_VALUE = 1e-200
 _BESIDE_PEAK = 1e-13
 # The bounds are checked by a step from this many densities, spread evenly between them.
 _CHECKED_DENSITIES = 1000
+# Fewer are followed through the seasons, as each needs its own run. They include both bounds.
+_SEASONAL_DENSITIES = 30
 # A step may miss a bound by this share of the upper one, which an equilibrium's search leaves.
 _ON_THE_BOUND = 1e-6
 # A lower bound that misses the critical density by this share is that density, but for rounding.
@@ -69,7 +71,8 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
 
     If N lies above the largest equilibrium, the population settles at that equilibrium, which is
     then the lower bound. So is any lower stable equilibrium above 0. With seasons,
-    f is the map of one whole period.
+    f is the map of one whole period, so the bounds are for the present season. There is a warning
+    if only another season falls under `critical`.
 
     Parameters
     ----------
@@ -110,7 +113,25 @@ def hump_bounds(model: Ecosystem, *, critical: float = 1.0) -> HumpBounds:
     allee_thresholds = positive[:1][slopes[:1] > 1]
     threshold = max([as_number("critical", critical), *allee_thresholds])
     is_at_risk = lower < threshold - _ROUNDING * abs(threshold)
-    return _checked(patch, HumpBounds(peak, float(lower), upper, bool(is_at_risk)))
+    bounds = _checked(patch, HumpBounds(peak, float(lower), upper, bool(is_at_risk)))
+    if patch.map.period > 1 and not bounds.risk_of_extinction:
+        _warn_of_other_seasons(patch.map, bounds, critical)
+    return bounds
+
+
+def _warn_of_other_seasons(model_map: ModelMap, bounds: HumpBounds, critical: float) -> None:
+    """Warn if densities between the bounds fall under the critical one within a period."""
+    lowest = min(
+        model_map.trajectory(np.array([[density]]), model_map.period - 1).min()
+        for density in np.linspace(bounds.lower, bounds.upper, _SEASONAL_DENSITIES)
+    )
+    if lowest < critical:
+        warn(
+            "These bounds, and the test for extinction, are for the present season. In another "
+            f"the density can fall to {lowest:.6g}, under the critical {critical:.6g}. To test "
+            "that season, run the model up to it first.",
+            code="check_failed",
+        )
 
 
 def _checked(patch: OnePatch, bounds: HumpBounds) -> HumpBounds:

@@ -35,6 +35,7 @@ from ecosim.dynamics.fixed_point_check import describe_return, return_error, ret
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.model.access import model_from_snapshot
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.numerics.arnoldi import LARGEST_DENSE_SIZE
 from ecosim.stepper.failures import series_totals
 
 # The default number of eigenvalues: enough to show what follows the leading one or pair.
@@ -74,7 +75,8 @@ class SteadyState(ReprMixin):
         The largest modulus of an eigenvalue. The state is stable if this is under 1.
     eigenvalues : numpy.ndarray
         The leading eigenvalues, largest first. Each is the factor by which a disturbance of the
-        shape of its `eigenvector` grows in a step, or with seasons in a whole period.
+        shape of its `eigenvector` grows in a step, or with seasons in a whole period. One that
+        repeats, as on a symmetric landscape, may be listed fewer times than it occurs.
     error : float
         An estimate of the numerical error of `spectral_radius`.
     notes : tuple of str
@@ -361,6 +363,8 @@ def _verification(model_map: ModelMap, outcome: CheckedSteadyState) -> str:
     if totals and totals.drift(outcome.state) <= return_tolerance(model_map):
         sentences.append(f"It keeps the start's {totals.describe()}.")
     sentences.append(outcome.verdict.verification)
+    if len(outcome.verdict.eigenpairs.values) > 1 and outcome.state.size > LARGEST_DENSE_SIZE:
+        sentences.append("An eigenvalue that repeats may be listed only once.")
     if outcome.verdict.stable and not outcome.is_end_of_run:
         sentences += _unless_reached(model_map, outcome.state)
     return " ".join(sentences)

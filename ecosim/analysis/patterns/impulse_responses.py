@@ -108,6 +108,27 @@ def impulse_responses(
     return ImpulseResponses(responses, verification, tuple(notes))
 
 
+def depends_on_size(torus_of: Callable[[int], ModelSpec], equilibrium: Array) -> bool:
+    """Tell whether a step treats the same waves otherwise on a larger torus.
+
+    `torus_of` makes the torus with each side multiplied by a factor. A rule may read the size, as
+    when it divides a fixed length into cells.
+    """
+    small = torus_of(1)
+    shape = small.landscape.shape
+    levels = equilibrium.reshape(-1, *[1] * len(shape))
+    amplitudes = _DISTURBANCE * np.where(levels == 0, 1.0, abs(levels))
+    state = levels + amplitudes * np.random.default_rng(0).random((len(levels), *shape))
+
+    def step(torus: ModelSpec, start: Array) -> Array:
+        model_map = ModelMap(Snapshot(torus, start, engine="numpy"))
+        return model_map(model_map.start).reshape(start.shape)
+
+    copies = (1, *[2] * len(shape))
+    difference = step(torus_of(2), np.tile(state, copies)) - np.tile(step(small, state), copies)
+    return bool((abs(difference) > _ALLOWED_MISMATCH * amplitudes).any())
+
+
 class _UniformTorus:
     """A step on a torus, near a state that is the same in all cells."""
 

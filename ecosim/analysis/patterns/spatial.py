@@ -130,7 +130,8 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
         A row for each core, with its `row`, `column`, `charge` and `step`. A core lies between
         four cells, so its row and column end in .5. The charge is 1 or -1, by the direction in
         which the spiral turns. A hole in the habitat gets the sum of the spirals that turn about
-        it. There is a warning if neighbors are too unlike to form waves.
+        it. There is a warning if neighbors are too unlike to form waves, or if seasons hide the
+        phase of another cycle.
 
     Examples
     --------
@@ -153,6 +154,17 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
             "these points may be chance, and not the centers of waves. See what pattern() says.",
             code="no_clear_wave",
         )
+    period = snapshot_of(model).spec.parameters.period
+    if 1 < period <= steps // 2:
+        others = np.count_nonzero(cores_with_holes(lattice, _without_seasons(logs, period), middle))
+        # Spirals that turn with the seasons leave no others.
+        if others not in (0, len(rows)):
+            warn(
+                f"spiral_cores: there are {len(rows)} cores, but {others} once the mean of each "
+                "season is taken out, so the seasons may hide the phase of the waves. Choose a "
+                "population that changes less with the seasons, or a model with one step a year.",
+                code="no_clear_wave",
+            )
     cores = {"row": rows + 0.5, "column": columns + 0.5, "charge": charges[rows, columns]}
     return pd.DataFrame(cores).assign(step=model.steps + middle)
 
@@ -195,6 +207,14 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
                 code="not_settled",
             )
     return whole
+
+
+def _without_seasons(logs: Array, period: int) -> Array:
+    """Return `logs[step, ...]` less each patch's mean in the same season."""
+    anomalies = logs.copy()
+    for season in range(period):
+        anomalies[season::period] -= logs[season::period].mean(axis=0)
+    return anomalies
 
 
 def _current_map(model: Ecosystem, population: str | None, caller: str) -> Array:

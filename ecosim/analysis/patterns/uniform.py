@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -20,14 +21,20 @@ from ecosim.analysis.common.applicability import (
 from ecosim.analysis.common.one_patch import OnePatch, State
 from ecosim.analysis.equilibrium.fixed_points import equilibria
 from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
-from ecosim.analysis.patterns.impulse_responses import impulse_responses, wave_matrices
+from ecosim.analysis.patterns.impulse_responses import (
+    depends_on_size,
+    impulse_responses,
+    wave_matrices,
+)
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.compiler.traceability import is_local
 from ecosim.dynamics.finer_steps import Answer, check_steps
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.landscapes.lattice import Lattice
+from ecosim.parts.rules.base import Rule
 
 # The most cells of the torus, which bound the time. A larger lattice has longer waves than its own.
 _MOST_CELLS = 512**2
@@ -92,12 +99,26 @@ def _wavenumbers(snapshot: Snapshot, lattice: Lattice, at: State | None) -> pd.D
         local_rules = spec.rules_for_one_patch(spec.non_movement_rules, habitat, refuges=False)
         isolated = Ecosystem(populations=populations, rules=local_rules, engine=snapshot.engine)
         rules = spec.rules_for_one_patch(spec.bound_rules, habitat, refuges=False)
-        torus = ModelSpec(populations, rules, Lattice(shape, lattice.neighborhood, "periodic"))
+
+    def torus_of(rules: Sequence[Rule], sides: Sequence[int]) -> ModelSpec:
+        landscape = Lattice(tuple(sides), lattice.neighborhood, "periodic")
+        with warnings.catch_warnings(action="ignore"):
+            return ModelSpec(populations, rules, landscape)
+
+    def scaled_torus(factor: int) -> ModelSpec:
+        return torus_of(local_rules, [factor * side for side in lattice.shape])
 
     patch = OnePatch.of(isolated, "wavenumbers", discretized=True)
     warn_of_rounding(patch)
     equilibrium = patch.parse_state(_richest_equilibrium(isolated) if at is None else at)
-    linearized = impulse_responses(torus, patch.map, equilibrium)
+    linearized = impulse_responses(torus_of(rules, shape), patch.map, equilibrium)
+    may_read_size = not all(is_local(spec, rule) for rule in spec.non_movement_rules)
+    reads_size = (
+        shape != lattice.shape and may_read_size and depends_on_size(scaled_torus, equilibrium)
+    )
+    if reads_size:
+        shape = lattice.shape
+        linearized = impulse_responses(torus_of(rules, shape), patch.map, equilibrium)
     for note in linearized.notes:
         note.warn()
     responses = linearized.responses
@@ -109,6 +130,8 @@ def _wavenumbers(snapshot: Snapshot, lattice: Lattice, at: State | None) -> pd.D
     assumptions = [linearized.verification]
     if lattice.boundary != "periodic" or len(habitat) < spec.patch_index.size or spec.refuges:
         assumptions.append("Refuges, masks and the effects of edges are left out.")
+    if reads_size:
+        assumptions.append("A rule depends on the size of the lattice, so that size was kept.")
     if shape != _shape_of_torus(lattice, math.inf):
         assumptions.append(f"Only the waves of a torus of shape {shape} were tried.")
     table.attrs["verification"] = " ".join(assumptions)

@@ -323,3 +323,21 @@ def test_the_exponent_where_both_sexes_are_absent(landscape, as_given):
         landscape,
     )
     assert analysis.lyapunov(model, 50, 200, count=1)[0] == approx(math.log(0.8), abs=1e-4)
+
+
+def test_hump_bounds_warn_of_a_lower_season():
+    model = single(
+        es.Ricker("n", rate=es.Seasonal([0, 2.5]), capacity=1),
+        es.Exponential("n", factor=es.Seasonal([0.01, 100])),
+        initial=50,
+    )
+    assert not analysis.hump_bounds(model, critical=0.2).risk_of_extinction
+    with pytest.warns(UserWarning, match="can fall to 0.247"):
+        analysis.hump_bounds(model)
+    assert 0.247 < model.run(100).n.min() < 1
+
+
+def test_a_landscape_on_an_unstable_equilibrium_is_no_chaos():
+    model = catalog.ricker(2.3, 1, initial=1, landscape=es.Lattice((4,)), dispersal=0.2)
+    with pytest.warns(UserWarning, match="unstable equilibrium"):
+        assert analysis.lyapunov(model)[0] == approx(math.log(1.3), abs=0.01)

@@ -2,6 +2,7 @@ import math
 
 import networkx as nx
 import numpy as np
+import pytest
 from pytest import approx
 from support import refused, single
 
@@ -109,3 +110,29 @@ def test_half_waves_fit_between_edges():
     waves = 2 + np.cos(2 * np.pi * (np.arange(70) + 0.5) / 20)
     assert analysis.wavelength(showing(waves, "reflecting")) == approx(20)
     assert analysis.wavelength(showing(np.tile(waves, (9, 1)), "reflecting")) == approx(20)
+
+
+def test_seasons_that_hide_a_spiral_get_a_warning():
+    class Rotation(es.PatchRule):
+        level: float = 1
+        next_level: float = 1
+
+        def update(self, u, v):
+            x = np.log(u / self.level)
+            y = np.log(v)
+            return self.next_level * np.exp(0.8 * x - 0.6 * y), np.exp(0.6 * x + 0.8 * y)
+
+    rows, columns = np.indices((6, 6))
+    angle = np.arctan2(rows - 2.5, columns - 2.5)
+    seasons = {"level": es.Seasonal([1, 10, 30, 5]), "next_level": es.Seasonal([10, 30, 5, 1])}
+    model = es.Ecosystem(
+        landscape=es.Lattice((6, 6)),
+        populations=[
+            es.Population("u", np.exp(np.cos(angle))),
+            es.Population("v", np.exp(np.sin(angle))),
+        ],
+        rules=[Rotation("u", "v", **seasons)],
+    )
+    assert analysis.spiral_cores(model, "v")[["row", "column"]].values.tolist() == [[2.5, 2.5]]
+    with pytest.warns(UserWarning, match="0 cores, but 1"):
+        analysis.spiral_cores(model, "u")

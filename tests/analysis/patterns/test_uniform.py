@@ -120,3 +120,13 @@ def test_a_rule_may_pool_the_patches():
     assert waves.multiplier.tolist() == approx([-0.5, 1, 1, 1])
     with refused("periodic lattice"):
         analysis.wavenumbers(pooled(shared_food), at=1)
+
+
+def test_a_rule_that_reads_the_size_keeps_it():
+    def diffusion(n):
+        width = 3 / n.size
+        return n + 0.1 * n * (1 - n) + 0.05 * (np.roll(n, 1) + np.roll(n, -1) - 2 * n) / width**2
+
+    waves = analysis.wavenumbers(pooled(diffusion))
+    assert waves.multiplier.tolist() == approx(0.9 - 0.4 * (1 - np.cos(np.arange(4) * np.pi / 3)))
+    assert "size of the lattice" in waves.attrs["verification"]
