@@ -102,12 +102,13 @@ def rare_growth(
     For residents on a cycle, give one of its states, and its length as `periods`. The factor is
     then that of the whole cycle.
     """
-    return growth_of(RareMap(model_map, residents, absent, periods=periods))
+    rare = RareMap(model_map, residents, absent, periods=periods)
+    return fastest_growth(rare, growth_of(rare))
 
 
 @np.errstate(all="ignore")
 def growth_of(rare: RareMap) -> RareGrowth:
-    """Do what `rare_growth` does, for a map that is already made."""
+    """Return the growth on which equal numbers settle. Other mixtures may be faster."""
     if rare.drift.any():
         rare, pair = _extrapolated(rare)
     else:

@@ -19,6 +19,7 @@ from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.common.underflow import TAIL, TINY, refuse_underflow
 from ecosim.analysis.equilibrium.patch_equations import monodromy
 from ecosim.analysis.equilibrium.rounded_rules import warn_of_rounding
+from ecosim.analysis.equilibrium.verdict import patch_stability
 from ecosim.analysis.equilibrium.verification import describe_steps_at
 from ecosim.basics.errors import ConfigurationError, SimulationError, check_count
 from ecosim.basics.machine import cores, require_memory
@@ -26,6 +27,7 @@ from ecosim.basics.values import Array, as_numbers
 from ecosim.dynamics.flat_slopes import FLAT_SLOPE, cleaned_jacobians
 from ecosim.dynamics.lyapunov_runs import LyapunovRuns, lyapunov_stepper
 from ecosim.model.ecosystem import Ecosystem
+from ecosim.numerics.eigenvalues import eigenvalues
 from ecosim.numerics.lyapunov import growth_through
 
 # With fewer runs side by side, Python's share of each step would outweigh the arithmetic.
@@ -39,7 +41,7 @@ _LONGEST_CYCLE = 16
 # A run that repeats itself is unstable above this exponent. A neutral cycle may have a smaller one
 # if the steps end partway through it.
 _UNSTABLE = 0.01
-# Fewer states than this often go one way within a cycle.
+# Fewer states than this often go one way within a cycle. The checks get them whatever is kept.
 _FEWEST_FOR_A_TREND = 20
 # A change shows in a diagram if it is this share of the variable's largest value there.
 _VISIBLE = 1e-3
@@ -126,15 +128,16 @@ def orbit_diagram(
     transient = check_count("transient", transient)
     keep = min(check_count("keep", keep, 1), steps)
     grid = _checked_values(patch, address, values)
-    densities = patch.map.size * keep * grid.size
+    visits = min(max(keep, _FEWEST_FOR_A_TREND), steps)
+    densities = patch.map.size * visits * grid.size
     require_memory(_BYTES_PER_DENSITY * densities, "This orbit diagram", "Use a smaller keep.")
     warn_of_rounding(patch)
 
-    runs = _run_all(patch, address, grid, _RunLengths(transient, steps, keep))
+    runs = _run_all(patch, address, grid, _RunLengths(transient, steps, visits))
     _mark_superstable(patch, address, grid, runs)
     _correct_exponents(patch, address, grid, runs)
     _mark_underflows(patch, address, grid, runs)
-    table = _long_table(patch, grid, runs)
+    table = _long_table(patch, grid, replace(runs, states=runs.states[-keep:]))
     table.attrs["parameter"] = parameter
     table.attrs["verification"] = " ".join(
         [_verification(patch, address, grid, runs), *_describe_steps(patch, address, grid, runs)]
@@ -152,8 +155,14 @@ def _verification(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns
             f" At its own value the model conserves {patch.totals.describe()}. A conserved total "
             "has the exponent 0, so the largest is then never negative."
         )
-    repeats = repeats_exactly(runs.states)
-    on_unstable = grid[repeats & (runs.exponents > _UNSTABLE) & (runs.status == "ok")]
+    if len(runs.states) < _FEWEST_FOR_A_TREND:
+        text += " There are too few steps to tell whether the runs have settled."
+    if (runs.status == "underflow").any():
+        text += (
+            ' The status "underflow" means that a population fell to 0, by rounding or by clipping,'
+            " although it grows when rare."
+        )
+    on_unstable = grid[_sits_on_unstable(patch, address, grid, runs)]
     if on_unstable.size:
         text += (
             f" At {on_unstable.size} of the values, first at {on_unstable[0]:.6g}, the run sits on "
@@ -164,10 +173,28 @@ def _verification(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns
     if unsettled.size:
         text += (
             f" At {unsettled.size} of the values, first at {unsettled[0]:.6g}, a density still "
-            "rises or falls through all the kept states, or its swings still fade or grow. Give a "
+            "rises or falls through all the last states, or its swings still fade or grow. Give a "
             "longer transient, or keep more."
         )
     return text
+
+
+def _sits_on_unstable(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> Array:
+    """Tell for each run whether it repeats itself exactly, although disturbances grow."""
+    is_suspect = repeats_exactly(runs.states) & (runs.exponents > 0) & (runs.status == "ok")
+    is_unstable = is_suspect & (runs.exponents > _UNSTABLE)
+    # For a smaller exponent, the multipliers of one whole turn decide.
+    is_return = (runs.states[::-1] == runs.states[-1]).all(axis=1)
+    is_return[0] = False
+    periods = np.where(is_suspect & ~is_unstable, is_return.argmax(axis=0), 0)
+    for period in np.unique(periods[periods > 0]).tolist():
+        members = periods == period
+        model_map = patch.map.with_values({address: grid[members]})
+        is_unstable[members] = [
+            patch_stability(model_map, eigenvalues(jacobian)).stable is False
+            for jacobian in monodromy(model_map, runs.states[-1][:, members], period)
+        ]
+    return np.asarray(is_unstable)
 
 
 def _describe_steps(patch: OnePatch, address: str, grid: Array, runs: _SettledRuns) -> list[str]:

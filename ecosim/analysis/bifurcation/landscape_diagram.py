@@ -32,6 +32,7 @@ from ecosim.analysis.bifurcation.landscape_family import (
 from ecosim.analysis.common.applicability import require_differentiable
 from ecosim.analysis.common.tables import require_free_names
 from ecosim.analysis.equilibrium.landscape_settling import lies_on_a_continuum
+from ecosim.analysis.equilibrium.rounded_rules import rounding_note, rounds_around
 from ecosim.basics.errors import Note, SimulationError, warn
 from ecosim.basics.values import Array
 from ecosim.dynamics.finer_steps import Answer, amounts, check_steps, has_numerical_steps
@@ -138,7 +139,7 @@ def landscape_branches(
             branches += _branches_through(family, invaded, known)
     table = _table(family, branches)
     table.attrs["verification"] = " ".join(
-        [_verify(family, branches), *_describe_steps(family, branches)]
+        [_verify(family, branches, caller), *_describe_steps(family, branches)]
     )
     return table
 
@@ -411,7 +412,7 @@ def _table(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> pd.Da
     return pd.DataFrame(records).astype({"stable": "boolean"})
 
 
-def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
+def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]], caller: str) -> str:
     """Check the finished branches, warn of what fails, and return the table's `verification`."""
     # Right at a bifurcation the verdict is in doubt by nature, and the table gives none.
     points = [row.point for rows in branches for row in rows if not row.bifurcation]
@@ -421,6 +422,9 @@ def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]]) -> str:
             first_notes.setdefault(note.code, Note(f"At {point.value:.6g}: {note}", note.code))
     for note in first_notes.values():
         note.warn()
+    fullest = max(points, key=lambda point: point.sizes.sum(), default=None)
+    if fullest and not first_notes and rounds_around(fullest.map, fullest.state):
+        rounding_note(caller).warn()
     _warn_of_undecided_rows(family.parameter, branches)
 
     errors = [
@@ -521,10 +525,12 @@ def landscape_bifurcations(
     # A branch point lies on two branches, and a state folds together with its mirror image.
     spans = np.array([parameter_range.span_at(value) for value in values])
     is_same = abs(values[:, None] - values) < _SAME_BIFURCATION * spans
+    # Where a line of steady states ends at a kink, that is part of the same event.
+    ends_a_line = (kinds == "border_collision") & is_same[:, kinds == "degenerate"].any(axis=1)
     is_same &= kinds[:, None] == kinds
     has_same_totals = np.isclose(states[:, None], states, rtol=_SAME_TOTALS, atol=0).all(axis=2)
     is_same &= has_same_totals | ~np.isin(kinds, ["fold", "infinity"])
-    is_repeat = np.tril(is_same, k=-1).any(axis=1)
+    is_repeat = np.tril(is_same, k=-1).any(axis=1) | ends_a_line
     return table.loc[~is_repeat, ["value", "kind", "period", *totals]].reset_index(drop=True)
 
 

@@ -93,7 +93,7 @@ def _verification(patches: list[OnePatch], verdicts: list[Verdict]) -> str:
     if any(patch.totals for patch in patches):
         text += " Where the model conserves totals, they are those of the start."
     living = living_populations(patches[0].map.spec) if patches else []
-    if len(living) > 1:
+    if len(living) > 1 or (patches and patches[0].map.signed.any()):
         text += f" A row is stable only with all of {', '.join(living)} other than 0."
     failures = [sentence for patch in patches for sentence in patch.failed_trials.describe()]
     return " ".join([text, *failures[:1]])

@@ -17,6 +17,7 @@ from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.disturbances import STEP_ROUNDING
+from ecosim.dynamics.finer_steps import describe_steps, has_numerical_steps
 from ecosim.dynamics.fixed_point_check import describe_return, return_error
 from ecosim.dynamics.higher_derivatives import partial_derivative
 from ecosim.model.ecosystem import Ecosystem
@@ -123,7 +124,10 @@ def neutral_test(model: Ecosystem, at: State | None = None) -> NeutralTest:
             "alone decides the stability. Use es.analysis.equilibria."
         )
     returned = describe_return(patch.map, return_error(patch.map, state), "the state")
-    return replace(result, verification=f"{result.verification} {returned}")
+    sentences = [result.verification, returned]
+    if has_numerical_steps(patch.map.spec) and not patch.map.is_flow:
+        sentences.append(describe_steps(patch.map.spec))
+    return replace(result, verification=" ".join(sentences))
 
 
 def slope_nearby(patch: OnePatch, state: Array, row: int = 0) -> float:

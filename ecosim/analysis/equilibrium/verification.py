@@ -10,6 +10,7 @@ import numpy as np
 from ecosim.analysis.common.one_patch import OnePatch
 from ecosim.analysis.equilibrium.checked_jacobian import CheckedJacobian, describe_checks
 from ecosim.analysis.equilibrium.verdict import Verdict, describe_verdicts
+from ecosim.basics.errors import warn
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.courses import Changes
@@ -54,7 +55,9 @@ def describe_steps_at(patch: OnePatch, orbits: Sequence[tuple[Array, Changes]]) 
 
     Each orbit `[row, visit]` comes with the values of the parameters that differ from the model's.
     """
-    if patch.discretized or patch.map.is_flow or not has_numerical_steps(patch.map.spec):
+    if patch.map.is_flow:
+        return _describe_limits(patch, [orbit for orbit, _ in orbits])
+    if patch.discretized or not has_numerical_steps(patch.map.spec):
         return []
 
     def answers_of(snapshot: Snapshot) -> dict[str, Answer]:
@@ -69,6 +72,27 @@ def describe_steps_at(patch: OnePatch, orbits: Sequence[tuple[Array, Changes]]) 
     for note in step_check.notes:
         note.warn()
     return step_check.sentences
+
+
+def _describe_limits(patch: OnePatch, orbits: Sequence[Array]) -> list[str]:
+    """Name what acts between the steps of a run, and so is no part of the rate equations."""
+    sentences = []
+    for row, population in enumerate(patch.map.spec.populations):
+        threshold = population.extinction_threshold
+        if not threshold and population.negative != "clip":
+            continue
+        limit = "extinction_threshold" if threshold else "clipping"
+        sentences.append(
+            f'The rate equations leave out the {limit} of "{population.name}", which can hold a '
+            "run at 0. The model's own steps (discretized=True) include it."
+        )
+        if any(0 < density < threshold for orbit in orbits for density in orbit[row]):
+            warn(
+                f"{patch.caller}: a state lies under a threshold, so no run stays there. "
+                f"{sentences[-1]}",
+                code="threshold_ignored",
+            )
+    return sentences
 
 
 def _answers_at(model_map: ModelMap, orbit: Array) -> dict[str, Answer]:
