@@ -13,13 +13,12 @@ import pandas as pd
 from ecosim.basics.errors import check_count, warn
 from ecosim.basics.values import Range, Seed, as_confidence, as_number
 from ecosim.compiler.spec.plausibility import living_populations
-from ecosim.dynamics.finer_steps import warn_of_coarse_start
 from ecosim.model.access import snapshot_of, spec_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.studies.factory import as_factory
 from ecosim.studies.first_loss import FirstLoss, first_loss, first_losses
 from ecosim.studies.intervals import risk_curve
-from ecosim.studies.loss_checks import check_persistence_time, check_replicates
+from ecosim.studies.loss_checks import check_persistence_time, check_replicates, check_run_steps
 from ecosim.studies.seeds import draw_entropy, sweep_seeds
 from ecosim.studies.workers import DaskClient
 
@@ -57,6 +56,7 @@ def persistence_time(
     7
     """
     loss = _what_counts_as_lost(model, population, steps, threshold, "persistence_time")
+    check_run_steps(model, loss, partial(copy.deepcopy, model), "persistence_time")
     time = first_loss(model, loss)
     check_persistence_time(model, loss, time)
     return time
@@ -120,6 +120,7 @@ def quasi_extinction(
     if rng is None:
         rng = copy.deepcopy(example.rng)
     seeds = sweep_seeds(draw_entropy(rng), replicates)
+    check_run_steps(example, loss, partial(factory, {}, seeds[0]), "quasi_extinction")
     times_of = partial(first_losses, model, seeds=seeds, executor=executor)
     times = times_of(loss)
     check_replicates(spec_of(example), loss, times, times_of, lambda run: factory({}, seeds[run]))
@@ -137,7 +138,6 @@ def _what_counts_as_lost(
     """Check the user's arguments, and return the measure of the time of the first loss."""
     snapshot = snapshot_of(model, caller)
     spec = snapshot.spec
-    warn_of_coarse_start(snapshot, caller)
     names = [population] if isinstance(population, str) else population
     # The populations of one group are added up, and the loss of any group counts.
     if names:

@@ -154,15 +154,16 @@ def is_step_coarse(snapshot: Snapshot, states: Array) -> Array:
     return np.asarray(~(abs(coarse - refined) <= _COARSE * sizes).all(axis=0))
 
 
-def warn_of_coarse_start(snapshot: Snapshot, caller: str) -> None:
+def warn_of_coarse_start(snapshot: Snapshot, caller: str) -> bool:
     """Warn if more substeps would change the next step, for an analysis that only runs the model.
 
-    The rate rules are taken alone, so the other rules may draw random numbers.
+    The rate rules are taken alone, so the other rules may draw random numbers. Return whether
+    there was a warning.
     """
     spec = snapshot.spec
     rules = [rule for rule in _rate_rules(spec) if rule.method != "euler"]
     if not rules:
-        return
+        return False
     is_coarse = False
     with (
         warnings.catch_warnings(action="ignore"),
@@ -180,6 +181,7 @@ def warn_of_coarse_start(snapshot: Snapshot, caller: str) -> None:
             f"next step by over {_COARSE:.0%}. Raise substeps.",
             code="coarse_steps",
         )
+    return is_coarse
 
 
 def _describe_turns(snapshot: Snapshot) -> list[str]:

@@ -19,6 +19,7 @@ from numpy.typing import ArrayLike
 from ecosim.basics.errors import SimulationError, warn
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
+from ecosim.dynamics.finer_steps import has_numerical_steps, warn_of_coarse_start
 from ecosim.model.access import snapshot_of, spec_of, state_of
 from ecosim.model.ecosystem import Ecosystem
 from ecosim.parts.rules.management import Release
@@ -84,6 +85,28 @@ def check_lost_replicates(
     for run in lost[:_WATCHED_REPLICATES]:
         if _warn_if_it_returns(replicate(run), loss, int(times[run]), caller):
             return
+
+
+def check_run_steps(
+    model: Ecosystem, loss: FirstLoss, replicate: Callable[[], Ecosystem], caller: str
+) -> None:
+    """Warn if a step of rate equations is coarse now, or at step 1, 2, 4 and so on of a run."""
+    spec = spec_of(model)
+    is_coarse = warn_of_coarse_start(snapshot_of(model), caller)
+    if is_coarse or not has_numerical_steps(spec) or _keeps_state(spec):
+        return
+    run = replicate()
+    done = 0
+    while not is_coarse and 2 * done < loss.steps:
+        stretch = replace(loss, steps=max(done, 1))
+        with warnings.catch_warnings(action="ignore"):  # The answer does not rest on this run.
+            try:
+                if stretch.time_in(run) < math.inf:
+                    return
+            except SimulationError:  # The runs for the answer report their own failures.
+                return
+        done += stretch.steps
+        is_coarse = warn_of_coarse_start(snapshot_of(run), f"{caller}, at step {done}")
 
 
 def _keeps_state(spec: ModelSpec) -> bool:

@@ -203,6 +203,11 @@ def demography(matrix: Matrix | Ecosystem, *, fecundity: Matrix | None = None) -
         f'The catch "{name}" counts as a stage. For shares among the living, leave out catch=.'
         for name in (catches(snapshot.spec) if snapshot else [])
     ]
+    if snapshot and snapshot.spec.lags:
+        notes.append("Each lag counts as a stage, and has a share in the stable stages.")
+    if snapshot and any(stage.extinction_threshold for stage in snapshot.spec.populations):
+        notes.append("The matrix ignores extinction_threshold, under which a stage dies out.")
+    notes += _notes_on_last_stage(table, life_cycle)
     if np.isnan(life_cycle.stable_stages).all():
         notes.append(
             "No single part of the life cycle sets the growth rate, so there is no stable stage "
@@ -227,6 +232,26 @@ def _answers(table: pd.DataFrame, life_cycle: LifeCycle) -> dict[str, Answer]:
         "the growth rate": Answer.factor(life_cycle.growth_rate),
         **amounts(list(table.index), life_cycle.stable_stages, "the stable share of"),
     }
+
+
+def _notes_on_last_stage(table: pd.DataFrame, life_cycle: LifeCycle) -> list[str]:
+    """Say so if the growth rate is only the survival of a stage that outlasts a life cycle."""
+    entries = table.to_numpy()
+    (stages,) = np.nonzero(life_cycle.stable_stages > 0)
+    if len(entries) == 1 or len(stages) != 1 or not np.delete(entries[stages[0]], stages).any():
+        return []
+    others = np.delete(np.delete(entries, stages, axis=0), stages, axis=1)
+    rate = analyze_life_cycle(others).growth_rate
+    if not rate or life_cycle.growth_rate > 1:
+        return []
+    note = Note(
+        f'The growth rate is only that of "{table.index[stages[0]]}", which gives rise to no other '
+        f"stage, as a running total or a stage past breeding does. The others have {rate:.7g}.",
+        "growth_of_last_stage",
+    )
+    if life_cycle.growth_rate == 1:  # A decline would pass for a steady population.
+        note.warn()
+    return [note]
 
 
 def _accuracy(life_cycle: LifeCycle) -> str:

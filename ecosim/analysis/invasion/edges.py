@@ -23,16 +23,32 @@ _LEFT_BY_EDGES = 0.96
 _CORRIDOR_WIDTHS = 4
 
 
-def notes_on_edges(homogeneous: HomogeneousLattice, lattice: Lattice) -> list[Note]:
+def notes_on_edges(
+    homogeneous: HomogeneousLattice, lattice: Lattice, *, grows_when_rare: bool
+) -> list[Note]:
     """Return a note if the sides of the user's `lattice` would slow a front, or stop it."""
     if lattice.boundary == "periodic" or len(lattice.shape) < 2:
         return []
-    if lattice.boundary == "absorbing":
+    if lattice.boundary == "absorbing" and grows_when_rare:
         effect = _losses(homogeneous.invader, lattice)
+    elif lattice.boundary == "absorbing":
+        effect = _lost_moves(homogeneous.invader, lattice)
     else:
         effect = _blocked_moves(homogeneous, lattice)
     text = f"This is the speed on a plane without edges. Here, {effect}, which slows it."
     return [Note(text, "edges_slow_front")] if effect else []
+
+
+def _lost_moves(invader: Invader, lattice: Lattice) -> str | None:
+    """Describe how many moves end beyond the absorbing sides, if that is a notable share."""
+    width = min(lattice.shape)
+    for stencil in stencils_of(invader).values():
+        across = stencil.weights.sum(axis=1 if lattice.shape[0] == width else 0)
+        # A move across k rows leaves the lattice from k of them.
+        lost = np.minimum(abs(_offsets(len(across))) / width, 1) @ across + 1 - across.sum()
+        if 1 - lost < _LEFT_BY_EDGES:
+            return f"{lost:.0%} of the moves end beyond the sides"
+    return None
 
 
 def _losses(invader: Invader, lattice: Lattice) -> str | None:

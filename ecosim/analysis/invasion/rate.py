@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 from ecosim.analysis.common.applicability import require_differentiable
+from ecosim.analysis.equilibrium.rounded_rules import rounding_note, rounds_around
 from ecosim.analysis.invasion.empty_state import settle_even_if_undefined
 from ecosim.analysis.invasion.growth import require_finite
 from ecosim.analysis.invasion.growth_along_run import growth_along_run
@@ -177,6 +178,8 @@ def _invasion_rate(
     ]
     if growth.error > _NEGLIGIBLE_ERROR and 0 < abs(growth.factor - 1) < 2 * growth.error:
         notes.append(_TOO_NEAR_ONE)
+    if rounds_around(invader.map, invader.map.start):
+        notes.append(rounding_note("invasion_rate"))
     if invader.has_threshold:
         notes.append(_THRESHOLD_IGNORED)
     for note in notes:

@@ -46,6 +46,11 @@ _FALLING_SHARE = 0.99
 _EFFECT_SHARE = 1e-6
 _EFFECT_IN_ERRORS = 100
 
+# A trait at 0 has no size to take a share of, so it is moved by this, tiny in any usual unit.
+_TRAIT_NUDGE = 1e-14
+# It has left 0 if that grows by this factor, which is more than a passing swing gives.
+_TRAIT_ESCAPE = 1000
+
 # Waiting for a trend to end takes at most this many times the transient, since it may never end.
 _MOST_TRANSIENTS = 50
 # In that limit the transient counts as at least its default, so that a short one still waits.
@@ -64,7 +69,7 @@ class Residents:
     state: Array
     #: Whether that state returns after each period. If not, they cycle or are chaotic.
     is_steady: bool
-    #: That they were still changing when the run ended, if they were.
+    #: Why that may not be their long-run state, as when they were still changing.
     notes: tuple[Note, ...] = ()
     #: How that state was found and checked. It is empty if there are no residents.
     verification: str = ""
@@ -77,7 +82,8 @@ def with_its_mates(invader: Invader, transient: int) -> tuple[Invader, Residents
     residents = settle_residents(invader, transient)
     mate = _absent_mate(invader, residents.state)
     if mate is None:
-        return invader, residents
+        notes = (*residents.notes, *_notes_on_traits_at_zero(invader, residents.state))
+        return invader, replace(residents, notes=notes)
     both = Invader(invader.snapshot, [*invader.names, mate], invader.caller)
     return with_its_mates(both, transient)
 
@@ -94,6 +100,29 @@ def settle_residents(invader: Invader, transient: int) -> Residents:
         raise SimulationError(
             f'{invader.caller}: without "{invader.names[0]}", {cause}', kind=error.kind
         ) from None
+
+
+def _notes_on_traits_at_zero(invader: Invader, state: Array) -> list[Note]:
+    """Return a note if a resident that may be negative stays at 0 only by being exactly there."""
+    model_map = invader.map
+    is_at_zero = model_map.signed & ~invader.rows & ~state.any(axis=1)
+    if not is_at_zero.any():
+        return []
+    steps = model_map.period * _LEAST_TRANSIENT
+    nudged = state + _TRAIT_NUDGE * (is_at_zero[:, None] & model_map.habitat)
+    try:
+        is_at_zero &= ~model_map.run(state, steps).any(axis=1)
+        sizes = abs(model_map.run(nudged, steps)).max(axis=1)
+    except SimulationError:
+        return []
+    has_left = is_at_zero & (sizes > _TRAIT_ESCAPE * _TRAIT_NUDGE)
+    if not has_left.any():
+        return []
+    text = (
+        f'"{model_map.spec.variables[has_left.argmax()]}" stays at 0 here, but would leave it '
+        "after the slightest disturbance. Start it a little above or below 0."
+    )
+    return [Note(text, "unstable_steady_state")]
 
 
 def _settle(invader: Invader, transient: int) -> Residents:

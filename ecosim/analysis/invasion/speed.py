@@ -27,6 +27,7 @@ from ecosim.analysis.invasion.straight_front import measure_straight_front
 from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import ConfigurationError, Note, check_choice, plain_texts
 from ecosim.basics.values import Array
+from ecosim.compiler.spec.plausibility import catches
 from ecosim.compiler.spec.snapshot import Snapshot
 from ecosim.dynamics.finer_steps import Answer, check_steps
 from ecosim.model.ecosystem import Ecosystem
@@ -174,8 +175,8 @@ def _invasion_speed(
         result, notes = _straight_front_speed(homogeneous, one_patch, residents)
         if not _has_even_residents(invader, invader.map.start):
             notes.insert(0, _RESIDENTS_SPREAD_FIRST)
-        if result.theoretical > 0:
-            notes += notes_on_edges(homogeneous, lattice)
+        if result.theoretical > 0 or result.speed > 0:
+            notes += notes_on_edges(homogeneous, lattice, grows_when_rare=result.theoretical > 0)
 
     for note in notes:
         note.warn()
@@ -192,7 +193,8 @@ def _measured(front: MeasuredFront, theoretical: float, verification: str) -> In
 
 def _has_even_residents(invader: Invader, state: Array) -> bool:
     """Return whether each resident has about the same density in all patches of this state."""
-    residents = state[~invader.rows]
+    spec = invader.map.spec
+    residents = state[~invader.rows & ~np.isin(spec.variables, catches(spec))]
     return not (np.ptp(residents, axis=1) > _EVEN_SHARE * abs(residents).max(axis=1)).any()
 
 
