@@ -169,6 +169,13 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
         )
     if search.checked:
         verification += f" {search.checked} of them ran on, and stayed on their attractors."
+    if search.divergence and (labels == _DIVERGENT).any():
+        verification += f" One divergent start was run on its own. {search.divergence}"
+    if patch.map.period > 1:
+        verification += (
+            f" Kinds and means are those of the present season, seen once in {patch.map.period} "
+            "steps."
+        )
     if not is_flow(spec):
         verification = f"{verification} {describe_steps(spec)}".strip()
     return _numbered_by_share(starts, labels, search.clouds, names, verification)
@@ -272,6 +279,8 @@ class _BasinSearch:
         self.clouds: dict[int, AttractorCloud] = {}
         #: How many starts have run on after they got their labels, and have kept them.
         self.checked = 0
+        #: The reason of the last start that was found to be divergent on its own.
+        self.divergence = ""
 
     def label_all(self) -> Array:
         """Return the label of each start. Those unsettled after all `_ROUNDS` are undetermined."""
@@ -410,6 +419,7 @@ class _BasinSearch:
     def _label_of(self, fate: Fate) -> int:
         """Return the label of this fate, and add a cloud if that is a new one."""
         if fate.attractor.kind == "divergent":
+            self.divergence = fate.attractor.reason
             return _DIVERGENT
         if fate.attractor.kind == "undetermined":
             return _UNDETERMINED

@@ -185,9 +185,13 @@ def _follow_to_a_verdict(patch: OnePatch, steps: int | None) -> Fate:
         return _completed(outcome, patch, orbit, caveat)
     kind: AttractorKind = "undetermined"
     reason = f"The orbit had not settled after {taken:,} steps: {outcome.why}."
-    if _grows_without_limit(np.array(peaks), patch.scales.highest):
+    is_growing = _grows_without_limit(np.array(peaks), patch.scales.highest)
+    if is_growing.any():
         kind = "divergent"
         reason = f"A density kept growing for {taken:,} steps."
+        if not is_growing.all():
+            name = patch.map.spec.owner(int(is_growing.argmax())).name
+            reason += f' If "{name}" is only a running total, leave it out to see what the rest do.'
     return Fate(Attractor(kind, None, reason, verification=_SEEN_IN_A_RUN), orbit.state)
 
 
@@ -229,12 +233,12 @@ def _completed(fate: Fate, patch: OnePatch, orbit: Orbit, caveat: str = "") -> F
     return replace(fate, attractor=verdict)
 
 
-def _grows_without_limit(peaks: Array, highest_scales: Array) -> bool:
-    """Tell this from `peaks[stretch, row]`, the largest value of each variable in each stretch."""
+def _grows_without_limit(peaks: Array, highest_scales: Array) -> Array:
+    """Mark such variables, from `peaks[stretch, row]`, their largest values in each stretch."""
     if len(peaks) < 2:
-        return False
+        return np.zeros(len(highest_scales), bool)
     keeps_doubling = (peaks[1:] / 2 > peaks[:-1]).all(axis=0)
-    return bool((keeps_doubling & (peaks[-1] > _FAR_BEYOND * highest_scales)).any())
+    return np.asarray(keeps_doubling & (peaks[-1] > _FAR_BEYOND * highest_scales))
 
 
 def _dies_out_if_clipped(patch: OnePatch, steps: int | None) -> bool:

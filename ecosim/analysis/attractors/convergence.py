@@ -7,6 +7,7 @@ Plain steps must return the cycle, or else the orbit is followed further.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import replace
 
 import numpy as np
@@ -22,6 +23,7 @@ from ecosim.analysis.equilibrium.patch_equations import (
     same_state,
 )
 from ecosim.analysis.equilibrium.verdict import checked_verdict
+from ecosim.basics.errors import SimulationError
 from ecosim.basics.values import Array
 from ecosim.dynamics.conservation import no_totals
 from ecosim.dynamics.fixed_point_check import cycle_error, describe_return, return_tolerance
@@ -187,4 +189,9 @@ def _is_extinct(patch: OnePatch, state: Array) -> bool:
     if patch.map.signed.all() or (abs(state) > limits).any():
         return False
     # A rule that divides by a density gives NaN there, which is nothing either.
-    return not (abs(patch.map(np.zeros(len(state)))) > 0).any()
+    if (abs(patch.map(np.zeros(len(state)))) > 0).any():
+        return False
+    # Migrants may come in one season, and leave before the next census.
+    with contextlib.suppress(SimulationError):
+        return not patch.map.trajectory(np.zeros((len(state), 1)), patch.map.period - 1).any()
+    return True

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -69,6 +69,10 @@ _STANDARD_ERRORS = 6
 # A doubtful mean is compared with that of a run that is this many times as long. In machine code,
 # that costs less than the Jacobians did. Other models run only as long again.
 _LONGER = 30
+# On a landscape it costs as much as the analysis itself, for each multiple.
+_LONGER_ON_A_LANDSCAPE = 10
+# A total has a trend if it changes by this share in each batch, which is far more than rounding.
+_LEAST_TREND = 1e-4
 # The two agree within this share of the mean size of a step's log growth. That is a scale even
 # where the exponent itself is 0.
 _SHARE_OF_A_STEP = 0.05
@@ -90,7 +94,7 @@ class _Estimate:
     batches: Array
     #: Gives a clause such as '"hare" still rises' if the densities have a trend, or else "".
     drift: Callable[[], str] = str
-    #: In one patch, the orbit after its last step, unless plain runs had to measure the exponent.
+    #: The orbit after its last step, if a longer run from there can check the exponent.
     orbit: Orbit | None = None
     #: With an `orbit`, the mean size of the first tangent's log growth in a step.
     local_rate: float = 0.0
@@ -129,8 +133,8 @@ def lyapunov(
     model : Ecosystem
         A model without noise or agents, on any landscape. Its parameters may be `es.Seasonal`.
     steps : int, optional
-        The number of steps to average over. The default is 10,000, or 1,000 on a landscape. In one
-        patch, there is a warning if the defaults are too short for the model.
+        The number of steps to average over. The default is 10,000, or 1,000 on a landscape. With
+        seasons it is rounded up to whole periods. A warning says if the defaults are too short.
     transient : int, optional
         The number of steps to discard first. The default is 1,000, or 500 on a landscape. If you
         leave it out, there is a warning when the orbit has not settled after those.
@@ -238,9 +242,10 @@ def _doubt_of_the_long_run(estimate: _Estimate, steps: int) -> str:
     tolerance = max(_SHARE_OF_A_STEP * estimate.local_rate, _NEUTRAL)
     standard_error = estimate.leading_batches.std() * math.sqrt(_BATCHES) / steps
     is_precise = _STANDARD_ERRORS * standard_error < _SAME_IN_BOTH_HALVES * abs(leading)
-    if is_precise and not estimate.drift():
+    if is_precise and not estimate.drift() and not orbit.map.is_spatial:
         return ""
-    more_steps = _LONGER * steps if is_compiled(orbit.map) else steps
+    longer = _LONGER_ON_A_LANDSCAPE if orbit.map.is_spatial else _LONGER
+    more_steps = longer * steps if is_compiled(orbit.map) else steps
     later = _later_exponent(orbit, more_steps)
     if abs(later) * more_steps > 2 * BOUNDED_GROWTH:
         tolerance = min(tolerance, _SAME_IN_BOTH_HALVES * abs(later))
@@ -255,7 +260,8 @@ def _doubt_of_the_long_run(estimate: _Estimate, steps: int) -> str:
 def _later_exponent(orbit: Orbit, steps: int) -> float:
     """Return the leading exponent in the next steps, or NaN if they leave the range of numbers."""
     periods = math.ceil(steps / orbit.map.period)
-    onward = Orbit(orbit.map, periods, orbit.state.copy())
+    # A landscape's orbit may have stopped in any season, which a fork keeps.
+    onward = orbit.fork() if orbit.map.is_spatial else Orbit(orbit.map, periods, orbit.state.copy())
     onward.disturb()
     try:
         onward.settle(_ALIGNMENT)
@@ -266,7 +272,7 @@ def _later_exponent(orbit: Orbit, steps: int) -> float:
         return math.nan
     # The slopes at 0 need not be those beside it, if there is a ratio of densities.
     has_vanished = (abs(onward.state) < _VANISHED) & (abs(orbit.state) >= _VANISHED)
-    if has_vanished.sum() > 1 or not np.isfinite(log_growth):
+    if has_vanished.any(axis=1).sum() > 1 or not np.isfinite(log_growth):
         return math.nan
     return float(log_growth / (periods * orbit.map.period))
 
@@ -284,12 +290,21 @@ def disturbed_landscape(snapshot: Snapshot, caller: str, steps: int, *, count: i
 def _exponents_of_a_landscape(
     snapshot: Snapshot, steps: int, transient: int, count: int
 ) -> _Estimate:
+    # The mean is over whole periods, or some seasons would count more than others.
+    period = snapshot.spec.parameters.period
+    periods = math.ceil(steps / period)
+    steps = periods * period
     orbit = disturbed_landscape(snapshot, "lyapunov", transient + steps, count=count)
     if rounds_around(orbit.map, orbit.state):
         rounding_note("lyapunov").warn()
     from_start = orbit.fork()
     orbit.settle(transient)
-    batches = np.array([orbit.log_growth(len(batch)) for batch in _in_batches(np.arange(steps))])
+    growths = []
+    totals = []
+    for batch in _in_batches(np.arange(periods)):
+        growths.append(orbit.log_growth(len(batch) * period))
+        totals.append(orbit.state.sum(axis=1))
+    batches = np.array(growths)
     logs = batches.sum(axis=0)
     if np.isnan(logs).any():
         raise SimulationError(_NO_DERIVATIVE)
@@ -302,12 +317,24 @@ def _exponents_of_a_landscape(
     )
     repeats = logs.max() > BOUNDED_GROWTH and _returns_exactly(orbit)
     if logs[0] > -np.inf and confirms_tangent(orbit, sizes, _CHECKED_LANDSCAPE_STEPS):
-        return _Estimate(logs / steps, batches, repeats=repeats)
+        estimate = _Estimate(logs / steps, batches, repeats=repeats)
+        # A longer run is costly here, so only a trend in the totals calls for one.
+        if len(totals) < _BATCHES or not _has_trend(np.array(totals)):
+            return estimate
+        return replace(estimate, orbit=orbit, local_rate=abs(batches[:, 0]).sum() / steps)
     alignment = min(transient, _ALIGNMENT)
     from_start.advance(transient - alignment)
     separation = Separation(from_start, sizes[:, None, None])
     exponents = _with_measured_leader(logs / steps, separation, steps, alignment)
     return _Estimate(exponents, batches, repeats=repeats)
+
+
+def _has_trend(totals: Array) -> bool:
+    """Tell whether a row of `totals[batch, row]` goes one way in all of the later batches."""
+    later = totals[len(totals) // 2 :]
+    changes = np.diff(later, axis=0)
+    least = _LEAST_TREND * abs(later[1:])
+    return bool(((changes > least).all(axis=0) | (changes < -least).all(axis=0)).any())
 
 
 def _returns_exactly(orbit: Orbit) -> bool:
@@ -381,7 +408,9 @@ def _is_repelled(orbit: Orbit) -> bool:
 
 
 def _in_batches(by_step: Array) -> list[Array]:
-    return np.array_split(by_step, min(_BATCHES, len(by_step)))
+    """Split the steps so that the longer batches are spread evenly, and the halves are alike."""
+    count = min(_BATCHES, len(by_step))
+    return np.split(by_step, np.arange(1, count) * len(by_step) // count)
 
 
 def _log_growth_by_step(

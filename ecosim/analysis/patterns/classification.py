@@ -8,6 +8,7 @@ spread have no pattern. Otherwise one population is measured, and `key.py` names
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import asdict, dataclass, replace
 
@@ -24,8 +25,9 @@ from ecosim.basics.display import ReprMixin
 from ecosim.basics.errors import SimulationError, check_count
 from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
+from ecosim.compiler.spec.plausibility import living_populations
 from ecosim.compiler.spec.snapshot import Snapshot
-from ecosim.dynamics.finer_steps import is_step_coarse
+from ecosim.dynamics.finer_steps import is_step_coarse, warn_of_coarse_start
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
 from ecosim.dynamics.separation import confirms_tangent
@@ -192,6 +194,7 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     run: Orbit | ModelCopy
     try:
         if obstacle:
+            warn_of_coarse_start(snapshot, "pattern")
             # A model that cannot carry a tangent is simply run.
             run = ModelCopy(model)
             run.settle(transient)
@@ -201,6 +204,8 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
             run.settle(transient, with_invaders=False)
         watched = _watch_until_steady(run, snapshot, steps, frame_count, habitat)
     except SimulationError as error:
+        if not obstacle:
+            warn_of_coarse_start(snapshot, "pattern")
         has_diverged = error.kind in ("overflow", "negative")
         return Pattern("divergent" if has_diverged else "undetermined", str(error))
     if isinstance(watched, Pattern):
@@ -240,6 +245,12 @@ def _remarks(
         remarks.append(f'"{names[row]}" keeps rising, as a running total does.')
     for row in np.flatnonzero(watched.is_falling & watched.is_present).tolist():
         remarks.append(f'"{names[row]}" keeps falling, and is not read.')
+    living = living_populations(snapshot.spec)
+    for row, name in enumerate(names):
+        if name in living and snapshot.state[row].any() and not watched.is_present[row]:
+            remarks.append(f'"{name}" is 0 everywhere in the last {watched.frames.shape[1]} steps.')
+        elif name not in rows and watched.frames[row].min() < 0:
+            remarks.append(f'"{name}" has negative values, and is not read.')
     period = snapshot.spec.parameters.period
     frames = watched.frames.shape[1]
     if period > frames:
@@ -284,7 +295,7 @@ def _watch_until_steady(
         first_peaks = np.where(first_peaks > 0, first_peaks, peaks)
         is_gone = ~watched.is_present | (watched.is_falling & (peaks < _GONE * first_peaks))
         if is_gone.all():
-            return _extinction(watched, has_exponent=isinstance(run, Orbit))
+            return _extinction(snapshot, watched, has_exponent=isinstance(run, Orbit))
         if (watched.is_rising & (peaks > ceiling)).any():
             return Pattern("divergent", "A population keeps multiplying.")
         is_lasting = ~(is_gone | watched.is_falling | watched.is_accumulating)
@@ -298,14 +309,30 @@ def _watch_until_steady(
     return Pattern("undetermined", f"{trend} after {_MOST_WATCHES * steps:,} watched steps.")
 
 
-def _extinction(watched: Watch, *, has_exponent: bool) -> Pattern:
+def _extinction(snapshot: Snapshot, watched: Watch, *, has_exponent: bool) -> Pattern:
     """Return the verdict on a watch at whose end all populations are gone."""
     if has_exponent:
-        return Pattern("extinct", "Every density goes to 0.")
+        reason = "Every density goes to 0."
+        if snapshot.state.any() and _grows_when_rare(snapshot):
+            reason += (
+                " But a population grows when rare, so an overshoot, rounding or underflow has "
+                "emptied the map: see what attractor() says of one patch."
+            )
+        return Pattern("extinct", reason)
     # A season, a release or chance may fill an empty map again.
     if _comes_back(watched):
         return Pattern("undetermined", "Every density goes to 0, but has come back before.")
     return Pattern("extinct", "Every density goes to 0. What happens later was not watched.")
+
+
+def _grows_when_rare(snapshot: Snapshot) -> bool:
+    """Tell whether a disturbance of the empty map grows."""
+    empty = replace(snapshot, state=np.zeros_like(snapshot.state))
+    orbit = disturbed_landscape(empty, "pattern", 2 * _MOST_FRAMES, count=1)
+    with contextlib.suppress(SimulationError):  # A rule may divide by a density.
+        orbit.settle(_MOST_FRAMES)
+        return bool(orbit.log_growth(_MOST_FRAMES)[0] > _UNSTABLE * _MOST_FRAMES)
+    return False
 
 
 def _comes_back(watched: Watch) -> bool:
@@ -326,6 +353,8 @@ def _recordings(snapshot: Snapshot, watched: Watch) -> list[_Recording]:
     counted = snapshot.spec.agent_classes
     rows = [row for row in rows if row not in counted] or rows
     names = snapshot.spec.names
+    # A catch has the pattern of the harvest.
+    rows = [row for row in rows if names[row] in living_populations(snapshot.spec)] or rows
     return [
         _Recording(names[row], row in counted, watched.quarters[row], watched.frames[row])
         for row in rows

@@ -26,11 +26,17 @@ from ecosim.model.ecosystem import Ecosystem
 
 # Under this Moran's I, neighbors swing too differently for a wave to pass between them.
 _LEAST_LIKENESS = 0.2
+# Over this the map is smooth, as in the key, so that even faint swings may be waves.
+_SMOOTH = 0.4
 # The synchrony of the later half of a run may differ by this much from that of the whole. By chance
 # alone, that of two patches differs by about 0.07 in 200 steps.
 _SYNCHRONY_DRIFT = 0.25
-# In fewer steps, chance explains any such difference.
-_FEWEST_COMPARED_STEPS = 100
+# In fewer steps than these, the allowance grows as chance does, by the root of their ratio.
+_AMPLE_STEPS = 100
+# In fewer than these, the later half has too few for a correlation.
+_FEWEST_COMPARED_STEPS = 10
+# A cycle turns at its peak and at its trough.
+_TURNS_IN_A_CYCLE = 2
 
 
 def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
@@ -86,7 +92,7 @@ def wavelength(model: Ecosystem, population: str | None = None, *, log: bool = F
         The wavelength in cells, to about 3%. For spots, it is the distance between their rows. A
         straight gradient is left out, and a uniform map gives NaN. There is a warning if the map
         does not repeat itself, or if the lengths of the map and of its parts differ by over 3%.
-        A habitat under a third of a wave wide may show only the length along it.
+        So there is if a straight strip under a third of a wave wide differs from side to side.
 
     Examples
     --------
@@ -130,8 +136,8 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
         A row for each core, with its `row`, `column`, `charge` and `step`. A core lies between
         four cells, so its row and column end in .5. The charge is 1 or -1, by the direction in
         which the spiral turns. A hole in the habitat gets the sum of the spirals that turn about
-        it. There is a warning if neighbors are too unlike to form waves, or if seasons hide the
-        phase of another cycle.
+        it. There is a warning if neighbors are too unlike to form waves, if seasons hide the
+        phase of another cycle, or if waves are too faint or too fast to have a sure phase.
 
     Examples
     --------
@@ -152,6 +158,13 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
         warn(
             f"spiral_cores: neighbors hardly swing together (Moran's I is {likeness:.2g}), so "
             "these points may be chance, and not the centers of waves. See what pattern() says.",
+            code="no_clear_wave",
+        )
+    faint = np.count_nonzero(cores_with_holes(lattice, logs, middle, lenient=True))
+    if faint > len(rows) and likeness >= _SMOOTH:
+        warn(
+            f"spiral_cores: there are {len(rows)} cores, but {faint} if swings of under 0.1% and "
+            "cycles of under 2.7 steps count, whose phase is uncertain. The waves may be fading.",
             code="no_clear_wave",
         )
     period = snapshot_of(model).spec.parameters.period
@@ -186,7 +199,8 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
     float
         The correlation over time between the log densities of two patches, averaged over all
         pairs. Patches that do not change are left out. If fewer than two remain, it is NaN.
-        The present map counts too. There is a warning if the later half of the run disagrees.
+        The present map counts too. There is a warning if the later half of the run disagrees,
+        or if the run holds less than one cycle.
 
     Examples
     --------
@@ -199,11 +213,17 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
     whole = mean_correlation(model.landscape, logs)
     if steps >= _FEWEST_COMPARED_STEPS and not math.isnan(whole):
         late = mean_correlation(model.landscape, logs[steps // 2 :])
-        if not abs(late - whole) < _SYNCHRONY_DRIFT:
+        if not abs(late - whole) < _SYNCHRONY_DRIFT * math.sqrt(max(_AMPLE_STEPS / steps, 1)):
             later = "the patches rest" if math.isnan(late) else f"it is {late:.2g}"
             warn(
                 f"synchrony is {whole:.2g} in these {steps} steps, but in their later half "
                 f"{later}. Run the model past its transient first, or use more steps.",
+                code="not_settled",
+            )
+        elif np.diff(np.diff(logs, axis=0) > 0, axis=0).sum(axis=0).max() < _TURNS_IN_A_CYCLE:
+            warn(
+                f"synchrony is {whole:.2g} in these {steps} steps, but no patch goes through a "
+                "whole cycle in them, so it measures only a trend. Use more steps.",
                 code="not_settled",
             )
     return whole

@@ -25,6 +25,8 @@ _LEAST_VARIANCE = 1e-6
 # Nor has a patch a phase if it merely alternates, with an autocorrelation from step to step under
 # this. An exact cycle of two steps has -1.
 _ALTERNATING = -0.7
+# Even a lenient search gives no phase under this, which is a cycle of 2.1 steps.
+_ONLY_ALTERNATING = -0.99
 # Each picks, for every corner where four cells meet, one of those cells. They go around in order.
 _CELLS_AROUND_CORNERS = (
     np.s_[..., :-1, :-1],
@@ -87,33 +89,55 @@ def phase_singularities(lattice: Lattice, logs: Array, moments: list[int]) -> Ar
     return np.where(has_phase, turns, 0)
 
 
-def cores_with_holes(lattice: Lattice, logs: Array, moment: int) -> Array:
+def cores_with_holes(lattice: Lattice, logs: Array, moment: int, *, lenient: bool = False) -> Array:
     """Return the `phase_singularities` of one moment, with those in enclosed cells without a phase.
 
     A spiral may turn about a cell that rests, or about a hole in the habitat. The turns around such
-    a hole are the sum of those at its corners, whatever phases its cells are given.
+    a hole are the sum of those at its corners, whatever phases its cells are given. If `lenient`,
+    tiny swings and cycles of little over two steps have a phase too.
     """
-    (turns,), has_phase = _turns(lattice, logs, [moment])
+    (turns,), has_phase = _turns(lattice, logs, [moment], lenient=lenient)
     charges = np.where(has_phase, turns, 0)
+    if lattice.boundary == "periodic":
+        # A hole across the joined edges is whole in one of these copies.
+        turns = np.tile(turns, (3, 3))
+        has_phase = np.tile(has_phase, (3, 3))
+        offset = 0
+    else:
+        # The corners along the edge lie between two cells, which may close a hole.
+        turns = np.pad(turns, 1)
+        cells = np.pad(_has_phase(lattice, logs, lenient=lenient), 1, mode="edge")
+        has_phase = np.all([cells[cell] for cell in _CELLS_AROUND_CORNERS], axis=0)
+        offset = 1
     holes, _ = ndimage.label(~has_phase)
     for number, box in enumerate(ndimage.find_objects(holes), start=1):
         if all(
             span.start > 0 and span.stop < side for span, side in zip(box, holes.shape, strict=True)
         ):
-            corners = np.argwhere(holes == number)
+            is_hole = holes[box] == number
+            corners = np.argwhere(is_hole)
             middle = corners[np.linalg.norm(corners - corners.mean(axis=0), axis=1).argmin()]
-            charges[tuple(middle)] = turns[holes == number].sum()
+            middle += [span.start - offset for span in box]
+            charges[tuple(middle % charges.shape)] = turns[box][is_hole].sum()
     return charges
 
 
-def _turns(lattice: Lattice, logs: Array, moments: list[int]) -> tuple[Array, Array]:
-    """Return the turns around all corners, and whether the four cells of each have a phase."""
+def _has_phase(lattice: Lattice, logs: Array, *, lenient: bool) -> Array:
+    """Mark the cells that swing widely and slowly enough to have a phase."""
     swings = logs - logs.mean(axis=0)
-    phases = _phases(swings, moments)
     variance = (swings**2).mean(axis=0)
     autocovariance = (swings[1:] * swings[:-1]).mean(axis=0)
-    has_phase = (variance > _LEAST_VARIANCE) & (autocovariance > _ALTERNATING * variance)
-    has_phase &= habitat_of(lattice)
+    is_wide = variance > (_CONSTANT**2 if lenient else _LEAST_VARIANCE)
+    is_slow = autocovariance > (_ONLY_ALTERNATING if lenient else _ALTERNATING) * variance
+    return np.asarray(is_wide & is_slow & habitat_of(lattice))
+
+
+def _turns(
+    lattice: Lattice, logs: Array, moments: list[int], *, lenient: bool = False
+) -> tuple[Array, Array]:
+    """Return the turns around all corners, and whether the four cells of each have a phase."""
+    phases = _phases(logs - logs.mean(axis=0), moments)
+    has_phase = _has_phase(lattice, logs, lenient=lenient)
     if lattice.boundary == "periodic":
         # Cells also meet across the joined edges.
         phases = np.pad(phases, [(0, 0), (0, 1), (0, 1)], mode="wrap")

@@ -23,6 +23,8 @@ from ecosim.parts.landscapes.lattice import Lattice
 _ACCURACY = 0.03
 # Each part has this share of the habitat. Larger parts would share the error of the whole.
 _PART = 0.6
+# A strip with less than this share of a wave across it hardly shows which way the waves run.
+_NARROW = 1 / 3
 # A peak gathers the frequencies within this share of its own. Overtones are at least 0.41 higher.
 _BAND = 0.25
 # Of two sets of stripes, one has this share if its amplitude is greater by a fifth.
@@ -132,7 +134,24 @@ def doubt(lattice: Lattice, values: Array, whole: Estimate) -> str | None:
                 f"map and parts of it give from {min(lengths):.3g} to {max(lengths):.3g}, so its "
                 "waves are too few or too unlike."
             )
+    if _varies_across_a_strip(habitat, values, whole.length):
+        return (
+            f"the habitat is under a third of a wave wide, so {whole.length:.3g} cells may be only "
+            "the length along it. That is too long if the waves cross it at an angle."
+        )
     return None
+
+
+def _varies_across_a_strip(habitat: Array, values: Array, length: float) -> bool:
+    """Tell whether the habitat is a narrow strip, whose sides do not show the same waves."""
+    if habitat.ndim == 1:
+        return False
+    for axis in range(2):
+        if habitat.sum(axis=axis).max() < _NARROW * length:
+            strip = np.ma.masked_array(values, ~habitat) / abs(values[habitat]).max()
+            across = strip - strip.mean(axis=axis, keepdims=True)
+            return bool(across.var() > _LEAST_FITTED_POWER * strip.var())
+    return False
 
 
 def _spectrum(deviations: Array, habitat: Array, plane: Array) -> tuple[Array, Array]:

@@ -92,3 +92,25 @@ def test_rate_rules_in_turn_reach_the_equilibrium_of_their_steps():
     )
     found = analysis.basins(model, {"n": np.linspace(0.1, 2, 20)}, steps=300)
     assert found.attractors["n"].tolist() == approx([model.run(400)["n"].iloc[-1]])
+
+
+def test_migrants_that_leave_before_the_census_are_not_extinct():
+    rule = es.Affine("n", factor=es.Seasonal([0, 1.5, 0]), inflow=es.Seasonal([100, 0, 0]))
+    model = es.Ecosystem(populations=[es.Population("n", 0)], rules=[rule])
+    assert analysis.attractor(model).kind == "equilibrium"
+    found = analysis.basins(model, {"n": [0, 5]})
+    assert found.attractors["kind"].tolist() == ["equilibrium"]
+    assert "present season" in found.verification
+
+
+@pytest.mark.slow
+def test_a_running_total_is_named_as_the_cause_of_divergence():
+    class Tally(es.PatchRule):
+        def update(self, n, total):
+            return 0.9 * n, total + 0.1 * n
+
+    model = es.Ecosystem(
+        populations=[es.Population("n", 0.5), es.Population("total", 0)],
+        rules=[es.Ricker("n", rate=1, capacity=1), Tally("n", "total")],
+    )
+    assert '"total" is only a running total' in analysis.basins(model, {"n": [0.5]}).verification
