@@ -172,7 +172,8 @@ def warn_of_coarse_start(snapshot: Snapshot, caller: str) -> bool:
     ):
         alone = ModelSpec(spec.populations, rules, spec.landscape)
         # Trial steps would use up the values of a function of the step, or need random numbers.
-        if not (alone.noisy or alone.parameters.scheduled) and alone.variables == spec.variables:
+        has_functions = len(alone.parameters.scheduled) > len(alone.parameters.seasons)
+        if not (alone.noisy or has_functions) and alone.variables == spec.variables:
             state = snapshot.state.reshape(len(snapshot.state), -1)
             is_coarse = bool(is_step_coarse(replace(snapshot, spec=alone), state).any())
     if is_coarse:

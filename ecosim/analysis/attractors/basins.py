@@ -172,10 +172,7 @@ def basins(model: Ecosystem, values: Mapping[str, Iterable[float]], *, steps: in
     if search.divergence and (labels == _DIVERGENT).any():
         verification += f" One divergent start was run on its own. {search.divergence}"
     if patch.map.period > 1:
-        verification += (
-            f" Kinds and means are those of the present season, seen once in {patch.map.period} "
-            "steps."
-        )
+        verification += " Kinds and means are those of the present season, seen once in a period."
     if not is_flow(spec):
         verification = f"{verification} {describe_steps(spec)}".strip()
     return _numbered_by_share(starts, labels, search.clouds, names, verification)

@@ -188,10 +188,9 @@ def _is_extinct(patch: OnePatch, state: Array) -> bool:
     limits = np.where(patch.map.signed, 0, np.maximum(_EXTINCT * patch.scales.typical, _VANISHED))
     if patch.map.signed.all() or (abs(state) > limits).any():
         return False
-    # A rule that divides by a density gives NaN there, which is nothing either.
-    if (abs(patch.map(np.zeros(len(state)))) > 0).any():
-        return False
-    # Migrants may come in one season, and leave before the next census.
     with contextlib.suppress(SimulationError):
-        return not patch.map.trajectory(np.zeros((len(state), 1)), patch.map.period - 1).any()
-    return True
+        # Migrants may come in one season, and leave before the next census.
+        if patch.map.trajectory(np.zeros((len(state), 1)), patch.map.period - 1).any():
+            return False
+    # A rule that divides by a density gives NaN there, which is nothing either.
+    return not (abs(patch.map(np.zeros(len(state)))) > 0).any()

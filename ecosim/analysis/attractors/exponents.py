@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -71,8 +71,6 @@ _STANDARD_ERRORS = 6
 _LONGER = 30
 # On a landscape it costs as much as the analysis itself, for each multiple.
 _LONGER_ON_A_LANDSCAPE = 10
-# A total has a trend if it changes by this share in each batch, which is far more than rounding.
-_LEAST_TREND = 1e-4
 # The two agree within this share of the mean size of a step's log growth. That is a scale even
 # where the exponent itself is 0.
 _SHARE_OF_A_STEP = 0.05
@@ -317,24 +315,17 @@ def _exponents_of_a_landscape(
     )
     repeats = logs.max() > BOUNDED_GROWTH and _returns_exactly(orbit)
     if logs[0] > -np.inf and confirms_tangent(orbit, sizes, _CHECKED_LANDSCAPE_STEPS):
-        estimate = _Estimate(logs / steps, batches, repeats=repeats)
         # A longer run is costly here, so only a trend in the totals calls for one.
-        if len(totals) < _BATCHES or not _has_trend(np.array(totals)):
-            return estimate
-        return replace(estimate, orbit=orbit, local_rate=abs(batches[:, 0]).sum() / steps)
+        trends = trends_of(orbit.map, np.transpose(totals), sizes) if periods >= _BATCHES else []
+        if not describe_drift(orbit.map, trends):
+            return _Estimate(logs / steps, batches, repeats=repeats)
+        local_rate = abs(batches[:, 0]).sum() / steps
+        return _Estimate(logs / steps, batches, str, orbit, local_rate, repeats)
     alignment = min(transient, _ALIGNMENT)
     from_start.advance(transient - alignment)
     separation = Separation(from_start, sizes[:, None, None])
     exponents = _with_measured_leader(logs / steps, separation, steps, alignment)
     return _Estimate(exponents, batches, repeats=repeats)
-
-
-def _has_trend(totals: Array) -> bool:
-    """Tell whether a row of `totals[batch, row]` goes one way in all of the later batches."""
-    later = totals[len(totals) // 2 :]
-    changes = np.diff(later, axis=0)
-    least = _LEAST_TREND * abs(later[1:])
-    return bool(((changes > least).all(axis=0) | (changes < -least).all(axis=0)).any())
 
 
 def _returns_exactly(orbit: Orbit) -> bool:

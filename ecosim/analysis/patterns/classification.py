@@ -204,8 +204,6 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
             run.settle(transient, with_invaders=False)
         watched = _watch_until_steady(run, snapshot, steps, frame_count, habitat)
     except SimulationError as error:
-        if not obstacle:
-            warn_of_coarse_start(snapshot, "pattern")
         has_diverged = error.kind in ("overflow", "negative")
         return Pattern("divergent" if has_diverged else "undetermined", str(error))
     if isinstance(watched, Pattern):
@@ -314,10 +312,7 @@ def _extinction(snapshot: Snapshot, watched: Watch, *, has_exponent: bool) -> Pa
     if has_exponent:
         reason = "Every density goes to 0."
         if snapshot.state.any() and _grows_when_rare(snapshot):
-            reason += (
-                " But a population grows when rare, so an overshoot, rounding or underflow has "
-                "emptied the map: see what attractor() says of one patch."
-            )
+            reason += " But one grows when rare, so overshoot, rounding or underflow is the cause."
         return Pattern("extinct", reason)
     # A season, a release or chance may fill an empty map again.
     if _comes_back(watched):

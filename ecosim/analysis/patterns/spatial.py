@@ -26,8 +26,6 @@ from ecosim.model.ecosystem import Ecosystem
 
 # Under this Moran's I, neighbors swing too differently for a wave to pass between them.
 _LEAST_LIKENESS = 0.2
-# Over this the map is smooth, as in the key, so that even faint swings may be waves.
-_SMOOTH = 0.4
 # The synchrony of the later half of a run may differ by this much from that of the whole. By chance
 # alone, that of two patches differs by about 0.07 in 200 steps.
 _SYNCHRONY_DRIFT = 0.25
@@ -161,7 +159,7 @@ def spiral_cores(model: Ecosystem, population: str | None = None, steps: int = 1
             code="no_clear_wave",
         )
     faint = np.count_nonzero(cores_with_holes(lattice, logs, middle, lenient=True))
-    if faint > len(rows) and likeness >= _SMOOTH:
+    if faint > len(rows) and likeness >= _LEAST_LIKENESS:
         warn(
             f"spiral_cores: there are {len(rows)} cores, but {faint} if swings of under 0.1% and "
             "cycles of under 2.7 steps count, whose phase is uncertain. The waves may be fading.",

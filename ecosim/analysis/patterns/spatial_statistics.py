@@ -98,17 +98,16 @@ def cores_with_holes(lattice: Lattice, logs: Array, moment: int, *, lenient: boo
     """
     (turns,), has_phase = _turns(lattice, logs, [moment], lenient=lenient)
     charges = np.where(has_phase, turns, 0)
-    if lattice.boundary == "periodic":
+    is_torus = lattice.boundary == "periodic"
+    if is_torus:
         # A hole across the joined edges is whole in one of these copies.
         turns = np.tile(turns, (3, 3))
         has_phase = np.tile(has_phase, (3, 3))
-        offset = 0
     else:
         # The corners along the edge lie between two cells, which may close a hole.
         turns = np.pad(turns, 1)
         cells = np.pad(_has_phase(lattice, logs, lenient=lenient), 1, mode="edge")
         has_phase = np.all([cells[cell] for cell in _CELLS_AROUND_CORNERS], axis=0)
-        offset = 1
     holes, _ = ndimage.label(~has_phase)
     for number, box in enumerate(ndimage.find_objects(holes), start=1):
         if all(
@@ -117,7 +116,7 @@ def cores_with_holes(lattice: Lattice, logs: Array, moment: int, *, lenient: boo
             is_hole = holes[box] == number
             corners = np.argwhere(is_hole)
             middle = corners[np.linalg.norm(corners - corners.mean(axis=0), axis=1).argmin()]
-            middle += [span.start - offset for span in box]
+            middle += [span.start - (0 if is_torus else 1) for span in box]
             charges[tuple(middle % charges.shape)] = turns[box][is_hole].sum()
     return charges
 

@@ -144,10 +144,8 @@ def doubt(lattice: Lattice, values: Array, whole: Estimate) -> str | None:
 
 def _varies_across_a_strip(habitat: Array, values: Array, length: float) -> bool:
     """Tell whether the habitat is a narrow strip, whose sides do not show the same waves."""
-    if habitat.ndim == 1:
-        return False
-    for axis in range(2):
-        if habitat.sum(axis=axis).max() < _NARROW * length:
+    for axis in range(habitat.ndim):
+        if habitat.ndim == 2 and habitat.sum(axis=axis).max() < _NARROW * length:
             strip = np.ma.masked_array(values, ~habitat) / abs(values[habitat]).max()
             across = strip - strip.mean(axis=axis, keepdims=True)
             return bool(across.var() > _LEAST_FITTED_POWER * strip.var())

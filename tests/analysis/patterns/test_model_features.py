@@ -110,6 +110,7 @@ def test_a_pattern_with_seasons_checks_its_steps():
         short_pattern(model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("landscape", [None, SQUARE])
 def test_an_exponent_is_over_whole_years(landscape):
     rates = np.repeat([0.3, 0.1], [180, 185])
