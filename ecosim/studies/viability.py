@@ -555,13 +555,23 @@ def _check_losses(
     is_back = (np.logical_or.accumulate(total == 0, axis=0) & (total > 0)).any(axis=0)
     is_watched = is_empty & is_back if is_back.any() else is_empty
     skipped_steps = outcome.job.steps + 1 - len(total)
-    check_lost_replicates(
-        outcome.spec,
-        FirstLoss([list(outcome.spec.rows(names))], threshold, outcome.job.steps),
-        np.where(is_watched, skipped_steps + first_low, math.inf),
-        lambda replicate: outcome.job.build(int(outcome.seeds[replicate])),
-        "ensemble",
-    )
+    try:
+        check_lost_replicates(
+            outcome.spec,
+            FirstLoss([list(outcome.spec.rows(names))], threshold, outcome.job.steps),
+            np.where(is_watched, skipped_steps + first_low, math.inf),
+            lambda replicate: outcome.job.build(int(outcome.seeds[replicate])),
+            "ensemble",
+        )
+    except Warning:
+        raise
+    except Exception as error:
+        # A stored ensemble may be read where the files that its builder needs are missing.
+        warn(
+            "Whether the losses last could not be checked, because a replicate could not be run "
+            f"again: {error!r}",
+            code="check_failed",
+        )
 
 
 def _measured(total: Array, measure: str, threshold: float) -> Array:

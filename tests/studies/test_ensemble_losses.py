@@ -35,3 +35,16 @@ def test_a_density_that_only_underflows_gets_a_warning():
         es.ensemble(model, 250, replicates=3, rng=1).extinction()
     with pytest.warns(es.EcosimWarning, match="too small for the computer"):
         es.analysis.quasi_extinction(model, steps=250, threshold=0, replicates=3, rng=1)
+
+
+def test_the_risk_can_be_read_when_the_builder_no_longer_works(tmp_path):
+    file = tmp_path / "start.txt"
+    file.write_text("2")
+
+    def build():
+        return es.catalog.malthus(0.3, initial=int(file.read_text()), demographic_noise=True)
+
+    ensemble = es.ensemble(build, 20, replicates=5, rng=1)
+    file.unlink()
+    with pytest.warns(es.EcosimWarning, match="could not be checked.*FileNotFoundError"):
+        assert ensemble.extinction().probability.iloc[-1] == 1
