@@ -35,6 +35,8 @@ _AMPLE_STEPS = 100
 _FEWEST_COMPARED_STEPS = 10
 # A cycle turns at its peak and at its trough.
 _TURNS_IN_A_CYCLE = 2
+# Steps in which all patches are empty may shift the synchrony by this much, less than chance does.
+_SHIFT_BY_EMPTY_STEPS = 0.05
 
 
 def morans_i(model: Ecosystem, population: str | None = None, *, log: bool = False) -> float:
@@ -198,7 +200,8 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
         The correlation over time between the log densities of two patches, averaged over all
         pairs. Patches that do not change are left out. If fewer than two remain, it is NaN.
         The present map counts too. There is a warning if the later half of the run disagrees,
-        or if the run holds less than one cycle.
+        or if the run holds less than one cycle. Zeros count as the lowest density seen, so there
+        is also one if the result rests on steps in which all patches are empty.
 
     Examples
     --------
@@ -207,8 +210,19 @@ def synchrony(model: Ecosystem, population: str | None = None, steps: int = 200)
     1.0
     """
     steps = check_count("steps", steps, 2)
-    logs = logarithm(_next_frames(model, population, steps, "synchrony"))
+    frames = _next_frames(model, population, steps, "synchrony")
+    logs = logarithm(frames)
     whole = mean_correlation(model.landscape, logs)
+    is_present = frames[:, habitat_of(model.landscape)].any(axis=1)
+    if is_present.any() and not is_present.all():
+        while_present = mean_correlation(model.landscape, logs[is_present])
+        if abs(while_present - whole) > _SHIFT_BY_EMPTY_STEPS:
+            warn(
+                f"synchrony is {whole:.2g}, but {while_present:.2g} without the steps in which all "
+                "patches are empty, whose zeros count as the lowest density seen. Choose a "
+                "population or stage that is present at every step.",
+                code="check_failed",
+            )
     if steps >= _FEWEST_COMPARED_STEPS and not math.isnan(whole):
         late = mean_correlation(model.landscape, logs[steps // 2 :])
         if not abs(late - whole) < _SYNCHRONY_DRIFT * math.sqrt(max(_AMPLE_STEPS / steps, 1)):

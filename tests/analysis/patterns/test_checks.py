@@ -100,3 +100,21 @@ def test_a_gradient_is_not_taken_for_a_wave_in_silence():
     bands = 2 + x / 40 + 0.5 * np.sin(2 * np.pi * x / 10)
     model = es.catalog.ricker(initial=bands, landscape=es.Lattice((120,)))
     assert es.analysis.wavelength(model) == pytest.approx(10)
+
+
+def test_synchrony_warns_if_it_rests_on_steps_without_the_stage():
+    class Univoltine(es.PatchRule):
+        def update(self, adult, egg):
+            return egg, adult * np.exp(3 * (1 - adult))
+
+    years = [np.random.default_rng(0).uniform(0.2, 2, 6)]
+    model = es.Ecosystem(
+        landscape=es.Lattice((6,)),
+        populations=[es.Population("adult", years[0]), es.Population("egg")],
+        rules=[Univoltine("adult", "egg")],
+    )
+    for _ in range(20):
+        years.append(years[-1] * np.exp(3 * (1 - years[-1])))
+    among_years = np.corrcoef(np.log(years).T)[np.triu_indices(6, 1)].mean()
+    with pytest.warns(es.EcosimWarning, match=f"but {among_years:.2g} without the steps"):
+        analysis.synchrony(model, steps=40)
