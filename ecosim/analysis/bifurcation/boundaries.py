@@ -113,9 +113,12 @@ def boundary(
 
     def answer(run: Ecosystem) -> bool:
         result: object = measure(run)
-        # Anything else might be large, and says nothing of a mistake.
-        if result is None or np.asarray(result).dtype.kind in "fU":
+        kind = np.asarray(result).dtype.kind
+        if result is None or kind in "fU" or (kind in "iu" and result != 1):
             unclear_results.append(result)
+        elif kind == "O":
+            # An object might be large, so only its truth and the name of its type are kept.
+            unclear_results.append(bool(result) and f"one of the type {type(result).__name__}")
         return bool(result)
 
     def ask(points: Iterable[tuple[object, float]], rng: Seed = rng) -> list[_Answer]:
@@ -157,15 +160,15 @@ def _verification(samples: int, statuses: list[str], unclear_results: list[objec
 
 
 def _warn_unless_yes_or_no(unclear_results: list[object]) -> None:
-    """Warn of a NaN, or of floats and texts among which none has counted as False."""
+    """Warn of a NaN, or of numbers, texts and objects among which none has counted as False."""
     results = [result for result in unclear_results if result is not None]
     suspects = [result for result in results if np.any(pd.isna(np.asarray(result)))]
     if all(results):
         suspects += results
     if suspects:
         warn(
-            f"measure gave numbers or texts, such as {suspects[0]}, and any but 0 counts as True. "
-            "Return a comparison, as in `growth_factor > 1`.",
+            f"measure gave numbers, texts or objects, such as {suspects[0]}, and any but 0 "
+            "counts as True. Return a comparison, as in `growth_factor > 1`.",
             code="not_yes_or_no",
         )
 

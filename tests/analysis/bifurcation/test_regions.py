@@ -107,7 +107,9 @@ def test_a_boundary_needs_two_parameters():
         analysis.boundary(catalog.logistic(), {"rate": [2]}, {"rate": (1, 2)}, measure=bool)
 
 
-@pytest.mark.parametrize("answers", [("small", "large"), (np.nan, False)])
+@pytest.mark.parametrize(
+    "answers", [("small", "large"), (np.nan, False), (-1, 1), (3, 8), (object(), object())]
+)
 def test_a_boundary_warns_of_answers_that_only_count_as_true(answers):
     def measure(model):
         return answers[int(model.density("n") > 1)]
@@ -115,6 +117,16 @@ def test_a_boundary_warns_of_answers_that_only_count_as_true(answers):
     plane = {"factor": [0]}, {"inflow": (0, 3)}
     with pytest.warns(es.EcosimWarning, match="counts as True"):
         analysis.boundary(catalog.affine(), *plane, measure=measure, steps=1, tolerance=0.5)
+
+
+@pytest.mark.parametrize(("counts", "status"), [((0, 4), "ok"), ((1, 1), "no change")])
+def test_a_boundary_takes_whole_numbers_that_mean_yes_or_no(counts, status):
+    def measure(model):
+        return counts[int(model.density("n") > 1)]
+
+    plane = {"factor": [0]}, {"inflow": (0, 3)}
+    table = analysis.boundary(catalog.affine(), *plane, measure=measure, steps=1, tolerance=0.5)
+    assert table["status"].item() == status
 
 
 def test_a_boundary_that_chance_decides_is_warned_of():
