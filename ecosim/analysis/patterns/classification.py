@@ -27,6 +27,7 @@ from ecosim.basics.machine import require_memory
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.plausibility import living_populations
 from ecosim.compiler.spec.snapshot import Snapshot
+from ecosim.compiler.traceability import is_local, traceability
 from ecosim.dynamics.finer_steps import is_step_coarse, warn_of_coarse_start
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.dynamics.orbits import Orbit
@@ -44,6 +45,9 @@ _FEWEST_STEPS = 40
 _WORKING_ARRAYS = 5
 # The costly measures of a single map are averaged over this many of the frames.
 _SAMPLED_FRAMES = 8
+# An untraced rule that looks at other patches is called several times for each patch in each step,
+# to find its slopes. More patches times steps than this would take minutes.
+_MOST_NUMERICAL_SLOPES = 300_000
 
 # A trend is followed through at most this many watches, which bounds the time.
 _MOST_WATCHES = 10
@@ -189,7 +193,7 @@ def pattern(model: Ecosystem, steps: int = 2000, transient: int = 500) -> Patter
     numbers = (populations + _WORKING_ARRAYS) * frame_count * snapshot.spec.patch_index.size
     require_memory(8 * numbers, "pattern", "Use fewer steps, or a smaller lattice.")
 
-    obstacle = _why_no_exponent(snapshot)
+    obstacle = _why_no_exponent(snapshot, transient + steps)
     habitat = PatchIndex(lattice).positions()
     run: Orbit | ModelCopy
     try:
@@ -266,13 +270,19 @@ def _slopes_hold(orbit: Orbit) -> bool:
     return confirms_tangent(orbit, np.where(sizes > 0, sizes, 1.0), _CHECKED_STEPS)
 
 
-def _why_no_exponent(snapshot: Snapshot) -> str | None:
-    """Name what keeps this analysis from carrying a tangent along, if anything does."""
+def _why_no_exponent(snapshot: Snapshot, steps: int) -> str | None:
+    """Name what keeps this analysis from carrying a tangent through `steps`, if anything does."""
     obstacle = why_not_autonomous(snapshot)
     if obstacle:
         return obstacle
     if snapshot.spec.parameters.seasons:
         return "seasons"
+    spec = snapshot.spec
+    if spec.patch_index.size * steps > _MOST_NUMERICAL_SLOPES and any(
+        traceability(spec, rule).why_untraceable and not is_local(spec, rule)
+        for rule in spec.non_movement_rules
+    ):
+        return "an untraced rule that looks at other patches"
     model_map = ModelMap(snapshot)
     return "rounded numbers" if rounds_around(model_map, model_map.start) else None
 

@@ -110,11 +110,16 @@ def _wavenumbers(snapshot: Snapshot, lattice: Lattice, at: State | None) -> pd.D
 
     patch = OnePatch.of(isolated, "wavenumbers", discretized=True)
     warn_of_rounding(patch)
+    pools_patches = not all(is_local(spec, rule) for rule in spec.non_movement_rules)
+    if at is None and pools_patches and (error := patch.map.error_at(patch.state)):
+        raise ConfigurationError(
+            "wavenumbers cannot search for an equilibrium of one patch, where a rule raises "
+            f"{error!r}. If it works only on the whole map, give its uniform equilibrium as at=."
+        )
     equilibrium = patch.parse_state(_richest_equilibrium(isolated) if at is None else at)
     linearized = impulse_responses(torus_of(rules, shape), patch.map, equilibrium)
-    may_read_size = not all(is_local(spec, rule) for rule in spec.non_movement_rules)
     reads_size = (
-        shape != lattice.shape and may_read_size and depends_on_size(scaled_torus, equilibrium)
+        shape != lattice.shape and pools_patches and depends_on_size(scaled_torus, equilibrium)
     )
     if reads_size:
         shape = lattice.shape

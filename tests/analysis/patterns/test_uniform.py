@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from pattern_set import TORUS, turing
 from pytest import approx
+from scipy import ndimage
 from support import refused, single
 
 import ecosim as es
@@ -130,3 +131,30 @@ def test_a_rule_that_reads_the_size_keeps_it():
     waves = analysis.wavenumbers(pooled(diffusion))
     assert waves.multiplier.tolist() == approx(0.9 - 0.4 * (1 - np.cos(np.arange(4) * np.pi / 3)))
     assert "size of the lattice" in waves.attrs["verification"]
+
+
+def competing_neighbors(side):
+    class Neighbors(es.PatchRule):
+        def update(self, n):
+            return n * np.exp(0.8 * (1 - ndimage.convolve(n, np.ones((3, 3)) / 9, mode="wrap")))
+
+    return es.Ecosystem(
+        landscape=es.Lattice((side, side), boundary="periodic"),
+        populations=[es.Population("n", np.random.default_rng(0).uniform(0.9, 1.1, (side, side)))],
+        rules=[Neighbors("n"), es.Dispersal("n", fraction=0.5)],
+    )
+
+
+def test_a_convolution_of_the_plane_needs_its_equilibrium():
+    model = competing_neighbors(6)
+    with refused("at="):
+        analysis.wavenumbers(model)
+    table = analysis.wavenumbers(model, at=1)
+    rows, columns = np.cos(table[["row_wavenumber", "column_wavenumber"]].to_numpy().T)
+    growth = 1 - 0.8 * (1 + 2 * rows) * (1 + 2 * columns) / 9
+    assert table["growth_rate"].to_numpy() == approx(abs(growth * (2 + rows + columns) / 4))
+
+
+def test_a_convolution_gets_its_pattern_without_numerical_slopes():
+    # All its waves fade, and its lattice is too large for a matrix of slopes.
+    assert analysis.pattern(competing_neighbors(32), steps=100, transient=300).kind == "uniform"
