@@ -48,6 +48,8 @@ _LARGEST_OVERSHOOT = 0.1
 # While the parameter makes up more than this of the tangent, the corrector holds it fixed. That
 # saves derivatives by the parameter, and for a setting a new program in each iteration.
 _MOSTLY_PARAMETER = 0.7
+# A point within this share of the range from a narrow peak is on it, as near as the scan can tell.
+_ON_A_PEAK = 1e-3
 # At this coordinate a density is 80,000 times its scale, and the curve needs new scales.
 _LARGEST_COORDINATE = 12
 
@@ -195,9 +197,9 @@ class LandscapeCurve(Curve[LandscapeLinearization]):
     def predict(self, point: LandscapePoint, step: float) -> CurvePrediction | None:
         change = step * point.tangent
         share = point.position[-1] + change[-1]
-        share_in_range = float(np.clip(share, 0, 1))
-        is_last_step = share_in_range != share
-        if is_last_step:
+        share_in_range = float(np.clip(share, *self._bounds_of_step(point)))
+        is_cut_short = share_in_range != share
+        if is_cut_short:
             change *= (share_in_range - point.position[-1]) / change[-1]
         position = self.move(point.position, change)
         position[-1] = share_in_range
@@ -207,7 +209,7 @@ class LandscapeCurve(Curve[LandscapeLinearization]):
             return None
         if self._largest_entry(position) > _LARGEST_COORDINATE:
             return None
-        if is_last_step or abs(point.tangent[-1]) > _MOSTLY_PARAMETER:
+        if is_cut_short or abs(point.tangent[-1]) > _MOSTLY_PARAMETER:
             return CurvePrediction(
                 position, np.sign(point.tangent[-1]) * parameter_axis(len(position))
             )
@@ -229,6 +231,17 @@ class LandscapeCurve(Curve[LandscapeLinearization]):
         halfway = CurveStep(start, end, is_jump=False).middle(self)
         halfway[-1] = np.clip(halfway[-1], 0, 1)
         return self.linearize(halfway).point.is_nearly_steady
+
+    def _bounds_of_step(self, point: LandscapePoint) -> tuple[float, float]:
+        """The shares that a step must not pass: the next narrow peaks, or the ends of the range."""
+        # Otherwise the densities keep the steps short, and a fold may be near.
+        if abs(point.tangent[-1]) <= _MOSTLY_PARAMETER:
+            return 0.0, 1.0
+        peaks = self._family.narrow_peaks
+        distances = peaks - point.position[-1]
+        below = peaks[distances < -_ON_A_PEAK].max(initial=0)
+        above = peaks[distances > _ON_A_PEAK].min(initial=1)
+        return below, above
 
     def _largest_entry(self, vector: Array) -> float:
         """The largest coordinate of a single density, without its weight."""

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy.signal import find_peaks
 
 from ecosim.analysis.bifurcation.coordinates import ParameterRange
 from ecosim.analysis.bifurcation.held_totals import HeldTotals
@@ -45,6 +46,13 @@ _LARGEST_DEFECT = 5e-4
 _FADING = 1e-9
 # A setting changes by this share of itself in a finite difference. The derivative only predicts.
 _DIFFERENCE_STEP = 1e-6
+# The parameter's effect is scanned at this many values, ten in each of a branch's longest steps.
+_SCANNED_VALUES = 401
+# A peak is narrow if it covers up to this many of those at half its height. A branch has several
+# points on a wider one anyway.
+_NARROW_PEAK = 30
+# A peak counts if it is this share of the total high, which is far above rounding.
+_LEAST_PEAK = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +163,28 @@ class LandscapeFamily:
         self.first_value = parameter.clip(snapshot.spec.addresses.entries[parameter.address].value)
         self.totals = HeldTotals(self.map_at, parameter)
 
+    @cached_property
+    def narrow_peaks(self) -> Array:
+        """The shares of the range at which the parameter's effect has a narrow peak or trough.
+
+        A branch could pass these within a step, as it could the few days of a year on which a
+        parasitoid finds hosts. The effect is that on the totals after one period, with every
+        population present.
+        """
+        start = self.map.start
+        state = np.where((start == 0) & self.map.habitat, row_units(start), start)
+        totals = {}
+        for share in np.linspace(0, 1, _SCANNED_VALUES):
+            frames = try_trajectory(self.map_at(self.parameter.value(share)), state)
+            if frames is not None:
+                totals[share] = frames[-1].sum(axis=1)
+        peaks: set[int] = set()
+        for effect in np.transpose(list(totals.values())):
+            for heights in (effect, -effect):
+                least = _LEAST_PEAK * abs(effect)
+                peaks.update(find_peaks(heights, prominence=least, width=(0, _NARROW_PEAK))[0])
+        return np.array(list(totals))[sorted(peaks)]
+
     def point(self, value: float, state: Array) -> SteadyPoint:
         """A state at a value, which need not be steady."""
         model_map = self.map_at(value)
@@ -247,6 +277,8 @@ class SettingFamily(LandscapeFamily):
         # Newton's method often asks for one value several times in a row.
         self._last_value = math.nan
         super().__init__(snapshot, parameter)
+        # A scan would need hundreds of programs.
+        self.narrow_peaks = np.empty(0)
 
     def map_at(self, value: float) -> ModelMap:
         if value != self._last_value:
