@@ -508,9 +508,6 @@ def test_a_rule_that_needs_two_axes_is_not_taken_to_lack_equilibria():
         return n * np.exp(1.5 * (1 - neighbors))
 
     model = single(rule(update), landscape=es.Lattice((4, 4), boundary="periodic"))
-    with (
-        pytest.warns(es.EcosimWarning, match="AxisError"),
-        pytest.raises(es.ConfigurationError, match="give its uniform equilibrium"),
-    ):
+    with pytest.raises(es.ConfigurationError, match=r"AxisError.*give its uniform equilibrium"):
         analysis.wavenumbers(model)
     assert analysis.wavenumbers(model, at=1)["growth_rate"].max() == approx(2.5)
