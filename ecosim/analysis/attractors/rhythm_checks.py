@@ -209,14 +209,18 @@ class Observations:
     def schedule(self) -> tuple[float, float]:
         """Return the time after which the long breaks in the visits recur, and their length.
 
-        Both are 0 unless the breaks come regularly, as winters do.
+        Both are 0 unless the breaks come regularly through the whole series, as winters do.
         """
         gaps = np.diff(self.times)
         is_break = gaps > max(gaps.max() / 2, (2 - REGULAR) * self.gap)
         middles = (self.times[:-1] + gaps / 2)[is_break]
         if len(middles) < 2 or np.ptp(np.diff(middles)) > 2 * REGULAR * np.diff(middles).mean():
             return 0.0, 0.0
-        return float(np.diff(middles).mean()), float(np.median(gaps[is_break]) - self.gap)
+        year = float(np.diff(middles).mean())
+        # Any two breaks are evenly spaced, but a schedule would bring another before an end.
+        if max(middles[0] - self.times[0], self.times[-1] - middles[-1]) > (1 + REGULAR) * year:
+            return 0.0, 0.0
+        return year, float(np.median(gaps[is_break]) - self.gap)
 
     def are_aliases(self, first: float, second: float) -> bool:
         """Tell whether two distinct periods make similar waves at the observed times."""

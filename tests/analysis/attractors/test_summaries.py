@@ -367,3 +367,13 @@ def test_one_flight_in_each_summer_of_visits_has_the_period_of_a_year(months):
     counts = pd.Series(np.random.default_rng(0).poisson(flight), dates)
     with pytest.warns(es.EcosimWarning, match="fits about as well"):
         assert analysis.summarize(counts)["period"].item() == approx(365.25, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("period", "blanks"), [(7.3, [10, 55]), (4.13, [60, 68]), (9.63, [70, 99])]
+)
+def test_two_missed_years_are_no_schedule_of_visits(period, blanks):
+    counts = np.round(100 + 30 * np.sin(2 * np.pi * np.arange(120) / period))
+    counts[blanks] = np.nan
+    table = analysis.summarize(pd.Series(counts, name="n"))
+    assert table.loc["n", "period"] == approx(period, rel=0.01)
