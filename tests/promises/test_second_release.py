@@ -37,7 +37,8 @@ COMPUTED_OTHERWISE = {
     # The totals at this transcritical point are 0. The stored 1e-4 is the error of a bisection.
     "bifurcations_of_a_landscape": ["n", "source.n"],
     # This map is a single spot. It does not repeat, so it now has no wavelength.
-    "pattern": ["wavelength"],
+    # It is also at rest, and the stored measures of its cycle are those of rounding errors.
+    "pattern": ["wavelength", "travel", "regularity", "divergence"],
 }
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

@@ -119,7 +119,8 @@ class Pattern(ReprMixin):
     population : str or None
         The population that was measured.
     regularity : float
-        The share of the variance over time that belongs to the main cycle.
+        The share of the variance over time that belongs to the main cycle. A map at rest has no
+        cycle, so this, `travel` and `divergence` are then NaN.
     """
 
     kind: PatternKind

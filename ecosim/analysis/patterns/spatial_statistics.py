@@ -19,7 +19,7 @@ from ecosim.parts.landscapes.lattice import Lattice
 # leaves differences of about 1e-16 in each step.
 UNIFORM = 1e-12
 # A patch does not change if the standard deviation of its log density is under this.
-_CONSTANT = 1e-9
+CONSTANT = 1e-9
 # A patch has no phase if the variance of its log density is under this, a swing of 0.1%.
 _LEAST_VARIANCE = 1e-6
 # Nor has a patch a phase if it merely alternates, with an autocorrelation from step to step under
@@ -69,7 +69,7 @@ def mean_correlation(landscape: Landscape, frames: Array) -> float:
     """Return the correlation over time of two patches, averaged over all pairs that change."""
     series = frames[:, habitat_of(landscape)]
     deviations = series.std(axis=0)
-    changes = deviations > _CONSTANT
+    changes = deviations > CONSTANT
     count = int(changes.sum())
     if count < 2:
         return math.nan
@@ -126,7 +126,7 @@ def _has_phase(lattice: Lattice, logs: Array, *, lenient: bool) -> Array:
     swings = logs - logs.mean(axis=0)
     variance = (swings**2).mean(axis=0)
     autocovariance = (swings[1:] * swings[:-1]).mean(axis=0)
-    is_wide = variance > (_CONSTANT**2 if lenient else _LEAST_VARIANCE)
+    is_wide = variance > (CONSTANT**2 if lenient else _LEAST_VARIANCE)
     is_slow = autocovariance > (_ONLY_ALTERNATING if lenient else _ALTERNATING) * variance
     return np.asarray(is_wide & is_slow & habitat_of(lattice))
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ecosim.analysis.patterns.spatial_statistics import CONSTANT
 from ecosim.basics.values import Array
 
 # The longest period that is looked for. It fits three times into the frames of `pattern`.
@@ -50,7 +51,9 @@ def period(logs: Array) -> int | None:
 
 
 def main_cycle(logs: Array) -> MainCycle:
-    """Return the strongest cycle. All its measures are NaN if nothing changes."""
+    """Return the strongest cycle. All its measures are NaN if nothing changes beyond rounding."""
+    if logs.std(axis=0).max() <= CONSTANT:
+        return MainCycle(math.nan, math.nan, math.nan)
     swings = (logs - logs.mean(axis=0)) * np.hanning(len(logs))[:, None]
     # Row k has the complex amplitude, in each patch, of the cycle that fits k + 1 times.
     amplitudes = np.fft.rfft(swings, axis=0)[1:]

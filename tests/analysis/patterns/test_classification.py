@@ -189,3 +189,15 @@ def test_an_even_start_does_not_hide_an_instability(strength):
     model = single(*rules, initial=1, landscape=torus, engine="numpy")
     found = analysis.pattern(model, 40, 20)
     assert found.kind == "uniform" and ("unstable" in found.reason) == bool(strength)
+
+
+def test_rounding_errors_of_a_map_at_rest_are_no_cycle():
+    capacity = np.tile(np.linspace(1, 5, 16), (16, 1))
+    model = es.Ecosystem(
+        landscape=es.Lattice((16, 16)),
+        populations=[es.Population("n", 1)],
+        rules=[es.Ricker("n", rate=1, capacity=capacity), es.Dispersal("n", fraction=0.2)],
+    )
+    result = analysis.pattern(model)
+    assert result.kind == "mosaic"
+    assert np.isnan([result.travel, result.regularity, result.divergence]).all()
