@@ -140,7 +140,7 @@ def _what_counts_as_lost(
     spec = snapshot.spec
     names = [population] if isinstance(population, str) else population
     # The populations of one group are added up, and the loss of any group counts.
-    if names:
+    if names is not None and len(names):
         groups = [[spec.row(name, caller) for name in dict.fromkeys(names)]]
     else:
         groups = [[spec.row(name, caller)] for name in living_populations(spec)]

@@ -1,6 +1,7 @@
 import math
 import warnings
 
+import numpy as np
 import pytest
 from support import single
 
@@ -105,3 +106,11 @@ def test_the_check_of_a_loss_does_not_use_up_an_iterator():
 
     # Only beside another population could it be a stage, and so come back.
     assert values_used("seeds") == values_used()
+
+
+def test_the_stages_to_watch_may_be_an_array():
+    model = es.Ecosystem(
+        populations=[es.Population("young", 8), es.Population("old", 8)],
+        rules=[es.Projection("young", "old", matrix=np.eye(2) / 2)],
+    )
+    assert es.analysis.persistence_time(model, np.array(["young", "old"]), threshold=1) == 4
