@@ -302,7 +302,10 @@ def check_period(seen: Observations, estimate: float) -> Checked:
             aliases.append(main_wave)
     year, break_length = seen.schedule()
     cycles_in_a_year = round(year / best.period)
-    if cycles_in_a_year > 1 and abs(1 / best.period - cycles_in_a_year / year) * seen.span < 0.5:
+    is_locked = year and abs(1 / best.period - cycles_in_a_year / year) * seen.span < 0.5
+    # A break hides nothing if the visits still come more than twice in a cycle across it.
+    hides_a_swing = 2 * (break_length + seen.gap) >= (1 - _SAME) * best.period
+    if cycles_in_a_year > 1 and is_locked and hides_a_swing:
         # The cycle is seen at the same phases every year, and the breaks may hide any other course.
         whole_year = cycles_in_a_year * best.period
         if year - break_length < _FEWEST_SEEN_CYCLES * best.period:
@@ -358,7 +361,11 @@ def _is_as_good(seen: Observations, rival: Cycle, best: Cycle) -> bool:
     margin = _CLEARLY_BETTER / 2
     if rival.period < min(2 * seen.gap, best.period):
         margin = -margin
-    is_distinct = abs(1 / rival.period - 1 / best.period) * seen.span > 1
+    # A rival that fits only by an overtone which is the best wave itself says nothing new.
+    is_distinct = all(
+        abs(1 / period - 1 / best.period) * seen.span > 1
+        for period in (rival.period, _main_wave(seen, rival))
+    )
     # Between gaps, the harmonics of two periods can fit the same values.
     both_fit = seen.has_gaps and is_distinct and rival.share > _DECISIVE_SHARE
     is_alias = both_fit or seen.are_aliases(rival.period, best.period)

@@ -377,3 +377,9 @@ def test_two_missed_years_are_no_schedule_of_visits(period, blanks):
     counts[blanks] = np.nan
     table = analysis.summarize(pd.Series(counts, name="n"))
     assert table.loc["n", "period"] == approx(period, rel=0.01)
+
+
+def test_a_visit_that_is_regularly_missed_casts_no_doubt_on_a_period():
+    times = np.arange(120)
+    counts = pd.Series(5 + np.sin(2 * np.pi * times / 4.3)).mask(times % 17 == 3)
+    assert es.analysis.summarize(counts)["period"].item() == pytest.approx(4.3, rel=1e-3)
