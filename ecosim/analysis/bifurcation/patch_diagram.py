@@ -16,6 +16,7 @@ from ecosim.analysis.bifurcation.patch_branches import MOST_BRANCHES, BranchExpl
 from ecosim.analysis.bifurcation.patch_curve import CycleCurve, MultiplierSource, curve_of
 from ecosim.analysis.bifurcation.patch_seeds import (
     SettledRuns,
+    abundant_runs,
     on_known_branches,
     scales_of,
     seed_equilibria,
@@ -49,7 +50,7 @@ class PatchDiagram:
 
         parameter_range = ParameterRange(address, low, high)
         equilibria = seed_equilibria(patch, parameter_range)
-        self._runs = settled_runs(patch, parameter_range, max_period)
+        self._runs = settled_runs(patch, parameter_range, max_period, patch.state)
         cycles = [self._runs.orbit(run) for run in self._runs.middles(self._runs.periods > 1)]
 
         self._patch = patch
@@ -60,6 +61,9 @@ class PatchDiagram:
         for seed in equilibria + cycles:
             self._explorer.explore(self._coordinates.position(seed.states, seed.value))
         self._explore_where_runs_settle(self._runs)
+        # Another start would have other conserved totals.
+        for runs in [] if totals else abundant_runs(patch, parameter_range):
+            self._explore_where_runs_settle(runs)
         self._explorer.close_ends()
         self._gaps = self._incompleteness()
         for gap in self._gaps:
@@ -171,7 +175,8 @@ class PatchDiagram:
             "Plain steps of the model return the points between the bifurcations to "
             f"{return_tolerance(self._patch.map):.0e}, and confirm the stability once between each "
             "two.",
-            f"Runs at {len(self._runs.values)} values were searched for further branches.",
+            f"Runs at {len(self._runs.values)} values were searched for further branches. One "
+            "that is joined to no other, and that no run reaches, may be missing.",
         ]
         if self._explorer.detached_cycles:
             sentences.append(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -41,6 +42,9 @@ _INEXACT_THINNING = 25
 _THINNING_FOR_EQUILIBRIA = 5
 # In both of these cases the runs also get fewer steps to settle, to save time.
 _SHORT_TRANSIENT = 400
+# An Allee threshold that is about to vanish in a fold lies near the typical density. Runs start at
+# these multiples of that, since one may be too low, and another may crash from overcrowding.
+_ABUNDANT = (0.5, 2)
 # A population under this share of its typical density has died out.
 _EXTINCT = 1e-12
 # A run has settled on a branch if it is this near to the chords of its steps, which bend by less.
@@ -64,7 +68,7 @@ class SeedOrbit:
 
 @dataclass(frozen=True)
 class SettledRuns:
-    """Where plain runs from the present state have got to, at many values of the parameter."""
+    """Where plain runs from one state have got to, at many values of the parameter."""
 
     values: Array
     #: Their last states, `[visit, variable, run]`.
@@ -126,7 +130,19 @@ def seed_equilibria(patch: OnePatch, parameter: ParameterRange) -> list[SeedOrbi
     return seeds
 
 
-def settled_runs(patch: OnePatch, parameter: ParameterRange, max_period: int) -> SettledRuns:
+def abundant_runs(patch: OnePatch, parameter: ParameterRange) -> list[SettledRuns]:
+    """Runs to the equilibria that a start under an Allee threshold hides, if they can be made."""
+    runs = []
+    for multiple in _ABUNDANT:
+        # The user has not chosen this start, so a rule may fail there in any way.
+        with contextlib.suppress(Exception):
+            runs.append(settled_runs(patch, parameter, 1, multiple * patch.scales.typical))
+    return runs
+
+
+def settled_runs(
+    patch: OnePatch, parameter: ParameterRange, max_period: int, start: Array
+) -> SettledRuns:
     """Run the model at many values, and find the equilibria and cycles at which it settles."""
     model_map = patch.map
     if model_map.is_flow:
@@ -142,7 +158,7 @@ def settled_runs(patch: OnePatch, parameter: ParameterRange, max_period: int) ->
         transient = _SHORT_TRANSIENT
     values = np.union1d(values, parameter.low_decades(_RUNS_PER_DECADE))
     stepper = model_map.stepper(varied=[parameter.address], steps=transient, runs=len(values))
-    starts = np.repeat(patch.state[:, None, None], len(values), axis=1)
+    starts = np.repeat(start[:, None, None], len(values), axis=1)
     runs = model_map.runs(starts, values={parameter.address: values})
     states = states_after_transient(stepper, runs, transient, 2 * max_period)
 
