@@ -443,7 +443,8 @@ def _verify(family: LandscapeFamily, branches: list[list[LandscapeRow]], caller:
     return (
         f"Followed by continuation from the model's own value. {check} Only the leading eigenvalue "
         "and the growth of absent populations were watched, and only on the branches that the "
-        f"model passes along, or to which runs at {run_count} values lead."
+        f"model passes along, or to which runs at {run_count} values lead. Another may be "
+        "missing, such as one above an Allee threshold that the present state lies under."
         f"{family.totals.describe()}"
     )
 
