@@ -12,11 +12,11 @@ import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from ecosim.basics.errors import ConfigurationError, Note, SimulationError, warn
+from ecosim.basics.errors import ConfigurationError, Note, SimulationError, plain_texts, warn
 from ecosim.basics.values import Array
 from ecosim.compiler.spec.model_spec import ModelSpec
 from ecosim.compiler.spec.snapshot import Snapshot
@@ -24,6 +24,8 @@ from ecosim.dynamics.flows import LEAST_SIZE, is_flow
 from ecosim.dynamics.model_map import ModelMap
 from ecosim.parts.population import Lag
 from ecosim.parts.rules.rate_rule import RateRule
+
+ResultT = TypeVar("ResultT")
 
 # The substeps are doubled, to at least this many. Half of a very coarse step can still damp a cycle
 # away, and so give the same wrong answer.
@@ -61,6 +63,18 @@ class StepCheck(NamedTuple):
 
     sentences: list[str]
     notes: list[Note]
+
+    def reported_in(self, result: ResultT) -> ResultT:
+        """Warn of the notes, and add this check to a result's `notes` and `verification`."""
+        for note in self.notes:
+            note.warn()
+        original: Any = result
+        reported: ResultT = replace(
+            original,
+            notes=original.notes + plain_texts(self.notes),
+            verification=" ".join([original.verification, *self.sentences]),
+        )
+        return reported
 
 
 def has_numerical_steps(spec: ModelSpec) -> bool:

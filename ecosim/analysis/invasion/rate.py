@@ -136,13 +136,7 @@ def invasion_rate(
         _answers(result),
         lambda finer: _answers(_invasion_rate(finer, population, steps, transient)),
     )
-    for note in step_check.notes:
-        note.warn()
-    return replace(
-        result,
-        notes=result.notes + plain_texts(step_check.notes),
-        verification=" ".join([result.verification, *step_check.sentences]),
-    )
+    return step_check.reported_in(result)
 
 
 def _answers(result: InvasionRate) -> dict[str, Answer]:

@@ -140,13 +140,7 @@ def invasion_speed(
 
     result = speed_in(snapshot)
     step_check = check_steps(snapshot, _answers(result), lambda finer: _answers(speed_in(finer)))
-    for note in step_check.notes:
-        note.warn()
-    return replace(
-        result,
-        notes=result.notes + plain_texts(step_check.notes),
-        verification=" ".join([result.verification, *step_check.sentences]),
-    )
+    return step_check.reported_in(result)
 
 
 def _answers(result: InvasionSpeed) -> dict[str, Answer]:
